@@ -1,0 +1,1 @@
+"""Costs, dynamics, the Riccati recursion, and the exact cost and gradient of a policy."""

@@ -1,0 +1,213 @@
+"""The quadratic cost."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqinfer._checks import Array, matrices, positive, semidefinite, shaped, whole_number
+
+_PARAMETERS = ("Q", "R", "horizon", "Q_terminal", "N", "discount", "x_target", "u_target")
+
+
+class StageCosts(NamedTuple):
+    """A cost as plain arrays. Each stage axis has length 1 where nothing changes with t."""
+
+    Q: Array
+    R: Array
+    N: Array
+    terminal: Array
+    x_target: Array
+    u_target: Array
+    discount: float
+    horizon: int | None
+
+    def padded(self, n_states: int) -> StageCosts:
+        """The same cost on a longer state, whose added entries cost nothing."""
+        d = len(self.terminal)
+
+        def grown(array: Array, *shape: int) -> Array:
+            out = np.zeros(shape)
+            out[tuple(slice(n) for n in array.shape)] = array
+            return out
+
+        return (
+            self
+            if n_states == d
+            else self._replace(
+                Q=grown(self.Q, len(self.Q), n_states, n_states),
+                N=grown(self.N, len(self.N), n_states, self.N.shape[2]),
+                terminal=grown(self.terminal, n_states, n_states),
+                x_target=grown(self.x_target, len(self.x_target), n_states),
+            )
+        )
+
+    def homogeneous(self, n_exogenous: int) -> StageCosts:
+        """The same cost without targets, on the state [x, 1, further exogenous inputs]."""
+        d = len(self.terminal)
+        wide = self.padded(d + n_exogenous)
+        if not self.has_target:
+            return wide
+        x, u = self.x_target[: self.horizon, :, None], self.u_target[:, :, None]
+        on_x, on_u = self.Q @ x + self.N @ u, self.N.mT @ x + self.R @ u
+        stages = max(len(on_x), len(on_u))
+        Q = np.broadcast_to(wide.Q, (stages, *wide.Q.shape[1:])).copy()
+        N = np.broadcast_to(wide.N, (stages, *wide.N.shape[1:])).copy()
+        Q[:, :d, d] = Q[:, d, :d] = -on_x[..., 0]
+        Q[:, d, d] = (x.mT @ on_x + u.mT @ on_u)[:, 0, 0]
+        N[:, d] = -on_u[..., 0]
+        error = np.eye(d, d + n_exogenous)
+        error[:, d] = -self.x_target[-1]
+        return wide._replace(
+            Q=Q,
+            N=N,
+            terminal=error.T @ self.terminal @ error,
+            x_target=np.zeros_like(wide.x_target[:1]),
+            u_target=np.zeros_like(self.u_target[:1]),
+        )
+
+    @property
+    def has_target(self) -> bool:
+        return bool(self.x_target.any() or self.u_target.any())
+
+
+class QuadraticCost:
+    """The cost sum_t discount^t (x'Qx + u'Ru + 2 x'Nu) + discount^T x'Q_terminal x.
+
+    Here x and u are measured from their targets.
+
+    Parameters
+    ----------
+    Q, R : array
+        Weights on the state (d, d) and the action (p, p), or one matrix per stage. Both are
+        positive semidefinite; R may be singular wherever R + B'PB is invertible.
+    horizon : int or None
+        The number of decisions T. None asks for the stationary gain.
+    Q_terminal : array (d, d), optional
+        Weight on the last state. Defaults to Q, if that is a single matrix.
+    N : array (d, p), optional
+        Cross term, or one per stage.
+    discount : float in (0, 1]
+    x_target, u_target : array, optional
+        Set points: (d,) or (T + 1, d), and (p,) or (T, p).
+
+    Examples
+    --------
+    >>> QuadraticCost(Q=np.eye(2), R=0.01, horizon=20)
+    QuadraticCost(2 states, 1 actions, horizon=20)
+    """
+
+    def __init__(
+        self,
+        *,
+        Q: ArrayLike,
+        R: ArrayLike,
+        horizon: int | None,
+        Q_terminal: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        discount: float = 1.0,
+        x_target: ArrayLike | None = None,
+        u_target: ArrayLike | None = None,
+    ) -> None:
+        self.horizon = None if horizon is None else whole_number(horizon, "horizon")
+        self.discount = positive(discount, "discount")
+        if self.discount > 1:
+            raise ValueError(f"discount must lie in (0, 1]; got {discount!r}")
+        self.Q = semidefinite(self._staged(Q, "Q"), "Q")
+        self.R = semidefinite(self._staged(R, "R"), "R")
+        self.Q_terminal = self._terminal(Q_terminal)
+        self.N = None if N is None else self._cross_term(N)
+        self.x_target = self._target(x_target, "x_target", self.n_states, extra=1)
+        self.u_target = self._target(u_target, "u_target", self.n_actions, extra=0)
+
+    @property
+    def n_states(self) -> int:
+        return int(self.Q.shape[-1])
+
+    @property
+    def n_actions(self) -> int:
+        return int(self.R.shape[-1])
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, as scikit-learn expects them."""
+        return {name: getattr(self, name) for name in _PARAMETERS}
+
+    def set_params(self, **params: Any) -> QuadraticCost:
+        """Change arguments in place. A refused change leaves the cost as it was."""
+        if unknown := sorted(set(params) - set(_PARAMETERS)):
+            raise ValueError(f"QuadraticCost has no parameter {unknown[0]!r}")
+        vars(self).update(vars(QuadraticCost(**{**self.get_params(), **params})))
+        return self
+
+    def __sklearn_clone__(self) -> QuadraticCost:
+        return copy.deepcopy(self)
+
+    def __repr__(self) -> str:
+        discount = f", discount={self.discount:g}" if self.discount < 1 else ""
+        size = f"{self.n_states} states, {self.n_actions} actions"
+        return f"QuadraticCost({size}, horizon={self.horizon}{discount})"
+
+    def _staged(self, value: ArrayLike, name: str) -> Array:
+        array = matrices(value, name)
+        if array.ndim == 3 and len(array) != self.horizon:
+            raise ValueError(f"{name} has {len(array)} stages, but horizon is {self.horizon}")
+        return array
+
+    def _terminal(self, value: ArrayLike | None) -> Array | None:
+        if value is None:
+            if self.Q.ndim == 3:
+                raise ValueError("Q_terminal is required when Q is given per stage")
+            return None
+        if self.horizon is None:
+            raise ValueError("Q_terminal has no meaning when horizon is None")
+        terminal = matrices(value, "Q_terminal")
+        if terminal.shape != self.Q.shape[-2:]:
+            raise ValueError(f"Q_terminal must be {self.Q.shape[-2:]}, not {terminal.shape}")
+        return semidefinite(terminal, "Q_terminal")
+
+    def _cross_term(self, value: ArrayLike) -> Array:
+        N = self._staged(value, "N")
+        d, p = self.n_states, self.n_actions
+        if N.shape[-2:] != (d, p):
+            raise ValueError(f"N must be states by actions, {(d, p)}, not {N.shape[-2:]}")
+        stages = np.broadcast_shapes(self.Q.shape[:-2], self.R.shape[:-2], N.shape[:-2])
+        joint = np.empty((*stages, d + p, d + p))
+        joint[..., :d, :d], joint[..., d:, d:] = self.Q, self.R
+        joint[..., :d, d:], joint[..., d:, :d] = N, N.mT
+        semidefinite(joint, "with the cross term N, [[Q, N], [N', R]]")
+        return N
+
+    def _target(self, value: ArrayLike | None, name: str, size: int, extra: int) -> Array | None:
+        if value is None:
+            return None
+        if self.horizon is not None and np.ndim(value) == 2:
+            return shaped(value, name, (self.horizon + extra, size))
+        return shaped(value, name, (size,))
+
+
+def stage_costs(cost: QuadraticCost) -> StageCosts:
+    if not isinstance(cost, QuadraticCost):
+        raise ValueError(f"cost must be a QuadraticCost, not {type(cost).__name__}")
+    d, p = cost.n_states, cost.n_actions
+
+    def stages(array: Array | None, *shape: int) -> Array:
+        return np.zeros((1, *shape)) if array is None else array.reshape(-1, *shape).copy()
+
+    return StageCosts(
+        Q=stages(cost.Q, d, d),
+        R=stages(cost.R, p, p),
+        N=stages(cost.N, d, p),
+        terminal=(cost.Q if cost.Q_terminal is None else cost.Q_terminal).copy(),
+        x_target=stages(cost.x_target, d),
+        u_target=stages(cost.u_target, p),
+        discount=cost.discount,
+        horizon=cost.horizon,
+    )
+
+
+def at(stages: Array, t: int) -> Array:
+    """Stage t of an array whose stage axis may have length 1."""
+    return stages[t % len(stages)]

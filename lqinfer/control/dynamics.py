@@ -1,0 +1,167 @@
+"""Linear dynamics: one plant for users, a batch of them for replicas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqinfer._checks import Array, labels, matrices, optional_import, positive, shaped
+from lqinfer.control.cost import StageCosts
+
+
+class Plants(NamedTuple):
+    """A batch of plants x' = A x + B u + drift e, with axes (plant, stage, row, column).
+
+    The exogenous vector e starts with the constant 1. The stage axis has length 1 for dynamics
+    that do not change with t.
+    """
+
+    A: Array
+    B: Array
+    drift: Array
+
+    def take(self, members: Any) -> Plants:
+        return Plants(*(array[members] for array in self))
+
+    def homogeneous(self) -> tuple[Array, Array]:
+        """A and B on the state [x, e], where e is held constant."""
+        n, stages, d, e = self.drift.shape
+        A = np.zeros((n, stages, d + e, d + e))
+        A[..., :d, :d], A[..., :d, d:], A[..., d:, d:] = self.A, self.drift, np.eye(e)
+        B = np.zeros((n, stages, d + e, self.B.shape[-1]))
+        B[..., :d, :] = self.B
+        return A, B
+
+
+class LinearDynamics:
+    """Known dynamics x[t+1] = A x[t] + B u[t] + intercept + noise.
+
+    Parameters
+    ----------
+    A, B : array
+        (d, d) and (d, p), or one matrix per stage.
+    intercept : array (d,), optional
+        A constant drift, or one per stage.
+    """
+
+    def __init__(self, A: ArrayLike, B: ArrayLike, intercept: ArrayLike | None = None) -> None:
+        self.A, self.B = matrices(A, "A"), matrices(B, "B")
+        d = self.A.shape[-1]
+        if self.A.shape[-2] != d:
+            raise ValueError(f"A must be square; its shape is {self.A.shape}")
+        if self.B.shape[-2] != d:
+            raise ValueError(f"B must have a row for each of A's {d}; its shape is {self.B.shape}")
+        drift = 0.0 if intercept is None else intercept
+        self.intercept = shaped(drift, "intercept", (*np.shape(drift)[:-1][:1], d))
+        stages = [m.shape[0] for m in (self.A, self.B, self.intercept[..., None]) if m.ndim == 3]
+        if len(set(stages)) > 1:
+            raise ValueError(f"A, B and intercept must agree on the number of stages: {stages}")
+
+    @property
+    def n_states(self) -> int:
+        return int(self.A.shape[-1])
+
+    @property
+    def n_actions(self) -> int:
+        return int(self.B.shape[-1])
+
+    @staticmethod
+    def from_control(system: Any) -> LinearDynamics:
+        """The A and B of a discrete-time python-control state-space system."""
+        if not all(hasattr(system, name) for name in ("A", "B", "dt")):
+            raise ValueError(
+                "dynamics must be a LinearDynamics or a discrete python-control state-space "
+                f"system, not {type(system).__name__}"
+            )
+        if not system.dt:
+            raise ValueError(
+                f"the system has dt={system.dt}, which python-control does not take for discrete "
+                "time. Discretize it first, as in system.sample(dt)"
+            )
+        return LinearDynamics(system.A, system.B)
+
+    def to_control(self, dt: float | bool = True) -> Any:
+        """A discrete python-control system whose outputs are the states.
+
+        It describes deviations from an operating point, so the intercept is left out.
+        """
+        return _state_space(self.A, self.B, dt, None, None)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.n_states} states, {self.n_actions} actions)"
+
+
+class FittedDynamics(LinearDynamics):
+    """Dynamics x[t+1] = A x + B u + E (w - disturbance_mean) + intercept + noise, from logs.
+
+    Attributes
+    ----------
+    A, B, E, intercept, noise_cov : array
+        Each has a leading stage axis if the dynamics are time-varying.
+    disturbance_mean : array
+        The logged mean of the measured disturbances w.
+    state_names, action_names, disturbance_names : tuple of str
+    """
+
+    def __init__(
+        self,
+        A: Array,
+        B: Array,
+        drift: Array,
+        noise_cov: Array,
+        disturbance_mean: Array,
+        names: Sequence[tuple[str, ...]],
+    ) -> None:
+        super().__init__(A, B, drift[..., 0])
+        self.E, self.noise_cov = drift[..., 1:].copy(), noise_cov.copy()
+        self.disturbance_mean = disturbance_mean.copy()
+        self.state_names, self.action_names, self.disturbance_names = names
+
+    def to_control(self, dt: float | bool = True) -> Any:
+        """A discrete python-control system: inputs are the actions, then the disturbances.
+
+        It describes deviations from an operating point, so the intercept is left out.
+        """
+        inputs = self.action_names + self.disturbance_names
+        B = np.concatenate([self.B, self.E], axis=-1)
+        return _state_space(self.A, B, dt, self.state_names, inputs)
+
+
+def _state_space(A: Array, B: Array, dt: float | bool, states: Any, inputs: Any) -> Any:
+    if A.ndim == 3 or B.ndim == 3:
+        raise ValueError("python-control has no time-varying state-space system")
+    control = optional_import("control", "control")
+
+    def signals(names: Any, count: int, prefix: str) -> list[str]:
+        # python-control reserves the dot for naming a subsystem's signal.
+        return [name.replace(".", "_") for name in labels(names, count, prefix, "names")]
+
+    d, p = B.shape
+    x, u = signals(states, d, "x"), signals(inputs, p, "u")
+    period = dt if dt is True else positive(dt, "dt")
+    return control.ss(A, B, np.eye(d), np.zeros((d, p)), period, states=x, outputs=x, inputs=u)
+
+
+def as_dynamics(dynamics: Any) -> LinearDynamics:
+    if isinstance(dynamics, LinearDynamics):
+        return dynamics
+    return LinearDynamics.from_control(dynamics)
+
+
+def as_plant(dynamics: Any, cost: StageCosts) -> Plants:
+    """A batch of one, checked against the cost."""
+    known = as_dynamics(dynamics)
+    d, p = known.n_states, known.n_actions
+    if (d, p) != cost.N.shape[1:]:
+        raise ValueError(
+            f"the dynamics have {d} states and {p} actions, but the cost's Q and R are for "
+            f"{cost.N.shape[1]} and {cost.N.shape[2]}"
+        )
+    parts = (known.A, known.B, known.intercept[..., None])
+    stages = max((len(part) for part in parts if part.ndim == 3), default=None)
+    if stages not in (None, cost.horizon):
+        raise ValueError(f"the dynamics have {stages} stages, but horizon is {cost.horizon}")
+    return Plants(*(np.broadcast_to(m, (1, stages or 1, *m.shape[-2:])).copy() for m in parts))

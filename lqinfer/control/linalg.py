@@ -1,0 +1,57 @@
+"""Small batched matrix routines whose results do not depend on the variables' units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lqinfer._checks import Array
+from lqinfer._lanes import from_tiles, to_tiles
+from lqinfer.control.kernels import solve_tiles
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """(C, s) with matrix = diag(s) C diag(s), and ones or zeros on the diagonal of C."""
+    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    return matrix / scale[..., :, None] / scale[..., None, :], scale
+
+
+def square_root(matrix: Array) -> Array:
+    """L with L L' = matrix, for semidefinite matrices."""
+    scaled, scale = unit_diagonal(matrix)
+    values, vectors = np.linalg.eigh(scaled)
+    return scale[..., :, None] * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def solve_definite(matrices: Array, right: Array) -> Array:
+    """Solve a batch of positive definite systems; a singular one gives non-finite values."""
+    solution = to_tiles(right)
+    solve_tiles(to_tiles(matrices), solution)
+    return from_tiles(solution, len(right))
+
+
+def spectral_radius(matrices: Array) -> Array:
+    finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
+    radius = np.abs(np.linalg.eigvals(np.where(finite[..., None, None], matrices, 0))).max(axis=-1)
+    return np.where(finite, radius, np.inf)
+
+
+def solve_each(matrices: Array, right: Array) -> Array:
+    """Solve a batch of systems; a singular one gives NaN and spares the others."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        singular = ~(np.abs(np.linalg.slogdet(matrices).sign) > 0)[:, None, None]
+        safe = np.where(singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(singular, np.nan, np.linalg.solve(safe, right))
+
+
+def lyapunov(F: Array, source: Array) -> Array:
+    """sum_k F^k source F'^k by repeated squaring, for stable F."""
+    total = source
+    for _ in range(64):
+        total = total + F @ total @ F.mT
+        F = F @ F
+        if not np.abs(F).max() > 1e-30:
+            break
+    return total

@@ -1,0 +1,182 @@
+"""The exact cost, gradient and curvature of a given policy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqinfer._checks import Array, semidefinite, shaped
+from lqinfer.control.cost import QuadraticCost, StageCosts, at, stage_costs
+from lqinfer.control.dynamics import Plants, as_plant
+from lqinfer.control.linalg import lyapunov, solve_each, spectral_radius, square_root
+from lqinfer.control.riccati import action_curvatures, policy_values
+
+
+class Randomness(NamedTuple):
+    """Per plant: the first state's mean (n, d) and covariance, and the noise's (n, S, d, d)."""
+
+    mean: Array
+    cov: Array
+    noise: Array
+
+    def take(self, members: Any) -> Randomness:
+        return Randomness(*(array[members] for array in self))
+
+
+class Curvature(NamedTuple):
+    """Factors of the Hessian: an error D at stage t costs |action[t]' D state[t]|^2."""
+
+    action: Array
+    state: Array
+
+
+def policy_cost(
+    dynamics: Any,
+    cost: QuadraticCost,
+    gain: ArrayLike,
+    *,
+    initial_mean: ArrayLike = 0.0,
+    initial_cov: ArrayLike = 0.0,
+    noise_cov: ArrayLike = 0.0,
+    feedforward: ArrayLike = 0.0,
+) -> float:
+    """The expected cost of u = -gain[t] x + feedforward[t].
+
+    A covariance is a matrix, a vector of variances or one variance. With `horizon=None` and no
+    discount the result is the long-run cost per step.
+    """
+    moments = (initial_mean, initial_cov, noise_cov)
+    return float(expected_costs(*_problem(dynamics, cost, gain, feedforward, *moments))[0])
+
+
+def policy_gradient(
+    dynamics: Any,
+    cost: QuadraticCost,
+    gain: ArrayLike,
+    *,
+    initial_mean: ArrayLike = 0.0,
+    initial_cov: ArrayLike = 0.0,
+    noise_cov: ArrayLike = 0.0,
+    feedforward: ArrayLike = 0.0,
+) -> Array:
+    """The gradient (T, p, d) of `policy_cost` in the gain, for a finite horizon."""
+    moments = (initial_mean, initial_cov, noise_cov)
+    plant, stages, policy, randomness = _problem(dynamics, cost, gain, feedforward, *moments)
+    if stages.horizon is None:
+        raise ValueError("policy_gradient needs a finite horizon")
+    A, B = (matrix[0] for matrix in plant.homogeneous())
+    E, _ = gradient_factors(A, B, stages.homogeneous(1), policy[0])
+    root = _state_factors(plant, stages, policy, randomness)
+    return (2 * E @ root @ root.mT)[..., :-1]
+
+
+def gradient_factors(A: Array, B: Array, cost: StageCosts, gain: Array) -> tuple[Array, Array]:
+    """E and M in current value, for one plant and a cost without targets."""
+    values = policy_values(A, B, cost, gain)
+    M = action_curvatures(B, cost, values)
+    return M @ gain - cost.discount * B.mT @ values[1:] @ A - cost.N.mT, M
+
+
+def expected_costs(
+    plants: Plants, cost: StageCosts, policies: Array, randomness: Randomness
+) -> Array:
+    """The cost of each policy (n or 1, T, p, d + e) on its plant, with e = (1, 0, ...)."""
+    d = plants.A.shape[-1]
+    total = np.zeros(len(plants.A))
+    with np.errstate(all="ignore"):
+        for t, (weight, mean, cov) in enumerate(_visits(plants, cost, policies, randomness)):
+            x = mean - at(cost.x_target, t)[:, None]
+            if t == cost.horizon:
+                on_mean, on_cov = x.mT @ cost.terminal @ x, cost.terminal
+            else:
+                K, Q, R, N = policies[:, t, :, :d], at(cost.Q, t), at(cost.R, t), at(cost.N, t)
+                u = -K @ mean - policies[:, t, :, d : d + 1] - at(cost.u_target, t)[:, None]
+                on_mean = x.mT @ (Q @ x + 2 * N @ u) + u.mT @ R @ u
+                on_cov = Q + (K.mT @ R - 2 * N) @ K
+            total += weight * (on_mean[:, 0, 0] + (on_cov * cov).sum(axis=(-2, -1)))
+    return np.where(np.isnan(total), np.inf, total)
+
+
+def curvature_at_optimum(
+    plant: Plants, cost: StageCosts, policy: Array, values: Array, randomness: Randomness
+) -> Curvature:
+    """The Hessian's factors on [x, 1] for one plant, given its optimal policy and its P."""
+    M = action_curvatures(plant.B[0], cost, values)
+    return Curvature(square_root(M), _state_factors(plant, cost, policy, randomness))
+
+
+def covariance(value: ArrayLike, name: str, d: int) -> Array:
+    """A (d, d) covariance from a matrix, a vector of variances or one variance."""
+    if np.ndim(value) < 2:
+        return semidefinite(np.diag(shaped(value, name, (d,))), name)
+    return semidefinite(shaped(value, name, (d, d)), name)
+
+
+def affine_policy(gain: ArrayLike, feedforward: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """A user's gain and feedforward as one gain on [x, 1]."""
+    K = shaped(gain, "gain", shape[1:], shape)
+    k = shaped(feedforward, "feedforward", shape[1:2], shape[:2])
+    return np.concatenate([K, -k[..., None]], axis=-1)
+
+
+def _problem(
+    dynamics: Any, cost: QuadraticCost, gain: Any, feedforward: Any, mean: Any, cov: Any, noise: Any
+) -> tuple[Plants, StageCosts, Array, Randomness]:
+    stages = stage_costs(cost)
+    d = cost.n_states
+    randomness = Randomness(
+        shaped(mean, "initial_mean", (d,))[None],
+        covariance(cov, "initial_cov", d)[None],
+        covariance(noise, "noise_cov", d)[None, None],
+    )
+    policy = affine_policy(gain, feedforward, (cost.horizon or 1, cost.n_actions, d))
+    return as_plant(dynamics, stages), stages, policy[None], randomness
+
+
+def _state_factors(plant: Plants, cost: StageCosts, policy: Array, randomness: Randomness) -> Array:
+    """L[t] with L L' the discounted second moment of [x, 1]."""
+    horizon, d = policy.shape[1], plant.A.shape[-1]
+    factors = np.zeros((horizon, d + 1, d + 1))
+    visits = _visits(plant, cost, policy, randomness)
+    for factor, (weight, mean, cov) in zip(factors, visits, strict=False):
+        factor[:d, :d], factor[:d, d:], factor[d, d] = square_root(cov[0]), mean[0], 1
+        factor *= np.sqrt(weight)
+    return factors
+
+
+def _visits(
+    plants: Plants, cost: StageCosts, policies: Array, randomness: Randomness
+) -> Iterator[tuple[float, Array, Array]]:
+    """Weight, mean and covariance of the state at each stage.
+
+    Means and covariances travel apart, since a large offset would swamp a raw second moment.
+    """
+    d = plants.A.shape[-1]
+    mean, cov = randomness.mean[..., None], randomness.cov
+    for t in range(cost.horizon or 1):
+        A, B, drift, noise = (at(m.swapaxes(0, 1), t) for m in (*plants, randomness.noise))
+        closed = A - B @ policies[:, t, :, :d]
+        push = drift[..., :1] - B @ policies[:, t, :, d : d + 1]
+        if cost.horizon is None:
+            yield _long_run_visit(closed, push, noise, mean, cov, cost.discount)
+            return
+        yield cost.discount**t, mean, cov
+        mean, cov = closed @ mean + push, closed @ cov @ closed.mT + noise
+    yield cost.discount ** (t + 1), mean, cov
+
+
+def _long_run_visit(
+    closed: Array, push: Array, noise: Array, mean: Array, cov: Array, discount: float
+) -> tuple[float, Array, Array]:
+    """All visits as one law: that of a chain which restarts with probability 1 - discount."""
+    stable = (discount * spectral_radius(closed) ** 2 < 1)[:, None, None]
+    closed, restart = np.where(stable, closed, 0), 1 - discount
+    identity = np.eye(closed.shape[-1])
+    center = solve_each(identity - discount * closed, restart * mean + discount * push)
+    fresh, carried = mean - center, closed @ center + push - center
+    source = restart * (cov + fresh @ fresh.mT) + discount * (noise + carried @ carried.mT)
+    spread = lyapunov(np.sqrt(discount) * closed, source)
+    return 1 / restart if restart else 1.0, np.where(stable, center, np.nan), spread

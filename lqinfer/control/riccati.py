@@ -1,0 +1,127 @@
+"""Optimal policies by the Riccati recursion."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lqinfer._checks import Array, require_memory
+from lqinfer._lanes import LANES, from_tiles, tiles, to_tiles
+from lqinfer.control.cost import QuadraticCost, StageCosts, stage_costs
+from lqinfer.control.dynamics import Plants, as_plant
+from lqinfer.control.kernels import Workspace, sweep
+from lqinfer.control.linalg import unit_diagonal
+from lqinfer.control.stationary import stationary_values
+
+_NUMBERS_PER_PASS = 2**22
+
+
+@dataclass(frozen=True)
+class RiccatiSolution:
+    """The optimal policy u = -gain[t] x + feedforward[t].
+
+    Attributes
+    ----------
+    gain : array (T, p, d)
+    feedforward : array (T, p)
+        Zero unless there is a target or an intercept.
+    cost_to_go : array (T + 1, d, d)
+        The quadratic part of the cost from stage t on, in current value.
+    """
+
+    gain: Array
+    feedforward: Array
+    cost_to_go: Array
+
+
+def solve_riccati(dynamics: Any, cost: QuadraticCost) -> RiccatiSolution:
+    """The optimal policy for known dynamics.
+
+    Parameters
+    ----------
+    dynamics : LinearDynamics or discrete python-control system
+    cost : QuadraticCost
+        With `horizon=None` the answer is the stabilizing stationary gain, and T is 1.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> cost = lq.QuadraticCost(Q=0, R=1, horizon=None)
+    >>> lq.solve_riccati(lq.LinearDynamics(2, 1), cost).gain.round(6)
+    array([[[1.5]]])
+    """
+    stages = stage_costs(cost)
+    policy, values = optimal_policies(as_plant(dynamics, stages), stages)
+    d = cost.n_states
+    return RiccatiSolution(policy[0, ..., :d].copy(), 0.0 - policy[0, ..., d], values.copy())
+
+
+def optimal_policies(plants: Plants, cost: StageCosts) -> tuple[Array, Array]:
+    """Gains on [x, e] for every plant, and P for the first, which must have an optimum."""
+    n, _, d, e = plants.drift.shape
+    p, horizon = plants.B.shape[-1], cost.horizon or 1
+    per_plant = horizon * p * (d + e)
+    require_memory(
+        (n + 2 * LANES) * per_plant + 4 * horizon * (d + e) ** 2,
+        f"A horizon of {horizon:,}",
+        "Shorten it, or use horizon=None for the stationary gain.",
+    )
+    wide = cost.homogeneous(e)
+    policies = np.empty((n, horizon, p, d + e))
+    group = LANES * max(1, _NUMBERS_PER_PASS // (LANES * per_plant))
+    for start in range(0, n, group):
+        part = plants.take(slice(start, start + group))
+        terminal = wide.terminal[None] if cost.horizon else stationary_values(part, wide)
+        gains = tiles(-(-len(part.A) // LANES), horizon, p, d + e)
+        swept = _sweep(*part.homogeneous(), wide, terminal, gains, optimize=True)
+        policies[start : start + group] = from_tiles(gains, len(part.A))
+        if start == 0:
+            values = swept[:, :d, :d]
+            _check_optimum(plants, cost, values, policies[0])
+    return policies, values
+
+
+def policy_values(A: Array, B: Array, cost: StageCosts, gain: Array) -> Array:
+    """P (T + 1, d, d) under a given gain, for one plant and a cost without targets."""
+    return _sweep(A[None], B[None], cost, cost.terminal[None], to_tiles(gain[None]), optimize=False)
+
+
+def action_curvatures(B: Array, cost: StageCosts, values: Array) -> Array:
+    """M[t] = R + discount B'P[t+1]B, in current value."""
+    return cost.R + cost.discount * B.mT @ values[1:] @ B
+
+
+def _sweep(
+    A: Array, B: Array, cost: StageCosts, terminal: Array, gains: Array, optimize: bool
+) -> Array:
+    _, horizon, p, d, _ = gains.shape
+    values = np.empty((horizon + 1, d, d))
+    values[-1] = terminal[0]
+    weights = (cost.Q, cost.R, cost.N, to_tiles(terminal), cost.discount)
+    sweep(to_tiles(A), to_tiles(B), *weights, optimize, gains, values, Workspace.sized(d, p))
+    return values
+
+
+def _check_optimum(plants: Plants, cost: StageCosts, values: Array, policy: Array) -> None:
+    with np.errstate(all="ignore"):
+        curvature = action_curvatures(plants.B[0], cost, values)
+    finite = np.isfinite(curvature).all(axis=(1, 2))
+    lowest = np.linalg.eigvalsh(unit_diagonal(curvature[finite])[0])[:, 0]
+    if (lowest < 1e-14).any():
+        t = np.flatnonzero(finite)[lowest < 1e-14][-1]
+        raise ValueError(
+            f"R + B'PB is singular at stage {t}, so the best action is not unique. "
+            "Give every action some weight in R"
+        )
+    if finite.all() and np.isfinite(policy).all():
+        return
+    if cost.horizon is None:
+        raise ValueError(
+            "there is no stationary gain: the actions cannot stabilize the plant, or R + B'PB is "
+            "singular. Use a finite horizon, a discount, or a larger R"
+        )
+    raise ValueError(
+        "the cost-to-go overflows: the actions cannot reach an unstable mode. Shorten the horizon"
+    )

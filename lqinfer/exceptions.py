@@ -1,0 +1,73 @@
+"""Errors, warnings, and the findings that a summary repeats."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from dataclasses import dataclass
+
+
+class NotIdentifiedError(ValueError):
+    """The data cannot determine the gains, or their uncertainty."""
+
+
+class SimulatorError(ValueError):
+    """A simulator raised, or returned something that is not a cost."""
+
+
+class DivergenceError(ValueError):
+    """The policy-gradient iterate ran away."""
+
+
+class NotAvailableError(ValueError, AttributeError):
+    """The oracle that was fitted cannot supply this result."""
+
+
+class LQInferWarning(UserWarning):
+    """Base class of every warning that lqinfer gives."""
+
+
+class DataWarning(LQInferWarning):
+    """Part of the input was dropped, or looks wrong."""
+
+
+class IdentificationWarning(LQInferWarning):
+    """The data say little or nothing about some gains."""
+
+
+class ModelWarning(LQInferWarning):
+    """The plant or simulator does not behave as the method assumes."""
+
+
+class CoverageWarning(LQInferWarning):
+    """Intervals may not hold their stated level."""
+
+
+class ConvergenceWarning(LQInferWarning):
+    """The iteration has not settled, or some replicas diverged."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One reason for doubt: what was seen, and what to do about it."""
+
+    check: str
+    category: type[LQInferWarning]
+    problem: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.advice}"
+
+    def warn(self) -> None:
+        warn(str(self), self.category)
+
+
+def warn(message: str, category: type[LQInferWarning]) -> None:
+    """Warn, pointing at the caller's own line however deep the package's stack is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
