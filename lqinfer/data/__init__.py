@@ -1,0 +1,1 @@
+"""Logged experience: arrays, data frames and files, brought to one form."""

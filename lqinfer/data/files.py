@@ -1,0 +1,176 @@
+"""Reading logs from CSV, TSV, Parquet and Excel files."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from lqinfer._checks import flag, listing, one_of, optional_import, require_memory
+from lqinfer.data.frames import Selection, find_columns, frame_rows
+from lqinfer.data.headers import count_matches, header_names, n_unit_rows
+from lqinfer.data.partitions import LazyTrajectories, ordered_pieces
+from lqinfer.data.rows import OutOfOrderError, Rows, concatenate
+from lqinfer.data.text_tables import text_frames
+from lqinfer.data.trajectories import Trajectories, from_rows
+
+LARGE_BYTES = 32 * 2**20
+CHUNK_ROWS = 100_000
+
+
+def read_trajectories(
+    paths: Any,
+    states: Any,
+    actions: Any,
+    *,
+    episode: Any = None,
+    time: Any = None,
+    disturbances: Any = None,
+    missing: str = "drop",
+    max_gap: Any = "auto",
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    sheet: str | None = None,
+) -> Trajectories:
+    """Read logs from CSV, TSV, Parquet or Excel files. No episode spans two files.
+
+    The encoding, delimiter, decimal mark and header row are worked out from the file. Above
+    32 MB in all, files are read in chunks during the fit instead of now.
+
+    Parameters
+    ----------
+    paths : path or list of paths
+    states, actions, episode, time, disturbances, missing, max_gap
+        As in `Trajectories.from_frame`.
+    decimal : "." or ",", optional
+    dayfirst : bool, optional
+    sheet : str, optional
+        Each is needed only where the file is ambiguous, and an error then asks for it.
+    """
+    selection = replace(
+        Selection.of(states, actions, disturbances, episode, time, missing, max_gap),
+        decimal=one_of(decimal, "decimal", (None, ".", ",")),
+        dayfirst=None if dayfirst is None else flag(dayfirst, "dayfirst"),
+    )
+    files = _FileTrajectories(_existing_files(paths), selection, sheet)
+    return files if files.n_bytes > LARGE_BYTES else files._fallback()
+
+
+class _FileTrajectories(LazyTrajectories):
+    def __init__(self, paths: list[Path], selection: Selection, sheet: str | None) -> None:
+        super().__init__(selection)
+        self._paths, self._sheet = paths, sheet
+        self.n_bytes = sum(path.stat().st_size for path in paths)
+
+    def _pieces(self) -> Iterator[tuple[Rows, bool]]:
+        for path in self._paths:
+            with _naming(path):
+                yield from ordered_pieces(self._frames(path), self._selection)
+
+    def _fallback(self) -> Trajectories:
+        return from_rows(self._rows, self._selection)
+
+    def _load(self) -> Rows:
+        require_memory(
+            self.n_bytes / 2, "Reading these files whole", "Sort them by episode and time."
+        )
+        logs = []
+        for path in self._paths:
+            with _naming(path):
+                frames = list(self._frames(path, whole=True))
+                if not frames:
+                    raise ValueError("the table has no rows")
+                logs.append(frame_rows(pd.concat(frames), self._selection)[0])
+        return concatenate(logs)
+
+    def _frames(self, path: Path, whole: bool = False) -> Iterator[pd.DataFrame]:
+        """The format is judged by content, since the names of exported files often mislead."""
+        with path.open("rb") as file:
+            magic = file.read(4)
+        if magic == b"PAR1":
+            return _parquet_frames(path, self._selection)
+        if magic == b"\xd0\xcf\x11\xe0":
+            optional_import("xlrd", "xls")
+        elif magic != b"PK\x03\x04" or path.suffix == ".zip":
+            return text_frames(path, self._selection, 2**40 if whole else CHUNK_ROWS)
+        return iter([_excel_frame(path, self._selection, self._sheet)])
+
+
+def _existing_files(paths: Any) -> list[Path]:
+    try:
+        files = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    except TypeError:
+        raise ValueError(
+            f"paths must be a path or a list of paths, not {type(paths).__name__}. "
+            "For a table in memory, use Trajectories.from_frame"
+        ) from None
+    if not files:
+        raise ValueError("paths names no file")
+    for path in files:
+        if not path.expanduser().exists():
+            raise _NoSuchFileError(f"there is no file {str(path)!r}")
+        if not path.expanduser().is_file():
+            raise ValueError(f"{str(path)!r} is not a regular file; name the files themselves")
+    return [path.expanduser() for path in files]
+
+
+class _NoSuchFileError(FileNotFoundError, ValueError):
+    pass
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError, EOFError, zipfile.BadZipFile) as error:
+        kind = OutOfOrderError if isinstance(error, OutOfOrderError) else ValueError
+        raise kind(f"{path}: {error}") from None
+
+
+def _parquet_frames(path: Path, selection: Selection) -> Iterator[pd.DataFrame]:
+    import pyarrow.parquet
+
+    with pyarrow.parquet.ParquetFile(path) as file:
+        present = file.schema_arrow.names
+        columns = [present[k] for k in find_columns(present, selection.wanted)]
+        first = 1
+        for batch in file.iter_batches(CHUNK_ROWS, columns=columns, use_threads=False):
+            frame = batch.to_pandas(ignore_metadata=True)
+            yield frame.set_axis(pd.RangeIndex(first, first + len(frame)))
+            first += len(frame)
+
+
+def _excel_frame(path: Path, selection: Selection, sheet: str | None) -> pd.DataFrame:
+    try:
+        sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
+    except Exception as error:  # The spreadsheet engines share no error type.
+        raise ValueError(f"cannot be read as an Excel workbook ({error})") from None
+    if sheet is not None and sheet not in sheets:
+        raise ValueError(f"there is no sheet {sheet!r}; the sheets are {listing([*sheets])}")
+    headers = [
+        (count_matches(names, selection.wanted), sum(cell != "" for cell in row), -k, title, names)
+        for title, table in sheets.items()
+        if sheet in (None, title)
+        for k, row in enumerate(table.head(200).to_numpy())
+        for names in [header_names(row)]
+    ]
+    if not headers:
+        raise ValueError("the workbook is empty")
+    complete = list(dict.fromkeys(h[3] for h in headers if h[0] == len(selection.wanted)))
+    if len(complete) > 1:
+        raise ValueError(f"the sheets {listing(complete)} all fit; choose with sheet= (--sheet)")
+    _, _, above, title, names = max(headers)
+    positions = find_columns(names, selection.wanted)
+    body = sheets[title].iloc[1 - above :]
+    body = body.iloc[
+        n_unit_rows(body.head(20).to_numpy(), positions[: len(selection.names.columns)]) :
+    ]
+    body = body.set_axis(body.index + 1)[(body != "").any(axis=1).to_numpy()]
+    table = body.iloc[:, positions].set_axis(selection.wanted, axis=1)
+    return table.mask(table == "").infer_objects()

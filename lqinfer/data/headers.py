@@ -1,0 +1,38 @@
+"""Recognizing a header, and the rows of units under it, in text files and spreadsheets alike."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from lqinfer.data import cells
+from lqinfer.data.rows import plain_name
+
+_MOST_UNIT_ROWS = 3
+
+
+def header_names(row: Sequence[Any]) -> list[str]:
+    """A header's names. Empty ones are called what pandas calls them."""
+    names = ["" if pd.isna(cell) else str(cell).strip() for cell in row]
+    return [name or f"Unnamed: {k}" for k, name in enumerate(names)]
+
+
+def count_matches(names: Sequence[str], wanted: Sequence[str]) -> int:
+    present = set(map(plain_name, names))
+    return sum((plain_name(name) or "unnamed: 0") in present for name in wanted)
+
+
+def n_unit_rows(rows: Sequence[Sequence[Any]], numeric: Sequence[int]) -> int:
+    """How many of the rows under a header to pass over: units and rules, which hold no number."""
+    count = passed = 0
+    for i, row in enumerate(rows[:20]):
+        text = cells.texts(pd.Series([row[k] for k in numeric if k < len(row)], dtype=object))
+        finite = cells.is_number(text, ".") | cells.is_number(text, ",")
+        special = text.str.fullmatch("(?i)[+-]?inf(inity)?|true|false").any()
+        if finite.any() or special or passed == _MOST_UNIT_ROWS:
+            break
+        if any(isinstance(row[k], str) and row[k].strip() for k in numeric if k < len(row)):
+            count, passed = i + 1, passed + 1
+    return count

@@ -1,0 +1,1 @@
+"""Experience on demand: the total cost of a policy, and logs from known systems."""

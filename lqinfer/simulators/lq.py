@@ -1,0 +1,195 @@
+"""A known linear-quadratic system: a source of logs, of costs, and of the true answer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqinfer._checks import Array, require_memory, shaped, whole_number
+from lqinfer._lanes import LANES, from_tiles, tiles
+from lqinfer._random import resolve_seed
+from lqinfer.control.cost import QuadraticCost, at, stage_costs
+from lqinfer.control.dynamics import as_dynamics, as_plant
+from lqinfer.control.linalg import square_root
+from lqinfer.control.policy import covariance, policy_cost
+from lqinfer.control.riccati import solve_riccati
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.simulators.base import Simulator
+from lqinfer.simulators.kernels import RolloutSpace, rollouts
+from lqinfer.simulators.noise import check_noise, noise_draws, start_draws
+
+
+class LQSimulator(Simulator):
+    """A known system with any noise law.
+
+    Call it with gains and seeds for total costs, or use `sample` for logs.
+
+    Parameters
+    ----------
+    dynamics : LinearDynamics or discrete python-control system
+    cost : QuadraticCost
+    noise_cov, initial_cov : number, vector of variances, or matrix
+    initial_mean : number or array (d,)
+        The first state is Gaussian.
+    noise : "gaussian", "student_t", a frozen SciPy law, or a function
+        The shape of the noise, which is then scaled to `noise_cov`. A function
+        `noise(rng, shape)` must return draws of mean 0 and variance 1.
+    df : float
+        Degrees of freedom of "student_t".
+    logging_gain, exploration : array, optional
+        The defaults of `sample`.
+    state_names, action_names : sequence of str, optional
+    """
+
+    slow = False
+
+    def __init__(
+        self,
+        dynamics: Any,
+        cost: QuadraticCost,
+        *,
+        noise_cov: ArrayLike = 1.0,
+        initial_mean: ArrayLike = 0.0,
+        initial_cov: ArrayLike = 1.0,
+        noise: Any = "gaussian",
+        df: float = 4.0,
+        logging_gain: ArrayLike = 0.0,
+        exploration: ArrayLike = 1.0,
+        state_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+    ) -> None:
+        self.dynamics, self.cost = as_dynamics(dynamics), cost
+        as_plant(self.dynamics, stage_costs(cost))
+        d, p = cost.n_states, cost.n_actions
+        super().__init__(cost.horizon or 1, d, p, True, state_names, action_names)
+        check_noise(noise, df)
+        self.noise, self.df = noise, df
+        self.noise_cov = covariance(noise_cov, "noise_cov", d)
+        self.initial_mean = shaped(initial_mean, "initial_mean", (d,))
+        self.initial_cov = covariance(initial_cov, "initial_cov", d)
+        self.logging_gain = shaped(logging_gain, "logging_gain", (p, d))
+        self.exploration = shaped(exploration, "exploration", (p,))
+
+    @property
+    def optimal_gain(self) -> Array:
+        """The true optimal gains (T, p, d)."""
+        return solve_riccati(self.dynamics, self.cost).gain
+
+    def expected_cost(self, gain: ArrayLike, feedforward: ArrayLike = 0.0) -> float:
+        """The exact expected cost of u = -gain[t] x + feedforward[t]."""
+        return policy_cost(
+            self.dynamics,
+            self.cost,
+            gain,
+            feedforward=feedforward,
+            initial_mean=self.initial_mean,
+            initial_cov=self.initial_cov,
+            noise_cov=self.noise_cov,
+        )
+
+    def sample(
+        self,
+        n_episodes: int,
+        length: int | Sequence[int] | None = None,
+        *,
+        gain: ArrayLike | None = None,
+        exploration: ArrayLike | None = None,
+        random_state: Any = None,
+    ) -> Trajectories:
+        """Logs under u = -gain x + exploration * N(0, I).
+
+        `length` is the number of steps in every episode, or in each; it defaults to the horizon.
+        `gain` is one matrix, or one for each step.
+        """
+        count = whole_number(n_episodes, "n_episodes")
+        length = self.cost.horizon if length is None else length
+        lengths = [whole_number(n, "length") for n in np.atleast_1d(np.array(length, object))]
+        if len(lengths) not in (1, count):
+            raise ValueError(f"length must be one number, or {count}; got {len(lengths)}")
+        steps, (_, p, d) = max(lengths), self._shape
+        require_memory(8 * count * steps * (d + p), "This sample", "Draw it in smaller batches.")
+        K = shaped(self.logging_gain if gain is None else gain, "gain", (p, d), (steps, p, d))
+        scale = shaped(
+            self.exploration if exploration is None else exploration, "exploration", (p,)
+        )
+        rng = np.random.default_rng(resolve_seed(random_state))
+        seeds = rng.integers(2**62, size=count)
+        x, u = self._paths(K, seeds, scale * rng.standard_normal((count, steps, p)))
+        if len(lengths) == 1:
+            return Trajectories(x, u, self.state_names, self.action_names)
+        states = [path[: n + 1] for path, n in zip(x, lengths, strict=True)]
+        actions = [path[:n] for path, n in zip(u, lengths, strict=True)]
+        return Trajectories(states, actions, self.state_names, self.action_names)
+
+    def _paths(self, gain: Array, seeds: Array, offsets: Array) -> tuple[Array, Array]:
+        """States and actions under u = -gain[t] x + offsets[:, t]."""
+        A, B, _ = (matrix[0] for matrix in as_plant(self.dynamics, stage_costs(self.cost)))
+        if 1 < len(A) < len(gain):
+            raise ValueError(f"length is {len(gain)}, but the dynamics end after {len(A)} stages")
+        x, u = self._shocks(seeds, len(gain)), offsets.copy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            for t, K in enumerate(gain):
+                u[:, t] -= x[:, t] @ K.T
+                x[:, t + 1] += x[:, t] @ at(A, t).T + u[:, t] @ at(B, t).T
+        return x, u
+
+    def _shocks(self, seeds: Array, steps: int) -> Array:
+        """For each seed: the first state, then intercept plus noise at each step."""
+        d = self.n_states
+        start, spread = square_root(np.stack([self.initial_cov, self.noise_cov]))
+        shocks = np.empty((len(seeds), steps + 1, d))
+        shocks[:, 0] = self.initial_mean + start_draws(seeds, d) @ start.T
+        shocks[:, 1:] = noise_draws(self.noise, self.df, seeds, (steps, d)) @ spread.T
+        shocks[:, 1:] += self.dynamics.intercept.reshape(-1, d)[:steps]
+        return shocks
+
+    def _costs(self, gains: Array, seeds: Array) -> Array:
+        distinct, draws = np.unique(seeds, return_inverse=True)
+        unchanged = np.zeros((len(distinct), 1, *self._shape[1:]))
+        return self._run(gains, np.arange(len(gains)), distinct, draws, [-1], unchanged)[:, 0]
+
+    def _perturbed_costs(self, gains: Array, stages: Array, changes: Array, seeds: Array) -> Array:
+        if (seeds != seeds[:, :1]).any():
+            return super()._perturbed_costs(gains, stages, changes, seeds)
+        draws, policies = np.divmod(np.arange(len(gains) * len(seeds)), len(gains))
+        stages = np.where(changes.any(axis=(0, 2, 3)), stages, -1)
+        costs = self._run(gains, policies, seeds[:, 0], draws, stages, changes)
+        return costs.reshape(len(seeds), len(gains), -1).swapaxes(0, 1)
+
+    def _run(
+        self, gains: Array, policies: Array, seeds: Array, draws: Array, stages: Any, changes: Array
+    ) -> Array:
+        horizon, p, d = self._shape
+        n_tiles = -(-len(policies) // LANES)
+        costs = tiles(n_tiles, len(stages), 1)
+        rollouts(
+            *self._tables(),
+            np.ascontiguousarray(gains).reshape(len(gains), horizon * p, d),
+            np.resize(policies, (n_tiles, LANES)),
+            self._shocks(seeds, horizon),
+            np.resize(draws, (n_tiles, LANES)),
+            np.asarray(stages, dtype=np.int64),
+            np.ascontiguousarray(changes.swapaxes(0, 1)),
+            costs,
+            RolloutSpace.sized(horizon, p, d),
+        )
+        return from_tiles(costs, len(policies))[..., 0]
+
+    def _tables(self) -> tuple[Array, Array, Array]:
+        """[A B], and each stage's discounted upper triangular weight and target on [x, u]."""
+        cost = stage_costs(self.cost)
+        if cost.horizon is None:
+            raise ValueError("total costs need a finite horizon")
+        horizon, p, d = self._shape
+        weights, targets = np.zeros((horizon + 1, d + p, d + p)), np.zeros((horizon + 1, d + p))
+        weights[:-1, :d, :d], weights[:-1, :d, d:], weights[:-1, d:, d:] = cost.Q, cost.N, cost.R
+        weights[-1, :d, :d] = cost.terminal
+        weights *= (2 * np.tri(d + p).T - np.eye(d + p)) * cost.discount ** np.arange(horizon + 1)[
+            :, None, None
+        ]
+        targets[:, :d], targets[:-1, d:] = cost.x_target, cost.u_target
+        plant = as_plant(self.dynamics, cost)
+        return np.concatenate([plant.A[0], plant.B[0]], axis=-1), weights, targets
