@@ -1,0 +1,1 @@
+"""Experience in; an estimate and its bootstrap replicas out."""

@@ -1,0 +1,1 @@
+"""Online policy gradient, from known dynamics or from costs alone."""

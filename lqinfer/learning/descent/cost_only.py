@@ -1,0 +1,158 @@
+"""What a fit from costs alone keeps while it averages, and what it can then tell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lqinfer._checks import Array
+from lqinfer.control.policy import Curvature
+from lqinfer.exceptions import ConvergenceWarning, CoverageWarning, Finding, ModelWarning
+from lqinfer.learning.descent.geometry import CurvatureSums, Frame
+from lqinfer.learning.descent.rollouts import require_finite
+from lqinfer.learning.sample import ReplicaSample
+from lqinfer.learning.solution import Solution
+from lqinfer.learning.weights import Multipliers
+from lqinfer.simulators.base import Simulator
+
+_SAVING_ROLLOUTS = 2000
+
+_DOUBTS = {
+    "seeds": Finding(
+        "seeds ignored",
+        ModelWarning,
+        "Equal seeds did not give equal costs, so the simulator was treated as unseeded, which "
+        "makes the intervals much wider.",
+        "Draw each rollout's noise from its own seed alone, or pass seeded=False.",
+    ),
+    "no noise": Finding(
+        "no noise",
+        ModelWarning,
+        "Different seeds gave the same cost, so the gains are fitted to that one scenario and the "
+        "intervals are nearly points.",
+        "If the simulator is meant to be random, make its noise depend on the seed.",
+    ),
+    "shape": Finding(
+        "not quadratic",
+        ModelWarning,
+        "The cost is not quadratic in the gains, as happens when actions are clipped or the plant "
+        "is nonlinear. The estimate is biased, and the intervals do not allow for that.",
+        "Remove the clipping, or penalize large actions until they stay within bounds.",
+    ),
+    "warm-up": Finding(
+        "warm-up unfinished",
+        ConvergenceWarning,
+        "The warm-up stopped before the gains had settled, so the intervals may miss.",
+        "Fit again with a larger budget or a better initial_gain.",
+    ),
+    "curvature": Finding(
+        "curvature unclear",
+        CoverageWarning,
+        "The cost's curvature is poorly measured, so the intervals may not hold their level.",
+        "Raise the budget, and leave radius and preconditioner at 'auto'.",
+    ),
+}
+
+
+def simulator_findings(doubts: tuple[str, ...]) -> list[Finding]:
+    return [_DOUBTS[doubt] for doubt in doubts]
+
+
+@dataclass(frozen=True)
+class Window:
+    """Sums over the steps being averaged.
+
+    `gradients` holds each member's sum of (weight - 1) times the gradient estimate, and `costs`
+    its weighted count and sum of costs. `wander` adds up what the iterate's distance from
+    `anchor` costs, and `path` the iterates themselves.
+    """
+
+    n_steps: int
+    gradients: Array
+    costs: Array
+    cost_spread: float
+    anchor: Array
+    path: Array
+    wander: float
+    curvature: CurvatureSums
+
+    @classmethod
+    def opened(cls, gain: Array, members: int, linearized: bool) -> Window:
+        gradients = np.zeros((members * linearized, *gain.shape))
+        sums = CurvatureSums.empty(*gain.shape)
+        return cls(0, gradients, np.zeros((members, 2)), 0.0, gain.copy(), 0 * gain, 0.0, sums)
+
+    def plus(
+        self,
+        weights: Array,
+        gain: Array,
+        frame: Frame,
+        costs: Array,
+        gradient: Array | None,
+        xi: Array,
+        added: Array | None,
+    ) -> Window:
+        gradients = self.gradients
+        if gradient is not None:
+            gradients = gradients + np.multiply.outer(weights - 1, gradient)
+        return replace(
+            self,
+            n_steps=self.n_steps + 1,
+            gradients=gradients,
+            costs=self.costs + np.outer(weights, [1, costs.mean()]),
+            cost_spread=self.cost_spread + (costs.std() - self.cost_spread) / (self.n_steps + 1),
+            path=self.path + gain,
+            wander=self.wander + frame.added_cost(gain - self.anchor),
+            curvature=self.curvature if added is None else self.curvature.plus(xi, added),
+        )
+
+
+@dataclass(kw_only=True)
+class CostOnlySolution(Solution):
+    frame: Frame | None
+    surveyed: Frame | None
+    window: Window
+    multipliers: Multipliers
+    n_rollouts: int
+
+    def curvature(self, initial_state: Array | None) -> Curvature:
+        self._refuse_initial_state(initial_state)
+        if self.frame is None:
+            self.refuse("the curvature of the cost", "one-sided differences do not measure it")
+        return self.frame.curvature()
+
+    def optimal_cost(self, initial_state: Array | None) -> ReplicaSample:
+        """The mean cost along the way, less what the iterate's and the average's errors added."""
+        self._refuse_initial_state(initial_state)
+        window, frame = self.window, self.surveyed
+        if frame is None:
+            self.refuse("the optimal cost", "it needs the warm-up's measure of the curvature")
+        center = frame.added_cost(window.path / window.n_steps - window.anchor)
+        errors = self.gain.deviations
+        excess = window.wander / window.n_steps - center + frame.added_cost(errors) / len(errors)
+        return self.sample(window.costs[:, 1] / window.costs[:, 0] - excess)
+
+    def saving(self, policy: Array, initial_state: Array | None, simulator: Any) -> ReplicaSample:
+        self._refuse_initial_state(initial_state)
+        if not isinstance(simulator, Simulator):
+            self.refuse(
+                "a saving", "costs alone give no model. Pass simulator= to run both policies"
+            )
+        if policy[..., -1].any():
+            raise ValueError("feedforward must be 0, since a simulator takes gains only")
+        rng = np.random.default_rng([self.multipliers.seed, self.n_rollouts, 1])
+        seeds = rng.integers(2**31, size=_SAVING_ROLLOUTS)
+        theirs, ours = (
+            require_finite(simulator(np.tile(gain[..., :-1], (len(seeds), 1, 1, 1)), seeds))
+            for gain in (policy, self.policies[0])
+        )
+        weights = self.multipliers.draw(np.arange(len(seeds)))
+        savings = (theirs - ours) @ weights / weights.sum(axis=0)
+        deviations = self.multipliers.widening * (savings[1:] - savings[0])
+        return ReplicaSample(np.array(savings[0]), deviations, len(seeds) - 1)
+
+    def _refuse_initial_state(self, initial_state: Array | None) -> None:
+        if initial_state is not None:
+            self.refuse("costs from another initial_state", "the simulator chooses its own")

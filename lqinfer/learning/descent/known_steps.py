@@ -1,0 +1,201 @@
+"""Steps with known dynamics: batches of episodes become state moments for the compiled update."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lqinfer._checks import Array, whole_number
+from lqinfer._lanes import from_tiles, tiles, to_tiles
+from lqinfer.control.kernels import Workspace
+from lqinfer.control.policy import expected_costs, gradient_factors
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.learning.base import Call
+from lqinfer.learning.descent.driver import DescentState, Move
+from lqinfer.learning.descent.kernels import exact_steps
+from lqinfer.learning.descent.steps import LineSearch
+from lqinfer.learning.threads import in_threads
+from lqinfer.simulators.lq import LQSimulator
+
+if TYPE_CHECKING:
+    from lqinfer.learning.descent.known import KnownLearner
+
+_RUNAWAY = 1e6
+
+
+@dataclass(frozen=True)
+class KnownSource:
+    """Episodes are (k, T + 1, d + p) arrays.
+
+    `pending` waits to fill a batch, and `recent` gives the preconditioner its state moments.
+    `moments` holds each member's weighted sums over the first state and the noise.
+    """
+
+    pending: Array
+    recent: Array
+    origin: Array
+    moments: Array
+
+
+class KnownFeed:
+    def __init__(
+        self, learner: KnownLearner, state: DescentState, data: Any, columns: list[int], call: Call
+    ) -> None:
+        assert state.schedule is not None
+        self.learner, self.n_jobs, self.batch = learner, call.n_jobs, state.schedule.batch_size
+        self.state, self.first_step, self.simulator = state, state.n_steps, None
+        horizon, p, d = learner.shape
+        if isinstance(data, LQSimulator):
+            if columns != sorted(columns):
+                raise ValueError("the simulator must list states and actions in the earlier order")
+            episodes = whole_number(call.oracle.n_episodes, "n_episodes", self.batch)
+            self.simulator, self.n_steps, self.most_at_once = data, episodes // self.batch, 1
+            return
+        logged = _whole_episodes(data, horizon)[..., columns]
+        self.episodes = np.concatenate([state.source.pending, logged])
+        self.n_steps = len(self.episodes) // self.batch
+        numbers = max(self.batch, learner.window) * horizon * (d + p)
+        work = state.iterates.size * d * d
+        self.most_at_once = int(np.clip(min(2**22 // numbers, 2**32 // work), 1, 1024))
+        if not self.n_steps:
+            self.state = replace(state, source=replace(state.source, pending=self.episodes))
+
+    def move(self, state: DescentState, weights: Array, rule: Any) -> Move:
+        learner, count = self.learner, len(weights)
+        episodes, pending = self._next_episodes(state, count)
+        source = self._note(state.source, episodes, weights)
+        states = self._states(np.concatenate([state.source.recent, episodes]))
+        batch = _window_moments(states, count, self.batch, self.batch)
+        moments = self._preconditioned(batch, states)
+        if isinstance(rule, LineSearch):
+            sizes = np.array([self._search(rule, state.iterates[:1], source, batch, moments)])
+        else:
+            sizes = rule.sizes(state.n_steps + 1.0 + np.arange(count))
+        iterates, total = self._steps(state.iterates, moments, sizes[:, None] * weights)
+        scale = 1 + np.abs(learner.optimum).max() + np.abs(self.state.iterates[0]).max()
+        size = np.abs(total).reshape(len(total), -1).max(axis=1) / count
+        runaway = ~(size < _RUNAWAY * scale)
+        iterates[runaway] = total[runaway] = np.nan
+        return Move(replace(source, pending=pending), iterates, total)
+
+    def _next_episodes(self, state: DescentState, count: int) -> tuple[Array, Array]:
+        """The episodes for the next steps, and those to keep if this call goes no further."""
+        if self.simulator is None:
+            done = state.n_steps - self.first_step
+            start, stop = done * self.batch, (done + count) * self.batch
+            rest = self.episodes[stop:] if done + count == self.n_steps else self.episodes[:0]
+            return self.episodes[start:stop], rest.copy()
+        policy = self.learner.on_constant(state.iterates[:1])[0]
+        rng = np.random.default_rng([self.learner.setup.multipliers.seed, state.n_steps])
+        offsets = np.tile(-policy[..., -1], (self.batch, 1, 1))
+        x, u = self.simulator._paths(
+            policy[..., :-1], rng.integers(2**62, size=self.batch), offsets
+        )
+        return np.concatenate(
+            [x, np.pad(u, [(0, 0), (0, 1), (0, 0)])], axis=-1
+        ), state.source.pending
+
+    def _states(self, episodes: Array) -> Array:
+        states = episodes[:, :-1, : self.learner.width].copy()
+        states[..., self.learner.shape[2] :] = 1
+        return states
+
+    def _note(self, source: KnownSource, episodes: Array, weights: Array) -> KnownSource:
+        """Add these episodes to the moments of the first state and of the noise."""
+        horizon, _, d = self.learner.shape
+        A, B, drift = (matrix[0] for matrix in self.learner.plant)
+        by_stage = episodes.swapaxes(0, 1)
+        predicted = by_stage[:-1] @ np.concatenate([A, B], axis=-1).mT + drift.mT
+        noise = (by_stage[1:, :, :d] - predicted).swapaxes(0, 1).reshape(len(weights), -1, d)
+        origin = source.origin if len(source.origin) else episodes[0, 0, :d].copy()
+        first = (episodes[:, 0, :d] - origin).reshape(len(weights), -1, d)
+        sums = [
+            np.full(len(weights), self.batch),
+            first.sum(axis=1),
+            first.mT @ first,
+            noise.mT @ noise / horizon,
+        ]
+        features = np.column_stack([part.reshape(len(weights), -1) for part in sums])
+        recent = np.concatenate([source.recent, episodes[-self.learner.window :]])
+        moments = source.moments + weights.T @ features
+        return KnownSource(source.pending, recent[-self.learner.window :], origin, moments)
+
+    def _preconditioned(self, batch: Array, states: Array) -> Array:
+        """What multiplies E from the right: 2 S, or S over its own recent mean."""
+        learner = self.learner
+        if learner.preconditioner is None:
+            return batch * (2 * learner.cost.discount ** np.arange(batch.shape[1]))[:, None, None]
+        ratio: Array = np.broadcast_to(np.eye(learner.width), batch.shape)
+        if self.batch < learner.window:
+            recent = _window_moments(states, len(batch), self.batch, learner.window)
+            # The ridge lets the gain converge even in directions that the states never take.
+            ridge = np.eye(learner.width) * (1e-10 * recent + 1e-150)
+            ratio = np.linalg.solve(recent + ridge, batch + ridge).mT
+        return np.ascontiguousarray(ratio * (2.0 if learner.preconditioner == "natural" else 1.0))
+
+    def _steps(self, iterates: Array, moments: Array, sizes: Array) -> tuple[Array, Array]:
+        learner, cost = self.learner, self.learner.wide
+        gains, scaled = to_tiles(iterates), to_tiles(sizes.T[..., None])
+        totals = tiles(*gains.shape[:-1])
+        problem = (learner.A, learner.B, cost.Q, cost.R, cost.N, cost.terminal, cost.discount)
+        newton = learner.preconditioner == "gauss_newton"
+
+        def run(part: slice) -> None:
+            work = Workspace.sized(learner.width, learner.shape[1])
+            exact_steps(*problem, newton, moments, scaled[part], gains[part], totals[part], work)
+
+        threads = min(self.n_jobs, len(gains)) if gains.size * len(sizes) > 2**20 else 1
+        bounds = np.linspace(0, len(gains), threads + 1).astype(int)
+        list(in_threads(run, map(slice, bounds, bounds[1:]), threads))
+        return from_tiles(gains, len(iterates)), from_tiles(totals, len(iterates))
+
+    def _search(
+        self, rule: LineSearch, gain: Array, source: KnownSource, batch: Array, moments: Array
+    ) -> float:
+        learner = self.learner
+        direction = gain - self._steps(gain, moments, np.ones((1, 1)))[0]
+        E, M = gradient_factors(learner.A, learner.B, learner.wide, gain[0])
+        weighted = direction @ batch[0] * learner.cost.discount ** np.arange(len(E))[:, None, None]
+        slope, bend = (E * weighted).sum(), (M @ direction * weighted).sum()
+        randomness = learner.randomness(source).take([0])
+
+        def cost(size: float) -> float:
+            policy = learner.on_constant(gain - size * direction)
+            return expected_costs(learner.plant, learner.cost, policy, randomness)[0]
+
+        now = cost(0.0)
+        return rule.search(
+            slope / bend if bend > 0 else 0.0, lambda s: cost(s) <= now * (1 + 1e-12)
+        )
+
+
+def _window_moments(states: Array, count: int, batch: int, window: int) -> Array:
+    """For each of the last `count` batches, the mean x x' of `window` episodes up to its end."""
+    if window == batch:
+        chosen = states[len(states) - count * batch :].reshape(count, batch, *states.shape[1:])
+        sizes: Any = batch
+    else:
+        ends = len(states) - batch * np.arange(count)[::-1]
+        index = ends[:, None] - 1 - np.arange(window)
+        chosen = states[np.maximum(index, 0)] * (index >= 0)[..., None, None]
+        sizes = np.minimum(ends, window)[:, None, None, None]
+    by_stage = chosen.swapaxes(1, 2)
+    return by_stage.mT @ by_stage / sizes
+
+
+def _whole_episodes(data: Trajectories, horizon: int) -> Array:
+    """The first `horizon` steps of every episode."""
+    rows, d = data._rows, len(data.state_names)
+    early = rows[rows.stage <= horizon] if rows.stage.max() > horizon else rows
+    episodes = np.full((data.n_episodes, horizon + 1, early.values.shape[1]), np.nan)
+    episodes[early.episode, early.stage] = early.values
+    episodes[:, -1, d:] = 0
+    if np.isnan(episodes).any():
+        episode, t, _ = np.argwhere(np.isnan(episodes))[0]
+        raise ValueError(
+            f"with known dynamics every episode must cover the horizon of {horizon} steps, but "
+            f"episode {episode} ends or has a missing value at step {t}"
+        )
+    return episodes

@@ -1,0 +1,1 @@
+"""Unknown dynamics: weighted least squares on logs, then the Riccati recursion."""

@@ -1,0 +1,100 @@
+"""Feeding a stream of logs into running sums, so that its batching leaves no trace."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lqinfer.data.rows import Names, Rows, Transitions
+from lqinfer.learning.history import Snapshot
+from lqinfer.learning.logs.basis import Basis
+from lqinfer.learning.logs.sums import Plan, Sums, by_stage, reduce_transitions, total
+from lqinfer.learning.logs.units import candidate_lengths
+from lqinfer.learning.threads import in_threads
+from lqinfer.learning.weights import Multipliers
+
+# The first transitions are held. They settle the plan, and serve the residual checks.
+HEAD_SIZE = 10_000
+_ROWS_PER_TASK = 20_000
+
+
+@dataclass(frozen=True)
+class LogState:
+    """`plan` and `sums` are None until `head` is full. `tail` ends the last record."""
+
+    names: Names
+    key_columns: tuple[str | None, str | None]
+    head: Transitions | None = None
+    tail: Rows | None = None
+    plan: Plan | None = None
+    sums: Sums | None = None
+    n_dropped: int = 0
+    time_steps: tuple[float, ...] = ()
+    n_batches: int = 0
+    snapshots: tuple[Snapshot, ...] = ()
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The fixed facts of a stream. `n_stages` is None when all stages are pooled."""
+
+    names: Names
+    lags: int
+    n_stages: int | None
+    unit: str | int
+    intercept: bool
+    multipliers: Multipliers
+
+    def absorb(self, state: LogState, piece: Rows, continues: bool, n_jobs: int) -> LogState:
+        rows, skip = piece.after(state.tail, continues, self.names)
+        state = replace(state, tail=rows.tail(self.lags))
+        while state.plan is None and skip < len(rows):
+            stop = skip + 2 * HEAD_SIZE
+            state, skip = self._hold(state, *self._transitions(rows, skip, stop)), stop
+        if state.plan is None:
+            return state
+        sums, dropped = self.reduce(rows, skip, state.plan, n_jobs)
+        return replace(state, sums=total(state.sums, sums), n_dropped=state.n_dropped + dropped)
+
+    def reduce(self, rows: Rows, skip: int, plan: Plan, n_jobs: int = 1) -> tuple[Sums | None, int]:
+        """Sums over the transitions that end at row `skip` or later, and the number dropped."""
+
+        def task(start: int) -> tuple[Sums | None, int]:
+            transitions, dropped = self._transitions(rows, start, start + _ROWS_PER_TASK)
+            return reduce_transitions(transitions, plan, self.multipliers), dropped
+
+        starts = range(skip, len(rows), _ROWS_PER_TASK)
+        sums, n_dropped = None, 0
+        for part, dropped in in_threads(task, starts, n_jobs if len(starts) > 1 else 1):
+            sums, n_dropped = total(sums, part), n_dropped + dropped
+        return sums, n_dropped
+
+    def settled(self, head: Transitions) -> tuple[Plan, Any]:
+        """The plan that these first transitions call for, and their sums under it."""
+        names = self.names.lagged(self.lags)
+        bases = tuple(
+            Basis.fitted_to(part.values, len(names.columns), self.intercept)
+            for part in by_stage(head, self.n_stages or 1)
+        )
+        lengths = candidate_lengths(self.unit, head, open_ended=len(head) == HEAD_SIZE)
+        plan = Plan(bases, lengths, len(names.states))
+        return plan, reduce_transitions(head, plan, self.multipliers)
+
+    def _transitions(self, rows: Rows, start: int, stop: int) -> tuple[Transitions, int]:
+        before = min(start, self.lags)
+        found, dropped = rows[start - before : stop].transitions(self.names, self.lags, before)
+        if len(found) and np.abs(found.values).max() > 1e100:
+            raise ValueError("the data hold values above 1e100, whose products overflow")
+        return (found[found.stage < self.n_stages] if self.n_stages else found), dropped
+
+    def _hold(self, state: LogState, fresh: Transitions, dropped: int) -> LogState:
+        held = fresh if state.head is None else Transitions.joined([state.head, fresh])
+        state = replace(state, head=held, n_dropped=state.n_dropped + dropped)
+        if len(held) < HEAD_SIZE:
+            return state
+        head = held[np.arange(HEAD_SIZE)] if len(held) > HEAD_SIZE else held
+        plan, sums = self.settled(head)
+        rest = reduce_transitions(held[HEAD_SIZE:], plan, self.multipliers)
+        return replace(state, head=head, plan=plan, sums=total(sums, rest))
