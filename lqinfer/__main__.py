@@ -1,0 +1,5 @@
+import sys
+
+from lqinfer.cli import main
+
+sys.exit(main())

@@ -1,0 +1,96 @@
+"""The command line's options."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from lqinfer import __version__
+
+_EXAMPLE = """\
+example:
+  lqinfer fit run*.csv --states T1 T2 --actions Q1 --time Time \\
+      --q 1 0 --r 0.01 --horizon 20 --x-target 50 0 --report heater.html
+
+Lists take spaces or commas. A matrix is one number (times the identity), its
+diagonal, or rows: "1,0.2;0.2,1". The policy is u = -K[t] x + k[t].
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        # So that -1e3 and -1,2 are values, not options.
+        self._negative_number_matcher = re.compile(r"^-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"lqinfer: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="lqinfer", description="Linear-quadratic gains from logs, with intervals.")
+    top.add_argument("--version", action="version", version=f"lqinfer {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    demo = commands.add_parser("demo", help="fit simulated logs, beside the known truth")
+    demo.add_argument("--episodes", type=int, default=50, help="how many to simulate (50)")
+    demo.add_argument("--seed", type=int, default=0, help="for the logs and the bootstrap (0)")
+
+    fit = commands.add_parser(
+        "fit",
+        help="fit logged states and actions",
+        usage="%(prog)s FILE... --states ... --actions ... --q ... --r ... --horizon T [options]",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    fit.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, Parquet or Excel logs")
+    names: dict[str, Any] = {"nargs": "+", "metavar": "NAME"}
+    numbers: dict[str, Any] = {"nargs": "+", "metavar": "X"}
+    switch: dict[str, Any] = {"action": "store_const", "const": True}
+
+    add = fit.add_argument_group("the log").add_argument
+    add("--states", **names, help="columns that hold the state")
+    add("--actions", **names, help="columns that hold the action applied from that state")
+    add("--disturbances", **names, help="measured inputs that you do not control")
+    add("--episode", metavar="NAME", help="column that tells runs apart within a file")
+    add("--time", metavar="NAME", help="time column: orders the rows and shows gaps")
+    add("--missing", choices=["drop", "raise"], default="drop", help="at a missing value (drop)")
+    add("--max-gap", default="auto", metavar="STEP", help="longest step that is no gap, or 'none'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if that is ambiguous")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="if dates are ambiguous")
+    add("--sheet", metavar="NAME", help="the Excel sheet, if several fit")
+
+    add = fit.add_argument_group("the cost").add_argument
+    add("--q", **numbers, help="weight on the states")
+    add("--r", **numbers, help="weight on the actions")
+    add("--horizon", metavar="T", help="number of steps, or 'inf' for the stationary gain")
+    add("--q-terminal", **numbers, help="weight on the last state (as --q)")
+    add("--discount", type=float, metavar="X", help="per step (1)")
+    add("--x-target", **numbers, help="set point of the states (0)")
+    add("--u-target", **numbers, help="set point of the actions (0)")
+
+    add = fit.add_argument_group("the model and the bootstrap").add_argument
+    add("--lags", type=int, metavar="N", help="stack N steps into the state (1)")
+    add("--no-intercept", **switch, help="fit no constant drift")
+    add("--time-varying", **switch, help="fit each stage apart, from aligned episodes")
+    add("--bias-correction", **switch, help="for plants near a unit root")
+    add("--unit", help="what is resampled: auto, episode or a block length (auto)")
+    add("--weights", choices=["exponential", "folded_normal"], help="(exponential)")
+    add("--replicas", type=int, metavar="N", help="(1000)")
+    add("--seed", type=int, metavar="N", help="(0)")
+    add("--jobs", type=int, metavar="N", help="threads (1)")
+
+    add = fit.add_argument_group("output").add_argument
+    add("--alpha", type=float, default=0.05, help="miss rate of the intervals (0.05)")
+    add("--interval", choices=["quantile", "se", "simultaneous", "norm_ball"], help="(quantile)")
+    add(
+        "--format", choices=["summary", "csv", "json", "latex"], default="summary", help="(summary)"
+    )
+    add("--report", metavar="PAGE", help="also write a self-contained HTML page")
+    add("--save", metavar="FIT", help="save the fit, to add logs later")
+    add("--resume", metavar="FIT", help="add the logs to this saved fit, and save it again")
+    add(
+        "--continues", action="store_true", help="with --resume: the log carries on the last record"
+    )
+    return top

@@ -1,0 +1,238 @@
+"""What `lqinfer demo` and `lqinfer fit` do."""
+
+from __future__ import annotations
+
+import json
+import re
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import lqinfer as lq
+from lqinfer._checks import Array, miss_rate
+from lqinfer._files import writable
+from lqinfer.data.rows import Names
+from lqinfer.learning.logs.stream import LogState
+from lqinfer.report.summary import number
+from lqinfer.report.tables import Summary, Table, csv_text
+
+
+def demo(options: Namespace) -> None:
+    system = lq.benchmark_system()
+    logs = system.sample(options.episodes, random_state=options.seed)
+    est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=options.seed).fit(logs)
+    table = est.to_frame().assign(truth=system.optimal_gain.ravel())
+    table["covered"] = table["truth"].between(table["lower"], table["upper"])
+    columns = ["truth", "estimate", "lower", "upper"]
+    rows = [
+        [
+            row["action"],
+            row["state"],
+            *(f"{row[c]:.4f}" for c in columns),
+            "yes" if row["covered"] else "no",
+        ]
+        for _, row in table[table["t"] == 0].iterrows()
+    ]
+    headers = ["action", "state", *columns, "covered"]
+    excess = system.expected_cost(est.gain_) - system.expected_cost(system.optimal_gain)
+    notes = [
+        f"The gains were learned from {options.episodes} simulated episodes, without A or B.",
+        f"Over all stages, {table['covered'].sum()} of {len(table)} intervals cover the true gain. "
+        "Stages err together, so one run can be far from 95%; try another --seed.",
+        f"The learned gains cost {number(excess)} more than the optimum. The 95% bound on that, "
+        f"from the logs alone, is {number(est.excess_cost()['upper'])}.",
+    ]
+    title = "K[0] with 95% intervals, for u = -K[t] x on the benchmark system"
+    print(Summary([Table(title, headers, rows, 2)], _warnings(est, 0.05), notes))
+
+
+def fit(options: Namespace) -> None:
+    alpha = miss_rate(options.alpha)
+    destination = options.save or options.resume
+    _check_outputs(options)
+    saved = lq.load(options.resume) if options.resume else None
+    data = _read(options, saved)
+    est = _estimator(options, data, saved)
+    est = est.partial_fit(data, options.continues) if saved else est.fit(data)
+    output = _FORMATS[options.format](est, alpha)
+    if options.report:
+        est.report(options.report, alpha)
+    # Last, so that a command which fails can be run again without adding its log twice.
+    if destination:
+        est.save(destination)
+    print(output)
+    if options.format in ("csv", "json"):
+        for warning in _warnings(est, alpha):
+            print(f"lqinfer: warning: {warning}", file=sys.stderr)
+
+
+def _check_outputs(options: Namespace) -> None:
+    taken = {Path(name).expanduser().resolve() for name in options.files}
+    for path in filter(None, (options.save or options.resume, options.report)):
+        if writable(path) in taken:
+            raise ValueError(f"{path!r} is used twice; writing to it would destroy a log or a fit")
+        taken.add(writable(path))
+    if options.continues and not options.resume:
+        raise ValueError("--continues needs --resume")
+
+
+def _read(options: Namespace, saved: lq.BootstrapPGEstimator | None) -> lq.Trajectories:
+    roles = {role: _names(getattr(options, role)) for role in Names._fields}
+    keys = {"episode": options.episode, "time": options.time}
+    if saved is None:
+        required = ("states", "actions", "q", "r", "horizon")
+        if absent := [f"--{name}" for name in required if getattr(options, name) is None]:
+            raise ValueError(f"these options are required: {', '.join(absent)}")
+    else:
+        state = saved._started_run().state
+        if not isinstance(state, LogState):
+            raise ValueError("--resume needs a fit to logs with unknown dynamics")
+        roles = {role: given or getattr(state.names, role) for role, given in roles.items()}
+        earlier = zip(keys.items(), state.key_columns, strict=True)
+        keys = {key: before if given is None else given for (key, given), before in earlier}
+    gap = None if options.max_gap == "none" else options.max_gap
+    return lq.read_trajectories(
+        options.files,
+        **roles,
+        **keys,
+        missing=options.missing,
+        max_gap=float(gap) if gap and re.fullmatch(r"inf|[-\d.e]+", gap) else gap,
+        decimal=options.decimal,
+        dayfirst=options.dayfirst,
+        sheet=options.sheet,
+    )
+
+
+def _estimator(
+    options: Namespace, data: lq.Trajectories, saved: lq.BootstrapPGEstimator | None
+) -> lq.BootstrapPGEstimator:
+    """The saved estimator or a default one, with the options that were given laid over it."""
+    d, p = len(data.state_names), len(data.action_names)
+    cost = _given(
+        Q=_matrix(options.q, "--q", d),
+        R=_matrix(options.r, "--r", p),
+        Q_terminal=_matrix(options.q_terminal, "--q-terminal", d),
+        discount=options.discount,
+        x_target=_vector(options.x_target, "--x-target", d),
+        u_target=_vector(options.u_target, "--u-target", p),
+    )
+    if options.horizon is not None:
+        stationary = options.horizon.lower() in ("inf", "none", "stationary")
+        cost["horizon"] = None if stationary else _integer_or_text(options.horizon)
+    if saved is None:
+        oracle = lq.ExactOracle(lq.QuadraticCost(**cost), lq.LeastSquares())
+        saved = lq.BootstrapPGEstimator(oracle, random_state=0)
+    else:
+        saved.oracle.cost.set_params(**cost)
+    settings = _given(
+        oracle__dynamics__lags=options.lags,
+        oracle__dynamics__fit_intercept=options.no_intercept and False,
+        oracle__dynamics__time_varying=options.time_varying,
+        oracle__dynamics__bias_correction=options.bias_correction,
+        oracle__dynamics__unit=options.unit and _integer_or_text(options.unit),
+        weights=options.weights,
+        n_replicas=options.replicas,
+        random_state=options.seed,
+        n_jobs=options.jobs,
+        interval=options.interval,
+    )
+    return saved.set_params(**settings)
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _integer_or_text(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
+
+
+def _names(words: list[str] | None) -> list[str] | None:
+    """Split at commas, except those written as a backslash and a comma."""
+    if words is None:
+        return None
+    parts = [part for word in words for part in re.split(r"(?<!\\),", word)]
+    return [part.replace("\\,", ",").strip() for part in parts if part.strip()]
+
+
+def _rows(words: list[str], option: str) -> Array:
+    text = re.sub(r"\]\s*,\s*\[", ";", " ".join(words)).strip("[] ")
+    try:
+        return np.array(
+            [[float(x) for x in row.replace(",", " ").split()] for row in text.split(";")]
+        )
+    except ValueError:
+        raise ValueError(
+            f"{option} must be numbers in rows of equal length; got {text!r}"
+        ) from None
+
+
+def _vector(words: list[str] | None, option: str, size: int) -> Array | None:
+    if words is None:
+        return None
+    values = _rows(words, option).ravel()
+    if len(values) not in (1, size):
+        raise ValueError(f"{option} takes one number, or {size}; got {len(values)}")
+    return np.broadcast_to(values, size)
+
+
+def _matrix(words: list[str] | None, option: str, size: int) -> Array | None:
+    if words is None:
+        return None
+    values = _rows(words, option)
+    if values.shape == (size, size):
+        return values
+    if len(values) > 1 or values.size not in (1, size):
+        raise ValueError(
+            f"{option} takes one number, a diagonal of {size}, or a {size} x {size} matrix with "
+            f"';' between rows; got {values.size} numbers"
+        )
+    return np.diag(np.broadcast_to(values[0], size))
+
+
+def _warnings(est: lq.BootstrapPGEstimator, alpha: float) -> list[str]:
+    return [f"{row.problem} {row.advice}" for row in est.diagnostics(alpha).itertuples()]
+
+
+def _feedforward(est: lq.BootstrapPGEstimator, alpha: float) -> pd.DataFrame:
+    table = est.feedforward_interval(alpha)
+    table["std_err"] = (("t", "action"), est._solution().feedforward.reported_std_err)
+    return table.to_dataframe(["t", "action"])[
+        ["estimate", "std_err", "lower", "upper"]
+    ].reset_index()
+
+
+def _as_csv(est: lq.BootstrapPGEstimator, alpha: float) -> str:
+    """One row for each gain, with the feedforward of its stage and action alongside."""
+    feedforward = _feedforward(est, alpha).set_index(["t", "action"]).add_prefix("feedforward_")
+    table = est.to_frame(alpha).join(feedforward, on=["t", "action"])
+    return csv_text([list(table.columns), *table.itertuples(index=False)]).rstrip("\n")
+
+
+def _as_json(est: lq.BootstrapPGEstimator, alpha: float) -> str:
+    def records(table: pd.DataFrame) -> Any:
+        # JSON has no infinity; an unbounded end is null.
+        return table.astype(object).mask(table.isin([np.inf, -np.inf]), None).to_dict("records")
+
+    document = {
+        "policy": "u = -K[t] x + k[t]",
+        "alpha": alpha,
+        "unit": est.unit_,
+        "df": est.df_ if np.isfinite(est.df_) else None,
+        "gains": records(est.to_frame(alpha)),
+        "feedforward": records(_feedforward(est, alpha)),
+        "warnings": _warnings(est, alpha),
+    }
+    return json.dumps(document, indent=1, allow_nan=False)
+
+
+_FORMATS = {
+    "summary": lambda est, alpha: est.summary(alpha).as_text(),
+    "latex": lambda est, alpha: est.summary(alpha).as_latex(),
+    "csv": _as_csv,
+    "json": _as_json,
+}

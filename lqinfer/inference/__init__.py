@@ -1,0 +1,1 @@
+"""Replicas in; intervals, regions and tests out. Nothing here knows which oracle ran."""

@@ -1,0 +1,59 @@
+"""What the uncertainty in the gains costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqinfer._checks import Array
+from lqinfer.control.policy import Curvature
+from lqinfer.inference.critical import quantiles, stretch
+from lqinfer.inference.mixed_chi_square import MixedChiSquare
+from lqinfer.learning.sample import ReplicaSample
+
+LOSS_METHODS = ("mixed_chi2", "bootstrap")
+_NUMBERS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class ExcessCost:
+    """The eigenvalues of V^1/2 H V^1/2, and each replica's D'HD / 2."""
+
+    eigenvalues: Array
+    draws: Array
+    df: float
+
+    @property
+    def law(self) -> MixedChiSquare:
+        return MixedChiSquare(self.eigenvalues / 2)
+
+    def expected(self, method: str) -> float:
+        return float(self.draws.mean()) if method == "bootstrap" else self.law.mean()
+
+    def upper(self, alpha: float, method: str) -> float:
+        bound = (
+            quantiles(self.draws, 1 - alpha) if method == "bootstrap" else self.law.ppf(1 - alpha)
+        )
+        # The bound is the square of a radius.
+        return float(bound * stretch(alpha / 2, self.df) ** 2)
+
+
+def excess_cost(sample: ReplicaSample, curvature: Curvature) -> ExcessCost:
+    """`sample` holds gains on x, or on [x, 1]. V itself is never formed."""
+    replicas, horizon, p, width = sample.deviations.shape
+    n_entries = horizon * p * width
+    by_replica = n_entries > replicas
+    at_once = max(1, _NUMBERS_AT_ONCE // (replicas * p * width)) if by_replica else horizon
+    draws, gram = np.zeros(replicas), 0.0
+    for start in range(0, horizon, at_once):
+        stages = slice(start, start + at_once)
+        errors = curvature.action[stages].mT @ sample.deviations[:, stages]
+        errors = (errors @ curvature.state[stages, :width]).reshape(replicas, -1)
+        draws += np.einsum("bi,bi->b", errors, errors)
+        errors -= errors.mean(axis=0)
+        gram = gram + (errors @ errors.T if by_replica else errors.T @ errors)
+    found = np.linalg.eigvalsh(np.asarray(gram))[::-1][:n_entries] * 2 / (replicas - 1)
+    eigenvalues = np.zeros(n_entries)
+    eigenvalues[: len(found)] = np.where(found > 1e-14 * found[0], found, 0.0)
+    return ExcessCost(eigenvalues, draws, sample.df)

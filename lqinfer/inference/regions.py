@@ -1,0 +1,84 @@
+"""The norm ball."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lqinfer._checks import Array, one_of, real_array
+from lqinfer.inference.critical import joint_radius
+from lqinfer.learning.sample import ReplicaSample, flatten
+
+
+@dataclass(frozen=True)
+class ConfidenceRegion:
+    """All K with |D vec(K - center)| <= radius.
+
+    Attributes
+    ----------
+    center : array
+    radius : float
+    D : array
+        A matrix, or the diagonal of one. It gives no weight to unknown entries.
+    """
+
+    center: Array = field(repr=False)
+    radius: float
+    D: Array = field(repr=False)
+
+    def distance(self, K: Any) -> float:
+        """|D vec(K - center)|, for gains shaped like `center`."""
+        gain = real_array(K, "K")
+        if gain.shape != self.center.shape:
+            raise ValueError(f"K must have shape {self.center.shape}, not {gain.shape}")
+        return float(_norms(flatten(gain - self.center, gain.ndim)[None], self.D)[0])
+
+    def contains(self, K: Any) -> bool:
+        return self.distance(K) <= self.radius
+
+    def half_widths(self) -> Array:
+        """How far each entry can move within the region."""
+        if self.D.ndim == 1:
+            reach = np.divide(
+                1, np.abs(self.D), out=np.full(len(self.D), np.inf), where=self.D != 0
+            )
+        else:
+            scale = np.linalg.norm(self.D, axis=0)
+            scale[scale == 0] = 1
+            inverse = np.linalg.pinv(self.D / scale)
+            bounded = np.einsum("ij,ji->i", inverse, self.D / scale) > 1 - 1e-8
+            reach = np.where(bounded, np.linalg.norm(inverse, axis=1) / scale, np.inf)
+        position = flatten(np.arange(self.center.size).reshape(self.center.shape), self.center.ndim)
+        return (self.radius * reach)[np.argsort(position)].reshape(self.center.shape)
+
+
+def norm_ball(sample: ReplicaSample, alpha: float, D: Any) -> ConfidenceRegion:
+    flat = sample.flat()
+    weights = _weights(flat, D)
+    rounding = _norms(flat.resolution[None], np.abs(weights))[0]
+    radius = joint_radius(_norms(flat.deviations, weights), alpha, sample.df)
+    return ConfidenceRegion(np.asarray(sample.estimate), max(radius, rounding), weights)
+
+
+def _weights(flat: ReplicaSample, D: Any) -> Array:
+    n = len(flat.estimate)
+    if isinstance(D, str):
+        one_of(D, "D", ("studentize",))
+        return np.where(flat.uncertain, 1 / np.maximum(flat.std_err, flat.resolution), 0.0)
+    weights = np.ones(n) if D is None else real_array(D, "D")
+    if weights.ndim not in (1, 2) or weights.shape[-1] != n or not weights.any():
+        raise ValueError(
+            f"D must be a nonzero matrix with {n} columns, or its diagonal; "
+            f"its shape is {weights.shape}"
+        )
+    if weights.ndim == 1:
+        return weights * ~flat.unknown
+    return weights * ~weights[:, flat.unknown].any(axis=1, keepdims=True)
+
+
+def _norms(vectors: Array, D: Array) -> Array:
+    if D.ndim == 1:
+        return np.sqrt(np.einsum("bi,bi,i->b", vectors, vectors, D**2))
+    return np.linalg.norm(vectors @ D.T, axis=1)

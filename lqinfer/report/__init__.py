@@ -1,0 +1,1 @@
+"""Labels, tables, plots and pages."""

@@ -1,0 +1,111 @@
+"""Tests on the gains, in statsmodels' forms."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lqinfer._checks import shaped
+from lqinfer.inference.hypotheses import (
+    difference,
+    step_down_pvalues,
+    t_statistics,
+    two_sided_pvalues,
+    wald,
+)
+from lqinfer.learning.sample import ReplicaSample
+from lqinfer.report.base import Results
+from lqinfer.report.labels import GAIN_DIMS, entry_mask, entry_names, gain_coords, restrictions
+
+
+class HypothesisResults(Results):
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses about the gains, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array, (array, values), Series, DataFrame or dict
+            As in statsmodels: `"K[0,Q1,T1] = 0, K[0,Q1,T2] = K[1,Q1,T2]"`, or rows R of
+            R params = values. Labeled rows align with `params` by name.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        sample, null = self._contrasts(r_matrix)
+        t, sd = t_statistics(sample, null), sample.reported_std_err
+        return ContrastResults(effect=sample.estimate, t=t, sd=sd, df_denom=sample.df)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses about the gains jointly; `r_matrix` is as in `t_test`.
+
+        This is an F test in the `df_num` directions in which the estimate varies appreciably.
+        A departure in any other direction goes untested.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        test = wald(*self._contrasts(r_matrix), self._solution().n_units)
+        return ContrastResults(F=test.statistic, df_num=test.n_directions, df_denom=test.df_denom)
+
+    def adjusted_pvalues(self, null: Any = 0.0, *, entries: Any = None) -> xr.Dataset:
+        """For each gain, test that it equals `null`, allowing for how many are tested.
+
+        Returns `statistic`, `pvalue` and the step-down `adjusted` p-value over (t, action, state).
+        Rejecting wherever `adjusted` is below alpha makes any mistake with chance at most alpha.
+        Entries outside `entries` (as in `conf_int`) are NaN.
+        """
+        gain = self._for_inference().gain
+        shape = gain.estimate.shape
+        return self._entry_tests(gain, shaped(null, "null", shape[1:], shape), entries)
+
+    def compare(self, other: Results, alpha: float = 0.05, *, entries: Any = None) -> xr.Dataset:
+        """Did the plant change? Compare with a fit to independent data, under the same cost.
+
+        Returns this fit minus the other as `estimate`, with a simultaneous band in `lower` and
+        `upper`; the variables of `adjusted_pvalues`; and `joint_pvalue`, for no change at all.
+        """
+        if not isinstance(other, Results):
+            raise ValueError(f"other must be a fitted estimator, not {type(other).__name__}")
+        ours, theirs = self._solution(), other._for_inference()
+        order = ours.names._replace(disturbances=()).positions_in(
+            theirs.names._replace(disturbances=())
+        )
+        if len(ours.policies[0]) != len(theirs.policies[0]):
+            raise ValueError("the two fits must have the same horizon")
+        d = ours.n_states
+        aligned = theirs.gain[:, :, order[:d]][:, [k - d for k in order[d:]]]
+        change = difference(ours.gain, aligned)
+        mask = entry_mask(ours, entries)
+        band = self._interval(
+            replace(change, unknown=change.unknown | ~mask),
+            gain_coords(ours),
+            alpha,
+            "simultaneous",
+        )
+        table = band.where(xr.DataArray(mask, dims=GAIN_DIMS)).merge(
+            self._entry_tests(change, 0.0, mask)
+        )
+        return table.assign(joint_pvalue=table["adjusted"].min())
+
+    def _contrasts(self, r_matrix: Any) -> tuple[ReplicaSample, Any]:
+        solution = self._for_inference()
+        R, q = restrictions(r_matrix, entry_names(solution))
+        return solution.gain.flat().mapped(R), q
+
+    def _entry_tests(self, sample: ReplicaSample, null: Any, entries: Any) -> xr.Dataset:
+        mask = entry_mask(self._solution(), entries)
+        t = np.where(mask, t_statistics(sample, null), np.nan)
+        adjusted = np.full(mask.shape, np.nan)
+        adjusted[mask] = step_down_pvalues(sample[mask], np.broadcast_to(null, mask.shape)[mask])
+        values = {"statistic": t, "pvalue": two_sided_pvalues(t, sample.df), "adjusted": adjusted}
+        coords = gain_coords(self._solution())
+        return xr.Dataset({name: (GAIN_DIMS, value) for name, value in values.items()}, coords)

@@ -1,0 +1,201 @@
+"""How often do the intervals cover, and how much data is enough? Simulation answers."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from joblib import Parallel, delayed
+from sklearn.base import clone
+
+from lqinfer._checks import Array, miss_rate, whole_number
+from lqinfer._progress import progress_bar
+from lqinfer._random import resolve_seed
+from lqinfer.control.riccati import solve_riccati
+from lqinfer.estimator import BootstrapPGEstimator
+from lqinfer.exceptions import DivergenceError, LQInferWarning, NotIdentifiedError
+from lqinfer.inference.intervals import NormBall, Simultaneous, interval_method
+from lqinfer.learning.oracles import ZerothOrderOracle
+from lqinfer.simulators.lq import LQSimulator
+
+
+def coverage_study(
+    system: LQSimulator,
+    estimator: BootstrapPGEstimator,
+    sizes: int | Sequence[int],
+    *,
+    n_runs: int = 200,
+    length: int | Sequence[int] | None = None,
+    alpha: float = 0.05,
+    methods: Any = None,
+    checks: Mapping[str, Callable[[BootstrapPGEstimator], Any]] | None = None,
+    sampler: Callable[[int, np.random.Generator], Any] | None = None,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    verbose: bool | str = "auto",
+) -> xr.Dataset:
+    """Fit `estimator` to fresh data from `system` many times, and compare with the true gains.
+
+    Parameters
+    ----------
+    system : LQSimulator
+        A system like yours.
+    sizes : int or list of int
+        Numbers of episodes; for a `ZerothOrderOracle`, budgets.
+    length : int or list of int, optional
+        Steps in each episode; the horizon by default.
+    methods : interval method or list of them, optional
+        The estimator's own by default. "simultaneous" and "norm_ball" count as covering only
+        when every entry is covered.
+    checks : mapping, optional
+        Further statements: from a name to a function that takes a fitted estimator and says
+        whether the statement held (or, for an array, where).
+    sampler : callable, optional
+        `sampler(size, rng)` makes the data, in place of `system.sample`.
+    n_jobs : int, optional
+        joblib workers. Results do not depend on it.
+
+    Returns
+    -------
+    Dataset
+        `coverage`, its Monte Carlo error `mc_error` and the mean `width`, over (size, method);
+        `entry_coverage`, also over (t, action, state); and over size, the mean absolute `error`
+        of the gains and the shares of runs `refused` and `warned`. Refused runs count in no other
+        figure.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost))
+    >>> study = lq.coverage_study(system, est, [20, 80], n_runs=20, random_state=0)
+    >>> bool(study["width"].sel(size=80) < study["width"].sel(size=20))
+    True
+    """
+    if not isinstance(system, LQSimulator):
+        raise ValueError("system must be an LQSimulator, whose true gains are known")
+    counts = [whole_number(size, "sizes") for size in np.atleast_1d(np.array(sizes, object))]
+    n_runs, seed = whole_number(n_runs, "n_runs", 2), resolve_seed(random_state)
+    methods = estimator.interval if methods is None else methods
+    methods = list(methods) if isinstance(methods, list | tuple) else [methods]
+    truth = solve_riccati(system.dynamics, getattr(estimator.oracle, "cost", system.cost)).gain
+    trial = _Trial(
+        system,
+        clone(estimator),
+        truth,
+        length,
+        miss_rate(alpha),
+        methods,
+        dict(checks or {}),
+        sampler,
+    )
+    tasks = (
+        delayed(trial.run)(size, [seed, size, run]) for size in counts for run in range(n_runs)
+    )
+    outcomes = []
+    with progress_bar(len(counts) * n_runs, "run", verbose) as bar:
+        for outcome in Parallel(n_jobs, return_as="generator")(tasks):
+            outcomes.append(outcome)
+            bar.update()
+    labels = [m if isinstance(m, str) else type(m).__name__ for m in methods] + list(trial.checks)
+    coords = {
+        "method": labels,
+        "t": np.arange(len(truth)),
+        "action": list(system.action_names),
+        "state": list(system.state_names),
+    }
+    tables = [
+        _tabulate(outcomes[k * n_runs : (k + 1) * n_runs], coords) for k in range(len(counts))
+    ]
+    study = xr.concat(tables, "size").assign_coords(size=counts)
+    return study.assign_attrs(alpha=trial.alpha, n_runs=n_runs)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    system: LQSimulator
+    estimator: BootstrapPGEstimator
+    truth: Array
+    length: Any
+    alpha: float
+    methods: list[Any]
+    checks: dict[str, Callable[[BootstrapPGEstimator], Any]]
+    sampler: Any
+
+    def run(self, size: int, key: list[int]) -> dict[str, Any] | None:
+        rng = np.random.default_rng(key)
+        fit = clone(self.estimator).set_params(random_state=int(rng.integers(2**62)), verbose=False)
+        if costs_only := isinstance(fit.oracle, ZerothOrderOracle):
+            fit.set_params(oracle__budget=size)
+        if self.sampler is not None:
+            data = self.sampler(size, rng)
+        else:
+            data = (
+                self.system
+                if costs_only
+                else self.system.sample(size, self.length, random_state=rng)
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LQInferWarning)
+            try:
+                fit.fit(data)
+            except (NotIdentifiedError, DivergenceError):
+                return None
+            return self._judge(fit)
+
+    def _judge(self, fit: BootstrapPGEstimator) -> dict[str, Any]:
+        if fit.gain_.shape != self.truth.shape:
+            raise ValueError(
+                f"the estimator's gains have shape {fit.gain_.shape}, but the system's have "
+                f"{self.truth.shape}. With lags, give a system on the lagged state and a sampler"
+            )
+        coverage, widths, entries = [], [], []
+        for method in map(interval_method, self.methods):
+            found = fit.conf_int(self.alpha, method)
+            lower, upper = found["lower"].values, found["upper"].values
+            bounded = np.isfinite(upper - lower)
+            entries.append((lower <= self.truth) & (self.truth <= upper))
+            widths.append((upper - lower)[bounded].mean())
+            if isinstance(method, NormBall):
+                coverage.append(fit.conf_region(self.alpha, D=method.D).contains(self.truth))
+            else:
+                covered = entries[-1][bounded]
+                coverage.append(
+                    covered.all() if isinstance(method, Simultaneous) else covered.mean()
+                )
+        blank = len(self.checks)
+        return {
+            "coverage": coverage + [np.mean(check(fit)) for check in self.checks.values()],
+            "width": widths + [np.nan] * blank,
+            "entry_coverage": entries + [np.full(self.truth.shape, np.nan)] * blank,
+            "error": np.abs(fit.gain_ - self.truth)[~fit._solution().gain.unknown].mean(),
+            "warned": bool(fit._solution().findings),
+        }
+
+
+def _tabulate(outcomes: list[dict[str, Any] | None], coords: dict[str, Any]) -> xr.Dataset:
+    done = [outcome for outcome in outcomes if outcome is not None]
+    dims = {
+        "coverage": ("method",),
+        "width": ("method",),
+        "entry_coverage": tuple(coords),
+        "error": (),
+        "warned": (),
+    }
+    table = xr.Dataset(coords=coords)
+    for name, over in dims.items():
+        blank = np.full([len(coords[dim]) for dim in over], np.nan)
+        table[name] = (
+            over,
+            np.mean([outcome[name] for outcome in done], axis=0) if done else blank,
+        )
+    table["mc_error"] = table["coverage"] * np.nan
+    if len(done) > 1:
+        # Entries of one run are far from independent, so the error comes from the runs' spread.
+        spread = np.std([outcome["coverage"] for outcome in done], axis=0, ddof=1)
+        table["mc_error"] = ("method", spread / np.sqrt(len(done)))
+    return table.assign(refused=1 - len(done) / len(outcomes))
