@@ -87,10 +87,8 @@ class ZerothOrderLearner(DescentLearner):
             pull = source.window.gradients / source.window.n_steps
             policies = policies - frame.direction(pull, "gauss_newton")
         doubts = source.doubts + ("curvature",) * (self.linearized and error > 1)
-        kinds = (
-            "linearized" if self.linearized else "rollout",
-            "central" if self.central else "one-sided",
-        )
+        replicas = "linearized" if self.linearized else "rollout"
+        differences = "central" if self.central else "one-sided"
         noise = "shared seeds" if source.seeded else "no shared seeds"
         return CostOnlySolution(
             policies=np.pad(policies, [(0, 0)] * 3 + [(0, 1)]),
@@ -102,7 +100,7 @@ class ZerothOrderLearner(DescentLearner):
             ),
             facts={
                 "Rollouts": f"{source.spent:,}, with {noise}",
-                "Estimator": f"{kinds[1]} differences, {kinds[0]} replicas",
+                "Estimator": f"{differences} differences, {replicas} replicas",
             },
             findings=simulator_findings(doubts),
             blind=frame.blind({} if source.seeded or not self.shaped else faint),

@@ -238,10 +238,10 @@ class LogLearner(Learner[LogState]):
             "bias-corrected": self.correct_bias,
         }
         episodes = int(state.tail.episode[-1]) + 1 if state.tail else 0
+        plural = "s" * (episodes > 1)
         sampled = fit.n_starts >= ENOUGH_STARTS
         facts = {
-            "Data": f"{fit.tally.total:,} transitions in {episodes:,} episode"
-            + "s" * (episodes > 1),
+            "Data": f"{fit.tally.total:,} transitions in {episodes:,} episode{plural}",
             "Model": ", ".join(["least squares", *(name for name, on in options.items() if on)]),
             "Units resampled": f"{fit.tally.count:,} {units}",
             "Initial state": "drawn like the logged ones" if sampled else "fixed, as logged",

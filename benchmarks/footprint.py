@@ -1,0 +1,64 @@
+"""Jobs whose peak memory `performance` measures, each in a process of its own."""
+
+import resource
+import sys
+import time
+
+import lqinfer as lq
+from benchmarks.systems import random_system
+
+SYSTEM = lq.benchmark_system()
+
+
+def estimator(system):
+    return lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+
+
+def stream():
+    est = estimator(SYSTEM)
+    for batch in range(100):
+        est.partial_fit(SYSTEM.sample(10_000, random_state=batch))
+    est.conf_int()
+
+
+def write_file(path):
+    for batch in range(50):
+        frame = SYSTEM.sample(10_000, random_state=batch).to_frame().reset_index()
+        frame["episode"] += 10_000 * batch
+        frame.round(6).to_csv(path, mode="a", header=batch == 0, index=False)
+
+
+def large_file(path):
+    columns = {"states": SYSTEM.state_names, "actions": SYSTEM.action_names}
+    estimator(SYSTEM).fit(lq.read_trajectories(path, episode="episode", time="t", **columns))
+
+
+def large_plant():
+    system = random_system(0, 30, 10, 0.9, horizon=100)
+    est = estimator(system).fit(system.sample(200, random_state=0))
+    assert "Excess cost" in str(est.summary())
+
+
+def first_fit():
+    estimator(SYSTEM).fit(SYSTEM.sample(20, random_state=0)).conf_int()
+
+
+def every_oracle():
+    first_fit()
+    for oracle in (lq.ExactOracle(SYSTEM.cost, SYSTEM.dynamics, 80), lq.ZerothOrderOracle(60_000)):
+        lq.BootstrapPGEstimator(oracle, n_replicas=10).fit(SYSTEM)
+
+
+def peak_megabytes():
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux, getrusage would report the parent's peak if that was higher.
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
+
+
+if __name__ == "__main__":
+    estimator(SYSTEM)
+    start = time.perf_counter()
+    globals()[sys.argv[1]](*sys.argv[2:])
+    print(time.perf_counter() - start, peak_megabytes())

@@ -1,0 +1,236 @@
+"""Speed beside the alternatives, growth with size, peak memory and compile time."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import lqinfer as lq
+from benchmarks import baselines
+from benchmarks.tables import markdown, run_tables
+from lqinfer.learning.descent.rollouts import CHECK_ROLLOUTS
+
+SYSTEM = lq.benchmark_system()
+LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False, "random_state": 0}
+
+
+def timed(work, repeats=5):
+    """The best time after one untimed call, which does any compiling, and the result."""
+    result, times = work(), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+@contextmanager
+def one_core():
+    """Where the system allows it, pin this process too, since JAX starts threads of its own."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    if cores:
+        os.sched_setaffinity(0, {min(cores)})
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        if cores:
+            os.sched_setaffinity(0, cores)
+
+
+def from_logs(system=SYSTEM, **settings):
+    return lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0, **settings)
+
+
+def arrays(logs):
+    rows = logs.to_frame().to_numpy().reshape(logs.n_episodes, SYSTEM.horizon + 1, -1)
+    return rows[..., : SYSTEM.n_states], rows[:, :-1, SYSTEM.n_states :]
+
+
+def weighted_sizes(est, n_steps):
+    weights = est._run.setup.multipliers.draw(np.arange(n_steps))
+    return est.step.sizes(np.arange(1.0, n_steps + 1))[:, None] * weights
+
+
+def members(est):
+    return np.concatenate([est.gain_[None], est.results_["replicas"].values])
+
+
+def against_scipy():
+    logs = SYSTEM.sample(1000, random_state=0)
+    x, u = arrays(logs)
+    ours, found = timed(lambda: from_logs().fit(logs).conf_int(), 20)
+    theirs, expected = timed(lambda: baselines.scipy_bootstrap(x, u, SYSTEM.cost, 1000), 3)
+    width = expected.high - expected.low
+    assert (np.abs(found["lower"].values.ravel() - expected.low) < 0.15 * width).all()
+    assert (np.abs(found["upper"].values.ravel() - expected.high) < 0.15 * width).all()
+    return "`scipy.stats.bootstrap`", ours, theirs
+
+
+def against_floor():
+    logs = SYSTEM.sample(100_000, random_state=0)
+    x, u = arrays(logs)
+    Z = np.concatenate([x[:, :-1], u, np.ones((*u.shape[:2], 1))], axis=-1)
+    products = np.hstack([(Z.mT @ Z)[:, *np.triu_indices(7)], (Z.mT @ x[:, 1:]).reshape(len(Z), -1)])
+    ours, found = timed(lambda: from_logs().fit(logs).conf_int())
+    theirs, _ = timed(lambda: baselines.weights_and_product(products, 1000))
+    AB = np.linalg.lstsq(Z.reshape(-1, 7), x[:, 1:].reshape(-1, 4))[0].T
+    expected = lq.solve_riccati(lq.LinearDynamics(AB[:, :4], AB[:, 4:6]), SYSTEM.cost).gain
+    np.testing.assert_allclose(found["estimate"], expected, atol=1e-10)
+    return "NumPy weights and one product", ours, theirs
+
+
+def exact_estimator(**settings):
+    oracle = lq.ExactOracle(SYSTEM.cost, SYSTEM.dynamics)
+    step = lq.PolynomialDecay(2e-4, 0.6)
+    return lq.BootstrapPGEstimator(oracle, step=step, batch_size=1, initial_gain=0.4, **LITERAL, **settings)
+
+
+def against_exact():
+    logs = SYSTEM.sample(2000, random_state=0)
+    ours, est = timed(lambda: exact_estimator(n_replicas=200).fit(logs), 10)
+    states, sizes, times = arrays(logs)[0][:, :-1], weighted_sizes(est, 2000), {}
+    for library, name in (("numpy", "NumPy"), ("jax", "JAX")):
+        for last in (False, True):
+            update = baselines.exact_update(library, last, SYSTEM, 0.4)
+            seconds, averages = timed(lambda update=update: update(states, sizes), 2)
+            np.testing.assert_allclose(members(est), averages, atol=1e-9)
+            times[f"{name}, replicas {'last' if last else 'first'}"] = seconds
+    fastest = min(times, key=times.get)
+    return f"{fastest} (the fastest of four)", ours, times[fastest]
+
+
+def rollout_estimator(n_steps, batch_size, n_replicas, **settings):
+    budget = CHECK_ROLLOUTS + n_steps * batch_size * (2 * SYSTEM.horizon + 1) * (n_replicas + 1)
+    return lq.BootstrapPGEstimator(
+        lq.ZerothOrderOracle(budget, "rollout", radius=0.1),
+        step=lq.PolynomialDecay(2e-4, 0.6),
+        initial_gain=SYSTEM.optimal_gain,
+        batch_size=batch_size,
+        n_replicas=n_replicas,
+        **LITERAL,
+        **settings,
+    )
+
+
+def against_rollouts():
+    n_steps, m, n_replicas = 100, 20, 200
+    ours, est = timed(lambda: rollout_estimator(n_steps, m, n_replicas).fit(SYSTEM))
+
+    def draws():
+        per_step = (est.n_rollouts_ - CHECK_ROLLOUTS) // n_steps
+        for step in range(n_steps):
+            rng = np.random.default_rng([est._run.seed, CHECK_ROLLOUTS + step * per_step])
+            U = 0.1 * rng.uniform(-1, 1, (m, *est.gain_.shape))
+            yield U, SYSTEM._shocks(rng.integers(2**31, size=m), SYSTEM.horizon)
+
+    sizes, start = weighted_sizes(est, n_steps), SYSTEM.optimal_gain
+    theirs, averages = timed(lambda: baselines.zeroth_order_update(SYSTEM, start, 0.1, sizes, draws()), 2)
+    np.testing.assert_allclose(members(est), averages, atol=1e-9)
+    return "Batched NumPy", ours, theirs
+
+
+def against_refit():
+    logs, extra = SYSTEM.sample(1000, random_state=0), SYSTEM.sample(200, random_state=1)
+    episodes, est = [extra[k] for k in range(200)], from_logs().fit(logs)
+    ours, _ = timed(lambda: [est.partial_fit(episode) for episode in episodes])
+    theirs, _ = timed(lambda: from_logs().fit(logs), 20)
+    whole = from_logs().fit(logs)
+    for _ in range(6):
+        whole.partial_fit(extra)
+    np.testing.assert_allclose(members(est), members(whole), atol=1e-8)
+    return "Refitting 1,000 episodes", ours / len(episodes), theirs
+
+
+def against_one_core(make, data):
+    with threadpool_limits(1):
+        one, expected = timed(lambda: make(n_jobs=1).fit(data), 3)
+        two, found = timed(lambda: make(n_jobs=2).fit(data), 3)
+    np.testing.assert_allclose(members(found), members(expected), atol=1e-12)
+    return "One core", two, one
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def speed(options):
+    rows = []
+
+    def add(work, must, aim, outcome):
+        against, ours, theirs = outcome
+        rows.append([work, against, duration(ours), duration(theirs), f"**{theirs / ours:.3g}**", must, aim])
+
+    with one_core():
+        add("`fit` and `conf_int`, 1,000 episodes", 50, 150, against_scipy())
+        add("The same, 100,000 episodes", 0.5, 1, against_floor())
+        add("Exact update, 2,000 steps, 200 replicas", 15, 30, against_exact())
+        add("Zeroth-order, 100 steps of 20 draws, 200 rollout replicas", 15, 30, against_rollouts())
+        add("`partial_fit` of one episode", 20, 100, against_refit())
+    many, some = (SYSTEM.sample(n, random_state=0) for n in (400_000, 20_000))
+    add("Two cores: 400,000 episodes", 1.6, 1.9, against_one_core(from_logs, many))
+    add("Two cores: exact update, 20,000 steps", 1.6, 1.9, against_one_core(exact_estimator, some))
+    add(
+        "Two cores: 50 steps of 200 draws, rollout replicas",
+        1.6,
+        1.9,
+        against_one_core(lambda n_jobs: rollout_estimator(50, 200, 1000, n_jobs=n_jobs), SYSTEM),
+    )
+    return markdown(["Work", "Against", "lqinfer", "Baseline", "Times faster", "Must reach", "Aim"], rows)
+
+
+def growth(options):
+    def seconds(episodes=1000, replicas=1000, horizon=10):
+        logs = SYSTEM.sample(episodes, random_state=0)
+        est = from_logs(lq.benchmark_system(horizon=horizon), n_replicas=replicas)
+        return timed(lambda: est.fit(logs).conf_int())[0]
+
+    rows = []
+    with one_core():
+        for name, usual in (("episodes", 1000), ("replicas", 1000), ("horizon", 10)):
+            times = [seconds(**{name: usual * factor}) for factor in (1, 10, 100)]
+            ratios = [f"{times[k + 1] / times[k]:.1f}" for k in (0, 1)]
+            rows.append([f"{name.capitalize()}, from {usual:,}", *map(duration, times), *ratios])
+    return markdown(["Size", "Usual", "x 10", "x 100", "First ratio", "Second ratio"], rows)
+
+
+def job(*arguments, **environment):
+    command = [sys.executable, "-W", "ignore", "-m", "benchmarks.footprint", *arguments]
+    output = subprocess.check_output(command, env=os.environ | environment, text=True)
+    return [float(word) for word in output.split()]
+
+
+def memory(options):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "logs.csv"
+        job("write_file", path)
+        jobs = {
+            "One small fit, for comparison": job("first_fit"),
+            "10 million transitions, in 100 batches": job("stream"),
+            f"A CSV file of 5.5 million rows, {path.stat().st_size / 1e6:.0f} MB": job("large_file", path),
+            "30 states, 10 actions, horizon 100: fit and summary": job("large_plant"),
+        }
+    rows = [[name, f"{peak:,.0f} MB", duration(seconds)] for name, (seconds, peak) in jobs.items()]
+    return markdown(["Job", "Peak memory", "Time"], rows)
+
+
+def compiling(options):
+    rows = []
+    for name, label in (("first_fit", "A fit to logs"), ("every_oracle", "All three settings")):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (job(name, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
+        rows.append([label, duration(cold), duration(warm)])
+    return markdown(["First call in a process", "Compiling", "From the cache"], rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", lq.LQInferWarning)
+    tables = {"speed": speed, "growth": growth, "memory": memory, "compiling": compiling}
+    run_tables(__doc__, "performance.md", tables)
