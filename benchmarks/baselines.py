@@ -105,7 +105,9 @@ def zeroth_order_update(system, start, radius, sizes, draws):
             for probe, sign in ((t, 1), (horizon + t, -1)):
                 u[:, :, probe] -= sign * np.einsum("mij,bmj->bmi", U[:, t], x[:, :, probe])
             x, u = x.reshape(costs.size, -1), u.reshape(costs.size, -1)
-            costs += (np.einsum("ni,ni->n", x @ Q, x) + np.einsum("ni,ni->n", u @ R, u)).reshape(costs.shape)
+            costs += (np.einsum("ni,ni->n", x @ Q, x) + np.einsum("ni,ni->n", u @ R, u)).reshape(
+                costs.shape
+            )
             x = (x @ A.T + u @ B.T).reshape(*costs.shape, -1) + shocks[:, None, t + 1]
         costs += np.einsum("bmji,bmji->bmj", x @ Q, x)
         slopes = (costs[..., :horizon] - costs[..., horizon:-1]) / 2

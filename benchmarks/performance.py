@@ -16,6 +16,7 @@ import lqinfer as lq
 from benchmarks import baselines
 from benchmarks.tables import markdown, run_tables
 from lqinfer.learning.descent.rollouts import CHECK_ROLLOUTS
+from lqinfer.learning.threads import in_threads
 
 SYSTEM = lq.benchmark_system()
 LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False, "random_state": 0}
@@ -78,7 +79,9 @@ def against_floor():
     logs = SYSTEM.sample(100_000, random_state=0)
     x, u = arrays(logs)
     Z = np.concatenate([x[:, :-1], u, np.ones((*u.shape[:2], 1))], axis=-1)
-    products = np.hstack([(Z.mT @ Z)[:, *np.triu_indices(7)], (Z.mT @ x[:, 1:]).reshape(len(Z), -1)])
+    products = np.hstack(
+        [(Z.mT @ Z)[:, *np.triu_indices(7)], (Z.mT @ x[:, 1:]).reshape(len(Z), -1)]
+    )
     ours, found = timed(lambda: from_logs().fit(logs).conf_int())
     theirs, _ = timed(lambda: baselines.weights_and_product(products, 1000))
     AB = np.linalg.lstsq(Z.reshape(-1, 7), x[:, 1:].reshape(-1, 4))[0].T
@@ -90,7 +93,9 @@ def against_floor():
 def exact_estimator(**settings):
     oracle = lq.ExactOracle(SYSTEM.cost, SYSTEM.dynamics)
     step = lq.PolynomialDecay(2e-4, 0.6)
-    return lq.BootstrapPGEstimator(oracle, step=step, batch_size=1, initial_gain=0.4, **LITERAL, **settings)
+    return lq.BootstrapPGEstimator(
+        oracle, step=step, batch_size=1, initial_gain=0.4, **LITERAL, **settings
+    )
 
 
 def against_exact():
@@ -103,8 +108,11 @@ def against_exact():
             seconds, averages = timed(lambda update=update: update(states, sizes), 2)
             np.testing.assert_allclose(members(est), averages, atol=1e-9)
             times[f"{name}, replicas {'last' if last else 'first'}"] = seconds
-    fastest = min(times, key=times.get)
-    return f"{fastest} (the fastest of four)", ours, times[fastest]
+    fastest = [
+        min((name for name in times if layout in name), key=times.get)
+        for layout in ("first", "last")
+    ]
+    return [(name, ours, times[name]) for name in fastest]
 
 
 def rollout_estimator(n_steps, batch_size, n_replicas, **settings):
@@ -121,7 +129,7 @@ def rollout_estimator(n_steps, batch_size, n_replicas, **settings):
 
 
 def against_rollouts():
-    n_steps, m, n_replicas = 100, 20, 200
+    n_steps, m, n_replicas = 25, 20, 1000
     ours, est = timed(lambda: rollout_estimator(n_steps, m, n_replicas).fit(SYSTEM))
 
     def draws():
@@ -132,7 +140,9 @@ def against_rollouts():
             yield U, SYSTEM._shocks(rng.integers(2**31, size=m), SYSTEM.horizon)
 
     sizes, start = weighted_sizes(est, n_steps), SYSTEM.optimal_gain
-    theirs, averages = timed(lambda: baselines.zeroth_order_update(SYSTEM, start, 0.1, sizes, draws()), 2)
+    theirs, averages = timed(
+        lambda: baselines.zeroth_order_update(SYSTEM, start, 0.1, sizes, draws()), 2
+    )
     np.testing.assert_allclose(members(est), averages, atol=1e-9)
     return "Batched NumPy", ours, theirs
 
@@ -151,10 +161,23 @@ def against_refit():
 
 def against_one_core(make, data):
     with threadpool_limits(1):
-        one, expected = timed(lambda: make(n_jobs=1).fit(data), 3)
-        two, found = timed(lambda: make(n_jobs=2).fit(data), 3)
+        one, expected = timed(lambda: make(n_jobs=1).fit(data))
+        two, found = timed(lambda: make(n_jobs=2).fit(data))
     np.testing.assert_allclose(members(found), members(expected), atol=1e-12)
     return "One core", two, one
+
+
+def machine_ceiling():
+    """What two threads gain on this machine when they share nothing."""
+    matrix = np.random.default_rng(0).normal(size=(300, 300))
+
+    def products(threads):
+        return list(
+            in_threads(lambda _: [(matrix @ matrix)[0, 0] for _ in range(300)], "ab", threads)
+        )
+
+    with threadpool_limits(1):
+        return "One core", timed(lambda: products(2))[0], timed(lambda: products(1))[0]
 
 
 def duration(seconds):
@@ -166,13 +189,19 @@ def speed(options):
 
     def add(work, must, aim, outcome):
         against, ours, theirs = outcome
-        rows.append([work, against, duration(ours), duration(theirs), f"**{theirs / ours:.3g}**", must, aim])
+        rows.append(
+            [work, against, duration(ours), duration(theirs), f"**{theirs / ours:.3g}**", must, aim]
+        )
 
     with one_core():
         add("`fit` and `conf_int`, 1,000 episodes", 50, 150, against_scipy())
         add("The same, 100,000 episodes", 0.5, 1, against_floor())
-        add("Exact update, 2,000 steps, 200 replicas", 15, 30, against_exact())
-        add("Zeroth-order, 100 steps of 20 draws, 200 rollout replicas", 15, 30, against_rollouts())
+        batched, by_hand = against_exact()
+        add("Exact update, 2,000 steps, 200 replicas", 15, 30, batched)
+        add("The same", 15, 30, by_hand)
+        add(
+            "Zeroth-order, 25 steps of 20 draws, 1,000 rollout replicas", 15, 30, against_rollouts()
+        )
         add("`partial_fit` of one episode", 20, 100, against_refit())
     many, some = (SYSTEM.sample(n, random_state=0) for n in (400_000, 20_000))
     add("Two cores: 400,000 episodes", 1.6, 1.9, against_one_core(from_logs, many))
@@ -183,7 +212,10 @@ def speed(options):
         1.9,
         against_one_core(lambda n_jobs: rollout_estimator(50, 200, 1000, n_jobs=n_jobs), SYSTEM),
     )
-    return markdown(["Work", "Against", "lqinfer", "Baseline", "Times faster", "Must reach", "Aim"], rows)
+    add("Two cores: independent matrix products, for scale", "", "", machine_ceiling())
+    return markdown(
+        ["Work", "Against", "lqinfer", "Baseline", "Times faster", "Must reach", "Aim"], rows
+    )
 
 
 def growth(options):
@@ -214,7 +246,9 @@ def memory(options):
         jobs = {
             "One small fit, for comparison": job("first_fit"),
             "10 million transitions, in 100 batches": job("stream"),
-            f"A CSV file of 5.5 million rows, {path.stat().st_size / 1e6:.0f} MB": job("large_file", path),
+            f"A CSV file of 5.5 million rows, {path.stat().st_size / 1e6:.0f} MB": job(
+                "large_file", path
+            ),
             "30 states, 10 actions, horizon 100: fit and summary": job("large_plant"),
         }
     rows = [[name, f"{peak:,.0f} MB", duration(seconds)] for name, (seconds, peak) in jobs.items()]

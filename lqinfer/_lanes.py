@@ -2,7 +2,7 @@
 
 A *tile* is an array whose last axis holds `LANES` replicas. Inside a kernel, `get` reads one
 entry for all of them as a SIMD vector, and `put` writes one. Kernels thus read like scalar code
-and keep their sums in registers, without being compiled again for each size of problem.
+and keep their sums in registers. One compiled version serves every size of problem.
 """
 
 from __future__ import annotations
@@ -21,23 +21,40 @@ from numba.extending import intrinsic, models, overload, register_model
 from lqinfer._checks import Array
 
 LANES = 32
+Size = tuple[int, ...]
+_LARGEST_FIXED = 10
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **extra: bool) -> Any:
     """Compile on first use, release the GIL, and cache wherever a folder can be written."""
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, **extra}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of a kernel, merged into its caller so that fixed sizes reach its loops."""
+    return kernel(function, forceinline=True)
+
+
+def size_tags(worthwhile: bool, *sizes: int) -> tuple[Size, ...]:
+    """Sizes as tuple lengths, which Numba compiles in. An empty tuple leaves a size open.
+
+    Fixed sizes unroll the loops, but cost seconds of compiling for each new shape. So they are
+    for long work on small problems.
+    """
+    fixed = worthwhile and sum(sizes) <= _LARGEST_FIXED
+    return tuple((0,) * (size * fixed) for size in sizes)
+
+
 def tiles(*shape: int) -> Array:
     """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines."""
     size = math.prod(shape) * LANES
     memory = np.zeros(size + 8)
-    start = -memory.ctypes.data % 64 // 8
+    start = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[start : start + size].reshape(*shape, LANES)
 
 
@@ -45,7 +62,7 @@ def to_tiles(batch: Array) -> Array:
     """(n, ...) to (tiles, ..., LANES). Spare lanes repeat the last member."""
     full, rest = divmod(len(batch), LANES)
     out = tiles(full + bool(rest), *batch.shape[1:])
-    by_member = np.moveaxis(out, -1, 1)
+    by_member = _lanes_second(out)
     by_member[:full] = batch[: full * LANES].reshape(full, LANES, *batch.shape[1:])
     if rest:
         by_member[full, :rest] = batch[full * LANES :]
@@ -55,8 +72,12 @@ def to_tiles(batch: Array) -> Array:
 
 def from_tiles(tiled: Array, n: int) -> Array:
     """(tiles, ..., LANES) back to (n, ...)."""
-    batch = np.moveaxis(tiled, -1, 1).copy()
+    batch = _lanes_second(tiled).copy()
     return batch.reshape(len(tiled) * LANES, *tiled.shape[1:-1])[:n]
+
+
+def _lanes_second(tiled: Array) -> Array:
+    return tiled.transpose(0, -1, *range(1, tiled.ndim - 1))
 
 
 class _LanesType(types.Type):
@@ -113,6 +134,33 @@ def put(_typing: Any, matrix: Any, i: Any, j: Any, value: Any) -> Any:
 
     valid = _is_matrix(matrix) and matrix.ndim == 3
     return (types.none(matrix, i, j, _lanes), generate) if valid else None
+
+
+def _with_size(matrix: Any, rows: Any, columns: Any, on_stack: bool) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        if not (len(rows) and len(columns)):
+            return args[0]
+        array = context.make_array(matrix)(context, builder, args[0])
+        shape = (len(rows), len(columns), LANES)[: matrix.ndim]
+        array.shape = cgutils.pack_array(builder, [cgutils.intp_t(size) for size in shape])
+        if on_stack:
+            memory = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, shape[0] * shape[1]))
+            array.data = builder.bitcast(memory, array.data.type)
+        return array._getvalue()
+
+    return (matrix(matrix, rows, columns), generate) if _is_matrix(matrix) else None
+
+
+@intrinsic
+def sized(_typing: Any, matrix: Any, rows: Any, columns: Any) -> Any:
+    """The same matrix or tile, with its shape known to the compiler if the tags are fixed."""
+    return _with_size(matrix, rows, columns, on_stack=False)
+
+
+@intrinsic
+def scratch(_typing: Any, tile: Any, rows: Any, columns: Any) -> Any:
+    """A scratch tile: this one, or with fixed tags one that can live in registers."""
+    return _with_size(tile, rows, columns, on_stack=True)
 
 
 @intrinsic

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from lqinfer._checks import Array
-from lqinfer._lanes import fill, get, kernel, put, tiles
+from lqinfer._lanes import fill, get, inlined, kernel, put, tiles
 
 
 class Workspace(NamedTuple):
@@ -25,14 +25,20 @@ class Workspace(NamedTuple):
         return cls(*(tiles(*shape) for shape in shapes))
 
 
-@kernel
+@inlined
+def stage(stages: Array, t: int) -> int:
+    """The index of stage t, along a stage axis that may have length 1."""
+    return min(t, len(stages) - 1)
+
+
+@inlined
 def copy(source: Array, target: Array) -> None:
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             put(target, i, j, get(source, i, j))
 
 
-@kernel
+@inlined
 def solve_in_place(M: Array, X: Array) -> None:
     """Overwrite X with M^-1 X. M is positive definite, so elimination needs no pivoting."""
     n, m = X.shape[0], X.shape[1]
@@ -53,7 +59,7 @@ def solve_in_place(M: Array, X: Array) -> None:
             put(X, i, j, total * get(M, i, i))
 
 
-@kernel
+@inlined
 def action_curvature(B: Array, R: Array, discount: float, work: Workspace) -> None:
     """Set BP = discount B'P and the upper triangle of M = R + BP B."""
     d, p = B.shape[0], B.shape[1]
@@ -70,7 +76,7 @@ def action_curvature(B: Array, R: Array, discount: float, work: Workspace) -> No
             put(work.M, i, j, total)
 
 
-@kernel
+@inlined
 def step_back(
     A: Array, B: Array, Q: Array, R: Array, N: Array, discount: float, K: Array, work: Workspace
 ) -> None:
@@ -134,8 +140,8 @@ def sweep(
     for tile in range(gains.shape[0]):
         copy(terminal[tile % len(terminal)], work.P)
         for t in range(horizon - 1, -1, -1):
-            a, b, K = A[tile, t % A.shape[1]], B[tile, t % B.shape[1]], gains[tile, t]
-            q, r, n = Q[t % len(Q)], R[t % len(R)], N[t % len(N)]
+            a, b, K = A[tile, stage(A[tile], t)], B[tile, stage(B[tile], t)], gains[tile, t]
+            q, r, n = Q[stage(Q, t)], R[stage(R, t)], N[stage(N, t)]
             if optimize:
                 action_curvature(b, r, discount, work)
                 for i in range(p):

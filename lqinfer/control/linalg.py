@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from lqinfer._checks import Array
 from lqinfer._lanes import from_tiles, to_tiles
 from lqinfer.control.kernels import solve_tiles
+
+
+@cache
+def upper_triangle(n: int) -> tuple[Array, ...]:
+    return np.triu_indices(n)
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:

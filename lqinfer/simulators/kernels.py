@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lqinfer._checks import Array
-from lqinfer._lanes import LANES, fill, get, kernel, put, tiles
+from lqinfer._lanes import LANES, Size, fill, get, inlined, kernel, put, scratch, sized, tiles
+from lqinfer.control.kernels import copy, stage
 
 
 class RolloutSpace(NamedTuple):
@@ -17,88 +20,90 @@ class RolloutSpace(NamedTuple):
     path: Array
     spent: Array
     z: Array
-    following: Array
+    spare: Array
 
     @classmethod
     def sized(cls, horizon: int, p: int, d: int) -> RolloutSpace:
-        paths = (tiles(horizon + 1, d), tiles(horizon + 1, d), tiles(horizon + 2, 1))
-        return cls(tiles(horizon * p, d), tiles(p, d), *paths, tiles(1, d + p), tiles(1, d + p))
+        paths = (tiles(horizon + 1, d), tiles(horizon + 1, d), tiles(horizon + 1, 1))
+        return cls(tiles(horizon, p, d), tiles(p, d), *paths, tiles(1, d + p), tiles(1, d + p))
 
 
-@kernel
-def _quadratic(weight: Array, target: Array, t: int, z: Array, scratch: Array) -> Any:
+@inlined
+def _quadratic(weight: Array, targets: Array, t: int, z: Array, spare: Array) -> Any:
     """(z - target)' weight (z - target), for an upper triangular weight."""
     n = len(weight)
     for i in range(n):
-        put(scratch, 0, i, get(z, 0, i) - get(target, t, i))
+        put(spare, 0, i, get(z, 0, i) - get(targets, t, i))
     total = fill(0.0)
     for i in range(n):
-        row = fill(0.0)
-        for j in range(i, n):
-            row += get(weight, i, j) * get(scratch, 0, j)
-        total += row * get(scratch, 0, i)
+        row = get(weight, i, i) * get(spare, 0, i)
+        for j in range(n):
+            if j > i:
+                row += get(weight, i, j) * get(spare, 0, j)
+        total += row * get(spare, 0, i)
     return total
 
 
 @kernel
 def _roll(
-    start: int, perturbed: bool, step: Array, weights: Array, targets: Array, work: RolloutSpace
+    perturbed: int,
+    step: Array,
+    weights: Array,
+    targets: Array,
+    work: RolloutSpace,
+    xs: Size,
+    us: Size,
+    zs: Size,
 ) -> Any:
-    """The total cost, running on from stage `start` of the unperturbed path.
+    """The total cost with the change added at stage `perturbed`, or nowhere if that is negative.
 
-    The unperturbed rollout records that path, so the others need not repeat its first stages.
+    The unperturbed rollout records its path, so the others need not repeat its first stages.
     """
-    horizon, p, d = len(work.path) - 1, work.change.shape[0], work.change.shape[1]
-    z, total = work.z, get(work.spent, start, 0)
+    z, spare = scratch(work.z, (0,), zs), scratch(work.spare, (0,), zs)
+    change, start, horizon = sized(work.change, us, xs), max(perturbed, 0), len(work.K)
+    p, d = change.shape[0], change.shape[1]
+    total = get(work.spent, start, 0)
     for i in range(d):
         put(z, 0, i, get(work.path, start, i))
     for t in range(start, horizon):
+        K, AB = sized(work.K[t], us, xs), sized(step[stage(step, t)], xs, zs)
         for i in range(p):
             action = fill(0.0)
             for j in range(d):
-                action -= get(work.K, t * p + i, j) * get(z, 0, j)
-            if perturbed and t == start:
+                action -= get(K, i, j) * get(z, 0, j)
+            if t == perturbed:
                 for j in range(d):
-                    action -= get(work.change, i, j) * get(z, 0, j)
+                    action -= get(change, i, j) * get(z, 0, j)
             put(z, 0, d + i, action)
-        total += _quadratic(weights[t], targets, t, z, work.following)
-        AB = step[t % len(step)]
+        total += _quadratic(sized(weights[t], zs, zs), targets, t, z, spare)
         for i in range(d):
             state = get(work.shocks, t + 1, i)
             for j in range(d + p):
                 state += get(AB, i, j) * get(z, 0, j)
-            put(work.following, 0, i, state)
+            put(spare, 0, i, state)
         for i in range(d):
-            put(z, 0, i, get(work.following, 0, i))
-        if not perturbed:
+            put(z, 0, i, get(spare, 0, i))
+        if perturbed < 0:
             put(work.spent, t + 1, 0, total)
             for i in range(d):
                 put(work.path, t + 1, i, get(z, 0, i))
-    return total + _quadratic(weights[horizon], targets, horizon, z, work.following)
+    return total + _quadratic(sized(weights[horizon], zs, zs), targets, horizon, z, spare)
 
 
-@kernel
+@inlined
 def _gather(source: Array, members: Array, target: Array) -> None:
     """Fill each lane of `target` from its member of `source`."""
-    if _equal(members):
-        matrix = source[members[0]]
-        for i in range(target.shape[0]):
-            for j in range(target.shape[1]):
-                put(target, i, j, get(matrix, i, j))
+    differences = 0
+    for lane in range(LANES):
+        differences |= members[lane] ^ members[0]
+    if differences == 0:
+        copy(source[members[0]], target)
         return
     for lane in range(LANES):
         matrix = source[members[lane]]
         for i in range(target.shape[0]):
             for j in range(target.shape[1]):
                 target[i, j, lane] = matrix[i, j]
-
-
-@kernel
-def _equal(members: Array) -> bool:
-    differences = 0
-    for lane in range(LANES):
-        differences |= members[lane] ^ members[0]
-    return differences == 0
 
 
 @kernel
@@ -114,19 +119,25 @@ def rollouts(
     changes: Array,
     costs: Array,
     work: RolloutSpace,
+    xs: Size,
+    us: Size,
+    zs: Size,
 ) -> None:
-    """costs[tile, j, 0, lane]: policy `policies[tile, lane]` meets `shocks[draws[tile, lane]]`,
-    with that draw's `changes[j]` added at `stages[j]`. Row 0 of a shock is the first state.
+    """Set costs[a, b, j, lane], where policy `policies[a, lane]` meets draw `draws[a, b, lane]`.
+
+    A draw has its shocks, whose row 0 is the first state, and a change for each of `stages`.
     """
-    for tile in range(len(costs)):
-        _gather(gains, policies[tile], work.K)
-        _gather(shocks, draws[tile], work.shocks)
-        for i in range(work.path.shape[1]):
-            put(work.path, 0, i, get(work.shocks, 0, i))
-        plain = _roll(0, False, step, weights, targets, work)
-        for j in range(len(stages)):
-            if stages[j] < 0:
-                put(costs[tile], j, 0, plain)
-            else:
-                _gather(changes[j], draws[tile], work.change)
-                put(costs[tile], j, 0, _roll(stages[j], True, step, weights, targets, work))
+    for a in range(len(policies)):
+        for t in range(len(gains)):
+            _gather(gains[t], policies[a], work.K[t])
+        for b in range(draws.shape[1]):
+            _gather(shocks, draws[a, b], work.shocks)
+            for i in range(work.path.shape[1]):
+                put(work.path, 0, i, get(work.shocks, 0, i))
+            plain = _roll(np.int64(-1), step, weights, targets, work, xs, us, zs)
+            for j in range(len(stages)):
+                cost = plain
+                if stages[j] >= 0:
+                    _gather(changes[j], draws[a, b], work.change)
+                    cost = _roll(stages[j], step, weights, targets, work, xs, us, zs)
+                put(costs[a], b, j, cost)

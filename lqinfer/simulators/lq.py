@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer._checks import Array, require_memory, shaped, whole_number
-from lqinfer._lanes import LANES, from_tiles, tiles
+from lqinfer._lanes import LANES, from_tiles, size_tags, tiles
 from lqinfer._random import resolve_seed
 from lqinfer.control.cost import QuadraticCost, at, stage_costs
 from lqinfer.control.dynamics import as_dynamics, as_plant
@@ -25,7 +26,8 @@ from lqinfer.simulators.noise import check_noise, noise_draws, start_draws
 class LQSimulator(Simulator):
     """A known system with any noise law.
 
-    Call it with gains and seeds for total costs, or use `sample` for logs.
+    Call it with gains and seeds for total costs, or use `sample` for logs. Its attributes are
+    for reading; to change one, make another simulator.
 
     Parameters
     ----------
@@ -62,7 +64,8 @@ class LQSimulator(Simulator):
         action_names: Sequence[str] | None = None,
     ) -> None:
         self.dynamics, self.cost = as_dynamics(dynamics), cost
-        as_plant(self.dynamics, stage_costs(cost))
+        self._stages = stage_costs(cost)
+        self._plant = as_plant(self.dynamics, self._stages)
         d, p = cost.n_states, cost.n_actions
         super().__init__(cost.horizon or 1, d, p, True, state_names, action_names)
         check_noise(noise, df)
@@ -72,6 +75,7 @@ class LQSimulator(Simulator):
         self.initial_cov = covariance(initial_cov, "initial_cov", d)
         self.logging_gain = shaped(logging_gain, "logging_gain", (p, d))
         self.exploration = shaped(exploration, "exploration", (p,))
+        self._roots = square_root(np.stack([self.initial_cov, self.noise_cov]))
 
     @property
     def optimal_gain(self) -> Array:
@@ -126,7 +130,7 @@ class LQSimulator(Simulator):
 
     def _paths(self, gain: Array, seeds: Array, offsets: Array) -> tuple[Array, Array]:
         """States and actions under u = -gain[t] x + offsets[:, t]."""
-        A, B, _ = (matrix[0] for matrix in as_plant(self.dynamics, stage_costs(self.cost)))
+        A, B, _ = (matrix[0] for matrix in self._plant)
         if 1 < len(A) < len(gain):
             raise ValueError(f"length is {len(gain)}, but the dynamics end after {len(A)} stages")
         x, u = self._shocks(seeds, len(gain)), offsets.copy()
@@ -139,7 +143,7 @@ class LQSimulator(Simulator):
     def _shocks(self, seeds: Array, steps: int) -> Array:
         """For each seed: the first state, then intercept plus noise at each step."""
         d = self.n_states
-        start, spread = square_root(np.stack([self.initial_cov, self.noise_cov]))
+        start, spread = self._roots
         shocks = np.empty((len(seeds), steps + 1, d))
         shocks[:, 0] = self.initial_mean + start_draws(seeds, d) @ start.T
         shocks[:, 1:] = noise_draws(self.noise, self.df, seeds, (steps, d)) @ spread.T
@@ -149,38 +153,55 @@ class LQSimulator(Simulator):
     def _costs(self, gains: Array, seeds: Array) -> Array:
         distinct, draws = np.unique(seeds, return_inverse=True)
         unchanged = np.zeros((len(distinct), 1, *self._shape[1:]))
-        return self._run(gains, np.arange(len(gains)), distinct, draws, [-1], unchanged)[:, 0]
+        pairs = (_in_tiles(np.arange(len(gains))), _in_tiles(draws)[:, None])
+        return self._run(gains, distinct, *pairs, np.array([-1]), unchanged).ravel()[: len(gains)]
 
     def _perturbed_costs(self, gains: Array, stages: Array, changes: Array, seeds: Array) -> Array:
         if (seeds != seeds[:, :1]).any():
             return super()._perturbed_costs(gains, stages, changes, seeds)
-        draws, policies = np.divmod(np.arange(len(gains) * len(seeds)), len(gains))
+        n, (m, probes) = len(gains), seeds.shape
         stages = np.where(changes.any(axis=(0, 2, 3)), stages, -1)
-        costs = self._run(gains, policies, seeds[:, 0], draws, stages, changes)
-        return costs.reshape(len(seeds), len(gains), -1).swapaxes(0, 1)
+        if n >= LANES:
+            policies = _in_tiles(np.arange(n))
+            draws = np.broadcast_to(np.arange(m)[:, None], (len(policies), m, LANES)).copy()
+            return from_tiles(self._run(gains, seeds[:, 0], policies, draws, stages, changes), n)
+        # Too few policies to fill the lanes, so draws share them.
+        policies, draws = map(_in_tiles, np.divmod(np.arange(n * m), m))
+        costs = self._run(gains, seeds[:, 0], policies, draws[:, None], stages, changes)
+        return from_tiles(costs, n * m).reshape(n, m, probes)
 
     def _run(
-        self, gains: Array, policies: Array, seeds: Array, draws: Array, stages: Any, changes: Array
+        self,
+        gains: Array,
+        seeds: Array,
+        policies: Array,
+        draws: Array,
+        stages: Array,
+        changes: Array,
     ) -> Array:
         horizon, p, d = self._shape
-        n_tiles = -(-len(policies) // LANES)
-        costs = tiles(n_tiles, len(stages), 1)
+        costs = tiles(*draws.shape[:2], len(stages))
+        xs, us = size_tags(len(gains) >= LANES and len(stages) > 1, d, p)
         rollouts(
-            *self._tables(),
-            np.ascontiguousarray(gains).reshape(len(gains), horizon * p, d),
-            np.resize(policies, (n_tiles, LANES)),
+            *self._tables,
+            np.ascontiguousarray(gains.swapaxes(0, 1)),
+            policies,
             self._shocks(seeds, horizon),
-            np.resize(draws, (n_tiles, LANES)),
-            np.asarray(stages, dtype=np.int64),
+            np.ascontiguousarray(draws),
+            stages.astype(np.int64),
             np.ascontiguousarray(changes.swapaxes(0, 1)),
             costs,
             RolloutSpace.sized(horizon, p, d),
+            xs,
+            us,
+            xs + us,
         )
-        return from_tiles(costs, len(policies))[..., 0]
+        return costs
 
+    @cached_property
     def _tables(self) -> tuple[Array, Array, Array]:
         """[A B], and each stage's discounted upper triangular weight and target on [x, u]."""
-        cost = stage_costs(self.cost)
+        cost, plant = self._stages, self._plant
         if cost.horizon is None:
             raise ValueError("total costs need a finite horizon")
         horizon, p, d = self._shape
@@ -191,5 +212,9 @@ class LQSimulator(Simulator):
             :, None, None
         ]
         targets[:, :d], targets[:-1, d:] = cost.x_target, cost.u_target
-        plant = as_plant(self.dynamics, cost)
         return np.concatenate([plant.A[0], plant.B[0]], axis=-1), weights, targets
+
+
+def _in_tiles(indices: Array) -> Array:
+    """Rows of `LANES` indices; spare lanes wrap around."""
+    return np.resize(indices, (-(-len(indices) // LANES), LANES))

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lqinfer._checks import Array
-from lqinfer.control.linalg import square_root
+from lqinfer.control.linalg import square_root, upper_triangle
 from lqinfer.control.policy import Curvature
 
 
@@ -88,7 +88,7 @@ class Frame:
         return xi * np.sqrt(entries / 3 / length)[..., None, None]
 
     def change(self, xi: Array) -> Array:
-        return self.action @ xi @ self.state.mT
+        return _between(self.action, xi, self.state.mT)
 
     def coordinates(self, change: Array) -> Array:
         return np.linalg.solve(self.state, np.linalg.solve(self.action, change).mT).mT
@@ -104,11 +104,11 @@ class Frame:
         else:
             left = np.linalg.inv(self.action).mT
         if preconditioner is None:
-            return left @ gradient @ np.linalg.inv(self.state)
+            return _between(left, gradient, np.linalg.inv(self.state))
         if preconditioner == "natural":
             # Costs show only the product of M and S; S gets the scale at which tr M = p.
             left = left * len(self.M[0]) / _trace(left @ self.M @ left.mT)[:, None, None]
-        return left @ gradient @ (np.linalg.inv(self.S) @ self.state.mT)
+        return _between(left, gradient, np.linalg.inv(self.S) @ self.state.mT)
 
     def steepest(self, preconditioner: str | None) -> float:
         """The largest eigenvalue of the Hessian after preconditioning."""
@@ -159,7 +159,7 @@ class CurvatureSums:
     def plus(self, xi: Array, added: Array) -> CurvatureSums:
         by_stage, added = xi.swapaxes(0, 1), added.T
         blocks = (by_stage.mT @ by_stage, by_stage @ by_stage.mT)
-        features = np.concatenate([b[:, :, *np.triu_indices(b.shape[-1])] for b in blocks], axis=-1)
+        features = np.concatenate([b[:, :, *upper_triangle(b.shape[-1])] for b in blocks], axis=-1)
         return CurvatureSums(
             self.count + len(xi),
             self.gram + features.mT @ features,
@@ -210,9 +210,17 @@ def _blocks(packed: Array, d: int, p: int) -> list[Array]:
     matrices = []
     for n, part in zip((d, p), np.split(packed, [d * (d + 1) // 2]), strict=True):
         matrix = np.zeros((n, n))
-        matrix[np.triu_indices(n)] = part
+        matrix[upper_triangle(n)] = part
         matrices.append((matrix + matrix.T) / 2)
     return matrices
+
+
+def _between(left: Array, batch: Array, right: Array) -> Array:
+    """left[t] @ batch[:, t] @ right[t], as two large products for each stage."""
+    n, horizon, p, d = batch.shape
+    wide = left @ batch.transpose(1, 2, 0, 3).reshape(horizon, p, n * d)
+    product = wide.reshape(horizon, p * n, d) @ right
+    return np.ascontiguousarray(product.reshape(horizon, p, n, d).transpose(2, 0, 1, 3))
 
 
 def _trace(matrices: Array) -> Array:

@@ -3,8 +3,15 @@
 from __future__ import annotations
 
 from lqinfer._checks import Array
-from lqinfer._lanes import get, kernel, put
-from lqinfer.control.kernels import Workspace, action_curvature, copy, solve_in_place, step_back
+from lqinfer._lanes import Size, get, kernel, put, scratch, sized
+from lqinfer.control.kernels import (
+    Workspace,
+    action_curvature,
+    copy,
+    solve_in_place,
+    stage,
+    step_back,
+)
 
 
 @kernel
@@ -21,23 +28,35 @@ def exact_steps(
     sizes: Array,
     gains: Array,
     totals: Array,
-    work: Workspace,
+    space: Workspace,
+    xs: Size,
+    us: Size,
 ) -> None:
     """For each step: K[t] -= size [M^-1] E[t] moments[step, t], with P from before the step.
 
     A tile takes all its steps before the next begins, so that it stays in cache.
     """
-    horizon, p, d = gains.shape[1], gains.shape[2], gains.shape[3]
+    work = Workspace(
+        scratch(space.P, xs, xs),
+        scratch(space.closed, xs, xs),
+        scratch(space.P_closed, xs, xs),
+        scratch(space.RK, us, xs),
+        scratch(space.E, us, xs),
+        scratch(space.BP, us, xs),
+        scratch(space.M, us, us),
+    )
+    p, d = work.E.shape[0], work.E.shape[1]
     for tile in range(len(gains)):
         for step in range(len(moments)):
             size = get(sizes[tile], step, 0)
-            copy(terminal, work.P)
-            for t in range(horizon - 1, -1, -1):
-                K, total, X = gains[tile, t], totals[tile, t], moments[step, t]
-                b, r = B[min(t, len(B) - 1)], R[min(t, len(R) - 1)]
+            copy(sized(terminal, xs, xs), work.P)
+            for t in range(gains.shape[1] - 1, -1, -1):
+                K, total = sized(gains[tile, t], us, xs), sized(totals[tile, t], us, xs)
+                a, b = sized(A[stage(A, t)], xs, xs), sized(B[stage(B, t)], xs, us)
+                q, r = sized(Q[stage(Q, t)], xs, xs), sized(R[stage(R, t)], us, us)
+                n, X = sized(N[stage(N, t)], xs, us), sized(moments[step, t], xs, xs)
                 if gauss_newton:
                     action_curvature(b, r, discount, work)
-                a, q, n = A[min(t, len(A) - 1)], Q[min(t, len(Q) - 1)], N[min(t, len(N) - 1)]
                 step_back(a, b, q, r, n, discount, K, work)
                 if gauss_newton:
                     solve_in_place(work.M, work.E)

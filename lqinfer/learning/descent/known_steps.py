@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lqinfer._checks import Array, whole_number
-from lqinfer._lanes import from_tiles, tiles, to_tiles
+from lqinfer._lanes import LANES, from_tiles, size_tags, tiles, to_tiles
 from lqinfer.control.kernels import Workspace
 from lqinfer.control.policy import expected_costs, gradient_factors
 from lqinfer.data.trajectories import Trajectories
@@ -73,7 +73,7 @@ class KnownFeed:
             sizes = np.array([self._search(rule, state.iterates[:1], source, batch, moments)])
         else:
             sizes = rule.sizes(state.n_steps + 1.0 + np.arange(count))
-        iterates, total = self._steps(state.iterates, moments, sizes[:, None] * weights)
+        iterates, total = self._steps(state.iterates, moments, sizes, weights)
         scale = 1 + np.abs(learner.optimum).max() + np.abs(self.state.iterates[0]).max()
         size = np.abs(total).reshape(len(total), -1).max(axis=1) / count
         runaway = ~(size < _RUNAWAY * scale)
@@ -135,27 +135,35 @@ class KnownFeed:
             ratio = np.linalg.solve(recent + ridge, batch + ridge).mT
         return np.ascontiguousarray(ratio * (2.0 if learner.preconditioner == "natural" else 1.0))
 
-    def _steps(self, iterates: Array, moments: Array, sizes: Array) -> tuple[Array, Array]:
+    def _steps(
+        self, iterates: Array, moments: Array, sizes: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """The iterates after these steps, and their sums over them."""
         learner, cost = self.learner, self.learner.wide
-        gains, scaled = to_tiles(iterates), to_tiles(sizes.T[..., None])
-        totals = tiles(*gains.shape[:-1])
         problem = (learner.A, learner.B, cost.Q, cost.R, cost.N, cost.terminal, cost.discount)
         newton = learner.preconditioner == "gauss_newton"
+        horizon, p, _ = learner.shape
+        tags = size_tags(self.n_steps * len(iterates) * horizon > 3e6, learner.width, p)
+        moved, sums = np.empty_like(iterates), np.empty_like(iterates)
 
-        def run(part: slice) -> None:
-            work = Workspace.sized(learner.width, learner.shape[1])
-            exact_steps(*problem, newton, moments, scaled[part], gains[part], totals[part], work)
+        def run(first: int) -> None:
+            part = slice(first, first + group)
+            gains, scaled = to_tiles(iterates[part]), to_tiles(weights[:, part].T[..., None])
+            scaled *= sizes[:, None, None]
+            totals, work = tiles(*gains.shape[:-1]), Workspace.sized(learner.width, p)
+            exact_steps(*problem, newton, moments, scaled, gains, totals, work, *tags)
+            moved[part], sums[part] = (from_tiles(m, len(moved[part])) for m in (gains, totals))
 
-        threads = min(self.n_jobs, len(gains)) if gains.size * len(sizes) > 2**20 else 1
-        bounds = np.linspace(0, len(gains), threads + 1).astype(int)
-        list(in_threads(run, map(slice, bounds, bounds[1:]), threads))
-        return from_tiles(gains, len(iterates)), from_tiles(totals, len(iterates))
+        threads = self.n_jobs if iterates.size * len(sizes) > 2**20 else 1
+        group = LANES * -(-len(iterates) // (LANES * (1 if threads == 1 else 4 * threads)))
+        list(in_threads(run, range(0, len(iterates), group), threads))
+        return moved, sums
 
     def _search(
         self, rule: LineSearch, gain: Array, source: KnownSource, batch: Array, moments: Array
     ) -> float:
         learner = self.learner
-        direction = gain - self._steps(gain, moments, np.ones((1, 1)))[0]
+        direction = gain - self._steps(gain, moments, np.ones(1), np.ones((1, 1)))[0]
         E, M = gradient_factors(learner.A, learner.B, learner.wide, gain[0])
         weighted = direction @ batch[0] * learner.cost.discount ** np.arange(len(E))[:, None, None]
         slope, bend = (E * weighted).sum(), (M @ direction * weighted).sum()

@@ -52,7 +52,7 @@ class Rollouts:
                 results = self.parallel(delayed(run)(*task) for task in tasks)
             else:
                 results = list(in_threads(lambda task: run(*task), tasks, len(parts)))
-        costs = np.concatenate(results, axis=1)
+        costs = np.concatenate(results, axis=1) if len(results) > 1 else results[0]
         return require_finite(costs) if strict else costs
 
     def plain(self, gain: Array, seeds: Array, strict: bool = True) -> Array:

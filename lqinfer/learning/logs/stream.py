@@ -17,7 +17,7 @@ from lqinfer.learning.weights import Multipliers
 
 # The first transitions are held. They settle the plan, and serve the residual checks.
 HEAD_SIZE = 10_000
-_ROWS_PER_TASK = 20_000
+_ROWS_PER_TASK = 50_000
 
 
 @dataclass(frozen=True)

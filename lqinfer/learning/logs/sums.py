@@ -10,6 +10,7 @@ import numpy as np
 
 from lqinfer._checks import Array
 from lqinfer._lanes import kernel
+from lqinfer.control.linalg import upper_triangle
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Transitions
 from lqinfer.learning.logs.basis import Basis
@@ -17,7 +18,7 @@ from lqinfer.learning.logs.units import Tally, unit_keys
 from lqinfer.learning.weights import Multipliers
 
 # Weights are drawn and used in blocks that stay in cache.
-_WEIGHTS_AT_ONCE = 2**17
+_WEIGHTS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def unpack(totals: Array, plan: Plan) -> tuple[Array, Array]:
     """From one stage's totals: every member's sums of products, of all rows and of first states."""
     matrices, offset = [], 0
     for size in (plan.width, plan.n_states + 1):
-        rows, columns = np.triu_indices(size)
+        rows, columns = upper_triangle(size)
         position = np.empty((size, size), dtype=np.intp)
         position[rows, columns] = position[columns, rows] = offset + np.arange(len(rows))
         matrices.append(np.moveaxis(totals[position], -1, 0))
@@ -80,17 +81,20 @@ def reduce_transitions(
     if not len(transitions):
         return None
     features = n_products(plan.width, plan.n_states)
-    totals = np.zeros((len(plan.lengths), len(plan.bases), features, multipliers.n_members))
+    totals = np.empty((len(plan.lengths), len(plan.bases), features, multipliers.n_members))
     at_once = max(64, _WEIGHTS_AT_ONCE // multipliers.n_members)
     for t, part in enumerate(plan.stages(transitions)):
         rows = plan.bases[t].apply(part.values)
         for k, length in enumerate(plan.lengths):
             keys, bounds = _units(part, length)
-            for first in range(0, len(keys), at_once):
-                units = slice(first, first + at_once)
-                products = np.zeros((len(keys[units]), features))
+            for first in range(0, max(len(keys), 1), at_once):
+                units = keys[first : first + at_once]
+                products = np.zeros((len(units), features))
                 _unit_products(rows, part.stage, bounds[first:], plan.n_states + 1, products)
-                totals[k, t] += products.T @ multipliers.draw(keys[units])
+                if first:
+                    totals[k, t] += products.T @ multipliers.draw(units)
+                else:
+                    np.dot(products.T, multipliers.draw(units), out=totals[k, t])
     units_by_length = (_units(transitions, length) for length in plan.lengths)
     return Sums(totals, tuple(Tally.of(keys, np.diff(bounds)) for keys, bounds in units_by_length))
 
