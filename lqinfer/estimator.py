@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from numbers import Integral
 from os import PathLike
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from lqinfer._checks import flag, whole_number
+from lqinfer._checks import flag
 from lqinfer._random import resolve_seed
 from lqinfer._run import STATISTICAL, Run
 from lqinfer.control.cost import QuadraticCost, stage_costs
@@ -184,8 +185,8 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
             if has_results or before is None or not replacing:
                 self._run = run.at(state)
 
-        if self.n_jobs is not None:
-            whole_number(self.n_jobs and abs(self.n_jobs), "n_jobs, apart from its sign,")
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise ValueError(f"n_jobs must be None or a nonzero integer; got {self.n_jobs!r}")
         call = Call(self.oracle, continues, effective_n_jobs(self.n_jobs), self.verbose, keep)
         try:
             return run.at(run.learner.advance(run.state, data, call))

@@ -113,7 +113,7 @@ def _check_optimum(plants: Plants, cost: StageCosts, values: Array, policy: Arra
         t = np.flatnonzero(finite)[lowest < 1e-14][-1]
         raise ValueError(
             f"R + B'PB is singular at stage {t}, so the best action is not unique. "
-            "Give every action some weight in R"
+            "Give every action some weight in R, or the states it moves some weight in Q_terminal"
         )
     if finite.all() and np.isfinite(policy).all():
         return

@@ -1,0 +1,132 @@
+"""Plants with set points, hidden state, disturbances and changing dynamics, with their truths.
+
+Each function returns the arguments of `coverage_study`, apart from the number of runs.
+"""
+
+import numpy as np
+
+import lqinfer as lq
+from benchmarks.systems import random_system
+
+
+def from_logs(cost, dynamics=None, **settings):
+    return lq.BootstrapPGEstimator(lq.ExactOracle(cost, dynamics), **settings)
+
+
+def covers(found, truth):
+    return (found["lower"].values <= truth) & (truth <= found["upper"].values)
+
+
+def _case(system, estimator, episodes, **more):
+    truth = lq.solve_riccati(system.dynamics, system.cost).feedforward
+    checks = {"feedforward": lambda est: covers(est.feedforward_interval(), truth)}
+    return {"system": system, "estimator": estimator, "sizes": episodes, "checks": checks, **more}
+
+
+def set_point(episodes=20):
+    base = lq.benchmark_system()
+    cost = lq.QuadraticCost(
+        Q=base.cost.Q, R=base.cost.R, horizon=10, x_target=[1, 0, 5, 3], u_target=[-1, 1]
+    )
+    dynamics = lq.LinearDynamics(base.dynamics.A, base.dynamics.B, [1, -1, 0.5, 2])
+    system = lq.LQSimulator(
+        dynamics, cost, noise_cov=base.noise_cov, initial_mean=base.initial_mean
+    )
+    return _case(system, from_logs(cost), episodes)
+
+
+def second_order(episodes=20):
+    """y' = 1.2 y - 0.4 y[t-1] + 0.5 u + 0.3 u[t-1], of which only y and u are logged."""
+    dynamics = lq.LinearDynamics([[1.2, -0.4, 0.3], [1, 0, 0], [0, 0, 0]], [[0.5], [0], [1]])
+    cost = lq.QuadraticCost(Q=np.diag([1, 0, 0]), R=0.5, horizon=10)
+    system = lq.LQSimulator(dynamics, cost, noise_cov=[0.2, 0, 0])
+
+    def sampler(size, rng):
+        frame = system.sample(size, 15, random_state=rng).to_frame()
+        return lq.Trajectories.from_frame(frame, "x0", "u0", episode="episode")
+
+    estimator = from_logs(lq.QuadraticCost(Q=1, R=0.5, horizon=10), lq.LeastSquares(lags=2))
+    return _case(system, estimator, episodes, sampler=sampler)
+
+
+def disturbed(episodes=20):
+    """A persistent disturbance, to which the logged actions respond."""
+    A, B, E = np.array([[0.8, 0.1], [0.0, 0.6]]), np.array([[0.2], [1.0]]), np.array([0.5, -0.2])
+    cost = lq.QuadraticCost(Q=np.eye(2), R=0.5, horizon=10, x_target=[2, 0])
+
+    def sampler(size, rng):
+        x, u, w = (rng.normal(size=(size, n, k)) for n, k in ((16, 2), (15, 1), (15, 1)))
+        w = 3 + 0.5 * w.cumsum(axis=1)
+        u -= 0.7 * w
+        for t in range(15):
+            x[:, t + 1] = x[:, t] @ A.T + u[:, t] @ B.T + w[:, t] * E + 0.4 * x[:, t + 1]
+        return lq.Trajectories(x, u, disturbances=w)
+
+    def feedforward(est):
+        dynamics = lq.LinearDynamics(A, B, E * est.dynamics_.disturbance_mean)
+        return covers(est.feedforward_interval(), lq.solve_riccati(dynamics, cost).feedforward)
+
+    system = lq.LQSimulator(lq.LinearDynamics(A, B), cost)
+    return _case(
+        system, from_logs(cost), episodes, sampler=sampler, checks={"feedforward": feedforward}
+    )
+
+
+def time_varying(episodes=40):
+    base, phase = random_system(1, 2, 1, 0.9, horizon=6), np.arange(6)[:, None, None]
+    dynamics = lq.LinearDynamics(
+        base.dynamics.A * (1 + 0.3 * np.sin(phase)), base.dynamics.B + 0.2 * phase
+    )
+    system = lq.LQSimulator(dynamics, base.cost, noise_cov=0.3)
+    return _case(system, from_logs(base.cost, lq.LeastSquares(time_varying=True)), episodes)
+
+
+def stationary(episodes=20):
+    system = lq.benchmark_system(horizon=None)
+    case = _case(system, from_logs(system.cost), episodes, length=10)
+    A, B = system.dynamics.A, system.dynamics.B
+    case["checks"]["radius"] = lambda est: covers(
+        est.stability(), np.abs(np.linalg.eigvals(A - B @ est.gain_[0])).max()
+    )
+    return case
+
+
+def joint_statements(system, simulator=None):
+    """Checks of every statement that goes past single entries. A test "covers" if it accepts."""
+    truth = system.optimal_gain
+    best, vector = system.expected_cost(truth), truth.mT.ravel()
+    per_stage = truth[0].size
+
+    def excess(method):
+        return lambda est: (
+            system.expected_cost(est.gain_) - best <= est.excess_cost(method=method)["upper"]
+        )
+
+    def accepts(count):
+        def check(est):
+            try:
+                return est.wald_test((np.eye(len(vector))[:count], vector[:count])).pvalue > 0.05
+            except ValueError:
+                return np.nan
+
+        return check
+
+    def saving(est):
+        gained = system.expected_cost(0.1) - system.expected_cost(est.gain_, est.feedforward_)
+        return covers(est.saving(0.1, simulator=simulator), gained)
+
+    return {
+        "Norm ball, one stage": lambda est: est.conf_region(t=1).contains(truth[1]),
+        "Norm ball, studentized": lambda est: est.conf_region(D="studentize").contains(truth),
+        "Excess cost, mixed chi-square": excess("mixed_chi2"),
+        "Excess cost, bootstrap": excess("bootstrap"),
+        "Optimal cost": lambda est: covers(est.optimal_cost(), best),
+        "Saving over a given policy": saving,
+        "Action at a state": lambda est: covers(
+            est.predict_interval(system.initial_mean), -truth[0] @ system.initial_mean
+        ),
+        "t test accepts": lambda est: est.t_test((np.eye(len(vector)), vector)).pvalue > 0.05,
+        "Wald test accepts, one stage": accepts(per_stage),
+        "Wald test accepts, all stages": accepts(len(vector)),
+        "Step-down test accepts": lambda est: est.adjusted_pvalues(truth)["adjusted"].min() > 0.05,
+    }

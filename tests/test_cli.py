@@ -1,0 +1,155 @@
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.datasets import grunfeld
+
+import lqinfer as lq
+from lqinfer.cli import main
+from tests.helpers import COLUMNS, checks, estimator, log_frame, unit_cost
+
+READ = "--states T1,T2 --actions Q1 --episode run --time Time"
+COST = "--q 1 --r 1 --horizon 5"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, name in enumerate("ab"):
+        log_frame(seed=seed).to_csv(f"{name}.csv", index=False)
+
+    def run(*arguments):
+        words = [w for a in arguments for w in (a.split() if isinstance(a, str) else map(str, a))]
+        try:
+            status = main(words)
+        except SystemExit as stop:
+            status = stop.code
+        return (status, *capsys.readouterr())
+
+    return run
+
+
+def gains(output):
+    return pd.DataFrame(json.loads(output)["gains"])
+
+
+def test_demo():
+    output = subprocess.check_output([sys.executable, "-m", "lqinfer", "demo"], text=True)
+    assert "truth" in output and f"{lq.benchmark_system().optimal_gain[0, 0, 3]:.4f}" in output
+
+
+def test_formats_agree_with_python(run):
+    est = estimator(unit_cost(2, 1)).fit(lq.read_trajectories("a.csv", **COLUMNS))
+    command, expected = f"fit a.csv {READ} {COST}", est.to_frame()
+    assert run(command) == (0, f"{est.summary()}\n", "")
+    pd.testing.assert_frame_equal(gains(run(command, "--format json")[1]), expected)
+    table = pd.read_csv(io.StringIO(run(command, "--format csv")[1]))
+    pd.testing.assert_frame_equal(table[expected.columns], expected)
+    np.testing.assert_allclose(table["feedforward_estimate"][::2], est.feedforward_[:, 0])
+
+
+def test_matrices_in_every_spelling(run):
+    outputs = {
+        run(f"fit a.csv {READ} --r 1 --horizon inf --x-target -1,2 --q {q}")
+        for q in ("2 3", "2,3", "2,0;0,3", "[[2,0],[0,3]]")
+    }
+    assert len(outputs) == 1 and "stationary" in outputs.pop()[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (f"none.csv {READ} {COST}", "no file 'none.csv'"),
+        (f"a.csv {READ}", "required: --q, --r, --horizon"),
+        (f"a.csv {READ} {COST} --states T7", "columns are 'run'"),
+        (f"a.csv {READ} {COST} --q 1,2,3", "--q takes"),
+        (f"a.csv {READ} {COST} --q one", "--q must be numbers"),
+        (f"a.csv {READ} {COST} --q 1,1.2;1.2,1", "-0.2"),
+        (f"a.csv {READ} {COST} --horizon soon", "horizon"),
+        (f"a.csv {READ} {COST} --alpha 2", "alpha"),
+        (f"a.csv {READ} {COST} --replicas many", "--replicas"),
+        (f"a.csv {READ} {COST} --report a.csv", "destroy"),
+        (f"a.csv {READ} {COST} --save nowhere/fit.nc", "folder does not exist"),
+        ("a.csv --resume b.csv", "not a file saved by lqinfer"),
+    ],
+)
+def test_errors_are_one_line(run, arguments, message):
+    status, output, error = run("fit", arguments)
+    assert status and not output and message in error and error.count("\n") == 1
+
+
+def test_resume_adds_a_log(run, tmp_path):
+    whole = gains(run(f"fit a.csv b.csv {READ} {COST} --format json")[1])
+    for repeated in ("", f"{READ} {COST}"):
+        run(f"fit a.csv {READ} {COST} --save fit.nc")
+        pd.testing.assert_frame_equal(
+            gains(run("fit b.csv --resume fit.nc --format json", repeated)[1]), whole
+        )
+    before = (tmp_path / "fit.nc").read_bytes()
+    assert "has changed" in run("fit b.csv --resume fit.nc --r 7")[2]
+    assert (tmp_path / "fit.nc").read_bytes() == before and lq.load("fit.nc").df_ == 23
+
+
+@pytest.mark.parametrize(
+    ("pattern", "states", "actions", "gain", "errors"),
+    [
+        (
+            "tclab_apmonitor/data.txt",
+            ["Temperature 1", "Temperature 2"],
+            ["Heater 1", "Heater 2"],
+            [7.788087, -1.062416, -3.471046, 5.529050],
+            [0.89, 0.71, 1.71, 0.41],
+        ),
+        ("tclab_notre_dame/*.csv", ["T1", "T2"], ["Q1"], [4.290426, -0.420724], [1.06, 0.18]),
+    ],
+)
+def test_heater_logs_give_the_reference_gains(
+    run, shared, tmp_path, pattern, states, actions, gain, errors
+):
+    paths = sorted(shared.glob(pattern))
+    cost = lq.QuadraticCost(Q=np.eye(2), R=0.01 * np.eye(len(actions)), horizon=20)
+    est = estimator(cost).fit(lq.read_trajectories(paths, states, actions))
+    options = "--q 1 --r 0.01 --horizon 20 --format json --report page.html"
+    printed = gains(run("fit", paths, "--states", states, "--actions", actions, options)[1])
+    for table in (est.to_frame(), printed):
+        np.testing.assert_allclose(table["estimate"][: len(gain)], gain, atol=1e-6)
+        np.testing.assert_allclose(table["std_err"][: len(gain)], errors, rtol=0.25)
+    assert "correlated residuals" in checks(est)
+    assert "Correlated residuals" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "options", "target"),
+    [
+        (
+            "tclab_notre_dame/*.csv",
+            "--states T1 T2 --actions Q1 --time Time --lags 5 --r 0.001 --u-target 50",
+            50,
+        ),
+        (
+            "building/*.csv",
+            "--states Ti Th --actions Ph --disturbances Ta --lags 2 --r 0.0001 --u-target 25",
+            20,
+        ),
+    ],
+)
+def test_real_plants_are_held_at_their_set_points(run, shared, pattern, options, target):
+    goal = f"--q 1 0 --x-target {target} 0 --horizon inf --save fit.nc --report page.html"
+    assert run("fit", sorted(shared.glob(pattern)), options, goal)[0] == 0
+    est = lq.load("fit.nc")
+    A, B, drift = est.dynamics_.A, est.dynamics_.B, est.dynamics_.intercept
+    rest = np.linalg.solve(np.eye(len(A)) - A + B @ est.gain_[0], B @ est.feedforward_[0] + drift)
+    assert rest[0] == pytest.approx(target, abs=0.2)
+
+
+def test_grunfeld_panel(run):
+    grunfeld.load_pandas().data.to_csv("panel.csv", index=False)
+    options = (
+        "--states capital --actions invest --episode firm --time year --q 1 --r 1 --horizon 10"
+    )
+    status, output, _ = run("fit panel.csv --report page.html", options)
+    assert status == 0 and "209 transitions in 11 episodes" in output
