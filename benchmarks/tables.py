@@ -12,6 +12,12 @@ def markdown(headers, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def image_folder(options):
+    folder = DOCS / "images" if options.write else DOCS.parent / "benchmarks" / "output"
+    folder.mkdir(exist_ok=True)
+    return folder
+
+
 def run_tables(description, page, tables):
     """The command line of a study: `tables` maps each name to a function of the options."""
     parser = argparse.ArgumentParser(description=description)

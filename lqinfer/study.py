@@ -15,7 +15,9 @@ from sklearn.base import clone
 from lqinfer._checks import Array, miss_rate, whole_number
 from lqinfer._progress import progress_bar
 from lqinfer._random import resolve_seed
-from lqinfer.control.riccati import solve_riccati
+from lqinfer.control.cost import QuadraticCost, stage_costs
+from lqinfer.control.dynamics import as_plant
+from lqinfer.control.riccati import optimal_policies
 from lqinfer.estimator import BootstrapPGEstimator
 from lqinfer.exceptions import DivergenceError, LQInferWarning, NotIdentifiedError
 from lqinfer.inference.intervals import NormBall, Simultaneous, interval_method
@@ -82,7 +84,7 @@ def coverage_study(
     n_runs, seed = whole_number(n_runs, "n_runs", 2), resolve_seed(random_state)
     methods = estimator.interval if methods is None else methods
     methods = list(methods) if isinstance(methods, list | tuple) else [methods]
-    truth = solve_riccati(system.dynamics, getattr(estimator.oracle, "cost", system.cost)).gain
+    truth = _true_gains(system, getattr(estimator.oracle, "cost", system.cost))
     trial = _Trial(
         system,
         clone(estimator),
@@ -113,6 +115,12 @@ def coverage_study(
     ]
     study = xr.concat(tables, "size").assign_coords(size=counts)
     return study.assign_attrs(alpha=trial.alpha, n_runs=n_runs)
+
+
+def _true_gains(system: LQSimulator, cost: QuadraticCost) -> Array:
+    """With lags, the cost is for the logged states, which come first in the system's."""
+    stages = stage_costs(cost).padded(max(cost.n_states, system.n_states))
+    return optimal_policies(as_plant(system.dynamics, stages), stages)[0][0, ..., :-1]
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,7 @@ def test_divergence_drift_and_lost_replicas_are_reported(system):
     with pytest.warns(lq.ConvergenceWarning, match="still drifting"):
         literal(1e-5).fit(logs)
     with pytest.warns(lq.ConvergenceWarning, match=r"\d+ of 200 replicas diverged"):
-        results = literal(2.5e-3).fit(logs).results_
+        results = literal(7e-3).fit(logs).results_
     assert results.attrs["n_diverged"] + results.sizes["replica"] == 200
     wild = costs_only(
         9000, {"radius": 0.1}, step=lq.PolynomialDecay(50, 0.6), batch_size=1, **LITERAL

@@ -96,6 +96,7 @@ def test_parquet_excel_and_compressed(tmp_path):
             ["", "s", "°C", "°C", "%"],
             [],
         ]
+        above = [row + [None] * (FRAME.shape[1] - len(row)) for row in above]
         pd.DataFrame([*above, *FRAME.to_numpy().tolist()]).to_excel(
             book, sheet_name="Log", header=False, index=False, startcol=1
         )

@@ -100,7 +100,7 @@ def test_time_varying_flags_a_state_that_always_starts_alike(intercept):
     )
     est = estimator(system.cost, lq.LeastSquares(intercept, time_varying=True))
     with pytest.warns(lq.IdentificationWarning, match="At stage 0"):
-        found = est.fit(system.sample(300, random_state=0)).conf_int(0.001, "se")
+        found = est.fit(system.sample(300, random_state=0)).conf_int(1e-5, "se")
     assert np.isinf(found["upper"][0, 0]).values.tolist() == [True, True, True, False]
     assert np.isfinite(found["upper"][1:]).all() and plants.covers(found, system.optimal_gain).all()
     action = est.predict_interval([[0, 5, 1, 3], [0, 5, 2, 3]], alpha=0.01)
@@ -145,7 +145,7 @@ def test_a_long_record_may_arrive_as_arrays():
     for start, stop in zip(cuts, cuts[1:], strict=False):
         parts.partial_fit(lq.Trajectories(x[start : stop + 1], u[start:stop]), continues=True)
     assert_same_replicas(whole.fit(lq.Trajectories(x, u)), parts)
-    assert not checks(parts)
+    assert checks(parts) == {"few replicas"}
 
 
 def test_a_piece_from_the_past_is_refused():

@@ -26,7 +26,10 @@ PLOTS = [
 @pytest.fixture(scope="module")
 def awkward():
     x, u = simulate(0.5 * np.eye(3), np.ones((3, 1)), 30, 20)
-    x += np.random.default_rng(1).normal(size=(30, 1, 3))
+    x += (
+        np.random.default_rng(1).normal(size=(30, 21, 3)).cumsum(axis=1)
+        * np.tile([1, -1, 0], 7)[:, None]
+    )
     est = estimator(unit_cost(3, 1), history=True, n_replicas=200)
     logs = lq.Trajectories(x, u, NAMES[:2] + NAMES[3:], NAMES[2:3])
     return est.fit(logs[:15]).partial_fit(logs[15:])

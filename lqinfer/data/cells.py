@@ -170,12 +170,14 @@ def _dates(column: pd.Series, text: pd.Series, dayfirst: bool | None) -> Array:
     _require_parsed(column, text, readings[0])
     if len(readings) == 1:
         return readings[0]
-    # Day and month could be swapped. A reading wins only if it alone is an unbroken record.
-    first, second = (_irregular_steps(reading) for reading in readings)
-    if np.array_equal(first, second) or not first.any():
+    # Day and month could be swapped. That is harmless if it leaves order and gaps alone;
+    # otherwise a reading wins only if it alone is evenly spaced.
+    first, second = (_uneven_steps(reading) for reading in readings)
+    same_order = not np.diff(np.argsort(readings, kind="stable"), axis=0).any()
+    if same_order and np.array_equal(first, second):
         return readings[0]
-    if not second.any():
-        return readings[1]
+    if first.any() != second.any():
+        return readings[int(first.any())]
     raise ValueError(
         f"the dates in column {column.name!r}, such as {example!r}, read both day first and "
         "month first. Say which with dayfirst=True or False (--dayfirst, --no-dayfirst)"
@@ -201,7 +203,8 @@ def _date_layouts(example: str, orders: tuple[bool, ...]) -> list[str]:
     return [mark.join(order) + rest for order in fields]
 
 
-def _irregular_steps(seconds: Array) -> Array:
+def _uneven_steps(seconds: Array) -> Array:
+    """For each step: 1 if it is unusually long, -1 if unusually short, else 0."""
     steps = np.diff(np.unique(seconds[~np.isnan(seconds)]))
-    gaps = steps > 1.5 * np.median(steps) if len(steps) else np.empty(0, bool)
-    return gaps.astype(int)
+    usual = np.median(steps) if len(steps) else 1.0
+    return (steps > 1.5 * usual).astype(int) - (steps < usual / 3)

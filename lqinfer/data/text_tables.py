@@ -22,6 +22,9 @@ from lqinfer.data.rows import plain_name
 _SAMPLE_BYTES = 2**20
 _HEADER_LINES = 200
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+# From pandas 3.1, the default parser is exact and this option is deprecated.
+_PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -141,11 +144,7 @@ def _find_layout(head: bytes, wanted: list[str]) -> _Layout:
             break
     if best is None:
         raise ValueError("the file is empty")
-    if (
-        "\0" in best.lines[best.header_line]
-        or not "".join(best.names).replace("\t", "").replace("\xa0", "").isprintable()
-        and not best_score[0]
-    ):
+    if not best_score[0] and re.search("[\0-\x08]", "".join(best.lines[:_HEADER_LINES])):
         raise ValueError("this is not a text, Parquet or Excel table")
     return best
 
@@ -188,9 +187,9 @@ def _parse(
                 na_values=[""],
                 skip_blank_lines=False,
                 skipinitialspace=True,
-                float_precision="round_trip",
                 low_memory=False,
                 chunksize=chunk_rows,
+                **_EXACT_FLOATS,
             ):
                 numbers = (line + np.arange(len(frame))) // (1 + doubled_ends) + 1
                 line += len(frame)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from lqinfer._checks import miss_rate
 from lqinfer.inference.critical import few_replicas
-from lqinfer.inference.intervals import interval, interval_method, tail_probability
+from lqinfer.inference.intervals import NormBall, interval, interval_method, tail_probability
 from lqinfer.learning.history import Snapshot
 from lqinfer.learning.sample import ReplicaSample
 from lqinfer.learning.solution import Solution
@@ -34,8 +34,12 @@ class Results:
             finding.warn()
         return solution
 
-    def _method(self, method: Any) -> Any:
-        return interval_method(self.interval if method is None else method)
+    def _method(self, method: Any, all_gains: bool = False) -> Any:
+        chosen = interval_method(self.interval if method is None else method)
+        # The estimator's own D is sized for its gains, and fits no other quantity.
+        if method is None and not all_gains and isinstance(chosen, NormBall):
+            return chosen if isinstance(chosen.D, str) else NormBall()
+        return chosen
 
     def _interval(
         self,

@@ -117,7 +117,7 @@ class GainResults(Results):
         -------
         Dataset of `estimate`, `lower` and `upper` over (t, action, state).
         """
-        solution, chosen = self._solution(), self._method(method)
+        solution, chosen = self._solution(), self._method(method, all_gains=True)
         coords = gain_coords(solution)
         if entries is None:
             if isinstance(chosen, NormBall):

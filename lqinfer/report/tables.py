@@ -40,8 +40,8 @@ class Table:
     def simple(self, escape: Callable[[str], str] = str, titled: bool = True) -> SimpleTable:
         width = len(self.rows[0])
         aligns = "l" * self.n_labels + "r" * (width - self.n_labels)
-        cells = {"data_fmts": ["%s"], "data_aligns": aligns, "header_align": aligns}
-        return SimpleTable(
+        cells = {"data_fmts": ["%s"], "data_aligns": aligns}
+        table = SimpleTable(
             [[escape(" ".join(cell.splitlines())) for cell in row] for row in self.rows],
             headers=self.headers and [escape(header) for header in self.headers],
             title=escape(self.title) if titled else "",
@@ -49,6 +49,10 @@ class Table:
             ltx_fmt={**cells, "replacements": {}, "header": "%s"},
             html_fmt=cells,
         )
+        # Headers must align like their columns, or LaTeX gets them as a separate tabular.
+        for k, cell in enumerate(table[0]):
+            cell.datatype = k
+        return table
 
     def as_html(self) -> str:
         """Aligned by inline styles, since notebooks restyle a table's classes."""

@@ -159,7 +159,10 @@ class CurvatureSums:
     def plus(self, xi: Array, added: Array) -> CurvatureSums:
         by_stage, added = xi.swapaxes(0, 1), added.T
         blocks = (by_stage.mT @ by_stage, by_stage @ by_stage.mT)
-        features = np.concatenate([b[:, :, *upper_triangle(b.shape[-1])] for b in blocks], axis=-1)
+        pairs = [upper_triangle(block.shape[-1]) for block in blocks]
+        features = np.concatenate(
+            [block[..., i, j] for block, (i, j) in zip(blocks, pairs, strict=True)], axis=-1
+        )
         return CurvatureSums(
             self.count + len(xi),
             self.gram + features.mT @ features,
