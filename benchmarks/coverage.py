@@ -165,12 +165,12 @@ def statements(options):
     rows = [
         [names.get(name, name)]
         + [
-            figures(found["coverage"].sel(method=name))[0].replace("nan", "refused")
-            if name in found["method"]
+            figures(found["coverage"].sel(statement=name))[0].replace("nan", "refused")
+            if name in found["statement"]
             else ""
             for found in columns
         ]
-        for name in columns[0]["method"].values
+        for name in columns[0]["statement"].values
     ]
     return markdown(
         ["Statement", "50 episodes", "10 episodes", "Costs only, 250,000 rollouts"], rows

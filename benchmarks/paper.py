@@ -12,6 +12,7 @@ from benchmarks.tables import image_folder, markdown, run_tables
 
 STAGE, STEPS, REPLICAS = 1, 100, 200
 PLAIN = {"preconditioner": None, "burn_in": 0, "correction": False, "n_replicas": REPLICAS}
+DECAY = lq.PolynomialDecay(2e-3, 0.6)
 TRUTH = BENCHMARK.optimal_gain
 
 # Mean, least and greatest coverage over the eight entries, in the order of the published rows:
@@ -62,13 +63,14 @@ def convergence(options):
     figure = Figure((12, 3.6), layout="constrained")
     panels, rows = figure.subplots(1, 3), []
     kinds = {
-        "Literal": literal,
-        "Literal, natural gradient": lambda **more: literal(preconditioner="natural", **more),
+        "Literal, line search": literal,
+        "Literal, decaying steps": lambda **more: literal(step=DECAY, **more),
+        "Natural gradient, line search": lambda **more: literal(preconditioner="natural", **more),
         "Defaults": known_defaults,
     }
     for color, (name, make) in enumerate(kinds.items()):
         runs = [
-            make(history=1, n_replicas=2, random_state=seed).fit(BENCHMARK).results_
+            make(history=1, n_replicas=60, random_state=seed).fit(BENCHMARK).results_
             for seed in range(max(3, round(100 * options.fraction)))
         ]
         errors = []
@@ -101,7 +103,7 @@ def replicas(options):
         stream.partial_fit(logs[start : start + 20])
     black_box = lq.BootstrapPGEstimator(lq.ZerothOrderOracle(), initial_gain=0.4, **kept)
     fits = {
-        "literal": literal(**kept).fit(BENCHMARK),
+        "literal": literal(step=DECAY, **kept).fit(BENCHMARK),
         "logs": stream,
         "costs_only": black_box.fit(BENCHMARK),
     }
@@ -123,7 +125,7 @@ def _spread(mean, least, greatest):
 
 
 def _at_stage(found, method):
-    entries = found["entry_coverage"].sel(method=method, t=STAGE).values
+    entries = found["entry_coverage"].sel(statement=method, t=STAGE).values
     return _spread(entries.mean(), entries.min(), entries.max())
 
 
@@ -137,18 +139,20 @@ def _coverage_table(options, design):
     for m in sizes:
         common, found = {"system": system, "sizes": m, "methods": ENTRYWISE}, {}
         for name, (raw, standard) in laws.items():
-            theirs, ours = literal(m, weights=raw), from_logs(system.cost, weights=standard)
-            found[name] = (
-                study(options, 100, m, estimator=theirs, sampler=lambda *_: system, **common),
-                study(options, 1000, m, estimator=ours, **common),
-            )
+            found[name] = [
+                study(options, 100, m, estimator=est, sampler=lambda *_: system, **common)
+                for est in (literal(m, weights=raw), literal(m, weights=raw, step=DECAY))
+            ]
+            ours = from_logs(system.cost, weights=standard)
+            found[name].append(study(options, 1000, m, estimator=ours, **common))
         for method in ENTRYWISE:
             for name in laws:
                 published = _spread(*PUBLISHED[first + len(rows)])
                 rows.append(
                     [m, method, name, published, *(_at_stage(f, method) for f in found[name])]
                 )
-    return markdown(["m", "Interval", "Weights", "Published", "Literal", "Defaults"], rows)
+    settings = ["Published", "Literal, line search", "Literal, decaying steps", "Defaults"]
+    return markdown(["m", "Interval", "Weights", *settings], rows)
 
 
 def normal_noise(options):

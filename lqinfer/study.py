@@ -64,10 +64,10 @@ def coverage_study(
     Returns
     -------
     Dataset
-        `coverage`, its Monte Carlo error `mc_error` and the mean `width`, over (size, method);
-        `entry_coverage`, also over (t, action, state); and over size, the mean absolute `error`
-        of the gains and the shares of runs `refused` and `warned`. Refused runs count in no other
-        figure.
+        `coverage`, its Monte Carlo error `mc_error` and the mean `width`, over (size,
+        statement), a statement being a method or a check; `entry_coverage`, also over (t, action,
+        state); and over size, the mean absolute `error` of the gains and the shares of runs
+        `refused` and `warned`. Refused runs count in no other figure.
 
     Examples
     --------
@@ -105,7 +105,7 @@ def coverage_study(
             bar.update()
     labels = [m if isinstance(m, str) else type(m).__name__ for m in methods] + list(trial.checks)
     coords = {
-        "method": labels,
+        "statement": labels,
         "t": np.arange(len(truth)),
         "action": list(system.action_names),
         "state": list(system.state_names),
@@ -188,8 +188,8 @@ class _Trial:
 def _tabulate(outcomes: list[dict[str, Any] | None], coords: dict[str, Any]) -> xr.Dataset:
     done = [outcome for outcome in outcomes if outcome is not None]
     dims = {
-        "coverage": ("method",),
-        "width": ("method",),
+        "coverage": ("statement",),
+        "width": ("statement",),
         "entry_coverage": tuple(coords),
         "error": (),
         "warned": (),
@@ -205,5 +205,5 @@ def _tabulate(outcomes: list[dict[str, Any] | None], coords: dict[str, Any]) -> 
     if len(done) > 1:
         # Entries of one run are far from independent, so the error comes from the runs' spread.
         spread = np.std([outcome["coverage"] for outcome in done], axis=0, ddof=1)
-        table["mc_error"] = ("method", spread / np.sqrt(len(done)))
+        table["mc_error"] = ("statement", spread / np.sqrt(len(done)))
     return table.assign(refused=1 - len(done) / len(outcomes))

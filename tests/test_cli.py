@@ -127,7 +127,7 @@ def test_heater_logs_give_the_reference_gains(
     [
         (
             "tclab_notre_dame/*.csv",
-            "--states T1 T2 --actions Q1 --time Time --lags 5 --r 0.001 --u-target 50",
+            "--states T1 T2 --actions Q1 --time Time --lags 8 --r 0.001 --u-target 50",
             50,
         ),
         (

@@ -163,3 +163,13 @@ def test_history_of_batches(system):
     assert (
         replicas.sizes["iteration"] < 20 and spread.sel(iteration=30) < spread.sel(iteration=1) / 4
     )
+
+
+def test_a_delayed_effect_is_not_taken_for_none():
+    rng = np.random.default_rng(0)
+    x, u = rng.normal(size=(501, 1)), rng.normal(size=(500, 1))
+    for t in range(1, 500):
+        x[t + 1] += 0.5 * x[t] + u[t - 1]
+    est = estimator(unit_cost(1, 1), lq.LeastSquares(lags=2))
+    assert not checks(est.fit(lq.Trajectories(x, u)))
+    assert checks(est.fit(lq.Trajectories(x, rng.permutation(u)))) == {"unclear effect"}

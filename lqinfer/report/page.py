@@ -112,6 +112,11 @@ def _controller(
             "Later steps use their own gains, below. To run without an end, apply this first law "
             f"at every step. {usage}"
         )
+    if isinstance(solution, ModelSolution) and not solution.has_target:
+        usage += (
+            " No set point was given, so this law steers the states toward zero; to hold them "
+            "elsewhere, give x_target (--x-target). That changes only the constant."
+        )
     parts = [_text(f"{when}, set"), "<pre>" + escape("\n".join(laws)) + "</pre>", _text(usage)]
     parts += [
         _text(

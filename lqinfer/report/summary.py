@@ -173,7 +173,7 @@ def _costs(fit: DocumentResults, solution: Solution, alpha: float, baseline: Any
     for name, feedforward in kinds.items():
         with suppress(NotAvailableError):
             loss = fit._loss(feedforward=feedforward)
-            for method, label in (("mixed_chi2", name), ("bootstrap", "  by the bootstrap")):
+            for method, label in (("mixed_chi2", name), ("bootstrap", "  the same, by bootstrap")):
                 rows.append(
                     [label, number(loss.expected(method)), "0", number(loss.upper(alpha, method))]
                 )

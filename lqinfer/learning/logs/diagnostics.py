@@ -144,7 +144,11 @@ def _weak_excitation(e: Evidence) -> Iterator[Finding]:
 
 def _unclear_effect(e: Evidence) -> Iterator[Finding]:
     d = e.residuals.shape[1]
-    B = e.plants.B[:, :, :d]
+    # With lags an action may take effect after a delay, so follow its step response.
+    responses = [e.plants.B]
+    for _ in range(2 * (e.lags - 1)):
+        responses.append(e.plants.A @ responses[-1] + e.plants.B)
+    B = np.concatenate([response[:, :, :d] for response in responses], axis=1)
     critical = -special.stdtrit(max(e.n_units - 1, 1), 0.01 / (d * B.shape[1]))
 
     def clear(effects: Array) -> Array:
@@ -152,7 +156,7 @@ def _unclear_effect(e: Evidence) -> Iterator[Finding]:
 
     unclear = [e.names.actions[j] for j in np.flatnonzero(~clear(B).any(axis=(0, 1)))]
     subject = f"The effect of {listing(unclear)} on the states"
-    if not unclear and B.shape[1] == 1:
+    if not unclear and e.plants.B.shape[1] == 1:
         roots, modes = np.linalg.eig(e.plants.A[0, 0].T)
         error = np.abs(np.diff(modes.T @ e.plants.A[:2, 0] @ np.linalg.pinv(modes.T), axis=0))
         unstable = modes[:, np.abs(roots) > 1.02 + 3 * e.widening * np.diag(error[0])]
