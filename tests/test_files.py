@@ -27,6 +27,8 @@ def dated(layout, start="2024-03-01 22:00", step="1h", zone=None):
 
 FORMS = {
     "plain": text(),
+    "a remark below": text() + "End of log\n",
+    "totals below": text() + "Total,," + ",".join(map(str, FRAME.iloc[:, 2:].sum().round(4))),
     "tabs": text(sep="\t"),
     "semicolons": text(sep=";"),
     "bars": text(sep="|"),

@@ -14,7 +14,7 @@ import pandas as pd
 
 from lqinfer._checks import flag, listing, one_of, optional_import, require_memory
 from lqinfer.data.frames import Selection, find_columns, frame_rows
-from lqinfer.data.headers import count_matches, header_names, n_unit_rows
+from lqinfer.data.headers import count_matches, header_names, n_unit_rows, without_footer
 from lqinfer.data.partitions import LazyTrajectories, ordered_pieces
 from lqinfer.data.rows import OutOfOrderError, Rows, concatenate
 from lqinfer.data.text_tables import text_frames
@@ -86,7 +86,8 @@ class _FileTrajectories(LazyTrajectories):
                 frames = list(self._frames(path, whole=True))
                 if not frames:
                     raise ValueError("the table has no rows")
-                logs.append(frame_rows(pd.concat(frames), self._selection)[0])
+                table = without_footer(pd.concat(frames), self._selection)
+                logs.append(frame_rows(table, self._selection)[0])
         return concatenate(logs)
 
     def _frames(self, path: Path, whole: bool = False) -> Iterator[pd.DataFrame]:

@@ -1,13 +1,15 @@
-"""Recognizing a header, and the rows of units under it, in text files and spreadsheets alike."""
+"""Recognizing a header, rows of units and a footer, in text files and spreadsheets alike."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lqinfer.data import cells
+from lqinfer.data.frames import Selection
 from lqinfer.data.rows import plain_name
 
 _MOST_UNIT_ROWS = 3
@@ -36,3 +38,15 @@ def n_unit_rows(rows: Sequence[Sequence[Any]], numeric: Sequence[int]) -> int:
         if any(isinstance(row[k], str) and row[k].strip() for k in numeric if k < len(row)):
             count, passed = i + 1, passed + 1
     return count
+
+
+def without_footer(table: pd.DataFrame, selection: Selection) -> pd.DataFrame:
+    """The table less a last row that holds only a remark, or the columns' totals."""
+    if len(table) < 6:
+        return table
+    columns = [cells.numbers(table[name], selection.decimal) for name in selection.names.columns]
+    last, totals = np.array([(column[-1], np.nansum(column[:-1])) for column in columns]).T
+    untimed = selection.time is None or pd.isna(table[selection.time].iloc[-1])
+    remark = untimed and np.isnan(last).all()
+    summed = totals.all() and np.allclose(last, totals, rtol=1e-3, atol=0)
+    return table.iloc[:-1] if remark or summed else table
