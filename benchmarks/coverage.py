@@ -30,8 +30,10 @@ def figures(found):
 
 def _both_weights(options, seed, system, episodes, length=None):
     common = {"system": system, "sizes": episodes, "length": length, "methods": ENTRYWISE}
+    # A small system has few entries to average over, so it needs more runs for the same error.
+    runs = 4000 if system.n_states < 3 else 1000
     found = [
-        study(options, 1000, seed, estimator=from_logs(system.cost, weights=weights), **common)
+        study(options, runs, seed, estimator=from_logs(system.cost, weights=weights), **common)
         for weights in ("exponential", "folded_normal")
     ]
     return [
@@ -101,10 +103,10 @@ def unit_root(options):
             found = study(
                 options, 1000, system=system, estimator=est, sizes=1, length=200, methods=ENTRYWISE
             )
-            row += figures(found["coverage"])
-        rows.append([*row, f"{float(found['warned']):.0%}"])
+            row += [*figures(found["coverage"]), f"{float(found['warned']):.0%}"]
+        rows.append(row)
     return markdown(
-        ["Horizon", "Quantile", "se", "Corrected, quantile", "Corrected, se", "Warned"], rows
+        ["Horizon", "Quantile", "se", "Warned", "Corrected: quantile", "se", "Warned"], rows
     )
 
 

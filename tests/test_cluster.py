@@ -81,10 +81,6 @@ class DieOnce(WorkerPlugin):
 def test_a_cluster_gives_the_replicas_of_one_process(tmp_path, system):
     frame, marker = holed(2000, 30), tmp_path / "worker died"
     dd.from_pandas(frame, npartitions=17).to_parquet(tmp_path / "logs")
-    for k, path in enumerate(
-        sorted((tmp_path / "logs").iterdir(), key=lambda p: int(p.name.split(".")[1]))
-    ):
-        path.rename(path.with_name(f"{k:03}.parquet"))
     expected = fit(frame)
 
     def study(**options):

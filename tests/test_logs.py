@@ -312,6 +312,15 @@ def test_near_a_unit_root_a_long_horizon_warns_and_the_correction_removes_bias()
     assert warned > 0.85 and 0.97 - plain > 0.02 and abs(0.97 - corrected) < (0.97 - plain) / 2
 
 
+def test_a_short_horizon_warns_of_a_unit_root_only_where_the_gains_are_biased():
+    def warned(horizon):
+        est = estimator(lq.QuadraticCost(Q=1, R=100, horizon=horizon), n_replicas=200)
+        records = (lq.Trajectories(*simulate(0.99, 0.5, 1, 150, seed)) for seed in range(40))
+        return np.mean(["near unit root" in checks(est.fit(logs)) for logs in records])
+
+    assert warned(12) > 0.6 and warned(1) == 0
+
+
 def test_small_and_lopsided_samples_warn(system):
     def found(lengths):
         logs = system.sample(len(lengths), lengths, random_state=0)

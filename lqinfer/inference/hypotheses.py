@@ -16,7 +16,6 @@ _SMALLEST_EIGENVALUE = 0.01
 
 class Wald(NamedTuple):
     statistic: float
-    pvalue: float
     n_directions: int
     df_denom: int
 
@@ -41,7 +40,7 @@ def wald(sample: ReplicaSample, null: Array | float, n_units: int) -> Wald:
     """
     t, tested = t_statistics(sample, null), sample.uncertain
     if (np.abs(t[~tested]) > 1e3).any():
-        return Wald(float((t[~tested] ** 2).mean()), 0.0, int((~tested).sum()), n_units - 1)
+        return Wald(float((t[~tested] ** 2).mean()), int((~tested).sum()), n_units - 1)
     if not tested.any():
         raise ValueError("there is nothing to test: these entries are all exact or unknown")
     scores = sample.deviations[:, tested]
@@ -59,7 +58,7 @@ def wald(sample: ReplicaSample, null: Array | float, n_units: int) -> Wald:
     # Inverting a covariance estimated from finitely many replicas inflates W by this factor.
     W /= (replicas - 1) / (replicas - k)
     F = W * (n_units - k) / (k * (n_units - 1))
-    return Wald(float(F), float(stats.f.sf(F, k, n_units - k)), k, n_units - k)
+    return Wald(float(F), k, n_units - k)
 
 
 def step_down_pvalues(sample: ReplicaSample, null: Array | float) -> Array:

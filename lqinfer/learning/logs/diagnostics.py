@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from lqinfer._checks import Array, listing
+from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Names, Transitions
@@ -20,11 +21,14 @@ from lqinfer.exceptions import (
     ModelWarning,
     NotIdentifiedError,
 )
+from lqinfer.learning.logs.bias import gain_bias, transition_bias
 from lqinfer.learning.logs.regression import Regression
 from lqinfer.learning.logs.units import Tally
 
 FEWEST_UNITS = 4
 _LAGS_TESTED = 5
+# In standard errors. This much bias takes the coverage of a 95% interval to 93%.
+_TOLERATED_BIAS = 0.4
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Evidence:
 
     names: Names
     lags: int
-    horizon: int | None
+    intercept: bool
     bias_corrected: bool
     regressions: list[Regression]
     plants: Plants
@@ -70,17 +74,16 @@ def refuse_degenerate(evidence: Evidence) -> None:
         )
 
 
-def diagnose(evidence: Evidence) -> list[Finding]:
-    checks = (
-        _correlated_residuals,
-        _weak_excitation,
-        _unclear_effect,
-        _near_unit_root,
-        _small_sample,
-        _dominant_unit,
-        _odd_data,
-    )
-    return [finding for check in checks for finding in check(evidence)]
+def diagnose(e: Evidence, cost: StageCosts, policies: Array) -> list[Finding]:
+    return [
+        *_correlated_residuals(e),
+        *_weak_excitation(e),
+        *_unclear_effect(e),
+        *_near_unit_root(e, cost, policies),
+        *_small_sample(e),
+        *_dominant_unit(e),
+        *_odd_data(e),
+    ]
 
 
 def autocorrelations(residuals: Transitions, n_lags: int) -> tuple[Array, Array]:
@@ -172,9 +175,9 @@ def _unclear_effect(e: Evidence) -> Iterator[Finding]:
         )
 
 
-def _near_unit_root(e: Evidence) -> Iterator[Finding]:
-    horizon = e.horizon or np.inf
-    if horizon < 20 or e.plants.A.shape[1] > 1:
+def _near_unit_root(e: Evidence, cost: StageCosts, policies: Array) -> Iterator[Finding]:
+    horizon = cost.horizon or np.inf
+    if e.plants.A.shape[1] > 1:
         return
     roots, right = np.linalg.eig(e.plants.A[0, 0])
     if not (candidates := np.abs(np.abs(roots) - 1) < 0.15).any():
@@ -183,16 +186,24 @@ def _near_unit_root(e: Evidence) -> Iterator[Finding]:
     moves = np.einsum("ki,bij,jk->bk", left, e.plants.A[1:, 0], right[:, candidates])
     error, size = np.minimum(e.widening * moves.std(axis=0), 0.03), np.abs(roots[candidates])
     near = (np.abs(size - 1) < np.maximum(0.02, 4 * error)) & (error * min(horizon, 1e3) > 0.02)
-    if near.any():
-        remedy = "" if e.bias_corrected else ", try LeastSquares(bias_correction=True)"
-        yield Finding(
-            "near unit root",
-            CoverageWarning,
-            f"The plant is near a unit root (an eigenvalue of A has size {size[near].max():.3f}) "
-            "and the horizon is long. Least squares is biased there, and 95% intervals may cover "
-            "less than 90% of the time.",
-            f"Shorten the horizon{remedy}, or log a longer record or more episodes.",
-        )
+    if not near.any():
+        return
+    if horizon < 20:
+        # A short horizon seldom magnifies the bias, so warn only where it shows in the gains.
+        if e.bias_corrected:
+            return
+        bias = transition_bias(e.plants, e.regressions[0], e.head, e.intercept)
+        if gain_bias(bias, e.plants, cost, policies) < _TOLERATED_BIAS * e.widening:
+            return
+    remedy = "" if e.bias_corrected else ", try LeastSquares(bias_correction=True)"
+    yield Finding(
+        "near unit root",
+        CoverageWarning,
+        f"The plant is near a unit root (an eigenvalue of A has size {size[near].max():.3f}). "
+        "Least squares is biased there, the more so the longer the horizon, and 95% intervals "
+        "may cover less than 90% of the time.",
+        f"Shorten the horizon{remedy}, or log a longer record or more episodes.",
+    )
 
 
 def _small_sample(e: Evidence) -> Iterator[Finding]:

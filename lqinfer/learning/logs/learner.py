@@ -146,7 +146,7 @@ class LogLearner(Learner[LogState]):
         evidence = Evidence(
             names=names,
             lags=self.lags,
-            horizon=self.cost.horizon,
+            intercept=self.intercept,
             bias_corrected=self.correct_bias,
             regressions=fit.regressions,
             plants=fit.plants,
@@ -164,7 +164,9 @@ class LogLearner(Learner[LogState]):
             policies, _ = optimal_policies(fit.plants, cost)
         except ValueError as error:
             raise NotIdentifiedError(f"for the fitted dynamics, {error}") from None
-        findings = diagnose(evidence) + mixed_sampling(*(state.time_steps or (1, 1)))
+        findings = diagnose(evidence, cost, policies) + mixed_sampling(
+            *(state.time_steps or (1, 1))
+        )
         if state.n_dropped:
             findings.append(dropped_transitions(state.n_dropped))
         by_episode = self.unit == "episode" or (

@@ -70,7 +70,10 @@ def fit_model(stream: Stream, state: LogState, n_stages: int, correct_bias: bool
     level = np.average([fit.mean[n_inputs:] for fit in fits], 0, [fit.n_rows for fit in fits])
     plants, noise = _plants(fits, stream.names, stream.lags, level)
     if correct_bias:
-        _remove_bias(plants, noise[0, 0], fits[0], head, stream.intercept)
+        # Every member's A shifts alike, keeping its prediction at the mean state.
+        bias = transition_bias(plants, fits[0], head, stream.intercept)
+        plants.A[:, 0] -= bias
+        plants.drift[:, 0, :, 0] += stream.intercept * bias @ fits[0].mean[: len(bias)]
     own = slice(None) if stream.n_stages else 0
     A, B, drift, cov = (matrix[0, own] for matrix in (*plants, noise))
     return FittedModel(
@@ -113,17 +116,3 @@ def _first_states(starts: Array, plan: Plan, head: Transitions) -> tuple[Array, 
     center, back = moments[:, :1, 1:], plan.bases[0].inverse(d)
     cov = back.T @ (moments[:, 1:, 1:] - center.mT * center) @ back
     return plan.bases[0].shift[:d] + center[:, 0] @ back, cov
-
-
-def _remove_bias(
-    plants: Plants, noise: Array, fit: Regression, head: Transitions, intercept: bool
-) -> None:
-    """Shift every member's A alike, keeping its prediction at the mean state."""
-    A, B = plants.A[0, 0], plants.B[0, 0]
-    n, p = B.shape
-    inputs = head.values[:, : n + p] - intercept * head.values[:, : n + p].mean(axis=0)
-    feedback = np.linalg.lstsq(inputs[:, :n], inputs[:, n:])[0].T
-    length = fit.n_rows if head.episode[0] == head.episode[-1] else np.mean(2 * head.stage + 1)
-    bias = transition_bias(inputs[:, :n], A + B @ feedback, noise, fit.n_rows, length, intercept)
-    plants.A[:, 0] -= bias
-    plants.drift[:, 0, :, 0] += intercept * bias @ fit.mean[:n]
