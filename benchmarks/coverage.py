@@ -6,7 +6,7 @@ import numpy as np
 
 import lqinfer as lq
 from benchmarks import plants
-from benchmarks.plants import from_logs
+from benchmarks.plants import from_logs, wald_pvalue
 from benchmarks.systems import black_box, random_system
 from benchmarks.tables import markdown, run_tables
 
@@ -134,74 +134,48 @@ def costs_only_estimator(replicas="linearized", **settings):
 
 
 def statements(options):
-    common = {"system": BENCHMARK, "methods": ["norm_ball", "simultaneous"]}
-    columns = []
-    for episodes in (50, 10):
-        checks = plants.joint_statements(BENCHMARK)
+    truth = BENCHMARK.optimal_gain.mT.ravel()
+    refusals = {
+        "Share of Wald tests refused, one stage": lambda est: np.isnan(wald_pvalue(est, truth[:8])),
+        "Share refused, all stages": lambda est: np.isnan(wald_pvalue(est, truth)),
+    }
 
-        def unchanged(est, episodes=episodes):
-            rng = np.random.default_rng([est.random_state, 1])
-            other = from_logs(BENCHMARK.cost, random_state=rng).fit(
-                BENCHMARK.sample(episodes, random_state=rng)
-            )
-            return est.compare(other)["joint_pvalue"] > 0.05
+    def unchanged(est):
+        rng = np.random.default_rng([est.random_state, 1])
+        logs = BENCHMARK.sample(est.df_ + 1, random_state=rng)
+        other = from_logs(BENCHMARK.cost, random_state=rng).fit(logs)
+        return est.compare(other)["joint_pvalue"] > 0.05
 
-        checks["Comparison accepts"] = unchanged
-        columns.append(
-            study(
-                options,
-                1000,
-                estimator=from_logs(BENCHMARK.cost),
-                sizes=episodes,
-                checks=checks,
-                **common,
-            )
-        )
-    checks = plants.joint_statements(BENCHMARK, BENCHMARK)
-    columns.append(
-        study(
-            options, 500, estimator=costs_only_estimator(), sizes=250_000, checks=checks, **common
-        )
-    )
-    names = {"norm_ball": "Norm ball", "simultaneous": "Simultaneous band"}
-    rows = [
-        [names.get(name, name)]
-        + [
-            figures(found["coverage"].sel(statement=name))[0].replace("nan", "refused")
-            if name in found["statement"]
-            else ""
-            for found in columns
-        ]
-        for name in columns[0]["statement"].values
-    ]
-    return markdown(
-        ["Statement", "50 episodes", "10 episodes", "Costs only, 250,000 rollouts"], rows
-    )
+    def column(runs, est, size, **more):
+        checks = plants.joint_statements(BENCHMARK) | refusals | more
+        joint = {"system": BENCHMARK, "methods": ["norm_ball", "simultaneous"], "checks": checks}
+        found = study(options, runs, estimator=est, sizes=size, **joint)
+        return dict(zip(found["statement"].values, figures(found["coverage"]), strict=True))
+
+    columns = [column(1000, from_logs(BENCHMARK.cost), n, compare=unchanged) for n in (50, 10)]
+    columns.append(column(500, costs_only_estimator(), 250_000))
+    names = {
+        "norm_ball": "Norm ball",
+        "simultaneous": "Simultaneous band",
+        "compare": "Comparison of two fits accepts",
+    }
+    rows = [[names.get(key, key), *(found.get(key, "") for found in columns)] for key in columns[0]]
+    return markdown(["Statement", "50 episodes", "10 episodes", "Costs only"], rows)
 
 
 def power(options):
-    """The hypothesis is that all gains are those of a plant whose B is smaller by some share."""
+    """The hypothesis is that the gains are those of a plant whose B is smaller by some share."""
     checks, shares = {}, (0.0, 0.05, 0.1, 0.2, 0.3)
     for share in shares:
         dynamics = lq.LinearDynamics(BENCHMARK.dynamics.A, (1 - share) * BENCHMARK.dynamics.B)
         null = lq.solve_riccati(dynamics, BENCHMARK.cost).gain
-        vector = null.mT.ravel()
-        checks[f"one {share}"] = lambda est, q=vector: (
-            est.wald_test((np.eye(80)[:8], q[:8])).pvalue < 0.05
-        )
-        checks[f"all {share}"] = lambda est, q=vector: est.wald_test((np.eye(80), q)).pvalue < 0.05
-        checks[f"step {share}"] = lambda est, K=null: (
-            est.adjusted_pvalues(K)["adjusted"].min() < 0.05
-        )
-    found = study(
-        options,
-        1000,
-        1,
-        system=BENCHMARK,
-        estimator=from_logs(BENCHMARK.cost),
-        sizes=50,
-        checks=checks,
-    )
+        checks |= {
+            f"one {share}": lambda est, K=null: wald_pvalue(est, K[0].T.ravel()) < 0.05,
+            f"all {share}": lambda est, K=null: wald_pvalue(est, K.mT.ravel()) < 0.05,
+            f"step {share}": lambda est, K=null: est.adjusted_pvalues(K)["adjusted"].min() < 0.05,
+        }
+    est = from_logs(BENCHMARK.cost)
+    found = study(options, 1000, 1, system=BENCHMARK, estimator=est, sizes=50, checks=checks)
     rates = found["coverage"].values[1:].reshape(len(shares), 3)
     rows = [[f"{share:.0%}", *figures(row)] for share, row in zip(shares, rates, strict=True)]
     return markdown(["B smaller by", "Wald, one stage", "Wald, all stages", "Step-down"], rows)

@@ -91,7 +91,15 @@ def stationary(episodes=20):
     return case
 
 
-def joint_statements(system, simulator=None):
+def wald_pvalue(est, values):
+    """For the hypothesis that the first gains have these values; NaN if the test is refused."""
+    try:
+        return float(est.wald_test((np.eye(est.gain_.size)[: len(values)], values)).pvalue)
+    except ValueError:
+        return np.nan
+
+
+def joint_statements(system):
     """Checks of every statement that goes past single entries. A test "covers" if it accepts."""
     truth = system.optimal_gain
     best, vector = system.expected_cost(truth), truth.mT.ravel()
@@ -103,17 +111,11 @@ def joint_statements(system, simulator=None):
         )
 
     def accepts(count):
-        def check(est):
-            try:
-                return est.wald_test((np.eye(len(vector))[:count], vector[:count])).pvalue > 0.05
-            except ValueError:
-                return np.nan
-
-        return check
+        return lambda est: not wald_pvalue(est, vector[:count]) <= 0.05
 
     def saving(est):
         gained = system.expected_cost(0.1) - system.expected_cost(est.gain_, est.feedforward_)
-        return covers(est.saving(0.1, simulator=simulator), gained)
+        return covers(est.saving(0.1, simulator=system), gained)
 
     return {
         "Norm ball, one stage": lambda est: est.conf_region(t=1).contains(truth[1]),
