@@ -25,10 +25,21 @@ def dated(layout, start="2024-03-01 22:00", step="1h", zone=None):
     return text(FRAME.assign(Time=stamps.dt.strftime(layout)))
 
 
+def periods(unit):
+    return pd.period_range("1990", periods=31, freq=unit)[(2 * FRAME["Time"]).astype(int)]
+
+
 FORMS = {
     "plain": text(),
     "a remark below": text() + "End of log\n",
     "totals below": text() + "Total,," + ",".join(map(str, FRAME.iloc[:, 2:].sum().round(4))),
+    "statistics below": text() + "Mean,,1,2,3\nStd dev,,1,1,1\n",
+    "rows written twice": text(pd.concat([FRAME, FRAME[::7]]).sort_index()),
+    "month names and short years": dated("%d-%b-%y %H:%M:%S"),
+    "a comma in the seconds": dated("%Y-%m-%d %H:%M:%S,000"),
+    "dates without marks": dated("%Y%m%d", "2024-01-20", "1D"),
+    "months": text(FRAME.assign(Time=periods("M").strftime("%b-%y"))),
+    "quarters": text(FRAME.assign(Time=periods("Q"))),
     "tabs": text(sep="\t"),
     "semicolons": text(sep=";"),
     "bars": text(sep="|"),
@@ -189,3 +200,23 @@ def test_large_files_are_read_in_chunks(tmp_path, monkeypatch, suffix, order):
     assert ("_rows" in vars(data)) == (order == "Time"), (
         "only scattered episodes need the whole file"
     )
+
+
+@pytest.mark.parametrize("footer", ["End of log", "Total,1,2", "Average,3,4\nMax,5,6"])
+def test_a_footer_may_stand_in_the_time_column(tmp_path, footer):
+    content = f"t,x,u\n0,1,2\n1,3,4\n2,5,7\n{footer}\n"
+    logs = read(tmp_path, content, states="x", actions="u", episode=None, time="t")
+    assert logs.to_frame().to_numpy().tolist() == [[1, 2], [3, 4], [5, 7]]
+
+
+def test_a_row_that_lacks_a_cell_is_not_shifted(tmp_path):
+    content = "x,y,u\n1,2,3\n\n4,5,\n6,7,8\n9,10\n11,12,13\n14,15\n"
+    logs = read(tmp_path, content, states=["x", "y"], actions="u", episode=None, time=None)
+    np.testing.assert_array_equal(logs.to_frame()["x"], [1, 4, 6, np.nan, 11, 14])
+
+
+def test_time_may_be_the_index_of_a_parquet_file(tmp_path):
+    table = pd.DataFrame({"x": [1.0, 3, 2], "u": [0.0, 1, 0]}, pd.RangeIndex(9, 3, -2, name="t"))
+    table.to_parquet(tmp_path / "log.parquet")
+    logs = lq.read_trajectories(tmp_path / "log.parquet", "x", "u", time="t")
+    assert logs.to_frame()["x"].tolist() == [2, 3, 1]

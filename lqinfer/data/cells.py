@@ -111,16 +111,31 @@ def times(column: pd.Series, decimal: str | None = None, dayfirst: bool | None =
     if column.dtype.kind in "mM":
         return _seconds(column)
     if column.dtype.kind in "fiub":
-        return numbers(column)
+        return _compact_dates(numbers(column))
     text = texts(column)
     sample = text[text != ""].iloc[:200]
     if not len(sample) or (is_number(sample, ".") | is_number(sample, ",")).mean() > 0.5:
-        return numbers(column, decimal)
+        return _compact_dates(numbers(column, decimal))
     if isinstance(column.loc[column.notna()].iloc[0], datetime.timedelta):
         return _seconds(pd.to_timedelta(column))
     if sample.str.fullmatch(r"(?i)\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?").mean() > 0.5:
         return _times_of_day(column, text)
+    # ISO's decimal comma, and quarters as their first months.
+    text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    if sample.str.fullmatch(r"\d{4}[- ]?Q[1-4]").all():
+        for quarter in range(4):
+            text = text.str.replace(f"[- ]?Q{quarter + 1}$", f"-{3 * quarter + 1:02}", regex=True)
     return _dates(column, text, dayfirst)
+
+
+def _compact_dates(values: Array) -> Array:
+    """Seconds, if every value is a date written like 20240131; otherwise the values."""
+    known = values[~np.isnan(values)]
+    if not len(known) or known.min() < 1900e4 or known.max() > 2100e4 or (known % 1).any():
+        return values
+    text = pd.Series(values).astype("Int64").astype("string")
+    seconds = _seconds(pd.to_datetime(text, format="%Y%m%d", errors="coerce"))
+    return seconds if np.isnan(seconds).sum() == len(values) - len(known) else values
 
 
 def _seconds(stamps: pd.Series) -> Array:
@@ -133,7 +148,7 @@ def _require_parsed(column: pd.Series, text: pd.Series, seconds: Array) -> None:
     if (wrong := np.isnan(seconds) & (text != "").to_numpy(bool)).any():
         raise ValueError(
             f"{place(column, wrong.argmax())} holds {text.iloc[wrong.argmax()]!r}, which is not a "
-            "number, or a time written like the others"
+            "number, or a time written like the others. The form 2024-01-31 22:00:00 is always read"
         )
 
 
@@ -185,13 +200,16 @@ def _dates(column: pd.Series, text: pd.Series, dayfirst: bool | None) -> Array:
 
 
 def _date_layouts(example: str, orders: tuple[bool, ...]) -> list[str]:
-    short = re.fullmatch(r"\d\d?([./-])\d\d?\1(\d{4}|\d\d)(?:(,? +|T)(.+))?", example)
+    if re.fullmatch(r"[A-Za-z]{3}-\d\d", example):
+        return ["%b-%y"]
+    date = r"\d\d?([ ./-])(\d\d?|[A-Za-z]{3})\1(\d{4}|\d\d)"
+    short = re.fullmatch(date + r"(?:(,? +|T)(.+))?", example)
     if short is None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             guess = guess_datetime_format(example)
         return [guess] if guess else []
-    mark, year, space, clock = short.groups()
+    mark, month, year, space, clock = short.groups()
     rest = ""
     if clock:
         twelve = re.search(r"(?i)( ?)[ap]m", clock)
@@ -200,6 +218,7 @@ def _date_layouts(example: str, orders: tuple[bool, ...]) -> list[str]:
         rest += "%z" * bool(re.search(r"[+-]\d\d:?\d\d$|Z$", clock))
     years = "%Y" if len(year) == 4 else "%y"
     fields = [("%d", "%m", years) if order else ("%m", "%d", years) for order in orders]
+    fields = [("%d", "%b", years)] if month.isalpha() else fields
     return [mark.join(order) + rest for order in fields]
 
 

@@ -14,7 +14,13 @@ import pandas as pd
 
 from lqinfer._checks import flag, listing, one_of, optional_import, require_memory
 from lqinfer.data.frames import Selection, find_columns, frame_rows
-from lqinfer.data.headers import count_matches, header_names, n_unit_rows, without_footer
+from lqinfer.data.headers import (
+    count_matches,
+    header_names,
+    n_footer_rows,
+    n_unit_rows,
+    without_totals,
+)
 from lqinfer.data.partitions import LazyTrajectories, ordered_pieces
 from lqinfer.data.rows import OutOfOrderError, Rows, concatenate
 from lqinfer.data.text_tables import text_frames
@@ -86,7 +92,7 @@ class _FileTrajectories(LazyTrajectories):
                 frames = list(self._frames(path, whole=True))
                 if not frames:
                     raise ValueError("the table has no rows")
-                table = without_footer(pd.concat(frames), self._selection)
+                table = without_totals(pd.concat(frames), self._selection)
                 logs.append(frame_rows(table, self._selection)[0])
         return concatenate(logs)
 
@@ -138,12 +144,19 @@ def _parquet_frames(path: Path, selection: Selection) -> Iterator[pd.DataFrame]:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
-        present = file.schema_arrow.names
+        # pandas stores an evenly spaced index as its range, and not as a column.
+        indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+        ranges = {k["name"]: k for k in indexes if isinstance(k, dict) and k["name"]}
+        present = list(dict.fromkeys([*file.schema_arrow.names, *ranges]))
         columns = [present[k] for k in find_columns(present, selection.wanted)]
-        first = 1
-        for batch in file.iter_batches(CHUNK_ROWS, columns=columns, use_threads=False):
+        stored = [name for name in columns if name in file.schema_arrow.names]
+        first = 0
+        for batch in file.iter_batches(CHUNK_ROWS, columns=stored, use_threads=False):
             frame = batch.to_pandas(ignore_metadata=True)
-            yield frame.set_axis(pd.RangeIndex(first, first + len(frame)))
+            rows = pd.RangeIndex(first, first + len(frame))
+            for name in set(columns) - set(stored):
+                frame[name] = ranges[name]["start"] + ranges[name]["step"] * rows
+            yield frame.set_axis(rows + 1)
             first += len(frame)
 
 
@@ -173,5 +186,6 @@ def _excel_frame(path: Path, selection: Selection, sheet: str | None) -> pd.Data
         n_unit_rows(body.head(20).to_numpy(), positions[: len(selection.names.columns)]) :
     ]
     body = body.set_axis(body.index + 1)[(body != "").any(axis=1).to_numpy()]
+    body = body.iloc[: len(body) - n_footer_rows(body.tail(12).to_numpy())]
     table = body.iloc[:, positions].set_axis(selection.wanted, axis=1)
     return table.mask(table == "").infer_objects()

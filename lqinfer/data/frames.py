@@ -12,7 +12,7 @@ import pandas as pd
 from lqinfer._checks import Array, listing, one_of
 from lqinfer.data import cells
 from lqinfer.data.clock import Clock, run_lengths
-from lqinfer.data.rows import Names, Rows, from_episodes, plain_name
+from lqinfer.data.rows import Names, Rows, equal_rows, from_episodes, plain_name
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,7 @@ def frame_rows(frame: pd.DataFrame, selection: Selection) -> tuple[Rows, pd.Inde
         values[np.isnan(time)] = np.nan
         time = _fill_times(time, order, episode, columns[-1], selection.missing)
         order = _time_order(time, order, episode, columns[-1])
+        order = order[~_copies(values[order], time[order], episode[order], selection)]
         time = time[order]
     values, episode = values[order], episode[order]
     if selection.missing == "raise":
@@ -219,6 +220,28 @@ def _time_order(time: Array, order: Array, episode: Array, column: pd.Series) ->
             "episode= (--episode); if a clock was set back, give times with their UTC offset"
         )
     return by_time
+
+
+def _copies(values: Array, time: Array, episode: Array, selection: Selection) -> Array:
+    """Rows that were written twice. Under a coarse clock, equal rows may be real, and stay."""
+    tied = np.append(False, (np.diff(time) == 0) & (np.diff(episode) == 0))
+    if not (rows := np.flatnonzero(tied)).size:
+        return tied
+    same = equal_rows(values[rows], values[rows - 1])
+    if same.mean() >= 0.8:
+        tied[rows[~same]] = False
+        return tied
+    # Runs that share a clock alternate, so a row resembles the one a whole time stamp back.
+    width = int(np.median(run_lengths(np.cumsum(~tied))))
+    states = values[:, : len(selection.names.states)]
+    if width > 1 and len(values) > max(40, 10 * width):
+        near, far = (np.nansum((states[k:] - states[:-k]) ** 2, axis=0) for k in (1, width))
+        if near.any() and np.mean(far[near > 0] / near[near > 0]) < 0.6:
+            raise ValueError(
+                f"each time in column {selection.time!r} has {width} rows, which look like "
+                "separate runs. Name the column that tells them apart with episode= (--episode)"
+            )
+    return np.zeros_like(tied)
 
 
 def _refuse_missing(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,10 @@ from lqinfer.data.frames import Selection
 from lqinfer.data.rows import plain_name
 
 _MOST_UNIT_ROWS = 3
+_STATISTIC = re.compile(
+    r"(?i)((grand )?totals?|sum|average|avg|mean|median|count|min(imum)?|max(imum)?"
+    r"|(std|st|standard)\.? ?(dev|deviation)?)[.:]?"
+)
 
 
 def header_names(row: Sequence[Any]) -> list[str]:
@@ -40,13 +45,24 @@ def n_unit_rows(rows: Sequence[Sequence[Any]], numeric: Sequence[int]) -> int:
     return count
 
 
-def without_footer(table: pd.DataFrame, selection: Selection) -> pd.DataFrame:
-    """The table less a last row that holds only a remark, or the columns' totals."""
+def n_footer_rows(rows: Sequence[Sequence[Any]]) -> int:
+    """How many of a table's last rows are remarks, or statistics such as a mean."""
+    texts = [[str(cell).strip() for cell in row if not pd.isna(cell)] for row in rows]
+    filled = [[cell for cell in row if cell] for row in texts]
+    for count, row in enumerate(reversed(filled)):
+        others = {cell for other in filled if other is not row for cell in other}
+        remark = len(row) == 1 and re.search(r"[^\W\d]{3}|```", row[0]) and len(rows[0]) > 1
+        statistic = any(_STATISTIC.fullmatch(cell) and cell not in others for cell in row)
+        if not (remark or statistic):
+            return count
+    return 0
+
+
+def without_totals(table: pd.DataFrame, selection: Selection) -> pd.DataFrame:
+    """The table less a last row that sums the others, whatever its label."""
     if len(table) < 6:
         return table
     columns = [cells.numbers(table[name], selection.decimal) for name in selection.names.columns]
     last, totals = np.array([(column[-1], np.nansum(column[:-1])) for column in columns]).T
-    untimed = selection.time is None or pd.isna(table[selection.time].iloc[-1])
-    remark = untimed and np.isnan(last).all()
     summed = totals.all() and np.allclose(last, totals, rtol=1e-3, atol=0)
-    return table.iloc[:-1] if remark or summed else table
+    return table.iloc[:-1] if summed else table

@@ -138,13 +138,14 @@ class Rows:
         return whole, len(tail)
 
     def _repeats_last_row_of(self, tail: Rows, names: Names) -> bool:
-        """Arrays end on a state without an action; the next piece starts from that same state."""
+        """Arrays end on a state without an action, and tables may overlap by one timed row."""
         d, p = len(names.states), len(names.actions)
-        same_time = not (len(tail.time) and len(self.time)) or tail.time[-1] == self.time[0]
-        last = tail.values[-1]
-        return bool(
-            same_time and np.isnan(last[d : d + p]).all() and (last[:d] == self.values[0, :d]).all()
-        )
+        timed, last = bool(len(tail.time) and len(self.time)), tail.values[-1]
+        if timed and tail.time[-1] != self.time[0]:
+            return False
+        if timed and np.diff(tail.time).all() and equal_rows(last, self.values[0]):
+            return True
+        return bool(np.isnan(last[d : d + p]).all() and (last[:d] == self.values[0, :d]).all())
 
     def transitions(self, names: Names, lags: int = 1, skip: int = 0) -> tuple[Transitions, int]:
         """The usable transitions that end at row `skip` or later, and how many were lost.
@@ -165,6 +166,26 @@ class Rows:
         if np.isnan(table).any():
             usable = usable[~np.isnan(table).any(axis=1)]
         return usable, int(np.count_nonzero(possible)) - len(usable)
+
+
+def equal_rows(first: Array, second: Array) -> Array:
+    return ((first == second) | (np.isnan(first) & np.isnan(second))).all(axis=-1)
+
+
+def require_aligned(rows: Rows) -> None:
+    """Stages count from an episode's first row, so episodes on one clock must start together."""
+    first = rows.time[rows.stage == 0] if len(rows.time) else rows.time
+    if len(first) < 4:
+        return
+    starts, counts = np.unique(first, return_counts=True)
+    usual, offsets = starts[counts.argmax()], np.abs(starts - starts[counts.argmax()])
+    odd = (offsets > rows.clock.step / 2) & (offsets < rows.clock.step * rows.stage.max())
+    if counts.max() >= max(2, len(first) / 4) and odd.any():
+        raise ValueError(
+            f"time_varying=True needs episodes that start together, but some start at time "
+            f"{usual:.15g} and some at {starts[odd][0]:.15g}. Add the absent first rows, with "
+            "empty values; or, if each did start then, count time from its own start"
+        )
 
 
 def from_episodes(episodes: Array, lengths: Array) -> Rows:
@@ -189,14 +210,20 @@ def concatenate(logs: Sequence[Rows]) -> Rows:
 
 
 def episode_steps(rows: Rows) -> Array:
-    """The usual time step of each episode long enough to have one."""
+    """The usual time step in stretches of the episodes, and the extremes of a very uneven one."""
     if not len(rows.time):
         return np.empty(0)
-    starts, lengths = run_starts(rows.episode), run_lengths(rows.episode)
-    spans = list(zip(starts[lengths > 8], lengths[lengths > 8], strict=True))
-    sample = spans[:: len(spans) // 200 + 1]
-    steps = (np.diff(rows.time[start : start + length]) for start, length in sample)
-    return np.array([np.median(step[step > 0]) for step in steps if (step > 0).any()])
+    steps = np.diff(rows.time)
+    fitted = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & (steps > 0)
+    steps, episode = steps[fitted], rows.episode[1:][fitted]
+    if len(steps) < 8:
+        return np.empty(0)
+    place = np.arange(len(steps)) - run_starts(episode).repeat(run_lengths(episode))
+    starts = np.flatnonzero(place % 100 == 0)
+    sizes = np.diff(starts, append=len(steps))
+    usual = (np.add.reduceat(steps, starts) / sizes)[sizes >= np.where(place[starts], 50, 8)]
+    short, long = np.quantile(steps, [0.1, 0.9])
+    return np.append(usual, [short, long]) if long > 2.9 * short else usual
 
 
 def dropped_transitions(count: int) -> Finding:
@@ -212,6 +239,6 @@ def dropped_transitions(count: int) -> Finding:
 def mixed_sampling(shortest: float, longest: float) -> list[Finding]:
     if not longest > 1.25 * shortest:
         return []
-    problem = f"Episodes were sampled at different rates: steps of {shortest:g} to {longest:g}."
+    problem = f"The log was sampled at different rates: steps of {shortest:g} to {longest:g}."
     advice = "One model cannot describe both; resample them to one rate, or fit them apart."
     return [Finding("mixed sampling", DataWarning, problem, advice)]

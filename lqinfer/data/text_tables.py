@@ -7,17 +7,19 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from pandas.io.common import get_handle
 
+from lqinfer._checks import Array
 from lqinfer.data import cells
 from lqinfer.data.frames import Selection, find_columns
-from lqinfer.data.headers import count_matches, header_names, n_unit_rows
-from lqinfer.data.rows import plain_name
+from lqinfer.data.headers import count_matches, header_names, n_footer_rows, n_unit_rows
 
 _SAMPLE_BYTES = 2**20
 _HEADER_LINES = 200
@@ -71,15 +73,53 @@ def text_frames(path: Path, selection: Selection, chunk_rows: int) -> Iterator[p
     decimal = selection.decimal or _decimal_mark(below[units:], numeric, layout, skipped)
     width = max(len(layout.names), *map(len, below), 0)
     as_text = positions if decimal == "," else [k for k in positions if k not in numeric]
+    cell_counts = _CellCounts(path, layout, skipped)
     for frame in _parse(path, layout, skipped, width, as_text, chunk_rows, b"\r\r\n" in head):
-        frame = frame[~_blank(frame)]
+        kept = np.flatnonzero(~_blank(frame))
+        if len(frame) < chunk_rows:
+            kept = kept[: len(kept) - n_footer_rows(frame.iloc[kept[-12:]].to_numpy())]
+        frame, n_read = frame.iloc[kept], len(frame)
         _check_widths(frame, layout, positions, selection)
+        # In a row that lacks a cell, the others may have slid into the wrong columns.
+        short = frame[max(positions)].isna().to_numpy() & ~_last_rows(frame, positions, selection)
+        short[short] = cell_counts.of(kept[short], n_read) <= max(positions)
         table = frame.iloc[:, positions].set_axis(selection.wanted, axis=1)
         for name in selection.names.columns:
-            table[name] = cells.numbers(table[name], decimal)
+            table[name] = np.where(short, np.nan, cells.numbers(table[name], decimal))
         if selection.time is not None:
             table[selection.time] = cells.times(table[selection.time], decimal, selection.dayfirst)
         yield table
+
+
+class _CellCounts:
+    """How many cells rows were written with, which pandas does not tell. Read only on demand."""
+
+    def __init__(self, path: Path, layout: _Layout, skipped: int) -> None:
+        self._counts = self._read(path, layout, skipped)
+        self._behind = 0
+
+    def of(self, rows: Array, n_read: int) -> Array:
+        """The counts for these rows, among the next `n_read`."""
+        if not len(rows):
+            self._behind += n_read
+            return np.empty(0)
+        counts = np.fromiter(islice(self._counts, self._behind, self._behind + n_read), int)
+        self._behind = 0
+        return counts[rows] if len(counts) == n_read else np.full(len(rows), np.inf)
+
+    @staticmethod
+    def _read(path: Path, layout: _Layout, skipped: int) -> Iterator[int]:
+        with _body(path, layout, skipped) as text, suppress(csv.Error):
+            yield from map(len, csv.reader(text, delimiter=layout.delimiter, skipinitialspace=True))
+
+
+@contextmanager
+def _body(path: Path, layout: _Layout, skipped: int) -> Iterator[io.TextIOWrapper]:
+    with get_handle(path, "rb", compression="infer", is_text=False) as file:
+        text = io.TextIOWrapper(file.handle, layout.encoding, errors="backslashreplace")
+        for _ in range(skipped):
+            text.readline()
+        yield text
 
 
 def _encodings(head: bytes) -> tuple[str, ...]:
@@ -169,10 +209,7 @@ def _parse(
     chunk_rows: int,
     doubled_ends: bool,
 ) -> Iterator[pd.DataFrame]:
-    with get_handle(path, "rb", compression="infer", is_text=False) as file:
-        text = io.TextIOWrapper(file.handle, layout.encoding, errors="backslashreplace")
-        for _ in range(skipped):
-            text.readline()
+    with _body(path, layout, skipped) as text:
         line = skipped
         try:
             # One spare column shows rows that are too long, which pandas would cut silently.
@@ -230,10 +267,7 @@ def _check_widths(
     if layout.delimiter != " " or not len(frame):
         return
     # Only the last row of an episode may be short, and only of its inputs.
-    last = np.arange(len(frame)) == len(frame) - 1
-    if selection.episode is not None:
-        labels = frame[positions[len(selection.names.columns)]].fillna("").map(plain_name)
-        last |= (labels != labels.shift(-1)).to_numpy(bool, na_value=True)
+    last = _last_rows(frame, positions, selection)
     inputs = positions[len(selection.names.states) : len(selection.names.columns)]
     others = frame[[k for k in range(width) if k not in inputs]].isna().any(axis=1)
     if (short := frame[width - 1].isna() & (others | ~last)).any():
@@ -242,3 +276,12 @@ def _check_widths(
             f"{layout.names}. With spaces as the delimiter there is no telling which is missing; "
             "write NaN in its place"
         )
+
+
+def _last_rows(frame: pd.DataFrame, positions: list[int], selection: Selection) -> Array:
+    """The rows that end an episode."""
+    last = np.arange(len(frame)) == len(frame) - 1
+    if selection.episode is not None:
+        labels = pd.factorize(frame[positions[len(selection.names.columns)]])[0]
+        last[:-1] |= labels[1:] != labels[:-1]
+    return last
