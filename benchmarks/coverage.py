@@ -206,7 +206,7 @@ def costs_only(options):
         )
         cases.append((name, system, 250_000, usual, True, 100))
     cases.append(("Benchmark, 200 rollout replicas", BENCHMARK, 20_000_000, rollout, None, 100))
-    cases.append(("Benchmark, unseeded", BENCHMARK, 1_000_000, usual, False, 60))
+    cases += [("Benchmark, unseeded", BENCHMARK, n, usual, False, 60) for n in (10**6, 2 * 10**6)]
     rows = []
     for name, system, budget, est, seeded, runs in cases:
         box = system if seeded is None else black_box(system, seeded)

@@ -113,9 +113,13 @@ def joint_statements(system):
     def accepts(count):
         return lambda est: not wald_pvalue(est, vector[:count]) <= 0.05
 
-    def saving(est):
-        gained = system.expected_cost(0.1) - system.expected_cost(est.gain_, est.feedforward_)
-        return covers(est.saving(0.1, simulator=system), gained)
+    def saving(gain):
+        def check(est):
+            gained = system.expected_cost(gain) - system.expected_cost(est.gain_, est.feedforward_)
+            simulator = system if isinstance(est.oracle, lq.ZerothOrderOracle) else None
+            return covers(est.saving(gain, simulator=simulator), gained)
+
+        return check
 
     return {
         "Norm ball, one stage": lambda est: est.conf_region(t=1).contains(truth[1]),
@@ -123,7 +127,8 @@ def joint_statements(system):
         "Excess cost, mixed chi-square": excess("mixed_chi2"),
         "Excess cost, bootstrap": excess("bootstrap"),
         "Optimal cost": lambda est: covers(est.optimal_cost(), best),
-        "Saving over a given policy": saving,
+        "Saving over a poor policy": saving(0.1),
+        "Saving over a nearly optimal policy": saving(0.9 * truth),
         "Action at a state": lambda est: covers(
             est.predict_interval(system.initial_mean), -truth[0] @ system.initial_mean
         ),

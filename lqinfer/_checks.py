@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqinfer.exceptions import CoverageWarning, warn
+from lqinfer.exceptions import CoverageWarning, Finding
 
 Array = NDArray[Any]
 
@@ -121,14 +121,17 @@ def is_auto(value: Any) -> bool:
 def miss_rate(alpha: Any) -> float:
     if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must lie strictly between 0 and 1; got {alpha!r}")
-    rate = float(alpha)
-    if rate > 0.5:
-        warn(
-            f"alpha is the miss rate: alpha={rate:g} asks for {1 - rate:.0%} confidence. "
-            f"For {rate:.0%} confidence pass alpha={1 - rate:.3g}.",
-            CoverageWarning,
-        )
-    return rate
+    for finding in mistaken_level(float(alpha)):
+        finding.warn()
+    return float(alpha)
+
+
+def mistaken_level(alpha: float) -> list[Finding]:
+    if alpha <= 0.5:
+        return []
+    problem = f"alpha is the miss rate: alpha={alpha:g} asks for {1 - alpha:.0%} confidence."
+    advice = f"For {alpha:.0%} confidence pass alpha={1 - alpha:.3g}."
+    return [Finding("low confidence", CoverageWarning, problem, advice)]
 
 
 def stage_index(t: Any, horizon: int) -> int:
@@ -145,6 +148,29 @@ def labels(names: Any, count: int, prefix: str, argument: str) -> tuple[str, ...
     if len(given) != count or len(set(given)) != count:
         raise ValueError(f"{argument} must be {count} distinct names; got {listing(given)}")
     return given
+
+
+def axis_labels(value: Any) -> tuple[tuple[str, ...], ...]:
+    """The labels on each axis of a pandas or xarray object; empty for an axis that has no text."""
+    if hasattr(value, "dims") and hasattr(value, "coords"):
+        axes = [value[dim].values.tolist() for dim in value.dims]
+    else:
+        axes = getattr(value, "axes", [])
+    return tuple(tuple(axis) if all(isinstance(k, str) for k in axis) else () for axis in axes)
+
+
+def require_order(given: Sequence[str], names: Sequence[str], argument: str) -> None:
+    """Refuse labels that put one of `names` somewhere else than in its place."""
+    if any(label in names and names.index(label) != k for k, label in enumerate(given)):
+        raise ValueError(
+            f"{argument} is labeled [{listing(given)}], but the data's order is "
+            f"[{listing(names)}]. Put it in that order"
+        )
+
+
+def require_gain_order(gain: Any, states: Sequence[str], actions: Sequence[str], name: str) -> None:
+    for given, names in zip(axis_labels(gain)[::-1], (states, actions), strict=False):
+        require_order(given, names, name)
 
 
 def listing(items: Sequence[Any], most: int = 30) -> str:

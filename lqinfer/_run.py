@@ -74,14 +74,25 @@ class Run:
 
     def require_unchanged(self, settings: dict[str, Any]) -> None:
         for name, value in settings.items():
-            if fingerprint(value) != self.fingerprints[name]:
+            if (now := fingerprint(value)) != self.fingerprints[name]:
                 raise ValueError(
-                    f"{name} has changed since the first batch, and replicas cannot mix settings. "
-                    "Change it back or start again with fit; for another cost, use with_cost"
+                    f"{name}{_changed_part(self.fingerprints[name], now)} has changed since the "
+                    "first batch, and replicas cannot mix settings. Change it back or start again "
+                    "with fit; for another cost, use with_cost"
                 )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run, (self.settings, self.seed, self.state)
+
+
+def _changed_part(before: Any, now: Any) -> str:
+    """The path, as `set_params` writes it, to where two fingerprints of objects differ."""
+    match before, now:
+        case (str(kind), dict(old)), (str(other), dict(new)) if kind == other:
+            for name in sorted(old.keys() & new.keys()):
+                if old[name] != new[name]:
+                    return f"__{name}{_changed_part(old[name], new[name])}"
+    return ""
 
 
 def fingerprint(value: Any, depth: int = 0) -> Any:

@@ -11,7 +11,7 @@ from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from lqinfer._checks import flag
+from lqinfer._checks import flag, require_gain_order
 from lqinfer._random import resolve_seed
 from lqinfer._run import STATISTICAL, Run
 from lqinfer.control.cost import QuadraticCost, stage_costs
@@ -129,6 +129,7 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
         """A fitted copy under another cost, computed from the kept sums without the data."""
         run = self._started_run()
         stage_costs(cost)
+        cost._require_order(*run.state.names[:2])
         oracle = copy.copy(run.settings["oracle"])
         oracle.cost = cost
         state = run.learner.for_other_cost(run.state, oracle)
@@ -175,7 +176,11 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
     def _new_run(self, data: Any) -> Run:
         self._method(None)
         run = Run(self._settings(), resolve_seed(self.random_state))
-        return run.at(run.learner.start(data))
+        state = run.learner.start(data)
+        if hasattr(self.oracle, "cost"):
+            self.oracle.cost._require_order(*state.names[:2])
+        require_gain_order(self.initial_gain, state.names[0], state.names[1], "initial_gain")
+        return run.at(state)
 
     def _advanced(self, run: Run, data: Any, continues: bool, replacing: bool) -> Run:
         before = self._current_run()

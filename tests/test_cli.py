@@ -74,12 +74,25 @@ def test_matrices_in_every_spelling(run):
         (f"a.csv {READ} {COST} --replicas many", "--replicas"),
         (f"a.csv {READ} {COST} --report a.csv", "destroy"),
         (f"a.csv {READ} {COST} --save nowhere/fit.nc", "folder does not exist"),
+        (f"a.csv {READ} {COST} --report b.csv", "destroy"),
         ("a.csv --resume b.csv", "not a file saved by lqinfer"),
     ],
 )
 def test_errors_are_one_line(run, arguments, message):
     status, output, error = run("fit", arguments)
     assert status and not output and message in error and error.count("\n") == 1
+
+
+def test_resume_remembers_what_counts_as_a_gap(run):
+    log_frame(seed=2).query("Time != 3").to_csv("c.csv", index=False)
+    run(f"fit a.csv {READ} {COST} --max-gap None --save fit.nc")
+    status, output, _ = run("fit c.csv --resume fit.nc")
+    assert status == 0 and "Dropped" not in output
+
+
+def test_a_confidence_level_given_as_alpha_is_pointed_out(run):
+    assert "miss rate" in run(f"fit a.csv {READ} {COST} --alpha 0.95")[1]
+    assert "miss rate" in run(f"fit a.csv {READ} {COST} --alpha 0.95 --format csv")[2]
 
 
 def test_resume_adds_a_log(run, tmp_path):
@@ -90,7 +103,8 @@ def test_resume_adds_a_log(run, tmp_path):
             gains(run("fit b.csv --resume fit.nc --format json", repeated)[1]), whole
         )
     before = (tmp_path / "fit.nc").read_bytes()
-    assert "has changed" in run("fit b.csv --resume fit.nc --r 7")[2]
+    assert "cost__R has changed" in run("fit a.csv --resume fit.nc --r 7")[2]
+    assert "already seen" in run("fit b.csv --resume fit.nc")[2]
     assert (tmp_path / "fit.nc").read_bytes() == before and lq.load("fit.nc").df_ == 23
 
 

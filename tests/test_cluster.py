@@ -20,7 +20,7 @@ def fit(frame, columns=COLUMNS, **model):
 def holed(episodes, steps):
     frame = log_frame(episodes, steps)
     frame.loc[5::997, "T1"] = np.nan
-    return frame.drop(frame.index[3::1013])
+    return frame[(frame.index % 1013 != 3) | (frame["Time"] == 0)]
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,10 @@ def test_real_plants(case):
 def test_joint_statements(system):
     options = {"methods": ["norm_ball", "simultaneous"], "checks": plants.joint_statements(system)}
     est = estimator(system.cost, n_replicas=400)
-    assert_covers(lq.coverage_study(system, est, 50, n_runs=250, random_state=0, **options), 0.92)
+    study = lq.coverage_study(system, est, 50, n_runs=250, random_state=0, **options)
+    conservative = "Saving over a nearly optimal policy"
+    assert_covers(study.drop_sel(statement=conservative), 0.92)
+    assert study["coverage"].sel(statement=conservative) > 0.93
 
 
 @pytest.mark.parametrize(

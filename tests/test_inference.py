@@ -163,11 +163,12 @@ def test_excess_cost_follows_its_definition(system):
     by_bootstrap = est.excess_cost(method="bootstrap", initial_state=start)
     assert by_bootstrap["expected"] == pytest.approx(draws.mean())
     assert by_bootstrap["upper"] == pytest.approx(float(found["upper"]), rel=0.15)
-    assert est.optimal_cost(initial_state=start)["estimate"] == pytest.approx(
-        plant.expected_cost(est.gain_)
-    )
-    saving = est.saving(0.1, initial_state=start)["estimate"]
-    assert saving == pytest.approx(plant.expected_cost(0.1) - plant.expected_cost(est.gain_))
+    # The fitted plant flatters the fitted policy, by about twice its excess cost.
+    own, excess = plant.expected_cost(est.gain_), float(found["expected"])
+    optimum = est.optimal_cost(initial_state=start)
+    assert abs(optimum["estimate"] - own) < 0.1 * (optimum["upper"] - optimum["lower"])
+    optimism = -est.saving(est.gain_, initial_state=start)
+    assert float(optimism["estimate"]) == pytest.approx(2 * excess, rel=0.25)
 
 
 def test_excess_cost_with_more_entries_than_replicas(system):

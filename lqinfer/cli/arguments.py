@@ -56,7 +56,7 @@ def parser() -> argparse.ArgumentParser:
     add("--episode", metavar="NAME", help="column that tells runs apart within a file")
     add("--time", metavar="NAME", help="time column: orders the rows and shows gaps")
     add("--missing", choices=["drop", "raise"], default="drop", help="at a missing value (drop)")
-    add("--max-gap", default="auto", metavar="STEP", help="longest step that is no gap, or 'none'")
+    add("--max-gap", metavar="STEP", help="longest step that is no gap: 2.5, 90s, 3D or none")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if that is ambiguous")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="if dates are ambiguous")
     add("--sheet", metavar="NAME", help="the Excel sheet, if several fit")

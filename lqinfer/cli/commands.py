@@ -6,6 +6,7 @@ import json
 import re
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import pandas as pd
 import lqinfer as lq
 from lqinfer._checks import Array, miss_rate
 from lqinfer._files import writable
-from lqinfer.data.rows import Names
+from lqinfer.data.rows import Names, OutOfOrderError, equal_rows
 from lqinfer.learning.logs.stream import LogState
 from lqinfer.report.summary import number
 from lqinfer.report.tables import Summary, Table, csv_text
@@ -56,6 +57,11 @@ def fit(options: Namespace) -> None:
     _check_outputs(options)
     saved = lq.load(options.resume) if options.resume else None
     data = _read(options, saved)
+    if saved and _holds_end_of(saved._started_run().state, data):
+        raise ValueError(
+            "this log holds rows that the saved fit has already seen, and they would count twice. "
+            "Pass only the new rows, with --continues, or fit the whole log afresh"
+        )
     est = _estimator(options, data, saved)
     est = est.partial_fit(data, options.continues) if saved else est.fit(data)
     output = _FORMATS[options.format](est, alpha)
@@ -70,12 +76,32 @@ def fit(options: Namespace) -> None:
             print(f"lqinfer: warning: {warning}", file=sys.stderr)
 
 
+def _holds_end_of(state: LogState, data: lq.Trajectories) -> bool:
+    """Whether the last few states of a fit, if they were moving, come again in `data`."""
+    d, columns = len(state.names.states), state.names.positions_in(data._names)
+    end = state.tail.values[-16:, :d] if state.tail else np.empty((0, d))
+    if len(np.unique(end, axis=0)) < 8:
+        return False
+    with suppress(OutOfOrderError):
+        for piece, _ in data._pieces():
+            states = piece.values[:, columns[:d]]
+            starts = np.flatnonzero(equal_rows(states[: 1 - len(end)], end[0]))
+            if any(equal_rows(states[k : k + len(end)], end).all() for k in starts):
+                return True
+    return False
+
+
 def _check_outputs(options: Namespace) -> None:
     taken = {Path(name).expanduser().resolve() for name in options.files}
     for path in filter(None, (options.save or options.resume, options.report)):
         if writable(path) in taken:
             raise ValueError(f"{path!r} is used twice; writing to it would destroy a log or a fit")
         taken.add(writable(path))
+    for path, start in ((options.save, b"CDF"), (options.report, b"<")):
+        if path and (file := writable(path)).is_file() and file.suffix not in (".nc", ".html"):
+            with file.open("rb") as existing:
+                if not start.startswith(existing.read(len(start))):
+                    raise ValueError(f"{path!r} is another kind of file; writing would destroy it")
     if options.continues and not options.resume:
         raise ValueError("--continues needs --resume")
 
@@ -94,13 +120,16 @@ def _read(options: Namespace, saved: lq.BootstrapPGEstimator | None) -> lq.Traje
         roles = {role: given or getattr(state.names, role) for role, given in roles.items()}
         earlier = zip(keys.items(), state.key_columns, strict=True)
         keys = {key: before if given is None else given for (key, given), before in earlier}
-    gap = None if options.max_gap == "none" else options.max_gap
+        if options.max_gap is None and state.tail and not state.tail.clock.automatic:
+            options.max_gap = repr(state.tail.clock.limit)
+    gap = options.max_gap or "auto"
+    gap = None if gap.lower() == "none" else gap
     return lq.read_trajectories(
         options.files,
         **roles,
         **keys,
         missing=options.missing,
-        max_gap=float(gap) if gap and re.fullmatch(r"inf|[-\d.e]+", gap) else gap,
+        max_gap=float(gap) if gap and re.fullmatch(r"inf|[-+\d.e]+", gap) else gap,
         decimal=options.decimal,
         dayfirst=options.dayfirst,
         sheet=options.sheet,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lqinfer._checks import Array, one_of, real_array
+from lqinfer._checks import Array, one_of, real_array, require_gain_order
 from lqinfer.inference.critical import joint_radius
 from lqinfer.learning.sample import ReplicaSample, flatten
 
@@ -27,9 +27,12 @@ class ConfidenceRegion:
     center: Array = field(repr=False)
     radius: float
     D: Array = field(repr=False)
+    _states: tuple[str, ...] = field(default=(), repr=False)
+    _actions: tuple[str, ...] = field(default=(), repr=False)
 
     def distance(self, K: Any) -> float:
         """|D vec(K - center)|, for gains shaped like `center`."""
+        require_gain_order(K, self._states, self._actions, "K")
         gain = real_array(K, "K")
         if gain.shape != self.center.shape:
             raise ValueError(f"K must have shape {self.center.shape}, not {gain.shape}")

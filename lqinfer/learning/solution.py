@@ -46,6 +46,7 @@ class Solution:
     iterate: Array | None = None
     stationary: bool = False
     has_target: bool = False
+    per_step: bool = False
 
     def __post_init__(self) -> None:
         total = len(self.policies)
@@ -136,6 +137,7 @@ class ModelSolution(Solution):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.stationary, self.has_target = self.cost.horizon is None, self.cost.has_target
+        self.per_step = self.stationary and self.cost.discount == 1
 
     def dynamics(self) -> LinearDynamics:
         return self.model
@@ -165,12 +167,15 @@ class ModelSolution(Solution):
             return self.randomness
         return Randomness(np.broadcast_to(initial_state, mean.shape), 0 * cov, noise)
 
-    def _costs(self, policies: Array, initial_state: Array | None) -> Array:
-        """The cost on every member's plant, of one policy or of one for each member."""
+    def _costs(
+        self, policies: Array, initial_state: Array | None, on_estimate: bool = False
+    ) -> Array:
+        """The cost of one policy or of each member's, on each member's plant or the estimate's."""
         randomness, costs = self._starting(initial_state), []
         for start in range(0, len(self.members), _MEMBERS_AT_ONCE):
             part = slice(start, start + _MEMBERS_AT_ONCE)
-            members, own = self.members[part], policies if len(policies) == 1 else policies[part]
+            members = self.members[part] * (not on_estimate)
+            own = policies if len(policies) == 1 else policies[part]
             costs.append(
                 expected_costs(self.plants.take(members), self.cost, own, randomness.take(members))
             )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lqinfer._checks import Array, flag, miss_rate, one_of
+from lqinfer._checks import Array, flag, miss_rate, one_of, require_gain_order
 from lqinfer.control.policy import affine_policy
 from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost
 from lqinfer.report.base import Results
@@ -51,7 +51,8 @@ class CostResults(Results):
     ) -> xr.Dataset:
         """An interval for the least expected cost that any policy can reach.
 
-        With `horizon=None` and no discount, costs are per step.
+        With `horizon=None` and no discount, costs are per step. Measured disturbances are taken to
+        stay at their logged mean.
         """
         sample = self._solution().optimal_cost(self._initial_state(initial_state))
         return self._interval(sample, {}, alpha, method)
@@ -72,6 +73,7 @@ class CostResults(Results):
         spends 4,000 further rollouts on it.
         """
         solution = self._solution()
+        require_gain_order(gain, solution.names.states, solution.names.actions, "gain")
         policy = affine_policy(gain, feedforward, solution.gain.estimate.shape)
         sample = solution.saving(policy, self._initial_state(initial_state), simulator)
         return self._interval(sample, {}, alpha, method)

@@ -114,7 +114,9 @@ class DerivedResults(Results):
         table = self._interval(
             ReplicaSample(estimate, radii - estimate, loops.df), {}, alpha, method
         )
-        return table.assign(lower=np.maximum(table["lower"], 0), stabilized=(radii < 1).mean())
+        # Near a deadbeat loop, every error raises the radius.
+        lower = np.clip(table["lower"], 0, estimate)
+        return table.assign(lower=lower, stabilized=(radii < 1).mean())
 
     def _inputs(self, x: Any, t: int, disturbances: Any) -> tuple[Array, int]:
         """Rows of [x, 1, w - mean w], and the stage."""

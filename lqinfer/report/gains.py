@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -153,7 +154,8 @@ class GainResults(Results):
         solution = self._for_inference(alpha)
         stages = None if t is None else [stage_index(t, len(solution.gain.estimate))]
         sample = solution.gain if stages is None else solution.gain[stages[0]]
-        return norm_ball(sample, alpha, by_name(D, entry_names(solution, stages)))
+        region = norm_ball(sample, alpha, by_name(D, entry_names(solution, stages)))
+        return replace(region, _states=solution.names.states, _actions=solution.names.actions)
 
     def cov_params(self, *, entries: Any = None) -> pd.DataFrame:
         """The covariance of `params`, or of some `entries` (as in `conf_int`)."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lqinfer._checks import shaped
+from lqinfer._checks import listing, shaped
 from lqinfer.inference.hypotheses import (
     difference,
     step_down_pvalues,
@@ -17,6 +17,7 @@ from lqinfer.inference.hypotheses import (
     wald,
 )
 from lqinfer.learning.sample import ReplicaSample
+from lqinfer.learning.solution import ModelSolution, Solution
 from lqinfer.report.base import Results
 from lqinfer.report.labels import GAIN_DIMS, entry_mask, entry_names, gain_coords, restrictions
 
@@ -68,20 +69,27 @@ class HypothesisResults(Results):
         return self._entry_tests(gain, shaped(null, "null", shape[1:], shape), entries)
 
     def compare(self, other: Results, alpha: float = 0.05, *, entries: Any = None) -> xr.Dataset:
-        """Did the plant change? Compare with a fit to independent data, under the same cost.
+        """Did the gains change? Compare with a fit to independent data, under the same cost.
 
         Returns this fit minus the other as `estimate`, with a simultaneous band in `lower` and
-        `upper`; the variables of `adjusted_pvalues`; and `joint_pvalue`, for no change at all.
+        `upper`; the variables of `adjusted_pvalues`; and `joint_pvalue`, for no change in any
+        gain. A drift in the plant moves the feedforward only, and is not tested.
         """
         if not isinstance(other, Results):
             raise ValueError(f"other must be a fitted estimator, not {type(other).__name__}")
         ours, theirs = self._solution(), other._for_inference()
-        order = ours.names._replace(disturbances=()).positions_in(
-            theirs.names._replace(disturbances=())
-        )
+        names = [solution.names._replace(disturbances=()) for solution in (ours, theirs)]
+        try:
+            order = names[0].positions_in(names[1])
+        except ValueError:
+            raise ValueError(
+                "the two fits must have the same states, actions and lags; they have "
+                f"[{listing(names[0].columns)}] and [{listing(names[1].columns)}]"
+            ) from None
         if len(ours.policies[0]) != len(theirs.policies[0]):
             raise ValueError("the two fits must have the same horizon")
         d = ours.n_states
+        _require_same_weights(ours, theirs, order)
         aligned = theirs.gain[:, :, order[:d]][:, [k - d for k in order[d:]]]
         change = difference(ours.gain, aligned)
         mask = entry_mask(ours, entries)
@@ -109,3 +117,20 @@ class HypothesisResults(Results):
         values = {"statistic": t, "pvalue": two_sided_pvalues(t, sample.df), "adjusted": adjusted}
         coords = gain_coords(self._solution())
         return xr.Dataset({name: (GAIN_DIMS, value) for name, value in values.items()}, coords)
+
+
+def _require_same_weights(ours: Solution, theirs: Solution, order: list[int]) -> None:
+    """Other weights give other gains, which would pass for a change in the plant."""
+    if not (isinstance(ours, ModelSolution) and isinstance(theirs, ModelSolution)):
+        return
+    a, b, d = ours.cost, theirs.cost, ours.n_states
+    x, u = np.array(order[:d]), np.array(order[d:]) - d
+    pairs = [
+        (a.Q, b.Q[:, x[:, None], x]),
+        (a.R, b.R[:, u[:, None], u]),
+        (a.N, b.N[:, x[:, None], u]),
+        (a.terminal, b.terminal[x[:, None], x]),
+        (np.array(a.discount), np.array(b.discount)),
+    ]
+    if a.horizon != b.horizon or not all(np.allclose(m, n, 1e-9, 0) for m, n in pairs):
+        raise ValueError("the two fits must have the same cost; with_cost gives one the other's")

@@ -41,7 +41,10 @@ pre { background: #f3f5f8; padding: .8rem; white-space: pre-wrap; }
 
 def render_page(fit: DocumentResults, alpha: float) -> str:
     solution, summary = fit._solution(), fit.summary(alpha)
-    tables = {part.title.split(":")[0]: part.as_html() for part in summary.parts}
+    tables = {
+        part.title.split(":")[0]: part.as_html() + "".join(map(_text, part.remarks))
+        for part in summary.parts
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LQInferWarning)
         sections = {

@@ -65,7 +65,22 @@ def plot_convergence(
     if iterations[-1] > 30 * iterations[0]:
         for panel in np.ravel(axes):
             panel.set_xscale("log")
+    _frame_usual_bands(np.ravel(axes), *curves[1:])
     return axes
+
+
+def _frame_usual_bands(panels: Any, lower: Array, upper: Array) -> None:
+    """Let the first, huge bands run off the plot, since they would flatten all the rest."""
+    width = upper - lower
+    usual = np.isfinite(width) & (width <= 4 * np.median(width, axis=0))
+    for i, panel in enumerate(panels):
+        own = i if len(panels) > 1 else slice(None)
+        low, high = lower[:, own][usual[:, own]], upper[:, own][usual[:, own]]
+        if len(low) and not usual[:, own].all():
+            lines = np.concatenate([line.get_ydata() for line in panel.lines])
+            shown = np.concatenate([low, high, lines[np.isfinite(lines)]])
+            if margin := 0.1 * np.ptp(shown):
+                panel.set_ylim(shown.min() - margin, shown.max() + margin)
 
 
 def plot_replicas(
@@ -169,9 +184,9 @@ def _bands(
     for panel, lines in drawn.items():
         if truth is not None:
             lines["(true value)"] = panel.plot([], [], "k--", linewidth=1)[0]
-        _legend(
-            panel, list(lines.values()), list(lines), loc="center left", bbox_to_anchor=(1, 0.5)
-        )
+        cut = f"{len(states)} of {solution.n_states} states" * (len(states) < solution.n_states)
+        where = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": cut or None}
+        _legend(panel, list(lines.values()), list(lines), **where)
     return axes
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from lqinfer._checks import miss_rate, stage_index
+from lqinfer._checks import miss_rate, mistaken_level, stage_index
 from lqinfer.exceptions import Finding, LQInferWarning, NotAvailableError
 from lqinfer.inference.critical import few_replicas
 from lqinfer.inference.hypotheses import t_statistics, two_sided_pvalues
@@ -54,6 +54,7 @@ def build_summary(
             f"Showing {len(shown)} of {len(solution.gain.estimate)} stages. "
             "summary(stages='all') or to_frame() gives every gain."
         )
+    notes += [remark for table in tables for remark in table.remarks]
     if solution.gain.exact.any():
         notes.append("An 'exact' entry is fixed by equations that have no noise.")
     return Summary(tables, [str(finding) for finding in all_findings(solution, alpha)], notes)
@@ -61,7 +62,8 @@ def build_summary(
 
 def all_findings(solution: Solution, alpha: float) -> list[Finding]:
     caveat = [solution.caveat] if solution.caveat else []
-    return [*caveat, *solution.findings, *few_replicas(len(solution.members) - 1, alpha / 2)]
+    level = mistaken_level(alpha) + few_replicas(len(solution.members) - 1, alpha / 2)
+    return [*caveat, *solution.findings, *level]
 
 
 def number(value: Any, error: float = 0.0) -> str:
@@ -158,13 +160,17 @@ def _entries(
 
 def _costs(fit: DocumentResults, solution: Solution, alpha: float, baseline: Any) -> list[Table]:
     rows = []
-    with suppress(NotAvailableError):
-        optimum = fit.optimal_cost(alpha, "quantile")
-        rows.append(["Optimal cost", *(number(optimum[k]) for k in ("estimate", "lower", "upper"))])
-    with suppress(NotAvailableError):
-        saving = fit.saving(0.0 if baseline is None else baseline, alpha, "quantile")
-        name = "Saving over " + ("u = 0" if baseline is None else "the baseline")
-        rows.append([name, *map(number, saving.values())])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LQInferWarning)
+        with suppress(NotAvailableError):
+            optimum = fit.optimal_cost(alpha, "quantile")
+            rows.append(["Optimal cost", *map(number, optimum.values())])
+        with suppress(NotAvailableError):
+            saving = fit.saving(0.0 if baseline is None else baseline, alpha, "quantile")
+            name = "Saving over " + ("u = 0" if baseline is None else "the baseline")
+            rows.append([name, *map(number, saving.values())])
+    elsewhere = set(map(str, all_findings(solution, alpha)))
+    said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, LQInferWarning))
     kinds = {}
     if not solution.has_target:
         kinds["Excess cost, gains alone"] = False
@@ -178,4 +184,6 @@ def _costs(fit: DocumentResults, solution: Solution, alpha: float, baseline: Any
                     [label, number(loss.expected(method)), "0", number(loss.upper(alpha, method))]
                 )
     headers = ["", "estimate", f"{level(alpha)} lower", f"{level(alpha)} upper"]
-    return [Table("Expected cost", headers, rows)] if rows else []
+    title = "Expected cost" + ": per step, in the long run" * solution.per_step
+    remarks = [text for text in said if text not in elsewhere]
+    return [Table(title, headers, rows, remarks=remarks)] if rows else []

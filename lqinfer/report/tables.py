@@ -36,6 +36,7 @@ class Table:
     headers: Sequence[str] | None
     rows: list[list[str]]
     n_labels: int = 1
+    remarks: Sequence[str] = ()
 
     def simple(self, escape: Callable[[str], str] = str, titled: bool = True) -> SimpleTable:
         width = len(self.rows[0])

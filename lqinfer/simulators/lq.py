@@ -110,6 +110,8 @@ class LQSimulator(Simulator):
         """
         count = whole_number(n_episodes, "n_episodes")
         length = self.cost.horizon if length is None else length
+        if length is None:
+            raise ValueError("with horizon=None, give the length of the episodes")
         lengths = [whole_number(n, "length") for n in np.atleast_1d(np.array(length, object))]
         if len(lengths) not in (1, count):
             raise ValueError(f"length must be one number, or {count}; got {len(lengths)}")

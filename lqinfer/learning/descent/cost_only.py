@@ -9,7 +9,6 @@ import numpy as np
 
 from lqinfer._checks import Array
 from lqinfer.control.policy import Curvature
-from lqinfer.exceptions import ConvergenceWarning, CoverageWarning, Finding, ModelWarning
 from lqinfer.learning.descent.geometry import CurvatureSums, Frame
 from lqinfer.learning.descent.rollouts import require_finite
 from lqinfer.learning.sample import ReplicaSample
@@ -18,46 +17,6 @@ from lqinfer.learning.weights import Multipliers
 from lqinfer.simulators.base import Simulator
 
 _SAVING_ROLLOUTS = 2000
-
-_DOUBTS = {
-    "seeds": Finding(
-        "seeds ignored",
-        ModelWarning,
-        "Equal seeds did not give equal costs, so the simulator was treated as unseeded, which "
-        "makes the intervals much wider.",
-        "Draw each rollout's noise from its own seed alone, or pass seeded=False.",
-    ),
-    "no noise": Finding(
-        "no noise",
-        ModelWarning,
-        "Different seeds gave the same cost, so the gains are fitted to that one scenario and the "
-        "intervals are nearly points.",
-        "If the simulator is meant to be random, make its noise depend on the seed.",
-    ),
-    "shape": Finding(
-        "not quadratic",
-        ModelWarning,
-        "The cost is not quadratic in the gains, as happens when actions are clipped or the plant "
-        "is nonlinear. The estimate is biased, and the intervals do not allow for that.",
-        "Remove the clipping, or penalize large actions until they stay within bounds.",
-    ),
-    "warm-up": Finding(
-        "warm-up unfinished",
-        ConvergenceWarning,
-        "The warm-up stopped before the gains had settled, so the intervals may miss.",
-        "Fit again with a larger budget or a better initial_gain.",
-    ),
-    "curvature": Finding(
-        "curvature unclear",
-        CoverageWarning,
-        "The cost's curvature is poorly measured, so the intervals may not hold their level.",
-        "Raise the budget, and leave radius and preconditioner at 'auto'.",
-    ),
-}
-
-
-def simulator_findings(doubts: tuple[str, ...]) -> list[Finding]:
-    return [_DOUBTS[doubt] for doubt in doubts]
 
 
 @dataclass(frozen=True)
@@ -83,6 +42,14 @@ class Window:
         gradients = np.zeros((members * linearized, *gain.shape))
         sums = CurvatureSums.empty(*gain.shape)
         return cls(0, gradients, np.zeros((members, 2)), 0.0, gain.copy(), 0 * gain, 0.0, sums)
+
+    @property
+    def mean_cost(self) -> float:
+        return float(self.costs[0, 1] / self.costs[0, 0])
+
+    def wandering_cost(self, frame: Frame) -> float:
+        """What the iterate's distance from its average added to the cost, on average."""
+        return self.wander / self.n_steps - frame.added_cost(self.path / self.n_steps - self.anchor)
 
     def plus(
         self,
@@ -129,9 +96,8 @@ class CostOnlySolution(Solution):
         window, frame = self.window, self.surveyed
         if frame is None:
             self.refuse("the optimal cost", "it needs the warm-up's measure of the curvature")
-        center = frame.added_cost(window.path / window.n_steps - window.anchor)
         errors = self.gain.deviations
-        excess = window.wander / window.n_steps - center + frame.added_cost(errors) / len(errors)
+        excess = window.wandering_cost(frame) + frame.added_cost(errors) / len(errors)
         return self.sample(window.costs[:, 1] / window.costs[:, 0] - excess)
 
     def saving(self, policy: Array, initial_state: Array | None, simulator: Any) -> ReplicaSample:

@@ -156,6 +156,28 @@ def is_quadratic(gain: Array, frame: Frame, rollouts: Rollouts, shaped: bool) ->
     )
 
 
+def stages_interact(gain: Array, frame: Frame, rollouts: Rollouts, spare: int) -> bool:
+    """Whether scaling all gains at once bends the cost otherwise than scaling each in turn.
+
+    At the optimum of a linear-quadratic problem it does not. This spends at most `spare` rollouts.
+    """
+    horizon = len(gain)
+    n_seeds = min(150, spare // (2 * horizon + 3))
+    xi = frame.coordinates(gain) * frame.visible[:, None]
+    length = np.linalg.norm(xi, axis=(1, 2), keepdims=True) * np.sqrt(horizon)
+    if n_seeds < 10 or np.count_nonzero(length) < 2:
+        return False
+    change = frame.change((xi / np.where(length > 0, length, 1))[None])[0]
+    seeds = rollouts.generator().integers(2**31, size=n_seeds)
+    probes = np.broadcast_to(np.vstack([change, -change]), (n_seeds, 2 * horizon, *gain.shape[1:]))
+    apart = rollouts.costs(gain[None], np.tile(np.arange(horizon), 2), probes, seeds)[0]
+    base, up, down = (rollouts.plain(gain + sign * change, seeds) for sign in (0, 1, -1))
+    in_turn = (apart - base[:, None]).sum(axis=1)
+    mixed = up + down - 2 * base - in_turn
+    chance = 3 * mixed.std(ddof=1) / np.sqrt(n_seeds)
+    return bool(abs(mixed.mean()) > 0.25 * abs(in_turn.mean()) + chance)
+
+
 def _survey(
     gain: Array, t: int, action: Array, state: Array, n_seeds: int, rollouts: Rollouts
 ) -> _Survey:

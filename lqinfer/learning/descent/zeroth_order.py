@@ -16,7 +16,8 @@ from lqinfer._checks import flag, is_auto, one_of, positive, whole_number
 from lqinfer._progress import progress_bar
 from lqinfer.learning.base import Call, Setup
 from lqinfer.learning.descent import warm_up
-from lqinfer.learning.descent.cost_only import CostOnlySolution, simulator_findings
+from lqinfer.learning.descent.cost_only import CostOnlySolution
+from lqinfer.learning.descent.doubts import simulator_findings, small_budget
 from lqinfer.learning.descent.driver import DescentLearner, DescentState, Feed, Schedule
 from lqinfer.learning.descent.geometry import Frame
 from lqinfer.learning.descent.rollouts import CHECK_ROLLOUTS, Rollouts
@@ -86,7 +87,18 @@ class ZerothOrderLearner(DescentLearner):
         if self.linearized:
             pull = source.window.gradients / source.window.n_steps
             policies = policies - frame.direction(pull, "gauss_newton")
-        doubts = source.doubts + ("curvature",) * (self.linearized and error > 1)
+        faint = {} if source.seeded or not self.shaped else faint
+        blind, cost = frame.blind(faint), source.window.mean_cost
+        seen = {
+            "curvature": self.linearized and error > (4 if source.seeded else 1),
+            "negative": bool(blind) and cost < 0,
+            "faint": bool(faint),
+            "plain": not self.shaped,
+        }
+        findings = simulator_findings(source.doubts + tuple(filter(seen.get, seen)))
+        if self.surveys and not source.seeded and cost:
+            wander = source.window.wandering_cost(source.frame) / abs(cost)
+            findings += small_budget(wander, source.spent)
         replicas = "linearized" if self.linearized else "rollout"
         differences = "central" if self.central else "one-sided"
         noise = "shared seeds" if source.seeded else "no shared seeds"
@@ -102,8 +114,8 @@ class ZerothOrderLearner(DescentLearner):
                 "Rollouts": f"{source.spent:,}, with {noise}",
                 "Estimator": f"{differences} differences, {replicas} replicas",
             },
-            findings=simulator_findings(doubts),
-            blind=frame.blind({} if source.seeded or not self.shaped else faint),
+            findings=findings,
+            blind=blind,
             frame=frame if np.isfinite(error) else None,
             window=source.window,
             surveyed=source.frame if self.surveys else None,
@@ -162,10 +174,16 @@ class ZerothOrderLearner(DescentLearner):
             progress = self._warm_up(state, rollouts, n_seeds, budget, limit, call)
             gain, frame = progress.gain, self._perturbations(progress, seeded)
             quadratic = warm_up.is_quadratic(gain, frame, rollouts, self.shaped)
-            doubts = ("shape",) * (progress.flat_actions or not quadratic)
-            source = replace(
-                source, doubts=source.doubts + doubts + ("warm-up",) * (not progress.settled)
-            )
+            spare = min(last - iterating - rollouts.spent, budget // 25)
+            seen = {
+                "shape": progress.flat_actions or not quadratic,
+                "coupled": seeded
+                and self.warms_up
+                and warm_up.stages_interact(gain, frame, rollouts, spare),
+                # Without seeds a sweep is too noisy to tell, and the budget is judged later.
+                "warm-up": seeded and not progress.settled,
+            }
+            source = replace(source, doubts=source.doubts + tuple(filter(seen.get, seen)))
         schedule = self._schedule(frame, (last - rollouts.spent) // self._draw_cost(state), seeded)
         source = replace(source, spent=rollouts.spent, warming=None, frame=frame)
         iterates = np.broadcast_to(gain, state.iterates.shape).copy()

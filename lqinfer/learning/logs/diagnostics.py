@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from lqinfer._checks import Array, listing
@@ -27,6 +28,7 @@ from lqinfer.learning.logs.units import Tally
 
 FEWEST_UNITS = 4
 _LAGS_TESTED = 5
+_STRETCH = 20
 # In standard errors. This much bias takes the coverage of a 95% interval to 93%.
 _TOLERATED_BIAS = 0.4
 
@@ -256,9 +258,9 @@ def _odd_data(e: Evidence) -> Iterator[Finding]:
         yield Finding(
             "repeated episodes",
             DataWarning,
-            f"{share:.0%} of the transitions checked are in episodes that repeat an earlier one "
+            f"{share:.0%} of the transitions checked repeat earlier ones "
             "exactly. Copies add no information, so the intervals are too narrow.",
-            "Pass each recorded episode once.",
+            "Pass each recorded episode once, and of a log that has grown, only the new rows.",
         )
 
 
@@ -266,10 +268,24 @@ def _repeated_episodes(head: Transitions) -> tuple[float, int]:
     """The share of transitions in copies of earlier episodes, and the number of distinct ones."""
     starts = run_starts(head.episode)
     sizes = np.diff(starts, append=len(head))
-    odd = (2 * np.arange(head.values.shape[1], dtype=np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
-    rows = np.ascontiguousarray(head.values).view(np.uint64) @ odd
-    rows = (rows ^ (rows >> np.uint64(29))) * (2 * head.stage.astype(np.uint64) + 1)
+    hashes = np.ascontiguousarray(head.values).view(np.uint64) @ _odd_numbers(head.values.shape[1])
+    rows = (hashes ^ (hashes >> np.uint64(29))) * (2 * head.stage.astype(np.uint64) + 1)
     first = np.unique(np.add.reduceat(rows ^ (rows >> np.uint64(32)), starts), return_index=True)[1]
     # Very short episodes of rounded values can coincide by chance.
     copies = np.delete(sizes, first)
-    return float(copies[(copies > 2) | (len(first) == 1)].sum() / len(head)), len(first)
+    count = copies[(copies > 2) | (len(first) == 1)].sum()
+    if sizes.max() > _STRETCH:
+        count = max(count, _repeated_stretches(hashes))
+    return float(count / len(head)), len(first)
+
+
+def _repeated_stretches(hashes: Array) -> int:
+    """How many rows end a lively stretch that was seen before, as when two exports overlap."""
+    stretches = sliding_window_view(hashes ^ (hashes >> np.uint64(29)), _STRETCH)
+    lively = sliding_window_view(np.append(True, hashes[1:] != hashes[:-1]), _STRETCH).all(axis=1)
+    keys = (stretches @ _odd_numbers(_STRETCH))[lively]
+    return len(keys) - len(np.unique(keys))
+
+
+def _odd_numbers(count: int) -> Array:
+    return (2 * np.arange(count, dtype=np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from sklearn.base import BaseEstimator
 
 from lqinfer._checks import Array, flag, is_auto, listing, whole_number
 from lqinfer.control.cost import StageCosts
-from lqinfer.control.dynamics import Plants
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.data.rows import (
     Names,
@@ -26,11 +25,11 @@ from lqinfer.learning.base import Call, Learner, Setup
 from lqinfer.learning.history import Snapshot, next_kept
 from lqinfer.learning.logs.diagnostics import Evidence, diagnose, refuse_degenerate
 from lqinfer.learning.logs.model import ENOUGH_STARTS, FittedModel, fit_model
+from lqinfer.learning.logs.solution import LogSolution
 from lqinfer.learning.logs.stream import LogState, Stream
 from lqinfer.learning.logs.sums import n_products
 from lqinfer.learning.logs.units import unit_keys
 from lqinfer.learning.sample import ROUNDING
-from lqinfer.learning.solution import ModelSolution
 
 
 class LeastSquares(BaseEstimator):
@@ -66,17 +65,6 @@ class LeastSquares(BaseEstimator):
         self.lags = lags
         self.time_varying = time_varying
         self.bias_correction = bias_correction
-
-
-@dataclass(kw_only=True)
-class LogSolution(ModelSolution):
-    first_residuals: Transitions
-
-    def fitted_plants(self) -> Plants:
-        return self.plants
-
-    def residuals(self) -> Transitions:
-        return self.first_residuals
 
 
 class LogLearner(Learner[LogState]):
@@ -192,6 +180,7 @@ class LogLearner(Learner[LogState]):
             randomness=fit.randomness,
             cost=cost,
             model=fit.dynamics,
+            lags=self.lags,
             first_residuals=Transitions(residuals, fit.head.episode, fit.head.stage),
             **corrections,
         )
@@ -246,7 +235,8 @@ class LogLearner(Learner[LogState]):
             "Data": f"{fit.tally.total:,} transitions in {episodes:,} episode{plural}",
             "Model": ", ".join(["least squares", *(name for name, on in options.items() if on)]),
             "Units resampled": f"{fit.tally.count:,} {units}",
-            "Initial state": "drawn like the logged ones" if sampled else "fixed, as logged",
+            "Initial state": ("drawn like the logged ones" if sampled else "fixed, as logged")
+            + f" at step {self.lags - 1}" * (self.lags > 1),
         }
         levels = zip(state.names.disturbances, fit.dynamics.disturbance_mean, strict=True)
         if held := [f"{name} = {level:.4g}" for name, level in levels]:

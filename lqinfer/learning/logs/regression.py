@@ -71,7 +71,7 @@ def regress(
     return Regression(
         slopes=slopes,
         intercept=constant,
-        noise=squares / products[:, :1, :1] * n / (n - len(z)),
+        noise=_centered_noise(squares / products[:, :1, :1] * n / (n - len(z))),
         n_rows=n,
         n_coefficients=len(z),
         noise_free=noise_free,
@@ -82,6 +82,15 @@ def regress(
         to_influence=to_influence,
         slope_variance=np.einsum("ij,ik,kj->j", to_influence, products[0], to_influence),
     )
+
+
+def _centered_noise(noise: Array) -> Array:
+    """Replicas overfit their own weights, so scale their noise back to the estimate's."""
+    variances = np.einsum("bii->bi", noise)
+    usual = np.nanmean(variances[1:], axis=0)
+    scale = np.sqrt(np.divide(variances[0], usual, out=np.ones_like(usual), where=usual > 0))
+    noise[1:] *= np.outer(scale, scale)
+    return noise
 
 
 def _independent_columns(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lqinfer.data.rows import Names, Rows, Transitions
+from lqinfer.data.rows import Names, Rows, Transitions, require_aligned
 from lqinfer.learning.history import Snapshot
 from lqinfer.learning.logs.basis import Basis
 from lqinfer.learning.logs.sums import Plan, Sums, by_stage, reduce_transitions, total
@@ -84,7 +84,10 @@ class Stream:
 
     def _transitions(self, rows: Rows, start: int, stop: int) -> tuple[Transitions, int]:
         before = min(start, self.lags)
-        found, dropped = rows[start - before : stop].transitions(self.names, self.lags, before)
+        part = rows[start - before : stop]
+        if self.n_stages:
+            require_aligned(part)
+        found, dropped = part.transitions(self.names, self.lags, before)
         if len(found) and np.abs(found.values).max() > 1e100:
             raise ValueError("the data hold values above 1e100, whose products overflow")
         return (found[found.stage < self.n_stages] if self.n_stages else found), dropped

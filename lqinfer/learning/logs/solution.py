@@ -1,0 +1,80 @@
+"""A fit to logs. Its costs are biased by the fit's own error, which the replicas measure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from lqinfer._checks import Array
+from lqinfer.control.dynamics import Plants
+from lqinfer.data.rows import Transitions
+from lqinfer.exceptions import CoverageWarning, ModelWarning, warn
+from lqinfer.learning.sample import ReplicaSample
+from lqinfer.learning.solution import ModelSolution
+
+
+@dataclass(kw_only=True)
+class LogSolution(ModelSolution):
+    first_residuals: Transitions
+    lags: int
+
+    def fitted_plants(self) -> Plants:
+        return self.plants
+
+    def residuals(self) -> Transitions:
+        return self.first_residuals
+
+    def optimal_cost(self, initial_state: Array | None) -> ReplicaSample:
+        raw = super().optimal_cost(initial_state)
+        self._state_assumptions(initial_state)
+        return self._debiased(raw.estimate, raw.deviations, "optimal cost")
+
+    def saving(self, policy: Array, initial_state: Array | None, simulator: Any) -> ReplicaSample:
+        """A policy looks better on the plant that it was fitted to than on the true one.
+
+        So does each replica's, on its own plant and on the estimate's.
+        """
+        raw = super().saving(policy, initial_state, simulator)
+        theirs = self._costs(policy[None], initial_state)
+        claimed = theirs - self._costs(self.policies, initial_state)
+        real = theirs[0] - self._costs(self.policies, initial_state, on_estimate=True)
+        optimism = self._finite(claimed - real, "a saving")
+        self._state_assumptions(initial_state)
+        sample = self._debiased(raw.estimate, optimism.deviations, "saving")
+        # Which side needs the long tail depends on how good the other policy is, so both get it.
+        ordered = np.sort(sample.deviations)
+        sides = np.sign(np.arange(len(ordered)) - (len(ordered) - 1) / 2)
+        mirrored = sides * np.maximum(np.abs(ordered), np.abs(ordered[::-1]))
+        return ReplicaSample(sample.estimate, mirrored, sample.df)
+
+    def _debiased(self, estimate: Array, errors: Array, what: str) -> ReplicaSample:
+        """The sample of a quantity whose estimate errs as `errors` do, bias and all."""
+        # Trimmed, since a replica with B near zero can have any cost.
+        center = stats.trim_mean(errors, 0.1)
+        # The errors have been widened once, and a bias is of second order.
+        bias = self.widening * center
+        if abs(bias) > 3 * errors.std() > 0:
+            warn(
+                f"The model has many coefficients for these data, so the {what} needed a bias "
+                "correction of over three standard errors, and its interval may miss. Collect more "
+                "data, or fit a smaller model.",
+                CoverageWarning,
+            )
+        return ReplicaSample(estimate - bias, errors - center, self.df)
+
+    def _state_assumptions(self, initial_state: Array | None) -> None:
+        if len(self.disturbance_mean):
+            warn(
+                "Costs take the disturbances to stay at their logged mean. What their variation "
+                "adds is left out, and may be large.",
+                ModelWarning,
+            )
+        if self.lags > 1 and initial_state is None and not self.per_step:
+            warn(
+                f"With lags, costs start from the states logged at step {self.lags - 1}, the "
+                "first with a full history. For another start, give initial_state.",
+                ModelWarning,
+            )
