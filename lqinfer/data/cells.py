@@ -111,11 +111,11 @@ def times(column: pd.Series, decimal: str | None = None, dayfirst: bool | None =
     if column.dtype.kind in "mM":
         return _seconds(column)
     if column.dtype.kind in "fiub":
-        return _compact_dates(numbers(column))
+        return numbers(column)
     text = texts(column)
     sample = text[text != ""].iloc[:200]
     if not len(sample) or (is_number(sample, ".") | is_number(sample, ",")).mean() > 0.5:
-        return _compact_dates(numbers(column, decimal))
+        return numbers(column, decimal)
     if isinstance(column.loc[column.notna()].iloc[0], datetime.timedelta):
         return _seconds(pd.to_timedelta(column))
     if sample.str.fullmatch(r"(?i)\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?").mean() > 0.5:
@@ -128,7 +128,7 @@ def times(column: pd.Series, decimal: str | None = None, dayfirst: bool | None =
     return _dates(column, text, dayfirst)
 
 
-def _compact_dates(values: Array) -> Array:
+def compact_dates(values: Array) -> Array:
     """Seconds, if every value is a date written like 20240131; otherwise the values."""
     known = values[~np.isnan(values)]
     if not len(known) or known.min() < 1900e4 or known.max() > 2100e4 or (known % 1).any():

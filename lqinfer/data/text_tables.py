@@ -1,14 +1,12 @@
-"""Delimited text as people save it. The wanted names reveal encoding, delimiter and header."""
+"""Delimited text as people save it."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
@@ -19,51 +17,22 @@ from pandas.io.common import get_handle
 from lqinfer._checks import Array
 from lqinfer.data import cells
 from lqinfer.data.frames import Selection, find_columns
-from lqinfer.data.headers import count_matches, header_names, n_footer_rows, n_unit_rows
+from lqinfer.data.headers import n_footer_rows, n_unit_rows
+from lqinfer.data.text_layout import SAMPLE_BYTES, Layout, find_layout, split_line
 
-_SAMPLE_BYTES = 2**20
-_HEADER_LINES = 200
-_DELIMITERS = ("\t", ";", ",", "|", " ")
 # From pandas 3.1, the default parser is exact and this option is deprecated.
 _PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp932",
-    "gbk",
-    "cp850",
-    "mac_roman",
-)
-
-
-@dataclass(frozen=True)
-class _Layout:
-    encoding: str
-    delimiter: str
-    header_line: int
-    names: list[str]
-    lines: list[str]
 
 
 def text_frames(path: Path, selection: Selection, chunk_rows: int) -> Iterator[pd.DataFrame]:
     """The wanted columns of a text file, `chunk_rows` lines at a time, indexed by line number."""
     with get_handle(path, "rb", compression="infer", is_text=False) as file:
-        head = file.handle.read(_SAMPLE_BYTES)
-    layout = _find_layout(head, selection.wanted)
+        head = file.handle.read(SAMPLE_BYTES)
+    layout = find_layout(head, selection.wanted)
     positions = find_columns(layout.names, selection.wanted)
     below = [
-        _fields(line, layout.delimiter) for line in layout.lines[layout.header_line + 1 :][:2000]
+        split_line(line, layout.delimiter) for line in layout.lines[layout.header_line + 1 :][:2000]
     ]
     units = n_unit_rows(below, positions[: len(selection.names.columns)])
     skipped = layout.header_line + 1 + units
@@ -87,14 +56,15 @@ def text_frames(path: Path, selection: Selection, chunk_rows: int) -> Iterator[p
         for name in selection.names.columns:
             table[name] = np.where(short, np.nan, cells.numbers(table[name], decimal))
         if selection.time is not None:
-            table[selection.time] = cells.times(table[selection.time], decimal, selection.dayfirst)
+            stamps = cells.times(table[selection.time], decimal, selection.dayfirst)
+            table[selection.time] = cells.compact_dates(stamps)
         yield table
 
 
 class _CellCounts:
     """How many cells rows were written with, which pandas does not tell. Read only on demand."""
 
-    def __init__(self, path: Path, layout: _Layout, skipped: int) -> None:
+    def __init__(self, path: Path, layout: Layout, skipped: int) -> None:
         self._counts = self._read(path, layout, skipped)
         self._behind = 0
 
@@ -108,13 +78,13 @@ class _CellCounts:
         return counts[rows] if len(counts) == n_read else np.full(len(rows), np.inf)
 
     @staticmethod
-    def _read(path: Path, layout: _Layout, skipped: int) -> Iterator[int]:
+    def _read(path: Path, layout: Layout, skipped: int) -> Iterator[int]:
         with _body(path, layout, skipped) as text, suppress(csv.Error):
             yield from map(len, csv.reader(text, delimiter=layout.delimiter, skipinitialspace=True))
 
 
 @contextmanager
-def _body(path: Path, layout: _Layout, skipped: int) -> Iterator[io.TextIOWrapper]:
+def _body(path: Path, layout: Layout, skipped: int) -> Iterator[io.TextIOWrapper]:
     with get_handle(path, "rb", compression="infer", is_text=False) as file:
         text = io.TextIOWrapper(file.handle, layout.encoding, errors="backslashreplace")
         for _ in range(skipped):
@@ -122,76 +92,7 @@ def _body(path: Path, layout: _Layout, skipped: int) -> Iterator[io.TextIOWrappe
         yield text
 
 
-def _encodings(head: bytes) -> tuple[str, ...]:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return (encoding,)
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-    if max(even, odd) > len(head[:400]) / 8:
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return _CODE_PAGES
-    return ("utf-8",)
-
-
-def _fields(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-
-
-def _spaced_header(line: str, wanted: list[str], width: int) -> list[str]:
-    """Names in a space-separated header, where a name may itself hold spaces."""
-    if len(words := _fields(line, " ")) == width:
-        return words
-    if len(wide := re.split(r"\s{2,}|\t", line.strip())) == width:
-        return wide
-    for name in sorted(wanted, key=len, reverse=True):
-        if " " in name.strip():
-            pattern = r"(?<!\S)" + r"\s+".join(map(re.escape, name.split())) + r"(?!\S)"
-            line = re.sub(pattern, lambda found: f'"{found[0]}"', line, flags=re.IGNORECASE)
-    return _fields(re.sub(r'(?<!\S)([^\s"]+) ([(\[][^\s"]*[)\]])', r'"\1 \2"', line), " ")
-
-
-def _find_layout(head: bytes, wanted: list[str]) -> _Layout:
-    """The first line that holds every wanted name, or else the likeliest header."""
-    best, best_score = None, (-1, False, -1, 0)
-    for encoding in _encodings(head):
-        lines = re.split(r"\r\n|\r|\n", head.decode(encoding, errors="replace"))
-        lines = lines[:-1] if len(head) == _SAMPLE_BYTES else lines
-        filled = [k for k, line in enumerate(lines[: 2 * _HEADER_LINES]) if line.strip()]
-        for delimiter in _DELIMITERS:
-            widths = [len(_fields(lines[k], delimiter)) for k in filled]
-            width = max(set(widths[-20:]), key=widths[-20:].count, default=0)
-            for k in filled[:_HEADER_LINES]:
-                line = lines[k].removeprefix("#").removeprefix("\ufeff")
-                spaced = delimiter == " "
-                fields = _spaced_header(line, wanted, width) if spaced else _fields(line, delimiter)
-                if not count_matches(fields, wanted) >= count_matches(
-                    whole := _fields(lines[k], delimiter), wanted
-                ):
-                    fields = whole
-                names = header_names(fields)
-                score = (count_matches(names, wanted), len(names) == width > 1, not spaced, -k)
-                if score > best_score:
-                    best, best_score = _Layout(encoding, delimiter, k, names, lines), score
-        if best_score[0] == len(wanted):
-            break
-    if best is None:
-        raise ValueError("the file is empty")
-    if not best_score[0] and re.search("[\0-\x08]", "".join(best.lines[:_HEADER_LINES])):
-        raise ValueError("this is not a text, Parquet or Excel table")
-    return best
-
-
-def _decimal_mark(
-    rows: list[list[str]], positions: list[int], layout: _Layout, skipped: int
-) -> str:
+def _decimal_mark(rows: list[list[str]], positions: list[int], layout: Layout, skipped: int) -> str:
     lines = pd.RangeIndex(skipped + 1, skipped + 1 + len(rows), name="line")
     columns = [
         pd.Series([row[k] if k < len(row) else "" for row in rows], lines, object, layout.names[k])
@@ -202,7 +103,7 @@ def _decimal_mark(
 
 def _parse(
     path: Path,
-    layout: _Layout,
+    layout: Layout,
     skipped: int,
     width: int,
     as_text: list[int],
@@ -254,7 +155,7 @@ def _blank(frame: pd.DataFrame) -> pd.Series:
 
 
 def _check_widths(
-    frame: pd.DataFrame, layout: _Layout, positions: list[int], selection: Selection
+    frame: pd.DataFrame, layout: Layout, positions: list[int], selection: Selection
 ) -> None:
     """Refuse rows whose cells may have slid into the wrong columns."""
     width = len(layout.names)
