@@ -1,3 +1,5 @@
+import inspect
+import json
 import shutil
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from scipy import stats
 
 import lqinfer as lq
 from benchmarks.systems import random_system
+from lqinfer import storage
 from tests.helpers import COLUMNS, estimator, log_frame, unit_cost
 
 SYSTEM = random_system(0, 2, 1, 0.9, horizon=3)
@@ -79,6 +82,13 @@ def test_version_1_files_open_whole_and_go_on(name):
         )
     before = loaded.df_
     assert loaded.partial_fit(STREAMS[name]()[1][1], continues=name == "record").df_ > before
+
+
+def test_every_type_of_version_1_can_still_be_built():
+    types = json.loads((FIXTURES / "version_1_types.json").read_text())
+    for name, fields in types.items():
+        inspect.signature(storage._TYPES[name]).bind(**dict.fromkeys(fields))
+    assert storage.FORMAT_VERSION > 1 or set(types) == set(storage._TYPES)
 
 
 def test_own_strategies_are_passed_back(tmp_path):
