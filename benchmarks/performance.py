@@ -32,6 +32,12 @@ def timed(work, repeats=5):
     return min(times), result
 
 
+def in_turns(ours, theirs, repeats, rounds=5):
+    """Both sides timed alternately, so that a slow spell of the machine hits them alike."""
+    turns = [(timed(ours, repeats), timed(theirs, 1)) for _ in range(rounds)]
+    return [min(side, key=lambda turn: turn[0]) for side in zip(*turns, strict=True)]
+
+
 @contextmanager
 def one_core():
     """Where the system allows it, pin this process too, since JAX starts threads of its own."""
@@ -67,8 +73,11 @@ def members(est):
 def against_scipy():
     logs = SYSTEM.sample(1000, random_state=0)
     x, u = arrays(logs)
-    ours, found = timed(lambda: from_logs().fit(logs).conf_int(), 20)
-    theirs, expected = timed(lambda: baselines.scipy_bootstrap(x, u, SYSTEM.cost, 1000), 3)
+    (ours, found), (theirs, expected) = in_turns(
+        lambda: from_logs().fit(logs).conf_int(),
+        lambda: baselines.scipy_bootstrap(x, u, SYSTEM.cost, 1000),
+        repeats=20,
+    )
     width = expected.high - expected.low
     assert (np.abs(found["lower"].values.ravel() - expected.low) < 0.15 * width).all()
     assert (np.abs(found["upper"].values.ravel() - expected.high) < 0.15 * width).all()
@@ -161,8 +170,9 @@ def against_refit():
 
 def against_one_core(make, data):
     with threadpool_limits(1):
-        one, expected = timed(lambda: make(n_jobs=1).fit(data))
-        two, found = timed(lambda: make(n_jobs=2).fit(data))
+        (two, found), (one, expected) = in_turns(
+            lambda: make(n_jobs=2).fit(data), lambda: make(n_jobs=1).fit(data), repeats=1
+        )
     np.testing.assert_allclose(members(found), members(expected), atol=1e-12)
     return "One core", two, one
 
@@ -177,7 +187,8 @@ def machine_ceiling():
         )
 
     with threadpool_limits(1):
-        return "One core", timed(lambda: products(2))[0], timed(lambda: products(1))[0]
+        (two, _), (one, _) = in_turns(lambda: products(2), lambda: products(1), repeats=1)
+    return "One core", two, one
 
 
 def duration(seconds):

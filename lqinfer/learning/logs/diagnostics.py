@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -51,10 +52,14 @@ class Evidence:
     residuals: Array
     influence: Array
 
+    @cached_property
+    def repeats(self) -> tuple[float, int]:
+        return _repeated_episodes(self.head)
+
 
 def refuse_degenerate(evidence: Evidence) -> None:
     """Refuse data whose resampling would show far less uncertainty than there is."""
-    share, distinct = _repeated_episodes(evidence.head)
+    share, distinct = evidence.repeats
     if distinct == 1 and share > 0 and len(evidence.head) == evidence.tally.total:
         raise NotIdentifiedError(
             "every episode is identical, so resampling them shows no uncertainty. "
@@ -254,7 +259,7 @@ def _odd_data(e: Evidence) -> Iterator[Finding]:
             "The model fits every transition exactly, so the intervals have zero width.",
             "That is right for a noise-free simulation. Real logs should not do this.",
         )
-    elif (share := _repeated_episodes(e.head)[0]) > 0.04:
+    elif (share := e.repeats[0]) > 0.04:
         yield Finding(
             "repeated episodes",
             DataWarning,
