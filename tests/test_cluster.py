@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from joblib import parallel_config
 
 import lqinfer as lq
+from benchmarks.systems import black_box
 from tests.helpers import COLUMNS, assert_same_replicas, estimator, log_frame, unit_cost
 
 
@@ -60,6 +61,19 @@ def test_threads_leave_no_trace(system):
             estimator(system.cost, dynamics, n_replicas=100, n_jobs=n).fit(logs) for n in (1, 3)
         )
         assert_same_replicas(one, three, atol=1e-13)
+
+
+def test_groups_of_rollout_replicas_leave_no_trace(system):
+    def run(simulator, n_jobs):
+        oracle = lq.ZerothOrderOracle(3_400_000, "rollout", radius=0.1)
+        settings = {"preconditioner": None, "burn_in": 0, "batch_size": 200, "n_replicas": 200}
+        step = lq.PolynomialDecay(1e-4, 0.6)
+        est = lq.BootstrapPGEstimator(oracle, step=step, random_state=0, n_jobs=n_jobs, **settings)
+        return est.fit(simulator)
+
+    grouped, whole = run(system, 2), run(black_box(system), 1)
+    assert_same_replicas(grouped, whole)
+    assert grouped.n_rollouts_ == whole.n_rollouts_
 
 
 class DieOnce(WorkerPlugin):

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from joblib import delayed
 
 from lqinfer._checks import Array
+from lqinfer._lanes import LANES
 from lqinfer.exceptions import SimulatorError
-from lqinfer.learning.threads import in_threads
+from lqinfer.learning.threads import Result, in_threads
 from lqinfer.simulators.base import Simulator
 
+_COSTS_IN_CACHE = 2**19
 CHECK_ROLLOUTS = 12
 # Errors in single-precision costs, relative to the cost.
 COST_ROUNDING = 2e-7
@@ -54,6 +58,23 @@ class Rollouts:
                 results = list(in_threads(lambda task: run(*task), tasks, len(parts)))
         costs = np.concatenate(results, axis=1) if len(results) > 1 else results[0]
         return require_finite(costs) if strict else costs
+
+    def in_groups(
+        self, work: Callable[[Rollouts, Array], Result], gains: Array, rollouts_each: int
+    ) -> list[Result]:
+        """`work` on groups of policies whose costs fit in cache, each with a counter of its own."""
+        size = LANES * max(1, _COSTS_IN_CACHE // (LANES * rollouts_each))
+        if self.simulator.slow or len(gains) < 2 * size:
+            return [work(self, gains)]
+
+        def task(first: int) -> tuple[Result, int]:
+            own = copy.copy(self)
+            own.n_jobs = 1
+            return work(own, gains[first : first + size]), own.spent - self.spent
+
+        done = list(in_threads(task, range(0, len(gains), size), self.n_jobs))
+        self.spent += sum(spent for _, spent in done)
+        return [result for result, _ in done]
 
     def plain(self, gain: Array, seeds: Array, strict: bool = True) -> Array:
         """The cost of one policy under each seed."""

@@ -51,19 +51,16 @@ class CostOnlyFeed:
         rng = self.rollouts.generator()
         xi = frame.draw(rng, state.schedule.batch_size, learner.shaped)
         seeds = rng.integers(2**31, size=len(xi))
-        base, up, down, lost = self._costs(gains, frame.change(xi), seeds, source.reference_cost)
+        (base, up, down), gradients, lost = self._measure(gains, frame, xi, seeds, source)
         if lost[0]:
             return Move(source, gains * np.nan, gains * np.nan)
         restraint = source.restraint
         with np.errstate(all="ignore"):
-            slopes = (up - down) / 2 if learner.central else up - base
-            added = (up[0] + down[0]) / 2 - base[0] if learner.central else None
-            flat = xi.reshape(*xi.shape[:2], -1).swapaxes(0, 1) * (3 / len(xi))
-            gradients = (slopes.transpose(2, 0, 1) @ flat).swapaxes(0, 1).reshape(gains.shape)
+            added = (up + down) / 2 - base if learner.central else None
             directions = frame.direction(gradients, learner.preconditioner)
             if isinstance(rule, LineSearch):
                 line = (gains[0], gradients[0], directions[0])
-                size = self._search(rule, *line, frame, base[0], seeds)
+                size = self._search(rule, *line, frame, base, seeds)
             else:
                 size = rule.sizes(np.array([state.n_steps + 1.0]))[0]
             if is_auto(learner.setup.step):
@@ -76,34 +73,45 @@ class CostOnlyFeed:
             source,
             spent=self.rollouts.spent,
             frame=frame,
-            window=window.plus(weights[0], gains[0], frame, base[0, :, 0], pull, xi, added),
-            reference_cost=source.reference_cost or float(np.abs(up[0]).mean()),
+            window=window.plus(weights[0], gains[0], frame, base[:, 0], pull, xi, added),
+            reference_cost=source.reference_cost or float(np.abs(up).mean()),
             restraint=restraint,
         )
         return Move(source, moved, moved)
 
-    def _costs(
-        self, gains: Array, U: Array, seeds: Array, reference: float
-    ) -> tuple[Array, Array, Array, Array]:
-        """Each member's costs unperturbed, with U added and with U taken; and who has diverged.
-
-        A cost that is not finite, at gains near the start, is the simulator's fault.
-        """
-        horizon, start = gains.shape[1], self.state.iterates[0]
-        changes = np.concatenate([0 * U[:, :1], U, *[-U] * self.learner.central], axis=1)
+    def _measure(
+        self, gains: Array, frame: Frame, xi: Array, seeds: Array, source: CostOnlySource
+    ) -> tuple[list[Array], Array, Array]:
+        """The estimate's costs as it is, plus and minus; all gradients; and who has diverged."""
+        horizon, central, U = gains.shape[1], self.learner.central, frame.change(xi)
+        changes = np.concatenate([0 * U[:, :1], U, *[-U] * central], axis=1)
         stages = np.arange(-1, changes.shape[1] - 1) % horizon
+        flat = xi.reshape(*xi.shape[:2], -1).swapaxes(0, 1) * (3 / len(xi))
         lost = np.isnan(gains[:, 0, 0, 0])
         if lost.any():
             gains = np.where(lost[:, None, None, None], gains[0], gains)
-        costs = self.rollouts.costs(gains, stages, changes, seeds, strict=False)
-        with np.errstate(all="ignore"):
-            broken = ~np.isfinite(costs.sum(axis=(1, 2)))
+
+        def work(rollouts: Rollouts, group: Array) -> tuple[Array, Array, Array]:
+            costs = rollouts.costs(group, stages, changes, seeds, strict=False)
+            base, up, down = np.split(costs, [1, horizon + 1], axis=-1)
+            with np.errstate(all="ignore"):
+                slopes = (up - down) / 2 if central else up - base
+                gradients = (slopes.transpose(2, 0, 1) @ flat).swapaxes(0, 1).reshape(group.shape)
+                return costs[0].copy(), gradients, self._diverged(group, costs, source)
+
+        results = self.rollouts.in_groups(work, gains, len(seeds) * len(stages))
+        firsts, gradients, diverged = zip(*results, strict=True)
+        own = np.split(firsts[0], [1, horizon + 1], axis=-1)
+        return own, np.concatenate(gradients), lost | np.concatenate(diverged)
+
+    def _diverged(self, gains: Array, costs: Array, source: CostOnlySource) -> Array:
+        """A cost that is not finite, at gains near the start, is the simulator's fault instead."""
+        start, broken = self.state.iterates[0], ~np.isfinite(costs.sum(axis=(1, 2)))
         if broken.any():
             far = np.abs(gains - start).max(axis=(1, 2, 3)) > 100 * (1 + np.abs(start).max())
             require_finite(costs[~far])
-        exploded = np.abs(costs[..., 0]).min(axis=1) > _RUNAWAY * (reference or np.inf)
-        base, up, down = np.split(costs, [1, horizon + 1], axis=-1)
-        return base, up, down, lost | broken | exploded
+        limit = _RUNAWAY * (source.reference_cost or np.inf)
+        return broken | (np.abs(costs[..., 0]).min(axis=1) > limit)
 
     def _restarted(self, state: DescentState) -> tuple[Frame, Window]:
         """A few times during the burn-in, and at its end, reshape the frame and clear the sums."""
