@@ -5,13 +5,14 @@ import sys
 import time
 
 import lqinfer as lq
+from benchmarks.plants import from_logs
 from benchmarks.systems import random_system
 
 SYSTEM = lq.benchmark_system()
 
 
 def estimator(system):
-    return lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+    return from_logs(system.cost, random_state=0)
 
 
 def stream():

@@ -13,7 +13,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lqinfer as lq
-from benchmarks import baselines
+from benchmarks import baselines, plants
+from benchmarks.plants import members
 from benchmarks.tables import markdown, run_tables
 from lqinfer.learning.descent.rollouts import CHECK_ROLLOUTS
 from lqinfer.learning.threads import in_threads
@@ -53,7 +54,7 @@ def one_core():
 
 
 def from_logs(system=SYSTEM, **settings):
-    return lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0, **settings)
+    return plants.from_logs(system.cost, random_state=0, **settings)
 
 
 def arrays(logs):
@@ -64,10 +65,6 @@ def arrays(logs):
 def weighted_sizes(est, n_steps):
     weights = est._run.setup.multipliers.draw(np.arange(n_steps))
     return est.step.sizes(np.arange(1.0, n_steps + 1))[:, None] * weights
-
-
-def members(est):
-    return np.concatenate([est.gain_[None], est.results_["replicas"].values])
 
 
 def against_scipy():

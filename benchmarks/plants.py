@@ -13,6 +13,10 @@ def from_logs(cost, dynamics=None, **settings):
     return lq.BootstrapPGEstimator(lq.ExactOracle(cost, dynamics), **settings)
 
 
+def members(est):
+    return np.concatenate([est.gain_[None], est.results_["replicas"].values])
+
+
 def covers(found, truth):
     return (found["lower"].values <= truth) & (truth <= found["upper"].values)
 

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 
 import lqinfer as lq
+from benchmarks.plants import from_logs
 
 
 def estimator(cost, dynamics=None, **settings):
-    return lq.BootstrapPGEstimator(
-        lq.ExactOracle(cost, dynamics), **{"random_state": 0, **settings}
-    )
+    return from_logs(cost, dynamics, **{"random_state": 0, **settings})
 
 
 def unit_cost(d, p, horizon=5, **settings):
@@ -73,10 +72,6 @@ def gains_from(coefficients, cost):
 def weights_of(est, n_units):
     """(units, 1 + replicas), the first column being the estimate's ones."""
     return est._run.setup.multipliers.draw(np.arange(n_units))
-
-
-def members(est):
-    return np.concatenate([est.gain_[None], est.results_["replicas"].values])
 
 
 def stage_terms(system, K):

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import lqinfer as lq
+from benchmarks.plants import members
 from benchmarks.systems import random_system
 from lqinfer.learning.logs.stream import HEAD_SIZE
 from tests.helpers import (
@@ -17,7 +18,6 @@ from tests.helpers import (
     estimator,
     gains_from,
     log_frame,
-    members,
     regression_rows,
     simulate,
     two_state_logs,

@@ -109,6 +109,7 @@ def _check_outputs(options: Namespace) -> None:
 def _read(options: Namespace, saved: lq.BootstrapPGEstimator | None) -> lq.Trajectories:
     roles = {role: _names(getattr(options, role)) for role in Names._fields}
     keys = {"episode": options.episode, "time": options.time}
+    gap = options.max_gap
     if saved is None:
         required = ("states", "actions", "q", "r", "horizon")
         if absent := [f"--{name}" for name in required if getattr(options, name) is None]:
@@ -120,9 +121,9 @@ def _read(options: Namespace, saved: lq.BootstrapPGEstimator | None) -> lq.Traje
         roles = {role: given or getattr(state.names, role) for role, given in roles.items()}
         earlier = zip(keys.items(), state.key_columns, strict=True)
         keys = {key: before if given is None else given for (key, given), before in earlier}
-        if options.max_gap is None and state.tail and not state.tail.clock.automatic:
-            options.max_gap = repr(state.tail.clock.limit)
-    gap = options.max_gap or "auto"
+        if gap is None and state.tail and not state.tail.clock.automatic:
+            gap = repr(state.tail.clock.limit)
+    gap = gap or "auto"
     gap = None if gap.lower() == "none" else gap
     return lq.read_trajectories(
         options.files,

@@ -93,10 +93,9 @@ def find_layout(head: bytes, wanted: list[str]) -> Layout:
                 fields = (
                     _spaced_header(line, wanted, width) if spaced else split_line(line, delimiter)
                 )
-                if not count_matches(fields, wanted) >= count_matches(
-                    whole := split_line(lines[k], delimiter), wanted
-                ):
-                    fields = whole
+                # A leading "#" marks a comment, unless it is part of a wanted name.
+                whole = split_line(lines[k], delimiter)
+                fields = max(fields, whole, key=lambda found: count_matches(found, wanted))
                 names = header_names(fields)
                 score = (count_matches(names, wanted), len(names) == width > 1, not spaced, -k)
                 if score > best_score:

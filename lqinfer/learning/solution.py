@@ -156,7 +156,14 @@ class ModelSolution(Solution):
         theirs = self._costs(policy[None], initial_state)
         ours = self._costs(self.policies[:1], initial_state)
         with np.errstate(invalid="ignore"):
-            return self._finite(theirs - ours, "a saving")
+            sample = self._finite(theirs - ours, "a saving")
+        return self._corrected_saving(sample, theirs, initial_state)
+
+    def _corrected_saving(
+        self, raw: ReplicaSample, theirs: Array, initial_state: Array | None
+    ) -> ReplicaSample:
+        """`theirs` is the other policy's cost on each plant. A known plant needs no correction."""
+        return raw
 
     def _optima(self) -> Array:
         return self.policies

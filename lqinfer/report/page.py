@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from lqinfer.exceptions import Finding, LQInferWarning, NotAvailableError
 from lqinfer.learning.solution import ModelSolution, Solution
 from lqinfer.report import plots
-from lqinfer.report.summary import all_findings, level, number, stability_table
+from lqinfer.report.summary import all_findings, level, number, policy_tables, stability_table
 from lqinfer.report.tables import Table
 
 if TYPE_CHECKING:
@@ -132,9 +132,7 @@ def _controller(
         tables.get("Feedforward k[t]", ""),
     ]
     if solution.gain.estimate.size <= _MOST_ENTRIES and len(solution.gain.estimate) > 1:
-        whole = [
-            part.as_html() for part in fit.summary(alpha, stages="all").parts if "[t]" in part.title
-        ]
+        whole = [part.as_html() for part in policy_tables(fit, fit.conf_int(alpha), "all")]
         parts.append(f"<details><summary>Every stage</summary>{''.join(whole)}</details>")
     return parts
 

@@ -35,13 +35,7 @@ def build_summary(
         # The summary says these things itself.
         warnings.simplefilter("ignore", LQInferWarning)
         gains = fit.conf_int(alpha, method)
-        tables = [
-            _overview(solution, gains),
-            _entries("Gains K[t]", solution.gain, gains, shown, stages),
-        ]
-        if solution.policies[..., solution.n_states].any():
-            bounds = fit.feedforward_interval(alpha)
-            tables.append(_entries("Feedforward k[t]", solution.feedforward, bounds, shown, stages))
+        tables = [_overview(solution, gains), *policy_tables(fit, gains, stages)]
         tables += _costs(fit, solution, alpha, baseline)
         if solution.stationary:
             tables.append(stability_table(fit, alpha))
@@ -60,10 +54,21 @@ def build_summary(
     return Summary(tables, [str(finding) for finding in all_findings(solution, alpha)], notes)
 
 
+def policy_tables(fit: DocumentResults, gains: xr.Dataset, stages: Any) -> list[Table]:
+    """The gains with their intervals `gains`, and any feedforward at the same level."""
+    solution = fit._solution()
+    shown = _shown_stages(solution, stages)
+    tables = [_entries("Gains K[t]", solution.gain, gains, shown, stages)]
+    if solution.policies[..., solution.n_states].any():
+        bounds = fit.feedforward_interval(gains.attrs["alpha"])
+        tables.append(_entries("Feedforward k[t]", solution.feedforward, bounds, shown, stages))
+    return tables
+
+
 def all_findings(solution: Solution, alpha: float) -> list[Finding]:
     caveat = [solution.caveat] if solution.caveat else []
-    level = mistaken_level(alpha) + few_replicas(len(solution.members) - 1, alpha / 2)
-    return [*caveat, *solution.findings, *level]
+    of_level = mistaken_level(alpha) + few_replicas(len(solution.members) - 1, alpha / 2)
+    return [*caveat, *solution.findings, *of_level]
 
 
 def number(value: Any, error: float = 0.0) -> str:

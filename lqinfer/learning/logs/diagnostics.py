@@ -274,7 +274,8 @@ def _repeated_episodes(head: Transitions) -> tuple[float, int]:
     starts = run_starts(head.episode)
     sizes = np.diff(starts, append=len(head))
     hashes = np.ascontiguousarray(head.values).view(np.uint64) @ _odd_numbers(head.values.shape[1])
-    rows = (hashes ^ (hashes >> np.uint64(29))) * (2 * head.stage.astype(np.uint64) + 1)
+    hashes ^= hashes >> np.uint64(29)
+    rows = hashes * (2 * head.stage.astype(np.uint64) + 1)
     first = np.unique(np.add.reduceat(rows ^ (rows >> np.uint64(32)), starts), return_index=True)[1]
     # Very short episodes of rounded values can coincide by chance.
     copies = np.delete(sizes, first)
@@ -286,7 +287,7 @@ def _repeated_episodes(head: Transitions) -> tuple[float, int]:
 
 def _repeated_stretches(hashes: Array) -> int:
     """How many rows end a lively stretch that was seen before, as when two exports overlap."""
-    stretches = sliding_window_view(hashes ^ (hashes >> np.uint64(29)), _STRETCH)
+    stretches = sliding_window_view(hashes, _STRETCH)
     lively = sliding_window_view(np.append(True, hashes[1:] != hashes[:-1]), _STRETCH).all(axis=1)
     keys = (stretches @ _odd_numbers(_STRETCH))[lively]
     return len(keys) - len(np.unique(keys))

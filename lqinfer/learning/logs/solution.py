@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -32,13 +31,13 @@ class LogSolution(ModelSolution):
         self._state_assumptions(initial_state)
         return self._debiased(raw.estimate, raw.deviations, "optimal cost")
 
-    def saving(self, policy: Array, initial_state: Array | None, simulator: Any) -> ReplicaSample:
+    def _corrected_saving(
+        self, raw: ReplicaSample, theirs: Array, initial_state: Array | None
+    ) -> ReplicaSample:
         """A policy looks better on the plant that it was fitted to than on the true one.
 
         So does each replica's, on its own plant and on the estimate's.
         """
-        raw = super().saving(policy, initial_state, simulator)
-        theirs = self._costs(policy[None], initial_state)
         claimed = theirs - self._costs(self.policies, initial_state)
         real = theirs[0] - self._costs(self.policies, initial_state, on_estimate=True)
         optimism = self._finite(claimed - real, "a saving")
