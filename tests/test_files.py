@@ -135,6 +135,7 @@ def test_several_matching_sheets_need_a_choice(tmp_path):
         (["1 234,5", "2,000", "7"], "\t", {}, [1234.5, 2, 7]),
         (["1,234", "2,000", "7,500"], ";", {}, [1.234, 2, 7.5]),
         (["1,234", "2,000", "7"], "\t", {"decimal": "."}, [1234, 2000, 7]),
+        (["1.234", "2.000", "7"], ",", {}, [1.234, 2, 7]),
         (["1", "#N/A", "-"], ",", {}, [1, np.nan, np.nan]),
     ],
 )
@@ -163,6 +164,11 @@ def test_number_spellings(tmp_path, cells, delimiter, options, values):
         ("t,x,u\n" + "0,1,2\n" * 3000 + "1,2,3,,5,6\n", "line 3002"),
         ("t x u\n0 1 2\n1 3\n2 4 5\n", "line 3 has fewer cells"),
         ("t\tx\tu\n0\t1,234\t2\n1\t980\t3\n", "'1,234'.*thousands separator"),
+        ("t\tx\tu\n0\t1.234\t2\n1\t980\t3\n", "'1.234'.*thousands separator"),
+        ("t;x;u\n0;1,234;2\n1;980;3\n", "'1,234'.*thousands separator"),
+        ("t;x;u\n0;1,234;2.500\n1;1,300;1.250\n", "'1,234'.* and '2.500'.*thousands"),
+        ("t,x,u\n0,ERR,ERR\n1,1,3\n", "line 2 holds 'ERR'"),
+        ("t,x,u\n2024-01-01,ERR,ERR\n2024-01-02,1,3\n", "line 2 holds 'ERR'"),
         ("t;x;u\n0;1,5;2.5\n", "decimal marks are mixed"),
         ("t,x,u\n01/02/2024,1,2\n02/02/2024,1,2\n03/02/2024,1,2\n01/03/2024,1,2\n", "day first"),
         ("t,x,u\n2024-01-01,1,2\nsoon,1,2\n", "line 3 holds 'soon'"),
@@ -220,3 +226,14 @@ def test_time_may_be_the_index_of_a_parquet_file(tmp_path):
     table.to_parquet(tmp_path / "log.parquet")
     logs = lq.read_trajectories(tmp_path / "log.parquet", "x", "u", time="t")
     assert logs.to_frame()["x"].tolist() == [2, 3, 1]
+
+
+def test_a_first_row_of_nan_is_no_row_of_units(tmp_path):
+    options = {"states": "x", "actions": "u", "episode": None, "time": None}
+    assert read(tmp_path, "x,u\nNaN,NaN\n1,2\n3,4\n", **options).n_dropped == 1
+
+
+def test_the_decimal_mark_may_first_show_late_in_a_file(tmp_path):
+    content = "x;u\n" + "20;0\n" * 2500 + "20,5;1,25\n21;1\n"
+    logs = read(tmp_path, content, states="x", actions="u", episode=None, time=None)
+    assert logs.to_frame().to_numpy()[-2].tolist() == [20.5, 1.25]

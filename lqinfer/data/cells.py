@@ -39,34 +39,32 @@ def is_number(text: pd.Series, decimal: str) -> Array:
     return text.str.fullmatch(_number_pattern(decimal)).to_numpy(bool)
 
 
-def decimal_mark(columns: list[pd.Series], delimiter: str) -> str:
-    """The decimal mark of a file, from a sample of its cells."""
-    doubtful, proof = None, {}
+def decimal_mark(columns: list[pd.Series], delimiter: str) -> str | None:
+    """The decimal mark of a file, from a sample of its cells; None if they show no mark."""
+    proved, possible, beside_whole = {}, {}, False
     for column in columns:
         text = texts(column)
         point, comma = is_number(text, "."), is_number(text, ",")
         for mark, only in ((".", point & ~comma), (",", comma & ~point)):
-            if only.any():
-                proof[mark] = f"{text.iloc[only.argmax()]!r} ({place(column, only.argmax())})"
-        either = point & comma & text.str.contains("[.,]").to_numpy(bool)
-        with_comma = either & text.str.contains(",").to_numpy(bool)
-        # Without other evidence, 1.234 is a decimal; in a semicolon file, so is 1,234.
-        unclear = either & ~with_comma if delimiter == ";" else with_comma
-        unclear &= not (delimiter == ";" and (either | (text == "")).all())
-        if unclear.any():
-            doubtful = f"{text.iloc[unclear.argmax()]!r} ({place(column, unclear.argmax())})"
-        elif with_comma.any():
-            proof.setdefault("weak", "")
-    if "." in proof and "," in proof:
-        raise ValueError(f"decimal marks are mixed: {proof['.']} and {proof[',']}")
-    if "." in proof or "," in proof:
-        return "." if "." in proof else ","
-    if doubtful:
-        raise ValueError(
-            f"{doubtful} could hold a decimal mark or a thousands separator. "
-            "Say which mark is the decimal one with decimal='.' or ',' (--decimal)"
-        )
-    return "," if "weak" in proof else "."
+            either = point & comma & text.str.contains(mark, regex=False).to_numpy(bool)
+            for examples, found in ((proved, only), (possible, either)):
+                if found.any():
+                    first = found.argmax()
+                    examples[mark] = f"{text.iloc[first]!r} ({place(column, first)})"
+            beside_whole |= either.any() and text.str.fullmatch(r"[+-]?[1-9]\d*").any()
+    if len(proved) == 2:
+        raise ValueError(f"decimal marks are mixed: {proved['.']} and {proved[',']}")
+    if proved or not possible:
+        return next(iter(proved), None)
+    # Custom makes 1.234 a decimal, and 1,234 too between semicolons; but not beside a plain 980.
+    if [*possible] == ["."] and (delimiter == "," or not beside_whole):
+        return "."
+    if [*possible] == [","] and delimiter == ";" and not beside_whole:
+        return ","
+    raise ValueError(
+        f"{' and '.join(possible.values())} could hold a decimal mark or a thousands separator. "
+        "Say which mark is the decimal one with decimal='.' or ',' (--decimal)"
+    )
 
 
 def numbers(column: pd.Series, decimal: str | None = None) -> Array:
@@ -92,7 +90,7 @@ def _parse_numbers(column: pd.Series, decimal: str | None) -> Array:
         typed = np.zeros(len(column), bool)
     cells = column[~typed]
     text = texts(cells).str.lower().replace({"true": "1", "false": "0"})
-    decimal = decimal or decimal_mark([cells], "")
+    decimal = decimal or decimal_mark([cells], ",") or "."
     wrong = ~(is_number(text, decimal) | text.str.fullmatch("|[+-]?inf(inity)?").to_numpy(bool))
     if wrong.any():
         first = wrong.argmax()

@@ -182,9 +182,7 @@ def _excel_frame(path: Path, selection: Selection, sheet: str | None) -> pd.Data
     _, _, above, title, names = max(headers)
     positions = find_columns(names, selection.wanted)
     body = sheets[title].iloc[1 - above :]
-    body = body.iloc[
-        n_unit_rows(body.head(20).to_numpy(), positions[: len(selection.names.columns)]) :
-    ]
+    body = body.iloc[n_unit_rows(body.head(20).to_numpy(), positions) :]
     body = body.set_axis(body.index + 1)[(body != "").any(axis=1).to_numpy()]
     body = body.iloc[: len(body) - n_footer_rows(body.tail(12).to_numpy())]
     table = body.iloc[:, positions].set_axis(selection.wanted, axis=1)

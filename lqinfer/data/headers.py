@@ -14,6 +14,7 @@ from lqinfer.data.frames import Selection
 from lqinfer.data.rows import plain_name
 
 _MOST_UNIT_ROWS = 3
+_OTHER_VALUE = re.compile(r"(?i)[+-]?(inf(inity)?|nan)|true|false|\d+[-/.:]\d\d?[-/.:]\d.*")
 _STATISTIC = re.compile(
     r"(?i)((grand )?totals?|sum|average|avg|mean|median|count|min(imum)?|max(imum)?"
     r"|(std|st|standard)\.? ?(dev|deviation)?)[.:]?"
@@ -31,16 +32,17 @@ def count_matches(names: Sequence[str], wanted: Sequence[str]) -> int:
     return sum((plain_name(name) or "unnamed: 0") in present for name in wanted)
 
 
-def n_unit_rows(rows: Sequence[Sequence[Any]], numeric: Sequence[int]) -> int:
-    """How many of the rows under a header to pass over: units and rules, which hold no number."""
+def n_unit_rows(rows: Sequence[Sequence[Any]], wanted: Sequence[int]) -> int:
+    """How many of the rows under a header to pass over: units and rules, which hold no value."""
     count = passed = 0
     for i, row in enumerate(rows[:20]):
-        text = cells.texts(pd.Series([row[k] for k in numeric if k < len(row)], dtype=object))
+        own = [row[k] for k in wanted if k < len(row)]
+        text = cells.texts(pd.Series(own, dtype=object))
         finite = cells.is_number(text, ".") | cells.is_number(text, ",")
-        special = text.str.fullmatch("(?i)[+-]?inf(inity)?|true|false").any()
-        if finite.any() or special or passed == _MOST_UNIT_ROWS:
+        other = any(_OTHER_VALUE.fullmatch(str(cell).strip()) for cell in own)
+        if finite.any() or other or passed == _MOST_UNIT_ROWS:
             break
-        if any(isinstance(row[k], str) and row[k].strip() for k in numeric if k < len(row)):
+        if any(isinstance(cell, str) and cell.strip() for cell in own):
             count, passed = i + 1, passed + 1
     return count
 

@@ -34,7 +34,7 @@ def text_frames(path: Path, selection: Selection, chunk_rows: int) -> Iterator[p
     below = [
         split_line(line, layout.delimiter) for line in layout.lines[layout.header_line + 1 :][:2000]
     ]
-    units = n_unit_rows(below, positions[: len(selection.names.columns)])
+    units = n_unit_rows(below, positions)
     skipped = layout.header_line + 1 + units
     numeric = [
         k for k, name in zip(positions, selection.wanted, strict=True) if name != selection.episode
@@ -92,7 +92,9 @@ def _body(path: Path, layout: Layout, skipped: int) -> Iterator[io.TextIOWrapper
         yield text
 
 
-def _decimal_mark(rows: list[list[str]], positions: list[int], layout: Layout, skipped: int) -> str:
+def _decimal_mark(
+    rows: list[list[str]], positions: list[int], layout: Layout, skipped: int
+) -> str | None:
     lines = pd.RangeIndex(skipped + 1, skipped + 1 + len(rows), name="line")
     columns = [
         pd.Series([row[k] if k < len(row) else "" for row in rows], lines, object, layout.names[k])
