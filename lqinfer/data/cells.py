@@ -41,7 +41,9 @@ def is_number(text: pd.Series, decimal: str) -> Array:
 
 def decimal_mark(columns: list[pd.Series], delimiter: str) -> str | None:
     """The decimal mark of a file, from a sample of its cells; None if they show no mark."""
-    proved, possible, beside_whole = {}, {}, False
+    proved: dict[str, str] = {}
+    possible: dict[str, str] = {}
+    beside_whole = False
     for column in columns:
         text = texts(column)
         point, comma = is_number(text, "."), is_number(text, ",")
