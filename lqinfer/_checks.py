@@ -140,39 +140,6 @@ def stage_index(t: Any, horizon: int) -> int:
     return int(t)
 
 
-def labels(names: Any, count: int, prefix: str, argument: str) -> tuple[str, ...]:
-    """`count` distinct names: those given, or the prefix and a number."""
-    if names is None:
-        return tuple(f"{prefix}{i}" for i in range(count))
-    given = (names,) if isinstance(names, str) else tuple(str(name) for name in names)
-    if len(given) != count or len(set(given)) != count:
-        raise ValueError(f"{argument} must be {count} distinct names; got {listing(given)}")
-    return given
-
-
-def axis_labels(value: Any) -> tuple[tuple[str, ...], ...]:
-    """The labels on each axis of a pandas or xarray object; empty for an axis that has no text."""
-    if hasattr(value, "dims") and hasattr(value, "coords"):
-        axes = [value[dim].values.tolist() for dim in value.dims]
-    else:
-        axes = getattr(value, "axes", [])
-    return tuple(tuple(axis) if all(isinstance(k, str) for k in axis) else () for axis in axes)
-
-
-def require_order(given: Sequence[str], names: Sequence[str], argument: str) -> None:
-    """Refuse labels that put one of `names` somewhere else than in its place."""
-    if any(label in names and names.index(label) != k for k, label in enumerate(given)):
-        raise ValueError(
-            f"{argument} is labeled [{listing(given)}], but the data's order is "
-            f"[{listing(names)}]. Put it in that order"
-        )
-
-
-def require_gain_order(gain: Any, states: Sequence[str], actions: Sequence[str], name: str) -> None:
-    for given, names in zip(axis_labels(gain)[::-1], (states, actions), strict=False):
-        require_order(given, names, name)
-
-
 def listing(items: Sequence[Any], most: int = 30) -> str:
     shown = ", ".join(repr(item) for item in items[:most])
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")

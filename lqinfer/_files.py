@@ -11,6 +11,8 @@ from pathlib import Path
 
 
 def writable(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be a file name, not {type(path).__name__}")
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise ValueError(f"cannot write {str(path)!r}: its folder does not exist")

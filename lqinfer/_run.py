@@ -68,7 +68,7 @@ class Run:
             solution = self.learner.solve(self.state)
             multipliers = self.setup.multipliers
             solution.facts["Replicas"] = f"{multipliers.n_members - 1:,}; weights {multipliers}"
-            solution.findings += multipliers.findings()
+            solution.findings += multipliers.findings(solution.n_units)
             self._solved = solution
         return self._solved
 
@@ -77,8 +77,8 @@ class Run:
             if (now := fingerprint(value)) != self.fingerprints[name]:
                 raise ValueError(
                     f"{name}{_changed_part(self.fingerprints[name], now)} has changed since the "
-                    "first batch, and replicas cannot mix settings. Change it back or start again "
-                    "with fit; for another cost, use with_cost"
+                    "first batch, and replicas cannot mix settings. Change it back or fit afresh; "
+                    "in Python, with_cost gives a fit another cost without the data"
                 )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -11,7 +11,8 @@ from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from lqinfer._checks import flag, require_gain_order
+from lqinfer._checks import flag
+from lqinfer._labels import axis_labels, require_order, require_same_order
 from lqinfer._random import resolve_seed
 from lqinfer._run import STATISTICAL, Run
 from lqinfer.control.cost import QuadraticCost, stage_costs
@@ -129,7 +130,7 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
         """A fitted copy under another cost, computed from the kept sums without the data."""
         run = self._started_run()
         stage_costs(cost)
-        cost._require_order(*run.state.names[:2])
+        require_same_order(cost, names=run.state.names)
         oracle = copy.copy(run.settings["oracle"])
         oracle.cost = cost
         state = run.learner.for_other_cost(run.state, oracle)
@@ -177,9 +178,8 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
         self._method(None)
         run = Run(self._settings(), resolve_seed(self.random_state))
         state = run.learner.start(data)
-        if hasattr(self.oracle, "cost"):
-            self.oracle.cost._require_order(*state.names[:2])
-        require_gain_order(self.initial_gain, state.names[0], state.names[1], "initial_gain")
+        require_same_order(*vars(self.oracle).values(), names=state.names)
+        require_order(axis_labels(self.initial_gain), state.names[1::-1], "initial_gain")
         return run.at(state)
 
     def _advanced(self, run: Run, data: Any, continues: bool, replacing: bool) -> Run:

@@ -233,7 +233,9 @@ def _fields(value: Any) -> dict[str, Any]:
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if hasattr(value, "get_params"):
         return value.get_params(deep=False)
-    return value._asdict() if isinstance(value, Names) else vars(value)
+    if isinstance(value, Names):
+        return value._asdict()
+    return {name: item for name, item in vars(value).items() if not name.startswith("_")}
 
 
 def _decode(node: Any, dataset: xr.Dataset) -> Any:

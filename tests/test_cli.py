@@ -52,6 +52,11 @@ def test_formats_agree_with_python(run):
     np.testing.assert_allclose(table["feedforward_estimate"][::2], est.feedforward_[:, 0])
 
 
+def test_column_options_may_be_repeated(run):
+    rest = f"--actions Q1 --episode run --time Time {COST}"
+    assert run(f"fit a.csv --states T1 --states T2 {rest}") == run(f"fit a.csv {READ} {COST}")
+
+
 def test_matrices_in_every_spelling(run):
     outputs = {
         run(f"fit a.csv {READ} --r 1 --horizon inf --x-target -1,2 --q {q}")

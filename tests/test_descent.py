@@ -308,6 +308,19 @@ def test_gym_environment():
     assert_near_truth(est, lq.LQSimulator(lq.LinearDynamics(0.9, 1), unit_cost(1, 1, 3)))
 
 
+def test_an_environment_may_insist_on_its_action_type():
+    class Strict(Cart):
+        def step(self, action):
+            assert self.action_space.contains(action)
+            return super().step(action)
+
+    gains, seeds = np.full((4, 3, 1, 1), 0.3), np.arange(4)
+    strict, lax = (lq.GymSimulator(env, horizon=3)(gains, seeds) for env in (Strict(), Cart()))
+    np.testing.assert_allclose(strict, lax, rtol=1e-5)
+    with pytest.raises(ValueError, match="cannot make"):
+        lq.GymSimulator("Nowhere-v0", horizon=3)
+
+
 def test_clipped_and_nonlinear_environments_warn():
     with pytest.warns(lq.ModelWarning, match="action bounds"):
         assert "not quadratic" in checks(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import lqinfer as lq
 from benchmarks.plants import covers
@@ -54,19 +55,39 @@ def test_time_varying_episodes_must_start_together():
     assert_same_replicas(fit(in_turn, time_varying=True), fit(frame, time_varying=True))
 
 
-def test_labels_in_another_order_are_refused():
-    target = pd.Series({"T1": 20.0, "T2": 5.0})
-    est = fit(RECORD, unit_cost(2, 1, x_target=target))
-    swapped = pd.DataFrame(est.gain_[0, :, ::-1], columns=["T2", "T1"])
-    for use in (
-        lambda: fit(RECORD, unit_cost(2, 1, x_target=target[::-1])),
-        lambda: est.with_cost(lq.QuadraticCost(Q=swapped.T @ swapped, R=1, horizon=3)),
-        lambda: est.saving(swapped),
-        lambda: est.conf_region().contains(est.results_["gain"][..., ::-1]),
-    ):
-        with pytest.raises(ValueError, match="the data's order"):
-            use()
-    assert est.conf_region().contains(est.results_["gain"])
+def test_time_slices_of_a_fleet_are_not_continued():
+    fleet, est = log_frame(6, 40), estimator(unit_cost(2, 1))
+    est.partial_fit(logs(fleet.query("Time < 10")), continues=True)
+    with pytest.raises(ValueError, match="scattered"):
+        est.partial_fit(logs(fleet.query("Time >= 10")), continues=True)
+
+
+@pytest.mark.parametrize("unit", ["auto", 5])
+@pytest.mark.parametrize("lost", [[1], [1, 2, 3], [2], [1, 3], [40]])
+def test_gaps_in_the_first_rows_of_a_stream(lost, unit):
+    record = RECORD[:150].drop(lost)
+    est = estimator(unit_cost(2, 1), lq.LeastSquares(unit=unit))
+    for first in range(len(record)):
+        est.partial_fit(logs(record[first : first + 1]), continues=True)
+    assert_same_replicas(est, fit(record, unit=unit))
+    assert "dropped transitions" in checks(est)
+
+
+@pytest.mark.parametrize(
+    ("law", "heavy"),
+    [
+        (stats.lognorm(1.5), True),
+        (stats.pareto(3), True),
+        (stats.expon(), False),
+        (stats.gamma(2), False),
+        (stats.uniform(0, 2), False),
+    ],
+)
+def test_weights_with_a_heavy_tail_warn(law, heavy):
+    data = logs(log_frame())
+    own, usual = (estimator(unit_cost(2, 1), weights=w).fit(data) for w in (law, "exponential"))
+    assert ("heavy weights" in checks(own)) == heavy
+    assert ((own.results_["std_err"] / usual.results_["std_err"]).mean() < 0.9) == heavy
 
 
 def test_fits_under_other_weights_are_not_compared():

@@ -45,7 +45,7 @@ def parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     fit.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, Parquet or Excel logs")
-    names: dict[str, Any] = {"nargs": "+", "metavar": "NAME"}
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
     numbers: dict[str, Any] = {"nargs": "+", "metavar": "X"}
     switch: dict[str, Any] = {"action": "store_const", "const": True}
 

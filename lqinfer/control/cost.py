@@ -3,25 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer._checks import (
-    Array,
-    axis_labels,
-    matrices,
-    positive,
-    require_order,
-    semidefinite,
-    shaped,
-    whole_number,
-)
+from lqinfer._checks import Array, matrices, positive, semidefinite, shaped, whole_number
+from lqinfer._labels import PositionalArguments
 
-# What the last axes of each argument run over: states (x) or actions (u).
-_AXES = {"Q": "xx", "R": "uu", "Q_terminal": "xx", "N": "xu", "x_target": "x", "u_target": "u"}
 _PARAMETERS = ("Q", "R", "horizon", "Q_terminal", "N", "discount", "x_target", "u_target")
 
 
@@ -86,7 +75,7 @@ class StageCosts(NamedTuple):
         return bool(self.x_target.any() or self.u_target.any())
 
 
-class QuadraticCost:
+class QuadraticCost(PositionalArguments):
     """The cost sum_t discount^t (x'Qx + u'Ru + 2 x'Nu) + discount^T x'Q_terminal x.
 
     Here x and u are measured from their targets.
@@ -134,8 +123,14 @@ class QuadraticCost:
         self.N = None if N is None else self._cross_term(N)
         self.x_target = self._target(x_target, "x_target", self.n_states, extra=1)
         self.u_target = self._target(u_target, "u_target", self.n_actions, extra=0)
-        given = zip(_AXES, (Q, R, Q_terminal, N, x_target, u_target), strict=True)
-        self._labels = {name: axis_labels(value) for name, value in given}
+        self._keep_labels(
+            Q=(Q, "xx"),
+            R=(R, "uu"),
+            Q_terminal=(Q_terminal, "xx"),
+            N=(N, "xu"),
+            x_target=(x_target, "x"),
+            u_target=(u_target, "u"),
+        )
 
     @property
     def n_states(self) -> int:
@@ -165,12 +160,6 @@ class QuadraticCost:
         discount = f", discount={self.discount:g}" if self.discount < 1 else ""
         size = f"{self.n_states} states, {self.n_actions} actions"
         return f"QuadraticCost({size}, horizon={self.horizon}{discount})"
-
-    def _require_order(self, states: Sequence[str], actions: Sequence[str]) -> None:
-        """Arguments are used by position, so any labels on them must agree with the data's."""
-        for name, axes in self._labels.items():
-            for labels, role in zip(axes[::-1], _AXES[name][::-1], strict=False):
-                require_order(labels, states if role == "x" else actions, name)
 
     def _staged(self, value: ArrayLike, name: str) -> Array:
         array = matrices(value, name)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer._checks import Array, labels, matrices, optional_import, positive, shaped
+from lqinfer._checks import Array, matrices, optional_import, positive, shaped
+from lqinfer._labels import PositionalArguments, labels
 from lqinfer.control.cost import StageCosts
 
 
@@ -36,7 +37,7 @@ class Plants(NamedTuple):
         return A, B
 
 
-class LinearDynamics:
+class LinearDynamics(PositionalArguments):
     """Known dynamics x[t+1] = A x[t] + B u[t] + intercept + noise.
 
     Parameters
@@ -59,6 +60,7 @@ class LinearDynamics:
         stages = [m.shape[0] for m in (self.A, self.B, self.intercept[..., None]) if m.ndim == 3]
         if len(set(stages)) > 1:
             raise ValueError(f"A, B and intercept must agree on the number of stages: {stages}")
+        self._keep_labels(A=(A, "xx"), B=(B, "xu"), intercept=(intercept, "x"))
 
     @property
     def n_states(self) -> int:
@@ -119,6 +121,7 @@ class FittedDynamics(LinearDynamics):
         self.E, self.noise_cov = drift[..., 1:].copy(), noise_cov.copy()
         self.disturbance_mean = disturbance_mean.copy()
         self.state_names, self.action_names, self.disturbance_names = names
+        self._labels = {"the fitted model": (names[:2], "xu")}
 
     def to_control(self, dt: float | bool = True) -> Any:
         """A discrete python-control system: inputs are the actions, then the disturbances.

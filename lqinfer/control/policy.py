@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer._checks import Array, semidefinite, shaped
+from lqinfer._labels import require_same_order
 from lqinfer.control.cost import QuadraticCost, StageCosts, at, stage_costs
 from lqinfer.control.dynamics import Plants, as_plant
 from lqinfer.control.linalg import lyapunov, solve_each, spectral_radius, square_root
@@ -125,6 +126,7 @@ def affine_policy(gain: ArrayLike, feedforward: ArrayLike, shape: tuple[int, ...
 def _problem(
     dynamics: Any, cost: QuadraticCost, gain: Any, feedforward: Any, mean: Any, cov: Any, noise: Any
 ) -> tuple[Plants, StageCosts, Array, Randomness]:
+    require_same_order(dynamics, cost)
     stages = stage_costs(cost)
     d = cost.n_states
     randomness = Randomness(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lqinfer._checks import Array, require_memory
+from lqinfer._labels import require_same_order
 from lqinfer._lanes import LANES, from_tiles, tiles, to_tiles
 from lqinfer.control.cost import QuadraticCost, StageCosts, stage_costs
 from lqinfer.control.dynamics import Plants, as_plant
@@ -52,6 +53,7 @@ def solve_riccati(dynamics: Any, cost: QuadraticCost) -> RiccatiSolution:
     >>> lq.solve_riccati(lq.LinearDynamics(2, 1), cost).gain.round(6)
     array([[[1.5]]])
     """
+    require_same_order(dynamics, cost)
     stages = stage_costs(cost)
     policy, values = optimal_policies(as_plant(dynamics, stages), stages)
     d = cost.n_states

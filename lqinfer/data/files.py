@@ -6,13 +6,12 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from lqinfer._checks import flag, listing, one_of, optional_import, require_memory
+from lqinfer._checks import listing, optional_import, require_memory
 from lqinfer.data.frames import Selection, find_columns, frame_rows
 from lqinfer.data.headers import (
     count_matches,
@@ -34,12 +33,12 @@ def read_trajectories(
     paths: Any,
     states: Any,
     actions: Any,
-    *,
     episode: Any = None,
     time: Any = None,
     disturbances: Any = None,
     missing: str = "drop",
     max_gap: Any = "auto",
+    *,
     decimal: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
@@ -52,17 +51,13 @@ def read_trajectories(
     Parameters
     ----------
     paths : path or list of paths
-    states, actions, episode, time, disturbances, missing, max_gap
+    states, actions, episode, time, disturbances, missing, max_gap, decimal, dayfirst
         As in `Trajectories.from_frame`.
-    decimal : "." or ",", optional
-    dayfirst : bool, optional
     sheet : str, optional
-        Each is needed only where the file is ambiguous, and an error then asks for it.
+        Needed only where several sheets hold the columns.
     """
-    selection = replace(
-        Selection.of(states, actions, disturbances, episode, time, missing, max_gap),
-        decimal=one_of(decimal, "decimal", (None, ".", ",")),
-        dayfirst=None if dayfirst is None else flag(dayfirst, "dayfirst"),
+    selection = Selection.of(
+        states, actions, disturbances, episode, time, missing, max_gap, decimal, dayfirst
     )
     files = _FileTrajectories(_existing_files(paths), selection, sheet)
     return files if files.n_bytes > LARGE_BYTES else files._fallback()
@@ -111,6 +106,8 @@ class _FileTrajectories(LazyTrajectories):
 
 def _existing_files(paths: Any) -> list[Path]:
     try:
+        if hasattr(paths, "read") or hasattr(paths, "columns"):
+            raise TypeError
         files = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     except TypeError:
         raise ValueError(

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lqinfer._checks import Array, listing, one_of
+from lqinfer._checks import Array, flag, listing, one_of
+from lqinfer._labels import axis_labels, plain_name
 from lqinfer.data import cells
 from lqinfer.data.clock import Clock, run_lengths
-from lqinfer.data.rows import Names, Rows, equal_rows, from_episodes, plain_name
+from lqinfer.data.rows import Names, Rows, equal_rows, from_episodes
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Selection:
         time: Any,
         missing: str,
         max_gap: Any,
+        decimal: str | None,
+        dayfirst: bool | None,
     ) -> Selection:
         names = Names(_as_names(states), _as_names(actions), _as_names(disturbances))
         if not names.states or not names.actions:
@@ -45,7 +48,10 @@ class Selection:
         if time is None and np.isfinite(clock.limit):
             raise ValueError("max_gap needs a time column")
         episode, time = (None if name is None else str(name) for name in (episode, time))
-        return cls(names, episode, time, one_of(missing, "missing", ("drop", "raise")), clock)
+        missing = one_of(missing, "missing", ("drop", "raise"))
+        decimal = one_of(decimal, "decimal", (None, ".", ","))
+        dayfirst = None if dayfirst is None else flag(dayfirst, "dayfirst")
+        return cls(names, episode, time, missing, clock, decimal, dayfirst)
 
     @property
     def wanted(self) -> list[str]:
@@ -76,8 +82,14 @@ def select_columns(frame: pd.DataFrame, selection: Selection) -> list[pd.Series]
     """The wanted columns. Named levels of the index count as columns."""
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(f"frame must be a pandas or Dask DataFrame, not {type(frame).__name__}")
-    taken = {plain_name(name) for name in frame.columns} | {"none"}
-    levels = [name for name in frame.index.names if plain_name(name) not in taken]
+    taken = {plain_name(name) for name in frame.columns}
+    levels = [
+        name
+        for name in frame.index.names
+        if name is not None
+        and name not in frame.columns
+        and (str(name) in selection.wanted or plain_name(name) not in taken)
+    ]
     width = frame.shape[1]
     return [
         frame.iloc[:, k].rename(name)
@@ -133,6 +145,7 @@ def dataset_frame(
         )
     columns, variables = {}, list(dataset.data_vars)
     names: list[list[str]] = [[] for _ in groups]
+    chosen = find_columns(variables, [name for group in groups for name in _as_names(group)])
     for group, found in zip(groups, names, strict=True):
         for k in find_columns(variables, _as_names(group)):
             variable = dataset[variables[k]]
@@ -142,7 +155,9 @@ def dataset_frame(
             if not extra:
                 parts = {str(variable.name): variable}
             else:
-                prefix = "" if extra[0] in variable.coords else variable.name
+                shared = sum(extra[0] in dataset[variables[j]].dims for j in chosen) > 1
+                prefix = f"{variable.name}_" if shared else ""
+                prefix = prefix if axis_labels(variable[extra[0]])[0] else str(variable.name)
                 along = enumerate(variable[extra[0]].values)
                 parts = {f"{prefix}{label}": variable.isel({extra[0]: i}) for i, label in along}
             found.extend(parts)

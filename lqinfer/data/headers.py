@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lqinfer._labels import plain_name
 from lqinfer.data import cells
 from lqinfer.data.frames import Selection
-from lqinfer.data.rows import plain_name
 
 _MOST_UNIT_ROWS = 3
 _OTHER_VALUE = re.compile(r"(?i)[+-]?(inf(inity)?|nan)|true|false|\d+[-/.:]\d\d?[-/.:]\d.*")

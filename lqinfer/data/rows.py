@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lqinfer._checks import Array, listing
+from lqinfer._labels import plain_name
 from lqinfer.data.clock import Clock, run_lengths, run_starts
 from lqinfer.exceptions import DataWarning, Finding
 
@@ -18,11 +19,6 @@ TAIL_ROWS = 64
 
 class OutOfOrderError(ValueError):
     """Pieces of a log do not follow one another."""
-
-
-def plain_name(name: Any) -> str:
-    """A name without regard to letter case and stray spaces."""
-    return " ".join(str(name).replace("\ufeff", "").split()).casefold()
 
 
 class Names(NamedTuple):
@@ -103,6 +99,11 @@ class Rows:
         in_order = columns == sorted(columns)
         return self if in_order else replace(self, values=self.values.take(columns, axis=1))
 
+    def retimed(self) -> Rows:
+        """These rows with their gaps judged afresh."""
+        clock = self.clock.measured(self.time, self.episode)
+        return replace(self, clock=clock, stage=clock.stages(self.time, self.episode))
+
     def tail(self, lags: int) -> Rows:
         """A copy of what a later piece needs of the last episode."""
         start = max(len(self) - TAIL_ROWS - lags, np.searchsorted(self.episode, self.episode[-1]))
@@ -112,9 +113,12 @@ class Rows:
         """These rows numbered to follow `tail`, and how many rows of it now precede them."""
         if tail is None:
             return self, 0
+        if continues:
+            self._require_fresh_labels(tail)
         relabeled = tail.last_label and self.first_label not in ("", tail.last_label)
         if not continues or relabeled:
-            return replace(self, episode=self.episode + (tail.episode[-1] + 1)), 0
+            first = tail.first_label if continues else self.first_label
+            return replace(self, episode=self.episode + tail.episode[-1] + 1, first_label=first), 0
         episode = np.concatenate([tail.episode, self.episode + tail.episode[-1]])
         timed = len(tail.time) and len(self.time)
         time = np.concatenate([tail.time, self.time]) if timed else np.empty(0)
@@ -123,7 +127,8 @@ class Rows:
             if self.time[0] < tail.time[-1]:
                 raise OutOfOrderError(
                     f"this piece starts at time {self.time[0]:.15g}, before the end of the record "
-                    f"that it should continue ({tail.time[-1]:.15g})"
+                    f"that it should continue ({tail.time[-1]:.15g}). If the times are dates, give "
+                    "dayfirst= (--dayfirst) with every piece; times of day need their dates too"
                 )
             if len(self) < TAIL_ROWS and (clock.automatic or np.isnan(clock.step)):
                 clock = clock.measured(time, episode)
@@ -136,6 +141,17 @@ class Rows:
         if repeats:
             whole = whole[np.arange(len(whole)) != len(tail) - 1]
         return whole, len(tail)
+
+    def _require_fresh_labels(self, tail: Rows) -> None:
+        """Time slices of a fleet would otherwise pass for ever more episodes."""
+        opened = [self.first_label] * (self.first_label != tail.last_label)
+        opened += [self.last_label] * (self.last_label != self.first_label)
+        if again := {*opened} & {tail.first_label, tail.last_label} - {""}:
+            raise OutOfOrderError(
+                f"the rows of episode {min(again)!r} are scattered over the pieces or partitions, "
+                "and only the last episode can be continued. Sort the table by episode and then "
+                "by time, or pass slices of a fleet with continues=False, as new episodes"
+            )
 
     def _repeats_last_row_of(self, tail: Rows, names: Names) -> bool:
         """Arrays end on a state without an action, and tables may overlap by one timed row."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lqinfer._checks import Array, labels, listing, real_array
+from lqinfer._checks import listing
+from lqinfer._labels import labels
+from lqinfer.data.arrays import episode_field, named_columns, stacked, stacked_inputs
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import (
     Names,
@@ -56,18 +58,23 @@ class Trajectories:
         disturbances: Any = None,
         disturbance_names: Sequence[str] | None = None,
     ) -> None:
-        x, lengths = _stack(states, "states")
-        inputs = [_inputs(actions, "actions", lengths)]
+        states, state_names = named_columns(states, state_names, "states")
+        actions, action_names = named_columns(actions, action_names, "actions")
+        disturbances, disturbance_names = named_columns(
+            disturbances, disturbance_names, "disturbances"
+        )
+        x, lengths = stacked(states, "states")
+        inputs = [stacked_inputs(actions, "actions", lengths)]
         inputs.append(
             np.empty((len(inputs[0]), 0))
             if disturbances is None
-            else _inputs(disturbances, "disturbances", lengths)
+            else stacked_inputs(disturbances, "disturbances", lengths)
         )
         u, w = inputs
         self._names = Names(
-            labels(_columns(state_names, states), x.shape[1], "x", "state_names"),
-            labels(_columns(action_names, actions), u.shape[1], "u", "action_names"),
-            labels(_columns(disturbance_names, disturbances), w.shape[1], "w", "disturbance_names"),
+            labels(state_names, x.shape[1], "x", "state_names"),
+            labels(action_names, u.shape[1], "u", "action_names"),
+            labels(disturbance_names, w.shape[1], "w", "disturbance_names"),
         )
         if len(set(self._names.columns)) < len(self._names.columns):
             raise ValueError(f"names must be distinct; got {listing(self._names.columns)}")
@@ -84,12 +91,14 @@ class Trajectories:
         frame: Any,
         states: Any,
         actions: Any,
-        *,
         episode: Any = None,
         time: Any = None,
         disturbances: Any = None,
         missing: str = "drop",
         max_gap: Any = "auto",
+        *,
+        decimal: str | None = None,
+        dayfirst: bool | None = None,
     ) -> Trajectories:
         """Trajectories from a table with one row for each state and the action applied from it.
 
@@ -108,11 +117,16 @@ class Trajectories:
         max_gap : "auto", number, duration or None
             The longest time step that is no gap (in seconds, for dates). "auto" is about 1.5
             usual steps; None sees no gaps.
+        decimal : "." or ",", optional
+        dayfirst : bool, optional
+            Each is needed only where text is ambiguous, and an error then asks for it.
         """
         from lqinfer.data.frames import Selection, frame_rows
         from lqinfer.data.partitions import DaskTrajectories
 
-        selection = Selection.of(states, actions, disturbances, episode, time, missing, max_gap)
+        selection = Selection.of(
+            states, actions, disturbances, episode, time, missing, max_gap, decimal, dayfirst
+        )
         if hasattr(frame, "npartitions"):
             return DaskTrajectories(frame, selection)
         return from_rows(frame_rows(frame, selection)[0], selection)
@@ -147,7 +161,9 @@ class Trajectories:
         action_names: Sequence[str] | None = None,
     ) -> Trajectories:
         """Trajectories from objects or mappings with `observations` and `actions`, as Minari's."""
-        pairs = [[_field(item, key) for key in ("observations", "actions")] for item in episodes]
+        pairs = [
+            [episode_field(item, key) for key in ("observations", "actions")] for item in episodes
+        ]
         states, actions = ([pair[k] for pair in pairs] for k in (0, 1))
         return Trajectories(states, actions, state_names, action_names)
 
@@ -241,60 +257,3 @@ def require_trajectories(data: Any) -> Trajectories:
             "Trajectories(states, actions), Trajectories.from_frame or read_trajectories"
         )
     return data
-
-
-def _columns(names: Any, table: Any) -> Any:
-    return getattr(table, "columns", None) if names is None else names
-
-
-def _field(episode: Any, key: str) -> Array:
-    value = episode.get(key) if isinstance(episode, Mapping) else getattr(episode, key, None)
-    if value is None or isinstance(value, Mapping):
-        raise ValueError(f"every episode must have {key!r}, as one array with a row for each step")
-    array = real_array(value, key)
-    return array[:, None] if array.ndim == 1 else array
-
-
-def _stack(value: Any, name: str) -> tuple[Array, Array]:
-    """All rows, and the number in each episode."""
-    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1:
-        value = list(value)
-    if isinstance(value, list | tuple) and len({_shape(item) for item in value}) > 1:
-        episodes = [real_array(item, f"{name}[{i}]") for i, item in enumerate(value)]
-        for i, item in enumerate(episodes):
-            if item.ndim != 2 or item.shape[1:] != episodes[0].shape[1:]:
-                raise ValueError(
-                    f"every episode of {name} must be (steps, columns) with the same columns; "
-                    f"{name}[{i}] has shape {item.shape}"
-                )
-        return np.concatenate(episodes), np.array([len(item) for item in episodes])
-    array = real_array(value, name)
-    if array.ndim == 1 and len(array):
-        array = array[:, None]
-    if array.ndim not in (2, 3) or 0 in (*array.shape[:-2], array.shape[-1]):
-        raise ValueError(
-            f"{name} must have shape (episodes, steps, columns) or (steps, columns), "
-            f"not {array.shape}"
-        )
-    count = len(array) if array.ndim == 3 else 1
-    return array.reshape(-1, array.shape[-1]), np.full(count, array.shape[-2])
-
-
-def _shape(item: Any) -> tuple[int, ...]:
-    try:
-        return np.shape(item)
-    except ValueError:
-        return (-1,)
-
-
-def _inputs(value: Any, name: str, state_lengths: Array) -> Array:
-    rows, lengths = _stack(value, name)
-    if len(lengths) != len(state_lengths):
-        raise ValueError(f"states has {len(state_lengths)} episodes but {name} has {len(lengths)}")
-    if (wrong := np.flatnonzero(lengths + 1 != state_lengths)).size:
-        i = wrong[0]
-        raise ValueError(
-            f"an episode needs one more row of states than of {name}, but episode {i} has "
-            f"{state_lengths[i]} and {lengths[i]}"
-        )
-    return rows

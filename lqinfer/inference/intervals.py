@@ -92,9 +92,11 @@ def interval_method(method: Any) -> Any:
 def interval(sample: ReplicaSample, alpha: float, method: Any, alternative: str) -> Bounds:
     """Any method's bounds, made unbounded where the data are silent and on an open side."""
     one_of(alternative, "alternative", ALTERNATIVES)
-    lower, upper = (
-        np.array(bound, dtype=float) for bound in method.bounds(sample, alpha, alternative)
-    )
+    bounds = method.bounds(sample, alpha, alternative)
+    try:
+        lower, upper = (np.array(bound, dtype=float) for bound in bounds)
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must return two arrays, not {bounds!r:.80}") from None
     if not lower.shape == upper.shape == np.shape(sample.estimate):
         raise ValueError(
             f"bounds must return two arrays of shape {np.shape(sample.estimate)}; "

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from lqinfer._checks import Array, one_of, real_array, require_gain_order
+from lqinfer._checks import Array, one_of, real_array
 from lqinfer.inference.critical import joint_radius
 from lqinfer.learning.sample import ReplicaSample, flatten
 
@@ -27,13 +28,12 @@ class ConfidenceRegion:
     center: Array = field(repr=False)
     radius: float
     D: Array = field(repr=False)
-    _states: tuple[str, ...] = field(default=(), repr=False)
-    _actions: tuple[str, ...] = field(default=(), repr=False)
+    # Puts a user's labeled gains in the order of `center`.
+    _in_order: Callable[[Any], Any] = field(default=np.asarray, repr=False)
 
     def distance(self, K: Any) -> float:
         """|D vec(K - center)|, for gains shaped like `center`."""
-        require_gain_order(K, self._states, self._actions, "K")
-        gain = real_array(K, "K")
+        gain = real_array(self._in_order(K), "K")
         if gain.shape != self.center.shape:
             raise ValueError(f"K must have shape {self.center.shape}, not {gain.shape}")
         return float(_norms(flatten(gain - self.center, gain.ndim)[None], self.D)[0])

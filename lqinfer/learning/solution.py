@@ -62,6 +62,11 @@ class Solution:
     def n_states(self) -> int:
         return len(self.names.states)
 
+    @property
+    def n_logged_states(self) -> int:
+        """The states that are not past values."""
+        return self.n_states
+
     @cached_property
     def unknown(self) -> Array:
         """(T, p, d + 1): entries of the gain, then the feedforward, that nothing pins down."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,7 @@ class FoldedNormal(BaseEstimator):
 
 
 _NAMED = {"exponential": Exponential, "folded_normal": FoldedNormal}
+_TRIAL_DRAWS = 100_000
 
 
 class Multipliers:
@@ -65,20 +67,24 @@ class Multipliers:
     def __init__(self, law: Any, n_replicas: int, seed: int) -> None:
         if isinstance(law, str):
             law = _NAMED[one_of(law, "weights", _NAMED)]()
-        if isinstance(law, type) or not all(hasattr(law, name) for name in ("ppf", "mean", "std")):
+        self._built_in = type(law) in _NAMED.values()
+        try:
+            mean, std = float(law.mean()), float(law.std())
+            lowest = np.ones(2) if self._built_in else law.ppf(np.array([1e-12, 1e-3]))
+        except (AttributeError, TypeError, ValueError) as error:
             raise ValueError(
-                "weights must be 'exponential', 'folded_normal' or a law with ppf, mean and std, "
-                f"such as a frozen SciPy one; got {law!r}"
-            )
-        mean, std = float(law.mean()), float(law.std())
+                "weights must be 'exponential', 'folded_normal' or a law with the methods mean(), "
+                f"std() and ppf(array), such as a frozen SciPy one; got {law!r} ({error})"
+            ) from None
         if not (0 < mean < math.inf and 0 < std < math.inf):
             raise ValueError(f"weights need a positive, finite mean and std; got {mean} and {std}")
         self.law, self.n_members, self.seed = law, n_replicas + 1, seed
-        self._built_in = type(law) in _NAMED.values()
-        if not self._built_in and not np.min(law.ppf(np.array([1e-12, 0.5]))) > 0:
+        # The far tail of a positive law may round to zero.
+        if not (np.min(lowest) >= 0 and np.max(lowest) > 0):
             raise ValueError("weights must be positive, but this law can be zero or negative")
         self.standardized = flag(getattr(law, "standardize", True), "standardize")
         self._mean = mean if self.standardized else 1.0
+        self._variation = std / mean
         self.widening = mean / std if self.standardized else 1.0
 
     def draw(self, keys: Array) -> Array:
@@ -95,11 +101,35 @@ class Multipliers:
         weights[:, 0] = 1
         return weights
 
-    def findings(self) -> list[Finding]:
-        if self.standardized:
+    def findings(self, n_units: int) -> list[Finding]:
+        if not self.standardized:
+            problem = "The weights are not standardized, so the intervals do not hold their level."
+            return [Finding("raw weights", CoverageWarning, problem, "Use standardize=True.")]
+        if self._built_in or (spread := self._spread_reached(n_units)) > 0.95:
             return []
-        problem = "The weights are not standardized, so the intervals do not hold their level."
-        return [Finding("raw weights", CoverageWarning, problem, "Use standardize=True.")]
+        problem = (
+            f"The weights have too heavy a tail for {n_units:,} units, which makes the intervals "
+            f"about {1 - spread:.0%} too narrow."
+        )
+        advice = "Use 'exponential', or another law with a light tail."
+        return [Finding("heavy weights", CoverageWarning, problem, advice)]
+
+    def _spread_reached(self, n_units: int) -> float:
+        """The replicas' spread as a share of what Exp(1) weights would give.
+
+        Only the shares of the weights matter to a fit, and a share cannot be above 1, so the rare
+        huge weights that make up a heavy-tailed law's variance count for little.
+        """
+        draws, n = self._trial_draws, min(max(n_units, 2), 5000)
+        weights = draws[: len(draws) // n * n].reshape(-1, n)
+        shares = weights / np.maximum(weights.mean(axis=1, keepdims=True), 1e-300)
+        return float(np.sqrt(shares.var() * (n + 1) / (n - 1))) / self._variation
+
+    @cached_property
+    def _trial_draws(self) -> Array:
+        # Evenly spaced quantiles, shuffled: random ones would leave the tail to luck.
+        levels = (np.random.default_rng(0).permutation(_TRIAL_DRAWS) + 0.5) / _TRIAL_DRAWS
+        return np.asarray(self.law.ppf(levels), dtype=float)
 
     def __str__(self) -> str:
         name = getattr(getattr(self.law, "dist", None), "name", type(self.law).__name__)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lqinfer._checks import Array, flag, miss_rate, one_of, require_gain_order
+from lqinfer._checks import Array, flag, miss_rate, one_of, real_array
+from lqinfer._labels import aligned
 from lqinfer.control.policy import affine_policy
 from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost
 from lqinfer.report.base import Results
-from lqinfer.report.labels import columns_in_order
+from lqinfer.report.labels import columns_in_order, gain_in_order
 
 
 class CostResults(Results):
@@ -69,12 +70,17 @@ class CostResults(Results):
     ) -> xr.Dataset:
         """An interval for what the fitted policy saves over u = -gain x + feedforward.
 
-        `gain` is one matrix or one per stage. A fit from costs alone needs its `simulator`, and
-        spends 4,000 further rollouts on it.
+        `gain` is one matrix or one per stage; with lags, it may leave out the past values. A fit
+        from costs alone needs its `simulator`, and spends 4,000 further rollouts on it.
         """
         solution = self._solution()
-        require_gain_order(gain, solution.names.states, solution.names.actions, "gain")
-        policy = affine_policy(gain, feedforward, solution.gain.estimate.shape)
+        names, shape = solution.names, solution.gain.estimate.shape
+        logged = solution.n_logged_states
+        if logged < shape[-1] and np.shape(gain)[-1:] == (logged,):
+            gain = gain_in_order(gain, names._replace(states=names.states[:logged]), "gain")
+            gain = real_array(gain, "gain") @ np.eye(logged, shape[-1])
+        gain = gain_in_order(gain, names, "gain")
+        policy = affine_policy(gain, aligned(feedforward, "feedforward", names.actions), shape)
         sample = solution.saving(policy, self._initial_state(initial_state), simulator)
         return self._interval(sample, {}, alpha, method)
 

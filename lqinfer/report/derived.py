@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lqinfer._checks import Array, stage_index, whole_number
+from lqinfer._checks import Array, real_array, stage_index, whole_number
 from lqinfer.control.dynamics import LinearDynamics
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.learning.sample import ReplicaSample
@@ -63,10 +63,13 @@ class DerivedResults(Results):
     ) -> xr.Dataset:
         """An interval for `function(K)`, a smooth function of the gains (T, p, d)."""
         gain = self._solution().gain
-        estimate = np.array(function(gain.estimate.copy()), dtype=float)
-        values = np.array([function(gain.estimate + step) for step in gain.deviations], dtype=float)
-        if not (np.isfinite(values).all() and np.isfinite(estimate).all()):
-            raise ValueError("function is not finite at the estimate or at some of its replicas")
+        if not callable(function):
+            raise ValueError(f"function must be a function of K, not {type(function).__name__}")
+        estimate = real_array(function(gain.estimate.copy()), "function's value")
+        values = real_array(
+            [function(gain.estimate + step) for step in gain.deviations],
+            "function's value at the replicas",
+        )
         unknown = np.zeros(estimate.shape, dtype=bool)
         if gain.unknown.any():
             nudge = np.sqrt(np.arange(2, gain.estimate.size + 2)).reshape(gain.estimate.shape)

@@ -18,7 +18,13 @@ if TYPE_CHECKING:
 
 class DocumentResults(GainResults, CostResults, DerivedResults):
     def summary(
-        self, alpha: float = 0.05, method: Any = None, stages: Any = None, baseline: Any = None
+        self,
+        alpha: float = 0.05,
+        method: Any = None,
+        stages: Any = None,
+        baseline: Any = None,
+        *,
+        title: str | None = None,
     ) -> Summary:
         """The setting, gains, costs and warnings, with `as_text`, `as_html` and `as_latex`.
 
@@ -27,7 +33,7 @@ class DocumentResults(GainResults, CostResults, DerivedResults):
         """
         from lqinfer.report.summary import build_summary
 
-        return build_summary(self, alpha, method, stages, baseline)
+        return build_summary(self, alpha, method, stages, baseline, title)
 
     def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each warning: the `check`, the `problem` it saw, and `advice`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,18 @@ import xarray as xr
 from lqinfer._checks import Array, miss_rate, require_memory, stage_index
 from lqinfer.inference.intervals import NormBall
 from lqinfer.inference.regions import ConfidenceRegion, norm_ball
-from lqinfer.learning.sample import flatten
+from lqinfer.learning.sample import ReplicaSample, flatten
 from lqinfer.report.base import Results
-from lqinfer.report.labels import GAIN_DIMS, by_name, entry_mask, entry_names, gain_coords
+from lqinfer.report.labels import (
+    GAIN_DIMS,
+    by_name,
+    column_positions,
+    entry_mask,
+    entry_names,
+    gain_coords,
+    gain_in_order,
+    restrictions,
+)
 
 
 class GainResults(Results):
@@ -155,19 +165,33 @@ class GainResults(Results):
         stages = None if t is None else [stage_index(t, len(solution.gain.estimate))]
         sample = solution.gain if stages is None else solution.gain[stages[0]]
         region = norm_ball(sample, alpha, by_name(D, entry_names(solution, stages)))
-        return replace(region, _states=solution.names.states, _actions=solution.names.actions)
+        return replace(region, _in_order=partial(gain_in_order, names=solution.names, argument="K"))
 
-    def cov_params(self, *, entries: Any = None) -> pd.DataFrame:
-        """The covariance of `params`, or of some `entries` (as in `conf_int`)."""
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, *, entries: Any = None
+    ) -> pd.DataFrame:
+        """The covariance of `params`, or of one of the following.
+
+        Parameters
+        ----------
+        r_matrix : optional
+            Linear combinations of `params`, as in `t_test`.
+        column : name or position in `params`, or a list of them, optional
+        entries : optional
+            As in `conf_int`.
+        """
+        if sum(choice is not None for choice in (r_matrix, column, entries)) > 1:
+            raise ValueError("give only one of r_matrix, column and entries")
         solution = self._for_inference()
-        mask = entry_mask(solution, entries)
-        t, state, action = np.nonzero(mask.mT)
-        require_memory(3.0 * len(t) ** 2, f"The covariance of {len(t):,} gains", "Choose entries.")
-        sample = solution.gain[t, action, state]
-        cov = np.atleast_2d(np.cov(sample.deviations * sample.uncertain, rowvar=False))
-        cov[sample.unknown, sample.unknown] = np.inf
-        names = np.array(entry_names(solution))[flatten(mask, 3)]
-        return pd.DataFrame(cov, names, names)
+        names = entry_names(solution)
+        if r_matrix is not None:
+            return _covariance(solution.gain.flat().mapped(restrictions(r_matrix, names)[0]), None)
+        chosen = (
+            np.flatnonzero(flatten(entry_mask(solution, entries), 3))
+            if column is None
+            else column_positions(column, names)
+        )
+        return _covariance(solution.gain.flat()[chosen], [names[k] for k in chosen])
 
     def to_frame(self, alpha: float = 0.05, method: Any = None) -> pd.DataFrame:
         """One row for each gain: t, action, state, estimate, std_err, lower and upper."""
@@ -175,3 +199,11 @@ class GainResults(Results):
         table["std_err"] = (GAIN_DIMS, self._solution().gain.reported_std_err)
         columns = ["estimate", "std_err", "lower", "upper"]
         return table.to_dataframe(GAIN_DIMS)[columns].reset_index()
+
+
+def _covariance(sample: ReplicaSample, names: list[str] | None) -> pd.DataFrame:
+    n = len(sample.estimate)
+    require_memory(3.0 * n**2, f"The covariance of {n:,} gains", "Choose entries.")
+    cov = np.atleast_2d(np.cov(sample.deviations * sample.uncertain, rowvar=False))
+    cov[sample.unknown, sample.unknown] = np.inf
+    return pd.DataFrame(cov, names, names)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lqinfer._checks import listing, shaped
+from lqinfer._checks import Array, flag, listing
 from lqinfer.inference.hypotheses import (
     difference,
     step_down_pvalues,
@@ -19,11 +19,18 @@ from lqinfer.inference.hypotheses import (
 from lqinfer.learning.sample import ReplicaSample
 from lqinfer.learning.solution import ModelSolution, Solution
 from lqinfer.report.base import Results
-from lqinfer.report.labels import GAIN_DIMS, entry_mask, entry_names, gain_coords, restrictions
+from lqinfer.report.labels import (
+    GAIN_DIMS,
+    entry_mask,
+    entry_names,
+    gain_array,
+    gain_coords,
+    restrictions,
+)
 
 
 class HypothesisResults(Results):
-    def t_test(self, r_matrix: Any) -> Any:
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test linear hypotheses about the gains, one at a time.
 
         Parameters
@@ -31,6 +38,8 @@ class HypothesisResults(Results):
         r_matrix : str, array, (array, values), Series, DataFrame or dict
             As in statsmodels: `"K[0,Q1,T1] = 0, K[0,Q1,T2] = K[1,Q1,T2]"`, or rows R of
             R params = values. Labeled rows align with `params` by name.
+        use_t : bool, optional
+            False takes p-values from the normal law, which is too bold for small samples.
 
         Returns
         -------
@@ -38,15 +47,20 @@ class HypothesisResults(Results):
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        sample, null = self._contrasts(r_matrix)
+        solution = self._for_inference()
+        R, null = restrictions(r_matrix, entry_names(solution))
+        sample = solution.gain.flat().mapped(R)
         t, sd = t_statistics(sample, null), sample.reported_std_err
+        if use_t is not None and not flag(use_t, "use_t"):
+            return ContrastResults(effect=sample.estimate, statistic=t, sd=sd, distribution="norm")
         return ContrastResults(effect=sample.estimate, t=t, sd=sd, df_denom=sample.df)
 
-    def wald_test(self, r_matrix: Any) -> Any:
+    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear hypotheses about the gains jointly; `r_matrix` is as in `t_test`.
 
         This is an F test in the `df_num` directions in which the estimate varies appreciably.
-        A departure in any other direction goes untested.
+        A departure in any other direction goes untested. statsmodels' `use_f` and `scalar` are
+        taken, but there is no chi-square form: it would reject far too often.
 
         Returns
         -------
@@ -54,8 +68,16 @@ class HypothesisResults(Results):
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        test = wald(*self._contrasts(r_matrix), self._solution().n_units)
-        return ContrastResults(F=test.statistic, df_num=test.n_directions, df_denom=test.df_denom)
+        if use_f is not None and not flag(use_f, "use_f"):
+            raise ValueError(
+                "use_f=False is not offered: the chi-square form rejects far too often"
+            )
+        solution = self._for_inference()
+        R, q = restrictions(r_matrix, entry_names(solution))
+        _require_consistent(R, q)
+        test = wald(solution.gain.flat().mapped(R), q, solution.n_units)
+        F = test.statistic if flag(scalar, "scalar") else np.array([[test.statistic]])
+        return ContrastResults(F=F, df_num=test.n_directions, df_denom=test.df_denom)
 
     def adjusted_pvalues(self, null: Any = 0.0, *, entries: Any = None) -> xr.Dataset:
         """For each gain, test that it equals `null`, allowing for how many are tested.
@@ -64,9 +86,8 @@ class HypothesisResults(Results):
         Rejecting wherever `adjusted` is below alpha makes any mistake with chance at most alpha.
         Entries outside `entries` (as in `conf_int`) are NaN.
         """
-        gain = self._for_inference().gain
-        shape = gain.estimate.shape
-        return self._entry_tests(gain, shaped(null, "null", shape[1:], shape), entries)
+        solution = self._for_inference()
+        return self._entry_tests(solution.gain, gain_array(null, solution, "null"), entries)
 
     def compare(self, other: Results, alpha: float = 0.05, *, entries: Any = None) -> xr.Dataset:
         """Did the gains change? Compare with a fit to independent data, under the same cost.
@@ -104,11 +125,6 @@ class HypothesisResults(Results):
         )
         return table.assign(joint_pvalue=table["adjusted"].min())
 
-    def _contrasts(self, r_matrix: Any) -> tuple[ReplicaSample, Any]:
-        solution = self._for_inference()
-        R, q = restrictions(r_matrix, entry_names(solution))
-        return solution.gain.flat().mapped(R), q
-
     def _entry_tests(self, sample: ReplicaSample, null: Any, entries: Any) -> xr.Dataset:
         mask = entry_mask(self._solution(), entries)
         t = np.where(mask, t_statistics(sample, null), np.nan)
@@ -117,6 +133,20 @@ class HypothesisResults(Results):
         values = {"statistic": t, "pvalue": two_sided_pvalues(t, sample.df), "adjusted": adjusted}
         coords = gain_coords(self._solution())
         return xr.Dataset({name: (GAIN_DIMS, value) for name, value in values.items()}, coords)
+
+
+def _require_consistent(R: Array, q: Array) -> None:
+    """The test sees no departure along a direction that never varies, as a contradiction is."""
+    uses = np.count_nonzero(R, axis=0)
+    if not q.any() or uses.max() < 2:
+        return
+    lengths = np.linalg.norm(R, axis=1)
+    lengths[lengths == 0] = 1
+    rows, values = R[:, uses > 0] / lengths[:, None], q / lengths
+    if not np.allclose(
+        rows @ np.linalg.lstsq(rows, values)[0], values, 0, 1e-8 * abs(values).max()
+    ):
+        raise ValueError("the hypothesis contradicts itself: no gains meet all of its restrictions")
 
 
 def _require_same_weights(ours: Solution, theirs: Solution, order: list[int]) -> None:

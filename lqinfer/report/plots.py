@@ -12,7 +12,8 @@ from lqinfer.inference.intervals import interval
 from lqinfer.learning.logs.diagnostics import autocorrelations
 from lqinfer.learning.sample import ReplicaSample
 from lqinfer.learning.solution import Solution
-from lqinfer.report.labels import entry_name
+from lqinfer.report.base import Results
+from lqinfer.report.labels import entry_name, gain_array
 
 if TYPE_CHECKING:
     from lqinfer.report.documents import DocumentResults
@@ -30,6 +31,7 @@ def plot_gains(
     ax: Any = None,
 ) -> Any:
     """The gains over t with their bands, in one panel for each action. `truth` is drawn dashed."""
+    truth = _true_gains(estimator, truth)
     found = estimator.conf_int(alpha, method)
     curves = [found[name].values for name in ("estimate", "lower", "upper")]
     title = f"Gains with {100 * (1 - alpha):g}% intervals"
@@ -46,6 +48,7 @@ def plot_convergence(
     ax: Any = None,
 ) -> Any:
     """Stage t's gains and bands over iterations or batches. Needs a fit with `history=True`."""
+    truth = _true_gains(estimator, truth)
     solution, kept = estimator._for_inference(), estimator._snapshots()
     if not kept:
         solution.refuse("a history", "fit with history=True")
@@ -58,7 +61,7 @@ def plot_convergence(
         rows.append((sample.estimate, *bounds))
     iterations = np.array([snapshot.iteration for snapshot in kept])
     curves = list(np.array(rows).swapaxes(0, 1))
-    flat = None if truth is None else np.broadcast_to(np.asarray(truth)[t], curves[0].shape)
+    flat = None if truth is None else np.broadcast_to(truth[t], curves[0].shape)
     label = "batch" if solution.iterate is None else "step"
     title = f"K[{t}] with {100 * (1 - alpha):g}% intervals"
     axes = _bands(solution, iterations, curves, flat, label, title, ax)
@@ -87,6 +90,7 @@ def plot_replicas(
     estimator: DocumentResults, t: int = 0, *, truth: Any = None, ax: Any = None
 ) -> Any:
     """A histogram of the replicas for each gain at stage t. `truth` is drawn dashed."""
+    truth = _true_gains(estimator, truth)
     solution = estimator._for_inference()
     gain, names = solution.gain[stage_index(t, len(solution.gain.estimate))], solution.names
     places = list(np.ndindex(gain.estimate.shape))[:_MOST_PANELS]
@@ -102,7 +106,7 @@ def plot_replicas(
         panel.axvline(gain.estimate[i, j], color="C0")
         panel.locator_params(axis="x", nbins=4)
         if truth is not None:
-            panel.axvline(np.asarray(truth)[t, i, j], color="black", linestyle="--")
+            panel.axvline(truth[t, i, j], color="black", linestyle="--")
     return axes
 
 
@@ -110,6 +114,7 @@ def plot_excess_cost(
     estimator: DocumentResults, alpha: float = 0.05, initial_state: Any = None, *, ax: Any = None
 ) -> Any:
     """The chance that the excess cost is above each value, by both methods, and its upper bound."""
+    _solution_of(estimator)
     estimator._for_inference()
     loss = estimator._loss(initial_state)
     bound = loss.upper(miss_rate(alpha), "mixed_chi2")
@@ -130,7 +135,7 @@ def plot_excess_cost(
 
 def plot_residuals(estimator: DocumentResults, *, ax: Any = None) -> Any:
     """The model's one-step errors in order, and their autocorrelation; on one Axes, the latter."""
-    solution = estimator._solution()
+    solution = _solution_of(estimator)
     residuals = solution.residuals()
     axes, (series, lagged) = _panels(ax, 2, 2, (5, 3.2))
     values, pairs = autocorrelations(residuals, 15)
@@ -146,6 +151,17 @@ def plot_residuals(estimator: DocumentResults, *, ax: Any = None) -> Any:
     lagged.locator_params(axis="x", integer=True)
     _legend(lagged, lines, [*(solution.names.states[j] for j in noisy), "chance alone"])
     return axes
+
+
+def _solution_of(estimator: Any) -> Solution:
+    if not isinstance(estimator, Results):
+        raise ValueError(f"a plot takes the fitted estimator, not a {type(estimator).__name__}")
+    return estimator._solution()
+
+
+def _true_gains(estimator: Any, truth: Any) -> Array | None:
+    solution = _solution_of(estimator)
+    return None if truth is None else gain_array(truth, solution, "truth")
 
 
 def _bands(
@@ -173,9 +189,7 @@ def _bands(
             style = {"alpha": 0.2, "linewidth": 0} if len(x) > 1 else {}
             shade(at, lower[:, i, j], upper[:, i, j], color=line.get_color(), **style)
             if truth is not None:
-                panel.plot(
-                    at, np.asarray(truth)[:, i, j], "--", color=line.get_color(), linewidth=1
-                )
+                panel.plot(at, truth[:, i, j], "--", color=line.get_color(), linewidth=1)
         panel.set_title(title if shared else f"{title}: {actions[i]}", parse_math=False, size=11)
         panel.set(xlabel=label, ylabel="gain")
         panel.locator_params(axis="x", integer=True)

@@ -27,7 +27,7 @@ _MOST_ROWS_OF_ONE_STAGE = 100
 
 
 def build_summary(
-    fit: DocumentResults, alpha: float, method: Any, stages: Any, baseline: Any
+    fit: DocumentResults, alpha: float, method: Any, stages: Any, baseline: Any, title: Any
 ) -> Summary:
     alpha, solution = miss_rate(alpha), fit._solution()
     shown = _shown_stages(solution, stages)
@@ -35,7 +35,7 @@ def build_summary(
         # The summary says these things itself.
         warnings.simplefilter("ignore", LQInferWarning)
         gains = fit.conf_int(alpha, method)
-        tables = [_overview(solution, gains), *policy_tables(fit, gains, stages)]
+        tables = [_overview(solution, gains, title), *policy_tables(fit, gains, stages)]
         tables += _costs(fit, solution, alpha, baseline)
         if solution.stationary:
             tables.append(stability_table(fit, alpha))
@@ -103,10 +103,12 @@ def _shown_stages(solution: Solution, stages: Any) -> list[int]:
         return sorted(preferred[: max(1, _MOST_ROWS // per_stage)])
     if stages is None or (isinstance(stages, str) and stages == "all"):
         return list(range(horizon))
+    if not np.size(stages):
+        raise ValueError("stages selects nothing")
     return [stage_index(t, horizon) for t in np.atleast_1d(stages)]
 
 
-def _overview(solution: Solution, gains: xr.Dataset) -> Table:
+def _overview(solution: Solution, gains: xr.Dataset, title: Any) -> Table:
     horizon, p, d = solution.gain.estimate.shape
     correction = (
         f"small-sample correction, df {solution.df:,}"
@@ -121,7 +123,8 @@ def _overview(solution: Solution, gains: xr.Dataset) -> Table:
         **solution.facts,
         "Intervals": f"{level(gains.attrs['alpha'])} {gains.attrs['method']}; {correction}",
     }
-    return Table("Linear-quadratic policy", None, [list(fact) for fact in facts.items()], 2)
+    title = "Linear-quadratic policy" if title is None else str(title)
+    return Table(title, None, [list(fact) for fact in facts.items()], 2)
 
 
 def _bounds_headers(alpha: float) -> list[str]:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lqinfer._checks import Array, flag, labels, whole_number
+from lqinfer._checks import Array, flag, whole_number
+from lqinfer._labels import labels
 from lqinfer.data.rows import Names
 from lqinfer.exceptions import SimulatorError
 
@@ -124,7 +125,8 @@ class CallableSimulator(Simulator):
         except (TypeError, ValueError) as error:
             raise SimulatorError(f"the simulator's costs are not real numbers: {error}") from None
         if costs.shape != seeds.shape:
-            hint = " If it takes one policy at a time, pass batched=False." * self.batched
+            one_policy = self.batched and costs.shape[:1] != seeds.shape
+            hint = " If it takes one policy at a time, pass batched=False." * one_policy
             raise SimulatorError(
                 f"the simulator must return one total cost for each policy, shape {seeds.shape}, "
                 f"but returned shape {costs.shape}.{hint}"

@@ -27,8 +27,9 @@ class GymSimulator(Simulator):
 
     Notes
     -----
-    Actions are passed in float64 whatever the space says, since float32 blurs the small cost
-    differences that the method reads. They are clipped to the space's bounds, with a warning.
+    Actions are passed in float64 unless the environment asserts its space's own type, since
+    float32 blurs the small cost differences that the method reads. They are clipped to the space's
+    bounds, with a warning.
     """
 
     def __init__(
@@ -41,7 +42,10 @@ class GymSimulator(Simulator):
         action_names: Sequence[str] | None = None,
     ) -> None:
         gymnasium = optional_import("gymnasium", "gym")
-        self.env = gymnasium.make(env) if isinstance(env, str) else env
+        try:
+            self.env = gymnasium.make(env) if isinstance(env, str) else env
+        except gymnasium.error.Error as error:
+            raise ValueError(f"cannot make the environment {env!r}: {error}") from error
         sizes = []
         for name in ("observation_space", "action_space"):
             space = getattr(self.env, name, None)
@@ -50,6 +54,7 @@ class GymSimulator(Simulator):
             sizes.append(space.shape[0])
         super().__init__(horizon, sizes[0], sizes[1], seeded, state_names, action_names)
         self._warned = False
+        self._action_type = np.dtype(float)
 
     def _costs(self, gains: Array, seeds: Array) -> Array:
         try:
@@ -76,7 +81,15 @@ class GymSimulator(Simulator):
             wanted = -K @ np.asarray(state, dtype=float)
             action = np.minimum(np.maximum(wanted, low), high)
             clipped |= bool((action != wanted).any())
-            state, reward, terminated, truncated, _ = self.env.step(action)
+            try:
+                state, reward, terminated, truncated, _ = self.env.step(
+                    action.astype(self._action_type)
+                )
+            except AssertionError:
+                if self._action_type == self.env.action_space.dtype:
+                    raise
+                self._action_type = self.env.action_space.dtype
+                return self._rollout(gain, seed)
             total -= float(reward)
             if (terminated or truncated) and t < len(gain) - 1:
                 return total, True

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer._checks import Array, require_memory, shaped, whole_number
+from lqinfer._labels import aligned, require_same_order
 from lqinfer._lanes import LANES, from_tiles, size_tags, tiles
 from lqinfer._random import resolve_seed
 from lqinfer.control.cost import QuadraticCost, at, stage_costs
@@ -68,6 +69,7 @@ class LQSimulator(Simulator):
         self._plant = as_plant(self.dynamics, self._stages)
         d, p = cost.n_states, cost.n_actions
         super().__init__(cost.horizon or 1, d, p, True, state_names, action_names)
+        require_same_order(self.dynamics, cost, names=self._names)
         check_noise(noise, df)
         self.noise, self.df = noise, df
         self.noise_cov = covariance(noise_cov, "noise_cov", d)
@@ -87,8 +89,8 @@ class LQSimulator(Simulator):
         return policy_cost(
             self.dynamics,
             self.cost,
-            gain,
-            feedforward=feedforward,
+            aligned(gain, "gain", self.action_names, self.state_names),
+            feedforward=aligned(feedforward, "feedforward", self.action_names),
             initial_mean=self.initial_mean,
             initial_cov=self.initial_cov,
             noise_cov=self.noise_cov,

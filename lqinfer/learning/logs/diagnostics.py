@@ -202,14 +202,15 @@ def _near_unit_root(e: Evidence, cost: StageCosts, policies: Array) -> Iterator[
         bias = transition_bias(e.plants, e.regressions[0], e.head, e.intercept)
         if gain_bias(bias, e.plants, cost, policies) < _TOLERATED_BIAS * e.widening:
             return
-    remedy = "" if e.bias_corrected else ", try LeastSquares(bias_correction=True)"
+    remedy = "" if e.bias_corrected else ", try bias_correction=True (--bias-correction)"
+    shorten = "Shorten the horizon" if cost.horizon else "Use a finite horizon or a discount"
     yield Finding(
         "near unit root",
         CoverageWarning,
         f"The plant is near a unit root (an eigenvalue of A has size {size[near].max():.3f}). "
         "Least squares is biased there, the more so the longer the horizon, and 95% intervals "
         "may cover less than 90% of the time.",
-        f"Shorten the horizon{remedy}, or log a longer record or more episodes.",
+        f"{shorten}{remedy}, or log a longer record or more episodes.",
     )
 
 

@@ -31,6 +31,8 @@ from lqinfer.learning.logs.sums import n_products
 from lqinfer.learning.logs.units import unit_keys
 from lqinfer.learning.sample import ROUNDING
 
+_LONGEST_BLOCK = 10**9
+
 
 class LeastSquares(BaseEstimator):
     """Dynamics to be fitted to the logs.
@@ -77,6 +79,8 @@ class LogLearner(Learner[LogState]):
         self.unit = model.unit
         if not (isinstance(self.unit, str) and self.unit in ("auto", "episode")):
             self.unit = whole_number(self.unit, "unit, if not 'auto' or 'episode',")
+            if self.unit > _LONGEST_BLOCK:
+                raise ValueError(f"unit must be at most {_LONGEST_BLOCK:,}; use 'episode' instead")
         if self.time_varying:
             if cost.horizon is None or self.correct_bias or not isinstance(self.unit, str):
                 raise ValueError(
@@ -238,6 +242,8 @@ class LogLearner(Learner[LogState]):
             "Initial state": ("drawn like the logged ones" if sampled else "fixed, as logged")
             + f" at step {self.lags - 1}" * (self.lags > 1),
         }
+        if self.time_varying and self.lags > 1:
+            facts["Stages"] = f"stage t is the logs' step t + {self.lags - 1}"
         levels = zip(state.names.disturbances, fit.dynamics.disturbance_mean, strict=True)
         if held := [f"{name} = {level:.4g}" for name, level in levels]:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"

@@ -20,6 +20,10 @@ class LogSolution(ModelSolution):
     first_residuals: Transitions
     lags: int
 
+    @property
+    def n_logged_states(self) -> int:
+        return (self.n_states - (self.lags - 1) * len(self.names.actions)) // self.lags
+
     def fitted_plants(self) -> Plants:
         return self.plants
 

@@ -49,6 +49,11 @@ class Stream:
 
     def absorb(self, state: LogState, piece: Rows, continues: bool, n_jobs: int) -> LogState:
         rows, skip = piece.after(state.tail, continues, self.names)
+        from_the_start = skip and rows.episode[0] == rows.stage[0] == 0 and state.plan is None
+        if from_the_start and rows.clock.automatic and len(rows.time):
+            # The tail is still the whole stream, whose first steps were too few to show a gap.
+            rows, skip = rows.retimed(), 0
+            state = replace(state, head=None, n_dropped=0)
         state = replace(state, tail=rows.tail(self.lags))
         while state.plan is None and skip < len(rows):
             stop = skip + 2 * HEAD_SIZE
