@@ -191,7 +191,9 @@ class GainResults(Results):
             if column is None
             else column_positions(column, names)
         )
-        return _covariance(solution.gain.flat()[chosen], [names[k] for k in chosen])
+        # Select before flattening, which would copy every replica of every gain.
+        t, state, action = np.unravel_index(chosen, solution.gain.estimate.mT.shape)
+        return _covariance(solution.gain[t, action, state], [names[k] for k in chosen])
 
     def to_frame(self, alpha: float = 0.05, method: Any = None) -> pd.DataFrame:
         """One row for each gain: t, action, state, estimate, std_err, lower and upper."""
