@@ -80,16 +80,25 @@ class PositionalArguments:
         require_same_order(self)
 
 
-def require_same_order(*parts: Any, names: Axes = ((), ())) -> None:
+def require_same_order(*parts: Any, names: Axes = ()) -> None:
     """Labels on a cost and dynamics must agree with the data's `names`, and with each other."""
     labeled = [part._labels for part in parts if isinstance(part, PositionalArguments)]
     arguments = [(name, *kept) for part in labeled for name, kept in part.items()]
-    for known in (names, ((), ())):
-        order = dict(zip("xu", known, strict=False))
-        for name, axes, roles in arguments:
-            for own, role in zip(axes[::-1], roles[::-1], strict=False):
-                order[role] = order[role] or own
-            require_order(axes, [order[role] for role in roles], name)
+    if names:
+        _require_agreement(arguments, states=names[0], actions=names[1])
+    # Labels that the data do not use can still contradict one another.
+    _require_agreement(arguments)
+
+
+def _require_agreement(
+    arguments: list[tuple[str, Axes, str]], states: Sequence[str] = (), actions: Sequence[str] = ()
+) -> None:
+    """Where no order is given, the first labeled axis sets it."""
+    order = {"x": states, "u": actions}
+    for name, axes, roles in arguments:
+        for own, role in zip(axes[::-1], roles[::-1], strict=False):
+            order[role] = order[role] or own
+        require_order(axes, [order[role] for role in roles], name)
 
 
 def _spelled_like(given: Axes, wanted: Axes) -> Axes:
