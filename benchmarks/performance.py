@@ -16,8 +16,8 @@ import lqinfer as lq
 from benchmarks import baselines, plants
 from benchmarks.plants import members
 from benchmarks.tables import markdown, run_tables
-from lqinfer.learning.descent.rollouts import CHECK_ROLLOUTS
-from lqinfer.learning.threads import in_threads
+from lqinfer.descent.rollouts import CHECK_ROLLOUTS
+from lqinfer.support.execution import in_threads
 
 SYSTEM = lq.benchmark_system()
 LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False, "random_state": 0}
@@ -63,7 +63,7 @@ def arrays(logs):
 
 
 def weighted_sizes(est, n_steps):
-    weights = est._run.setup.multipliers.draw(np.arange(n_steps))
+    weights = est._run.bootstrap.weights(np.arange(n_steps))
     return est.step.sizes(np.arange(1.0, n_steps + 1))[:, None] * weights
 
 
@@ -141,7 +141,7 @@ def against_rollouts():
     def draws():
         per_step = (est.n_rollouts_ - CHECK_ROLLOUTS) // n_steps
         for step in range(n_steps):
-            rng = np.random.default_rng([est._run.seed, CHECK_ROLLOUTS + step * per_step])
+            rng = np.random.default_rng([est._run.bootstrap.seed, CHECK_ROLLOUTS + step * per_step])
             U = 0.1 * rng.uniform(-1, 1, (m, *est.gain_.shape))
             yield U, SYSTEM._shocks(rng.integers(2**31, size=m), SYSTEM.horizon)
 

@@ -3,33 +3,61 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from functools import wraps
 from numbers import Integral
-from os import PathLike
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
+import pandas as pd
+import xarray as xr
 from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from lqinfer._checks import flag
-from lqinfer._labels import axis_labels, require_order, require_same_order
-from lqinfer._random import resolve_seed
-from lqinfer._run import STATISTICAL, Run
-from lqinfer.control.cost import QuadraticCost, stage_costs
-from lqinfer.exceptions import DivergenceError, NotIdentifiedError
-from lqinfer.learning.base import Call
-from lqinfer.learning.history import Snapshot
-from lqinfer.learning.solution import Solution
-from lqinfer.report.documents import DocumentResults
-from lqinfer.report.hypotheses import HypothesisResults
+from lqinfer.bootstrap.weights import WeightLaw
+from lqinfer.control.cost import QuadraticCost
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.descent.steps import Decay, Search
+from lqinfer.exceptions import DivergenceError, NotAvailableError, NotIdentifiedError
+from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
+from lqinfer.policies.oracle import NO_OTHER_COST, Oracle
+from lqinfer.results.results import HasResults, Results
+from lqinfer.run import Run
+from lqinfer.support.execution import Execution, executing, lock_on
+from lqinfer.support.files import replacing
+from lqinfer.support.types import FilePath, Seed
+from lqinfer.support.validation import flag, resolve_seed
+
+if TYPE_CHECKING:
+    from lqinfer.render.tables import Summary
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 
-class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
+def _delegated(
+    method: Callable[Concatenate[Results, Arguments], Value],
+) -> Callable[Concatenate[HasResults, Arguments], Value]:
+    @wraps(method)
+    def delegate(self: HasResults, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        return method(self.get_results(), *args, **kwargs)
+
+    return delegate
+
+
+def _attribute(name: str) -> property:
+    return property(
+        lambda self: getattr(self.get_results(), name), doc=getattr(Results, name).__doc__
+    )
+
+
+class BootstrapPGEstimator(BaseEstimator):
     """Optimal linear-quadratic gains, with an online multiplier bootstrap for their uncertainty.
 
     Parameters
     ----------
-    oracle : ExactOracle or ZerothOrderOracle
+    oracle : ExactOracle, ZerothOrderOracle or your own Oracle
         What is known, and so what `fit` takes: logs or a simulator.
     weights : "exponential", "folded_normal", or a law
         Any positive law with `ppf`, `mean` and `std`, such as a frozen SciPy one.
@@ -56,6 +84,11 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
         Keep the estimate and replicas along the way: at geometrically spaced steps (or batches
         of logs) if True, or at every so many.
 
+    References
+    ----------
+    Pan, Lu, Wang, Li, Jiang and Kong. Toward optimal statistical inference in noisy linear
+    quadratic reinforcement learning over a finite horizon.
+
     Examples
     --------
     >>> import lqinfer as lq
@@ -68,16 +101,16 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
 
     def __init__(
         self,
-        oracle: Any,
+        oracle: Oracle[Any],
         *,
-        weights: Any = "exponential",
-        interval: Any = "quantile",
+        weights: str | WeightLaw = "exponential",
+        interval: str | IntervalMethod = "quantile",
         n_replicas: int = 1000,
-        initial_gain: Any = None,
-        random_state: Any = None,
+        initial_gain: ArrayLike | None = None,
+        random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool | str = "auto",
-        step: Any = "auto",
+        step: str | Decay | Search = "auto",
         preconditioner: str | None = "auto",
         burn_in: int | str = "auto",
         batch_size: int | str = "auto",
@@ -99,72 +132,295 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
         self.correction = correction
         self.history = history
 
-    def fit(self, data: Any, y: None = None) -> Self:
-        """Fit to `Trajectories` or a simulator, forgetting any earlier fit.
+    def fit(self, data: object, y: None = None) -> Self:
+        """Fit to logs or a simulator, forgetting any earlier fit.
 
         Data that cannot identify the gains are refused, and the estimator stays as it was. If a
         simulator fails or you press Ctrl-C, the completed steps are kept.
+
+        Parameters
+        ----------
+        data : Trajectories or a simulator
+        y : None
+            For scikit-learn's searches.
+
+        Returns
+        -------
+        BootstrapPGEstimator
+            This estimator.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est.fit(system.sample(50, random_state=0)).gain_.shape
+        (10, 2, 4)
         """
         if y is not None:
             raise ValueError("fit takes one argument: pass Trajectories(states, actions)")
-        run = self._advanced(self._new_run(data), data, continues=False, replacing=True)
-        run.solution()
-        self._run = run
-        self._solution()
+        with lock_on(self):
+            run = self._advanced(self._new_run(data), data, replacing=True)
+            _ = run.ensemble.doubts
+            self._run = run
+            self.get_results()
         return self
 
-    def partial_fit(self, data: Any, continues: bool = False) -> Self:
-        """Add a batch of any size, or go on with a simulator.
+    def partial_fit(self, data: object, continues: bool = False) -> Self:
+        """Add a batch of any size, or go on with a simulator. Threads take their turns.
 
-        With `continues=True` the batch carries on the last record, so that the transition at the
-        join is kept. Until the data suffice, results raise `NotFittedError` with the reason.
+        Until the data suffice, results raise `NotFittedError` with the reason.
+
+        Parameters
+        ----------
+        data : Trajectories or a simulator
+        continues : bool
+            The batch carries on the last record, so that the transition at the join is kept.
+
+        Returns
+        -------
+        BootstrapPGEstimator
+            This estimator.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> est.partial_fit(system.sample(10, random_state=1)).df_
+        59
         """
-        if (run := self._current_run()) is None:
-            run = self._new_run(data)
-        else:
-            run.require_unchanged(self._settings())
-        self._run = self._advanced(run, data, flag(continues, "continues"), replacing=False)
+        with lock_on(self):
+            if (run := self._current_run()) is None:
+                run = self._new_run(data)
+            else:
+                run.require_unchanged(vars(self))
+            if flag(continues, "continues"):
+                if not isinstance(data, Trajectories):
+                    raise ValueError("continues=True is for logs; a simulator always continues")
+                data = data._continuing(True)
+            self._run = self._advanced(run, data, replacing=False)
         return self
 
     def with_cost(self, cost: QuadraticCost) -> Self:
-        """A fitted copy under another cost, computed from the kept sums without the data."""
+        """Another cost for the same fit, computed without the data.
+
+        Parameters
+        ----------
+        cost : QuadraticCost
+
+        Returns
+        -------
+        BootstrapPGEstimator
+            A fitted copy.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> est.with_cost(lq.benchmark_system(horizon=30).cost).gain_.shape
+        (30, 2, 4)
+        """
         run = self._started_run()
-        stage_costs(cost)
-        require_same_order(cost, names=run.state.names)
-        oracle = copy.copy(run.settings["oracle"])
-        oracle.cost = cost
-        state = run.learner.for_other_cost(run.state, oracle)
+        if not hasattr(run.oracle, "with_cost"):
+            raise NotAvailableError(NO_OTHER_COST)
+        oracle, state = run.oracle.with_cost(run.state, cost)
         other = copy.copy(self)
-        other._run = Run({**run.settings, "oracle": oracle}, run.seed, state)
+        other._run = Run({**run.settings, "oracle": oracle}, run.bootstrap.seed, state)
         other.__dict__.update(copy.deepcopy(other._run.settings))
+        # A cost that does not suit the plants is refused now, not at the first result.
+        other.__sklearn_is_fitted__()
         return other
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write settings, results and the running state to one netCDF file; see `lqinfer.load`."""
-        from lqinfer.storage import save
+    def get_results(self) -> Results:
+        """The fit as it stands, as an object that later batches leave alone.
 
-        save(self, path)
+        Returns
+        -------
+        Results
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> before = est.get_results()
+        >>> est.partial_fit(system.sample(10, random_state=1)).df_, before.df
+        (59, 49)
+        """
+        run = self._started_run()
+        results = self._results_of(run)
+        if not run.announced:
+            run.announced = True
+            for finding in run.ensemble.doubts:
+                finding.warn()
+        return results
+
+    gain_ = _attribute("gain")
+    feedforward_ = _attribute("feedforward")
+    last_iterate_ = _attribute("last_iterate")
+    unit_ = _attribute("unit")
+    df_ = _attribute("df")
+    dynamics_ = _attribute("dynamics")
+    n_rollouts_ = _attribute("n_rollouts")
+    params = _attribute("params")
+    results_ = property(_delegated(Results.to_dataset), doc="`Results.to_dataset()`.")
+    conf_int = _delegated(Results.conf_int)
+    conf_region = _delegated(Results.conf_region)
+    cov_params = _delegated(Results.cov_params)
+    to_frame = _delegated(Results.to_frame)
+    t_test = _delegated(Results.t_test)
+    wald_test = _delegated(Results.wald_test)
+    adjusted_pvalues = _delegated(Results.adjusted_pvalues)
+    compare = _delegated(Results.compare)
+    excess_cost = _delegated(Results.excess_cost)
+    optimal_cost = _delegated(Results.optimal_cost)
+    saving = _delegated(Results.saving)
+    predict = _delegated(Results.predict)
+    predict_interval = _delegated(Results.predict_interval)
+    feedforward_interval = _delegated(Results.feedforward_interval)
+    function_interval = _delegated(Results.function_interval)
+    dynamics_interval = _delegated(Results.dynamics_interval)
+    stability = _delegated(Results.stability)
+    statistic = _delegated(Results.statistic)
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        method: Method = None,
+        stages: str | ArrayLike | None = None,
+        baseline: ArrayLike | None = None,
+        *,
+        title: str | None = None,
+    ) -> Summary:
+        """The setting, gains, costs and warnings.
+
+        Parameters
+        ----------
+        alpha, method
+            As in `conf_int`.
+        stages : "all" or list of int, optional
+            By default a long horizon shows its first, middle and last.
+        baseline : array, optional
+            The gain to measure the saving against; by default, doing nothing.
+        title : str, optional
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With `as_text`, `as_html`, `as_latex` and `as_csv`.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> "50 episodes" in est.summary(stages=[0]).as_text()
+        True
+        """
+        from lqinfer.render.summary import build_summary
+
+        return build_summary(self.get_results(), alpha, method, stages, baseline, title)
+
+    def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each warning: the `check`, the `problem` it saw, and `advice`.
+
+        Parameters
+        ----------
+        alpha : float
+            The miss rate, since a small one needs more replicas.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> list(est.diagnostics())[:3]
+        ['check', 'problem', 'advice']
+        """
+        from lqinfer.render.summary import all_findings
+
+        rows = [
+            (f.check, f.problem, f.advice)
+            for f in all_findings(self.get_results()._ensemble, alpha)
+        ]
+        return pd.DataFrame(rows, columns=["check", "problem", "advice"])
+
+    def report(self, path: FilePath, alpha: float = 0.05) -> None:
+        """Write one self-contained HTML page: the policy, how far to trust it, and what to do.
+
+        Parameters
+        ----------
+        path : path
+        alpha : float
+            The miss rate.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> est.report("report.html")
+        """
+        from lqinfer.render.page import render_page
+
+        page = render_page(self.get_results(), alpha)
+        with replacing(path) as scratch:
+            scratch.write_text(page, encoding="utf-8")
+
+    def save(self, path: FilePath) -> None:
+        """Write the settings, the results and the running state, for `lqinfer.load`.
+
+        Parameters
+        ----------
+        path : path
+            Of one netCDF file, which is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> est.save("fit.nc")
+        """
+        from lqinfer.storage.file import write
+
+        with lock_on(self):
+            run = self._started_run()
+            settings = {**self.get_params(deep=False), **run.settings}
+            settings["oracle"] = run.oracle_now(self.oracle)
+            results = self.results_ if self.__sklearn_is_fitted__() else xr.Dataset()
+            write(path, settings, run.bootstrap.seed, run.state, results)
 
     def __sklearn_is_fitted__(self) -> bool:
         try:
-            self._solution(announce=False)
+            self._results_of(self._started_run())
         except NotFittedError:
             return False
         return True
 
     @property
-    def _repr_html_(self) -> Any:
+    def _repr_html_(self) -> Callable[[], str]:
         if not self.__sklearn_is_fitted__():
             return super()._repr_html_
         return lambda: self.summary().as_html()
 
-    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+    def _repr_mimebundle_(self, **kwargs: object) -> dict[str, str]:
         if not self.__sklearn_is_fitted__():
             return super()._repr_mimebundle_(**kwargs)
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
-
-    def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in STATISTICAL}
 
     def _current_run(self) -> Run | None:
         return vars(self).get("_run")
@@ -174,48 +430,75 @@ class BootstrapPGEstimator(DocumentResults, HypothesisResults, BaseEstimator):
             raise NotFittedError("this estimator is not fitted yet; call fit or partial_fit first")
         return run
 
-    def _new_run(self, data: Any) -> Run:
-        self._method(None)
-        run = Run(self._settings(), resolve_seed(self.random_state))
-        state = run.learner.start(data)
-        require_same_order(*vars(self.oracle).values(), names=state.names)
-        require_order(axis_labels(self.initial_gain), state.names[1::-1], "initial_gain")
-        return run.at(state)
+    def _results_of(self, run: Run) -> Results:
+        try:
+            _ = run.ensemble.doubts
+        except NotIdentifiedError as error:
+            raise NotFittedError(f"there are no results yet: {error}") from None
+        return Results(run.ensemble, self.interval)
 
-    def _advanced(self, run: Run, data: Any, continues: bool, replacing: bool) -> Run:
+    def _new_run(self, data: object) -> Run:
+        interval_method(self.interval)
+        run = Run(vars(self), resolve_seed(self.random_state))
+        return run.at(run.oracle.init(data, run.bootstrap, run.iteration))
+
+    def _advanced(self, run: Run, data: object, replacing: bool) -> Run:
         before = self._current_run()
 
-        def keep(state: Any, has_results: bool) -> None:
+        def checkpoint(state: object, has_results: bool) -> None:
             # An earlier fit is worth more than the warm-up of the one that would replace it.
             if has_results or before is None or not replacing:
                 self._run = run.at(state)
 
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
             raise ValueError(f"n_jobs must be None or a nonzero integer; got {self.n_jobs!r}")
-        call = Call(self.oracle, continues, effective_n_jobs(self.n_jobs), self.verbose, keep)
         try:
-            return run.at(run.learner.advance(run.state, data, call))
+            with executing(Execution(effective_n_jobs(self.n_jobs), self.verbose, checkpoint)):
+                return run.at(run.oracle_now(self.oracle).update(run.state, data))
         except DivergenceError:
             self.__dict__.pop("_run", None)
             if before is not None:
                 self._run = before
             raise
 
-    def _solution(self, announce: bool = True) -> Solution:
-        run = self._started_run()
-        try:
-            solution = run.solution()
-        except NotIdentifiedError as error:
-            raise NotFittedError(f"there are no results yet: {error}") from None
-        if announce and not run.announced:
-            run.announced = True
-            for finding in solution.findings:
-                finding.warn()
-        return solution
 
-    def _snapshots(self) -> list[Snapshot]:
-        run = self._started_run()
-        if run.setup.history is False:
-            return []
-        now, kept = run.learner.history(run.state)
-        return [*(s for s in kept if s.iteration < now), Snapshot.of(now, self._solution())]
+def load(
+    path: FilePath,
+    *,
+    weights: str | WeightLaw | None = None,
+    interval: Method = None,
+    step: str | Decay | Search | None = None,
+    dynamics: object = None,
+    oracle: Oracle[Any] | None = None,
+) -> BootstrapPGEstimator:
+    """Open a file written by `save`, by this release or any earlier one.
+
+    Parameters
+    ----------
+    path : path
+    weights, interval, step, dynamics, oracle : optional
+        A file holds no code, so pass back any of these that was your own and not `storable`.
+
+    Returns
+    -------
+    BootstrapPGEstimator
+        It goes on with `partial_fit` where it stopped.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+    >>> est = est.fit(system.sample(50, random_state=0))
+    >>> est.save("fit.nc")
+    >>> lq.load("fit.nc").partial_fit(system.sample(10, random_state=1)).df_
+    59
+    """
+    from lqinfer.storage.file import StoredFit
+
+    strategies = {"weights": weights, "interval": interval, "step": step}
+    stored = StoredFit(path, {**strategies, "dynamics": dynamics, "oracle": oracle})
+    estimator = BootstrapPGEstimator(**stored.settings())
+    run = Run(vars(estimator), stored.seed)
+    estimator._run = run.at(stored.state({"bootstrap": run.bootstrap, "iteration": run.iteration}))
+    return estimator

@@ -50,7 +50,22 @@ class ConvergenceWarning(LQInferWarning):
 
 @dataclass(frozen=True)
 class Finding:
-    """One reason for doubt: what was seen, and what to do about it."""
+    """One reason for doubt: what was seen, and what to do about it.
+
+    Parameters
+    ----------
+    check : str
+        A short name.
+    category : subclass of LQInferWarning
+    problem, advice : str
+        Whole sentences.
+
+    Examples
+    --------
+    >>> found = Finding("range", ModelWarning, "The valve was never shut.", "Log it shut too.")
+    >>> print(found)
+    The valve was never shut. Log it shut too.
+    """
 
     check: str
     category: type[LQInferWarning]
@@ -61,6 +76,7 @@ class Finding:
         return f"{self.problem} {self.advice}"
 
     def warn(self) -> None:
+        """See `Finding`. Raises it as a Python warning."""
         warn(str(self), self.category)
 
 

@@ -12,17 +12,17 @@ import xarray as xr
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from lqinfer._checks import Array, miss_rate, whole_number
-from lqinfer._progress import progress_bar
-from lqinfer._random import resolve_seed
 from lqinfer.control.cost import QuadraticCost, stage_costs
 from lqinfer.control.dynamics import as_plant
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.estimator import BootstrapPGEstimator
 from lqinfer.exceptions import DivergenceError, LQInferWarning, NotIdentifiedError
-from lqinfer.inference.intervals import NormBall, Simultaneous, interval_method
-from lqinfer.learning.oracles import ZerothOrderOracle
+from lqinfer.inference.intervals import Method, interval_method
+from lqinfer.results.intervals import for_entries
 from lqinfer.simulators.lq import LQSimulator
+from lqinfer.support.execution import progress_bar
+from lqinfer.support.types import Array, Seed
+from lqinfer.support.validation import miss_rate, resolve_seed, whole_number
 
 
 def coverage_study(
@@ -33,10 +33,10 @@ def coverage_study(
     n_runs: int = 200,
     length: int | Sequence[int] | None = None,
     alpha: float = 0.05,
-    methods: Any = None,
+    methods: Method | list[Method] | tuple[Method, ...] = None,
     checks: Mapping[str, Callable[[BootstrapPGEstimator], Any]] | None = None,
     sampler: Callable[[int, np.random.Generator], Any] | None = None,
-    random_state: Any = None,
+    random_state: Seed = None,
     n_jobs: int | None = None,
     verbose: bool | str = "auto",
 ) -> xr.Dataset:
@@ -100,7 +100,7 @@ def coverage_study(
     )
     outcomes = []
     with progress_bar(len(counts) * n_runs, "run", verbose) as bar:
-        for outcome in Parallel(n_jobs, return_as="generator")(tasks):
+        for outcome in Parallel(n_jobs, return_as="generator", max_nbytes=None)(tasks):
             outcomes.append(outcome)
             bar.update()
     labels = [m if isinstance(m, str) else type(m).__name__ for m in methods] + list(trial.checks)
@@ -128,7 +128,7 @@ class _Trial:
     system: LQSimulator
     estimator: BootstrapPGEstimator
     truth: Array
-    length: Any
+    length: int | Sequence[int] | None
     alpha: float
     methods: list[Any]
     checks: dict[str, Callable[[BootstrapPGEstimator], Any]]
@@ -137,7 +137,7 @@ class _Trial:
     def run(self, size: int, key: list[int]) -> dict[str, Any] | None:
         rng = np.random.default_rng(key)
         fit = clone(self.estimator).set_params(random_state=int(rng.integers(2**62)), verbose=False)
-        if costs_only := isinstance(fit.oracle, ZerothOrderOracle):
+        if costs_only := hasattr(fit.oracle, "budget"):
             fit.set_params(oracle__budget=size)
         if self.sampler is not None:
             data = self.sampler(size, rng)
@@ -161,6 +161,7 @@ class _Trial:
                 f"the estimator's gains have shape {fit.gain_.shape}, but the system's have "
                 f"{self.truth.shape}. With lags, give a system on the lagged state and a sampler"
             )
+        ensemble = fit.get_results()._ensemble
         coverage, widths, entries = [], [], []
         for method in map(interval_method, self.methods):
             found = fit.conf_int(self.alpha, method)
@@ -168,20 +169,18 @@ class _Trial:
             bounded = np.isfinite(upper - lower)
             entries.append((lower <= self.truth) & (self.truth <= upper))
             widths.append((upper - lower)[bounded].mean())
-            if isinstance(method, NormBall):
-                coverage.append(fit.conf_region(self.alpha, D=method.D).contains(self.truth))
+            method = for_entries(method, ensemble)
+            if hasattr(method, "_covers"):
+                coverage.append(float(method._covers(ensemble.gain, self.alpha, self.truth)))
             else:
-                covered = entries[-1][bounded]
-                coverage.append(
-                    covered.all() if isinstance(method, Simultaneous) else covered.mean()
-                )
+                coverage.append(entries[-1][bounded].mean())
         blank = len(self.checks)
         return {
             "coverage": coverage + [np.mean(check(fit)) for check in self.checks.values()],
             "width": widths + [np.nan] * blank,
             "entry_coverage": entries + [np.full(self.truth.shape, np.nan)] * blank,
-            "error": np.abs(fit.gain_ - self.truth)[~fit._solution().gain.unknown].mean(),
-            "warned": bool(fit._solution().findings),
+            "error": np.abs(fit.gain_ - self.truth)[~ensemble.gain.unknown].mean(),
+            "warned": bool(ensemble.doubts),
         }
 
 

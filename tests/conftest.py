@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import pytest
@@ -6,7 +5,6 @@ from threadpoolctl import threadpool_limits
 
 import lqinfer as lq
 
-os.environ["MPLBACKEND"] = "Agg"
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 

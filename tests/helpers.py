@@ -71,7 +71,7 @@ def gains_from(coefficients, cost):
 
 def weights_of(est, n_units):
     """(units, 1 + replicas), the first column being the estimate's ones."""
-    return est._run.setup.multipliers.draw(np.arange(n_units))
+    return est._run.bootstrap.weights(np.arange(n_units))
 
 
 def stage_terms(system, K):

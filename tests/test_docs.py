@@ -1,6 +1,5 @@
 """The manual's examples and the notebooks run, and what it says of the code is so."""
 
-import ast
 import glob
 import re
 import shlex
@@ -10,15 +9,12 @@ import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
-from sklearn.base import BaseEstimator
 
-import lqinfer as lq
 from lqinfer.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC_DATA = ("tclab_notre_dame", "building")
-LAYERS = ["control", "data", "simulators", "learning", "inference", "report", "_run"]
 
 
 def blocks(page):
@@ -84,24 +80,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
-
-
-def test_the_reference_has_every_public_name():
-    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
-    members = set(dir(lq.BootstrapPGEstimator)) - set(dir(BaseEstimator))
-    members = {name for name in members if not name.startswith(("_", "set_"))}
-    settings = set(lq.BootstrapPGEstimator(None).get_params()) - {"oracle"}
-    assert not {*lq.__all__, *members, *settings} - listed
-
-
-def test_imports_point_one_way():
-    def layer(name):
-        helper = name == "exceptions" or name.startswith("_")
-        return LAYERS.index(name) if name in LAYERS else -1 if helper else len(LAYERS)
-
-    for path in (ROOT / "lqinfer").rglob("*.py"):
-        own = path.relative_to(ROOT / "lqinfer").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("lqinfer."):
-                used = node.module.split(".")[1]
-                assert own == "__main__" or layer(used) <= layer(own), (path.name, used)

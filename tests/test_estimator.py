@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.base import clone
@@ -13,7 +14,14 @@ from sklearn.utils import estimator_checks
 from sklearn.utils.validation import check_is_fitted
 
 import lqinfer as lq
-from tests.helpers import assert_same_replicas, estimator, two_state_logs, unit_cost
+from tests.helpers import (
+    assert_same_replicas,
+    checks,
+    estimator,
+    log_frame,
+    two_state_logs,
+    unit_cost,
+)
 
 LOGS = lq.Trajectories(*two_state_logs())
 
@@ -163,3 +171,38 @@ def test_starting_up_loads_nothing_heavy(code):
     output = subprocess.check_output([sys.executable, "-c", f"{report}\n{code}"], text=True)
     loaded = set(output.split("loaded:")[1].split())
     assert "lqinfer" in loaded and not loaded & {"numba", "statsmodels", "matplotlib"}
+
+
+def test_the_fitted_model_is_handed_out_as_a_copy(system):
+    for dynamics in (None, system.dynamics):
+        est = estimator(system.cost, dynamics, n_replicas=20).fit(system.sample(40, random_state=0))
+        A, cost = est.dynamics_.A.copy(), est.optimal_cost()
+        est.dynamics_.A[:] = 0
+        est.statistic(lambda plant, policy: plant.A.fill(0) or policy.gain.fill(0) or 0)
+        assert (est.dynamics_.A == A).all() and est.optimal_cost().identical(cost)
+
+
+def test_results_stay_as_they_were_taken():
+    est = estimator(unit_cost(2, 1)).fit(LOGS)
+    results, before = est.get_results(), est.conf_int()
+    est.partial_fit(lq.Trajectories(*two_state_logs(seed=1))).set_params(interval="se")
+    assert results.conf_int().identical(before) and not est.conf_int().equals(before)
+    with pytest.raises(AttributeError):
+        results.gain = 0
+
+
+def test_a_statistic_is_taken_on_each_replica(fitted):
+    of_plant = fitted.statistic(lambda plant, policy: plant.B).conf_int(0.1, "se")
+    expected = fitted.dynamics_interval(0.1, "se").sel(input=["u0", "u1"])
+    np.testing.assert_allclose(of_plant.to_array(), expected.to_array())
+    of_policy = fitted.statistic(lambda plant, policy: policy.gain)
+    assert isinstance(of_policy, lq.ReplicaSample)
+    np.testing.assert_allclose(of_policy.conf_int().to_array(), fitted.conf_int().to_array())
+    with pytest.raises(ValueError, match="f's value.*NaN"):
+        fitted.statistic(lambda plant, policy: np.nan)
+
+
+def test_one_record_with_overlapping_rows_is_fitted_with_a_warning():
+    record = log_frame(1, 300)
+    logs = lq.Trajectories.from_frame(pd.concat([record[:200], record[100:]]), ["T1", "T2"], "Q1")
+    assert "repeated episodes" in checks(estimator(unit_cost(2, 1)).fit(logs))

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import lqinfer as lq
-from lqinfer.data import files
+from lqinfer.data import reading
+from lqinfer.io import files
 from tests.helpers import COLUMNS, assert_same_replicas, estimator, log_frame, unit_cost
 
 FRAME = log_frame(4, 30).rename(columns={"T1": "Temp (°C)"})
@@ -198,7 +199,7 @@ def test_large_files_are_read_in_chunks(tmp_path, monkeypatch, suffix, order):
     est = estimator(unit_cost(2, 1), lq.LeastSquares(lags=2), n_replicas=20)
     expected = estimator(unit_cost(2, 1), lq.LeastSquares(lags=2), n_replicas=20)
     expected.fit(lq.read_trajectories([path, path], **COLUMNS))
-    monkeypatch.setattr(files, "LARGE_BYTES", 0)
+    monkeypatch.setattr(reading, "LARGE_BYTES", 0)
     monkeypatch.setattr(files, "CHUNK_ROWS", 49)
     data = lq.read_trajectories([path, path], **COLUMNS)
     assert_same_replicas(est.fit(data), expected)

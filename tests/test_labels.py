@@ -133,3 +133,27 @@ def test_arguments_as_statsmodels_takes_them(est):
 def test_misuse_names_its_cause(est, use, message):
     with pytest.raises(ValueError, match=message):
         use(est)
+
+
+def test_labels_of_python_control_count():
+    import control
+
+    def system(dt=None, **labels):
+        return control.ss([[0.9, 0.2], [0, 0.5]], [[0], [1]], np.eye(2), 0, dt, **labels)
+
+    cost = lq.QuadraticCost(Q=square(BACKWARDS), R=1, horizon=3)
+    for use in (lq.solve_riccati, lq.LQSimulator, lambda *problem: lq.policy_cost(*problem, 0)):
+        with pytest.raises(ValueError, match="the order elsewhere"):
+            use(system(states=STATES), cost)
+    with pytest.raises(ValueError, match="the order elsewhere"):
+        estimator(unit_cost(2, 1), system(states=BACKWARDS)).fit(LOGS)
+    gains = [lq.solve_riccati(s, cost).gain for s in (system(states=BACKWARDS), system(0.1))]
+    np.testing.assert_array_equal(*gains)
+
+
+def test_an_initial_gain_is_aligned_by_name():
+    known = lq.LinearDynamics([[0.8, 0.2], [-0.1, 0.5]], [[1.0], [0.5]])
+    forms = (pd.DataFrame([[0.1, 0.7]], ["Q1"], BACKWARDS), [[0.7, 0.1]])
+    assert_same_replicas(
+        *(estimator(unit_cost(2, 1), known, initial_gain=K).fit(LOGS) for K in forms)
+    )

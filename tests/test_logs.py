@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import lqinfer as lq
 from benchmarks.plants import members
 from benchmarks.systems import random_system
-from lqinfer.learning.logs.stream import HEAD_SIZE
+from lqinfer.models.least_squares.stream import HEAD_SIZE
 from tests.helpers import (
     COLUMNS,
     assert_same_replicas,

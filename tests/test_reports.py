@@ -35,12 +35,6 @@ def awkward():
     return est.fit(logs[:15]).partial_fit(logs[15:])
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 class Page(HTMLParser):
     def __init__(self, source):
         super().__init__()
@@ -126,3 +120,34 @@ def test_gain_plot_shows_the_gains_under_their_names(awkward):
 def test_convergence_needs_a_history(fitted):
     with pytest.raises(lq.NotAvailableError, match="history=True"):
         lq.plot_convergence(fitted)
+
+
+def test_single_tables_keep_names_as_text(awkward):
+    table = awkward.summary().tables[1]
+    for html in (table.as_html(), table._repr_html_()):
+        assert "<b>x</b>" not in html and "<b>x</b>" in Page(html).text
+    assert r"a\_b\$" in table.as_latex_tabular() and "'=1+1" in table.as_csv()
+    assert "<b>x</b>" in table.as_text()
+
+
+@pytest.mark.parametrize("method", ["simultaneous", "se", lq.NormBall(np.arange(1, 81))])
+def test_the_feedforward_is_shown_by_the_method_named(fitted, method):
+    summary = fitted.summary(method=method, stages=[0])
+    expected = fitted.feedforward_interval(
+        method=method if isinstance(method, str) else "norm_ball"
+    )
+    assert float(summary.tables[2][1][-1].data) == pytest.approx(
+        expected["upper"].values[0, 0], rel=1e-3
+    )
+
+
+def test_extra_text_is_shown(fitted):
+    (summary := fitted.summary()).add_extra_txt(["Rig <7>"])
+    assert "Rig <7>" in str(summary) and "Rig &lt;7&gt;" in summary.as_html()
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_plots_fill_a_subfigure(awkward, plot):
+    left, right = (figure := plt.figure(figsize=(9, 4))).subfigures(1, 2)
+    plot(awkward, ax=right)
+    assert right.axes and not left.axes and figure.get_size_inches().tolist() == [9, 4]

@@ -1,4 +1,3 @@
-import inspect
 import json
 import shutil
 import subprocess
@@ -6,89 +5,125 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
 
 import lqinfer as lq
-from benchmarks.systems import random_system
-from lqinfer import storage
-from tests.helpers import COLUMNS, estimator, log_frame, unit_cost
+from lqinfer.storage import file
+from lqinfer.storage.encoding import Decoder, Encoder
+from tests.helpers import estimator, unit_cost
+from tests.saved_streams import FIXTURES, RECORDS, STREAMS, SYSTEM, logs, small
 
-SYSTEM = random_system(0, 2, 1, 0.9, horizon=3)
-FIXTURES = Path(__file__).parent / "fixtures"
-
-
-def logs(*sizes):
-    return [SYSTEM.sample(size, random_state=size) for size in sizes]
-
-
-def costs_only(budget, replicas):
-    oracle = lq.ZerothOrderOracle(budget, replicas)
-    return lq.BootstrapPGEstimator(oracle, n_replicas=5, random_state=0, history=200), [SYSTEM] * 2
-
-
-def record_in_pieces():
-    frame = log_frame(1, 200).rename(columns={"T1": "θ/°C"})
-    columns = {**COLUMNS, "states": ["θ/°C", "T2"]}
-    est = estimator(unit_cost(2, 1, None, x_target=1), lq.LeastSquares(lags=2), n_replicas=5)
-    return est, [lq.Trajectories.from_frame(part, **columns) for part in (frame[:90], frame[90:])]
-
-
-STREAMS = {
-    "logs": lambda: (
-        estimator(SYSTEM.cost, history=True, weights=stats.gamma(2, scale=3)),
-        logs(20, 30),
-    ),
-    "long": lambda: (
-        estimator(SYSTEM.cost, n_replicas=5, random_state=np.random.default_rng(0)),
-        logs(4000, 9),
-    ),
-    "too_few": lambda: (estimator(SYSTEM.cost, interval=lq.NormBall(np.ones(6))), logs(1, 30)),
-    "record": record_in_pieces,
-    "known": lambda: (
-        estimator(SYSTEM.cost, SYSTEM.dynamics, n_replicas=5, burn_in=2),
-        logs(23, 30),
-    ),
-    "fresh": lambda: (
-        estimator(SYSTEM.cost, SYSTEM.dynamics, n_replicas=5, step=lq.LineSearch(), batch_size=500),
-        [SYSTEM] * 2,
-    ),
-    "linearized": lambda: costs_only(5000, "linearized"),
-    "rollout": lambda: costs_only(20_000, "rollout"),
-}
+SETTLED = [name for name in STREAMS if name != "too_few"]
 
 
 @pytest.mark.parametrize("name", STREAMS)
 def test_save_load_and_continue_is_exact(tmp_path, name):
     est, (first, second) = STREAMS[name]()
-    est.partial_fit(first).save(tmp_path / "fit.nc")
-    loaded = lq.load(tmp_path / "fit.nc")
+    est.partial_fit(first).save(path := tmp_path / "fit.nc")
+    json.loads(xr.load_dataset(path).attrs["manifest"], parse_constant=pytest.fail)
+    loaded = lq.load(path)
     for each in (est, loaded):
-        each.partial_fit(second, continues=name == "record")
+        each.partial_fit(second, continues=name in RECORDS)
     assert loaded.results_.identical(est.results_)
     assert str(loaded.summary()) == str(est.summary())
 
 
-@pytest.mark.parametrize("name", ["record", "known", "linearized"])
-def test_version_1_files_open_whole_and_go_on(name):
-    """These files are never rewritten: every later release must open them."""
-    path = FIXTURES / f"version_1_{name}.nc"
+@pytest.mark.parametrize("name", STREAMS)
+@pytest.mark.parametrize("version", [1])
+def test_released_files_open_whole_and_go_on(tmp_path, version, name):
+    path = FIXTURES / f"version_{version}_{name}.nc"
     loaded, stored = lq.load(path), xr.load_dataset(path, engine="scipy")
-    assert stored.attrs["format_version"] == 1
-    for variable in loaded.results_:
-        np.testing.assert_allclose(
-            loaded.results_[variable], stored[variable], rtol=1e-7, atol=1e-10
-        )
-    before = loaded.df_
-    assert loaded.partial_fit(STREAMS[name]()[1][1], continues=name == "record").df_ > before
+    assert stored.attrs["format_version"] == version
+    for variable in loaded.results_ if name in SETTLED else ():
+        np.testing.assert_allclose(loaded.results_[variable], stored[variable], 1e-7, 1e-10)
+    loaded.save(tmp_path / "again.nc")
+    expected = json.loads((FIXTURES / f"version_{version}_resumed.json").read_text())[name]
+    for est in (loaded, lq.load(tmp_path / "again.nc")):
+        est.partial_fit(STREAMS[name]()[1][1], continues=name in RECORDS)
+        np.testing.assert_allclose(est.gain_, expected, rtol=0, atol=1e-10)
 
 
-def test_every_type_of_version_1_can_still_be_built():
-    types = json.loads((FIXTURES / "version_1_types.json").read_text())
-    for name, fields in types.items():
-        inspect.signature(storage._TYPES[name]).bind(**dict.fromkeys(fields))
-    assert storage.FORMAT_VERSION > 1 or set(types) == set(storage._TYPES)
+def test_arrays_are_cut_into_parts(tmp_path, monkeypatch):
+    monkeypatch.setattr(file, "PART_BYTES", 1001)
+    est = estimator(SYSTEM.cost).fit(*logs(20))
+    est.save(path := tmp_path / "fit.nc")
+    assert max(array.nbytes for array in xr.load_dataset(path).values()) == 1001
+    assert lq.load(path).results_.identical(est.results_)
+
+
+def test_values_come_back_as_they_were():
+    value = {
+        ("a", 1): [np.array([2**64 - 1], np.uint64), np.empty((0, 3), np.float32), np.array(True)],
+        "limits": (np.nan, -np.inf, 2**70, None, "θ", {"tag": "not a tag", "state": {}}),
+    }
+    encoder = Encoder()
+    text = json.dumps(encoder.encode(value), allow_nan=False)
+    back = Decoder(lambda k, _: encoder.arrays[k], None).decode(json.loads(text))
+    assert repr(back) == repr(value)
+
+
+@pytest.mark.parametrize("form", [pd.Series, xr.DataArray])
+def test_labels_on_a_norm_ball_are_kept(tmp_path, form):
+    est = estimator(SYSTEM.cost).fit(*logs(20))
+    D = form(pd.Series(np.arange(1.0, 7), est.params.index[::-1]))
+    est.set_params(interval=lq.NormBall(D)).save(tmp_path / "fit.nc")
+    assert lq.load(tmp_path / "fit.nc").conf_int().identical(est.conf_int())
+
+
+def test_labels_on_a_cost_are_kept(tmp_path):
+    cost = unit_cost(2, 1, x_target=pd.Series({"x0": 1.0, "x1": 2.0}))
+    estimator(cost).fit(*logs(20)).save(tmp_path / "fit.nc")
+    reversed_logs = lq.Trajectories.from_frame(
+        logs(20)[0].to_frame(), ["x1", "x0"], "u0", "episode"
+    )
+    with pytest.raises(ValueError, match="the order elsewhere"):
+        lq.load(tmp_path / "fit.nc").fit(reversed_logs)
+
+
+class Rule:
+    def __init__(self, size):
+        self.size, self.dt, self.A = size, 0.1, 1
+
+    def sizes(self, steps):
+        return self.size(steps)
+
+
+def test_a_step_rule_is_known_by_its_steps(tmp_path):
+    def rule(late):
+        return Rule(lambda steps: np.where(steps < 500, 0.1, late))
+
+    est = small(SYSTEM.dynamics, step=rule(0.01)).fit(*logs(20))
+    est.save(path := tmp_path / "fit.nc")
+    assert lq.load(path, step=rule(0.01)).results_.identical(est.results_)
+    est.set_params(step=rule(0.01)).partial_fit(*logs(20))
+    with pytest.raises(ValueError, match="step has changed"):
+        est.set_params(step=rule(0.02)).partial_fit(*logs(20))
+    with pytest.raises(ValueError, match="not the one"):
+        lq.load(path, step=rule(0.02))
+
+
+def test_other_spellings_of_a_setting_are_no_change():
+    est = estimator(SYSTEM.cost, initial_gain=[[0, 1]]).fit(*logs(20))
+    est.set_params(weights=lq.Exponential(), initial_gain=np.eye(2)[1:])
+    assert est.set_params(oracle__dynamics=lq.LeastSquares()).partial_fit(*logs(10)).df_ == 29
+
+
+class Rig(lq.LinearDynamics):
+    def __init__(self, serial):
+        super().__init__(SYSTEM.dynamics.A, SYSTEM.dynamics.B)
+        self.serial = serial
+
+
+def test_subclasses_of_dynamics_keep_their_fields(tmp_path):
+    fitted = estimator(SYSTEM.cost).fit(*logs(20)).dynamics_
+    for dynamics in (Rig(("B", 7)), fitted):
+        small(dynamics).fit(*logs(20)).save(tmp_path / "fit.nc")
+        loaded = lq.load(tmp_path / "fit.nc").partial_fit(*logs(9)).oracle.dynamics
+        assert type(loaded) is type(dynamics)
+        np.testing.assert_equal(vars(loaded), vars(dynamics))
 
 
 def test_own_strategies_are_passed_back(tmp_path):
@@ -117,8 +152,11 @@ def test_newer_and_foreign_files_are_refused(tmp_path):
         lq.load(path)
 
 
-def test_damage_is_never_misread(tmp_path):
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_damage_is_never_misread(tmp_path, saved_again):
     original, rng = FIXTURES / "version_1_record.nc", np.random.default_rng(0)
+    if saved_again:
+        lq.load(original).save(original := tmp_path / "new.nc")
     whole, expected, refused = original.read_bytes(), lq.load(original).results_, 0
     for trial, position in enumerate(rng.integers(len(whole), size=120)):
         flipped = whole[:position] + bytes([whole[position] ^ 0x10]) + whole[position + 1 :]
@@ -146,3 +184,6 @@ lqinfer.load({str(FIXTURES / "version_1_known.nc")!r}).save(sys.argv[1])
         assert process.stdout.readline().strip() == b"halfway"
         process.kill()
     assert path.read_bytes() == before and lq.load(path).gain_.shape == (1, 1, 5)
+    assert list(tmp_path.glob(".*.partial"))
+    lq.load(path).save(path)
+    assert list(tmp_path.iterdir()) == [path]

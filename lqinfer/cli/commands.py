@@ -6,20 +6,21 @@ import json
 import re
 import sys
 from argparse import Namespace
-from contextlib import suppress
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 import lqinfer as lq
-from lqinfer._checks import Array, miss_rate
-from lqinfer._files import writable
-from lqinfer.data.rows import Names, OutOfOrderError, equal_rows
-from lqinfer.learning.logs.stream import LogState
-from lqinfer.report.summary import number
-from lqinfer.report.tables import Summary, Table, csv_text
+from lqinfer.cli.reading import holds_end_of, read_logs
+from lqinfer.controllers.optimal import LogState
+from lqinfer.render.summary import number
+from lqinfer.render.tables import Summary, Table, csv_text
+from lqinfer.support.files import locked, writable
+from lqinfer.support.types import Array
+from lqinfer.support.validation import miss_rate
 
 
 def demo(options: Namespace) -> None:
@@ -52,12 +53,20 @@ def demo(options: Namespace) -> None:
 
 
 def fit(options: Namespace) -> None:
-    alpha = miss_rate(options.alpha)
-    destination = options.save or options.resume
     _check_outputs(options)
+    destination = options.save or options.resume
+    # Held from loading to saving, so that two commands on one file each add their logs.
+    with locked(destination) if destination else nullcontext():
+        _fit(options, miss_rate(options.alpha), destination)
+
+
+def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
     saved = lq.load(options.resume) if options.resume else None
-    data = _read(options, saved)
-    if saved and _holds_end_of(saved._started_run().state, data):
+    state = saved._started_run().state if saved else None
+    if not isinstance(state, LogState | None):
+        raise ValueError("--resume needs a fit to logs with unknown dynamics")
+    data = read_logs(options, state)
+    if state and holds_end_of(state, data):
         raise ValueError(
             "this log holds rows that the saved fit has already seen, and they would count twice. "
             "Pass only the new rows, with --continues, or fit the whole log afresh"
@@ -70,25 +79,17 @@ def fit(options: Namespace) -> None:
     # Last, so that a command which fails can be run again without adding its log twice.
     if destination:
         est.save(destination)
+    if (
+        options.format != "summary"
+        and not sys.stdout.isatty()
+        and hasattr(sys.stdout, "reconfigure")
+    ):
+        # A file for another program keeps its names whole, whatever the console's code page.
+        sys.stdout.reconfigure(encoding="utf-8")
     print(output)
     if options.format in ("csv", "json"):
         for warning in _warnings(est, alpha):
             print(f"lqinfer: warning: {warning}", file=sys.stderr)
-
-
-def _holds_end_of(state: LogState, data: lq.Trajectories) -> bool:
-    """Whether the last few states of a fit, if they were moving, come again in `data`."""
-    d, columns = len(state.names.states), state.names.positions_in(data._names)
-    end = state.tail.values[-16:, :d] if state.tail else np.empty((0, d))
-    if len(np.unique(end, axis=0)) < 8:
-        return False
-    with suppress(OutOfOrderError):
-        for piece, _ in data._pieces():
-            states = piece.values[:, columns[:d]]
-            starts = np.flatnonzero(equal_rows(states[: 1 - len(end)], end[0]))
-            if any(equal_rows(states[k : k + len(end)], end).all() for k in starts):
-                return True
-    return False
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -104,37 +105,6 @@ def _check_outputs(options: Namespace) -> None:
                     raise ValueError(f"{path!r} is another kind of file; writing would destroy it")
     if options.continues and not options.resume:
         raise ValueError("--continues needs --resume")
-
-
-def _read(options: Namespace, saved: lq.BootstrapPGEstimator | None) -> lq.Trajectories:
-    roles = {role: _names(getattr(options, role)) for role in Names._fields}
-    keys = {"episode": options.episode, "time": options.time}
-    gap = options.max_gap
-    if saved is None:
-        required = ("states", "actions", "q", "r", "horizon")
-        if absent := [f"--{name}" for name in required if getattr(options, name) is None]:
-            raise ValueError(f"these options are required: {', '.join(absent)}")
-    else:
-        state = saved._started_run().state
-        if not isinstance(state, LogState):
-            raise ValueError("--resume needs a fit to logs with unknown dynamics")
-        roles = {role: given or getattr(state.names, role) for role, given in roles.items()}
-        earlier = zip(keys.items(), state.key_columns, strict=True)
-        keys = {key: before if given is None else given for (key, given), before in earlier}
-        if gap is None and state.tail and not state.tail.clock.automatic:
-            gap = repr(state.tail.clock.limit)
-    gap = gap or "auto"
-    gap = None if gap.lower() == "none" else gap
-    return lq.read_trajectories(
-        options.files,
-        **roles,
-        **keys,
-        missing=options.missing,
-        max_gap=float(gap) if gap and re.fullmatch(r"inf|[-+\d.e]+", gap) else gap,
-        decimal=options.decimal,
-        dayfirst=options.dayfirst,
-        sheet=options.sheet,
-    )
 
 
 def _estimator(
@@ -157,7 +127,7 @@ def _estimator(
         oracle = lq.ExactOracle(lq.QuadraticCost(**cost), lq.LeastSquares())
         saved = lq.BootstrapPGEstimator(oracle, random_state=0)
     else:
-        saved.oracle.cost.set_params(**cost)
+        cast(lq.ExactOracle, saved.oracle).cost.set_params(**cost)
     settings = _given(
         oracle__dynamics__lags=options.lags,
         oracle__dynamics__fit_intercept=options.no_intercept and False,
@@ -179,14 +149,6 @@ def _given(**values: Any) -> dict[str, Any]:
 
 def _integer_or_text(text: str) -> int | str:
     return int(text) if re.fullmatch(r"-?\d+", text) else text
-
-
-def _names(words: list[str] | None) -> list[str] | None:
-    """Split at commas, except those written as a backslash and a comma."""
-    if words is None:
-        return None
-    parts = [part for word in words for part in re.split(r"(?<!\\),", word)]
-    return [part.replace("\\,", ",").strip() for part in parts if part.strip()]
 
 
 def _rows(words: list[str], option: str) -> Array:
@@ -230,7 +192,7 @@ def _warnings(est: lq.BootstrapPGEstimator, alpha: float) -> list[str]:
 
 def _feedforward(est: lq.BootstrapPGEstimator, alpha: float) -> pd.DataFrame:
     table = est.feedforward_interval(alpha)
-    table["std_err"] = (("t", "action"), est._solution().feedforward.reported_std_err)
+    table["std_err"] = (("t", "action"), est.get_results()._ensemble.feedforward.reported_std_err)
     return table.to_dataframe(["t", "action"])[
         ["estimate", "std_err", "lower", "upper"]
     ].reset_index()

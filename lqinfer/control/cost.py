@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer._checks import Array, matrices, positive, semidefinite, shaped, whole_number
-from lqinfer._labels import PositionalArguments
+from lqinfer.support.labels import PositionalArguments
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+from lqinfer.support.validation import matrices, positive, semidefinite, shaped, whole_number
 
 _PARAMETERS = ("Q", "R", "horizon", "Q_terminal", "N", "discount", "x_target", "u_target")
 
@@ -75,6 +77,9 @@ class StageCosts(NamedTuple):
         return bool(self.x_target.any() or self.u_target.any())
 
 
+@storable(
+    "quadratic_cost", "Q", "R", "horizon", "Q_terminal", "N", "discount", "x_target", "u_target"
+)
 class QuadraticCost(PositionalArguments):
     """The cost sum_t discount^t (x'Qx + u'Ru + 2 x'Nu) + discount^T x'Q_terminal x.
 
@@ -141,11 +146,42 @@ class QuadraticCost(PositionalArguments):
         return int(self.R.shape[-1])
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, as scikit-learn expects them."""
+        """The constructor's arguments, as scikit-learn expects them.
+
+        Parameters
+        ----------
+        deep : bool
+            Unused.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> cost = QuadraticCost(Q=1, R=1, horizon=5)
+        >>> cost.get_params()["horizon"]
+        5
+        """
         return {name: getattr(self, name) for name in _PARAMETERS}
 
     def set_params(self, **params: Any) -> QuadraticCost:
-        """Change arguments in place. A refused change leaves the cost as it was."""
+        """Change arguments in place. A refused change leaves the cost as it was.
+
+        Parameters
+        ----------
+        **params
+
+        Returns
+        -------
+        QuadraticCost
+
+        Examples
+        --------
+        >>> cost = QuadraticCost(Q=1, R=1, horizon=5)
+        >>> cost.set_params(horizon=9).horizon
+        9
+        """
         if unknown := sorted(set(params) - set(_PARAMETERS)):
             raise ValueError(f"QuadraticCost has no parameter {unknown[0]!r}")
         changed = QuadraticCost(**{**self.get_params(), **params})
@@ -199,9 +235,13 @@ class QuadraticCost(PositionalArguments):
         return shaped(value, name, (size,))
 
 
-def stage_costs(cost: QuadraticCost) -> StageCosts:
+def require_cost(cost: object) -> None:
     if not isinstance(cost, QuadraticCost):
         raise ValueError(f"cost must be a QuadraticCost, not {type(cost).__name__}")
+
+
+def stage_costs(cost: QuadraticCost) -> StageCosts:
+    require_cost(cost)
     d, p = cost.n_states, cost.n_actions
 
     def stages(array: Array | None, *shape: int) -> Array:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer._checks import Array, matrices, optional_import, positive, shaped
-from lqinfer._labels import PositionalArguments, labels
 from lqinfer.control.cost import StageCosts
+from lqinfer.support.labels import PositionalArguments, labels
+from lqinfer.support.resources import optional_import
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array, Index
+from lqinfer.support.validation import matrices, positive, shaped
 
 
 class Plants(NamedTuple):
@@ -24,8 +28,8 @@ class Plants(NamedTuple):
     B: Array
     drift: Array
 
-    def take(self, members: Any) -> Plants:
-        return Plants(*(array[members] for array in self))
+    def take(self, replicas: Index) -> Plants:
+        return Plants(*(array[replicas] for array in self))
 
     def homogeneous(self) -> tuple[Array, Array]:
         """A and B on the state [x, e], where e is held constant."""
@@ -37,6 +41,15 @@ class Plants(NamedTuple):
         return A, B
 
 
+class StateSpace(Protocol):
+    """What is used of a python-control system."""
+
+    A: Array
+    B: Array
+    dt: float | None
+
+
+@storable("linear_dynamics", "A", "B", "intercept")
 class LinearDynamics(PositionalArguments):
     """Known dynamics x[t+1] = A x[t] + B u[t] + intercept + noise.
 
@@ -46,6 +59,11 @@ class LinearDynamics(PositionalArguments):
         (d, d) and (d, p), or one matrix per stage.
     intercept : array (d,), optional
         A constant drift, or one per stage.
+
+    Examples
+    --------
+    >>> LinearDynamics([[1, 0.1], [0, 1]], [[0], [0.1]])
+    LinearDynamics(2 states, 1 actions)
     """
 
     def __init__(self, A: ArrayLike, B: ArrayLike, intercept: ArrayLike | None = None) -> None:
@@ -71,24 +89,57 @@ class LinearDynamics(PositionalArguments):
         return int(self.B.shape[-1])
 
     @staticmethod
-    def from_control(system: Any) -> LinearDynamics:
-        """The A and B of a discrete-time python-control state-space system."""
+    def from_control(system: StateSpace) -> LinearDynamics:
+        """The A and B of a discrete-time python-control state-space system.
+
+        Parameters
+        ----------
+        system : control.StateSpace
+            Its labels must be in the order of any others that it meets.
+
+        Returns
+        -------
+        LinearDynamics
+
+        Examples
+        --------
+        >>> import control
+        >>> LinearDynamics.from_control(control.ss(0.9, 1, 1, 0, dt=0.1))
+        LinearDynamics(1 states, 1 actions)
+        """
         if not all(hasattr(system, name) for name in ("A", "B", "dt")):
             raise ValueError(
                 "dynamics must be a LinearDynamics or a discrete python-control state-space "
                 f"system, not {type(system).__name__}"
             )
-        if not system.dt:
+        if system.dt is not None and not system.dt:
             raise ValueError(
                 f"the system has dt={system.dt}, which python-control does not take for discrete "
                 "time. Discretize it first, as in system.sample(dt)"
             )
-        return LinearDynamics(system.A, system.B)
+        dynamics = LinearDynamics(system.A, system.B)
+        axes = [_own_labels(getattr(system, f"{role}_labels", ())) for role in ("state", "input")]
+        dynamics._labels["the python-control system"] = (tuple(axes), "xu")
+        return dynamics
 
-    def to_control(self, dt: float | bool = True) -> Any:
+    def to_control(self, dt: float | bool = True) -> StateSpace:
         """A discrete python-control system whose outputs are the states.
 
         It describes deviations from an operating point, so the intercept is left out.
+
+        Parameters
+        ----------
+        dt : float, optional
+            The sample time.
+
+        Returns
+        -------
+        control.StateSpace
+
+        Examples
+        --------
+        >>> LinearDynamics(0.9, 1).to_control(0.1).dt
+        0.1
         """
         return _state_space(self.A, self.B, dt, None, None)
 
@@ -96,6 +147,12 @@ class LinearDynamics(PositionalArguments):
         return f"{type(self).__name__}({self.n_states} states, {self.n_actions} actions)"
 
 
+Dynamics = LinearDynamics | StateSpace
+
+
+@storable(
+    "fitted_dynamics", "A", "B", "drift=_drift", "noise_cov", "disturbance_mean", "names=_names"
+)
 class FittedDynamics(LinearDynamics):
     """Dynamics x[t+1] = A x + B u + E (w - disturbance_mean) + intercept + noise, from logs.
 
@@ -106,6 +163,15 @@ class FittedDynamics(LinearDynamics):
     disturbance_mean : array
         The logged mean of the measured disturbances w.
     state_names, action_names, disturbance_names : tuple of str
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+    >>> est = est.fit(system.sample(50, random_state=0))
+    >>> est.dynamics_.noise_cov.shape
+    (4, 4)
     """
 
     def __init__(
@@ -123,22 +189,57 @@ class FittedDynamics(LinearDynamics):
         self.state_names, self.action_names, self.disturbance_names = names
         self._labels = {"the fitted model": (names[:2], "xu")}
 
-    def to_control(self, dt: float | bool = True) -> Any:
+    @property
+    def _drift(self) -> Array:
+        """The intercept and E, side by side."""
+        return np.concatenate([self.intercept[..., None], self.E], axis=-1)
+
+    @property
+    def _names(self) -> tuple[tuple[str, ...], ...]:
+        """The names of the states, the actions and the disturbances."""
+        return self.state_names, self.action_names, self.disturbance_names
+
+    def to_control(self, dt: float | bool = True) -> StateSpace:
         """A discrete python-control system: inputs are the actions, then the disturbances.
 
         It describes deviations from an operating point, so the intercept is left out.
+
+        Parameters
+        ----------
+        dt : float, optional
+            The sample time.
+
+        Returns
+        -------
+        control.StateSpace
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> est.dynamics_.to_control().input_labels
+        ['u0', 'u1']
         """
         inputs = self.action_names + self.disturbance_names
         B = np.concatenate([self.B, self.E], axis=-1)
         return _state_space(self.A, B, dt, self.state_names, inputs)
 
 
-def _state_space(A: Array, B: Array, dt: float | bool, states: Any, inputs: Any) -> Any:
+def _own_labels(names: Sequence[str]) -> tuple[str, ...]:
+    """None of python-control's defaults, such as x[0]."""
+    return () if all(re.search(r"[xu]\[\d+\]$", name) for name in names) else tuple(names)
+
+
+def _state_space(
+    A: Array, B: Array, dt: float | bool, states: Sequence[str] | None, inputs: Sequence[str] | None
+) -> Any:
     if A.ndim == 3 or B.ndim == 3:
         raise ValueError("python-control has no time-varying state-space system")
     control = optional_import("control", "control")
 
-    def signals(names: Any, count: int, prefix: str) -> list[str]:
+    def signals(names: Sequence[str] | None, count: int, prefix: str) -> list[str]:
         # python-control reserves the dot for naming a subsystem's signal.
         return [name.replace(".", "_") for name in labels(names, count, prefix, "names")]
 
@@ -148,13 +249,13 @@ def _state_space(A: Array, B: Array, dt: float | bool, states: Any, inputs: Any)
     return control.ss(A, B, np.eye(d), np.zeros((d, p)), period, states=x, outputs=x, inputs=u)
 
 
-def as_dynamics(dynamics: Any) -> LinearDynamics:
+def as_dynamics(dynamics: Dynamics) -> LinearDynamics:
     if isinstance(dynamics, LinearDynamics):
         return dynamics
     return LinearDynamics.from_control(dynamics)
 
 
-def as_plant(dynamics: Any, cost: StageCosts) -> Plants:
+def as_plant(dynamics: Dynamics, cost: StageCosts) -> Plants:
     """A batch of one, checked against the cost."""
     known = as_dynamics(dynamics)
     d, p = known.n_states, known.n_actions

@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
-from lqinfer._checks import Array
-from lqinfer._lanes import from_tiles, to_tiles
-from lqinfer.control.kernels import solve_tiles
+from lqinfer.compiled.riccati import solve_tiles
+from lqinfer.compiled.tiles import from_tiles, to_tiles
+from lqinfer.support.types import Array
 
 
 @cache

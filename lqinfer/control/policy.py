@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer._checks import Array, semidefinite, shaped
-from lqinfer._labels import require_same_order
 from lqinfer.control.cost import QuadraticCost, StageCosts, at, stage_costs
-from lqinfer.control.dynamics import Plants, as_plant
+from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics, as_plant
 from lqinfer.control.linalg import lyapunov, solve_each, spectral_radius, square_root
 from lqinfer.control.riccati import action_curvatures, policy_values
+from lqinfer.support.labels import require_same_order
+from lqinfer.support.types import Array, Index
+from lqinfer.support.validation import semidefinite, shaped
 
 
 class Randomness(NamedTuple):
@@ -23,8 +24,8 @@ class Randomness(NamedTuple):
     cov: Array
     noise: Array
 
-    def take(self, members: Any) -> Randomness:
-        return Randomness(*(array[members] for array in self))
+    def take(self, replicas: Index) -> Randomness:
+        return Randomness(*(array[replicas] for array in self))
 
 
 class Curvature(NamedTuple):
@@ -35,7 +36,7 @@ class Curvature(NamedTuple):
 
 
 def policy_cost(
-    dynamics: Any,
+    dynamics: Dynamics,
     cost: QuadraticCost,
     gain: ArrayLike,
     *,
@@ -46,15 +47,33 @@ def policy_cost(
 ) -> float:
     """The expected cost of u = -gain[t] x + feedforward[t].
 
-    A covariance is a matrix, a vector of variances or one variance. With `horizon=None` and no
-    discount the result is the long-run cost per step.
+    Parameters
+    ----------
+    dynamics : LinearDynamics or discrete python-control system
+    cost : QuadraticCost
+    gain, feedforward : array
+        One for all stages, or one for each.
+    initial_mean : number or array (d,)
+    initial_cov, noise_cov : number, vector of variances, or matrix
+
+    Returns
+    -------
+    float
+        With `horizon=None` and no discount, the long-run cost per step.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> problem = lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1)
+    >>> lq.policy_cost(*problem, 0.5, initial_mean=1)
+    1.5
     """
     moments = (initial_mean, initial_cov, noise_cov)
     return float(expected_costs(*_problem(dynamics, cost, gain, feedforward, *moments))[0])
 
 
 def policy_gradient(
-    dynamics: Any,
+    dynamics: Dynamics,
     cost: QuadraticCost,
     gain: ArrayLike,
     *,
@@ -63,7 +82,29 @@ def policy_gradient(
     noise_cov: ArrayLike = 0.0,
     feedforward: ArrayLike = 0.0,
 ) -> Array:
-    """The gradient (T, p, d) of `policy_cost` in the gain, for a finite horizon."""
+    """The gradient (T, p, d) of `policy_cost` in the gain, for a finite horizon.
+
+    Parameters
+    ----------
+    dynamics, cost, gain, initial_mean, initial_cov, noise_cov, feedforward
+        As in `policy_cost`.
+
+    Returns
+    -------
+    array (T, p, d)
+
+    References
+    ----------
+    Hambly, Xu and Yang (2021). Policy gradient methods for the noisy linear quadratic regulator
+    over a finite horizon. SIAM Journal on Control and Optimization 59(5).
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> problem = lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1)
+    >>> lq.policy_gradient(*problem, 0.0, initial_mean=1).item()
+    -2.0
+    """
     moments = (initial_mean, initial_cov, noise_cov)
     plant, stages, policy, randomness = _problem(dynamics, cost, gain, feedforward, *moments)
     if stages.horizon is None:
@@ -124,9 +165,15 @@ def affine_policy(gain: ArrayLike, feedforward: ArrayLike, shape: tuple[int, ...
 
 
 def _problem(
-    dynamics: Any, cost: QuadraticCost, gain: Any, feedforward: Any, mean: Any, cov: Any, noise: Any
+    dynamics: Dynamics,
+    cost: QuadraticCost,
+    gain: ArrayLike,
+    feedforward: ArrayLike,
+    mean: ArrayLike,
+    cov: ArrayLike,
+    noise: ArrayLike,
 ) -> tuple[Plants, StageCosts, Array, Randomness]:
-    require_same_order(dynamics, cost)
+    require_same_order(as_dynamics(dynamics), cost)
     stages = stage_costs(cost)
     d = cost.n_states
     randomness = Randomness(

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lqinfer._checks import Array, require_memory
-from lqinfer._labels import require_same_order
-from lqinfer._lanes import LANES, from_tiles, tiles, to_tiles
+from lqinfer.compiled.riccati import Workspace, sweep
+from lqinfer.compiled.tiles import LANES, from_tiles, tiles, to_tiles
 from lqinfer.control.cost import QuadraticCost, StageCosts, stage_costs
-from lqinfer.control.dynamics import Plants, as_plant
-from lqinfer.control.kernels import Workspace, sweep
+from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics, as_plant
 from lqinfer.control.linalg import unit_diagonal
 from lqinfer.control.stationary import stationary_values
+from lqinfer.support.labels import require_same_order
+from lqinfer.support.resources import require_memory
+from lqinfer.support.types import Array
 
 _NUMBERS_PER_PASS = 2**22
 
@@ -30,6 +30,13 @@ class RiccatiSolution:
         Zero unless there is a target or an intercept.
     cost_to_go : array (T + 1, d, d)
         The quadratic part of the cost from stage t on, in current value.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> lq.solve_riccati(system.dynamics, system.cost).cost_to_go.shape
+    (11, 4, 4)
     """
 
     gain: Array
@@ -37,7 +44,7 @@ class RiccatiSolution:
     cost_to_go: Array
 
 
-def solve_riccati(dynamics: Any, cost: QuadraticCost) -> RiccatiSolution:
+def solve_riccati(dynamics: Dynamics, cost: QuadraticCost) -> RiccatiSolution:
     """The optimal policy for known dynamics.
 
     Parameters
@@ -46,6 +53,15 @@ def solve_riccati(dynamics: Any, cost: QuadraticCost) -> RiccatiSolution:
     cost : QuadraticCost
         With `horizon=None` the answer is the stabilizing stationary gain, and T is 1.
 
+    Returns
+    -------
+    RiccatiSolution
+        With `gain`, `feedforward` and `cost_to_go`.
+
+    References
+    ----------
+    Anderson and Moore (1990). Optimal Control: Linear Quadratic Methods.
+
     Examples
     --------
     >>> import lqinfer as lq
@@ -53,7 +69,7 @@ def solve_riccati(dynamics: Any, cost: QuadraticCost) -> RiccatiSolution:
     >>> lq.solve_riccati(lq.LinearDynamics(2, 1), cost).gain.round(6)
     array([[[1.5]]])
     """
-    require_same_order(dynamics, cost)
+    require_same_order(as_dynamics(dynamics), cost)
     stages = stage_costs(cost)
     policy, values = optimal_policies(as_plant(dynamics, stages), stages)
     d = cost.n_states

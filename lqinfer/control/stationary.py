@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer._checks import Array
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import solve_each, spectral_radius
+from lqinfer.support.types import Array
 
 _MOST_DOUBLINGS = 60
 

@@ -1,1 +1,1 @@
-"""Logged experience: arrays, data frames and files, brought to one form."""
+"""`Trajectories`, and the ways to make them."""

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lqinfer._checks import Array, listing, real_array
-from lqinfer._labels import aligned, axis_labels, plain_name
+from lqinfer.support.labels import aligned, axis_labels, plain_name
+from lqinfer.support.types import Array
+from lqinfer.support.validation import listing, real_array
 
 
 def named_columns(value: Any, names: Any, argument: str) -> tuple[Any, Any]:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+import copy
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lqinfer._checks import listing
-from lqinfer._labels import labels
 from lqinfer.data.arrays import episode_field, named_columns, stacked, stacked_inputs
-from lqinfer.data.clock import run_starts
-from lqinfer.data.rows import (
+from lqinfer.records.clock import run_starts
+from lqinfer.records.rows import (
     Names,
     Rows,
     dropped_transitions,
@@ -19,11 +20,16 @@ from lqinfer.data.rows import (
     from_episodes,
     mixed_sampling,
 )
+from lqinfer.support.labels import labels
+from lqinfer.support.types import Array, Columns, Duration, Episodes, Index
+from lqinfer.support.validation import listing
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
-    from lqinfer.data.frames import Selection
+    from lqinfer.io.frames import Selection
+    from lqinfer.io.partitions import LazyLog
 
 
 class Trajectories:
@@ -47,15 +53,17 @@ class Trajectories:
 
     # The episode and time columns, where the rows came from a table.
     _key_columns: tuple[str | None, str | None] = (None, None)
+    _lazy: LazyLog | None = None
+    _continues = False
 
     def __init__(
         self,
-        states: Any,
-        actions: Any,
+        states: Episodes,
+        actions: Episodes,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
         *,
-        disturbances: Any = None,
+        disturbances: Episodes | None = None,
         disturbance_names: Sequence[str] | None = None,
     ) -> None:
         states, state_names = named_columns(states, state_names, "states")
@@ -88,14 +96,14 @@ class Trajectories:
 
     @staticmethod
     def from_frame(
-        frame: Any,
-        states: Any,
-        actions: Any,
-        episode: Any = None,
-        time: Any = None,
-        disturbances: Any = None,
+        frame: pd.DataFrame,
+        states: Columns,
+        actions: Columns,
+        episode: Hashable = None,
+        time: Hashable = None,
+        disturbances: Columns = None,
         missing: str = "drop",
-        max_gap: Any = "auto",
+        max_gap: Duration | None = "auto",
         *,
         decimal: str | None = None,
         dayfirst: bool | None = None,
@@ -120,35 +128,66 @@ class Trajectories:
         decimal : "." or ",", optional
         dayfirst : bool, optional
             Each is needed only where text is ambiguous, and an error then asks for it.
+
+        Returns
+        -------
+        Trajectories
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"level": [8.0, 5.0, 2.5], "valve": [1.0, 0.0, None]})
+        >>> Trajectories.from_frame(table, "level", "valve").n_transitions
+        2
         """
-        from lqinfer.data.frames import Selection, frame_rows
-        from lqinfer.data.partitions import DaskTrajectories
+        from lqinfer.io.frames import Selection, frame_rows
+        from lqinfer.io.partitions import DaskLog
 
         selection = Selection.of(
             states, actions, disturbances, episode, time, missing, max_gap, decimal, dayfirst
         )
         if hasattr(frame, "npartitions"):
-            return DaskTrajectories(frame, selection)
+            return from_lazy(DaskLog(frame, selection))
         return from_rows(frame_rows(frame, selection)[0], selection)
 
     @staticmethod
     def from_xarray(
-        dataset: Any,
-        states: Any,
-        actions: Any,
+        dataset: xr.Dataset,
+        states: Columns,
+        actions: Columns,
         *,
         episode: str | None = None,
         time: str = "time",
-        disturbances: Any = None,
+        disturbances: Columns = None,
         missing: str = "drop",
-        max_gap: Any = "auto",
+        max_gap: Duration | None = "auto",
     ) -> Trajectories:
-        """Trajectories from an xarray Dataset, whose dimensions `episode` and `time` name.
+        """Trajectories from an xarray Dataset.
 
         A variable with one more dimension gives a column for each label along it. Episodes may
-        be padded at the end with NaN. Other arguments are those of `from_frame`.
+        be padded at the end with NaN.
+
+        Parameters
+        ----------
+        dataset : Dataset
+        states, actions, disturbances : variable name or list of them
+        episode, time : str
+            The names of those dimensions.
+        missing, max_gap
+            As in `from_frame`.
+
+        Returns
+        -------
+        Trajectories
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> dataset = xr.Dataset({"level": ("time", [8, 5, 2.5]), "valve": ("time", [1, 0, 0])})
+        >>> Trajectories.from_xarray(dataset, "level", "valve").n_transitions
+        2
         """
-        from lqinfer.data.frames import dataset_frame
+        from lqinfer.io.frames import dataset_frame
 
         frame, (x, u, w) = dataset_frame(dataset, (states, actions, disturbances), episode, time)
         options = {"episode": episode, "time": time, "missing": missing, "max_gap": max_gap}
@@ -156,11 +195,28 @@ class Trajectories:
 
     @staticmethod
     def from_episodes(
-        episodes: Iterable[Any],
+        episodes: Iterable[object],
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
     ) -> Trajectories:
-        """Trajectories from objects or mappings with `observations` and `actions`, as Minari's."""
+        """Trajectories from recorded episodes, such as Minari's.
+
+        Parameters
+        ----------
+        episodes : iterable
+            Objects or mappings with `observations` and `actions`.
+        state_names, action_names : sequence of str, optional
+
+        Returns
+        -------
+        Trajectories
+
+        Examples
+        --------
+        >>> episode = {"observations": [8.0, 5.0, 2.5], "actions": [1.0, 0.0]}
+        >>> Trajectories.from_episodes([episode, episode]).n_episodes
+        2
+        """
         pairs = [
             [episode_field(item, key) for key in ("observations", "actions")] for item in episodes
         ]
@@ -193,18 +249,56 @@ class Trajectories:
         """The number of transitions lost to missing values and gaps in time."""
         return self._rows.transitions(self._names)[1]
 
+    @property
+    def continues(self) -> bool:
+        """For a model: whether `partial_fit` was told that these logs carry on the last record."""
+        return self._continues
+
+    def transitions(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The usable transitions as plain arrays, with one row for each.
+
+        Returns
+        -------
+        states, actions, disturbances, next_states : array
+        episodes : array of int
+            The position of each row's episode in these logs.
+
+        Examples
+        --------
+        >>> x, u, w, x_next, episode = Trajectories([8.0, 5.0, 2.5], [1.0, 0.0]).transitions()
+        >>> x_next.ravel().tolist()
+        [5.0, 2.5]
+        """
+        found = self._rows.transitions(self._names)[0]
+        x, u, w, x_next = np.hsplit(found.values, np.cumsum([len(role) for role in self._names]))
+        return x, u, w, x_next, found.episode
+
     def to_frame(self) -> pd.DataFrame:
-        """The rows as a data frame, indexed by `episode` and `t`."""
+        """The rows as a table.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `episode` and `t`.
+
+        Examples
+        --------
+        >>> Trajectories([8.0, 5.0, 2.5], [1.0, 0.0]).to_frame().shape
+        (3, 2)
+        """
         import pandas as pd
 
         rows = self._rows
         index = pd.MultiIndex.from_arrays([rows.episode, rows.stage], names=["episode", "t"])
         return pd.DataFrame(rows.values, index, list(self._names.columns), copy=True)
 
+    def __bool__(self) -> bool:
+        return True
+
     def __len__(self) -> int:
         return self.n_episodes
 
-    def __getitem__(self, episodes: Any) -> Trajectories:
+    def __getitem__(self, episodes: Index) -> Trajectories:
         """Some of the episodes, by position."""
         rows = self._rows
         bounds = np.append(run_starts(rows.episode), len(rows))
@@ -222,19 +316,58 @@ class Trajectories:
         return f"Trajectories({self._size()}; {self._roles()})"
 
     def _size(self) -> str:
+        if self._lazy:
+            return "read lazily"
         return f"{self.n_episodes:,} episodes, {self.n_transitions:,} transitions"
 
     def _roles(self) -> str:
         roles = self._names._asdict().items()
         return "; ".join(f"{role} {listing(names, 6)}" for role, names in roles if names)
 
+    @cached_property
+    def _rows(self) -> Rows:
+        assert self._lazy
+        return self._lazy.load()
+
+    def _continuing(self, continues: bool) -> Trajectories:
+        if continues == self._continues:
+            return self
+        marked = copy.copy(self)
+        marked._continues = continues
+        return marked
+
+    def _in_order(self, names: Names) -> Trajectories:
+        """The same log with its columns matched to earlier data's."""
+        if names == self._names:
+            return self
+        columns, data = names.positions_in(self._names), copy.copy(self)
+        data._names = names
+        if self._lazy and "_rows" not in vars(self):
+            data._lazy = copy.copy(self._lazy)
+            data._lazy.selection = replace(self._lazy.selection, names=names)
+        else:
+            data._lazy, data._rows = None, self._rows.reordered(columns)
+        return data
+
     def _pieces(self) -> Iterator[tuple[Rows, bool]]:
-        """The log in order, and whether each piece may continue the one before."""
-        yield self._rows, False
+        """The log in order, and whether each piece may continue what came before it."""
+        pieces = self._lazy.pieces() if self._lazy else [(self._rows, False)]
+        for k, (rows, follows) in enumerate(pieces):
+            yield rows, follows if k else self._continues
 
     def _fallback(self) -> Trajectories | None:
         """The same log in memory, for when its pieces turn out to be out of order."""
-        return None
+        if not (self._lazy and self._lazy.sortable):
+            return None
+        return from_rows(self._rows, self._lazy.selection)._continuing(self._continues)
+
+
+def from_lazy(log: LazyLog) -> Trajectories:
+    """Trajectories that hold no rows until something other than a fit asks for them."""
+    data, selection = object.__new__(Trajectories), log.selection
+    data._lazy, data._names, data._steps = log, selection.names, np.empty(0)
+    data._key_columns = (selection.episode, selection.time)
+    return data
 
 
 def from_rows(rows: Rows, selection: Selection) -> Trajectories:
@@ -250,7 +383,7 @@ def from_rows(rows: Rows, selection: Selection) -> Trajectories:
     return data
 
 
-def require_trajectories(data: Any) -> Trajectories:
+def require_trajectories(data: object) -> Trajectories:
     if not isinstance(data, Trajectories):
         raise ValueError(
             f"data must be Trajectories, not {type(data).__name__}. Build them with "

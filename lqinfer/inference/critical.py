@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lqinfer._checks import Array
 from lqinfer.exceptions import CoverageWarning, Finding
+from lqinfer.support.types import Array
 
 _COLUMNS_AT_ONCE = 2048
 

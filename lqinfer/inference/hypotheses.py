@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from lqinfer._checks import Array
+from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.inference.critical import stretch
-from lqinfer.learning.sample import ReplicaSample
+from lqinfer.support.types import Array
 
 _SMALLEST_EIGENVALUE = 0.01
 

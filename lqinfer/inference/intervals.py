@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from lqinfer._checks import Array, one_of
+from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.inference.critical import critical_value, joint_radius, quantiles, stretch
 from lqinfer.inference.regions import norm_ball
-from lqinfer.learning.sample import ReplicaSample
+from lqinfer.support.alignment import by_name
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+from lqinfer.support.validation import one_of
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 Bounds = tuple[Array, Array]
@@ -20,27 +25,101 @@ def tail_probability(alpha: float, alternative: str) -> float:
     return alpha / 2 if one_of(alternative, "alternative", ALTERNATIVES) == "two-sided" else alpha
 
 
+class IntervalMethod(Protocol):
+    """A method whose settings refer to the gains may also have `_for_entries(names)`, and one that
+    holds for all entries at once `_covers(sample, alpha, truth)`."""
+
+    def bounds(self, sample: ReplicaSample, alpha: float, alternative: str) -> Bounds: ...
+
+
+@storable("quantile")
 class Quantile(BaseEstimator):
-    """The estimate plus quantiles of the replicas' deviations."""
+    """The estimate plus quantiles of the replicas' deviations.
+
+    References
+    ----------
+    Davison and Hinkley (1997). Bootstrap Methods and Their Application.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+    >>> est = est.fit(system.sample(50, random_state=0))
+    >>> est.conf_int(method=lq.Quantile()).attrs["method"]
+    'Quantile'
+    """
 
     def bounds(self, sample: ReplicaSample, alpha: float, alternative: str) -> Bounds:
+        """The ends of the intervals.
+
+        Parameters
+        ----------
+        sample : ReplicaSample
+        alpha : float
+        alternative : "two-sided", "less" or "greater"
+
+        Returns
+        -------
+        lower, upper : array
+            Shaped like the estimate. The caller opens the unused side of a one-sided bound.
+
+        Examples
+        --------
+        >>> deviations = np.random.default_rng(0).normal(size=(999, 2))
+        >>> sample = ReplicaSample(np.ones(2), deviations, df=30)
+        >>> Quantile().bounds(sample, 0.05, "two-sided")[1].round().tolist()
+        [3.0, 3.0]
+        """
         tail = tail_probability(alpha, alternative)
         low, high = quantiles(sample.deviations, [tail, 1 - tail]) * stretch(tail, sample.df)
         return sample.estimate + low, sample.estimate + high
 
 
+@storable("standard_error")
 class StandardError(BaseEstimator):
-    """The estimate, plus and minus a critical value times the replicas' standard deviation."""
+    """The estimate, plus and minus a critical value times the replicas' standard deviation.
+
+    References
+    ----------
+    Davison and Hinkley (1997). Bootstrap Methods and Their Application.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+    >>> est = est.fit(system.sample(50, random_state=0))
+    >>> est.conf_int(method=lq.StandardError()).attrs["method"]
+    'StandardError'
+    """
 
     def bounds(self, sample: ReplicaSample, alpha: float, alternative: str) -> Bounds:
+        """See `Quantile.bounds`."""
         margin = critical_value(tail_probability(alpha, alternative), sample.df) * sample.std_err
         return sample.estimate - margin, sample.estimate + margin
 
 
+@storable("simultaneous")
 class Simultaneous(BaseEstimator):
-    """A band that holds for all entries at once."""
+    """A band that holds for all entries at once.
+
+    References
+    ----------
+    Davison and Hinkley (1997). Bootstrap Methods and Their Application.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+    >>> est = est.fit(system.sample(50, random_state=0))
+    >>> est.conf_int(method=lq.Simultaneous()).attrs["method"]
+    'Simultaneous'
+    """
 
     def bounds(self, sample: ReplicaSample, alpha: float, alternative: str) -> Bounds:
+        """See `Quantile.bounds`."""
         scale = np.where(sample.uncertain, sample.std_err, np.inf)
         pick = {"two-sided": np.abs, "less": np.positive, "greater": np.negative}[alternative]
         largest = np.concatenate(
@@ -50,7 +129,12 @@ class Simultaneous(BaseEstimator):
         margin = joint_radius(largest, alpha, sample.df, tail) * sample.std_err
         return sample.estimate - margin, sample.estimate + margin
 
+    def _covers(self, sample: ReplicaSample, alpha: float, truth: Array) -> bool:
+        lower, upper = interval(sample, alpha, self, "two-sided")
+        return bool(((lower <= truth) & (truth <= upper)).all())
 
+
+@storable("norm_ball", "D")
 class NormBall(BaseEstimator):
     """The smallest box around the norm ball; like the ball, it holds for all entries at once.
 
@@ -58,19 +142,44 @@ class NormBall(BaseEstimator):
     ----------
     D : None, "studentize", vector or matrix
         As in `BootstrapPGEstimator.conf_region`.
+
+    References
+    ----------
+    Pan, Lu, Wang, Li, Jiang and Kong. Toward optimal statistical inference in noisy linear
+    quadratic reinforcement learning over a finite horizon.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+    >>> est = est.fit(system.sample(50, random_state=0))
+    >>> est.conf_int(method=lq.NormBall("studentize")).attrs["method"]
+    'NormBall'
     """
 
-    def __init__(self, D: Any = None) -> None:
+    def __init__(self, D: ArrayLike | str | None = None) -> None:
         self.D = D
 
     def bounds(self, sample: ReplicaSample, alpha: float, alternative: str) -> Bounds:
+        """See `Quantile.bounds`."""
         if alternative != "two-sided":
             raise ValueError("a norm ball has no one-sided form; use method='simultaneous'")
         margin = norm_ball(sample, alpha, self.D).half_widths()
         return sample.estimate - margin, sample.estimate + margin
 
+    def _for_entries(self, names: Sequence[str] | None) -> NormBall:
+        """For these gains; or, given None, for another quantity, which no matrix D fits."""
+        if names is None:
+            return self if isinstance(self.D, str) else NormBall()
+        return NormBall(by_name(self.D, names))
 
-NAMED_METHODS = {
+    def _covers(self, sample: ReplicaSample, alpha: float, truth: Array) -> bool:
+        return norm_ball(sample, alpha, self.D).contains(truth)
+
+
+Method = str | IntervalMethod | None
+NAMED_METHODS: dict[str, Callable[[], IntervalMethod]] = {
     "quantile": Quantile,
     "se": StandardError,
     "norm_ball": NormBall,
@@ -78,7 +187,7 @@ NAMED_METHODS = {
 }
 
 
-def interval_method(method: Any) -> Any:
+def interval_method(method: str | IntervalMethod) -> IntervalMethod:
     if isinstance(method, str):
         return NAMED_METHODS[one_of(method, "the interval method", NAMED_METHODS)]()
     if isinstance(method, type) or not hasattr(method, "bounds"):
@@ -89,7 +198,9 @@ def interval_method(method: Any) -> Any:
     return method
 
 
-def interval(sample: ReplicaSample, alpha: float, method: Any, alternative: str) -> Bounds:
+def interval(
+    sample: ReplicaSample, alpha: float, method: IntervalMethod, alternative: str
+) -> Bounds:
     """Any method's bounds, made unbounded where the data are silent and on an open side."""
     one_of(alternative, "alternative", ALTERNATIVES)
     bounds = method.bounds(sample, alpha, alternative)

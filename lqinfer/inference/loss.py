@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqinfer._checks import Array
+from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.policy import Curvature
 from lqinfer.inference.critical import quantiles, stretch
 from lqinfer.inference.mixed_chi_square import MixedChiSquare
-from lqinfer.learning.sample import ReplicaSample
+from lqinfer.support.types import Array
 
 LOSS_METHODS = ("mixed_chi2", "bootstrap")
 _NUMBERS_AT_ONCE = 2**22

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
-from lqinfer._checks import real_array
+from lqinfer.support.types import Array, Seed
+from lqinfer.support.validation import real_array
 
 _SPACING = 0.05
 _PATH = np.arange(0, 12, _SPACING)
@@ -26,6 +27,10 @@ class MixedChiSquare:
     ----------
     weights : array of numbers, none negative
 
+    References
+    ----------
+    Imhof (1961). Computing the distribution of quadratic forms in normal variables. Biometrika 48.
+
     Examples
     --------
     >>> round(MixedChiSquare([2.0, 2.0]).ppf(0.95), 4)
@@ -41,27 +46,40 @@ class MixedChiSquare:
         relative = self.weights[self.weights > 0] / (self._scale or 1.0)
         self._relative, self._counts = np.unique(relative, return_counts=True)
 
-    def cdf(self, x: ArrayLike) -> Any:
+    def cdf(self, x: ArrayLike) -> float | Array:
+        """P(X <= x)."""
         return _each(lambda value: self._tails(value)[0], x)
 
-    def sf(self, x: ArrayLike) -> Any:
+    def sf(self, x: ArrayLike) -> float | Array:
+        """P(X > x)."""
         return _each(lambda value: self._tails(value)[1], x)
 
-    def ppf(self, q: ArrayLike) -> Any:
+    def ppf(self, q: ArrayLike) -> float | Array:
+        """The quantiles at the probabilities q."""
         return _each(self._quantile, q)
 
     def mean(self) -> float:
+        """The mean."""
         return float(self.weights.sum())
 
     def var(self) -> float:
+        """The variance."""
         return float(2 * self.weights @ self.weights)
 
     def std(self) -> float:
+        """The standard deviation."""
         return float(np.sqrt(self.var()))
 
-    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: Seed = None
+    ) -> float | Array:
+        """Random draws."""
         legacy = isinstance(random_state, np.random.RandomState)
-        rng = random_state if legacy else np.random.default_rng(random_state)
+        rng = (
+            cast(np.random.Generator, random_state)
+            if legacy
+            else np.random.default_rng(random_state)
+        )
         total = np.zeros(() if size is None else size)
         for weight, count in zip(self._relative, self._counts, strict=True):
             total += weight * rng.chisquare(count, size)
@@ -111,7 +129,7 @@ class MixedChiSquare:
         )
 
 
-def _each(function: Callable[[float], float], values: ArrayLike) -> Any:
+def _each(function: Callable[[float], float], values: ArrayLike) -> float | Array:
     array = np.asarray(values, dtype=float)
     results = np.reshape([function(float(value)) for value in array.ravel()], array.shape)
     return results if array.ndim else float(results)

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lqinfer._checks import Array, one_of, real_array
+from lqinfer.bootstrap.sample import ReplicaSample, flatten
 from lqinfer.inference.critical import joint_radius
-from lqinfer.learning.sample import ReplicaSample, flatten
+from lqinfer.support.types import Array
+from lqinfer.support.validation import one_of, real_array
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,12 @@ class ConfidenceRegion:
     radius : float
     D : array
         A matrix, or the diagonal of one. It gives no weight to unknown entries.
+
+    Examples
+    --------
+    >>> region = ConfidenceRegion(np.zeros((1, 2)), radius=6.0, D=np.ones(2))
+    >>> region.contains([[3, 4]])
+    True
     """
 
     center: Array = field(repr=False)
@@ -31,18 +39,61 @@ class ConfidenceRegion:
     # Puts a user's labeled gains in the order of `center`.
     _in_order: Callable[[Any], Any] = field(default=np.asarray, repr=False)
 
-    def distance(self, K: Any) -> float:
-        """|D vec(K - center)|, for gains shaped like `center`."""
+    def distance(self, K: ArrayLike) -> float:
+        """The norm of D vec(K - center), for gains shaped like `center`.
+
+        Parameters
+        ----------
+        K : array
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> region = ConfidenceRegion(np.zeros((1, 2)), radius=6.0, D=np.ones(2))
+        >>> region.distance([[3, 4]])
+        5.0
+        """
         gain = real_array(self._in_order(K), "K")
         if gain.shape != self.center.shape:
             raise ValueError(f"K must have shape {self.center.shape}, not {gain.shape}")
         return float(_norms(flatten(gain - self.center, gain.ndim)[None], self.D)[0])
 
-    def contains(self, K: Any) -> bool:
+    def contains(self, K: ArrayLike) -> bool:
+        """Whether the gains are in the region.
+
+        Parameters
+        ----------
+        K : array
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> region = ConfidenceRegion(np.zeros((1, 2)), radius=6.0, D=np.ones(2))
+        >>> region.contains([[6, 4]])
+        False
+        """
         return self.distance(K) <= self.radius
 
     def half_widths(self) -> Array:
-        """How far each entry can move within the region."""
+        """How far each entry can move within the region.
+
+        Returns
+        -------
+        array
+            Shaped like `center`.
+
+        Examples
+        --------
+        >>> region = ConfidenceRegion(np.zeros((1, 2)), radius=6.0, D=np.ones(2))
+        >>> region.half_widths().tolist()
+        [[6.0, 6.0]]
+        """
         if self.D.ndim == 1:
             reach = np.divide(
                 1, np.abs(self.D), out=np.full(len(self.D), np.inf), where=self.D != 0
@@ -57,7 +108,7 @@ class ConfidenceRegion:
         return (self.radius * reach)[np.argsort(position)].reshape(self.center.shape)
 
 
-def norm_ball(sample: ReplicaSample, alpha: float, D: Any) -> ConfidenceRegion:
+def norm_ball(sample: ReplicaSample, alpha: float, D: ArrayLike | str | None) -> ConfidenceRegion:
     flat = sample.flat()
     weights = _weights(flat, D)
     rounding = _norms(flat.resolution[None], np.abs(weights))[0]
@@ -65,7 +116,7 @@ def norm_ball(sample: ReplicaSample, alpha: float, D: Any) -> ConfidenceRegion:
     return ConfidenceRegion(np.asarray(sample.estimate), max(radius, rounding), weights)
 
 
-def _weights(flat: ReplicaSample, D: Any) -> Array:
+def _weights(flat: ReplicaSample, D: ArrayLike | str | None) -> Array:
     n = len(flat.estimate)
     if isinstance(D, str):
         one_of(D, "D", ("studentize",))

@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lqinfer._checks import Array, flag, whole_number
-from lqinfer._labels import labels
-from lqinfer.data.rows import Names
 from lqinfer.exceptions import SimulatorError
+from lqinfer.records.rows import Names
+from lqinfer.support.execution import lock_on
+from lqinfer.support.labels import labels
+from lqinfer.support.types import Array
+from lqinfer.support.validation import flag, whole_number
 
 _NUMBERS_PER_CALL = 2**22
 
@@ -37,7 +40,7 @@ class Simulator:
         self.state_names = labels(state_names, self.n_states, "x", "state_names")
         self.action_names = labels(action_names, self.n_actions, "u", "action_names")
 
-    def __call__(self, gains: Any, seeds: Any) -> Array:
+    def __call__(self, gains: ArrayLike, seeds: ArrayLike) -> Array:
         """The total cost of one rollout of each policy u = -gains[i, t] x."""
         gains, seeds = np.asarray(gains, dtype=float), np.asarray(seeds, dtype=np.int64)
         if seeds.ndim != 1 or gains.shape != (len(seeds), *self._shape):
@@ -91,6 +94,14 @@ class CallableSimulator(Simulator):
     batched : bool
         If False, `fn(gain, seed)` takes one policy and one seed, and returns one cost.
     state_names, action_names : sequence of str, optional
+
+    Examples
+    --------
+    >>> def cost(gain, seed):
+    ...     return float((gain**2).sum())
+    >>> simulator = CallableSimulator(cost, horizon=2, n_states=1, n_actions=1, batched=False)
+    >>> simulator(np.ones((1, 2, 1, 1)), [0]).tolist()
+    [2.0]
     """
 
     def __init__(
@@ -112,10 +123,12 @@ class CallableSimulator(Simulator):
 
     def _costs(self, gains: Array, seeds: Array) -> Array:
         try:
-            if self.batched:
-                result = self.fn(gains, seeds)
-            else:
-                result = [self.fn(gain, int(seed)) for gain, seed in zip(gains, seeds, strict=True)]
+            # A function may hold an environment, which threads would share.
+            with lock_on(getattr(self.fn, "__self__", self.fn)):
+                if self.batched:
+                    result = self.fn(gains, seeds)
+                else:
+                    result = [self.fn(K, int(seed)) for K, seed in zip(gains, seeds, strict=True)]
         except Exception as error:
             raise SimulatorError(f"the simulator raised {type(error).__name__}: {error}") from error
         try:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from lqinfer._checks import Array, optional_import
 from lqinfer.exceptions import ModelWarning, SimulatorError, warn
 from lqinfer.simulators.base import Simulator
+from lqinfer.support.execution import lock_on
+from lqinfer.support.resources import optional_import
+from lqinfer.support.types import Array
 
 
 class GymSimulator(Simulator):
@@ -30,6 +32,11 @@ class GymSimulator(Simulator):
     Actions are passed in float64 unless the environment asserts its space's own type, since
     float32 blurs the small cost differences that the method reads. They are clipped to the space's
     bounds, with a warning.
+
+    Examples
+    --------
+    >>> GymSimulator("Pendulum-v1", horizon=10)
+    GymSimulator(3 states, 1 actions, horizon=10)
     """
 
     def __init__(
@@ -58,7 +65,8 @@ class GymSimulator(Simulator):
 
     def _costs(self, gains: Array, seeds: Array) -> Array:
         try:
-            results = [self._rollout(*pair) for pair in zip(gains, seeds.tolist(), strict=True)]
+            with lock_on(getattr(self.env, "unwrapped", self.env)):
+                results = [self._rollout(*pair) for pair in zip(gains, seeds.tolist(), strict=True)]
         except Exception as error:
             raise SimulatorError(
                 f"the environment raised {type(error).__name__}: {error}"

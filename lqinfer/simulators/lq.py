@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer._checks import Array, require_memory, shaped, whole_number
-from lqinfer._labels import aligned, require_same_order
-from lqinfer._lanes import LANES, from_tiles, size_tags, tiles
-from lqinfer._random import resolve_seed
+from lqinfer.compiled.jit import size_tags
+from lqinfer.compiled.rollouts import RolloutSpace, rollouts
+from lqinfer.compiled.tiles import LANES, from_tiles, tiles
 from lqinfer.control.cost import QuadraticCost, at, stage_costs
-from lqinfer.control.dynamics import as_dynamics, as_plant
+from lqinfer.control.dynamics import Dynamics, as_dynamics, as_plant
 from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import covariance, policy_cost
 from lqinfer.control.riccati import solve_riccati
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.simulators.base import Simulator
-from lqinfer.simulators.kernels import RolloutSpace, rollouts
 from lqinfer.simulators.noise import check_noise, noise_draws, start_draws
+from lqinfer.support.labels import aligned, require_same_order
+from lqinfer.support.resources import require_memory
+from lqinfer.support.types import Array, Seed
+from lqinfer.support.validation import resolve_seed, shaped, whole_number
 
 
 class LQSimulator(Simulator):
@@ -45,13 +47,20 @@ class LQSimulator(Simulator):
     logging_gain, exploration : array, optional
         The defaults of `sample`.
     state_names, action_names : sequence of str, optional
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.LQSimulator(lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1))
+    >>> system.optimal_gain.item()
+    0.5
     """
 
     slow = False
 
     def __init__(
         self,
-        dynamics: Any,
+        dynamics: Dynamics,
         cost: QuadraticCost,
         *,
         noise_cov: ArrayLike = 1.0,
@@ -85,7 +94,24 @@ class LQSimulator(Simulator):
         return solve_riccati(self.dynamics, self.cost).gain
 
     def expected_cost(self, gain: ArrayLike, feedforward: ArrayLike = 0.0) -> float:
-        """The exact expected cost of u = -gain[t] x + feedforward[t]."""
+        """The exact expected cost of u = -gain[t] x + feedforward[t].
+
+        Parameters
+        ----------
+        gain, feedforward : array
+            One for all stages, or one for each.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> round(system.expected_cost(0.4), 1)
+        645.7
+        """
         return policy_cost(
             self.dynamics,
             self.cost,
@@ -103,12 +129,30 @@ class LQSimulator(Simulator):
         *,
         gain: ArrayLike | None = None,
         exploration: ArrayLike | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> Trajectories:
         """Logs under u = -gain x + exploration * N(0, I).
 
-        `length` is the number of steps in every episode, or in each; it defaults to the horizon.
-        `gain` is one matrix, or one for each step.
+        Parameters
+        ----------
+        n_episodes : int
+        length : int or list of int, optional
+            The steps in every episode, or in each; the horizon by default.
+        gain : array, optional
+            One matrix, or one for each step.
+        exploration : number or array (p,), optional
+        random_state : int or NumPy generator, optional
+
+        Returns
+        -------
+        Trajectories
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> system.sample(3, [10, 20, 30], random_state=0).n_transitions
+        60
         """
         count = whole_number(n_episodes, "n_episodes")
         length = self.cost.horizon if length is None else length

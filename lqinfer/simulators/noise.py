@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from lqinfer._checks import Array, one_of, positive
-from lqinfer._random import keyed_uniforms
+from lqinfer.compiled.random import keyed_uniforms
 from lqinfer.exceptions import SimulatorError
+from lqinfer.support.types import Array
+from lqinfer.support.validation import one_of, positive
 
 _START, _NOISE = 1, 2
 

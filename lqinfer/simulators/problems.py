@@ -17,6 +17,21 @@ def benchmark_system(*, horizon: int | None = 10, noise: Any = "gaussian") -> LQ
     Their Q is asymmetric in one entry; this is its symmetric part. Logs use
     u = -0.1 sum(x) + N(0, I).
 
+    Parameters
+    ----------
+    horizon : int or None
+    noise
+        As in `LQSimulator`.
+
+    Returns
+    -------
+    LQSimulator
+
+    References
+    ----------
+    Pan, Lu, Wang, Li, Jiang and Kong. Toward optimal statistical inference in noisy linear
+    quadratic reinforcement learning over a finite horizon.
+
     Examples
     --------
     >>> system = benchmark_system()
@@ -60,6 +75,32 @@ def optimal_liquidation(
     Hambly, Xu and Yang (arXiv:2011.10300) for AAPL. Every episode starts at the same price, and
     the inventory's equation has no noise. Logs sell a tenth of the inventory, give or take 5% of
     `shares`.
+
+    Parameters
+    ----------
+    horizon : int
+    temporary_impact, permanent_impact : float
+        How far each share sold moves the price of that trade, and of all later ones.
+    volatility : float
+        The standard deviation of the price's step.
+    risk_aversion, price_weight : float
+        Weights on the variance of the holding's value, and on the squared price.
+    price, shares : float
+        At the start.
+
+    Returns
+    -------
+    LQSimulator
+
+    References
+    ----------
+    Hambly, Xu and Yang (2021). Policy gradient methods for the noisy linear quadratic regulator
+    over a finite horizon. SIAM Journal on Control and Optimization 59(5).
+
+    Examples
+    --------
+    >>> optimal_liquidation().state_names
+    ('price', 'inventory')
     """
     trade = temporary_impact - permanent_impact / 2
     risk = risk_aversion * volatility**2

@@ -1,0 +1,1 @@
+"""Units, their weights, and a sample of replicas."""

@@ -1,0 +1,129 @@
+"""The bootstrap that a fit runs under, as models and oracles see it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqinfer.bootstrap.weights import Multipliers, WeightLaw, weight_law
+from lqinfer.support.resources import require_memory
+from lqinfer.support.types import Array
+from lqinfer.support.validation import flag, whole_number
+
+_LIMITS = {"states": 500, "horizon": 100_000, "n_replicas": 1_000_000}
+
+
+class Resampling(NamedTuple):
+    """What was resampled, the factor on each replica's deviation, and the degrees of freedom."""
+
+    n_units: int
+    unit: str | int
+    widening: float
+    df: float
+
+
+class Bootstrap:
+    """The estimator's weights and corrections, which hold for a whole stream.
+
+    A model or an oracle receives one in `init`, and may keep it in its state.
+
+    Parameters
+    ----------
+    weights, n_replicas, correction, history
+        As in `BootstrapPGEstimator`.
+    seed : int
+
+    Examples
+    --------
+    >>> Bootstrap(n_replicas=200).weights([0, 1, 2]).shape
+    (3, 201)
+    """
+
+    def __init__(
+        self,
+        weights: str | WeightLaw = "exponential",
+        n_replicas: int = 1000,
+        seed: int = 0,
+        correction: bool = True,
+        history: bool | int = False,
+    ) -> None:
+        self.n_replicas, self.seed = whole_number(n_replicas, "n_replicas", 2), seed
+        self._multipliers = Multipliers(weight_law(weights), self.n_replicas, seed)
+        self.correction = flag(correction, "correction")
+        self.history = (
+            history
+            if isinstance(history, bool)
+            else whole_number(history, "history, if not a bool,")
+        )
+
+    def weights(self, units: ArrayLike) -> Array:
+        """The weights of some units, which depend on nothing but the seed and their numbers.
+
+        Parameters
+        ----------
+        units : array of int
+            Number them in order of arrival, so that batching leaves no trace.
+
+        Returns
+        -------
+        array (units, 1 + n_replicas)
+            Column 0 is the estimate's, and is all ones.
+
+        Examples
+        --------
+        >>> Bootstrap().weights([7, 8])[:, 0].tolist()
+        [1.0, 1.0]
+        """
+        return self._multipliers.draw(np.asarray(units))
+
+    def resampling(
+        self,
+        n_units: int,
+        unit: str | int = "episode",
+        inflation: float = 1.0,
+        effective: float | None = None,
+    ) -> Resampling:
+        """The small-sample correction, for an ensemble to carry.
+
+        Parameters
+        ----------
+        n_units : int
+        unit : str or int
+            What shared a weight: a word, or a block length.
+        inflation : float
+            A factor on the variance, such as N / (N - q) for N rows and q coefficients.
+        effective : float, optional
+            The number of equal units that would carry as much information.
+
+        Returns
+        -------
+        named tuple
+            `n_units`, `unit`, the `widening` of deviations, and `df`.
+
+        Examples
+        --------
+        >>> Bootstrap().resampling(30).df
+        29
+        """
+        if not self.correction:
+            return Resampling(n_units, unit, self._multipliers.widening, math.inf)
+        count = max(n_units if effective is None else effective, 2)
+        small = math.sqrt((count + 1) / (count - 1) * inflation)
+        return Resampling(n_units, unit, self._multipliers.widening * small, max(n_units - 1, 1))
+
+    def _check_size(self, horizon: int, p: int, d: int, extra: float = 0) -> None:
+        """Refuse at once a problem whose replicas, with `extra` numbers each, will not fit."""
+        count = self.n_replicas
+        needed = (count + 1) * (4.0 * horizon * p * (d + 1) + extra)
+        what = f"{d} states and {p} actions over {horizon:,} stages, with {count:,} replicas,"
+        advice = "Lower n_replicas or the horizon."
+        require_memory(needed, f"A fit of {what}", advice)
+        for (name, limit), size in zip(_LIMITS.items(), (d, horizon, count), strict=True):
+            if size > limit:
+                raise ValueError(
+                    f"the limit on {name} is {limit:,}; a fit of {what} would need about "
+                    f"{8 * needed / 1e9:,.1f} GB of memory"
+                )

@@ -1,0 +1,1 @@
+"""The compiled arithmetic. Only `intrinsics` touches Numba's private API."""

@@ -1,0 +1,187 @@
+"""Everything that rests on Numba's private API: vector arithmetic on tiles, and the disk cache.
+
+Inside a kernel, `get` reads one entry for a whole tile of replicas as a SIMD vector, and `put`
+writes one. Kernels thus read like scalar code and keep their sums in registers. One compiled
+version serves every size of problem.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from llvmlite import ir
+from numba.core import caching, cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.extending import intrinsic, models, overload, register_model
+
+from lqinfer.compiled.tiles import LANES
+
+Values = Sequence[ir.Value]
+Lowered = tuple[Signature, Callable[..., ir.Value]] | None
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+# Without reference counts, a view of an array costs nothing in an inner loop.
+NO_ALLOCATION = {"_nrt": False}
+
+
+class _ForgivingCache(caching.FunctionCache):
+    """A damaged or unwritable cache costs a compilation, and nothing else."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling a cut file can fail in any way.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+def cached(dispatcher: Any) -> Callable[..., Any]:
+    with suppress(RuntimeError, AttributeError):
+        dispatcher._cache = _ForgivingCache(dispatcher.py_func)
+    return dispatcher
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: object, numba_type: types.Type) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
+    index = ir.IntType(32)
+    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)([0] * LANES))
+
+
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
+) -> ir.Value:
+    array_type = signature.args[0]
+    array = context.make_array(array_type)(context, builder, args[0])
+    row, column = (context.cast(builder, args[k], signature.args[k], types.intp) for k in (1, 2))
+    width = builder.extract_value(array.shape, 1)
+    base = array.data if array_type.ndim == 2 else builder.bitcast(array.data, _VECTOR.as_pointer())
+    return cgutils.gep(builder, base, builder.add(builder.mul(row, width), column))
+
+
+def _is_matrix(array: types.Array) -> bool:
+    return array.layout == "C" and array.dtype == types.float64 and array.ndim in (2, 3)
+
+
+@intrinsic
+def get(_typing: object, matrix: types.Array, i: types.Type, j: types.Type) -> Lowered:
+    """Entry (i, j) of a tile of matrices, or of one matrix that every replica shares."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
+    ) -> ir.Value:
+        value = builder.load(_address(context, builder, signature, args), align=8)
+        return _broadcast(builder, value) if matrix.ndim == 2 else value
+
+    return (_lanes(matrix, i, j), generate) if _is_matrix(matrix) else None
+
+
+@intrinsic
+def put(
+    _typing: object, matrix: types.Array, i: types.Type, j: types.Type, value: types.Type
+) -> Lowered:
+    """Set entry (i, j) of a tile of matrices."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
+    ) -> ir.Value:
+        builder.store(args[3], _address(context, builder, signature, args), align=8)
+        return context.get_dummy_value()
+
+    valid = _is_matrix(matrix) and matrix.ndim == 3
+    return (types.none(matrix, i, j, _lanes), generate) if valid else None
+
+
+def _with_size(
+    matrix: types.Array, rows: types.Type, columns: types.Type, on_stack: bool
+) -> Lowered:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values
+    ) -> ir.Value:
+        if not (len(rows) and len(columns)):
+            return args[0]
+        array = context.make_array(matrix)(context, builder, args[0])
+        shape = (len(rows), len(columns), LANES)[: matrix.ndim]
+        array.shape = cgutils.pack_array(builder, [cgutils.intp_t(size) for size in shape])
+        if on_stack:
+            memory = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, shape[0] * shape[1]))
+            array.data = builder.bitcast(memory, array.data.type)
+        return array._getvalue()
+
+    return (matrix(matrix, rows, columns), generate) if _is_matrix(matrix) else None
+
+
+@intrinsic
+def sized(_typing: object, matrix: types.Array, rows: types.Type, columns: types.Type) -> Lowered:
+    """The same matrix or tile, with its shape known to the compiler if the tags are fixed."""
+    return _with_size(matrix, rows, columns, on_stack=False)
+
+
+@intrinsic
+def scratch(_typing: object, tile: types.Array, rows: types.Type, columns: types.Type) -> Lowered:
+    """A scratch tile: this one, or with fixed tags one that can live in registers."""
+    return _with_size(tile, rows, columns, on_stack=True)
+
+
+@intrinsic
+def fill(_typing: object, scalar: types.Type) -> Lowered:
+    """The same number in every lane."""
+
+    def generate(
+        _context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values
+    ) -> ir.Value:
+        return _broadcast(builder, args[0])
+
+    return _lanes(types.float64), generate
+
+
+def _define(instruction: str, *operators: object) -> None:
+    @intrinsic
+    def apply(_typing: object, left: types.Type, right: types.Type) -> Lowered:
+        def generate(
+            _context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values
+        ) -> ir.Value:
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return _lanes(_lanes, _lanes), generate
+
+    def select(left: types.Type, right: types.Type) -> Any:
+        if left != _lanes or right != _lanes:
+            return None
+
+        def implementation(left: types.Type, right: types.Type) -> Any:
+            return apply(left, right)
+
+        return implementation
+
+    for python_operator in operators:
+        overload(python_operator)(select)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul)
+_define("fdiv", operator.truediv)

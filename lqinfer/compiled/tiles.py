@@ -1,0 +1,41 @@
+"""Tiles: arrays whose last axis holds `LANES` replicas, for kernels to take at once."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from lqinfer.support.types import Array
+
+LANES = 32
+
+
+def tiles(*shape: int) -> Array:
+    """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines."""
+    size = math.prod(shape) * LANES
+    memory = np.zeros(size + 8)
+    start = -memory.__array_interface__["data"][0] % 64 // 8
+    return memory[start : start + size].reshape(*shape, LANES)
+
+
+def to_tiles(batch: Array) -> Array:
+    """(n, ...) to (tiles, ..., LANES). Spare lanes repeat the last replica."""
+    full, rest = divmod(len(batch), LANES)
+    out = tiles(full + bool(rest), *batch.shape[1:])
+    by_replica = _lanes_second(out)
+    by_replica[:full] = batch[: full * LANES].reshape(full, LANES, *batch.shape[1:])
+    if rest:
+        by_replica[full, :rest] = batch[full * LANES :]
+        by_replica[full, rest:] = batch[-1]
+    return out
+
+
+def from_tiles(tiled: Array, n: int) -> Array:
+    """(tiles, ..., LANES) back to (n, ...)."""
+    batch = _lanes_second(tiled).copy()
+    return batch.reshape(len(tiled) * LANES, *tiled.shape[1:-1])[:n]
+
+
+def _lanes_second(tiled: Array) -> Array:
+    return tiled.transpose(0, -1, *range(1, tiled.ndim - 1))

@@ -1,0 +1,1 @@
+"""Plants and a cost in, controllers out."""

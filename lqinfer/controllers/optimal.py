@@ -1,0 +1,178 @@
+"""Gains from logs: a model fits the plants, and each plant gets its own optimal policy."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
+from lqinfer.control.riccati import optimal_policies
+from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.data.trajectories import require_trajectories
+from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.protocol import Model
+from lqinfer.policies.history import Snapshot, next_kept
+from lqinfer.policies.oracle import Iteration
+from lqinfer.records.rows import Names, OutOfOrderError, Rows, mixed_sampling
+from lqinfer.support.labels import labels, require_same_order
+from lqinfer.support.storable import storable
+from lqinfer.support.validation import is_auto, listing
+
+_MEANING = (
+    "Sampling error in the fitted dynamics, carried through to the optimal gains: how far they "
+    "could move if the plant were logged again. It assumes that the plant is linear in these "
+    "columns, and that the actions did not respond to anything unrecorded."
+)
+
+
+@storable(
+    "logs",
+    "model_state",
+    "bootstrap",
+    "names",
+    "key_columns",
+    "time_steps",
+    "n_batches",
+    "snapshots",
+)
+@dataclass(frozen=True)
+class LogState:
+    """The model's own state, and what is kept of the logs whatever the model."""
+
+    model_state: object
+    bootstrap: Bootstrap
+    names: Names
+    key_columns: tuple[str | None, str | None]
+    time_steps: tuple[float, ...] = ()
+    n_batches: int = 0
+    snapshots: tuple[Snapshot, ...] = ()
+
+    @property
+    def tail(self) -> Rows | None:
+        """The end of the last record, if the model keeps it."""
+        tail = getattr(self.model_state, "tail", None)
+        return tail if isinstance(tail, Rows) else None
+
+
+class CertaintyEquivalence:
+    """The oracle for logs: it acts on each fitted plant as if that were the true one."""
+
+    def __init__(self, model: Model[Any], cost: QuadraticCost) -> None:
+        require_cost(cost)
+        self.model = model.for_horizon(cost.horizon) if hasattr(model, "for_horizon") else model
+        self.cost = cost
+
+    def init(self, data: object, bootstrap: Bootstrap, iteration: Iteration) -> LogState:
+        for name in ("step", "preconditioner", "burn_in", "batch_size"):
+            if not is_auto(getattr(iteration, name)):
+                raise ValueError(
+                    f"{name} has no effect with {type(self.model).__name__}, where one "
+                    "Gauss-Newton sweep is exact. Leave it at 'auto', or give known dynamics"
+                )
+        logs = require_trajectories(data)
+        state = LogState(
+            self.model.init(logs, bootstrap), bootstrap, logs._names, logs._key_columns
+        )
+        return self.adopt(state)
+
+    def adopt(self, state: LogState) -> LogState:
+        """A state to go on with under this cost."""
+        cost, names = self.cost, state.names
+        if cost.n_actions != len(names.actions) or cost.n_states < len(names.states):
+            raise self._wrong_size(names)
+        require_same_order(cost, names=names)
+        state.bootstrap._check_size(cost.horizon or 1, cost.n_actions, cost.n_states)
+        return replace(state, snapshots=())
+
+    def update(self, state: LogState, data: object) -> LogState:
+        logs = require_trajectories(data)._in_order(state.names)
+        try:
+            fitted = self.model.update(state.model_state, logs)
+        except OutOfOrderError:
+            if (whole := logs._fallback()) is None:
+                raise
+            fitted = self.model.update(state.model_state, logs := whole)
+        steps = [*state.time_steps, *logs._steps]
+        extremes = (float(min(steps)), float(max(steps))) if steps else ()
+        state = replace(
+            state, model_state=fitted, n_batches=state.n_batches + 1, time_steps=extremes
+        )
+        if state.n_batches == 1 and self.cost.n_states != len(state.names.states):
+            # Only the plants can tell whether a longer Q is for all of their states.
+            with suppress(NotIdentifiedError):
+                self.policies(state)
+        if next_kept(state.n_batches - 1, state.bootstrap.history) == state.n_batches:
+            with suppress(ValueError):
+                state = replace(
+                    state, snapshots=(*state.snapshots, self.policies(state).snapshot())
+                )
+        return state
+
+    def policies(self, state: LogState) -> FittedPolicies:
+        plants = self._plants(state)
+        names = state.names._replace(states=(*state.names.states, *plants.extra_states))
+        cost = stage_costs(self.cost).padded(plants.n_states)
+        try:
+            policies, _ = optimal_policies(plants._batch, cost)
+        except ValueError as error:
+            raise NotIdentifiedError(f"for the fitted dynamics, {error}") from None
+        facts = {
+            "Model": type(self.model).__name__,
+            "Units resampled": f"{plants.resampling.n_units:,}",
+        }
+        facts = {key: facts[key] for key in facts if key not in plants.facts} | {**plants.facts}
+        levels = zip(names.disturbances, plants.disturbance_mean, strict=True)
+        if held := [f"{name} = {level:.4g}" for name, level in levels]:
+            facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
+        sampling = mixed_sampling(*(state.time_steps or (1, 1)))
+        return FittedPolicies(
+            replicas=policies,
+            names=names,
+            resampling=plants.resampling,
+            setting="logged trajectories, dynamics unknown",
+            meaning=_MEANING,
+            facts=facts,
+            findings=[*plants._review(cost, policies), *sampling, *plants.findings],
+            unvisited=plants._unvisited,
+            resolution=plants._resolution,
+            disturbance_mean=plants.disturbance_mean,
+            cost=cost,
+            iteration=state.n_batches * (state.bootstrap.history is not False),
+            snapshots=state.snapshots,
+            plants=plants._batch,
+            randomness=plants._randomness,
+            ensemble=plants,
+        )
+
+    def _plants(self, state: LogState) -> PlantEnsemble:
+        """The model's plants, checked against the logs and the cost."""
+        plants, (d, p, w) = self.model.plants(state.model_state), map(len, state.names)
+        if not isinstance(plants, PlantEnsemble):
+            raise ValueError(f"plants must return a PlantEnsemble, not {type(plants).__name__}")
+        n, shape = plants.n_states, np.shape(plants.B)
+        if n < d or shape[-1] != p or len(plants.disturbance_mean) != w:
+            raise ValueError(
+                f"the model's plants must have at least {d} states, {p} actions and a "
+                f"disturbance_mean of {w}; they have {n}, {shape[-1]} and "
+                f"{len(plants.disturbance_mean)}"
+            )
+        if self.cost.n_states not in (d, n):
+            raise self._wrong_size(state.names)
+        if len(shape) == 4 and shape[1] != self.cost.horizon:
+            raise NotAvailableError(
+                f"time-varying dynamics were fitted for horizon {shape[1]}; refit to change it"
+            )
+        extra = labels(plants.extra_states or None, n - d, "hidden", "extra_states")
+        return replace(plants, extra_states=extra)
+
+    def _wrong_size(self, names: Names) -> ValueError:
+        return ValueError(
+            f"the cost's Q and R are for {self.cost.n_states} states and {self.cost.n_actions} "
+            f"actions, but the data have {len(names.states)} states ({listing(names.states)}) and "
+            f"{len(names.actions)} actions ({listing(names.actions)})"
+        )

@@ -1,1 +1,0 @@
-"""Experience in; an estimate and its bootstrap replicas out."""

@@ -1,1 +1,0 @@
-"""Unknown dynamics: weighted least squares on logs, then the Riccati recursion."""

@@ -1,0 +1,1 @@
+"""Checks of the logs against a fitted model."""

@@ -1,0 +1,1 @@
+"""Dynamics by least squares, from weighted sums that add over a stream."""

@@ -1,0 +1,286 @@
+"""Checks on a least-squares fit, each saying what was seen and what to do next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
+
+from lqinfer.bootstrap.units import UnitSizes
+from lqinfer.control.cost import StageCosts
+from lqinfer.control.dynamics import Plants
+from lqinfer.exceptions import (
+    CoverageWarning,
+    DataWarning,
+    Finding,
+    IdentificationWarning,
+    ModelWarning,
+    NotIdentifiedError,
+)
+from lqinfer.models.checks.residuals import autocorrelations
+from lqinfer.models.least_squares.bias import gain_bias, transition_bias
+from lqinfer.models.least_squares.regression import Regression
+from lqinfer.records.clock import run_starts
+from lqinfer.records.rows import Names, Transitions
+from lqinfer.support.types import Array
+from lqinfer.support.validation import listing
+
+FEWEST_UNITS = 4
+_LAGS_TESTED = 5
+_STRETCH = 20
+# In standard errors. This much bias takes the coverage of a 95% interval to 93%.
+_TOLERATED_BIAS = 0.4
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the checks look at. Row-wise parts cover the first transitions of the stream."""
+
+    names: Names
+    lags: int
+    intercept: bool
+    bias_corrected: bool
+    regressions: list[Regression]
+    plants: Plants
+    widening: float
+    n_units: int
+    unit_sizes: UnitSizes
+    head: Transitions
+    keys: Array
+    residuals: Array
+    influence: Array
+
+    @cached_property
+    def repeats(self) -> tuple[float, int]:
+        return _repeated_episodes(self.head)
+
+
+def refuse_degenerate(evidence: Evidence) -> None:
+    """Refuse data whose resampling would show far less uncertainty than there is."""
+    distinct = evidence.repeats[1]
+    several = evidence.head.episode[0] != evidence.head.episode[-1]
+    if several and distinct == 1 and len(evidence.head) == evidence.unit_sizes.total:
+        raise NotIdentifiedError(
+            "every episode is identical, so resampling them shows no uncertainty. "
+            "Pass each recorded episode once"
+        )
+    if all(fit.noise_free.all() for fit in evidence.regressions):
+        return
+    if evidence.n_units < FEWEST_UNITS:
+        raise NotIdentifiedError(
+            f"too few units: the bootstrap needs at least {FEWEST_UNITS} episodes or blocks, and "
+            f"has {evidence.n_units}. Add data, or choose shorter blocks with unit="
+        )
+    fit = evidence.regressions[0]
+    classical = np.outer(fit.slope_variance, np.diag(fit.noise[0]))
+    if (classical > 0).any() and (fit.slopes[1:50].var(axis=0) <= 1e-10 * classical).all():
+        raise NotIdentifiedError(
+            "the units are identical, so resampling them shows no uncertainty. "
+            "Pass each recorded episode once"
+        )
+
+
+def diagnose(e: Evidence, cost: StageCosts, policies: Array) -> list[Finding]:
+    return [
+        *_correlated_residuals(e),
+        *_weak_excitation(e),
+        *_unclear_effect(e),
+        *_near_unit_root(e, cost, policies),
+        *_small_sample(e),
+        *_dominant_unit(e),
+        *_odd_data(e),
+    ]
+
+
+def _correlated_residuals(e: Evidence) -> Iterator[Finding]:
+    residuals = Transitions(e.residuals, e.head.episode, e.head.stage)
+    values, pairs = autocorrelations(residuals, _LAGS_TESTED)
+    values, pairs, n = values[pairs >= 10], pairs[pairs >= 10], len(e.head)
+    found = []
+    for j in np.flatnonzero((np.abs(values) > 0.1).any(axis=0)):
+        from statsmodels.tsa.stattools import q_stat
+
+        # Ljung-Box assumes n - lag pairs; episode boundaries leave fewer.
+        scaled = values[:, j] * np.sqrt(pairs * (n - 1 - np.arange(len(pairs))) / (n * (n + 2)))
+        if q_stat(scaled, n)[1][-1] < 0.002 / values.shape[1]:
+            lag = np.abs(values[:, j]).argmax()
+            found.append(f"{e.names.states[j]!r} ({values[lag, j]:+.2f} at lag {lag + 1})")
+    if found:
+        yield Finding(
+            "correlated residuals",
+            ModelWarning,
+            f"Residuals are correlated in time for {', '.join(found[:6])}, by the Ljung-Box test. "
+            "The states do not capture all of the plant's memory, or their sensors are noisy. "
+            "The intervals allow for the correlation, but not for the bias that it puts in the "
+            "gains.",
+            f"Refit with past values in the state, LeastSquares(lags={e.lags + 1}) or --lags "
+            f"{e.lags + 1}, or add the missing state or disturbance; see whether the gains move.",
+        )
+
+
+def _weak_excitation(e: Evidence) -> Iterator[Finding]:
+    d, weak = len(e.names.states), []
+    for j, name in enumerate(e.names.actions, start=d):
+        own = [1 / np.sqrt(fit.slope_variance[j] * fit.n_rows) for fit in e.regressions]
+        if any(part < 0.05 * fit.spread[j] for part, fit in zip(own, e.regressions, strict=True)):
+            steps = np.abs(np.diff(e.head.values[:, j]))
+            if min(own) < 0.1 * np.median(steps):
+                weak.append(name)
+    if weak:
+        yield Finding(
+            "weak excitation",
+            IdentificationWarning,
+            f"The other columns predict the action {listing(weak)} almost perfectly, so the logs "
+            "hold little exploration, and any flaw in the model is magnified in the gains.",
+            "Log again with independent random moves added to the action.",
+        )
+
+
+def _unclear_effect(e: Evidence) -> Iterator[Finding]:
+    d = e.residuals.shape[1]
+    # With lags an action may take effect after a delay, so follow its step response.
+    responses = [e.plants.B]
+    for _ in range(2 * (e.lags - 1)):
+        responses.append(e.plants.A @ responses[-1] + e.plants.B)
+    B = np.concatenate([response[:, :, :d] for response in responses], axis=1)
+    critical = -special.stdtrit(max(e.n_units - 1, 1), 0.01 / (d * B.shape[1]))
+
+    def clear(effects: Array) -> Array:
+        return np.abs(effects[0]) > critical * e.widening * effects[1:].std(axis=0) + 1e-300
+
+    unclear = [e.names.actions[j] for j in np.flatnonzero(~clear(B).any(axis=(0, 1)))]
+    subject = f"The effect of {listing(unclear)} on the states"
+    if not unclear and e.plants.B.shape[1] == 1:
+        roots, modes = np.linalg.eig(e.plants.A[0, 0].T)
+        error = np.abs(np.diff(modes.T @ e.plants.A[:2, 0] @ np.linalg.pinv(modes.T), axis=0))
+        unstable = modes[:, np.abs(roots) > 1.02 + 3 * e.widening * np.diag(error[0])]
+        if not clear(unstable.T @ e.plants.B[:, 0]).any(axis=1).all():
+            unclear, subject = ["mode"], "The actions' effect on an unstable mode"
+    if unclear:
+        yield Finding(
+            "unclear effect",
+            IdentificationWarning,
+            f"{subject} cannot be told from zero, so the gains are weakly identified: even their "
+            "sign may be wrong, and intervals may not hold their level.",
+            "Collect more data, with larger moves of the action.",
+        )
+
+
+def _near_unit_root(e: Evidence, cost: StageCosts, policies: Array) -> Iterator[Finding]:
+    horizon = cost.horizon or np.inf
+    if e.plants.A.shape[1] > 1:
+        return
+    roots, right = np.linalg.eig(e.plants.A[0, 0])
+    if not (candidates := np.abs(np.abs(roots) - 1) < 0.15).any():
+        return
+    left = np.linalg.pinv(right)[candidates]
+    moves = np.einsum("ki,bij,jk->bk", left, e.plants.A[1:, 0], right[:, candidates])
+    error, size = np.minimum(e.widening * moves.std(axis=0), 0.03), np.abs(roots[candidates])
+    near = (np.abs(size - 1) < np.maximum(0.02, 4 * error)) & (error * min(horizon, 1e3) > 0.02)
+    if not near.any():
+        return
+    if horizon < 20:
+        # A short horizon seldom magnifies the bias, so warn only where it shows in the gains.
+        if e.bias_corrected:
+            return
+        bias = transition_bias(e.plants, e.regressions[0], e.head, e.intercept)
+        if gain_bias(bias, e.plants, cost, policies) < _TOLERATED_BIAS * e.widening:
+            return
+    remedy = "" if e.bias_corrected else ", try bias_correction=True (--bias-correction)"
+    shorten = "Shorten the horizon" if cost.horizon else "Use a finite horizon or a discount"
+    yield Finding(
+        "near unit root",
+        CoverageWarning,
+        f"The plant is near a unit root (an eigenvalue of A has size {size[near].max():.3f}). "
+        "Least squares is biased there, the more so the longer the horizon, and 95% intervals "
+        "may cover less than 90% of the time.",
+        f"{shorten}{remedy}, or log a longer record or more episodes.",
+    )
+
+
+def _small_sample(e: Evidence) -> Iterator[Finding]:
+    if e.n_units < 8:
+        yield Finding(
+            "few units",
+            CoverageWarning,
+            f"Only {e.n_units} units are resampled, too few for the intervals to be exact.",
+            "Aim for ten or more: add episodes, or choose shorter blocks with unit=.",
+        )
+    fit = min(e.regressions, key=lambda fit: fit.n_rows)
+    if fit.n_rows < 3 * fit.n_coefficients:
+        yield Finding(
+            "few transitions",
+            CoverageWarning,
+            f"Only {fit.n_rows} transitions fit {fit.n_coefficients} coefficients for each state, "
+            "too few for the intervals to be exact.",
+            f"Collect at least {5 * fit.n_coefficients}, or use fewer states or lags.",
+        )
+
+
+def _dominant_unit(e: Evidence) -> Iterator[Finding]:
+    if e.n_units < FEWEST_UNITS or all(fit.noise_free.all() for fit in e.regressions):
+        return
+    if e.unit_sizes.share > max(0.25, 2 / e.unit_sizes.count):
+        held = f"{e.unit_sizes.share:.0%} of the transitions"
+        advice = "Resample blocks instead, with unit='auto' or a block length."
+    elif len(e.regressions) == 1:
+        by_unit = np.add.reduceat(e.influence**2, run_starts(e.keys))
+        shares = by_unit.max(axis=0) / e.regressions[0].slope_variance
+        if shares.max() < 0.75:
+            return
+        held = f"{shares.max():.0%} of the evidence on {e.names.columns[shares.argmax()]!r}"
+        advice = "Check that unit for faults, and log more episodes in which that column moves."
+    else:
+        return
+    problem = f"One unit dominates: it holds {held}. Intervals may be too narrow."
+    yield Finding("dominant unit", CoverageWarning, problem, advice)
+
+
+def _odd_data(e: Evidence) -> Iterator[Finding]:
+    if all(fit.noise_free.all() for fit in e.regressions):
+        yield Finding(
+            "no noise",
+            DataWarning,
+            "The model fits every transition exactly, so the intervals have zero width.",
+            "That is right for a noise-free simulation. Real logs should not do this.",
+        )
+    elif (share := e.repeats[0]) > 0.04:
+        yield Finding(
+            "repeated episodes",
+            DataWarning,
+            f"{share:.0%} of the transitions checked repeat earlier ones "
+            "exactly. Copies add no information, so the intervals are too narrow.",
+            "Pass each recorded episode once, and of a log that has grown, only the new rows.",
+        )
+
+
+def _repeated_episodes(head: Transitions) -> tuple[float, int]:
+    """The share of transitions in copies of earlier episodes, and the number of distinct ones."""
+    starts = run_starts(head.episode)
+    sizes = np.diff(starts, append=len(head))
+    hashes = np.ascontiguousarray(head.values).view(np.uint64) @ _odd_numbers(head.values.shape[1])
+    hashes ^= hashes >> np.uint64(29)
+    rows = hashes * (2 * head.stage.astype(np.uint64) + 1)
+    first = np.unique(np.add.reduceat(rows ^ (rows >> np.uint64(32)), starts), return_index=True)[1]
+    # Very short episodes of rounded values can coincide by chance.
+    copies = np.delete(sizes, first)
+    count = copies[(copies > 2) | (len(first) == 1)].sum()
+    if sizes.max() > _STRETCH:
+        count = max(count, _repeated_stretches(hashes))
+    return float(count / len(head)), len(first)
+
+
+def _repeated_stretches(hashes: Array) -> int:
+    """How many rows end a lively stretch that was seen before, as when two exports overlap."""
+    stretches = sliding_window_view(hashes, _STRETCH)
+    lively = sliding_window_view(np.append(True, hashes[1:] != hashes[:-1]), _STRETCH).all(axis=1)
+    keys = (stretches @ _odd_numbers(_STRETCH))[lively]
+    return len(keys) - len(np.unique(keys))
+
+
+def _odd_numbers(count: int) -> Array:
+    return (2 * np.arange(count, dtype=np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)

@@ -1,0 +1,110 @@
+"""Each replica's weighted sums of products. Sums over consecutive stretches of a stream add."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.bootstrap.units import UnitSizes, unit_keys
+from lqinfer.compiled.products import unit_products
+from lqinfer.control.linalg import upper_triangle
+from lqinfer.models.least_squares.basis import Basis
+from lqinfer.records.clock import run_starts
+from lqinfer.records.rows import Transitions
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+# Weights are drawn and used in blocks that stay in cache.
+_WEIGHTS_AT_ONCE = 2**18
+
+
+@storable("least_squares.layout", "bases", "lengths", "n_states")
+@dataclass(frozen=True)
+class SumLayout:
+    """How transitions become sums: a basis for each stage fitted, and the unit lengths in use."""
+
+    bases: tuple[Basis, ...]
+    lengths: tuple[int, ...]
+    n_states: int
+
+    @property
+    def width(self) -> int:
+        return len(self.bases[0].shift) + 1
+
+    def stages(self, transitions: Transitions) -> list[Transitions]:
+        return by_stage(transitions, len(self.bases))
+
+
+@storable("least_squares.sums", "totals", "unit_sizes")
+@dataclass(frozen=True)
+class Sums:
+    """`totals[length, stage, :, replica]`: packed products of all rows, then of first states."""
+
+    totals: Array
+    unit_sizes: tuple[UnitSizes, ...]
+
+    def __add__(self, later: Sums) -> Sums:
+        return Sums(self.totals + later.totals, tuple(map(add, self.unit_sizes, later.unit_sizes)))
+
+
+def by_stage(transitions: Transitions, n_stages: int) -> list[Transitions]:
+    if n_stages == 1:
+        return [transitions]
+    return [transitions[transitions.stage == t] for t in range(n_stages)]
+
+
+def total(*parts: Sums | None) -> Sums | None:
+    present = [part for part in parts if part is not None]
+    return reduce(add, present) if present else None
+
+
+def unpack(totals: Array, layout: SumLayout) -> tuple[Array, Array]:
+    """From one stage's totals: each replica's sums of products, of all rows and first states."""
+    matrices, offset = [], 0
+    for size in (layout.width, layout.n_states + 1):
+        rows, columns = upper_triangle(size)
+        position = np.empty((size, size), dtype=np.intp)
+        position[rows, columns] = position[columns, rows] = offset + np.arange(len(rows))
+        matrices.append(np.moveaxis(totals[position], -1, 0))
+        offset += len(rows)
+    return matrices[0], matrices[1]
+
+
+def n_products(width: int, n_states: int) -> int:
+    return (width * (width + 1) + (n_states + 1) * (n_states + 2)) // 2
+
+
+def reduce_transitions(
+    transitions: Transitions, layout: SumLayout, bootstrap: Bootstrap
+) -> Sums | None:
+    if not len(transitions):
+        return None
+    features = n_products(layout.width, layout.n_states)
+    totals = np.empty((len(layout.lengths), len(layout.bases), features, bootstrap.n_replicas + 1))
+    at_once = max(64, _WEIGHTS_AT_ONCE // (bootstrap.n_replicas + 1))
+    for t, part in enumerate(layout.stages(transitions)):
+        rows = layout.bases[t].apply(part.values)
+        for k, length in enumerate(layout.lengths):
+            keys, bounds = _units(part, length)
+            for first in range(0, max(len(keys), 1), at_once):
+                units = keys[first : first + at_once]
+                products = np.zeros((len(units), features))
+                unit_products(rows, part.stage, bounds[first:], layout.n_states + 1, products)
+                if first:
+                    totals[k, t] += products.T @ bootstrap.weights(units)
+                else:
+                    np.dot(products.T, bootstrap.weights(units), out=totals[k, t])
+    units_by_length = (_units(transitions, length) for length in layout.lengths)
+    return Sums(
+        totals, tuple(UnitSizes.of(keys, np.diff(bounds)) for keys, bounds in units_by_length)
+    )
+
+
+def _units(transitions: Transitions, length: int) -> tuple[Array, Array]:
+    keys = unit_keys(transitions, length)
+    starts = run_starts(keys)
+    return keys[starts], np.concatenate([starts, [len(keys)]])

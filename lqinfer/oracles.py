@@ -1,0 +1,203 @@
+"""The oracles: what is known about the plant, and so where the uncertainty comes from."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, TypeGuard, cast
+
+from sklearn.base import BaseEstimator
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.control.cost import QuadraticCost
+from lqinfer.control.dynamics import Dynamics, as_dynamics
+from lqinfer.controllers.optimal import CertaintyEquivalence, LogState
+from lqinfer.descent.driver import DescentState
+from lqinfer.descent.known import ExactDescent
+from lqinfer.descent.zeroth_order import ZerothOrderDescent
+from lqinfer.exceptions import NotAvailableError
+from lqinfer.models.least_squares.model import LeastSquares
+from lqinfer.models.protocol import Model
+from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.policies.oracle import NO_OTHER_COST, Iteration
+from lqinfer.support.storable import storable
+
+
+@storable("exact_oracle", "cost", "dynamics", "n_episodes")
+class ExactOracle(BaseEstimator):
+    """Exact gradients of a known cost, on dynamics that are fitted to logs or known.
+
+    Parameters
+    ----------
+    cost : QuadraticCost
+    dynamics : Model, LinearDynamics or discrete python-control system, optional
+        The default, `LeastSquares()`, learns the dynamics from `Trajectories`. With known
+        dynamics, `fit` takes `Trajectories` or an `LQSimulator`, and intervals show optimization
+        noise only.
+    n_episodes : int
+        With known dynamics, the fresh episodes that one call draws from a simulator.
+
+    References
+    ----------
+    Hambly, Xu and Yang (2021). Policy gradient methods for the noisy linear quadratic regulator
+    over a finite horizon. SIAM Journal on Control and Optimization 59(5).
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system()
+    >>> oracle = lq.ExactOracle(system.cost, lq.LeastSquares(lags=2))
+    >>> lq.BootstrapPGEstimator(oracle).fit(system.sample(50, random_state=0)).gain_.shape
+    (10, 2, 10)
+    """
+
+    per_call = ("n_episodes",)
+
+    def __init__(
+        self,
+        cost: QuadraticCost,
+        dynamics: Model[Any] | Dynamics | None = None,
+        n_episodes: int = 2000,
+    ) -> None:
+        self.cost = cost
+        self.dynamics = dynamics
+        self.n_episodes = n_episodes
+
+    def set_params(self, **params: object) -> ExactOracle:
+        """As in scikit-learn. Nested `dynamics__` settings apply to the default too.
+
+        Parameters
+        ----------
+        **params
+
+        Returns
+        -------
+        ExactOracle
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> lq.ExactOracle(system.cost).set_params(dynamics__lags=2).dynamics
+        LeastSquares(lags=2)
+        """
+        nested = any(name.startswith("dynamics__") for name in params)
+        if nested and params.get("dynamics", self.dynamics) is None:
+            params = {**params, "dynamics": LeastSquares()}
+        return super().set_params(**params)
+
+    def init(
+        self, data: object, bootstrap: Bootstrap, iteration: Iteration
+    ) -> LogState | DescentState:
+        """See `Oracle.init`."""
+        if logs := self._for_logs():
+            return logs.init(data, bootstrap, iteration)
+        return self._descent(bootstrap, iteration).init(data)
+
+    def update(self, state: Any, data: object) -> LogState | DescentState:
+        """See `Oracle.update`."""
+        return (self._for_logs() or self._descent(state.bootstrap, state.iteration)).update(
+            state, data
+        )
+
+    def policies(self, state: Any) -> PolicyEnsemble:
+        """See `Oracle.policies`."""
+        return (self._for_logs() or self._descent(state.bootstrap, state.iteration)).policies(state)
+
+    def with_cost(self, state: LogState, cost: QuadraticCost) -> tuple[ExactOracle, LogState]:
+        """See `Oracle`. What a model keeps of the logs does not depend on the cost."""
+        other = copy.copy(self)
+        other.cost = copy.deepcopy(cost)
+        if not (logs := other._for_logs()):
+            raise NotAvailableError(NO_OTHER_COST)
+        return other, logs.adopt(state)
+
+    def _stored(self) -> dict[str, object]:
+        known = self.dynamics is not None and not _is_model(self.dynamics)
+        return {"dynamics": as_dynamics(cast(Dynamics, self.dynamics))} if known else {}
+
+    def _with_defaults(self) -> ExactOracle:
+        if self.dynamics is not None:
+            return self
+        explicit = copy.copy(self)
+        explicit.dynamics = LeastSquares()
+        return explicit
+
+    def _for_logs(self) -> CertaintyEquivalence | None:
+        model = self._with_defaults().dynamics
+        return CertaintyEquivalence(model, self.cost) if _is_model(model) else None
+
+    def _descent(self, bootstrap: Bootstrap, iteration: Iteration) -> ExactDescent:
+        dynamics = as_dynamics(cast(Dynamics, self.dynamics))
+        return ExactDescent(dynamics, self.cost, self.n_episodes, bootstrap, iteration)
+
+
+@storable("zeroth_order_oracle", "budget", "replicas", "radius", "differences", "warm_up")
+class ZerothOrderOracle(BaseEstimator):
+    """Gradients estimated from a simulator's total costs, and nothing else.
+
+    Parameters
+    ----------
+    budget : int
+        The most rollouts that one `fit` or `partial_fit` may spend.
+    replicas : "linearized" or "rollout"
+        Linearized replicas cost no rollouts. Rollout replicas each run their own, which
+        multiplies the budget needed by `n_replicas`.
+    radius : "auto" or float
+        The largest change to an entry of the gain. Without a preconditioner, entries are uniform
+        on (-radius, radius); with one, changes are shaped by the cost's curvature.
+    differences : "central" or "one-sided"
+    warm_up : "auto" or bool
+        Whether Newton sweeps come before the averaged steps. "auto" means yes, unless the
+        estimator has `preconditioner=None`.
+
+    References
+    ----------
+    Pan, Lu, Wang, Li, Jiang and Kong. Toward optimal statistical inference in noisy linear
+    quadratic reinforcement learning over a finite horizon.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> system = lq.benchmark_system(horizon=2)
+    >>> est = lq.BootstrapPGEstimator(lq.ZerothOrderOracle(20_000), random_state=0).fit(system)
+    >>> est.n_rollouts_ <= 20_000
+    True
+    """
+
+    per_call = ("budget",)
+
+    def __init__(
+        self,
+        budget: int = 250_000,
+        replicas: str = "linearized",
+        radius: float | str = "auto",
+        differences: str = "central",
+        warm_up: bool | str = "auto",
+    ) -> None:
+        self.budget = budget
+        self.replicas = replicas
+        self.radius = radius
+        self.differences = differences
+        self.warm_up = warm_up
+
+    def init(self, data: object, bootstrap: Bootstrap, iteration: Iteration) -> DescentState:
+        """See `Oracle.init`."""
+        return self._descent(bootstrap, iteration).init(data)
+
+    def update(self, state: DescentState, data: object) -> DescentState:
+        """See `Oracle.update`."""
+        return self._descent(state.bootstrap, state.iteration).update(state, data)
+
+    def policies(self, state: DescentState) -> PolicyEnsemble:
+        """See `Oracle.policies`."""
+        return self._descent(state.bootstrap, state.iteration).policies(state)
+
+    def _descent(self, bootstrap: Bootstrap, iteration: Iteration) -> ZerothOrderDescent:
+        settings = ("budget", "replicas", "radius", "differences", "warm_up")
+        return ZerothOrderDescent(bootstrap, iteration, **{k: getattr(self, k) for k in settings})
+
+
+def _is_model(dynamics: object) -> TypeGuard[Model[Any]]:
+    """As isinstance(dynamics, Model), which is too slow for a stream of tiny batches."""
+    steps = all(hasattr(dynamics, step) for step in ("init", "update", "plants"))
+    return steps and not isinstance(dynamics, type)

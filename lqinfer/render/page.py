@@ -1,0 +1,108 @@
+"""One self-contained HTML page, for a reader who has not seen the manual."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import TypeVar
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lqinfer.control.cost import StageCosts
+from lqinfer.exceptions import LQInferWarning, NotAvailableError
+from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.records.rows import Names
+from lqinfer.render import plots
+from lqinfer.render.summary import (
+    all_findings,
+    cost_tables,
+    level,
+    number,
+    overview,
+    policy_tables,
+    stability_table,
+)
+from lqinfer.render.tables import Table, template
+from lqinfer.results.results import Results
+from lqinfer.support.validation import miss_rate
+
+Part = TypeVar("Part")
+_MOST_ENTRIES = 5000
+
+
+def render_page(results: Results, alpha: float) -> str:
+    ensemble, alpha = results._ensemble, miss_rate(alpha)
+    with warnings.catch_warnings():
+        # The page says these things itself.
+        warnings.simplefilter("ignore", LQInferWarning)
+        gains = results.conf_int(alpha)
+        listable = gains["estimate"].size <= _MOST_ENTRIES and gains.sizes["t"] > 1
+        return template("page.html").render(
+            fit=ensemble,
+            level=level(alpha),
+            findings=all_findings(ensemble, alpha),
+            laws=_laws(ensemble),
+            gains_plot=_png(plots.plot_gains, results, alpha),
+            policy=policy_tables(results, gains, None, None),
+            every_stage=policy_tables(results, gains, None, "all") if listable else [],
+            stability=_available(results.stability, alpha),
+            stability_table=stability_table,
+            costs=cost_tables(results, alpha, None),
+            excess_plot=_available(_png, plots.plot_excess_cost, results, alpha),
+            residuals_plot=_available(_png, plots.plot_residuals, results),
+            model=_available(_model, results, alpha),
+            overview=overview(ensemble, gains, None),
+            objective=ensemble.cost and _objective(ensemble.cost, ensemble.names),
+        )
+
+
+def _available(part: Callable[..., Part], *arguments: object) -> Part | None:
+    with suppress(NotAvailableError):
+        return part(*arguments)
+    return None
+
+
+def _png(plot: Callable[..., object], *arguments: object) -> str:
+    figure, picture = Figure(), io.BytesIO()
+    plot(*arguments, ax=figure)
+    figure.savefig(picture, format="png", dpi=110)
+    return base64.b64encode(picture.getvalue()).decode()
+
+
+def _laws(ensemble: PolicyEnsemble) -> Iterator[str]:
+    """The first stage's policy, as one equation for each action."""
+    names, d = ensemble.names, ensemble.n_states
+    levels = zip(names.disturbances, ensemble.disturbance_mean, strict=True)
+    inputs = [*names.states, *(f"({name} - {number(mean)})" for name, mean in levels)]
+    for action, row in zip(names.actions, -ensemble.policies[0, 0], strict=True):
+        slopes = zip(np.delete(row, d), inputs, strict=True)
+        terms = [f"{'-' if slope < 0 else '+'} {abs(slope):.6g} × {name}" for slope, name in slopes]
+        yield f"{action} = {row[d] + 0.0:.6g} {' '.join(terms)}"
+
+
+def _model(results: Results, alpha: float) -> Table | None:
+    found = results.dynamics_interval(alpha)
+    if "t" in found.dims or found["estimate"].size > _MOST_ENTRIES:
+        return None
+    # Equations that only shift a past value along were not fitted.
+    fitted = (found["upper"] - found["lower"]).max("input").values > 1e-12
+    fitted[: results._ensemble.n_logged_states] = True
+    entries = found.isel(next_state=fitted).to_dataframe(["next_state", "input"])
+    rows = [
+        [*map(str, labels), *(number(value, (values[2] - values[1]) / 4) for value in values)]
+        for labels, *values in entries.itertuples()
+    ]
+    headers = ["next value of", "per unit of", "estimate", "lower", "upper"]
+    return Table("The fitted model", headers, rows, 2)
+
+
+def _objective(cost: StageCosts, names: Names) -> Table:
+    weights = np.concatenate([np.diag(cost.Q[0]), np.diag(cost.R[0])])
+    targets = np.concatenate([cost.x_target[0], cost.u_target[0]])
+    columns = zip(names.states + names.actions, weights, targets, strict=True)
+    rows = [[name, number(weight), number(target)] for name, weight, target in columns if weight]
+    return Table("The objective", ["", "weight", "target"], rows or [["none", "", ""]])

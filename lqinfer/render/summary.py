@@ -1,0 +1,206 @@
+"""What goes into a summary."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import SupportsFloat
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from lqinfer.bootstrap.sample import ReplicaSample
+from lqinfer.exceptions import Finding, LQInferWarning, NotAvailableError
+from lqinfer.inference.critical import few_replicas
+from lqinfer.inference.hypotheses import t_statistics, two_sided_pvalues
+from lqinfer.inference.intervals import Method
+from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.render.tables import Summary, Table
+from lqinfer.results.derived import loss_of
+from lqinfer.results.intervals import for_entries
+from lqinfer.results.results import Results
+from lqinfer.support.validation import miss_rate, mistaken_level, stage_index
+
+Stages = str | ArrayLike | None
+_MOST_ROWS = 40
+_MOST_ROWS_OF_ONE_STAGE = 100
+
+
+def build_summary(
+    fit: Results,
+    alpha: float,
+    method: Method,
+    stages: Stages,
+    baseline: ArrayLike | None,
+    title: str | None,
+) -> Summary:
+    alpha, ensemble = miss_rate(alpha), fit._ensemble
+    shown = _shown_stages(ensemble, stages)
+    with warnings.catch_warnings():
+        # The summary says these things itself.
+        warnings.simplefilter("ignore", LQInferWarning)
+        gains = fit.conf_int(alpha, method)
+        tables = [overview(ensemble, gains, title), *policy_tables(fit, gains, method, stages)]
+        tables += cost_tables(fit, alpha, baseline)
+        if ensemble.stationary:
+            tables.append(stability_table(fit.stability(alpha)))
+    notes = [f"What the intervals mean: {ensemble.meaning}"]
+    if (
+        len(shown) < len(ensemble.gain.estimate)
+        or ensemble.gain.estimate[0].size > _MOST_ROWS_OF_ONE_STAGE
+    ):
+        notes.append(
+            f"Showing {len(shown)} of {len(ensemble.gain.estimate)} stages. "
+            "summary(stages='all') or to_frame() gives every gain."
+        )
+    notes += [remark for table in tables for remark in table.remarks]
+    if ensemble.gain.exact.any():
+        notes.append("An 'exact' entry is fixed by equations that have no noise.")
+    return Summary(tables, [str(finding) for finding in all_findings(ensemble, alpha)], notes)
+
+
+def policy_tables(fit: Results, gains: xr.Dataset, method: Method, stages: Stages) -> list[Table]:
+    """The gains with their intervals `gains`, and any feedforward by the same method."""
+    ensemble = fit._ensemble
+    shown = _shown_stages(ensemble, stages)
+    tables = [_entries("Gains K[t]", ensemble.gain, gains, shown, stages)]
+    if ensemble.policies[..., ensemble.n_states].any():
+        bounds = fit.feedforward_interval(
+            gains.attrs["alpha"], for_entries(fit._method(method), None)
+        )
+        tables.append(_entries("Feedforward k[t]", ensemble.feedforward, bounds, shown, stages))
+    return tables
+
+
+def all_findings(ensemble: PolicyEnsemble, alpha: float) -> list[Finding]:
+    caveat = [ensemble.caveat] if ensemble.caveat else []
+    of_level = mistaken_level(alpha) + few_replicas(len(ensemble.converged) - 1, alpha / 2)
+    return [*caveat, *ensemble.doubts, *of_level]
+
+
+def number(value: SupportsFloat, error: float = 0.0) -> str:
+    """Four significant digits, or more if the error is smaller than they would show."""
+    value = float(value) + 0.0
+    digits = math.log10(abs(value) / error) + 2 if 0 < error < abs(value) < math.inf else 0
+    text = f"{value:.{int(np.clip(digits, 4, 10))}g}"
+    return f"{value:.0f}" if "e+" in text and abs(value) < 1e7 else text
+
+
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def stability_table(found: xr.Dataset) -> Table:
+    width = float(found["upper"] - found["lower"]) / 4
+    rows = [
+        [
+            "Spectral radius of A - BK",
+            *(number(found[k], width) for k in ("estimate", "lower", "upper")),
+        ],
+        ["Replica plants stabilized", f"{float(found['stabilized']):.1%}", "", ""],
+    ]
+    return Table("Closed loop", ["", "estimate", *_bounds_headers(found.attrs["alpha"])], rows)
+
+
+def _shown_stages(ensemble: PolicyEnsemble, stages: Stages) -> list[int]:
+    horizon, per_stage = len(ensemble.gain.estimate), ensemble.gain.estimate[0].size
+    if stages is None and horizon * per_stage > _MOST_ROWS:
+        preferred = list(dict.fromkeys([0, horizon - 1, horizon // 2]))
+        return sorted(preferred[: max(1, _MOST_ROWS // per_stage)])
+    if stages is None or (isinstance(stages, str) and stages == "all"):
+        return list(range(horizon))
+    if not np.size(stages):
+        raise ValueError("stages selects nothing")
+    return [stage_index(t, horizon) for t in np.atleast_1d(stages)]
+
+
+def overview(ensemble: PolicyEnsemble, gains: xr.Dataset, title: str | None) -> Table:
+    horizon, p, d = ensemble.gain.estimate.shape
+    correction = (
+        f"small-sample correction, df {ensemble.resampling.df:,}"
+        if np.isfinite(ensemble.resampling.df)
+        else "uncorrected"
+    )
+    facts = {
+        "Setting": ensemble.setting,
+        "Policy": "u = -K[t] x + k[t]",
+        "Size": f"states {d}, actions {p}, "
+        + ("stationary" if ensemble.stationary else f"horizon {horizon}"),
+        **ensemble.facts,
+        "Intervals": f"{level(gains.attrs['alpha'])} {gains.attrs['method']}; {correction}",
+    }
+    title = "Linear-quadratic policy" if title is None else str(title)
+    return Table(title, None, [list(fact) for fact in facts.items()], 2)
+
+
+def _bounds_headers(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _entries(
+    title: str, sample: ReplicaSample, bounds: xr.Dataset, shown: Sequence[int], asked: Stages
+) -> Table:
+    dims = [str(dim) for dim in bounds["estimate"].dims]
+    labels, lower, upper = (
+        [bounds[dim].values for dim in dims],
+        bounds["lower"].values,
+        bounds["upper"].values,
+    )
+    errors, exact, t = sample.reported_std_err, sample.exact, t_statistics(sample)
+    pvalues = two_sided_pvalues(t, sample.df)
+    places = [(stage, *rest) for stage in shown for rest in np.ndindex(t.shape[1:])]
+    if asked is None and len(places) > _MOST_ROWS_OF_ONE_STAGE:
+        title += f": the first {_MOST_ROWS_OF_ONE_STAGE} entries"
+        places = places[:_MOST_ROWS_OF_ONE_STAGE]
+    rows = []
+    for place in places:
+        estimate, error = sample.estimate[place], errors[place]
+        if sample.unknown[place]:
+            cells = ["unknown", "", "", "", "unbounded", "unbounded"]
+        elif exact[place]:
+            value = number(estimate * (abs(estimate) > sample.resolution[place]))
+            cells = [value, "exact", "", "", value, value]
+        else:
+            test = [
+                f"{t[place]:.2f}" if abs(t[place]) < 1e4 else f"{t[place]:.2g}",
+                f"{pvalues[place]:.3f}",
+            ]
+            ends = [number(lower[place], error), number(upper[place], error)]
+            cells = [number(estimate, error), f"{error:.3g}", *test, *ends]
+        rows.append([*(str(names[k]) for names, k in zip(labels, place, strict=True)), *cells])
+    headers = [*dims, "coef", "std err", "t-stat", "P>|t|", *_bounds_headers(bounds.attrs["alpha"])]
+    return Table(title, headers, rows, len(dims))
+
+
+def cost_tables(fit: Results, alpha: float, baseline: ArrayLike | None) -> list[Table]:
+    ensemble, rows = fit._ensemble, []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LQInferWarning)
+        with suppress(NotAvailableError):
+            optimum = fit.optimal_cost(alpha, "quantile")
+            rows.append(["Optimal cost", *map(number, optimum.values())])
+        with suppress(NotAvailableError):
+            saving = fit.saving(0.0 if baseline is None else baseline, alpha, "quantile")
+            name = "Saving over " + ("u = 0" if baseline is None else "the baseline")
+            rows.append([name, *map(number, saving.values())])
+    elsewhere = set(map(str, all_findings(ensemble, alpha)))
+    said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, LQInferWarning))
+    kinds = {}
+    if not ensemble.has_target:
+        kinds["Excess cost, gains alone"] = False
+    if ensemble.policies[..., ensemble.n_states].any():
+        kinds["Excess cost, with feedforward"] = True
+    for name, feedforward in kinds.items():
+        with suppress(NotAvailableError):
+            loss = loss_of(fit._ensemble, None, feedforward=feedforward)
+            for method, label in (("mixed_chi2", name), ("bootstrap", "  the same, by bootstrap")):
+                rows.append(
+                    [label, number(loss.expected(method)), "0", number(loss.upper(alpha, method))]
+                )
+    headers = ["", "estimate", f"{level(alpha)} lower", f"{level(alpha)} upper"]
+    title = "Expected cost" + ": per step, in the long run" * ensemble.per_step
+    remarks = [text for text in said if text not in elsewhere]
+    return [Table(title, headers, rows, remarks=remarks)] if rows else []

@@ -1,1 +1,0 @@
-"""Labels, tables, plots and pages."""

@@ -1,0 +1,1 @@
+"""One immutable object that labels what the replicas say."""

@@ -1,0 +1,56 @@
+"""Labeled intervals, with the warnings that go with any statement."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from lqinfer.bootstrap.sample import ReplicaSample, flatten
+from lqinfer.inference.critical import few_replicas
+from lqinfer.inference.intervals import IntervalMethod, interval, tail_probability
+from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.results.labels import Coords, entry_names
+from lqinfer.support.types import Array
+from lqinfer.support.validation import miss_rate
+
+
+def announced(ensemble: PolicyEnsemble, tail: float = 0.5) -> PolicyEnsemble:
+    """The ensemble, after warning of whatever undermines a statement with this tail."""
+    for finding in filter(
+        None, [ensemble.caveat, *few_replicas(len(ensemble.converged) - 1, tail)]
+    ):
+        finding.warn()
+    return ensemble
+
+
+def for_entries(
+    method: IntervalMethod, ensemble: PolicyEnsemble | None, mask: Array | None = None
+) -> IntervalMethod:
+    """`method` for an ensemble's gains, or those in `mask`; given None, for any other quantity."""
+    if not hasattr(method, "_for_entries"):
+        return method
+    names = ensemble and entry_names(ensemble)
+    return method._for_entries(
+        names if mask is None else np.array(names)[flatten(mask, 3)].tolist()
+    )
+
+
+def labeled_interval(
+    ensemble: PolicyEnsemble,
+    sample: ReplicaSample,
+    coords: Coords,
+    alpha: float,
+    method: IntervalMethod,
+    alternative: str = "two-sided",
+) -> xr.Dataset:
+    """`estimate`, `lower` and `upper` over `coords`."""
+    alpha = miss_rate(alpha)
+    announced(ensemble, tail_probability(alpha, alternative))
+    lower, upper = interval(sample, alpha, method, alternative)
+    values = {"estimate": np.array(sample.estimate), "lower": lower, "upper": upper}
+    attrs = {"alpha": alpha, "method": type(method).__name__, "alternative": alternative}
+    return xr.Dataset({k: (tuple(coords), v) for k, v in values.items()}, coords, attrs)
+
+
+def numbered(shape: tuple[int, ...]) -> Coords:
+    return {f"dim_{k}": range(size) for k, size in enumerate(shape)}

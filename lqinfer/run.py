@@ -1,0 +1,74 @@
+"""One fit or stream: the settings that it began with, its state, and what that comes to."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.policies.oracle import Iteration, Oracle
+from lqinfer.storage.settings import changed_part, described
+
+_BOOTSTRAP = ("weights", "n_replicas", "correction", "history")
+# The estimator's parameters that shape the replicas, and so cannot change within a stream.
+STATISTICAL = ("oracle", "random_state", *_BOOTSTRAP, *Iteration._fields)
+
+
+class Run:
+    def __init__(self, settings: Mapping[str, Any], seed: int, state: object = None) -> None:
+        self.settings = own = copy.deepcopy({name: settings[name] for name in STATISTICAL})
+        self.oracle: Oracle[Any] = own["oracle"]
+        if isinstance(self.oracle, type) or not isinstance(self.oracle, Oracle):
+            raise ValueError(
+                "oracle must be an ExactOracle, a ZerothOrderOracle or your own Oracle, as in "
+                f"BootstrapPGEstimator(ExactOracle(cost)); got {type(self.oracle).__name__}"
+            )
+        self.bootstrap = Bootstrap(seed=seed, **{name: own[name] for name in _BOOTSTRAP})
+        self.iteration = Iteration(*(own[name] for name in Iteration._fields))
+        self.state, self.announced = state, False
+        self._described = {name: described(value, name) for name, value in own.items()}
+
+    def at(self, state: object) -> Run:
+        """The same run with another state."""
+        run = object.__new__(Run)
+        vars(run).update(vars(self), state=state, announced=False)
+        vars(run).pop("ensemble", None)
+        return run
+
+    def oracle_now(self, latest: object) -> Oracle[Any]:
+        """The run's oracle, with the settings that `latest` may change from call to call."""
+        oracle = self.oracle
+        for name in getattr(oracle, "per_call", ()):
+            if (value := getattr(latest, name, getattr(oracle, name))) is not getattr(oracle, name):
+                oracle = copy.copy(oracle)
+                object.__setattr__(oracle, name, value)
+        return oracle
+
+    @cached_property
+    def ensemble(self) -> PolicyEnsemble:
+        found, weights = self.oracle.policies(self.state), self.bootstrap._multipliers
+        if not isinstance(found, PolicyEnsemble):
+            raise ValueError(
+                f"policies must end in lq.policy_ensemble, not in a {type(found).__name__}"
+            )
+        return replace(
+            found,
+            facts={**found.facts, "Replicas": f"{len(found.replicas) - 1:,}; weights {weights}"},
+            findings=(*found.findings, *weights.findings(found.resampling.n_units)),
+        )
+
+    def require_unchanged(self, settings: Mapping[str, object]) -> None:
+        for name, before in self._described.items():
+            if (now := described(settings[name], name)) != before:
+                raise ValueError(
+                    f"{name}{changed_part(before, now)} has changed since the first batch, and "
+                    "replicas cannot mix settings. Change it back or fit afresh; in Python, "
+                    "with_cost gives a fit another cost without the data"
+                )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Run, (self.settings, self.bootstrap.seed, self.state)

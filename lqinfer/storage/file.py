@@ -1,0 +1,136 @@
+"""The netCDF file: results for anyone to read, a manifest, and the bytes of its arrays."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from functools import partial
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lqinfer import __version__
+from lqinfer.storage import format_1
+from lqinfer.storage.encoding import Decoder, Encoder, Json
+from lqinfer.storage.settings import SettingsEncoder, described
+from lqinfer.support.files import replacing
+from lqinfer.support.types import Array, FilePath
+
+FORMAT_VERSION = 2
+# netCDF-3 takes no variable of 2 GB, so arrays are cut into parts.
+PART_BYTES = 2**30
+
+
+def write(
+    path: FilePath, settings: Mapping[str, object], seed: int, state: object, results: xr.Dataset
+) -> None:
+    of_settings, of_state = SettingsEncoder(), Encoder()
+    of_state.arrays = of_settings.arrays
+    manifest = {
+        "settings": {name: of_settings.encode(value, name) for name, value in settings.items()},
+        "seed": seed,
+        "state": of_state.encode(state),
+    }
+    dataset = results.drop_vars([name for name in results if results[name].nbytes > PART_BYTES])
+    parts = {}
+    for k, array in enumerate(of_state.arrays):
+        raw = array.reshape(-1).view(np.int8)
+        for part, start in enumerate(range(0, len(raw), PART_BYTES)):
+            parts[f"array_{k}_{part}"] = (
+                f"array_{k}_{part}_index",
+                raw[start : start + PART_BYTES],
+            )
+    dataset = dataset.assign(parts).assign_attrs(
+        format="lqinfer",
+        format_version=FORMAT_VERSION,
+        lqinfer_version=__version__,
+        manifest=json.dumps(manifest, allow_nan=False),
+    )
+    dataset.attrs["sha256"] = _checksum(dataset)
+    with replacing(path) as scratch:
+        dataset.to_netcdf(scratch, engine="scipy", format="NETCDF3_64BIT")
+
+
+class StoredFit:
+    """A file of any version. `own` holds the objects that the user has passed back."""
+
+    def __init__(self, path: FilePath, own: Mapping[str, object]) -> None:
+        self._own = {name: value for name, value in own.items() if value is not None}
+        self._dataset = dataset = _open(Path(path).expanduser())
+        old = dataset.attrs["format_version"] == 1
+        if str(dataset.attrs.get("sha256")) != (format_1.checksum if old else _checksum)(dataset):
+            raise ValueError(f"{path} is damaged: its contents do not match its checksum")
+        self._manifest = json.loads(dataset.attrs["manifest"])
+        self._arrays = partial(format_1.array, dataset) if old else self._array
+        if old:
+            self._manifest = format_1.upgraded(self._manifest, self._own)
+        self.seed: int = self._manifest["seed"]
+
+    def settings(self) -> dict[str, Any]:
+        nodes = dict(self._manifest["settings"])
+        if "interval" in self._own:
+            nodes["interval"] = {"own": "interval", "description": None}
+        decoder = Decoder(self._arrays, self._passed_back)
+        settings = {name: decoder.decode(node) for name, node in nodes.items()}
+        for name, value in self._own.items():
+            used = settings[name] if name in settings else getattr(settings["oracle"], name, None)
+            if value is not used and described(value, name) != described(used, name):
+                raise ValueError(f"{name} is not the one that this fit used")
+        return settings | {name: value for name, value in self._own.items() if name in settings}
+
+    def state(self, shared: Mapping[str, object]) -> object:
+        return Decoder(self._arrays, lambda name, _: shared[name]).decode(self._manifest["state"])
+
+    def _passed_back(self, name: str, node: Json) -> object:
+        value = self._own.get(name, getattr(self._own.get("oracle"), name, None))
+        if value is None:
+            raise ValueError(
+                f"this fit used your own {name} ({node['type']}); pass it back, as in "
+                f"load(path, {name}=...)"
+            )
+        if node["description"] not in (None, described(value, name, portable=True)):
+            raise ValueError(f"{name} is not the one that this fit used")
+        return value
+
+    def _array(self, index: int, dtype: str) -> Array:
+        names = (f"array_{index}_{part}" for part in count())
+        parts = [
+            self._dataset[name].values for name in takewhile(self._dataset.__contains__, names)
+        ]
+        raw = np.concatenate([np.empty(0, np.int8), *parts])
+        return raw.view(np.dtype(dtype).newbyteorder("<")).astype(dtype, copy=False)
+
+
+def _open(path: Path) -> xr.Dataset:
+    with path.open("rb") as file:
+        try:
+            # Another engine may have written it: a later version, or a user's copy.
+            engine = "scipy" if file.read(3) == b"CDF" else None
+            file.seek(0)
+            dataset = xr.load_dataset(file if engine else path, engine=engine, decode_times=False)
+        except Exception:  # A damaged header can fail in any way.
+            dataset = xr.Dataset()
+    version = dataset.attrs.get("format_version")
+    if str(dataset.attrs.get("format")) != "lqinfer" or not (
+        isinstance(version, int | np.integer) and version > 0
+    ):
+        raise ValueError(f"{path} is damaged, or is not a file saved by lqinfer")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this lqinfer can read "
+            f"({FORMAT_VERSION}). Upgrade lqinfer"
+        )
+    return dataset
+
+
+def _checksum(dataset: xr.Dataset) -> str:
+    digest = hashlib.sha256(str(dataset.attrs.get("manifest")).encode())
+    for name in sorted(map(str, dataset.data_vars)):
+        values = dataset[name].values
+        digest.update(name.encode())
+        digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).data)
+    return digest.hexdigest()

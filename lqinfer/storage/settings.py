@@ -1,0 +1,104 @@
+"""The encoded form of settings, by which they are saved and compared."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lqinfer.bootstrap.weights import weight_law
+from lqinfer.storage.encoding import Encoder, Json
+from lqinfer.support.storable import StoredForm
+from lqinfer.support.types import Array
+
+# The settings that may be a user's own object, which `load` then takes back by that name.
+OWN = ("oracle", "dynamics", "weights", "interval", "step")
+# A law or a rule is known by what it does, since its attributes may be caches or functions.
+_PROBES = {
+    "weights": ("ppf", np.linspace(0.01, 0.99, 15)),
+    "step": ("sizes", np.r_[1:10, 10 ** np.arange(1, 7.1, 0.25) // 1]),
+}
+_DEEPEST = 5
+
+
+class SettingsEncoder(Encoder):
+    def foreign(self, value: Any, name: str) -> Json:
+        node = described(value, name, portable=True)
+        if name in OWN:
+            return {"own": name, "type": type(value).__name__, "description": node}
+        return node and super().foreign(value, name)
+
+
+def described(value: object, name: str, portable: bool = False) -> Json:
+    """The encoded form of a setting with defaults spelled out, equal wherever the meaning is.
+
+    A `portable` one leaves out what depends on the version of Python.
+    """
+    if name == "weights" and isinstance(value, str):
+        value = weight_law(value)
+    elif name == "initial_gain" and isinstance(value, list | tuple):
+        value = np.asarray(value, dtype=float)
+    if hasattr(value, "_with_defaults"):
+        value = value._with_defaults()
+    return _Describer(portable).encode(value, name)
+
+
+def changed_part(before: Json, now: Json) -> str:
+    """The path, as `set_params` writes it, to where two descriptions differ."""
+    match before, now:
+        case {"tag": tag, "state": old}, {"tag": other, "state": new} if tag == other:
+            name = next(name for name in old if old[name] != new[name])
+            return f"__{name}{changed_part(old[name], new[name])}"
+    return ""
+
+
+class _Describer(Encoder):
+    """Arrays become digests, and a user's object whatever can be learned of it."""
+
+    def __init__(self, portable: bool) -> None:
+        self.portable, self.depth = portable, 0
+
+    def array(self, array: Array) -> Json:
+        numbers = np.ascontiguousarray(array, "<c16" if array.dtype.kind == "c" else "<f8")
+        return [*array.shape, hashlib.sha256(numbers.tobytes()).hexdigest()]
+
+    def tagged(self, value: object, form: StoredForm) -> Json:
+        node = super().tagged(value, form)
+        for name in ("labels", *getattr(value, "per_call", ())):
+            node["state"].pop(name, None)
+        return node
+
+    def foreign(self, value: Any, name: str) -> Json:
+        if isinstance(value, np.random.Generator | np.random.RandomState | np.random.SeedSequence):
+            return None
+        if name in _PROBES and hasattr(value, _PROBES[name][0]):
+            method, points = _PROBES[name]
+            with suppress(LookupError):  # A rule that reads a table may end early.
+                outputs = np.ravel(getattr(value, method)(points.copy()))
+                raw = not getattr(value, "standardize", True)
+                return {"described": [raw, *(f"{output:.9g}" for output in outputs)]}
+        self.depth += 1
+        parts = self._parts(value) if self.depth < _DEEPEST else {}
+        node = {"described": [type(value).__name__, self.encode(dict(sorted(parts.items())))]}
+        self.depth -= 1
+        return node
+
+    def _parts(self, value: Any) -> dict[str, object]:
+        if inspect.isfunction(value):
+            code = value.__code__
+            body = () if self.portable else (code.co_code.hex(), code.co_consts, code.co_names)
+            cells = inspect.getclosurevars(value).nonlocals
+            return {"name": value.__name__, "body": body, "defaults": value.__defaults__, **cells}
+        if isinstance(value, partial):
+            return {"call": (value.func, value.args, value.keywords)}
+        if inspect.isclass(value) or inspect.ismodule(value) or inspect.isroutine(value):
+            return {"name": getattr(value, "__name__", None)}
+        slots = getattr(value, "_fields", None) or getattr(value, "__slots__", ())
+        held = {k: getattr(value, k, None) for k in slots} | getattr(value, "__dict__", {})
+        skipped = getattr(value, "per_call", ())
+        # As in scikit-learn, a name that starts or ends with an underscore is no setting.
+        return {k: v for k, v in held.items() if k == k.strip("_") and k not in skipped}

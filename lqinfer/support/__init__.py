@@ -1,0 +1,1 @@
+"""What every layer needs: argument checks, labels, files, threads and saved forms."""

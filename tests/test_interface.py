@@ -1,0 +1,52 @@
+"""What has been released stays, and everything public is documented."""
+
+import inspect
+import json
+
+import pytest
+
+from tests.interface import interface, public_objects
+from tests.saved_streams import FIXTURES
+
+RELEASED = json.loads((FIXTURES / "released_interface.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def now():
+    return interface()
+
+
+def test_released_calls_still_work(now):
+    for name, before in RELEASED["names"].items():
+        after = now["names"][name]
+        positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert after[: len(positional)] == positional, name
+        defaults = {key: default for key, _, default in after}
+        assert all(defaults[key] == default for key, _, default in before), name
+        assert all(p[2] or "VAR" in p[1] for p in after if p[0] not in {q[0] for q in before}), name
+
+
+def test_released_flags_are_still_taken(now):
+    for command, flags in RELEASED["flags"].items():
+        assert set(flags) <= set(now["flags"][command])
+
+
+def test_public_callables_have_numpydoc_docstrings():
+    """A step of a protocol, or of SciPy's and statsmodels' interfaces, is shown by its class."""
+    lacking = []
+    shown_by_class = ("Model", "Oracle", "Summary", "MixedChiSquare", "Exponential", "FoldedNormal")
+    for name, value in public_objects().items():
+        text = inspect.getdoc(value) or ""
+        if not callable(value) or (text and text.startswith("See `")):
+            continue
+        needed = {"Examples"}
+        is_error = inspect.isclass(value) and issubclass(value, Exception)
+        if is_error or ("." in name and name.split(".")[0] in shown_by_class):
+            needed = set()
+        elif inspect.isfunction(value):
+            signature = inspect.signature(value)
+            needed |= {"Parameters"} if signature.parameters.keys() - {"self"} else set()
+            needed |= {"Returns"} if signature.return_annotation != "None" else set()
+        lacking += [(name, part) for part in needed if f"{part}\n---" not in text]
+        lacking += [(name, "any")] * (not text)
+    assert not lacking
