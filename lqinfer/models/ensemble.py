@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from lqinfer.bootstrap.scheme import Resampling
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
+from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.policy import Randomness
 from lqinfer.exceptions import Finding
 from lqinfer.records.rows import Transitions
@@ -67,6 +68,12 @@ class PlantEnsemble:
     findings: Sequence[Finding] = ()
     # The rest is for the package's own models; `PolicyEnsemble` explains the last two.
     _residuals: Transitions | None = None
+    # Without a filter, readings are exact and any further states are past values.
+    _filter: KalmanFilter | None = None
+    _lags: int = 1
+    _delay: int = 0
+    # (1 + replicas, stages, lags - 1, n, disturbances): the effects of w[t-k] - w[t].
+    _E_past: Array | None = None
     _first_state_note: str = ""
     _unvisited: Mapping[int, Array] = field(default_factory=dict)
     _resolution: Array | float = 0.0

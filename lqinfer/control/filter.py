@@ -1,0 +1,23 @@
+"""The filter that turns readings into the state on which a gain acts."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from lqinfer.support.types import Array, Index
+
+
+class KalmanFilter(NamedTuple):
+    """For a batch of plants x[t+1] = A x + B u + c + L e, read as y = [I 0] x + e.
+
+    x is the state as predicted before the reading, and a gain acts on x + M e. The true noise-free
+    readings lie around the first entries of that, with the covariance `error_cov`.
+    """
+
+    predictor_gain: Array
+    correction_gain: Array
+    innovation_cov: Array
+    error_cov: Array
+
+    def take(self, replicas: Index) -> KalmanFilter:
+        return KalmanFilter(*(array[replicas] for array in self))
