@@ -37,6 +37,8 @@ from .oracles import ExactOracle as ExactOracle
 from .oracles import ZerothOrderOracle as ZerothOrderOracle
 from .policies.ensemble import policy_ensemble as policy_ensemble
 from .policies.oracle import Oracle as Oracle
+from .render.model_plots import plot_step_response as plot_step_response
+from .render.model_plots import plot_validation as plot_validation
 from .render.plots import plot_convergence as plot_convergence
 from .render.plots import plot_excess_cost as plot_excess_cost
 from .render.plots import plot_gains as plot_gains

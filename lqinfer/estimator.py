@@ -286,6 +286,9 @@ class BootstrapPGEstimator(BaseEstimator):
     function_interval = _delegated(Results.function_interval)
     dynamics_interval = _delegated(Results.dynamics_interval)
     stability = _delegated(Results.stability)
+    validate = _delegated(Results.validate)
+    score = _delegated(Results.score)
+    step_response = _delegated(Results.step_response)
     statistic = _delegated(Results.statistic)
 
     def summary(
@@ -356,7 +359,9 @@ class BootstrapPGEstimator(BaseEstimator):
         ]
         return pd.DataFrame(rows, columns=["check", "problem", "advice"])
 
-    def report(self, path: FilePath, alpha: float = 0.05) -> None:
+    def report(
+        self, path: FilePath, alpha: float = 0.05, *, validation: Trajectories | None = None
+    ) -> None:
         """Write one self-contained HTML page: the policy, how far to trust it, and what to do.
 
         Parameters
@@ -364,6 +369,8 @@ class BootstrapPGEstimator(BaseEstimator):
         path : path
         alpha : float
             The miss rate.
+        validation : Trajectories, optional
+            Held-out logs to draw the model's simulation over; by default, the first rows fitted.
 
         Examples
         --------
@@ -375,7 +382,7 @@ class BootstrapPGEstimator(BaseEstimator):
         """
         from lqinfer.render.page import render_page
 
-        page = render_page(self.get_results(), alpha)
+        page = render_page(self.get_results(), alpha, validation)
         with replacing(path) as scratch:
             scratch.write_text(page, encoding="utf-8")
 

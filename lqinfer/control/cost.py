@@ -9,11 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.support.labels import PositionalArguments
-from lqinfer.support.storable import storable
+from lqinfer.support.storable import FORMS_BY_KIND, storable
 from lqinfer.support.types import Array
-from lqinfer.support.validation import matrices, positive, semidefinite, shaped, whole_number
-
-_PARAMETERS = ("Q", "R", "horizon", "Q_terminal", "N", "discount", "x_target", "u_target")
+from lqinfer.support.validation import (
+    flag,
+    matrices,
+    positive,
+    semidefinite,
+    shaped,
+    symmetric,
+    whole_number,
+)
 
 
 class StageCosts(NamedTuple):
@@ -27,6 +33,7 @@ class StageCosts(NamedTuple):
     u_target: Array
     discount: float
     horizon: int | None
+    indefinite: bool = False
 
     def padded(self, n_states: int) -> StageCosts:
         """The same cost on a longer state, whose added entries cost nothing."""
@@ -78,7 +85,16 @@ class StageCosts(NamedTuple):
 
 
 @storable(
-    "quadratic_cost", "Q", "R", "horizon", "Q_terminal", "N", "discount", "x_target", "u_target"
+    "quadratic_cost",
+    "Q",
+    "R",
+    "horizon",
+    "Q_terminal",
+    "N",
+    "discount",
+    "x_target",
+    "u_target",
+    "indefinite",
 )
 class QuadraticCost(PositionalArguments):
     """The cost sum_t discount^t (x'Qx + u'Ru + 2 x'Nu) + discount^T x'Q_terminal x.
@@ -99,6 +115,9 @@ class QuadraticCost(PositionalArguments):
     discount : float in (0, 1]
     x_target, u_target : array, optional
         Set points: (d,) or (T + 1, d), and (p,) or (T, p).
+    indefinite : bool
+        Admit weights that are not semidefinite, as in -signal x position. The problem is then
+        refused only if it has no minimum, that is, if R + B'PB is not positive at some stage.
 
     Examples
     --------
@@ -117,13 +136,15 @@ class QuadraticCost(PositionalArguments):
         discount: float = 1.0,
         x_target: ArrayLike | None = None,
         u_target: ArrayLike | None = None,
+        indefinite: bool = False,
     ) -> None:
+        self.indefinite = flag(indefinite, "indefinite")
         self.horizon = None if horizon is None else whole_number(horizon, "horizon")
         self.discount = positive(discount, "discount")
         if self.discount > 1:
             raise ValueError(f"discount must lie in (0, 1]; got {discount!r}")
-        self.Q = semidefinite(self._staged(Q, "Q"), "Q")
-        self.R = semidefinite(self._staged(R, "R"), "R")
+        self.Q = self._weight(self._staged(Q, "Q"), "Q")
+        self.R = self._weight(self._staged(R, "R"), "R")
         self.Q_terminal = self._terminal(Q_terminal)
         self.N = None if N is None else self._cross_term(N)
         self.x_target = self._target(x_target, "x_target", self.n_states, extra=1)
@@ -163,7 +184,7 @@ class QuadraticCost(PositionalArguments):
         >>> cost.get_params()["horizon"]
         5
         """
-        return {name: getattr(self, name) for name in _PARAMETERS}
+        return {name: getattr(self, name) for name in FORMS_BY_KIND[QuadraticCost].fields}
 
     def set_params(self, **params: Any) -> QuadraticCost:
         """Change arguments in place. A refused change leaves the cost as it was.
@@ -182,7 +203,7 @@ class QuadraticCost(PositionalArguments):
         >>> cost.set_params(horizon=9).horizon
         9
         """
-        if unknown := sorted(set(params) - set(_PARAMETERS)):
+        if unknown := sorted(set(params) - set(self.get_params())):
             raise ValueError(f"QuadraticCost has no parameter {unknown[0]!r}")
         changed = QuadraticCost(**{**self.get_params(), **params})
         changed._labels |= {name: kept for name, kept in self._labels.items() if name not in params}
@@ -196,6 +217,11 @@ class QuadraticCost(PositionalArguments):
         discount = f", discount={self.discount:g}" if self.discount < 1 else ""
         size = f"{self.n_states} states, {self.n_actions} actions"
         return f"QuadraticCost({size}, horizon={self.horizon}{discount})"
+
+    def _weight(self, array: Array, name: str) -> Array:
+        if self.indefinite:
+            return symmetric(array, name)
+        return semidefinite(array, name, advice=". If that is meant, pass indefinite=True")
 
     def _staged(self, value: ArrayLike, name: str) -> Array:
         array = matrices(value, name)
@@ -213,7 +239,7 @@ class QuadraticCost(PositionalArguments):
         terminal = matrices(value, "Q_terminal")
         if terminal.shape != self.Q.shape[-2:]:
             raise ValueError(f"Q_terminal must be {self.Q.shape[-2:]}, not {terminal.shape}")
-        return semidefinite(terminal, "Q_terminal")
+        return self._weight(terminal, "Q_terminal")
 
     def _cross_term(self, value: ArrayLike) -> Array:
         N = self._staged(value, "N")
@@ -224,7 +250,7 @@ class QuadraticCost(PositionalArguments):
         joint = np.empty((*stages, d + p, d + p))
         joint[..., :d, :d], joint[..., d:, d:] = self.Q, self.R
         joint[..., :d, d:], joint[..., d:, :d] = N, N.mT
-        semidefinite(joint, "with the cross term N, [[Q, N], [N', R]]")
+        self._weight(joint, "with the cross term N, [[Q, N], [N', R]]")
         return N
 
     def _target(self, value: ArrayLike | None, name: str, size: int, extra: int) -> Array | None:
@@ -256,6 +282,7 @@ def stage_costs(cost: QuadraticCost) -> StageCosts:
         u_target=stages(cost.u_target, p),
         discount=cost.discount,
         horizon=cost.horizon,
+        indefinite=cost.indefinite,
     )
 
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.control.cost import StageCosts
-from lqinfer.support.labels import PositionalArguments, labels
+from lqinfer.control.cost import QuadraticCost, StageCosts, stage_costs
+from lqinfer.control.filter import KalmanFilter
+from lqinfer.support.labels import PositionalArguments, labels, require_same_order
 from lqinfer.support.resources import optional_import
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array, Index
@@ -141,7 +142,7 @@ class LinearDynamics(PositionalArguments):
         >>> LinearDynamics(0.9, 1).to_control(0.1).dt
         0.1
         """
-        return _state_space(self.A, self.B, dt, None, None)
+        return _state_space(self.A, self.B, dt, None, None, self.n_states)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.n_states} states, {self.n_actions} actions)"
@@ -151,7 +152,16 @@ Dynamics = LinearDynamics | StateSpace
 
 
 @storable(
-    "fitted_dynamics", "A", "B", "drift=_drift", "noise_cov", "disturbance_mean", "names=_names"
+    "fitted_dynamics",
+    "A",
+    "B",
+    "drift=_drift",
+    "noise_cov",
+    "disturbance_mean",
+    "names=_names",
+    "n_logged_states",
+    "period",
+    "filter",
 )
 class FittedDynamics(LinearDynamics):
     """Dynamics x[t+1] = A x + B u + E (w - disturbance_mean) + intercept + noise, from logs.
@@ -163,6 +173,14 @@ class FittedDynamics(LinearDynamics):
     disturbance_mean : array
         The logged mean of the measured disturbances w.
     state_names, action_names, disturbance_names : tuple of str
+    n_logged_states : int
+        How many of the first states were logged. The rest are past values, or hidden.
+    period : float or None
+        The sample time, if the logs gave one.
+    filter : named tuple or None
+        Where readings y are noisy, the noise is L e with y = [I 0] x + e. This holds L as
+        `predictor_gain`, the `innovation_cov` of e, the `correction_gain` M for which the gains act
+        on x + M e, and the `error_cov` of the true readings around that.
 
     Examples
     --------
@@ -182,10 +200,15 @@ class FittedDynamics(LinearDynamics):
         noise_cov: Array,
         disturbance_mean: Array,
         names: Sequence[tuple[str, ...]],
+        *,
+        n_logged_states: int | None = None,
+        period: float | None = None,
+        filter: KalmanFilter | None = None,
     ) -> None:
         super().__init__(A, B, drift[..., 0])
         self.E, self.noise_cov = drift[..., 1:].copy(), noise_cov.copy()
-        self.disturbance_mean = disturbance_mean.copy()
+        self.disturbance_mean, self.period, self.filter = disturbance_mean.copy(), period, filter
+        self.n_logged_states = n_logged_states or self.n_states
         self.state_names, self.action_names, self.disturbance_names = names
         self._labels = {"the fitted model": (names[:2], "xu")}
 
@@ -207,7 +230,7 @@ class FittedDynamics(LinearDynamics):
         Parameters
         ----------
         dt : float, optional
-            The sample time.
+            The sample time; by default that of the logs, if known.
 
         Returns
         -------
@@ -224,7 +247,9 @@ class FittedDynamics(LinearDynamics):
         """
         inputs = self.action_names + self.disturbance_names
         B = np.concatenate([self.B, self.E], axis=-1)
-        return _state_space(self.A, B, dt, self.state_names, inputs)
+        period = self.period if dt is True and self.period else dt
+        n_outputs = self.n_logged_states if self.filter else self.n_states
+        return _state_space(self.A, B, period, self.state_names, inputs, n_outputs)
 
 
 def _own_labels(names: Sequence[str]) -> tuple[str, ...]:
@@ -233,7 +258,12 @@ def _own_labels(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _state_space(
-    A: Array, B: Array, dt: float | bool, states: Sequence[str] | None, inputs: Sequence[str] | None
+    A: Array,
+    B: Array,
+    dt: float | bool,
+    states: Sequence[str] | None,
+    inputs: Sequence[str] | None,
+    n_outputs: int,
 ) -> Any:
     if A.ndim == 3 or B.ndim == 3:
         raise ValueError("python-control has no time-varying state-space system")
@@ -246,13 +276,23 @@ def _state_space(
     d, p = B.shape
     x, u = signals(states, d, "x"), signals(inputs, p, "u")
     period = dt if dt is True else positive(dt, "dt")
-    return control.ss(A, B, np.eye(d), np.zeros((d, p)), period, states=x, outputs=x, inputs=u)
+    return control.ss(
+        A, B, np.eye(n_outputs, d), 0, period, states=x, outputs=x[:n_outputs], inputs=u
+    )
 
 
 def as_dynamics(dynamics: Dynamics) -> LinearDynamics:
     if isinstance(dynamics, LinearDynamics):
         return dynamics
     return LinearDynamics.from_control(dynamics)
+
+
+def cost_for(dynamics: Dynamics, cost: QuadraticCost) -> StageCosts:
+    """The cost on all of a plant's states. For a fitted one, Q may cover just those logged."""
+    known, stages = as_dynamics(dynamics), stage_costs(cost)
+    require_same_order(known, cost)
+    short = cost.n_states == getattr(known, "n_logged_states", None)
+    return stages.padded(known.n_states) if short else stages
 
 
 def as_plant(dynamics: Dynamics, cost: StageCosts) -> Plants:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from lqinfer.support.storable import storable
 from lqinfer.support.types import Array, Index
 
 
+@storable("kalman_filter", "predictor_gain", "correction_gain", "innovation_cov", "error_cov")
 class KalmanFilter(NamedTuple):
     """For a batch of plants x[t+1] = A x + B u + c + L e, read as y = [I 0] x + e.
 

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.control.cost import QuadraticCost, StageCosts, at, stage_costs
-from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics, as_plant
+from lqinfer.control.cost import QuadraticCost, StageCosts, at
+from lqinfer.control.dynamics import Dynamics, Plants, as_plant, cost_for
 from lqinfer.control.linalg import lyapunov, solve_each, spectral_radius, square_root
 from lqinfer.control.riccati import action_curvatures, policy_values
-from lqinfer.support.labels import require_same_order
 from lqinfer.support.types import Array, Index
 from lqinfer.support.validation import semidefinite, shaped
 
@@ -173,9 +172,8 @@ def _problem(
     cov: ArrayLike,
     noise: ArrayLike,
 ) -> tuple[Plants, StageCosts, Array, Randomness]:
-    require_same_order(as_dynamics(dynamics), cost)
-    stages = stage_costs(cost)
-    d = cost.n_states
+    stages = cost_for(dynamics, cost)
+    d = len(stages.terminal)
     randomness = Randomness(
         shaped(mean, "initial_mean", (d,))[None],
         covariance(cov, "initial_cov", d)[None],

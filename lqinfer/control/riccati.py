@@ -8,11 +8,10 @@ import numpy as np
 
 from lqinfer.compiled.riccati import Workspace, sweep
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles, to_tiles
-from lqinfer.control.cost import QuadraticCost, StageCosts, stage_costs
-from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics, as_plant
+from lqinfer.control.cost import QuadraticCost, StageCosts, at
+from lqinfer.control.dynamics import Dynamics, Plants, as_plant, cost_for
 from lqinfer.control.linalg import unit_diagonal
 from lqinfer.control.stationary import stationary_values
-from lqinfer.support.labels import require_same_order
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
 
@@ -51,7 +50,8 @@ def solve_riccati(dynamics: Dynamics, cost: QuadraticCost) -> RiccatiSolution:
     ----------
     dynamics : LinearDynamics or discrete python-control system
     cost : QuadraticCost
-        With `horizon=None` the answer is the stabilizing stationary gain, and T is 1.
+        With `horizon=None` the answer is the stabilizing stationary gain, and T is 1. For a
+        fitted model with past values or hidden states, Q may cover just the logged ones.
 
     Returns
     -------
@@ -69,10 +69,9 @@ def solve_riccati(dynamics: Dynamics, cost: QuadraticCost) -> RiccatiSolution:
     >>> lq.solve_riccati(lq.LinearDynamics(2, 1), cost).gain.round(6)
     array([[[1.5]]])
     """
-    require_same_order(as_dynamics(dynamics), cost)
-    stages = stage_costs(cost)
+    stages = cost_for(dynamics, cost)
     policy, values = optimal_policies(as_plant(dynamics, stages), stages)
-    d = cost.n_states
+    d = len(stages.terminal)
     return RiccatiSolution(policy[0, ..., :d].copy(), 0.0 - policy[0, ..., d], values.copy())
 
 
@@ -98,6 +97,9 @@ def optimal_policies(plants: Plants, cost: StageCosts) -> tuple[Array, Array]:
         if start == 0:
             values = swept[:, :d, :d]
             _check_optimum(plants, cost, values, policies[0])
+        if cost.indefinite:
+            own = policies[start : start + group]
+            own[~_has_minimum(part, cost, own[..., :d], terminal[:, :d, :d])] = np.nan
     return policies, values
 
 
@@ -122,11 +124,29 @@ def _sweep(
     return values
 
 
+def _has_minimum(plants: Plants, cost: StageCosts, gains: Array, P: Array) -> Array:
+    """For each plant, whether every M[t] is positive, so that its gains are no saddle point."""
+    positive = np.ones(len(gains), dtype=bool)
+    with np.errstate(all="ignore"):
+        for t in reversed(range(gains.shape[1])):
+            A, B = (at(matrix.swapaxes(0, 1), t) for matrix in plants[:2])
+            M = at(cost.R, t) + cost.discount * B.mT @ P @ B
+            positive &= np.linalg.eigvalsh(np.where(np.isfinite(M), M, 0))[:, 0] > 0
+            P = at(cost.Q, t) + cost.discount * A.mT @ P @ A - gains[:, t].mT @ M @ gains[:, t]
+    return positive
+
+
 def _check_optimum(plants: Plants, cost: StageCosts, values: Array, policy: Array) -> None:
     with np.errstate(all="ignore"):
         curvature = action_curvatures(plants.B[0], cost, values)
     finite = np.isfinite(curvature).all(axis=(1, 2))
     lowest = np.linalg.eigvalsh(unit_diagonal(curvature[finite])[0])[:, 0]
+    if cost.indefinite and (lowest < 1e-14).any():
+        raise ValueError(
+            f"R + B'PB is not positive at stage {np.flatnonzero(finite)[lowest < 1e-14][-1]}, "
+            "so the cost has no minimum: ever larger actions would pay. Raise R, or the weight "
+            "on what the actions move"
+        )
     if (lowest < 1e-14).any():
         t = np.flatnonzero(finite)[lowest < 1e-14][-1]
         raise ValueError(
@@ -136,9 +156,10 @@ def _check_optimum(plants: Plants, cost: StageCosts, values: Array, policy: Arra
     if finite.all() and np.isfinite(policy).all():
         return
     if cost.horizon is None:
+        flaw = "the cost has no minimum" if cost.indefinite else "R + B'PB is singular"
         raise ValueError(
-            "there is no stationary gain: the actions cannot stabilize the plant, or R + B'PB is "
-            "singular. Use a finite horizon, a discount, or a larger R"
+            f"there is no stationary gain: the actions cannot stabilize the plant, or {flaw}. "
+            "Use a finite horizon, a discount, or a larger R"
         )
     raise ValueError(
         "the cost-to-go overflows: the actions cannot reach an unstable mode. Shorten the horizon"

@@ -9,16 +9,21 @@ from scipy import stats
 
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.dynamics import FittedDynamics, Plants
+from lqinfer.control.filter import KalmanFilter
+from lqinfer.control.filtered_loop import FilteredLoop, filtered_loop, unseen_cost
+from lqinfer.control.policy import Randomness, expected_costs
 from lqinfer.exceptions import CoverageWarning, ModelWarning, warn
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.policies.on_plants import PoliciesOnPlants
-from lqinfer.records.rows import Transitions
-from lqinfer.support.types import Array
+from lqinfer.records.rows import Rows, Transitions
+from lqinfer.support.types import Array, Index
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FittedPolicies(PoliciesOnPlants):
     ensemble: PlantEnsemble
+    period: float | None = None
+    first_rows: Rows | None = None
 
     @property
     def n_logged_states(self) -> int:
@@ -27,7 +32,13 @@ class FittedPolicies(PoliciesOnPlants):
     def dynamics(self, replica: int = 0) -> FittedDynamics:
         stages = slice(None) if np.ndim(self.ensemble.A) == 4 else 0
         A, B, drift, noise = (m[replica, stages] for m in (*self.plants, self.randomness.noise))
-        return FittedDynamics(A, B, drift, noise, self.disturbance_mean, self.names)
+        filter = self.ensemble._filter and KalmanFilter(
+            *(m[replica].copy() for m in self.ensemble._filter)
+        )
+        model = (A, B, drift, noise, self.disturbance_mean, self.names)
+        return FittedDynamics(
+            *model, n_logged_states=self.n_logged_states, period=self.period, filter=filter
+        )
 
     def fitted_plants(self) -> Plants:
         return self.plants
@@ -35,6 +46,51 @@ class FittedPolicies(PoliciesOnPlants):
     def residuals(self) -> Transitions:
         kept = self.ensemble._residuals
         return self.refuse("residuals", "the model keeps none") if kept is None else kept
+
+    def closed_loops(self) -> Array:
+        if self.ensemble._filter is None:
+            return super().closed_loops()
+        loop = self._loop(slice(None), [0], self.policies[:1])
+        return loop.plants.A[:, 0] - loop.plants.B[:, 0] @ self.gain.estimate[0] @ loop.estimate
+
+    def excess_draws(self, initial_state: Array | None, feedforward: bool) -> Array | None:
+        """With a filter, its error counts too: each replica's controller runs the fitted plant."""
+        if self.ensemble._filter is None:
+            return None
+        policies = np.array(self.policies)
+        if not feedforward:
+            policies[..., self.n_states :] = policies[:1, ..., self.n_states :]
+        costs = self._costs(policies, initial_state, on_estimate=True)
+        if not np.isfinite(costs[0]):
+            self.refuse("an excess cost", "the fitted policy's own cost is infinite")
+        return np.abs(costs[1:] - costs[0]) * self.resampling.widening**2
+
+    def _costs_on(
+        self, replicas: Array, policies: Array, designed_on: Index | None, randomness: Randomness
+    ) -> Array:
+        if self.ensemble._filter is None:
+            return super()._costs_on(replicas, policies, designed_on, randomness)
+        loop, own = (
+            self._loop(replicas, designed_on, policies),
+            self.ensemble._filter.take(replicas),
+        )
+        cost = self.cost.padded(loop.plants.A.shape[-1])
+        seen = expected_costs(
+            loop.plants,
+            cost,
+            loop.policies(policies),
+            loop.randomness(randomness, own.innovation_cov),
+        )
+        return seen + unseen_cost(self.cost, own.error_cov)
+
+    def _loop(self, replicas: Index, designed_on: Index | None, policies: Array) -> FilteredLoop:
+        filters, d = self.ensemble._observer, self.n_logged_states
+        own = [0] if designed_on is None else designed_on
+        model, used = self.plants.take(own), filters.take(own)
+        if designed_on is None and not policies[..., d : self.n_states].any():
+            # Another policy that needs no hidden state acts on the raw readings.
+            used = used._replace(correction_gain=np.eye(self.n_states, d)[None])
+        return filtered_loop(self.plants.take(replicas), filters.take(replicas), model, used)
 
     def optimal_cost(self, initial_state: Array | None) -> ReplicaSample:
         raw = super().optimal_cost(initial_state)

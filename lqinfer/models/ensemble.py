@@ -13,6 +13,7 @@ from lqinfer.bootstrap.scheme import Resampling
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
+from lqinfer.control.filtered_loop import exact_readings
 from lqinfer.control.policy import Randomness
 from lqinfer.exceptions import Finding
 from lqinfer.records.rows import Transitions
@@ -114,6 +115,12 @@ class PlantEnsemble:
         noise = self._broadcast("noise_cov", *np.shape(self.A)).reshape(size, -1, n, n)
         start = self._broadcast("initial_mean", size, n), self._broadcast("initial_cov", size, n, n)
         return Randomness(*start, noise)
+
+    @cached_property
+    def _observer(self) -> KalmanFilter:
+        """The filter that gives the state from the readings, for any model."""
+        d = self.n_states - len(self.extra_states)
+        return self._filter or exact_readings(self._batch, self._randomness.noise, d)
 
     def _broadcast(self, name: str, *shape: int) -> Array:
         value = np.asarray(getattr(self, name), dtype=float)

@@ -13,7 +13,7 @@ from lqinfer.control.policy import Curvature, Randomness, curvature_at_optimum, 
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.simulators.base import Simulator
-from lqinfer.support.types import Array
+from lqinfer.support.types import Array, Index
 
 _REPLICAS_AT_ONCE = 256
 
@@ -37,7 +37,7 @@ class PoliciesOnPlants(PolicyEnsemble):
     ) -> ReplicaSample:
         if simulator is not None:
             raise ValueError("simulator is only for fits from costs alone; this fit has a model")
-        theirs = self._costs(policy[None], initial_state)
+        theirs = self._costs(policy[None], initial_state, ours=False)
         ours = self._costs(self.policies[:1], initial_state)
         with np.errstate(invalid="ignore"):
             sample = self._finite(theirs - ours, "a saving")
@@ -49,6 +49,17 @@ class PoliciesOnPlants(PolicyEnsemble):
         """`theirs` is the other policy's cost on each plant. A known plant needs no correction."""
         return raw
 
+    def closed_loops(self) -> Array:
+        """Each replica's plant under the estimate's first gain."""
+        A, B, _ = self.fitted_plants()
+        if A.shape[1] > 1:
+            self.refuse("a spectral radius", "the dynamics are time-varying")
+        return A[:, 0] - B[:, 0] @ self.gain.estimate[0]
+
+    def excess_draws(self, initial_state: Array | None, feedforward: bool) -> Array | None:
+        """Each replica's excess cost, where the curvature in the gains does not tell all of it."""
+        return None
+
     def _optima(self) -> Array:
         return self.policies
 
@@ -59,20 +70,29 @@ class PoliciesOnPlants(PolicyEnsemble):
         return Randomness(np.broadcast_to(initial_state, mean.shape), 0 * cov, noise)
 
     def _costs(
-        self, policies: Array, initial_state: Array | None, on_estimate: bool = False
+        self,
+        policies: Array,
+        initial_state: Array | None,
+        on_estimate: bool = False,
+        ours: bool = True,
     ) -> Array:
         """The cost of one policy or each replica's, on each replica's plant or the estimate's."""
         randomness, costs = self._starting(initial_state), []
         for start in range(0, len(self.converged), _REPLICAS_AT_ONCE):
             part = slice(start, start + _REPLICAS_AT_ONCE)
             replicas = self.converged[part] * (not on_estimate)
-            own = policies if len(policies) == 1 else policies[part]
+            own = slice(1) if len(policies) == 1 else part
+            designed_on = self.converged[own] if ours else None
             costs.append(
-                expected_costs(
-                    self.plants.take(replicas), self.cost, own, randomness.take(replicas)
-                )
+                self._costs_on(replicas, policies[own], designed_on, randomness.take(replicas))
             )
         return np.concatenate(costs)
+
+    def _costs_on(
+        self, replicas: Array, policies: Array, designed_on: Index | None, randomness: Randomness
+    ) -> Array:
+        """On the plants of `replicas`, of policies made for those of `designed_on`, if any."""
+        return expected_costs(self.plants.take(replicas), self.cost, policies, randomness)
 
     def _finite(self, values: Array, what: str) -> ReplicaSample:
         if unstable := np.count_nonzero(~np.isfinite(values)):

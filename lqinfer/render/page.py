@@ -10,13 +10,18 @@ from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from lqinfer.control.cost import StageCosts
+from lqinfer.control.linalg import spectral_radius
+from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import LQInferWarning, NotAvailableError
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.records.rows import Names
 from lqinfer.render import plots
+from lqinfer.render.model_plots import draw_validation, plot_step_response
 from lqinfer.render.summary import (
     all_findings,
     cost_tables,
@@ -28,23 +33,30 @@ from lqinfer.render.summary import (
 )
 from lqinfer.render.tables import Table, template
 from lqinfer.results.results import Results
+from lqinfer.results.validation import validation
 from lqinfer.support.validation import miss_rate
 
 Part = TypeVar("Part")
 _MOST_ENTRIES = 5000
 
 
-def render_page(results: Results, alpha: float) -> str:
+def render_page(results: Results, alpha: float, data: Trajectories | None = None) -> str:
     ensemble, alpha = results._ensemble, miss_rate(alpha)
     with warnings.catch_warnings():
         # The page says these things itself.
         warnings.simplefilter("ignore", LQInferWarning)
         gains = results.conf_int(alpha)
         listable = gains["estimate"].size <= _MOST_ENTRIES and gains.sizes["t"] > 1
+        checked = _simulation(ensemble, data, alpha)
         return template("page.html").render(
             fit=ensemble,
             level=level(alpha),
             findings=all_findings(ensemble, alpha),
+            validation=checked
+            and checked.attrs | {"given": data is not None, "rows": checked.sizes["row"]},
+            validation_plot=checked and _png(draw_validation, checked),
+            response_plot=_available(_response_plot, results, alpha),
+            filtered=isinstance(ensemble, FittedPolicies) and ensemble.ensemble._filter is not None,
             laws=_laws(ensemble),
             gains_plot=_png(plots.plot_gains, results, alpha),
             policy=policy_tables(results, gains, None, None),
@@ -58,6 +70,30 @@ def render_page(results: Results, alpha: float) -> str:
             overview=overview(ensemble, gains, None),
             objective=ensemble.cost and _objective(ensemble.cost, ensemble.names),
         )
+
+
+def _simulation(
+    ensemble: PolicyEnsemble, data: Trajectories | None, alpha: float
+) -> xr.Dataset | None:
+    """A plant that is not stable cannot be run on its actions for long, so it is forecast."""
+    try:
+        A = ensemble.fitted_plants().A[0]
+        drifts = len(A) == 1 and spectral_radius(A[0]) > 1.002
+        with suppress(ValueError):
+            return validation(ensemble, data, "auto", 10 if drifts else None, alpha)
+        return validation(ensemble, data, "auto", None, alpha)
+    except ValueError:
+        if data is not None:
+            raise
+        return None
+
+
+def _response_plot(results: Results, alpha: float) -> str:
+    """Over about four of the slowest time constants; for an unstable plant, over a few steps."""
+    A = results._ensemble.fitted_plants().A[0]
+    radius = float(spectral_radius(A[0]))
+    steps = len(A) if len(A) > 1 else int(np.clip(4 / max(abs(1 - radius), 1e-3), 10, 1000))
+    return _png(plot_step_response, results, steps, alpha)
 
 
 def _available(part: Callable[..., Part], *arguments: object) -> Part | None:

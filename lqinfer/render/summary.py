@@ -97,7 +97,7 @@ def stability_table(found: xr.Dataset) -> Table:
     width = float(found["upper"] - found["lower"]) / 4
     rows = [
         [
-            "Spectral radius of A - BK",
+            "Spectral radius",
             *(number(found[k], width) for k in ("estimate", "lower", "upper")),
         ],
         ["Replica plants stabilized", f"{float(found['stabilized']):.1%}", "", ""],

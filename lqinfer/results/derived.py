@@ -15,6 +15,7 @@ from lqinfer.control.linalg import spectral_radius
 from lqinfer.inference.intervals import IntervalMethod
 from lqinfer.inference.loss import ExcessCost, excess_cost
 from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.policies.on_plants import PoliciesOnPlants
 from lqinfer.results.inputs import initial_state_of
 from lqinfer.results.intervals import labeled_interval
 from lqinfer.results.labels import Point
@@ -35,11 +36,29 @@ PlantFunction = Callable[[LinearDynamics | None, Policy], ArrayLike]
 def loss_of(
     ensemble: PolicyEnsemble, initial_state: Point | None, feedforward: bool | None
 ) -> ExcessCost:
-    curvature = ensemble.curvature(initial_state_of(ensemble, initial_state))
-    if ensemble.has_target if feedforward is None else flag(feedforward, "feedforward"):
+    start = initial_state_of(ensemble, initial_state)
+    counted = ensemble.has_target if feedforward is None else flag(feedforward, "feedforward")
+    draws = (
+        ensemble.excess_draws(start, counted) if isinstance(ensemble, PoliciesOnPlants) else None
+    )
+    if draws is not None:
+        return _matched_law(ensemble, draws)
+    curvature = ensemble.curvature(start)
+    if counted:
         whole = ensemble.policies[..., : ensemble.n_states + 1]
         return excess_cost(ensemble.sample(whole), curvature)
     return excess_cost(ensemble.gain, curvature)
+
+
+def _matched_law(ensemble: PolicyEnsemble, draws: Array) -> ExcessCost:
+    """Equal eigenvalues, and one smaller, that give the draws' mean and about their variance."""
+    if (unstable := np.isinf(draws).mean()) > 0.025:
+        ensemble.refuse("an excess cost", f"{unstable:.0%} of the replicas' controllers run away")
+    draws = np.minimum(draws, draws[np.isfinite(draws)].max())
+    usual = np.minimum(draws, np.quantile(draws, 0.995))
+    count = np.clip(2 * usual.mean() ** 2 / max(usual.var(), 1e-300), 1, 1000)
+    eigenvalues = 2 * usual.mean() / count * np.append(np.ones(int(count)), count % 1)
+    return ExcessCost(eigenvalues, draws, ensemble.resampling.df)
 
 
 def function_sample(gain: ReplicaSample, function: Callable[[Array], ArrayLike]) -> ReplicaSample:
@@ -88,10 +107,9 @@ def dynamics_intervals(
 
 
 def spectral_radii(ensemble: PolicyEnsemble, alpha: float, method: IntervalMethod) -> xr.Dataset:
-    A, B, _ = ensemble.fitted_plants()
-    if A.shape[1] > 1:
-        ensemble.refuse("a spectral radius", "the dynamics are time-varying")
-    loops = ensemble.sample(A[:, 0] - B[:, 0] @ ensemble.gain.estimate[0])
+    if not isinstance(ensemble, PoliciesOnPlants):
+        ensemble.refuse("a spectral radius")
+    loops = ensemble.sample(ensemble.closed_loops())
     estimate, radii = (
         spectral_radius(loops.estimate),
         spectral_radius(loops.estimate + loops.deviations),

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample, flatten
 from lqinfer.control.dynamics import LinearDynamics
+from lqinfer.data.trajectories import Trajectories, require_trajectories
 from lqinfer.inference.hypotheses import t_statistics, wald
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
 from lqinfer.inference.loss import LOSS_METHODS
@@ -42,6 +43,7 @@ from lqinfer.results.labels import (
     gain_coords,
     restrictions,
 )
+from lqinfer.results.validation import step_responses, validation
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.alignment import by_name
 from lqinfer.support.types import Array
@@ -523,7 +525,8 @@ class Results:
         Parameters
         ----------
         gain : array
-            One matrix, or one for each stage. With lags, it may leave out the past values.
+            One matrix, or one for each stage. It may leave out past values or hidden states,
+            and then acts on the raw readings.
         alpha, method
             As in `conf_int`.
         initial_state : array (d,), optional
@@ -729,6 +732,95 @@ class Results:
         1.0
         """
         return spectral_radii(self._ensemble, alpha, self._method(method))
+
+    def validate(
+        self,
+        data: Trajectories,
+        warm_up: int | str = "auto",
+        steps: int | None = None,
+        alpha: float = 0.05,
+    ) -> xr.Dataset:
+        """Is the model any good? Run it on logged actions, and compare with the readings.
+
+        Parameters
+        ----------
+        data : Trajectories
+            Best if the fit has not seen them. A gap in time or in the inputs starts a new stretch.
+        warm_up : "auto" or int
+            The rows read at the start of each stretch. "auto" is a fifth of it, and at most 50.
+        steps : int, optional
+            Forecast this far ahead throughout, instead of running on the actions alone. Use it for
+            a plant that drifts or is unstable.
+        alpha : float
+            The miss rate of the bands, which allow for noise and for the model's uncertainty.
+
+        Returns
+        -------
+        Dataset
+            Over state: `fit`, which is 100 (1 - norm(error) / norm(observed - its mean)), and the
+            bands' `coverage`. Over (row, state): `observed`, `forecast`, `lower` and `upper`. The
+            attribute `held_out` is 0 if these rows repeat the first ones fitted.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> found = est.validate(system.sample(200, random_state=1))
+        >>> bool((found["coverage"] > 0.9).all())
+        True
+        """
+        return validation(self._ensemble, require_trajectories(data), warm_up, steps, alpha)
+
+    def score(self, data: Trajectories, y: None = None) -> float:
+        """The mean `fit` of `validate`, for scikit-learn's searches.
+
+        Parameters
+        ----------
+        data : Trajectories
+        y : None
+
+        Returns
+        -------
+        float
+            100 is perfect, and 0 no better than the readings' mean.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> 0 < est.score(system.sample(20, random_state=1)) < 100
+        True
+        """
+        return float(self.validate(data)["fit"].clip(min=-1e30).mean())
+
+    def step_response(self, steps: int, alpha: float = 0.05, method: Method = None) -> xr.Dataset:
+        """How the logged states move after a unit step in each action.
+
+        Parameters
+        ----------
+        steps : int
+        alpha, method
+            As in `conf_int`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper` over (t, state, action), for t from 1 to `steps`.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> est.step_response(30)["upper"].shape
+        (30, 4, 2)
+        """
+        return step_responses(self._ensemble, steps, alpha, self._method(method))
 
     def statistic(self, f: PlantFunction) -> Statistic:
         """Any function of a plant and its optimal policy, at the estimate and at each replica.

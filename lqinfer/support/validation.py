@@ -51,18 +51,11 @@ def matrices(value: Any, name: str) -> Array:
     return array
 
 
-def semidefinite(array: Array, name: str) -> Array:
-    """The symmetric part of matrices that are positive semidefinite up to rounding."""
+def symmetric(array: Array, name: str) -> Array:
+    """The symmetric part of matrices that are symmetric up to rounding."""
     if array.shape[-1] != array.shape[-2]:
         raise ValueError(f"{name} must be square; its shape is {array.shape}")
-    # Judged on a unit diagonal, so that the verdict does not depend on the variables' units.
-    diagonal = np.abs(np.diagonal(array, axis1=-2, axis2=-1))
-    largest = np.abs(array).max(axis=(-2, -1))[..., None]
-    rounding = np.where(largest > 0, 1e-7 * largest, 1.0)
-    signed = np.diagonal(array, axis1=-2, axis2=-1)
-    root = np.sqrt(np.where(signed > 0, diagonal, rounding))
-    scaled = array / root[..., :, None] / root[..., None, :]
-    skew = np.abs(scaled - scaled.mT)
+    skew = np.abs((scaled := _unit_free(array)) - scaled.mT)
     if skew.max() > 1e-6:
         *stage, i, j = (int(k) for k in np.unravel_index(skew.argmax(), skew.shape))
         matrix = array[tuple(stage)]
@@ -70,16 +63,29 @@ def semidefinite(array: Array, name: str) -> Array:
             f"{name} must be symmetric, but entry ({i}, {j}) is {matrix[i, j]:g} "
             f"and entry ({j}, {i}) is {matrix[j, i]:g}"
         )
-    symmetric = (array + array.mT) / 2
-    lowest = np.linalg.eigvalsh((scaled + scaled.mT) / 2)[..., 0]
+    return (array + array.mT) / 2
+
+
+def semidefinite(array: Array, name: str, advice: str = "") -> Array:
+    """The symmetric part of matrices that are positive semidefinite up to rounding."""
+    array = symmetric(array, name)
+    lowest = np.linalg.eigvalsh(_unit_free(array))[..., 0]
     if lowest.min() < -1e-7:
-        worst = symmetric[lowest.argmin()] if array.ndim == 3 else symmetric
+        worst = array[lowest.argmin()] if array.ndim == 3 else array
         where = f" at stage {lowest.argmin()}" if array.ndim == 3 else ""
         raise ValueError(
             f"{name} must be positive semidefinite, "
-            f"but has the eigenvalue {np.linalg.eigvalsh(worst)[0]:.6g}{where}"
+            f"but has the eigenvalue {np.linalg.eigvalsh(worst)[0]:.6g}{where}{advice}"
         )
-    return symmetric
+    return array
+
+
+def _unit_free(array: Array) -> Array:
+    """On a unit diagonal, so that a verdict does not depend on the variables' units."""
+    diagonal = np.diagonal(array, axis1=-2, axis2=-1)
+    largest = np.abs(array).max(axis=(-2, -1))[..., None]
+    root = np.sqrt(np.where(diagonal > 0, diagonal, np.where(largest > 0, 1e-7 * largest, 1.0)))
+    return array / root[..., :, None] / root[..., None, :]
 
 
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:

@@ -1,0 +1,195 @@
+"""A fitted model's forecasts of logged readings, with their uncertainty."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.compiled.forecasts import forecast_readings
+from lqinfer.control.cost import at
+from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.records.clock import run_lengths
+from lqinfer.records.rows import Rows
+from lqinfer.support.types import Array
+
+_MOST_REPLICAS = 100
+_LONGEST_WARM_UP = 50
+# How many times the spread that noise and the logged inputs give a state, its first value may have.
+_VAGUENESS = 4.0
+
+
+class Forecasts(NamedTuple):
+    """Over (row, reading), NaN where there is none. The variance is the noise's plus the fit's."""
+
+    mean: Array
+    variance: Array
+    warm_up: int
+
+
+def forecasts(
+    plants: PlantEnsemble, rows: Rows, warm_up: int | None, steps: int | None
+) -> Forecasts:
+    """Read `warm_up` rows of each segment, then run on the inputs, or forecast `steps` ahead."""
+    d = plants.n_states - len(plants.extra_states)
+    readings, (segment, place) = rows.values[:, :d], _segments(rows, d, _memory(plants))
+    warm_up = _warm_up(plants, warm_up, run_lengths(segment))
+    inputs, tables = _inputs(plants, rows, d, place)
+    n_stages, ahead = tables.shape[1], (steps or 1) - 1
+    staged = np.ndim(plants.A) == 4
+    elapsed = rows.stage - (_memory(plants) - 1)
+    stage = np.clip(elapsed, 0, n_stages - 1)
+    read = np.isfinite(readings) & ((place < warm_up) | (steps is not None))[:, None]
+    with np.errstate(all="ignore"):
+        filter = _Uncertainty(plants, tables[0], inputs, d)
+        gain_index, variance = filter.along(read, place, stage, ahead)
+        starts = _starts(tables[0, 0], readings[place == 0], inputs[place == 0])
+        shared = (stage, inputs, np.nan_to_num(readings), segment, starts)
+        paths = []
+        for replica, table in enumerate(tables):
+            paths.append(np.full(readings.shape, np.nan))
+            gains = filter.gains_of(replica, table)
+            forecast_readings(
+                table, *shared, gains, gain_index, ahead, paths[-1], np.empty((4, plants.n_states))
+            )
+            if replica:
+                # Summed as they come, so that memory does not grow with the replicas.
+                variance += (plants.resampling.widening * (paths.pop() - paths[0])) ** 2 / (
+                    len(tables) - 1
+                )
+    unused = (place < warm_up + ahead) | (staged & (elapsed > n_stages))
+    mean, variance = (
+        np.where(
+            unused[:, None], np.nan, np.nan_to_num(v, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        )
+        for v in (paths[0], variance)
+    )
+    return Forecasts(mean, variance, warm_up)
+
+
+def _memory(plants: PlantEnsemble) -> int:
+    """The rows that it takes to know the state, where readings are exact."""
+    return 1 if plants._filter else plants._lags + plants._delay
+
+
+def _segments(rows: Rows, d: int, memory: int) -> tuple[Array, Array]:
+    """Each row's stretch of known inputs, which opens on whole readings, and its place in it."""
+    known = np.isnan(rows.values[:, d:]).sum(axis=1) == 0
+    follows = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & known[:-1]
+    opens = np.append(True, ~follows)
+    incomplete = np.isnan(rows.values[:, :d]).sum(axis=1)
+    for row in np.flatnonzero(incomplete[:-1]):
+        opens[row + 1] |= opens[max(0, row - memory + 1) : row + 1].any()
+    segment = np.cumsum(opens) - 1
+    return segment, np.arange(len(rows)) - np.flatnonzero(opens)[segment]
+
+
+def _warm_up(plants: PlantEnsemble, given: int | None, lengths: Array) -> int:
+    memory = _memory(plants)
+    if given is None:
+        # The same for most models, so that their scores can be compared.
+        usual = int(np.median(lengths.repeat(lengths)))
+        return max(memory, min(_LONGEST_WARM_UP, usual // 5 + 1))
+    if given < memory:
+        raise ValueError(
+            f"warm_up must be at least {memory}, the rows that this model's state holds"
+        )
+    return given
+
+
+def _inputs(plants: PlantEnsemble, rows: Rows, d: int, place: Array) -> tuple[Array, Array]:
+    """Rows of [u, 1, w - mean, each w[t-k] - w[t]], and some replicas' tables on [x, those]."""
+    batch = plants._batch.take(slice(_MOST_REPLICAS + 1))
+    u, w = np.hsplit(np.nan_to_num(rows.values[:, d:]), [batch.B.shape[-1]])
+    columns, blocks = [u, np.ones((len(u), 1)), w - plants.disturbance_mean], [*batch]
+    for k in range(0 if plants._E_past is None else plants._E_past.shape[2]):
+        assert plants._E_past is not None
+        columns.append(w[np.arange(len(w)) - np.minimum(k + 1, place)] - w)
+        blocks.append(plants._E_past[: _MOST_REPLICAS + 1, :, k])
+    return np.hstack(columns), np.concatenate(blocks, axis=-1)
+
+
+def _starts(table: Array, readings: Array, inputs: Array) -> Array:
+    """States with these readings that are as nearly at rest as they can be."""
+    n, d = len(table), readings.shape[1]
+    change, readings = table[:, :n] - np.eye(n), np.nan_to_num(readings)
+    pushed = readings @ change[:, :d].T + inputs @ table[:, n:].T
+    return np.hstack([readings, -pushed @ np.linalg.pinv(change[:, d:]).T])
+
+
+class _Uncertainty:
+    """The exact filter's covariances and gains, computed once for each pattern of readings."""
+
+    def __init__(self, plants: PlantEnsemble, tables: Array, inputs: Array, d: int) -> None:
+        self.plants, self.d, n = plants, d, plants.n_states
+        self.A = tables[..., :n]
+        if plants._filter:
+            self.L, self.noise = (
+                m[:1] for m in (plants._filter.predictor_gain, plants._filter.innovation_cov)
+            )
+            driven = tables[0, :, n:] * inputs.std(axis=0)
+            source = self.L[0] @ self.noise[0] @ self.L[0].T + driven @ driven.T
+            damped = self.A[0] * min(1.0, 0.995 / max(float(spectral_radius(self.A[0])), 1e-9))
+            first = _VAGUENESS**2 * lyapunov(damped, source)
+        else:
+            # The noise in a stage's reading is that of the step before it.
+            self.L, noise = self.A[..., :d], plants._randomness.noise[0, :, :d, :d]
+            self.noise, first = np.concatenate([noise[:1], noise]), np.zeros((n, n))
+        self.covariances, self.gains = [first], [np.zeros((n, d))]
+        self.variances = [np.diag(first)[:d] + np.diag(self.noise[0])]
+        self.origins: list[tuple[int, Array]] = [(0, np.zeros(d, dtype=bool))]
+        self._known: dict[tuple[int, int, bytes], int] = {}
+
+    def along(self, read: Array, place: Array, stage: Array, ahead: int) -> tuple[Array, Array]:
+        """For each row, the index of its gain, and the variance that noise gives its forecast."""
+        gain_index, forecast = np.zeros((2, len(read) + ahead), dtype=np.int64)
+        node, unread, stages = 0, np.zeros(self.d, dtype=bool), stage.tolist()
+        for row, opens in enumerate((place == 0).tolist()):
+            far = node = 0 if opens else node
+            for later in stages[row : row + ahead]:
+                far = self._after(far, later, unread)
+            forecast[row + ahead] = far
+            gain_index[row] = node = self._after(node, stages[row], read[row])
+        return gain_index, np.array(self.variances)[forecast[: len(read)]]
+
+    def gains_of(self, replica: int, tables: Array) -> Array:
+        """The estimate's gains, moved as the replica's steady gain is."""
+        steady = (
+            self.plants._filter.predictor_gain[[replica]]
+            if self.plants._filter
+            else tables[..., : self.d]
+        )
+        stage, read = self._stacked[1:]
+        return self._stacked[0] + (steady - self.L)[stage] * read[:, None]
+
+    @cached_property
+    def _stacked(self) -> list[Array]:
+        return [np.array(self.gains), *map(np.array, zip(*self.origins, strict=True))]
+
+    def _after(self, node: int, t: int, read: Array) -> int:
+        key = (node, t, read.tobytes())
+        if key not in self._known:
+            self._known[key] = self._step(node, t, read)
+        return self._known[key]
+
+    def _step(self, node: int, t: int, read: Array) -> int:
+        A, L, noise, P, d = self.A[t], self.L[t], self.noise[t], self.covariances[node], self.d
+        gain = L * read
+        if read.any() and P.any() and np.isfinite(P).all():
+            # Solved for the change from L, which stands where a noise-free reading tells nothing.
+            cross = (A @ P[:, :d] + L @ noise - gain @ (P[:d, :d] + noise))[:, read]
+            scaled, scale = unit_diagonal((P[:d, :d] + noise)[np.ix_(read, read)])
+            gain[:, read] += cross / scale @ np.linalg.pinv(scaled, hermitian=True) / scale
+        closed, leak = A - gain @ np.eye(d, len(A)), L - gain
+        following = closed @ P @ closed.T + leak @ noise @ leak.T
+        variance = np.diag(following)[:d] + np.diag(at(self.noise, t + 1))
+        same = self.origins[node][0] == t and (self.origins[node][1] == read).all()
+        if node and same and np.abs(following - P).max() <= 1e-9 * variance.min():
+            return node
+        self.covariances.append(following)
+        self.gains.append(gain)
+        self.variances.append(variance)
+        self.origins.append((t, read))
+        return len(self.gains) - 1
