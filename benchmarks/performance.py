@@ -195,35 +195,27 @@ def duration(seconds):
 def speed(options):
     rows = []
 
-    def add(work, must, aim, outcome):
+    def add(work, outcome):
         against, ours, theirs = outcome
-        rows.append(
-            [work, against, duration(ours), duration(theirs), f"**{theirs / ours:.3g}**", must, aim]
-        )
+        rows.append([work, against, duration(ours), duration(theirs), f"**{theirs / ours:.3g}**"])
 
     with one_core():
-        add("`fit` and `conf_int`, 1,000 episodes", 50, 150, against_scipy())
-        add("The same, 100,000 episodes", 0.5, 1, against_floor())
+        add("`fit` and `conf_int`, 1,000 episodes", against_scipy())
+        add("The same, 100,000 episodes", against_floor())
         batched, by_hand = against_exact()
-        add("Exact update, 2,000 steps, 200 replicas", 15, 30, batched)
-        add("The same", 15, 30, by_hand)
-        add(
-            "Zeroth-order, 25 steps of 20 draws, 1,000 rollout replicas", 15, 30, against_rollouts()
-        )
-        add("`partial_fit` of one episode", 20, 100, against_refit())
+        add("Exact update, 2,000 steps, 200 replicas", batched)
+        add("The same", by_hand)
+        add("Zeroth-order, 25 steps of 20 draws, 1,000 rollout replicas", against_rollouts())
+        add("`partial_fit` of one episode", against_refit())
     many, some = (SYSTEM.sample(n, random_state=0) for n in (400_000, 20_000))
-    add("Two cores: 400,000 episodes", 1.6, 1.9, against_one_core(from_logs, many))
-    add("Two cores: exact update, 20,000 steps", 1.6, 1.9, against_one_core(exact_estimator, some))
+    add("Two cores: 400,000 episodes", against_one_core(from_logs, many))
+    add("Two cores: exact update, 20,000 steps", against_one_core(exact_estimator, some))
     add(
         "Two cores: 50 steps of 200 draws, rollout replicas",
-        1.6,
-        1.9,
         against_one_core(lambda n_jobs: rollout_estimator(50, 200, 1000, n_jobs=n_jobs), SYSTEM),
     )
-    add("Two cores: independent matrix products, for scale", "", "", machine_ceiling())
-    return markdown(
-        ["Work", "Against", "lqinfer", "Baseline", "Times faster", "Must reach", "Aim"], rows
-    )
+    add("Two cores: independent matrix products, for scale", machine_ceiling())
+    return markdown(["Work", "Against", "lqinfer", "Baseline", "Times faster"], rows)
 
 
 def growth(options):

@@ -10,6 +10,7 @@ import nbclient
 import nbformat
 import pytest
 
+import lqinfer as lq
 from lqinfer.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -80,3 +81,8 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_has_every_public_name():
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
+    assert not set(lq.__all__) - listed
