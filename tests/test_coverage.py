@@ -1,7 +1,14 @@
-"""Small versions of the studies in benchmarks/. Too wide fails, as too narrow does."""
+"""Small versions of the studies in benchmarks/.
+
+One study is too noisy to tell 0.95 from 0.92, so each is held only to its Monte Carlo error, and
+their pool to a narrow range. The same fits show that the range rejects intervals of a wrong width.
+"""
+
+from functools import partial
 
 import numpy as np
 import pytest
+import xarray as xr
 from joblib import parallel_config
 
 import lqinfer as lq
@@ -10,39 +17,81 @@ from benchmarks.systems import black_box, random_system
 from tests.helpers import estimator
 
 
-def assert_covers(study, low=0.93, high=0.98):
-    """Within the target range, give or take twice the Monte Carlo error."""
+class TooNarrow:
+    factor = 0.9
+
+    def bounds(self, sample, alpha, alternative):
+        right = lq.Quantile().bounds(sample, alpha, alternative)
+        return tuple(sample.estimate + self.factor * (end - sample.estimate) for end in right)
+
+
+class TooWide(TooNarrow):
+    factor = 1.15
+
+
+RIGHT, WRONG = ["quantile", "se"], ["TooNarrow", "TooWide"]
+METHODS = [*RIGHT, TooNarrow(), TooWide()]
+
+
+def assert_covers(study, low=0.93, high=0.975):
+    """Within the range, give or take twice the Monte Carlo error."""
+    study = study.drop_sel(statement=WRONG, errors="ignore")
     found, slack = study["coverage"], 2 * study["mc_error"]
     assert ((low - slack <= found) & (found <= high + slack) & (found < 1)).all(), found.to_series()
     assert not study["refused"].any()
 
 
-@pytest.mark.parametrize(
-    ("episodes", "length", "noise", "weights"),
-    [
-        (10, None, "gaussian", "exponential"),
-        (20, None, "student_t", "folded_normal"),
-        (100, None, "gaussian", "folded_normal"),
-        (1, 200, "student_t", "exponential"),
-        (12, [200] + [5] * 11, "gaussian", "exponential"),
-    ],
-)
-def test_benchmark_logs(episodes, length, noise, weights):
+def assert_pool_tells_right_from_wrong(studies, low, high):
+    parts = [
+        study["coverage"].isel(size=0, drop=True).sel(statement=RIGHT + WRONG) for study in studies
+    ]
+    pooled = xr.concat(parts, "case").mean("case").to_series()
+    assert pooled[RIGHT].between(low, high).all(), pooled
+    assert pooled["TooNarrow"] < low and pooled["TooWide"] > high, pooled
+
+
+def benchmark_logs(episodes, length=None, noise="gaussian", weights="exponential"):
     system = lq.benchmark_system(noise=noise)
-    est = estimator(system.cost, weights=weights, n_replicas=400)
-    study = lq.coverage_study(
-        system, est, episodes, length=length, methods=["quantile", "se"], random_state=0
-    )
-    assert_covers(study)
-    assert study["warned"] < 0.05
+    est = estimator(system.cost, weights=weights)
+    return {"system": system, "estimator": est, "sizes": episodes, "length": length}
 
 
-@pytest.mark.parametrize(("d", "p", "radius"), [(2, 1, 1.5), (3, 2, 0.9), (5, 3, 1.2)])
-def test_random_systems(d, p, radius):
+def random_logs(d, p, radius):
     system = random_system(d, d, p, radius)
-    assert_covers(
-        lq.coverage_study(system, estimator(system.cost, n_replicas=400), 20, random_state=0)
-    )
+    return {"system": system, "estimator": estimator(system.cost), "sizes": 20}
+
+
+LOGS = {
+    "10 episodes": partial(benchmark_logs, 10),
+    "20 episodes, heavy tails": partial(benchmark_logs, 20, None, "student_t", "folded_normal"),
+    "100 episodes": partial(benchmark_logs, 100, weights="folded_normal"),
+    "one record": partial(benchmark_logs, 1, 200, "student_t"),
+    "unequal episodes": partial(benchmark_logs, 12, [200] + [5] * 11),
+    "2 states, unstable": partial(random_logs, 2, 1, 1.5),
+    "3 states": partial(random_logs, 3, 2, 0.9),
+    "5 states, unstable": partial(random_logs, 5, 3, 1.2),
+    "set point": plants.set_point,
+    "second order": plants.second_order,
+    "disturbed": plants.disturbed,
+    "time-varying": plants.time_varying,
+    "stationary": plants.stationary,
+}
+
+
+def logs_study(name):
+    arguments = LOGS[name]()
+    arguments["estimator"].set_params(n_replicas=400)
+    seed = list(LOGS).index(name)
+    return lq.coverage_study(**arguments, n_runs=150, methods=METHODS, random_state=seed)
+
+
+def test_intervals_from_logs():
+    """One test, so that parallel workers do not each repeat the studies for the pool."""
+    studies = {name: logs_study(name) for name in LOGS}
+    for study in studies.values():
+        assert_covers(study)
+    assert np.mean([study["warned"] for study in studies.values()]) < 0.03
+    assert_pool_tells_right_from_wrong(studies.values(), 0.938, 0.965)
 
 
 def test_raw_folded_weights_undercover_and_say_so(system):
@@ -52,43 +101,31 @@ def test_raw_folded_weights_undercover_and_say_so(system):
     assert study["warned"] == 1
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        plants.set_point,
-        plants.second_order,
-        plants.disturbed,
-        plants.time_varying,
-        plants.stationary,
-    ],
-)
-def test_real_plants(case):
-    arguments = case()
-    arguments["estimator"].set_params(n_replicas=200)
-    assert_covers(lq.coverage_study(**arguments, random_state=0))
-
-
 def test_joint_statements(system):
     options = {"methods": ["norm_ball", "simultaneous"], "checks": plants.joint_statements(system)}
     est = estimator(system.cost, n_replicas=400)
-    study = lq.coverage_study(system, est, 50, n_runs=250, random_state=0, **options)
+    study = lq.coverage_study(system, est, 50, n_runs=200, random_state=0, **options)
     conservative = "Saving over a nearly optimal policy"
-    assert_covers(study.drop_sel(statement=conservative), 0.92)
+    assert_covers(study.drop_sel(statement=conservative))
     assert study["coverage"].sel(statement=conservative) > 0.93
 
 
-@pytest.mark.parametrize(
-    ("seeded", "scale", "noise"),
-    [(True, 1e-6, "gaussian"), (True, 1e6, "student_t"), (False, 1, "gaussian")],
-)
-def test_costs_only(seeded, scale, noise):
-    system = random_system(1, 2, 2, 1.1, horizon=3, cost_scale=scale, noise=noise)
+def costs_study(seed, seeded, scale, noise):
+    """Stages err independently, so a long horizon buys precision more cheaply than runs do."""
+    system = random_system(1, 2, 2, 1.1, horizon=12, cost_scale=scale, noise=noise)
     est = lq.BootstrapPGEstimator(lq.ZerothOrderOracle(), initial_gain=0.4, n_replicas=300)
-    budget, box = 30_000 if seeded else 120_000, black_box(system, seeded)
-    study = lq.coverage_study(
-        system, est, budget, n_runs=30, sampler=lambda *_: box, random_state=0
+    budget, box = 120_000 if seeded else 480_000, black_box(system, seeded)
+    return lq.coverage_study(
+        system, est, budget, n_runs=12, methods=METHODS, sampler=lambda *_: box, random_state=seed
     )
-    assert_covers(study, 0.92)
+
+
+def test_intervals_from_costs_only():
+    cases = [(True, 1e-6, "gaussian"), (True, 1e6, "student_t"), (False, 1, "gaussian")]
+    studies = [costs_study(seed, *case) for seed, case in enumerate(cases)]
+    for study in studies:
+        assert_covers(study)
+    assert_pool_tells_right_from_wrong(studies, 0.94, 0.97)
 
 
 def test_a_study_answers_how_much_data_and_ignores_the_workers(system):

@@ -100,15 +100,23 @@ def test_time_varying_flags_a_state_that_always_starts_alike(intercept):
     )
     est = estimator(system.cost, lq.LeastSquares(intercept, time_varying=True))
     with pytest.warns(lq.IdentificationWarning, match="At stage 0"):
-        found = est.fit(system.sample(300, random_state=0)).conf_int(1e-5, "se")
+        found = est.fit(system.sample(300, random_state=0)).conf_int()
     assert np.isinf(found["upper"][0, 0]).values.tolist() == [True, True, True, False]
-    assert np.isfinite(found["upper"][1:]).all() and plants.covers(found, system.optimal_gain).all()
-    action = est.predict_interval([[0, 5, 1, 3], [0, 5, 2, 3]], alpha=0.01)
+    assert np.isfinite(found["upper"][1:]).all() and np.isfinite(est.excess_cost()["upper"])
+    action = est.predict_interval([[0, 5, 1, 3], [0, 5, 2, 3]])
     assert np.isfinite(action["upper"][:, 0]).values.tolist() == [True, False]
-    assert plants.covers(action, -system.optimal_gain[0] @ [0, 5, 1, 3]).all()
-    assert est.conf_region().contains(system.optimal_gain) and np.isfinite(
-        est.excess_cost()["upper"]
-    )
+
+    # What is known must still hold its level: the finite entries, and the action where visited.
+    visited = [0, 5, 1, 3]
+    right = -system.optimal_gain[0] @ visited
+    statements = {
+        "action": lambda fit: plants.covers(fit.predict_interval(visited), right),
+        "ball": lambda fit: fit.conf_region().contains(system.optimal_gain),
+    }
+    est.set_params(n_replicas=200)
+    study = lq.coverage_study(system, est, 300, n_runs=80, checks=statements, random_state=0)
+    gains, action, ball = study["coverage"].values[0]
+    assert 0.935 < gains < 0.965 and 0.9 < action < 0.99 and ball > 0.88
 
 
 @pytest.mark.parametrize("time_varying", [False, True])
