@@ -95,6 +95,48 @@ def stationary(episodes=20):
     return case
 
 
+def record(system, steps, gain=0.0, dynamics=None):
+    """One record under the feedback u = -gain x + N(0, I)."""
+
+    def sampler(_, rng):
+        return system.sample(1, steps, gain=gain, random_state=rng)
+
+    estimator = from_logs(system.cost, dynamics)
+    return {"system": system, "estimator": estimator, "sizes": 1, "sampler": sampler}
+
+
+def slow_plant(root, horizon):
+    """Costly actions, so that the gains depend on the slow mode."""
+    dynamics = lq.LinearDynamics([[root, 0.05], [0, 0.8]], [[0.1], [0.3]])
+    cost = lq.QuadraticCost(Q=np.eye(2), R=10, horizon=horizon)
+    return lq.LQSimulator(dynamics, cost, noise_cov=0.05)
+
+
+def with_roots(seed, roots, p, horizon=100):
+    """A random plant with these eigenvalues, and costly actions."""
+    rng, d = np.random.default_rng(seed), len(roots)
+    modes = np.linalg.qr(rng.normal(size=(d, d)))[0] + 0.3 * rng.normal(size=(d, d))
+    A = modes @ np.diag(roots) @ np.linalg.inv(modes)
+    cost = lq.QuadraticCost(Q=np.eye(d), R=10 * np.eye(p), horizon=horizon)
+    dynamics = lq.LinearDynamics(A, 0.2 * rng.normal(size=(d, p)))
+    return lq.LQSimulator(dynamics, cost, noise_cov=0.05)
+
+
+def portfolio(exploration, steps=500):
+    """A position that should track a signal, logged under a trading rule with little noise."""
+    cost = lq.QuadraticCost(Q=[[1, -1], [-1, 1]], R=2, horizon=None)
+    system = lq.LQSimulator(
+        lq.LinearDynamics([[1, 0], [0, 0.9]], [[1], [0]]), cost, noise_cov=[0, 0.04]
+    )
+
+    def sampler(_, rng):
+        return system.sample(
+            1, steps, gain=[[0.3, -0.2]], exploration=exploration, random_state=rng
+        )
+
+    return {"system": system, "estimator": from_logs(cost), "sizes": 1, "sampler": sampler}
+
+
 def wald_pvalue(est, values):
     """For the hypothesis that the first gains have these values; NaN if the test is refused."""
     try:

@@ -34,9 +34,9 @@ def fit(x, u, dynamics=None, **settings):
 
 
 @pytest.mark.parametrize("weights", ["exponential", "folded_normal", stats.gamma(4)])
-def test_replicas_match_weighted_least_squares(weights):
+def test_raw_replicas_match_weighted_least_squares(weights):
     x, u = two_state_logs(15, drift=2.0)
-    est = fit(x, u, weights=weights, n_replicas=40)
+    est = fit(x, u, weights=weights, n_replicas=40, correction=False)
     Z, Y = regression_rows(x, u)
     raw = np.array(
         [
@@ -45,9 +45,9 @@ def test_replicas_match_weighted_least_squares(weights):
         ]
     )
     law = {"exponential": stats.expon(), "folded_normal": stats.foldnorm(1)}.get(weights, weights)
-    widening = np.sqrt(16 / 14 * 150 / 146) * law.mean() / law.std()
+    widening = law.mean() / law.std()
     np.testing.assert_allclose(members(est), raw[0] + widening * (raw - raw[0]), atol=1e-10)
-    assert (est.unit_, est.df_) == ("episode", 14)
+    assert (est.unit_, est.df_) == ("episode", np.inf)
 
 
 @pytest.mark.parametrize(
@@ -273,7 +273,8 @@ def test_seeds():
     assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
     np.testing.assert_array_equal(first, again)
     assert len(np.unique([first[1:, 0, 0, 0], other[1:, 0, 0, 0], free[1:, 0, 0, 0]])) == 3000
-    np.testing.assert_allclose(members(fit(*logs, random_state=1, n_replicas=10)), first[:11])
+    few, many = (members(fit(*logs, correction=False, n_replicas=n)) for n in (10, 100))
+    np.testing.assert_allclose(few, many[:11])
 
 
 def test_with_cost_equals_a_refit():
@@ -299,26 +300,6 @@ def test_predict_uses_the_feedforward_that_the_intercept_implies():
     ):
         with pytest.raises(ValueError, match=message):
             est.predict(x, t)
-
-
-def test_near_a_unit_root_a_long_horizon_warns_and_the_correction_removes_bias():
-    def fitted_root(seed, **settings):
-        logs = lq.Trajectories(*simulate(0.97, 0.3, 1, 150, seed))
-        est = estimator(unit_cost(1, 1, 100), lq.LeastSquares(**settings), n_replicas=30).fit(logs)
-        return est.dynamics_.A[0, 0], "near unit root" in checks(est)
-
-    plain, warned = np.mean([fitted_root(seed) for seed in range(150)], axis=0)
-    corrected, _ = np.mean([fitted_root(seed, bias_correction=True) for seed in range(150)], axis=0)
-    assert warned > 0.85 and 0.97 - plain > 0.02 and abs(0.97 - corrected) < (0.97 - plain) / 2
-
-
-def test_a_short_horizon_warns_of_a_unit_root_only_where_the_gains_are_biased():
-    def warned(horizon):
-        est = estimator(lq.QuadraticCost(Q=1, R=100, horizon=horizon), n_replicas=200)
-        records = (lq.Trajectories(*simulate(0.99, 0.5, 1, 150, seed)) for seed in range(40))
-        return np.mean(["near unit root" in checks(est.fit(logs)) for logs in records])
-
-    assert warned(12) > 0.6 and warned(1) == 0
 
 
 def test_small_and_lopsided_samples_warn(system):

@@ -37,7 +37,11 @@ def test_released_files_open_whole_and_go_on(tmp_path, version, name):
     path = FIXTURES / f"version_{version}_{name}.nc"
     loaded, stored = lq.load(path), xr.load_dataset(path, engine="scipy")
     assert stored.attrs["format_version"] == version
-    for variable in loaded.results_ if name in SETTLED else ():
+    # The replicas of logs are worked out afresh from the sums, with today's corrections.
+    variables = list(loaded.results_) if name in SETTLED else []
+    if variables and "logged" in loaded.results_.attrs["setting"]:
+        variables = ["gain", "feedforward"]
+    for variable in variables:
         np.testing.assert_allclose(loaded.results_[variable], stored[variable], 1e-7, 1e-10)
     loaded.save(tmp_path / "again.nc")
     expected = json.loads((FIXTURES / f"version_{version}_resumed.json").read_text())[name]

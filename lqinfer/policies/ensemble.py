@@ -103,7 +103,13 @@ class PolicyEnsemble:
 
     def history(self) -> list[Snapshot]:
         """The snapshots up to now; empty if none was asked for."""
-        earlier = [kept for kept in self.snapshots if kept.iteration < self.iteration]
+        # A model that chooses its own order may have had another, early in the stream.
+        shape = (*self.replicas.shape[1:3], self.n_states)
+        earlier = [
+            kept
+            for kept in self.snapshots
+            if kept.iteration < self.iteration and kept.estimate.shape == shape
+        ]
         return [*earlier, self.snapshot()] if self.iteration else []
 
     @property

@@ -38,7 +38,7 @@ class Basis:
         if not len(rows):
             return cls(np.zeros(width), np.eye(width), False, np.zeros(q), np.zeros(q))
         columns = np.array(rows.T, order="C")
-        rounding, grid = _rounding(columns[:q])
+        rounding, grid = rounding_errors(columns[:q])
         shift = np.zeros(width)
         if intercept:
             # Through the first row, so that a constant column becomes exactly zero.
@@ -81,7 +81,7 @@ def _triangle(columns: Array) -> Array:
     return np.triu(packed[: len(columns)])
 
 
-def _rounding(columns: Array) -> tuple[Array, Array]:
+def rounding_errors(columns: Array) -> tuple[Array, Array]:
     """Per column: variation too small to mean anything, and the error of rounding to its grid."""
     rounding = 4 * EPSILON * np.abs(columns).max(axis=1)
     grid = np.zeros(len(columns))

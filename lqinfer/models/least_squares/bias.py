@@ -1,14 +1,13 @@
-"""The first-order bias of least squares in a persistent record."""
+"""The first-order bias of least squares, where the regressors respond to earlier noise."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import spectral_radius
-from lqinfer.control.riccati import optimal_policies
 from lqinfer.models.least_squares.regression import Regression
+from lqinfer.records.clock import run_lengths
 from lqinfer.records.rows import Transitions
 from lqinfer.support.types import Array
 
@@ -39,10 +38,68 @@ def transition_bias(plants: Plants, fit: Regression, head: Transitions, intercep
     return -np.linalg.solve(second, (noise @ series).T).T / fit.n_rows
 
 
-def gain_bias(bias: Array, plants: Plants, cost: StageCosts, policies: Array) -> float:
-    """The most that removing `bias` from A moves a gain, in the replicas' standard deviations."""
-    own, n = plants.take(slice(1)), len(bias)
-    moved = optimal_policies(own._replace(A=own.A - bias), cost)[0][0] - policies[0]
-    spread = np.nanstd(policies[1:, ..., :n], axis=0)
-    uncertain = spread > 1e-9 * np.abs(policies[0, ..., :n])
-    return float(np.max(np.abs(moved[..., :n][uncertain]) / spread[uncertain], initial=0))
+class CoefficientBias:
+    """The bias of the coefficients in the basis's coordinates, by Stein's lemma.
+
+    Noise at one step moves the regressors of all later ones, through the plant and through
+    whatever chose the actions. That is summed over the modes of an autoregression of all the
+    regressors, up to the length of an episode and net of their sample mean, which keeps it right
+    at a unit root itself. Away from one it is Pope's formula.
+    """
+
+    def __init__(
+        self, fit: Regression, head: Transitions, rows: Array, n_episodes: int, intercept: bool
+    ) -> None:
+        """`rows` are the head's, in the basis's coordinates."""
+        self.fit, self.intercept = fit, intercept
+        (q, d), sizes = fit.fitted.shape, run_lengths(head.episode)
+        self.length = round(max(sizes @ sizes / len(head), fit.n_rows / n_episodes))
+        paired = (np.diff(head.episode) == 0) & (np.diff(head.stage) == 1)
+        spread = np.sqrt(np.diag(fit.noise[0])) + fit.noise_free
+        before = np.hstack([rows[:-1, : 1 + q], rows[:-1] @ (fit.to_residuals / spread)])
+        before *= paired[:, None]
+        following = np.linalg.lstsq(before.T @ before, before.T @ rows[1:, 1 + d : 1 + q], 1e-12)[0]
+        # The readings follow the fit to the whole stream, which sees slower modes than the head.
+        to_readings = fit.basis.transform[:d, :d]
+        readings = fit.basis.inverse(q) @ fit.slopes[0] @ to_readings
+        self.transition = np.hstack([readings, following[1 : 1 + q]]).T
+        self.response = np.hstack([to_readings, following[1 + q :] / spread[:, None]]).T
+        center = fit.products[0, 1 : 1 + q] * intercept
+        self.gram = fit.products[1 : 1 + q, 1 : 1 + q] - np.outer(center, center) / fit.n_rows
+
+    def estimate(self) -> Array:
+        """(1 + q, d). The bias grows toward a unit root, so it is taken at the corrected plant."""
+        return self._at(self.transition - self.response @ self._at(self.transition)[1:].T)
+
+    def _at(self, transition: Array) -> Array:
+        fit, (roots, modes) = self.fit, _modes(transition)
+        # Past 1 the series would explode where the bias in fact dies away.
+        roots = roots / np.maximum(1, np.abs(roots) / (1 - 0.01 / self.length))
+        of_mean = self._series(roots) * self.intercept
+        in_mean = (self.intercept + 2 * roots * of_mean) / fit.n_rows
+        # Entry (i, j) sums mode i's autocorrelation against mode j's response.
+        pairs = roots[:, None] * self._series(np.outer(roots, roots)) - np.outer(in_mean, of_mean)
+        pairs /= 1 - in_mean[:, None]
+        inverse = np.linalg.inv(modes)
+        kicks = inverse @ self.response @ fit.noise[0]
+        bias = np.zeros((1 + len(roots), len(fit.noise_free)))
+        for equations, U in fit.groups:
+            projection = inverse @ self.gram @ U[1:] @ U[1:].T @ modes
+            terms = np.diag(of_mean + np.diag(projection) @ pairs) + projection * pairs
+            bias[:, equations] = -U @ U[1:].T @ (modes @ terms @ kicks[:, equations]).real
+        return bias
+
+    def _series(self, ratio: Array) -> Array:
+        """The sum over k >= 1 of (1 - k / length) ratio^(k - 1), while that weight is positive."""
+        gap = 1 - ratio
+        return np.asarray((self.length * gap - 1 + ratio**self.length) / (self.length * gap**2))
+
+
+def _modes(matrix: Array) -> tuple[Array, Array]:
+    roots, modes = np.linalg.eig(matrix)
+    if np.linalg.cond(modes) < 1e5:
+        return roots, modes
+    # Exact shifts, as of past values, have too few eigenvectors until they are nudged.
+    nudge = 1e-6 * np.random.default_rng(0).standard_normal(matrix.shape)
+    roots, modes = np.linalg.eig(matrix + nudge)
+    return roots, modes

@@ -16,6 +16,7 @@ import pandas as pd
 
 from lqinfer.io.frames import Selection, frame_rows
 from lqinfer.io.partitions import DaskLog, EpisodeRegister, label_hashes
+from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import SumLayout, Sums, total
 from lqinfer.records.rows import TAIL_ROWS, Rows
@@ -38,16 +39,18 @@ def absorb_partitions(
             continue
         ends, hashes = outline
         joins = register.admit(ends, hashes) or continues
-        if state.layout is None:
+        if state.layout is None or state.design is None:
             state = stream.absorb(state, reader.rows(partition).compute(), joins, 1)
             continue
         if not tasks:
-            layout = dask.delayed(state.layout, traverse=False)
+            design, layout = (dask.delayed(p, traverse=False) for p in (state.design, state.layout))
         tasks.append(
-            reader.reduce(partition, dask.delayed(state.tail, traverse=False), joins, layout)
+            reader.reduce(
+                partition, dask.delayed(state.tail, traverse=False), joins, design, layout
+            )
         )
         state = replace(
-            state, tail=ends.after(state.tail, joins, stream.names)[0].tail(stream.lags)
+            state, tail=ends.after(state.tail, joins, stream.names)[0].tail(stream.depth)
         )
     register.close()
     while len(tasks) > 1:
@@ -71,11 +74,14 @@ class _Reader:
         if not len(frame):
             return None
         rows, labels = frame_rows(frame, self.selection)
-        last = np.arange(max(1, len(rows) - TAIL_ROWS - self.stream.lags), len(rows))
+        last = np.arange(max(1, len(rows) - TAIL_ROWS - self.stream.depth), len(rows))
         return rows[np.r_[0, last]], label_hashes(labels)
 
-    def reduce(self, frame: pd.DataFrame, tail: Rows, joins: bool, layout: SumLayout) -> Reduced:
-        return self.stream.reduce(*self.rows(frame).after(tail, joins, self.stream.names), layout)
+    def reduce(
+        self, frame: pd.DataFrame, tail: Rows, joins: bool, design: Design, layout: SumLayout
+    ) -> Reduced:
+        rows, skip = self.rows(frame).after(tail, joins, self.stream.names)
+        return self.stream.reduce(rows, skip, design, layout)
 
 
 def _add(*parts: Reduced) -> Reduced:

@@ -13,6 +13,7 @@ from scipy import special
 from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
+from lqinfer.control.linalg import unit_diagonal
 from lqinfer.exceptions import (
     CoverageWarning,
     DataWarning,
@@ -22,9 +23,10 @@ from lqinfer.exceptions import (
     NotIdentifiedError,
 )
 from lqinfer.models.checks.residuals import autocorrelations
-from lqinfer.models.least_squares.bias import gain_bias, transition_bias
+from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.regression import Regression
-from lqinfer.records.clock import run_starts
+from lqinfer.models.weak_gains import few_stabilized, unclear_direction
+from lqinfer.records.clock import run_lengths, run_starts
 from lqinfer.records.rows import Names, Transitions
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
@@ -32,8 +34,10 @@ from lqinfer.support.validation import listing
 FEWEST_UNITS = 4
 _LAGS_TESTED = 5
 _STRETCH = 20
-# In standard errors. This much bias takes the coverage of a 95% interval to 93%.
-_TOLERATED_BIAS = 0.4
+# Shorter horizons see little of a slow mode.
+_LONG_HORIZON = 20
+# A record that spans fewer of a mode's time constants cannot tell it from a unit root.
+_TIME_CONSTANTS = 10
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,8 @@ class Evidence:
     """What the checks look at. Row-wise parts cover the first transitions of the stream."""
 
     names: Names
-    lags: int
-    intercept: bool
-    bias_corrected: bool
+    design: Design
+    shift: Array
     regressions: list[Regression]
     plants: Plants
     widening: float
@@ -85,11 +88,14 @@ def refuse_degenerate(evidence: Evidence) -> None:
 
 
 def diagnose(e: Evidence, cost: StageCosts, policies: Array) -> list[Finding]:
+    # Little exploration, an unclear effect and an unclear direction have one cure between them.
+    weak = [*_weak_excitation(e), *_unclear_effect(e)] or list(_unclear_direction(e, policies))
     return [
         *_correlated_residuals(e),
-        *_weak_excitation(e),
-        *_unclear_effect(e),
-        *_near_unit_root(e, cost, policies),
+        *weak,
+        *few_stabilized(e.plants, cost, policies, e.widening),
+        *_several_unit_roots(e, cost),
+        *_unclear_delay(e),
         *_small_sample(e),
         *_dominant_unit(e),
         *_odd_data(e),
@@ -117,14 +123,19 @@ def _correlated_residuals(e: Evidence) -> Iterator[Finding]:
             "The states do not capture all of the plant's memory, or their sensors are noisy. "
             "The intervals allow for the correlation, but not for the bias that it puts in the "
             "gains.",
-            f"Refit with past values in the state, LeastSquares(lags={e.lags + 1}) or --lags "
-            f"{e.lags + 1}, or add the missing state or disturbance; see whether the gains move.",
+            f"Refit with past values in the state, LeastSquares(lags={e.design.lags + 1}) or "
+            f"--lags {e.design.lags + 1}, or add the missing state or disturbance; see whether the "
+            "gains move.",
         )
 
 
 def _weak_excitation(e: Evidence) -> Iterator[Finding]:
-    d, weak = len(e.names.states), []
-    for j, name in enumerate(e.names.actions, start=d):
+    n, p, weak = len(e.names.states), len(e.names.actions), []
+    # With a delay, the action that takes effect is the oldest but for its lags.
+    first = n - (e.design.lags * p) if e.design.delay else n
+    for j, name in enumerate(e.names.actions, start=first):
+        if not all(fit.slope_variance[j] for fit in e.regressions):
+            continue
         own = [1 / np.sqrt(fit.slope_variance[j] * fit.n_rows) for fit in e.regressions]
         if any(part < 0.05 * fit.spread[j] for part, fit in zip(own, e.regressions, strict=True)):
             steps = np.abs(np.diff(e.head.values[:, j]))
@@ -144,7 +155,7 @@ def _unclear_effect(e: Evidence) -> Iterator[Finding]:
     d = e.residuals.shape[1]
     # With lags an action may take effect after a delay, so follow its step response.
     responses = [e.plants.B]
-    for _ in range(2 * (e.lags - 1)):
+    for _ in range(2 * (e.design.depth - 1)):
         responses.append(e.plants.A @ responses[-1] + e.plants.B)
     B = np.concatenate([response[:, :, :d] for response in responses], axis=1)
     critical = -special.stdtrit(max(e.n_units - 1, 1), 0.01 / (d * B.shape[1]))
@@ -156,8 +167,8 @@ def _unclear_effect(e: Evidence) -> Iterator[Finding]:
     subject = f"The effect of {listing(unclear)} on the states"
     if not unclear and e.plants.B.shape[1] == 1:
         roots, modes = np.linalg.eig(e.plants.A[0, 0].T)
-        error = np.abs(np.diff(modes.T @ e.plants.A[:2, 0] @ np.linalg.pinv(modes.T), axis=0))
-        unstable = modes[:, np.abs(roots) > 1.02 + 3 * e.widening * np.diag(error[0])]
+        moves = np.einsum("ik,bij,kj->bk", modes, e.plants.A[1:100, 0], np.linalg.pinv(modes))
+        unstable = modes[:, np.abs(roots) > 1.02 + 3 * e.widening * moves.std(axis=0)]
         if not clear(unstable.T @ e.plants.B[:, 0]).any(axis=1).all():
             unclear, subject = ["mode"], "The actions' effect on an unstable mode"
     if unclear:
@@ -170,36 +181,52 @@ def _unclear_effect(e: Evidence) -> Iterator[Finding]:
         )
 
 
-def _near_unit_root(e: Evidence, cost: StageCosts, policies: Array) -> Iterator[Finding]:
-    horizon = cost.horizon or np.inf
-    if e.plants.A.shape[1] > 1:
+def _unclear_direction(e: Evidence, policies: Array) -> Iterator[Finding]:
+    n, p = len(e.names.states), len(e.names.actions)
+    fit = e.regressions[0]
+    back, moments = fit.basis.inverse(n + p), fit.products[: 1 + n + p, : 1 + n + p] / fit.n_rows
+    cov = back.T @ (moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])) @ back
+    scaled, scale = unit_diagonal(cov)
+    explained = scaled[n:, :n] @ np.linalg.lstsq(scaled[:n, :n], scaled[:n, n:], 1e-12)[0]
+    exploration = scale[n:] * np.sqrt(np.maximum(np.diag(scaled[n:, n:] - explained), 0))
+    # Where known entries stand in for exploration there may be none, so the log's own moves count.
+    known = ~fit.fitted[n : n + p].any(axis=1)
+    exploration = np.where(known, scale[n:], exploration)
+    yield from unclear_direction(policies, cov[:n, :n], exploration, e.names.actions)
+
+
+def _several_unit_roots(e: Evidence, cost: StageCosts) -> Iterator[Finding]:
+    """The replicas allow for one mode that the record is too short to tell from a unit root."""
+    if (cost.horizon or np.inf) < _LONG_HORIZON or not e.shift.any():
         return
-    roots, right = np.linalg.eig(e.plants.A[0, 0])
-    if not (candidates := np.abs(np.abs(roots) - 1) < 0.15).any():
+    errors = e.widening * e.regressions[0].slopes[1:].std(axis=0)
+    if not (np.abs(e.shift) > errors + 1e-300).any():
         return
-    left = np.linalg.pinv(right)[candidates]
-    moves = np.einsum("ki,bij,jk->bk", left, e.plants.A[1:, 0], right[:, candidates])
-    error, size = np.minimum(e.widening * moves.std(axis=0), 0.03), np.abs(roots[candidates])
-    near = (np.abs(size - 1) < np.maximum(0.02, 4 * error)) & (error * min(horizon, 1e3) > 0.02)
-    if not near.any():
+    roots = np.linalg.eigvals(e.plants.A[1:, 0].mean(axis=0))
+    length = run_lengths(e.head.episode).max() if e.head.episode[-1] else e.unit_sizes.total
+    if (count := np.count_nonzero(np.abs(1 - roots) * length < _TIME_CONSTANTS)) < 2:
         return
-    if horizon < 20:
-        # A short horizon seldom magnifies the bias, so warn only where it shows in the gains.
-        if e.bias_corrected:
-            return
-        bias = transition_bias(e.plants, e.regressions[0], e.head, e.intercept)
-        if gain_bias(bias, e.plants, cost, policies) < _TOLERATED_BIAS * e.widening:
-            return
-    remedy = "" if e.bias_corrected else ", try bias_correction=True (--bias-correction)"
-    shorten = "Shorten the horizon" if cost.horizon else "Use a finite horizon or a discount"
     yield Finding(
         "near unit root",
         CoverageWarning,
-        f"The plant is near a unit root (an eigenvalue of A has size {size[near].max():.3f}). "
-        "Least squares is biased there, the more so the longer the horizon, and 95% intervals "
-        "may cover less than 90% of the time.",
-        f"{shorten}{remedy}, or log a longer record or more episodes.",
+        f"The plant has {count} modes near a unit root, and the record is too short to tell them "
+        "apart. The intervals allow for the bias of least squares there, but some may still cover "
+        "only 85% to 90% of the time.",
+        "Log a longer record or more episodes, or give the entries that you know, as of an "
+        "integrator, in LeastSquares(known_A=).",
     )
+
+
+def _unclear_delay(e: Evidence) -> Iterator[Finding]:
+    if (rival := e.design.rival_delay) is not None:
+        yield Finding(
+            "unclear delay",
+            IdentificationWarning,
+            f"The delay was chosen to be {e.design.delay}, but {rival} fits nearly as well, and "
+            "the intervals do not allow for that choice.",
+            f"Give the delay that you know, as in LeastSquares(delay={rival}), or log again with "
+            "an action that changes more often.",
+        )
 
 
 def _small_sample(e: Evidence) -> Iterator[Finding]:
@@ -229,7 +256,7 @@ def _dominant_unit(e: Evidence) -> Iterator[Finding]:
         advice = "Resample blocks instead, with unit='auto' or a block length."
     elif len(e.regressions) == 1:
         by_unit = np.add.reduceat(e.influence**2, run_starts(e.keys))
-        shares = by_unit.max(axis=0) / e.regressions[0].slope_variance
+        shares = by_unit.max(axis=0) / np.maximum(e.regressions[0].slope_variance, 1e-300)
         if shares.max() < 0.75:
             return
         held = f"{shares.max():.0%} of the evidence on {e.names.columns[shares.argmax()]!r}"

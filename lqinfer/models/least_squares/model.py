@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.sample import ROUNDING
@@ -13,6 +15,7 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import check_unit, unit_keys
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.diagnostics import Evidence, diagnose, refuse_degenerate
 from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_model
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
@@ -25,15 +28,27 @@ from lqinfer.records.rows import (
 from lqinfer.support.execution import current
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
-from lqinfer.support.validation import flag, whole_number
+from lqinfer.support.validation import flag, is_auto, whole_number
 
+# As many as a state can have entries.
+_DEEPEST = 500
 _LATE_START = (
-    "With lags, costs start from the states logged at step {}, the first with a full history. "
-    "For another start, give initial_state."
+    "With lags or a delay, costs start from the states logged at step {}, the first with a full "
+    "history. For another start, give initial_state."
 )
 
 
-@storable("least_squares", "fit_intercept", "unit", "lags", "time_varying", "bias_correction")
+@storable(
+    "least_squares",
+    "fit_intercept",
+    "unit",
+    "lags",
+    "time_varying",
+    "bias_correction",
+    "delay",
+    "known_A",
+    "known_B",
+)
 class LeastSquares(BaseEstimator):
     """Dynamics to be fitted to the logs.
 
@@ -45,13 +60,21 @@ class LeastSquares(BaseEstimator):
         What shares one bootstrap weight: an episode, or a block of this many transitions.
         "auto" takes episodes when there are about ten or more and none dominates, and otherwise
         blocks of about the square root of the number of transitions.
-    lags : int
-        With `lags=n`, the last n - 1 states and actions join the state. Use it when the states
-        do not hold all of the plant's memory.
+    lags : int or "auto"
+        With `lags=n`, the last n - 1 states and actions join the state, and as many past
+        disturbances join the regression. Use it when the states do not hold all of the plant's
+        memory. "auto" chooses up to 12 by BIC, on the first 10,000 rows.
     time_varying : bool
         Fit A[t] and B[t] stage by stage, from many episodes that start together.
     bias_correction : bool
-        Remove the first-order bias of A, which matters near a unit root.
+        Remove the first-order bias of A from the estimate. The intervals allow for it either way.
+    delay : int or "auto"
+        Dead time: the action at t first shows in the state at t + 1 + delay. That many more past
+        actions join the state. "auto" chooses up to 30, as for `lags`.
+    known_A, known_B : array (d, d) and (d, p), optional
+        Entries that you know, with NaN for each one to fit. The logs then need no exploration, so
+        long as they identify the rest. `known_B` is the action's first effect, after any delay.
+        With a given number of lags, `known_A` may also have a column for every past value.
 
     References
     ----------
@@ -62,9 +85,10 @@ class LeastSquares(BaseEstimator):
     --------
     >>> import lqinfer as lq
     >>> system = lq.benchmark_system()
-    >>> oracle = lq.ExactOracle(system.cost, lq.LeastSquares(unit=20))
-    >>> lq.BootstrapPGEstimator(oracle).fit(system.sample(1, 400, random_state=0)).df_
-    19
+    >>> model = lq.LeastSquares(lags="auto", known_B=system.dynamics.B)
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost, model), random_state=0)
+    >>> est.fit(system.sample(50, random_state=0)).gain_.shape
+    (10, 2, 4)
     """
 
     _horizon: int | None = None
@@ -73,15 +97,21 @@ class LeastSquares(BaseEstimator):
         self,
         fit_intercept: bool = True,
         unit: str | int = "auto",
-        lags: int = 1,
+        lags: int | str = 1,
         time_varying: bool = False,
         bias_correction: bool = False,
+        delay: int | str = 0,
+        known_A: ArrayLike | None = None,
+        known_B: ArrayLike | None = None,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.unit = unit
         self.lags = lags
         self.time_varying = time_varying
         self.bias_correction = bias_correction
+        self.delay = delay
+        self.known_A = known_A
+        self.known_B = known_B
 
     def for_horizon(self, horizon: int | None) -> LeastSquares:
         """See `Model`. Time-varying dynamics are fitted up to the horizon."""
@@ -95,15 +125,22 @@ class LeastSquares(BaseEstimator):
         state = LeastSquaresState(
             data._names, bootstrap, self._horizon if self.time_varying else None
         )
-        names = state.names.lagged(self.lags)
+        stream = self._stream(state)
+        smallest = Design(stream.lags or 1, stream.delay or 0, stream.lags or 1)
+        if smallest.depth > _DEEPEST:
+            raise ValueError(f"lags and delay may add up to {_DEEPEST}, not {smallest.depth}")
+        names = smallest.names(state.names)
         n, width = len(names.states), 1 + len(names.columns) + len(state.names.states)
         extra = (state.n_stages or 1) * (6 * n_products(width, n) + 4 * width**2)
         bootstrap._check_size(self._horizon or 1, len(names.actions), n, extra)
-        return state
+        # Until the lags and the delay are chosen, only the readings have a place in known_A.
+        chosen = stream.lags is not None and stream.delay is not None
+        stream.known(smallest if chosen else Design())
+        return replace(state, design=smallest) if chosen else state
 
     def update(self, state: LeastSquaresState, data: Trajectories) -> LeastSquaresState:
         """See `Model.update`."""
-        stream = self._stream(state)
+        stream, state = self._stream(state), self._with_design(state)
         if hasattr(data._lazy, "partitions"):
             from lqinfer.models.least_squares.cluster import absorb_partitions
 
@@ -114,34 +151,31 @@ class LeastSquares(BaseEstimator):
 
     def plants(self, state: LeastSquaresState) -> PlantEnsemble:
         """See `Model.plants`."""
-        stream, names = self._stream(state), state.names.lagged(self.lags)
-        fit = fit_model(stream, state, self.bias_correction)
-        thinnest = min(fit.regressions, key=lambda stage: stage.n_rows)
-        n_units = thinnest.n_rows if self.time_varying else fit.unit_sizes.count
+        stream = self._stream(state)
+        fit = fit_model(stream, self._with_design(state), self.bias_correction)
+        names, late = fit.design.names(state.names), fit.design.depth - 1
         by_episode = stream.unit == "episode" or (
             stream.unit == "auto" and fit.length > fit.head.stage.max() and fit.length >= 1000
         )
         resampling = state.bootstrap.resampling(
-            n_units,
-            "episode" if by_episode else fit.length,
-            inflation=thinnest.n_rows / (thinnest.n_rows - thinnest.n_coefficients),
-            effective=min(n_units, fit.unit_sizes.effective),
+            fit.n_units, "episode" if by_episode else fit.length
         )
-        residuals, influence = fit.row_terms()
+        if state.bootstrap.correction:
+            # The plants have taken it already.
+            resampling = resampling._replace(widening=1.0)
         evidence = Evidence(
             names=names,
-            lags=self.lags,
-            intercept=self.fit_intercept,
-            bias_corrected=self.bias_correction,
+            design=fit.design,
+            shift=fit.shift,
             regressions=fit.regressions,
             plants=fit.plants,
             widening=resampling.widening,
-            n_units=n_units,
+            n_units=fit.n_units,
             unit_sizes=fit.unit_sizes,
             head=fit.head,
             keys=unit_keys(fit.head, fit.length),
-            residuals=residuals,
-            influence=influence,
+            residuals=fit.residuals,
+            influence=fit.influence,
         )
         refuse_degenerate(evidence)
         stages = slice(None) if self.time_varying else 0
@@ -159,15 +193,22 @@ class LeastSquares(BaseEstimator):
             extra_states=names.states[len(state.names.states) :],
             facts=self._facts(state, fit, "episodes" if by_episode else f"blocks of {fit.length}"),
             findings=[dropped_transitions(state.n_dropped)] * (state.n_dropped > 0),
-            _residuals=Transitions(residuals, fit.head.episode, fit.head.stage),
-            _first_state_note=_LATE_START.format(self.lags - 1) * (stream.lags > 1),
+            _residuals=Transitions(fit.residuals, fit.head.episode, fit.head.stage),
+            _lags=fit.design.lags,
+            _delay=fit.design.delay,
+            _E_past=fit.past_effects if fit.past_effects.size else None,
+            _first_state_note=_LATE_START.format(late) * (late > 0),
             _unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
             _resolution=_resolution(fit, names),
             _review=partial(diagnose, evidence),
         )
 
     def _check_settings(self) -> None:
-        whole_number(self.lags, "lags")
+        for name, least in (("lags", 1), ("delay", 0)):
+            if not is_auto(getattr(self, name)):
+                whole_number(getattr(self, name), name, least)
+            elif self.time_varying:
+                raise ValueError(f"time_varying=True needs a number for {name}, not 'auto'")
         for name in ("fit_intercept", "bias_correction", "time_varying"):
             flag(getattr(self, name), name)
         check_unit(self.unit)
@@ -181,13 +222,31 @@ class LeastSquares(BaseEstimator):
 
     def _stream(self, state: LeastSquaresState) -> Stream:
         unit = "episode" if self.time_varying else self.unit
-        lags, intercept = int(self.lags), bool(self.fit_intercept)
-        return Stream(state.names, lags, state.n_stages, unit, intercept, state.bootstrap)
+        return Stream(
+            names=state.names,
+            lags=None if is_auto(self.lags) else int(self.lags),
+            delay=None if is_auto(self.delay) else int(self.delay),
+            known_A=self.known_A,
+            known_B=self.known_B,
+            n_stages=state.n_stages,
+            unit=unit,
+            intercept=bool(self.fit_intercept),
+            bootstrap=state.bootstrap,
+        )
+
+    def _with_design(self, state: LeastSquaresState) -> LeastSquaresState:
+        """Streams saved before designs were kept go on without past disturbances."""
+        if state.design is not None or is_auto(self.lags) or is_auto(self.delay):
+            return state
+        return replace(state, design=Design(int(self.lags)))
 
     def _facts(self, state: LeastSquaresState, fit: FittedModel, units: str) -> dict[str, str]:
+        lags, delay, late = fit.design.lags, fit.design.delay, fit.design.depth - 1
         options = {
             "intercept": self.fit_intercept,
-            f"lags={self.lags}": self.lags > 1,
+            f"lags={lags}" + " (chosen)" * is_auto(self.lags): lags > 1 or is_auto(self.lags),
+            f"delay={delay}" + " (chosen)" * is_auto(self.delay): delay or is_auto(self.delay),
+            "some entries known": self.known_A is not None or self.known_B is not None,
             "time-varying": self.time_varying,
             "bias-corrected": self.bias_correction,
         }
@@ -199,10 +258,10 @@ class LeastSquares(BaseEstimator):
             "Model": ", ".join(["least squares", *(name for name, on in options.items() if on)]),
             "Units resampled": f"{fit.unit_sizes.count:,} {units}",
             "Initial state": ("drawn like the logged ones" if sampled else "fixed, as logged")
-            + f" at step {self.lags - 1}" * int(self.lags > 1),
+            + f" at step {late}" * (late > 0),
         }
-        if self.time_varying and self.lags > 1:
-            facts["Stages"] = f"stage t is the logs' step t + {self.lags - 1}"
+        if self.time_varying and late:
+            facts["Stages"] = f"stage t is the logs' step t + {late}"
         return facts
 
 

@@ -10,8 +10,15 @@ from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.policy import Randomness
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.least_squares.bias import transition_bias
-from lqinfer.models.least_squares.regression import Regression, regress
+from lqinfer.models.least_squares.bias import CoefficientBias, transition_bias
+from lqinfer.models.least_squares.design import Design
+from lqinfer.models.least_squares.regression import (
+    Regression,
+    plant_widening,
+    regress,
+    widened_covariances,
+    with_replicas,
+)
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import SumLayout, unpack
 from lqinfer.records.rows import Names, Transitions
@@ -25,86 +32,111 @@ ENOUGH_STARTS = 10
 class FittedModel:
     """Every replica's plant on the lagged state, and how it was reached."""
 
+    design: Design
     plants: Plants
+    # (replica, stage, lag, state, disturbance): the part of E that comes from each past value.
+    past_effects: Array
     randomness: Randomness
     disturbance_mean: Array
     regressions: list[Regression]
-    layout: SumLayout
+    # How far the replicas' slopes were moved to undo the bias of least squares.
+    shift: Array
     head: Transitions
+    # For the head: residuals, and each row's pull on the slopes.
+    residuals: Array
+    influence: Array
     length: int
     unit_sizes: UnitSizes
+    n_units: int
     n_starts: int
-
-    def row_terms(self) -> tuple[Array, Array]:
-        """For the first transitions: residuals, and each row's pull on the slopes."""
-        first = self.regressions[0]
-        residuals = np.empty((len(self.head), first.to_residuals.shape[1]))
-        influence = np.empty((len(self.head), first.to_influence.shape[1]))
-        for t, (basis, fit) in enumerate(zip(self.layout.bases, self.regressions, strict=True)):
-            own = self.head.stage == t if len(self.regressions) > 1 else slice(None)
-            rows = basis.apply(self.head.values[own])
-            residuals[own], influence[own] = rows @ fit.to_residuals, rows @ fit.to_influence
-        return residuals, influence
 
 
 def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> FittedModel:
-    head = state.head
-    if head is None or not len(head):
-        lost = f" ({state.n_dropped} were dropped at gaps or missing values)" * (
-            state.n_dropped > 0
+    state = stream.designed(state)
+    head, design, bootstrap = state.head, state.design, stream.bootstrap
+    if head is None or design is None or not len(head):
+        lost = f" ({state.n_dropped} were dropped at gaps or missing values)"
+        raise NotIdentifiedError(
+            f"too few data: there is no usable transition{lost * (state.n_dropped > 0)}"
         )
-        raise NotIdentifiedError(f"too few data: there is no usable transition{lost}")
     layout, sums = (
-        (state.layout, state.sums) if state.layout and state.sums else stream.settled(head)
+        (state.layout, state.sums) if state.layout and state.sums else stream.settled(design, head)
     )
-    assert sums
+    assert sums and state.tail
     choice = 0 if sums.unit_sizes[0].ample else len(layout.lengths) - 1
-    fits = []
-    for t in range(stream.n_stages or 1):
+    sizes, known, fits = sums.unit_sizes[choice], stream.known(design), []
+    residuals, influence = (np.empty((len(head), size)) for size in known.shape[::-1])
+    for t, basis in enumerate(layout.bases):
         products, starts = unpack(sums.totals[choice, t], layout)
         stage = t if stream.n_stages else None
-        fits.append(
-            regress(products, layout.bases[t], stream.names, stream.lags, stream.intercept, stage)
-        )
+        fit = regress(products[0], basis, stream.names, design, known, stream.intercept, stage)
+        n_units = fit.n_rows if stream.n_stages else sizes.effective
+        fits.append(with_replicas(fit, products[1:], bootstrap, n_units))
+        own = head.stage == t if stream.n_stages else slice(None)
+        rows = basis.apply(head.values[own])
+        residuals[own], influence[own] = rows @ fit.to_residuals, rows @ fit.to_influence
         if t == 0:
-            first_states, n_starts = _first_states(starts, layout, head), round(starts[0, 0, 0])
-    names = stream.names.lagged(stream.lags)
-    n_inputs = len(names.states) + len(names.actions)
-    level = np.average([fit.mean[n_inputs:] for fit in fits], 0, [fit.n_rows for fit in fits])
-    plants, noise = _plants(fits, stream.names, stream.lags, level)
-    if correct_bias:
-        # Every replica's A shifts alike, keeping its prediction at the mean state.
-        bias = transition_bias(plants, fits[0], head, stream.intercept)
-        plants.A[:, 0] -= bias
-        plants.drift[:, 0, :, 0] += stream.intercept * bias @ fits[0].mean[: len(bias)]
+            n_starts = round(starts[0, 0, 0])
+            mean, cov = _first_states(starts, layout, head)
+            widening = plant_widening(bootstrap, n_starts)
+            first_states = mean[0] + widening * (mean - mean[0]), widened_covariances(cov, widening)
+
+    n_inputs, m = layout.n_states + len(stream.names.actions), len(stream.names.disturbances)
+    means = [fit.mean[n_inputs : n_inputs + m] for fit in fits]
+    level = np.average(means, 0, [fit.n_rows for fit in fits])
+    shift = np.zeros(known.shape)
+    if not stream.n_stages:
+        n_episodes = int(state.tail.episode[-1]) + 1
+        change = -CoefficientBias(fit, head, rows, n_episodes, stream.intercept).estimate()
+        shift = fit.moved(change).slopes[0] - fit.slopes[0]
+        own_change = 0 * change
+        if correct_bias and np.isnan(known).all():
+            plant = _plants([fit], stream.names, design, level)[0]
+            own_change = fit.keeping_mean(
+                -transition_bias(plant, fit, head, stream.intercept).T, stream.intercept
+            )
+        elif correct_bias:
+            # Pope's formula has no place for known entries.
+            own_change = change
+        others = change if bootstrap.correction else own_change
+        fits = [fits[0].moved(np.array([own_change, others])[[0] + [1] * bootstrap.n_replicas])]
+    plants, past_effects, noise = _plants(fits, stream.names, design, level)
     return FittedModel(
+        design=design,
         plants=plants,
+        past_effects=past_effects,
         randomness=Randomness(*first_states, noise),
         disturbance_mean=level,
         regressions=fits,
-        layout=layout,
+        shift=shift,
         head=head,
+        residuals=residuals,
+        influence=influence,
         length=layout.lengths[choice],
-        unit_sizes=sums.unit_sizes[choice],
+        unit_sizes=sizes,
+        n_units=min(fit.n_rows for fit in fits) if stream.n_stages else sizes.count,
         n_starts=n_starts,
     )
 
 
-def _plants(fits: list[Regression], names: Names, lags: int, level: Array) -> tuple[Plants, Array]:
-    """Fitted equations for the present states, and exact shifts for their lags."""
-    d, p = len(names.states), len(names.actions)
-    n = lags * d + (lags - 1) * p
-    ensemble_size = len(fits[0].slopes)
-    table = np.zeros((ensemble_size, len(fits), n, n + p + len(level)))
-    drift = np.zeros((ensemble_size, len(fits), n, 1 + len(level)))
-    noise = np.zeros((ensemble_size, len(fits), n, n))
+def _plants(
+    fits: list[Regression], names: Names, design: Design, level: Array
+) -> tuple[Plants, Array, Array]:
+    """Fitted equations for the readings and exact shifts for the past; past effects; and noise."""
+    (d, p, m), n = map(len, names), len(design.names(names).states)
+    shape = (len(fits[0].slopes), len(fits))
+    table, drift = np.zeros((*shape, n, n + p)), np.zeros((*shape, n, 1 + m))
+    effects, noise = np.zeros((*shape, design.disturbance_lags, n, m)), np.zeros((*shape, n, n))
     for t, fit in enumerate(fits):
-        table[:, t, :d], noise[:, t, :d, :d] = fit.slopes.mT, fit.noise
-        drift[:, t, :d, 0] = fit.intercept + level @ fit.slopes[:, n + p :]
-    sources = np.r_[: (lags - 1) * d, n : n + p, lags * d : n - p][: n - d]
+        table[:, t, :d], noise[:, t, :d, :d] = fit.slopes[:, : n + p].mT, fit.noise
+        by_lag = fit.slopes[:, n + p :].reshape(shape[0], design.disturbance_lags, m, d)
+        effects[:, t, :, :d] = by_lag.mT
+        drift[:, t, :d, 0] = fit.intercept + level @ by_lag.sum(axis=1)
+    pairs = list(zip(*design.sources(names), strict=True))
+    sources = np.array([pairs.index((column, age - 1)) for column, age in pairs[d:n]], dtype=int)
     table[:, :, np.arange(d, n), sources] = 1
-    drift[..., 1:] = table[..., n + p :]
-    return Plants(table[..., :n], table[..., n : n + p], drift), noise
+    drift[..., 1:] = effects.sum(axis=2)
+    return Plants(table[..., :n], table[..., n:], drift), effects[:, :, 1:], noise
 
 
 def _first_states(starts: Array, layout: SumLayout, head: Transitions) -> tuple[Array, Array]:

@@ -1,22 +1,33 @@
-"""One stage's least squares for every replica, refused where columns are dependent."""
+"""One stage's least squares, for the estimate and every replica."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.control.linalg import solve_definite, square_root
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.control.linalg import solve_definite
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.least_squares.basis import EPSILON, Basis, weakest_direction
+from lqinfer.models.least_squares.basis import EPSILON, Basis
+from lqinfer.models.least_squares.design import Design, equation_groups
+from lqinfer.models.least_squares.identification import Regressors
+from lqinfer.models.least_squares.leverage import replica_errors
 from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
-from lqinfer.support.validation import listing
+
+
+class Group(NamedTuple):
+    """Equations with the same regressors. rows @ whitening are those regressors, orthonormal."""
+
+    equations: Array
+    whitening: Array
 
 
 @dataclass(frozen=True)
 class Regression:
-    """next state = intercept + [x, u, w] @ slopes + noise, with replicas on the first axis."""
+    """next readings = intercept + regressors @ slopes + noise, with replicas on the first axis."""
 
     slopes: Array
     intercept: Array
@@ -24,151 +35,156 @@ class Regression:
     n_rows: int
     n_coefficients: int
     noise_free: Array
+    fitted: Array
     mean: Array
     spread: Array
     unvisited: Array
-    # In the basis's coordinates: rows @ to_residuals are the estimate's residuals, and
-    # rows @ to_influence is how far each slope moves for a unit of noise in that row.
+    basis: Basis
+    groups: list[Group]
+    # In the basis's coordinates: the estimate's sums of products; rows @ to_residuals are its
+    # residuals, and rows @ to_influence is how far each slope moves for a unit of that row's noise.
+    products: Array
     to_residuals: Array
     to_influence: Array
     slope_variance: Array
 
+    def moved(self, changes: Array) -> Regression:
+        """With `changes` (..., 1 + q, d) added to the coefficients of the basis's coordinates."""
+        q = len(self.mean)
+        slopes = self.basis.transform[:q, :q] @ changes[..., 1:, :] * self.fitted
+        intercept = changes[..., 0, :] - self.basis.shift[:q] @ slopes
+        return replace(self, slopes=self.slopes + slopes, intercept=self.intercept + intercept)
+
+    def keeping_mean(self, slopes: Array, intercept: bool) -> Array:
+        """The changes that add to the first slopes, and keep the prediction at the mean or at 0."""
+        q = len(self.mean)
+        changes = self.basis.inverse(q)[:, : len(slopes)] @ slopes
+        center = self.products[0, 1 : 1 + q] * intercept / self.n_rows
+        return np.vstack([-center @ changes, changes])
+
 
 def regress(
-    products: Array, basis: Basis, names: Names, lags: int, intercept: bool, stage: int | None
+    products: Array,
+    basis: Basis,
+    logged: Names,
+    design: Design,
+    known: Array,
+    intercept: bool,
+    stage: int | None,
 ) -> Regression:
-    """`names` are those before lagging; `stage` is None when all stages are pooled."""
-    columns = names.lagged(lags).columns
-    q, n = len(columns), round(products[0, 0, 0])
+    """The estimate alone, from its own `products`. `stage` is None when all stages are pooled."""
+    (q, d), n = known.shape, round(products[0, 0])
     where = "" if stage is None else f" at stage {stage}"
-    if n <= q + intercept:
+    if n <= (most := np.isnan(known).sum(axis=0).max() + intercept):
         raise NotIdentifiedError(
-            f"too few data: {n} transitions{where} cannot fit {q + intercept} coefficients for "
-            "each state and leave any to measure the noise"
+            f"too few data: {n} transitions{where} cannot fit {most} coefficients for each state "
+            "and leave any to measure the noise"
         )
-    mean, spread, kept, unvisited = _independent_columns(
-        products[0] / n, basis, names, lags, intercept, where
-    )
-    z = np.array([0] * intercept + [1 + j for j in kept])
-    gram, cross = products[:, z[:, None], z], products[:, z, q + 1 :]
-    solved = solve_definite(gram, cross)
-    squares = products[:, q + 1 :, q + 1 :] - cross.mT @ solved
+    regressors = Regressors(products / n, basis, logged, design, intercept, where)
+    back, pilot = basis.inverse(q), -basis.transform[:q, q:]
+    fitted, groups, unvisited = np.zeros((q, d), dtype=bool), [], []
+    for equations, free in equation_groups(known):
+        kept, directions = regressors.independent(free)
+        fitted[np.ix_(np.array(kept, dtype=int), equations)] = True
+        groups.append(Group(equations, _whitening(products, back[:, kept], intercept)))
+        unvisited += directions
 
-    to_slopes = basis.transform[:q, kept]
-    pilot = -basis.transform[:q, q:]
-    slopes = to_slopes @ solved[:, int(intercept) :] + pilot
-    size = np.abs(mean) + spread
-    rounding = n * (64 * EPSILON * (size @ np.abs(slopes[0]) + np.abs(basis.shift[q:]))) ** 2
-    noise_free = np.diag(squares[0]) <= 1e-12 * np.diag(products[0])[q + 1 :] + rounding
-    slopes[:, :, noise_free] = slopes[:1, :, noise_free]
-    solved[:, :, noise_free] = solved[:1, :, noise_free]
-    squares[:, noise_free] = squares[:, :, noise_free] = 0
-    constant = basis.shift[q:] - basis.shift[:q] @ slopes + (solved[:, 0] if intercept else 0)
-
-    to_residuals = np.zeros((products.shape[1], cross.shape[2]))
-    to_residuals[z], to_residuals[q + 1 :] = -solved[0], np.eye(cross.shape[2])
-    to_influence = np.zeros((products.shape[1], q))
-    to_influence[z] = np.linalg.inv(gram[0])[:, int(intercept) :] @ to_slopes.T
-    return Regression(
-        slopes=slopes,
-        intercept=constant,
-        noise=_centered_noise(squares / products[:, :1, :1] * n / (n - len(z))),
+    start = np.where(fitted, pilot, np.nan_to_num(known))
+    to_residuals = np.vstack([np.zeros(d), back @ (pilot - start), np.eye(d)])
+    changes, counts, to_influence = np.zeros((1 + q, d)), np.zeros(d), np.zeros((1 + q + d, q))
+    slope_variance = np.zeros(q)
+    for equations, U in groups:
+        changes[:, equations] = U @ (U.T @ products[: 1 + q] @ to_residuals[:, equations])
+        counts[equations] = U.shape[1]
+        pulls = basis.transform[:q, :q] @ U[1:] * fitted[:, equations[:1]]
+        # Where equations differ, the checks look at the one that knows a slope least well.
+        worse = (pulls**2).sum(axis=1) > slope_variance
+        to_influence[: 1 + q, worse] = U @ pulls[worse].T
+        slope_variance[worse] = (pulls[worse] ** 2).sum(axis=1)
+    to_residuals[: 1 + q] -= changes
+    squares = to_residuals.T @ products @ to_residuals
+    fit = Regression(
+        slopes=start[None],
+        intercept=(basis.shift[q:] - basis.shift[:q] @ start)[None],
+        noise=(squares / np.sqrt(np.outer(n - counts, n - counts)))[None],
         n_rows=n,
-        n_coefficients=len(z),
-        noise_free=noise_free,
-        mean=mean,
-        spread=spread,
-        unvisited=unvisited,
-        to_residuals=to_residuals * ~noise_free,
+        n_coefficients=int(counts.max()),
+        noise_free=np.zeros(d, dtype=bool),
+        fitted=fitted,
+        mean=regressors.mean,
+        spread=regressors.spread,
+        unvisited=np.reshape(unvisited, (-1, regressors.n_states + 1)).T,
+        basis=basis,
+        groups=groups,
+        products=products,
+        to_residuals=to_residuals,
         to_influence=to_influence,
-        slope_variance=np.einsum("ij,ik,kj->j", to_influence, products[0], to_influence),
-    )
+        slope_variance=slope_variance,
+    ).moved(changes)
+    size = (np.abs(fit.mean) + fit.spread) @ np.abs(fit.slopes[0]) + np.abs(basis.shift[q:])
+    noisy = np.diag(squares) > 1e-12 * np.diag(products)[q + 1 :] + n * (64 * EPSILON * size) ** 2
+    noise = fit.noise * np.outer(noisy, noisy)
+    return replace(fit, noise=noise, noise_free=~noisy, to_residuals=to_residuals * noisy)
 
 
-def _centered_noise(noise: Array) -> Array:
-    """Replicas overfit their own weights, so scale their noise back to the estimate's."""
-    variances = np.einsum("bii->bi", noise)
-    usual = np.nanmean(variances[1:], axis=0)
-    scale = np.sqrt(np.divide(variances[0], usual, out=np.ones_like(usual), where=usual > 0))
-    noise[1:] *= np.outer(scale, scale)
-    return noise
+def with_replicas(
+    fit: Regression, products: Array, bootstrap: Bootstrap, n_units: float
+) -> Regression:
+    """The estimate, then the replicas whose weighted `products` these are.
 
-
-def _independent_columns(
-    moments: Array, basis: Basis, names: Names, lags: int, intercept: bool, where: str
-) -> tuple[Array, Array, list[int], Array]:
-    """The regressors' means and spreads, those to keep, and unvisited directions of [x, 1].
-
-    A state that does not vary freely at one stage only leaves its own gains unknown. Anything
-    else that is constant or dependent is refused.
+    `n_units` is the effective number. Without the correction a replica is plain weighted least
+    squares; with it, it is widened here, before the gains bend its error.
     """
-    lagged = names.lagged(lags)
-    q, d = len(lagged.columns), len(lagged.states)
-    back, center, second = basis.inverse(q), moments[0, 1 : q + 1], moments[1 : q + 1, 1 : q + 1]
-    centered = square_root(second - np.outer(center, center)).T @ back
-    raw = square_root(second).T @ back
-    factor = centered if intercept else raw
-    mean, spread = basis.shift[:q] + center @ back, np.linalg.norm(centered, axis=0)
-    size = np.linalg.norm(raw, axis=0)
-    rounding = np.maximum(basis.rounding, 0 if basis.whitened else 1e-6 * size)
-    current = np.r_[: len(names.states), d:q]
-    coarse = np.maximum(rounding, np.minimum(basis.grid, 0.15 * spread))
-
-    pooled = not where
-    constant = spread <= 4 * EPSILON * np.abs(mean) + (
-        0 if basis.whitened and intercept else 3e-7 * size
-    )
-    for j in np.flatnonzero(constant).tolist():
-        if pooled or j >= d:
-            raise NotIdentifiedError(
-                f"column {lagged.columns[j]!r} never changes{where}, so its effect cannot be "
-                "learned. Leave it out, or add data in which it varies"
-            )
-
-    def dependence(subset: Array) -> list[int]:
-        """The columns that take part in a dependence among `subset`."""
-        # A smooth signal follows its own lags to within its grid, so those get no such slack.
-        for among, tolerance in ((subset, rounding), (np.intersect1d(subset, current), coarse)):
-            direction = (
-                weakest_direction(factor[:, among], tolerance[among]) if len(among) else None
-            )
-            if direction is not None:
-                share = (
-                    np.abs(direction)
-                    / np.maximum(tolerance[among], 1e-140)
-                    * np.maximum(size[among], 1e-140)
-                )
-                return among[share >= 1e-3 * share.max()].tolist()
-        return []
-
-    kept, unvisited = list(range(q)), []
-    if dependence(np.arange(q)):
-        kept = []
-        for j in range(q):
-            involved = dependence(np.array([*kept, j]))
-            if not involved:
-                kept.append(j)
-            elif pooled or j >= d or basis.whitened:
-                raise NotIdentifiedError(_dependence_message(involved, lagged, where))
-            else:
-                others = [k for k in involved if k != j]
-                direction = np.zeros(d + 1)
-                direction[j] = 1
-                direction[others] = -np.linalg.lstsq(factor[:, others], factor[:, j])[0]
-                direction[d] = -intercept * direction[:d] @ mean[:d]
-                slack = np.abs(direction[:d]) @ (3 * coarse + 1e-7 * np.abs(mean))[:d]
-                unvisited.append(direction / (slack or 1e-12))
-    return mean, spread, kept, np.reshape(unvisited, (-1, d + 1)).T
-
-
-def _dependence_message(involved: list[int], names: Names, where: str) -> str:
-    *others, last = (names.columns[j] for j in involved)
-    if not others:
-        return f"column {last!r} never changes{where} by more than rounding; leave it out"
-    found = f"{last!r} is a linear function of {listing(others)}{where}, up to rounding"
-    if last in names.actions:
-        return (
-            f"the action {found}. Without exploration only A - BK can be learned, not B. "
-            "Add independent noise to each action while logging"
+    (q, d), count = fit.fitted.shape, len(products)
+    totals = products[:, 0, 0] / fit.n_rows
+    widening = plant_widening(bootstrap, n_units)
+    changes = np.zeros((1 + count, 1 + q, d))
+    for equations, U in fit.groups:
+        if not U.size or fit.noise_free[equations].all():
+            continue
+        regressors = np.vstack([U, np.zeros((d, U.shape[1]))])
+        both = _between(
+            regressors, products, np.hstack([regressors, fit.to_residuals[:, equations]])
         )
-    return f"column {found}, so their effects cannot be told apart. Leave one of them out"
+        grams, scores = both[..., : U.shape[1]], both[..., U.shape[1] :]
+        if bootstrap.correction:
+            sums = fit.products[0] @ regressors
+            errors = replica_errors(grams, scores, totals, sums, max(n_units, 2), widening)
+        else:
+            errors = solve_definite(grams, scores)
+        changes[1:, :, equations] = U @ errors
+    squares = _between(fit.to_residuals, products, fit.to_residuals) / totals[:, None, None]
+    # The estimate's noise is its squares over their degrees of freedom; scale the replicas' alike.
+    own = np.einsum("ij,ik,kj->j", fit.to_residuals, fit.products, fit.to_residuals)
+    scale = np.sqrt(np.divide(np.diag(fit.noise[0]), own, out=np.zeros(d), where=own > 0))
+    covariances = np.concatenate([fit.noise, squares * np.outer(scale, scale)])
+    return replace(fit.moved(changes), noise=widened_covariances(covariances, widening))
+
+
+def plant_widening(bootstrap: Bootstrap, n_units: float) -> float:
+    """The factor that the plants take. Without the correction, any is left to the results."""
+    return bootstrap.resampling(1, effective=n_units).widening if bootstrap.correction else 1.0
+
+
+def widened_covariances(covariances: Array, widening: float) -> Array:
+    """Replicas moved away from the estimate, but not so far that a variance turns negative."""
+    first, variances = covariances[0], np.einsum("bii->bi", covariances)
+    ratios = np.divide(variances, variances[0], out=np.ones_like(variances), where=variances[0] > 0)
+    factors = widening / np.maximum(widening * (1 - ratios.min(axis=1)), 1)
+    return np.asarray(first + factors[:, None, None] * (covariances - first))
+
+
+def _whitening(products: Array, columns: Array, intercept: bool) -> Array:
+    """`columns` makes the kept regressors from the basis's coordinates."""
+    q, k = columns.shape
+    span = np.zeros((1 + q, 1 + k))
+    span[0, 0], span[1:, 1:] = 1, np.linalg.qr(columns)[0]
+    span = span[:, int(not intercept) :]
+    gram = span.T @ products[: 1 + q, : 1 + q] @ span
+    return np.asarray(span @ np.linalg.inv(np.linalg.cholesky(gram)).T)
+
+
+def _between(left: Array, products: Array, right: Array) -> Array:
+    """left' products[b] right. The replicas lie last in memory, so these are large products."""
+    half = np.tensordot(left, np.moveaxis(products, 0, -1), (0, 0))
+    return np.moveaxis(right.T @ half, -1, 0)

@@ -5,14 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import candidate_lengths
 from lqinfer.models.least_squares.basis import Basis
+from lqinfer.models.least_squares.design import Design
+from lqinfer.models.least_squares.selection import LONGEST_DELAY, MOST_LAGS, choose_design
 from lqinfer.models.least_squares.sums import SumLayout, Sums, by_stage, reduce_transitions, total
 from lqinfer.records.rows import Names, Rows, Transitions, require_aligned
 from lqinfer.support.execution import in_threads
 from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
 
 # The first transitions are held. They settle the layout, and serve the residual checks.
 HEAD_SIZE = 10_000
@@ -29,10 +33,15 @@ _ROWS_PER_TASK = 50_000
     "layout",
     "sums",
     "n_dropped",
+    "design",
+    "pending",
 )
 @dataclass(frozen=True)
 class LeastSquaresState:
-    """`layout` and `sums` are None until `head` is full. `tail` ends the last record."""
+    """`layout` and `sums` are None until `head` is full. `tail` ends the last record.
+
+    While lags or a delay remain to be chosen, there is no `design`, and the rows are `pending`.
+    """
 
     names: Names
     bootstrap: Bootstrap
@@ -42,18 +51,34 @@ class LeastSquaresState:
     layout: SumLayout | None = None
     sums: Sums | None = None
     n_dropped: int = 0
+    design: Design | None = None
+    pending: Rows | None = None
 
 
 @dataclass(frozen=True)
 class Stream:
-    """The fixed facts of a stream. `n_stages` is None when all stages are pooled."""
+    """The fixed facts of a stream.
+
+    `n_stages` is None when all stages are pooled, and `lags` or `delay` when it is to be chosen.
+    """
 
     names: Names
-    lags: int
+    lags: int | None
+    delay: int | None
+    known_A: ArrayLike | None
+    known_B: ArrayLike | None
     n_stages: int | None
     unit: str | int
     intercept: bool
     bootstrap: Bootstrap
+
+    @property
+    def depth(self) -> int:
+        """The most rows that the regressors can span."""
+        return (self.lags or MOST_LAGS) + (LONGEST_DELAY if self.delay is None else self.delay)
+
+    def known(self, design: Design) -> Array:
+        return design.known(self.names, self.known_A, self.known_B)
 
     def absorb(
         self, state: LeastSquaresState, piece: Rows, continues: bool, n_jobs: int
@@ -63,23 +88,46 @@ class Stream:
         if from_the_start and rows.clock.automatic and len(rows.time):
             # The tail is still the whole stream, whose first steps were too few to show a gap.
             rows, skip = rows.retimed(), 0
-            state = replace(state, head=None, n_dropped=0)
-        state = replace(state, tail=rows.tail(self.lags))
+            state = replace(state, head=None, pending=None, n_dropped=0)
+        state = replace(state, tail=rows.tail(self.depth))
+        if state.design is not None:
+            return self._add(state, state.design, rows, skip, n_jobs)
+        _require_summable(rows.values)
+        parts = [rows] if state.pending is None else [state.pending[: -skip or None], rows]
+        columns = zip(*((part.values, part.episode, part.stage) for part in parts), strict=True)
+        values, episode, stage = map(np.concatenate, columns)
+        state = replace(state, pending=Rows(values, episode, stage))
+        # The last row may yet be completed by the next piece.
+        return self.designed(state, n_jobs) if sum(map(len, parts)) > HEAD_SIZE else state
+
+    def designed(self, state: LeastSquaresState, n_jobs: int = 1) -> LeastSquaresState:
+        """The state once the pending rows, if any, have chosen its design."""
+        if (rows := state.pending) is None:
+            return state
+        design = choose_design(
+            rows[:HEAD_SIZE], self.names, self.lags, self.delay, self.intercept, self.known
+        )
+        return self._add(replace(state, design=design, pending=None), design, rows, 0, n_jobs)
+
+    def _add(
+        self, state: LeastSquaresState, design: Design, rows: Rows, skip: int, n_jobs: int
+    ) -> LeastSquaresState:
         while state.layout is None and skip < len(rows):
             stop = skip + 2 * HEAD_SIZE
-            state, skip = self._hold(state, *self._transitions(rows, skip, stop)), stop
+            state = self._hold(state, design, *self._transitions(design, rows, skip, stop))
+            skip = stop
         if state.layout is None:
             return state
-        sums, dropped = self.reduce(rows, skip, state.layout, n_jobs)
+        sums, dropped = self.reduce(rows, skip, design, state.layout, n_jobs)
         return replace(state, sums=total(state.sums, sums), n_dropped=state.n_dropped + dropped)
 
     def reduce(
-        self, rows: Rows, skip: int, layout: SumLayout, n_jobs: int = 1
+        self, rows: Rows, skip: int, design: Design, layout: SumLayout, n_jobs: int = 1
     ) -> tuple[Sums | None, int]:
         """Sums over the transitions that end at row `skip` or later, and the number dropped."""
 
         def task(start: int) -> tuple[Sums | None, int]:
-            transitions, dropped = self._transitions(rows, start, start + _ROWS_PER_TASK)
+            transitions, dropped = self._transitions(design, rows, start, start + _ROWS_PER_TASK)
             return reduce_transitions(transitions, layout, self.bootstrap), dropped
 
         starts = range(skip, len(rows), _ROWS_PER_TASK)
@@ -88,9 +136,9 @@ class Stream:
             sums, n_dropped = total(sums, part), n_dropped + dropped
         return sums, n_dropped
 
-    def settled(self, head: Transitions) -> tuple[SumLayout, Sums | None]:
+    def settled(self, design: Design, head: Transitions) -> tuple[SumLayout, Sums | None]:
         """The layout that these first transitions call for, and their sums under it."""
-        names = self.names.lagged(self.lags)
+        names = design.names(self.names)
         bases = tuple(
             Basis.fitted_to(part.values, len(names.columns), self.intercept)
             for part in by_stage(head, self.n_stages or 1)
@@ -99,24 +147,30 @@ class Stream:
         layout = SumLayout(bases, lengths, len(names.states))
         return layout, reduce_transitions(head, layout, self.bootstrap)
 
-    def _transitions(self, rows: Rows, start: int, stop: int) -> tuple[Transitions, int]:
-        before = min(start, self.lags)
+    def _transitions(
+        self, design: Design, rows: Rows, start: int, stop: int
+    ) -> tuple[Transitions, int]:
+        before = min(start, design.depth)
         part = rows[start - before : stop]
         if self.n_stages:
             require_aligned(part)
-        found, dropped = part.transitions(self.names, self.lags, before)
-        if len(found) and np.abs(found.values).max() > 1e100:
-            raise ValueError("the data hold values above 1e100, whose products overflow")
+        found, dropped = design.transitions(part, self.names, before)
+        _require_summable(found.values)
         return (found[found.stage < self.n_stages] if self.n_stages else found), dropped
 
     def _hold(
-        self, state: LeastSquaresState, fresh: Transitions, dropped: int
+        self, state: LeastSquaresState, design: Design, fresh: Transitions, dropped: int
     ) -> LeastSquaresState:
         held = fresh if state.head is None else Transitions.joined([state.head, fresh])
         state = replace(state, head=held, n_dropped=state.n_dropped + dropped)
         if len(held) < HEAD_SIZE:
             return state
         head = held[np.arange(HEAD_SIZE)] if len(held) > HEAD_SIZE else held
-        layout, sums = self.settled(head)
+        layout, sums = self.settled(design, head)
         rest = reduce_transitions(held[HEAD_SIZE:], layout, self.bootstrap)
         return replace(state, head=head, layout=layout, sums=total(sums, rest))
+
+
+def _require_summable(values: Array) -> None:
+    if (np.abs(values) > 1e100).any():
+        raise ValueError("the data hold values above 1e100, whose products overflow")
