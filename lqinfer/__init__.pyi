@@ -31,6 +31,7 @@ from .inference.intervals import Simultaneous as Simultaneous
 from .inference.intervals import StandardError as StandardError
 from .inference.mixed_chi_square import MixedChiSquare as MixedChiSquare
 from .models.ensemble import PlantEnsemble as PlantEnsemble
+from .models.hidden_state.model import HiddenState as HiddenState
 from .models.least_squares.model import LeastSquares as LeastSquares
 from .models.protocol import Model as Model
 from .oracles import ExactOracle as ExactOracle

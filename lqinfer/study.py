@@ -18,6 +18,8 @@ from lqinfer.control.riccati import optimal_policies
 from lqinfer.estimator import BootstrapPGEstimator
 from lqinfer.exceptions import DivergenceError, LQInferWarning, NotIdentifiedError
 from lqinfer.inference.intervals import Method, interval_method
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.hidden_state.form import basis, chains_of
 from lqinfer.results.intervals import for_entries
 from lqinfer.simulators.lq import LQSimulator
 from lqinfer.support.execution import progress_bar
@@ -67,7 +69,9 @@ def coverage_study(
         `coverage`, its Monte Carlo error `mc_error` and the mean `width`, over (size,
         statement), a statement being a method or a check; `entry_coverage`, also over (t, action,
         state); and over size, the mean absolute `error` of the gains and the shares of runs
-        `refused` and `warned`. Refused runs count in no other figure.
+        `refused` and `warned`. Refused runs count in no other figure. With `HiddenState`, the true
+        gains are taken in each fit's basis. Only the share `right_order` of runs that found the
+        system's order have gains to compare; `checks` count in all of them.
 
     Examples
     --------
@@ -123,6 +127,18 @@ def _true_gains(system: LQSimulator, cost: QuadraticCost) -> Array:
     return optimal_policies(as_plant(system.dynamics, stages), stages)[0][0, ..., :-1]
 
 
+def _from_fitted_basis(system: LQSimulator, plants: PlantEnsemble) -> Array | None:
+    """The map from a hidden-state fit's states to the system's, if any. Past actions end both."""
+    if plants.n_states != system.n_states or plants._filter is None:
+        return None
+    n = plants.n_states - plants._delay * system.n_actions
+    A, d = system._plant.A[0, 0], plants._filter.innovation_cov.shape[-1]
+    to_fitted = np.eye(len(A))
+    to_fitted[:n, :n] = basis(A[:n, :n], np.eye(d, n), chains_of(plants.A[0, :n, :n], d))
+    sizes = np.abs(to_fitted).max(axis=1, keepdims=True).clip(1e-300)
+    return np.linalg.inv(to_fitted) if np.linalg.matrix_rank(to_fitted / sizes) == len(A) else None
+
+
 @dataclass(frozen=True)
 class _Trial:
     system: LQSimulator
@@ -156,31 +172,41 @@ class _Trial:
             return self._judge(fit)
 
     def _judge(self, fit: BootstrapPGEstimator) -> dict[str, Any]:
-        if fit.gain_.shape != self.truth.shape:
+        ensemble = fit.get_results()._ensemble
+        plants = getattr(ensemble, "ensemble", None)
+        outcome: dict[str, Any] = {"warned": bool(ensemble.doubts)}
+        held = [np.mean(check(fit)) for check in self.checks.values()]
+        truth = self.truth
+        if plants is not None and plants._filter is not None:
+            back = _from_fitted_basis(self.system, plants)
+            outcome["right_order"] = back is not None
+            if back is None:
+                return outcome | {"coverage": [np.nan] * len(self.methods) + held}
+            truth = truth @ back
+        if fit.gain_.shape != truth.shape:
             raise ValueError(
                 f"the estimator's gains have shape {fit.gain_.shape}, but the system's have "
-                f"{self.truth.shape}. With lags, give a system on the lagged state and a sampler"
+                f"{truth.shape}. With lags, give a system on the lagged state and a sampler; for "
+                "states that no sensor reads, fit HiddenState()"
             )
-        ensemble = fit.get_results()._ensemble
         coverage, widths, entries = [], [], []
         for method in map(interval_method, self.methods):
             found = fit.conf_int(self.alpha, method)
             lower, upper = found["lower"].values, found["upper"].values
             bounded = np.isfinite(upper - lower)
-            entries.append((lower <= self.truth) & (self.truth <= upper))
+            entries.append((lower <= truth) & (truth <= upper))
             widths.append((upper - lower)[bounded].mean())
             method = for_entries(method, ensemble)
             if hasattr(method, "_covers"):
-                coverage.append(float(method._covers(ensemble.gain, self.alpha, self.truth)))
+                coverage.append(float(method._covers(ensemble.gain, self.alpha, truth)))
             else:
                 coverage.append(entries[-1][bounded].mean())
         blank = len(self.checks)
-        return {
-            "coverage": coverage + [np.mean(check(fit)) for check in self.checks.values()],
+        return outcome | {
+            "coverage": coverage + held,
             "width": widths + [np.nan] * blank,
-            "entry_coverage": entries + [np.full(self.truth.shape, np.nan)] * blank,
-            "error": np.abs(fit.gain_ - self.truth)[~ensemble.gain.unknown].mean(),
-            "warned": bool(ensemble.doubts),
+            "entry_coverage": entries + [np.full(truth.shape, np.nan)] * blank,
+            "error": np.abs(fit.gain_ - truth)[~ensemble.gain.unknown].mean(),
         }
 
 
@@ -193,16 +219,17 @@ def _tabulate(outcomes: list[dict[str, Any] | None], coords: dict[str, Any]) -> 
         "error": (),
         "warned": (),
     }
+    if any("right_order" in outcome for outcome in done):
+        dims["right_order"] = ()
     table = xr.Dataset(coords=coords)
     for name, over in dims.items():
         blank = np.full([len(coords[dim]) for dim in over], np.nan)
-        table[name] = (
-            over,
-            np.mean([outcome[name] for outcome in done], axis=0) if done else blank,
-        )
-    table["mc_error"] = table["coverage"] * np.nan
-    if len(done) > 1:
-        # Entries of one run are far from independent, so the error comes from the runs' spread.
-        spread = np.std([outcome["coverage"] for outcome in done], axis=0, ddof=1)
-        table["mc_error"] = ("statement", spread / np.sqrt(len(done)))
+        runs = xr.DataArray([blank, *(run.get(name, blank) for run in done)], dims=("run", *over))
+        counts = runs.count("run")
+        table[name] = runs.sum("run") / counts.where(counts > 0)
+        if name == "coverage":
+            # Entries of one run are far from independent, so the error comes from the runs' spread.
+            squares = ((runs - table[name]) ** 2).sum("run")
+            mc_error = (squares / (counts * (counts - 1)).where(counts > 1)) ** 0.5
+    table["mc_error"] = mc_error
     return table.assign(refused=1 - len(done) / len(outcomes))

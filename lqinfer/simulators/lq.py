@@ -15,12 +15,12 @@ from lqinfer.compiled.tiles import LANES, from_tiles, tiles
 from lqinfer.control.cost import QuadraticCost, at, stage_costs
 from lqinfer.control.dynamics import Dynamics, as_dynamics, as_plant
 from lqinfer.control.linalg import square_root
-from lqinfer.control.policy import covariance, policy_cost
-from lqinfer.control.riccati import solve_riccati
+from lqinfer.control.policy import Randomness, affine_policy, covariance, expected_costs
+from lqinfer.control.riccati import optimal_policies
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.simulators.base import Simulator
 from lqinfer.simulators.noise import check_noise, noise_draws, start_draws
-from lqinfer.support.labels import aligned, require_same_order
+from lqinfer.support.labels import aligned, labels, require_same_order
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array, Seed
 from lqinfer.support.validation import resolve_seed, shaped, whole_number
@@ -47,6 +47,11 @@ class LQSimulator(Simulator):
     logging_gain, exploration : array, optional
         The defaults of `sample`.
     state_names, action_names : sequence of str, optional
+    sensor_cov : number, vector of variances, or matrix
+        Noise in the logged readings, of the same shape as `noise`.
+    n_sensors : int, optional
+        Log only this many of the first states. The cost and `state_names` may then be for those
+        alone. Sensors affect only `sample`: costs and `optimal_gain` are for the true state.
 
     Examples
     --------
@@ -72,11 +77,20 @@ class LQSimulator(Simulator):
         exploration: ArrayLike = 1.0,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
+        sensor_cov: ArrayLike = 0.0,
+        n_sensors: int | None = None,
     ) -> None:
         self.dynamics, self.cost = as_dynamics(dynamics), cost
-        self._stages = stage_costs(cost)
-        self._plant = as_plant(self.dynamics, self._stages)
-        d, p = cost.n_states, cost.n_actions
+        self._stages, d = stage_costs(cost), self.dynamics.n_states
+        self.n_sensors = d if n_sensors is None else whole_number(n_sensors, "n_sensors")
+        if self.n_sensors > d:
+            raise ValueError(f"n_sensors is {n_sensors}, but the dynamics have only {d} states")
+        if cost.n_states == self.n_sensors:
+            self._stages = self._stages.padded(d)
+        self._plant, p = as_plant(self.dynamics, self._stages), cost.n_actions
+        if self.n_sensors < d and np.shape(np.asarray(state_names)) == (self.n_sensors,):
+            hidden = labels(None, d - self.n_sensors, "hidden", "state_names")
+            state_names = labels(state_names, self.n_sensors, "x", "state_names") + hidden
         super().__init__(cost.horizon or 1, d, p, True, state_names, action_names)
         require_same_order(self.dynamics, cost, names=self._names)
         check_noise(noise, df)
@@ -84,14 +98,15 @@ class LQSimulator(Simulator):
         self.noise_cov = covariance(noise_cov, "noise_cov", d)
         self.initial_mean = shaped(initial_mean, "initial_mean", (d,))
         self.initial_cov = covariance(initial_cov, "initial_cov", d)
-        self.logging_gain = shaped(logging_gain, "logging_gain", (p, d))
+        self.logging_gain = shaped(logging_gain, "logging_gain", (p, self.n_sensors))
+        self.sensor_cov = covariance(sensor_cov, "sensor_cov", self.n_sensors)
         self.exploration = shaped(exploration, "exploration", (p,))
         self._roots = square_root(np.stack([self.initial_cov, self.noise_cov]))
 
     @property
     def optimal_gain(self) -> Array:
         """The true optimal gains (T, p, d)."""
-        return solve_riccati(self.dynamics, self.cost).gain
+        return optimal_policies(self._plant, self._stages)[0][0, ..., :-1].copy()
 
     def expected_cost(self, gain: ArrayLike, feedforward: ArrayLike = 0.0) -> float:
         """The exact expected cost of u = -gain[t] x + feedforward[t].
@@ -112,15 +127,15 @@ class LQSimulator(Simulator):
         >>> round(system.expected_cost(0.4), 1)
         645.7
         """
-        return policy_cost(
-            self.dynamics,
-            self.cost,
+        policy = affine_policy(
             aligned(gain, "gain", self.action_names, self.state_names),
-            feedforward=aligned(feedforward, "feedforward", self.action_names),
-            initial_mean=self.initial_mean,
-            initial_cov=self.initial_cov,
-            noise_cov=self.noise_cov,
+            aligned(feedforward, "feedforward", self.action_names),
+            self._shape,
         )
+        law = Randomness(
+            self.initial_mean[None], self.initial_cov[None], self.noise_cov[None, None]
+        )
+        return float(expected_costs(self._plant, self._stages, policy[None], law)[0])
 
     def sample(
         self,
@@ -131,7 +146,7 @@ class LQSimulator(Simulator):
         exploration: ArrayLike | None = None,
         random_state: Seed = None,
     ) -> Trajectories:
-        """Logs under u = -gain x + exploration * N(0, I).
+        """Logs of the readings y under u = -gain y + exploration * N(0, I).
 
         Parameters
         ----------
@@ -161,20 +176,29 @@ class LQSimulator(Simulator):
         lengths = [whole_number(n, "length") for n in np.atleast_1d(np.array(length, object))]
         if len(lengths) not in (1, count):
             raise ValueError(f"length must be one number, or {count}; got {len(lengths)}")
-        steps, (_, p, d) = max(lengths), self._shape
-        require_memory(8 * count * steps * (d + p), "This sample", "Draw it in smaller batches.")
+        steps, (_, p, n), d = max(lengths), self._shape, self.n_sensors
+        require_memory(8 * count * steps * (n + p), "This sample", "Draw it in smaller batches.")
         K = shaped(self.logging_gain if gain is None else gain, "gain", (p, d), (steps, p, d))
         scale = shaped(
             self.exploration if exploration is None else exploration, "exploration", (p,)
         )
         rng = np.random.default_rng(resolve_seed(random_state))
         seeds = rng.integers(2**62, size=count)
-        x, u = self._paths(K, seeds, scale * rng.standard_normal((count, steps, p)))
+        offsets, names = scale * rng.standard_normal((count, steps, p)), self.state_names[:d]
+        errors = np.zeros((1, 1, d))
+        if self.sensor_cov.any():
+            draws = noise_draws(
+                self.noise, self.df, rng.integers(2**62, size=count), (steps + 1, d)
+            )
+            errors = draws @ square_root(self.sensor_cov).T
+            offsets -= np.einsum("tpd,mtd->mtp", K, errors[:, :-1])
+        x, u = self._paths(np.pad(K, ((0, 0), (0, 0), (0, n - d))), seeds, offsets)
+        x = x[..., :d] + errors
         if len(lengths) == 1:
-            return Trajectories(x, u, self.state_names, self.action_names)
-        states = [path[: n + 1] for path, n in zip(x, lengths, strict=True)]
-        actions = [path[:n] for path, n in zip(u, lengths, strict=True)]
-        return Trajectories(states, actions, self.state_names, self.action_names)
+            return Trajectories(x, u, names, self.action_names)
+        states = [path[: k + 1] for path, k in zip(x, lengths, strict=True)]
+        actions = [path[:k] for path, k in zip(u, lengths, strict=True)]
+        return Trajectories(states, actions, names, self.action_names)
 
     def _paths(self, gain: Array, seeds: Array, offsets: Array) -> tuple[Array, Array]:
         """States and actions under u = -gain[t] x + offsets[:, t]."""

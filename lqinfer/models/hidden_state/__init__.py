@@ -1,0 +1,1 @@
+"""Noisy sensors and hidden state: a state-space model fitted by its Kalman likelihood."""

@@ -1,0 +1,130 @@
+"""Doubts about a hidden-state fit, each saying what was seen and what to do next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lqinfer.bootstrap.units import UnitSizes
+from lqinfer.exceptions import (
+    ConvergenceWarning,
+    CoverageWarning,
+    DataWarning,
+    Finding,
+    IdentificationWarning,
+    ModelWarning,
+    NotIdentifiedError,
+)
+from lqinfer.models.hidden_state.pilot import Pilot
+from lqinfer.models.hidden_state.selection import is_exact
+from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
+from lqinfer.records.rows import Names
+from lqinfer.support.types import Array
+
+_FEWEST_UNITS, _ENOUGH_UNITS = 4, 8
+_READINGS_PER_PARAMETER = 10
+
+
+def require_units(units: UnitSizes) -> None:
+    if units.count < _FEWEST_UNITS:
+        raise NotIdentifiedError(
+            f"too few units: {units.count} cannot be resampled, and at least {_FEWEST_UNITS} are "
+            "needed. Add data, or give HiddenState(unit='auto')"
+        )
+
+
+def about_search(pilot: Pilot, chosen: bool) -> Iterator[Finding]:
+    """`chosen` says that the order was left to the search."""
+    choice, order = pilot.choice, pilot.form.order
+    if not choice.remaining < 1:
+        lower = (
+            f"Try HiddenState(order={order - 1}), and see"
+            if order > len(pilot.form.chains)
+            else "See"
+        )
+        yield Finding(
+            "not converged",
+            ConvergenceWarning,
+            f"The likelihood of the model of order {order} did not converge: a Newton step would "
+            f"still move it by {np.sqrt(choice.remaining):.1f} standard errors.",
+            f"{lower} with validate() whether the model forecasts well.",
+        )
+    if choice.overruled:
+        yield Finding(
+            "no order fits",
+            ModelWarning,
+            f"No order that was tried explains the logs fully. Order {choice.overruled} predicts "
+            f"one step best, but order {order} was taken, as it forecasts better many steps ahead. "
+            "The intervals leave out the model's own error.",
+            f"If the plant is unstable without its controller, give HiddenState(order="
+            f"{choice.overruled}). Compare the two with validate() on other logs.",
+        )
+    elif chosen and choice.to_higher < 0.005:
+        yield Finding(
+            "unclear order",
+            ModelWarning,
+            f"Order {order} was chosen, but there are signs of a further, weak state "
+            f"(p = {choice.to_higher:.1g}). The intervals take the order as known.",
+            f"See whether HiddenState(order={order + 1}) moves the step response, or log more.",
+        )
+    if not chosen and choice.to_lower > 0.01:
+        yield Finding(
+            "order too high",
+            IdentificationWarning,
+            f"A model of order {order - 1} fits as well as this one of order {order}. The extra "
+            "state can hardly be observed, so the gains mean little, though responses may hold.",
+            "Use HiddenState(order='auto').",
+        )
+
+
+def about_sample(
+    pilot: Pilot, names: Names, units: UnitSizes, shares: Array, noise: Array
+) -> Iterator[Finding]:
+    """`shares` are as in `Replicas`, and `noise` is the scaled innovations' covariance."""
+    form = pilot.form
+    if is_exact(noise):
+        yield Finding(
+            "no noise",
+            DataWarning,
+            "The model predicts every reading exactly, so the intervals have no width.",
+            "That is right for a noise-free simulation, but not for real logs.",
+        )
+        return
+    if units.count < _ENOUGH_UNITS:
+        problem = f"The intervals rest on only {units.count} units, and may not hold their level."
+        yield Finding("few units", CoverageWarning, problem, "Add data, or give a shorter unit=.")
+    needed = -(-_READINGS_PER_PARAMETER * form.size // len(form.chains))
+    if units.total < needed:
+        yield Finding(
+            "few transitions",
+            CoverageWarning,
+            f"The model has {form.size} parameters and only {units.total} transitions to fit them, "
+            "so the intervals may not hold their level.",
+            f"Collect at least {needed}.",
+        )
+    by_input = shares[form.parts["B"]].reshape(form.order, -1).max(axis=0)
+    if by_input.max() > 0.75:
+        name = names.columns[len(form.chains) + int(by_input.argmax())]
+        yield Finding(
+            "dominant unit",
+            CoverageWarning,
+            f"One unit holds {by_input.max():.0%} of the evidence on the effect of {name!r}, so "
+            "the intervals may be too wide or too narrow.",
+            "Log more stretches in which that column moves.",
+        )
+
+
+def about_stream(sums: Sums, n_skipped: int) -> Iterator[Finding]:
+    if n_skipped:
+        problem = f"The first {n_skipped:,} rows could not fix a model, and were left out."
+        advice = "That does no harm if the plant was merely at rest."
+        yield Finding("skipped rows", DataWarning, problem, advice)
+    if sums.strain > 25:
+        yield Finding(
+            "not converged",
+            ConvergenceWarning,
+            f"The rows after the first {BLOCK_ROWS:,} call for a different model, and a stream "
+            "refines its first model by small steps only. The estimate may be off.",
+            "If the plant changed, fit each part alone. If not, put the liveliest logs first.",
+        )

@@ -1,0 +1,181 @@
+"""The model's basis, and its parameters in that basis.
+
+The states are the noise-free readings, then the changes that are expected of them with the inputs
+at rest, then the changes of those, and so on. Each sensor thus heads a chain of states, and only
+the last row of each chain is free in A.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lqinfer.compiled.kalman import System
+from lqinfer.compiled.tiles import to_tiles
+from lqinfer.control.linalg import upper_triangle
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+# A chain waits for the others while it adds less than this share of what the best one would.
+_WEAK_PIVOT = 0.1
+_TINY = 1e-100
+
+
+def links(chains: tuple[int, ...]) -> list[tuple[int, int]]:
+    """Each state's sensor and how many times it has been differenced."""
+    return [(j, k) for k in range(max(chains)) for j, size in enumerate(chains) if k < size]
+
+
+def basis(A: Array, C: Array, chains: tuple[int, ...]) -> Array:
+    """The map from any realization's state to the states of these chains."""
+    step, levels = A - np.eye(len(A)), [C]
+    for _ in range(1, max(chains)):
+        levels.append(levels[-1] @ step)
+    return np.array([levels[k][j] for j, k in links(chains)])
+
+
+def chains_of(A: Array, n_readings: int) -> tuple[int, ...]:
+    """The chains of a model in this basis, read off the fixed rows of its A."""
+    sensors = list(range(n_readings))
+    step = A - np.eye(len(A))
+    for i, row in enumerate(step):
+        if len(sensors) < len(A) and np.array_equal(row, np.eye(len(A))[len(sensors)]):
+            sensors.append(sensors[i])
+    return tuple(np.bincount(sensors).tolist())
+
+
+def choose_chains(A: Array, C: Array) -> tuple[int, ...]:
+    """Chains as even as a well-conditioned basis allows, for states of about unit covariance."""
+    n, chains = len(A), np.ones(len(C), dtype=int)
+    spanned = np.linalg.qr(C.T)[0].T
+    ends = C / np.linalg.norm(C, axis=1, keepdims=True)
+    step = A - np.eye(n)
+    for _ in range(n - len(C)):
+        fresh = ends @ step
+        for _ in range(2):
+            fresh -= fresh @ spanned.T @ spanned
+        pivots = np.linalg.norm(fresh, axis=1)
+        if not pivots.max() > 1e-12:
+            raise np.linalg.LinAlgError("some states never show in the readings")
+        usable = pivots >= _WEAK_PIVOT * pivots.max()
+        j = int(np.argmax(pivots * (usable & (chains == chains[usable].min()))))
+        ends[j] = fresh[j] / pivots[j]
+        spanned = np.vstack([spanned, ends[j]])
+        chains[j] += 1
+    return tuple(chains.tolist())
+
+
+def transformed(system: System, T: Array) -> System:
+    """The same model, or stack of models, on the state T x."""
+    A, B, L, S, mean, cov = system
+    return System(T @ A @ np.linalg.inv(T), T @ B, T @ L, S, T @ mean, T @ cov @ T.mT)
+
+
+@storable("hidden_state.form", "chains", "n_inputs", "fitted_start", "white_sensors")
+@dataclass(frozen=True)
+class Form:
+    """Which entries are free. The last of the `n_inputs` is the constant 1.
+
+    With `fitted_start`, the law of each episode's first state is among the parameters. With
+    `white_sensors`, each sensor has white noise of its own, so that L = A M and the top of M is
+    I - R S^-1 for a diagonal R.
+    """
+
+    chains: tuple[int, ...]
+    n_inputs: int
+    fitted_start: bool
+    white_sensors: bool = False
+
+    @property
+    def order(self) -> int:
+        return sum(self.chains)
+
+    @cached_property
+    def _rows(self) -> tuple[Array, Array]:
+        """A with its free rows at zero, and which rows those are."""
+        states = links(self.chains)
+        fixed = np.eye(self.order)
+        for i, (j, k) in enumerate(states):
+            if (j, k + 1) in states:
+                fixed[i, states.index((j, k + 1))] = 1
+        return fixed, np.array([states.index((j, k - 1)) for j, k in enumerate(self.chains)])
+
+    @property
+    def free_rows(self) -> Array:
+        return self._rows[1]
+
+    @cached_property
+    def parts(self) -> dict[str, slice]:
+        n, d = self.order, len(self.chains)
+        sizes = {
+            "A": d * n,
+            "B": n * (self.n_inputs - 1),
+            "drift": d,
+            "L": (n - d + 1) * d if self.white_sensors else n * d,
+            "S": d * (d + 1) // 2,
+            "mean": n * self.fitted_start,
+            "cov": n * (n + 1) // 2 * self.fitted_start,
+        }
+        ends = np.cumsum(list(sizes.values())).tolist()
+        return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
+
+    @property
+    def size(self) -> int:
+        return self.parts["cov"].stop
+
+    def system(self, theta: Array) -> System:
+        """The model for parameters (..., size), which may be complex."""
+        n, d, batch = self.order, len(self.chains), theta.shape[:-1]
+        fixed, free = self._rows
+        part = {name: theta[..., where] for name, where in self.parts.items()}
+        A, B, root, mean, cov = (
+            np.zeros((*batch, *shape), theta.dtype)
+            for shape in ((n, n), (n, self.n_inputs), (d, d), (n, 1), (n, n))
+        )
+        A[..., free, :] = part["A"].reshape(*batch, d, n)
+        A += fixed
+        B[..., :-1], B[..., free, -1] = part["B"].reshape(*batch, n, -1), part["drift"]
+        rows, columns = upper_triangle(d)
+        root[..., rows, columns] = part["S"]
+        S = root.mT @ root
+        L = A @ self.correction(theta, S) if self.white_sensors else part["L"].reshape(*batch, n, d)
+        if self.fitted_start:
+            rows, columns = upper_triangle(n)
+            mean[..., 0] = part["mean"]
+            cov[..., rows, columns] = cov[..., columns, rows] = part["cov"]
+            cov[..., :d, :d] -= S
+        return System(A, B, np.ascontiguousarray(L), S, mean, cov)
+
+    def seeds(self, theta: Array) -> System:
+        """Tiles of the model's derivatives. A complex step gets them exactly from `system`."""
+        stepped = self.system(theta + _TINY * 1j * np.eye(self.size))
+        return System(*(to_tiles(matrix.imag / _TINY) for matrix in stepped))
+
+    def correction(self, theta: Array, S: Array) -> Array:
+        """M, for white sensors."""
+        d = len(self.chains)
+        table = theta[..., self.parts["L"]].reshape(*theta.shape[:-1], -1, d)
+        top = np.eye(d) - table[..., 0, :, None] * np.linalg.inv(S)
+        return np.concatenate([top, table[..., 1:, :]], axis=-2)
+
+    def parameters(self, system: System) -> Array:
+        """The inverse of `system`, after moving the hidden states' origin to suit."""
+        A, B, L, S, mean, cov = system
+        n, d = L.shape
+        fixed, free = self._rows
+        origin = (fixed - np.eye(n)).T @ B[:, -1]
+        drift = B[:, -1] - (A - np.eye(n)) @ origin
+        if self.white_sensors:
+            # L is linear in R and in the rest of M, so take the nearest by least squares.
+            by_sensor = -(A[:, None, :d] * np.linalg.inv(S)).reshape(-1, d)
+            slopes = np.hstack([by_sensor, np.kron(A[:, d:], np.eye(d))])
+            L = np.linalg.lstsq(slopes, (L - A[:, :d]).ravel())[0]
+        parts = [(A - fixed)[free], B[:, :-1], drift[free], L]
+        parts.append(np.linalg.cholesky(S).T[upper_triangle(d)])
+        if self.fitted_start:
+            first = cov.copy()
+            first[:d, :d] += S
+            parts += [mean[:, 0] + origin, first[upper_triangle(n)]]
+        return np.concatenate([part.ravel() for part in parts])

@@ -1,0 +1,169 @@
+"""The likelihood of a stretch of logs, with its score and information."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.compiled.kalman import (
+    FIRST_STAGE,
+    Gains,
+    Memory,
+    Output,
+    Signals,
+    Slopes,
+    System,
+    run_filter,
+)
+from lqinfer.compiled.tiles import LANES, tiles
+from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.signals import Series
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+# Derivatives are held for about this many numbers at a time.
+_CHUNK = 2**23
+
+
+class Filtered(NamedTuple):
+    """Row by row: the predicted state, its error (0 if missed), that whitened, and -2 log
+    likelihood, which is 0 in rows that are not counted."""
+
+    x: Array
+    error: Array
+    white: Array
+    deviance: Array
+
+
+@storable("hidden_state.carry", "x", "P", "dx", "dP")
+@dataclass(frozen=True)
+class Carry:
+    """The filter between two rows, and tiles of its derivatives."""
+
+    x: Array
+    P: Array
+    dx: Array
+    dP: Array
+
+
+class Likelihood:
+    """The likelihood of some signals under any model. It keeps its scratch memory between calls.
+
+    `floor` is added to the squared errors of fitted starts. Episodes that all start alike would
+    otherwise have an infinite likelihood.
+    """
+
+    def __init__(self, series: Series, floor: Array) -> None:
+        signals, self._warmth = series.signals, series.warmth
+        self.signals, self._floors = signals, np.stack([0 * floor, floor])
+        lengths = np.sort(np.diff(np.flatnonzero(signals.kind), append=len(signals.kind)))
+        self._shared_stages = int(lengths[-2]) if len(lengths) > 1 else 0
+        self._order, self._numbers = 0, np.empty(0)
+        self._means: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.signals.y)
+
+    def counted(self, form: Form) -> Array:
+        """The likelihood is conditional on the rows that a vague start needs to find the state."""
+        return self._warmth >= max(form.chains)
+
+    def filter(self, form: Form, model: System) -> Filtered:
+        """The filter alone. The signals must begin with a start."""
+        n, blank = form.order, np.zeros((1, 1, LANES))
+        gains, slopes = self._slots(n)
+        out = self._output(n, self.counted(form) - 1, blank, blank, blank)
+        memory, seeds = Memory(np.zeros((n, 1)), np.zeros((n, n))), System(*[blank] * 6)
+        no_tile = (-1, seeds, np.zeros((1, 1), bool), Memory(blank, blank), slopes)
+        run_filter(model, self.signals, self._floors, memory, gains, out, *no_tile)
+        return Filtered(*out[:4])
+
+    def derivatives(
+        self,
+        form: Form,
+        theta: Array,
+        group: Array | None = None,
+        n_groups: int = 1,
+        carry: Carry | None = None,
+    ) -> tuple[Array, Array, Carry]:
+        """Each group's score and information, and the filter after the last row."""
+        size, n, d, count = form.size, form.order, len(form.chains), -(-form.size // LANES)
+        model, seeds = form.system(theta), form.seeds(theta)
+        moves = np.concatenate([seeds.A.any(axis=-1), seeds.B.any(axis=-1)], axis=-1)
+        rest = (np.zeros((n, 1)), np.zeros((n, n)), tiles(count, n, 1), tiles(count, n, n))
+        x, P, dx, dP = rest if carry is None else astuple(carry)
+        group = np.where(self.counted(form), 0 if group is None else group, -1)
+        score, information = tiles(n_groups, count), np.zeros((n_groups, size, size))
+        (gains, slopes), pairs = self._slots(n), d * (d + 1) // 2
+        at_once = max(1, min(_CHUNK // (count * LANES * d), len(group)))
+        table = self._table(at_once * d + (len(gains.K) + at_once) * pairs, count)
+        for first in range(0, len(group), at_once):
+            rows = slice(first, first + at_once)
+            part = Signals(*(signal[rows] for signal in self.signals))
+            out = self._output(n, group[rows], table[: at_once * d], table[at_once * d :], score)
+            for k in range(count):
+                memory, own = Memory(x.copy(), P.copy()), System(*(seed[k] for seed in seeds))
+                tile = (k, own, moves[k], Memory(dx[k], dP[k]), slopes)
+                run_filter(model, part, self._floors, memory, gains, out, *tile)
+            x, P = memory
+            _add_information(out, information)
+        whole = at_once == len(group)
+        self._means = table[: at_once * d].reshape(at_once * d, -1)[:, :size] if whole else None
+        return score.reshape(n_groups, -1)[:, :size], information, Carry(x, P, dx, dP)
+
+    def curvature_score(self, before: Filtered, after: Filtered, step: Array) -> Array | None:
+        """The score of the change in errors that the last derivatives did not foresee in `step`.
+
+        None if those were too large to keep.
+        """
+        if self._means is None:
+            return None
+        return ((after.white - before.white).ravel() + self._means @ step) @ self._means
+
+    def _slots(self, n: int) -> tuple[Gains, Slopes]:
+        if n != self._order:
+            d = self.signals.y.shape[1]
+            n_slots = FIRST_STAGE + min(
+                self._shared_stages, _CHUNK // (2 * LANES * n * (n + 2 * d))
+            )
+            self._order, self._scratch = (
+                n,
+                (Gains.sized(n, d, n_slots), Slopes.sized(n, d, n_slots)),
+            )
+        return self._scratch
+
+    def _table(self, rows: int, count: int) -> Array:
+        if len(self._numbers) < rows * count:
+            self._numbers = tiles(rows * count)
+        return self._numbers[: rows * count].reshape(rows, count, LANES)
+
+    def _output(self, n: int, group: Array, means: Array, spreads: Array, score: Array) -> Output:
+        rows, d = len(group), self.signals.y.shape[1]
+        filtered = (np.empty((rows, n)), np.empty((rows, d)), np.empty((rows, d)), np.empty(rows))
+        return Output(*filtered, group, np.empty(rows, np.intp), means, spreads, score)
+
+
+def _add_information(out: Output, information: Array) -> None:
+    (count, d), size = out.error.shape, information.shape[-1]
+    width = out.means.shape[1] * LANES
+    means = out.means.reshape(-1, d, width)[:count, :, :size]
+    spreads = out.spreads.reshape(-1, d * (d + 1) // 2, width)[..., :size]
+
+    def total(own: Array, rows: Array) -> Array:
+        repeats = np.bincount(out.spread_of[rows])
+        used = np.flatnonzero(repeats)
+        first = own.reshape(-1, size)
+        second = (spreads[used] * np.sqrt(repeats[used])[:, None, None]).reshape(-1, size)
+        return first.T @ first + second.T @ second
+
+    if len(information) == 1:
+        # Rows that are not counted hold zeros, so a lone group needs no copy.
+        information[0] += total(means, out.group >= 0)
+        return
+    order = np.argsort(out.group, kind="stable")
+    bounds = np.searchsorted(out.group[order], np.arange(len(information) + 1))
+    for group in np.flatnonzero(np.diff(bounds)):
+        rows = order[bounds[group] : bounds[group + 1]]
+        information[group] += total(means[rows], rows)

@@ -1,0 +1,195 @@
+"""The public model."""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.bootstrap.units import check_unit
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.hidden_state import findings
+from lqinfer.models.hidden_state.barrier import penalty_terms
+from lqinfer.models.hidden_state.likelihood import Likelihood
+from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot, predicted_rows
+from lqinfer.models.hidden_state.plants import NoiseSplit, realize, split_noise, state_names
+from lqinfer.models.hidden_state.replicas import draw_replicas
+from lqinfer.models.hidden_state.stream import BLOCK_ROWS, FitPilot, StreamState, absorb, totals
+from lqinfer.records.rows import Names, Rows
+from lqinfer.support.storable import storable
+from lqinfer.support.validation import is_auto, listing, whole_number
+
+_HIGHEST_ORDER, _LONGEST_DELAY = 30, 200
+_LATE_START = (
+    "With a delay, costs start from the states logged at step {}, the first whose past actions are "
+    "known. For another start, give initial_state."
+)
+
+
+@storable("hidden_state", "order", "unit", "delay")
+class HiddenState(BaseEstimator):
+    """Dynamics to be fitted to noisy readings of a plant that may have more states than sensors.
+
+    The model is x[t+1] = A x + B u + c + L e with readings y = [I 0] x + e, fitted by the
+    likelihood of its Kalman filter. That stays valid on logs taken under feedback. The first
+    states are the noise-free readings, and the rest are their differences.
+
+    Parameters
+    ----------
+    order : "auto" or int
+        The number of states, at least the number of logged ones. "auto" adds states while the
+        likelihood calls for them, and where no order fits fully goes by multi-step forecasts.
+    unit : "auto", "episode" or int
+        What shares one bootstrap weight, as in `LeastSquares`.
+    delay : int or "auto"
+        Extra steps before an action takes effect. The actions on their way join the state.
+
+    References
+    ----------
+    Ljung (1999). System Identification: Theory for the User, 2nd edition, chapters 7 to 10.
+
+    Examples
+    --------
+    >>> import lqinfer as lq
+    >>> dynamics = lq.LinearDynamics([[0.9, 0.2], [-0.1, 0.8]], [[0.0], [0.5]])
+    >>> cost = lq.QuadraticCost(Q=[[1.0]], R=[[1.0]], horizon=20)
+    >>> plant = lq.LQSimulator(dynamics, cost, noise_cov=0.04, sensor_cov=0.09, n_sensors=1)
+    >>> logs = plant.sample(1, 1000, random_state=0)
+    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(cost, lq.HiddenState())).fit(logs)
+    >>> est.gain_.shape
+    (20, 1, 2)
+    """
+
+    def __init__(
+        self, order: str | int = "auto", unit: str | int = "auto", delay: str | int = 0
+    ) -> None:
+        self.order = order
+        self.unit = unit
+        self.delay = delay
+
+    def init(self, data: Trajectories, bootstrap: Bootstrap) -> StreamState:
+        """See `Model.init`."""
+        names = data._names
+        order, delay = self._sizes(names)
+        n = (order or len(names.states)) + (delay or 0) * len(names.actions)
+        bootstrap._check_size(1, len(names.actions), n, 12 * n**2)
+        return StreamState(names, bootstrap)
+
+    def update(self, state: StreamState, data: Trajectories) -> StreamState:
+        """See `Model.update`."""
+        for piece, continues in data._pieces():
+            state = absorb(state, piece, continues, self._fitter(state.names))
+        return state
+
+    def plants(self, state: StreamState) -> PlantEnsemble:
+        """See `Model.plants`."""
+        pilot, head, sums = totals(state, self._fitter(state.names))
+        form, d, p = pilot.form, len(state.names.states), len(state.names.actions)
+        which = 0 if sums.groups[0].units.ample else -1
+        groups, length = sums.groups[which], pilot.lengths[which]
+        findings.require_units(groups.units)
+        by_episode = self.unit == "episode" or (
+            is_auto(self.unit) and length >= max(1000, head.stage.max())
+        )
+        stiffness = penalty_terms(form, sums.theta, groups.units.total)[1]
+        replicas = draw_replicas(
+            groups, stiffness, "episode" if by_episode else length, state.bootstrap
+        )
+        theta = sums.theta + replicas.errors
+        systems = form.system(theta)
+        noise = split_noise(form, theta, systems)
+        level = np.asarray(sums.inputs) / groups.units.total
+        plants = realize(pilot, systems, noise, head, level)
+        L, _, S, _ = plants.filter
+        likelihood, (center, scale) = (
+            Likelihood(head, pilot.floor),
+            (pilot.scaling.center, pilot.scaling.scale),
+        )
+        errors = likelihood.filter(form, form.system(sums.theta)).error * scale[:d]
+        complete = likelihood.counted(form) & (head.age > 0) & ~np.isnan(head.signals.y).any(axis=1)
+        episodes = int(state.tail.episode[-1]) + 1 if state.tail else 0
+        units = "episodes" if by_episode else f"blocks of {length}"
+        return PlantEnsemble(
+            A=plants.A,
+            B=plants.B,
+            intercept=plants.intercept,
+            E=plants.E,
+            disturbance_mean=center[d + p :] + scale[d + p :] * level[p:-1],
+            noise_cov=L @ S @ L.mT,
+            initial_mean=plants.initial_mean,
+            initial_cov=plants.initial_cov,
+            resampling=replicas.resampling,
+            extra_states=state_names(state.names, pilot),
+            facts={
+                "Data": f"{groups.units.total:,} transitions in {episodes:,} episode"
+                + "s" * (episodes > 1),
+                "Model": self._description(pilot, state.pilot is not None),
+                "Units resampled": f"{groups.units.count:,} {units}",
+                "Initial state": ("fitted to" if form.fitted_start else "as estimated in")
+                + " the logged episodes"
+                + f" at step {pilot.delay}" * (pilot.delay > 0),
+                **_noise_facts(pilot, state.names, noise),
+            },
+            findings=[
+                *findings.about_search(pilot, is_auto(self.order)),
+                *findings.about_sample(
+                    pilot, state.names, groups.units, replicas.shares, systems.S[0]
+                ),
+                *findings.about_stream(sums, state.n_skipped),
+            ],
+            _residuals=predicted_rows(head, errors, complete),
+            _filter=plants.filter,
+            _delay=pilot.delay,
+            _first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),
+        )
+
+    def _sizes(self, names: Names) -> tuple[int | None, int | None]:
+        """The order and the delay, or None for each that is to be chosen."""
+        check_unit(self.unit)
+        order = None if is_auto(self.order) else whole_number(self.order, "order, if not 'auto',")
+        delay = (
+            None if is_auto(self.delay) else whole_number(self.delay, "delay, if not 'auto',", 0)
+        )
+        d = len(names.states)
+        if order is not None and order < d:
+            raise ValueError(
+                f"order is {order}, but it must be at least the number of logged states, {d} "
+                f"({listing(names.states)}), each of which is a state of the model"
+            )
+        if (order or d) > _HIGHEST_ORDER:
+            raise ValueError(
+                f"a model of order {order or d} has too many parameters: the limit on the order is "
+                f"{_HIGHEST_ORDER}. For dead time give delay=, and for many states LeastSquares()"
+            )
+        if (delay or 0) > _LONGEST_DELAY:
+            raise ValueError(f"delay must be at most {_LONGEST_DELAY}; log at a slower rate")
+        return order, delay
+
+    def _fitter(self, names: Names) -> FitPilot:
+        def fit(rows: Rows, open_ended: bool) -> Pilot:
+            return fit_pilot(rows, names, *self._sizes(names), self.unit, open_ended)
+
+        return fit
+
+    def _description(self, pilot: Pilot, streamed: bool) -> str:
+        chosen = f" (chosen on the first {BLOCK_ROWS:,} rows)" if streamed else " (chosen)"
+        parts = ["hidden state", f"order {pilot.form.order}" + chosen * is_auto(self.order)]
+        if self.delay:
+            parts.append(f"delay {pilot.delay}" + chosen * is_auto(self.delay))
+        return ", ".join(parts)
+
+
+def _noise_facts(pilot: Pilot, names: Names, noise: NoiseSplit) -> dict[str, str]:
+    d = len(names.states)
+    sizes = np.sqrt(np.diag(noise.R[0])) * pilot.scaling.scale[:d]
+    text = ", ".join(f"{name} {size:.3g}" for name, size in zip(names.states, sizes, strict=True))
+    if noise.strain > 0.25 or not (pilot.form.white_sensors or d == 1):
+        text += "; the logs cannot tell it from the plant's noise, so costs use the nearest split"
+    corrects = np.abs(noise.M[0, :d]).max() > 0
+    return {
+        "Sensor noise": f"sd {text}",
+        "Gain acts on": "the state as corrected by the newest reading"
+        if corrects
+        else "the state as predicted; the newest reading is all sensor noise",
+    }

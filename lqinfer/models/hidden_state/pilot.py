@@ -1,0 +1,108 @@
+"""The full fit to the first rows of a stream, which settles the model's form for the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from lqinfer.bootstrap.units import candidate_lengths
+from lqinfer.exceptions import NotIdentifiedError
+from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.selection import Choice, select
+from lqinfer.models.hidden_state.signals import Scaling, Series
+from lqinfer.models.hidden_state.starts import interpolated
+from lqinfer.models.least_squares.basis import Basis, weakest_direction
+from lqinfer.records.clock import run_lengths
+from lqinfer.records.rows import Names, Rows, Transitions
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+from lqinfer.support.validation import listing
+
+# With fewer episodes, the law of their first state cannot be fitted.
+_MANY_EPISODES = 20
+
+
+@storable("hidden_state.pilot", "scaling", "delay", "form", "theta", "floor", "lengths", "choice")
+@dataclass(frozen=True)
+class Pilot:
+    """`floor` is as in `Likelihood`, and `lengths` are those of the units in use."""
+
+    scaling: Scaling
+    delay: int
+    form: Form
+    theta: Array
+    floor: Array
+    lengths: tuple[int, ...]
+    choice: Choice
+
+    def series(self, rows: Rows) -> Series:
+        return self.scaling.series(rows, self.delay, self.form.fitted_start)
+
+
+def fit_pilot(
+    rows: Rows,
+    names: Names,
+    order: int | None,
+    delay: int | None,
+    unit: str | int,
+    open_ended: bool,
+) -> Pilot:
+    """An order or a delay of None is chosen. More rows may follow an `open_ended` pilot's."""
+    _require_independent(rows, names)
+    scaling, sizes = (
+        Scaling.of(rows, len(names.states), len(names.actions)),
+        run_lengths(rows.episode),
+    )
+    # A vague start biases the fit by about sqrt(episodes / length) standard errors.
+    fitted_start = bool(len(sizes) >= max(_MANY_EPISODES, np.median(sizes) / 5))
+    found = select(partial(scaling.series, rows, fitted_start=fitted_start), order, delay)
+    fit, series = found.fit, found.search.series
+    lengths = candidate_lengths(unit, predicted_rows(series, series.signals.y), open_ended)
+    return Pilot(
+        scaling, found.delay, fit.form, fit.theta, found.search.floor, lengths, found.choice
+    )
+
+
+def predicted_rows(series: Series, values: Array, rows: Array | None = None) -> Transitions:
+    """Values of rows, placed as the transitions that end in them. By default, the informative."""
+    rows = series.informative if rows is None else rows
+    return Transitions(values[rows], series.episode[rows], series.stage[rows] - 1)
+
+
+def _require_independent(rows: Rows, names: Names) -> None:
+    """Refuse columns that are constant, or that the others fix to within rounding."""
+    d, columns = len(names.states), names.columns
+    usable = ~np.isnan(rows.values[:, d:]).any(axis=1)
+    for name, column in zip(columns, rows.values.T, strict=True):
+        if (
+            np.count_nonzero(~np.isnan(column)) <= len(columns) + 1
+            or usable.sum() <= len(columns) + 1
+        ):
+            raise NotIdentifiedError(f"too few data: hardly any usable rows have {name!r}")
+    table = rows.values[~np.isnan(rows.values).any(axis=1)]
+    if len(table) < 5 * len(columns):
+        table = interpolated(rows.values)[usable]
+    basis = Basis.fitted_to(np.column_stack([table, table[:, 0]]), len(columns), True)
+    factor = np.linalg.qr(table - basis.shift[:-1], mode="r") / np.sqrt(len(table))
+    spread = np.linalg.norm(factor, axis=0)
+    slack = np.maximum(basis.rounding, np.minimum(basis.grid, 0.15 * spread))
+    for j, name in enumerate(columns):
+        if spread[j] <= slack[j]:
+            raise NotIdentifiedError(
+                f"column {name!r} never changes, so "
+                + ("the plant cannot be observed through it" if j < d else "its effect is unknown")
+                + ". Leave it out, or add data in which it varies"
+            )
+        if (direction := weakest_direction(factor[:, : j + 1], slack[: j + 1])) is None:
+            continue
+        share = np.abs(direction) * spread[: j + 1] / slack[: j + 1]
+        others = [columns[k] for k in np.flatnonzero(share[:j] >= 1e-3 * share.max())]
+        found = f"column {name!r} is a linear function of {listing(others)}, up to rounding"
+        if name in names.actions:
+            raise NotIdentifiedError(
+                f"{found}. Without exploration the action's effect cannot be told from the "
+                "plant's own motion. Add independent noise to each action while logging"
+            )
+        raise NotIdentifiedError(f"{found}, so nothing new is observed in it. Leave it out")

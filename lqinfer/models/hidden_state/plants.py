@@ -1,0 +1,151 @@
+"""From scaled parameters to plants and filters in the units of the logs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from lqinfer.compiled.kalman import System
+from lqinfer.control.filter import KalmanFilter
+from lqinfer.models.hidden_state.form import Form, links
+from lqinfer.models.hidden_state.pilot import Pilot
+from lqinfer.models.hidden_state.signals import Series
+from lqinfer.models.hidden_state.starts import first_states
+from lqinfer.records.rows import Names
+from lqinfer.support.types import Array
+
+_MOST_STARTS, _START_ROWS = 500, 30
+
+
+class NoiseSplit(NamedTuple):
+    """The gain M that corrects the state with a reading, and the sensors' noise covariance R.
+
+    `strain` is how far the estimate's R / S lay outside [0, 1] before it was brought back.
+    """
+
+    M: Array
+    R: Array
+    strain: float
+
+
+class Realized(NamedTuple):
+    """A stack of plants in the units of the logs, with any past actions as their last states."""
+
+    A: Array
+    B: Array
+    E: Array
+    intercept: Array
+    initial_mean: Array
+    initial_cov: Array
+    filter: KalmanFilter
+
+
+def split_noise(form: Form, theta: Array, systems: System) -> NoiseSplit:
+    """If the sensors' noise is white and apart from the plant's, L = A M and C M = I - R S^-1."""
+    A, _, L, S, _, _ = systems
+    n, d = L.shape[1:]
+    # The fixed rows of A give the rest of M from its top, whether or not A is singular.
+    fixed = np.delete(np.arange(n), form.free_rows)
+    inverse = np.linalg.inv(A[0][fixed, d:])
+    known, from_top = inverse @ L[:, fixed], -inverse @ A[0][fixed, :d]
+    if form.white_sensors:
+        top = form.correction(theta, S)[:, :d]
+    else:
+        free = A[:, form.free_rows]
+        effect = free[..., :d] + free[..., d:] @ from_top
+        excess = L[:, form.free_rows] - free[..., d:] @ known - effect
+        # Where a reading has no effect on what follows, it is taken to be exact.
+        top = np.eye(d) + np.linalg.solve(effect.mT @ effect + 1e-6 * np.eye(d), effect.mT @ excess)
+    root = np.linalg.cholesky(S + 1e-12 * S * np.eye(d))
+    whiten = np.linalg.inv(root)
+    share = np.eye(d) - whiten @ top @ root
+    values, vectors = np.linalg.eigh((share + share.mT) / 2)
+    clipped = values.clip(0, 1)
+    share = vectors * clipped[:, None] @ vectors.mT
+    top = np.eye(d) - root @ share @ whiten
+    M = np.concatenate([top, known + from_top @ top], axis=1)
+    return NoiseSplit(M, root @ share @ root.mT, float(np.abs(values - clipped)[0].max()))
+
+
+def realize(
+    pilot: Pilot, systems: System, noise: NoiseSplit, head: Series, level: Array
+) -> Realized:
+    """`level` is the mean of the scaled inputs, at which the disturbances are held."""
+    scaling, (n, d) = pilot.scaling, systems.L.shape[1:]
+    p, sensor = scaling.n_actions, scaling.scale[:d]
+    unit = sensor[[j for j, _ in links(pilot.form.chains)]][:, None]
+    origin = np.pad(scaling.center[:d], (0, n - d))
+    A, inputs = systems.A * (unit / unit.T), systems.B[..., :-1] * unit / scaling.scale[d:]
+    intercept = unit[:, 0] * (systems.B[..., p:] @ level[p:]) + origin - A @ origin
+    intercept -= inputs[..., :p] @ scaling.center[d : d + p]
+    starts = _episode_starts(head, pilot.delay)
+    mean, cov = _first_state(pilot.form, systems, noise.M, head, starts)
+    square = np.outer(sensor, sensor)
+    error_cov = noise.M[:, :d] @ noise.R
+    L, M = systems.L * unit / sensor, noise.M * unit / sensor
+    plants = Realized(
+        A,
+        inputs[..., :p],
+        inputs[..., p:],
+        intercept,
+        origin + unit[:, 0] * mean,
+        unit * cov * unit.T,
+        KalmanFilter(L, M, systems.S * square, (error_cov + error_cov.mT) / 2 * square),
+    )
+    if not pilot.delay:
+        return plants
+    # The action that takes effect k rows after the start was then `delay` - k rows old.
+    rows = np.minimum(starts[:, None] + np.arange(pilot.delay)[::-1], len(head.age) - 1)
+    past = scaling.center[d : d + p] + scaling.scale[d : d + p] * head.signals.u[rows, :p]
+    return _with_past_actions(plants, past.reshape(len(starts), -1))
+
+
+def state_names(names: Names, pilot: Pilot) -> tuple[str, ...]:
+    """Names for the states past the readings."""
+    hidden = links(pilot.form.chains)[len(names.states) :]
+    extra = [f"diff{k if k > 1 else ''}({names.states[j]})" for j, k in hidden]
+    extra += [f"{name}[t-{k + 1}]" for k in range(pilot.delay) for name in names.actions]
+    while set(extra) & set(names.columns):
+        extra = [f"{name}'" for name in extra]
+    return tuple(extra)
+
+
+def _episode_starts(head: Series, delay: int) -> Array:
+    starts = np.flatnonzero((head.age == 0) & (head.stage == delay))
+    return starts[:_MOST_STARTS] if len(starts) else np.zeros(1, int)
+
+
+def _first_state(
+    form: Form, systems: System, M: Array, head: Series, starts: Array
+) -> tuple[Array, Array]:
+    """The law of the state as predicted before the first reading.
+
+    Its covariance is net of what the filter's correction then adds, and so may be indefinite.
+    """
+    if form.fitted_start:
+        return systems.mean[..., 0], systems.cov
+    own, d = System(*(matrix[0] for matrix in systems)), len(form.chains)
+    x = first_states(own, head, starts, min(_START_ROWS, int(head.age.max()) + 1))
+    x += np.nan_to_num(head.signals.y[starts] - x[:, :d]) @ M[0].T
+    spread = np.atleast_2d(np.cov(x.T, bias=True))
+    return np.tile(x.mean(axis=0), (len(M), 1)), spread - M @ systems.S @ M.mT
+
+
+def _with_past_actions(plants: Realized, past: Array) -> Realized:
+    """`past` holds each episode's first past actions, latest first."""
+    (count, n, p), extra = plants.B.shape, past.shape[1]
+
+    def grown(array: Array, axes: int = 1) -> Array:
+        return np.pad(array, [(0, extra * (0 < k <= axes)) for k in range(array.ndim)])
+
+    A, B = grown(plants.A, 2), np.zeros((count, n + extra, p))
+    A[:, :n, -p:], A[:, n:, n:], B[:, n : n + p] = plants.B, np.eye(extra, k=-p), np.eye(p)
+    mean = grown(plants.initial_mean) + np.pad(past.mean(axis=0), (n, 0))
+    cov = grown(plants.initial_cov, 2) + linalg.block_diag(
+        np.zeros((n, n)), np.cov(past.T, bias=True)
+    )
+    L, M, S, error_cov = plants.filter
+    kalman = KalmanFilter(grown(L), grown(M), S, error_cov)
+    return Realized(A, B, grown(plants.E), grown(plants.intercept), mean, cov, kalman)

@@ -1,0 +1,141 @@
+"""The best model of each order, from several starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from lqinfer.compiled.kalman import FITTED_START, System
+from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.likelihood import Likelihood
+from lqinfer.models.hidden_state.optimize import Fit, descend
+from lqinfer.models.hidden_state.signals import Series
+from lqinfer.models.hidden_state.starts import (
+    Autoregression,
+    enlarged,
+    first_states,
+    in_chains,
+    stabilized,
+    whitened,
+)
+from lqinfer.support.types import Array
+
+_TOLERANCE = 1e-3
+_MOST_STEPS = 300
+
+
+class Search:
+    """The best model of each order for one series."""
+
+    def __init__(self, series: Series) -> None:
+        self.series, self.signals = series, series.signals
+        self.regression = Autoregression(series)
+        self.d, self.n_inputs = self.signals.y.shape[1], self.signals.u.shape[1]
+        self.starts = np.flatnonzero(self.signals.kind == FITTED_START)
+        self.floor = 0.01 * np.diag(self.regression.noise(self.regression.lags))
+        self.fits: dict[int, Fit] = {}
+        self._first_starts: dict[int, Fit | None] = {}
+        self.likelihood = Likelihood(series, self.floor)
+
+    def shortfall(self, fit: Fit) -> float:
+        return self.regression.shortfall(fit.filtered.deviance, fit.form.parts["L"].stop)
+
+    def rough(self, order: int, highest: int) -> Fit | None:
+        """A fit of this order, close enough to compare with others. Lower orders come first."""
+        best, lower = self._first_start(order), self.fits.get(order - 1)
+        if best is not None:
+            best = descend(best, self.likelihood, 2, self._tolerance(best))
+            if self._outclassed(best, highest):
+                self.fits[order] = best
+                return best
+        for start in self._other_starts(order) if not self._enough(best, lower) else ():
+            fit = descend(start, self.likelihood, 3, self._tolerance(start))
+            best = fit if best is None or fit.savings(best).sum() > 0 else best
+            if self._enough(best, lower):
+                break
+        if best is not None:
+            if best.remaining > self._tolerance(best):
+                # A state that has gained next to nothing so far is not worth many steps.
+                idle = lower and not self.shortfall(lower) and best.savings(lower).sum() < 8
+                steps = 2 if idle else 25
+                best = descend(self._tidied(best), self.likelihood, steps, self._tolerance(best))
+            self.fits[order] = best
+        return best
+
+    def polished(self, fit: Fit) -> Fit:
+        for _ in range(3):
+            fit = descend(self._tidied(fit), self.likelihood, _MOST_STEPS // 3, _TOLERANCE)
+            if fit.remaining < 100 * _TOLERANCE and self._tidied(fit) is fit:
+                break
+        return fit
+
+    def with_white_sensors(self, fit: Fit) -> Fit:
+        start = self._fit(fit.system, replace(fit.form, white_sensors=True))
+        if not start.deviance < math.inf:
+            return start
+        return descend(start, self.likelihood, 20, _TOLERANCE)
+
+    def _tolerance(self, fit: Fit) -> float:
+        return 0.5 + 0.01 * min(self.shortfall(fit), 1000)
+
+    def _enough(self, fit: Fit | None, lower: Fit | None) -> bool:
+        """No other start can do much better."""
+        if fit is None or self.shortfall(fit):
+            return False
+        return lower is None or fit.savings(lower).sum() > -5
+
+    def _outclassed(self, fit: Fit, highest: int) -> bool:
+        """A higher order does far better even before it is fitted, so this one cannot win."""
+        shortfall = self.shortfall(fit)
+        starts = map(self._first_start, range(fit.form.order + 1, highest + 1))
+        return shortfall > 150 and any(s and self.shortfall(s) < 0.1 * shortfall for s in starts)
+
+    def _first_start(self, order: int) -> Fit | None:
+        if order not in self._first_starts:
+            found = next(self.regression.realizations(order), None)
+            self._first_starts[order] = next(self._start(*found, False), None) if found else None
+        return self._first_starts[order]
+
+    def _other_starts(self, order: int) -> Iterator[Fit]:
+        for system, C in self.regression.realizations(order, skip=1):
+            yield from self._start(system, C, False)
+        if lower := self.fits.get(order - 1):
+            errors = lower.filtered.error[self.series.age > order]
+            persistence = (errors[1:] * errors[:-1]).sum(axis=0) / (errors**2).sum(axis=0)
+            sensor = int(np.argmax(np.abs(np.nan_to_num(persistence))))
+            with suppress(np.linalg.LinAlgError):
+                system, C = whitened(lower.system, lower.filtered.x)
+                for pole in (0.0, 0.9):
+                    larger, own = enlarged(system, pole, sensor)
+                    own[:, :-1] = C
+                    yield from self._start(larger, own, True)
+
+    def _start(self, system: System, C: Array, has_start: bool) -> Iterator[Fit]:
+        with suppress(np.linalg.LinAlgError):
+            system, chains = in_chains(system, C)
+            system = stabilized(system)
+            if len(self.starts) and not has_start:
+                x = first_states(system, self.series, self.starts[:500], max(chains) + 2)
+                cov = np.atleast_2d(np.cov(x.T)) + 1e-3 * np.diag(x.var(axis=0))
+                system = system._replace(mean=x.mean(axis=0)[:, None], cov=cov)
+            fit = self._fit(system, Form(chains, self.n_inputs, bool(len(self.starts))))
+            if fit.deviance < math.inf:
+                yield fit
+
+    def _fit(self, system: System, form: Form) -> Fit:
+        return Fit.at(self.likelihood, form, form.parameters(system))
+
+    def _tidied(self, fit: Fit) -> Fit:
+        """The same model in the basis that now suits it."""
+        if not 1 < self.d < fit.form.order:
+            return fit
+        with suppress(np.linalg.LinAlgError):
+            system, chains = in_chains(*whitened(fit.system, fit.filtered.x[self.series.age > 0]))
+            if chains != fit.form.chains:
+                tidy = self._fit(system, replace(fit.form, chains=chains))
+                return tidy if tidy.deviance < math.inf else fit
+        return fit

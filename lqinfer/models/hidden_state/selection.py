@@ -1,0 +1,236 @@
+"""Choosing the order, the noise model and the dead time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from lqinfer.compiled.kalman import NOISE_FLOOR
+from lqinfer.exceptions import NotIdentifiedError
+from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.optimize import Fit, damped
+from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.hidden_state.signals import Series
+from lqinfer.support.execution import current, progress_bar
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+MOST_HIDDEN = 8
+# Readings for each parameter: the least that is fitted, and the least that the search ventures on.
+_FEWEST_READINGS, _AMPLE_READINGS = 1.5, 5.0
+_FORECAST_STEPS, _FORECAST_TIE = 100, 1.05
+_WHITE_SENSORS_LEVEL = 0.01
+_MOST_DELAYS = 8
+
+
+@storable("hidden_state.choice", "remaining", "shortfall", "to_higher", "to_lower", "overruled")
+@dataclass(frozen=True)
+class Choice:
+    """How sure the choice of a model is.
+
+    `remaining` is the deviance left to gain by iterating, and `shortfall` by a long autoregression.
+    `to_higher` is the p-value for one more state and `to_lower` that for the last one. `overruled`
+    is an order with a better likelihood but worse forecasts, or 0.
+    """
+
+    remaining: float
+    shortfall: float
+    to_higher: float = 1.0
+    to_lower: float = 0.0
+    overruled: int = 0
+
+
+@dataclass(frozen=True)
+class Selected:
+    search: Search
+    fit: Fit
+    choice: Choice
+    delay: int
+
+
+def is_exact(noise: Array) -> bool:
+    """Whether a scaled covariance of innovations is no more than rounding."""
+    return bool(np.diag(noise).max() < 100 * NOISE_FLOOR)
+
+
+def select(series_for: Callable[[int], Series], order: int | None, delay: int | None) -> Selected:
+    """The model for `series_for(delay)`. An order or a delay of None is chosen."""
+    tried: dict[int, Selected] = {}
+
+    def attempt(steps: int) -> Selected:
+        if steps not in tried:
+            search = _search(series_for(steps), order)
+            tried[steps] = Selected(search, *_ladder(search, order), steps)
+        return tried[steps]
+
+    best = attempt(delay or 0)
+    if delay is None:
+        waiting = [best.search.regression.dead_time(best.search.series.n_actions), 1]
+        while waiting and len(tried) < _MOST_DELAYS:
+            if (steps := waiting.pop(0)) < 0 or steps in tried:
+                continue
+            try:
+                better = _advantage(other := attempt(steps), best) > 0
+            except NotIdentifiedError:
+                break
+            # The first guess may overshoot, since a small effect passes for none.
+            waiting += [steps - 1, steps + 1] if better else [steps - 1] * (len(tried) == 2)
+            best = other if better else best
+    return _finished(best, order is None)
+
+
+def _search(series: Series, order: int | None) -> Search:
+    _, d = series.signals.y.shape
+    size = _size(series, order or d)
+    readings = int(np.isfinite(series.signals.y[series.warmth >= -(-(order or d) // d)]).sum())
+    if readings < _FEWEST_READINGS * size or not series.informative.any():
+        lower = ", or give a lower order" * ((order or d) > d)
+        raise NotIdentifiedError(
+            f"too few data: {readings:,} usable readings cannot fix the {size} parameters of a "
+            f"model of order {order or d}. Collect at least {10 * size:,}{lower}"
+        )
+    return Search(series)
+
+
+def _size(series: Series, order: int) -> int:
+    d, n_inputs = series.signals.y.shape[1], series.signals.u.shape[1]
+    return Form((order - d + 1, *[1] * (d - 1)), n_inputs, series.fitted_start).size
+
+
+def _ladder(search: Search, order: int | None) -> tuple[Fit, Choice]:
+    """Climb from the least order, since each fit is also a start for the next."""
+    d, series = search.d, search.series
+    readings = np.isfinite(series.signals.y[series.age > 0]).sum()
+    orders = range(d, (order or d + MOST_HIDDEN) + 1)
+    ample = [n for n in orders if order or n == d or readings >= _AMPLE_READINGS * _size(series, n)]
+    best = None
+    with progress_bar(len(ample), "order", current().verbose) as bar:
+        for n in ample:
+            fit = search.rough(n, ample[-1])
+            bar.update()
+            if fit is None:
+                continue
+            if best is None or order or _p_value(fit, best) < _level(fit):
+                best = fit
+                if not order and is_exact(fit.system.S):
+                    break
+            elif n - best.form.order >= _patience(search, fit, best):
+                break
+    if best is None or best.form.order < (order or d):
+        raise _unobservable(order or d, d)
+    overruled = 0
+    if not order and search.shortfall(best) and search.regression.exact:
+        likeliest, best = best, _best_forecaster(search, best)
+        overruled = likeliest.form.order * (likeliest.form.order > best.form.order)
+    higher, lower = (search.fits.get(best.form.order + k) for k in (1, -1))
+    to_higher = _p_value(higher, best) if higher else 1.0
+    return best, Choice(0.0, 0.0, to_higher, _p_value(best, lower) if lower else 0.0, overruled)
+
+
+def _patience(search: Search, fit: Fit, best: Fit) -> int:
+    """Dead time and oscillations need several more states before any of them helps."""
+    if search.shortfall(best) and search.regression.exact:
+        return 4
+    return 2 if _p_value(fit, best) < 0.1 or not search.regression.exact else 1
+
+
+def _level(fit: Fit) -> float:
+    """A test at this level has the log N penalty of the Bayesian information criterion.
+
+    That criterion charges it for every parameter, and so drops weak modes that bias the rest.
+    """
+    return 0.2 / max(int(np.count_nonzero(fit.filtered.deviance)), 100)
+
+
+def _p_value(larger: Fit, smaller: Fit) -> float:
+    """The likelihood-ratio test, discounted where the gain comes unevenly along the logs."""
+    savings = larger.savings(smaller)
+    if (gain := float(savings.sum())) <= 0:
+        return 1.0
+    blocks = np.add.reduceat(savings, np.arange(0, len(savings), math.isqrt(len(savings))))
+    # If the larger model is right, the gain's variance is four times its mean.
+    dispersion = max(1.0, len(blocks) * float(blocks.var()) / (4 * gain) / 1.5)
+    return float(special.chdtrc(_freedom(larger.form) - _freedom(smaller.form), gain / dispersion))
+
+
+def _freedom(form: Form) -> int:
+    """Poles and first states count twice: where a state is absent, they range freely over noise."""
+    return form.size + form.order + form.size - form.parts["S"].stop
+
+
+def _best_forecaster(search: Search, likeliest: Fit) -> Fit:
+    """Where no order is right, the best one-step model can simulate badly."""
+    steps = min(_FORECAST_STEPS, int(np.quantile(search.series.age, 0.75)) // 2)
+    if steps < 5:
+        return likeliest
+    errors = {n: _forecast_error(fit, search.series, steps) for n, fit in search.fits.items()}
+    tied = [n for n, error in errors.items() if error <= _FORECAST_TIE * min(errors.values())]
+    return search.fits[min(tied, key=lambda n: abs(n - likeliest.form.order))]
+
+
+def _forecast_error(fit: Fit, series: Series, steps: int) -> float:
+    """The mean over sensors of the root of the summed squared errors, 1 to `steps` ahead."""
+    (A, B), (y, u) = fit.system[:2], series.signals[:2]
+    ends = np.flatnonzero(series.age >= steps + min(steps, 20))
+    ends = ends[:: max(1, len(ends) // 300)]
+    x, squares = fit.filtered.x[ends - steps], np.zeros(y.shape[1])
+    with np.errstate(all="ignore"):
+        for k in range(steps, 0, -1):
+            x = x @ A.T + u[ends - k] @ B.T
+            squares += np.nansum((y[ends - k + 1] - x[:, : len(squares)]) ** 2, axis=0)
+    return float(np.sqrt(squares).mean())
+
+
+def _advantage(new: Selected, old: Selected) -> float:
+    """The fall in the penalized deviance, on the rows that both dead times can predict."""
+    keys = [one.search.series.episode * 2**32 + one.search.series.stage for one in (new, old)]
+    _, ours, theirs = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
+    after, before = new.fit.filtered.deviance[ours], old.fit.filtered.deviance[theirs]
+    gain = float((before - after)[(before != 0) & (after != 0)].sum())
+    extra = _freedom(new.fit.form) - _freedom(old.fit.form)
+    penalty = special.chdtri(max(abs(extra), 1), _level(old.fit))
+    return gain - float(penalty if extra > 0 else -penalty if extra else 2)
+
+
+def _finished(selected: Selected, may_lower: bool) -> Selected:
+    """Iterate to the end, and give each sensor white noise of its own if the logs agree."""
+    search, order = selected.search, selected.fit.form.order
+    while True:
+        fit = search.polished(search.fits[order])
+        if search.d > 1:
+            white = search.with_white_sensors(fit)
+            limit = special.chdtri(fit.form.size - white.form.size, _WHITE_SENSORS_LEVEL)
+            fit = white if white.deviance - fit.deviance < limit and white.remaining < 0.1 else fit
+        if _determined(search, fit):
+            choice = replace(
+                selected.choice, remaining=fit.remaining, shortfall=search.shortfall(fit)
+            )
+            return replace(selected, fit=fit, choice=choice)
+        if not (may_lower and (lower := [n for n in search.fits if n < order])):
+            raise _unobservable(order, search.d)
+        order = max(lower)
+
+
+def _determined(search: Search, fit: Fit) -> bool:
+    """Whether the logs, and not the damping, fix A and B. Noise-free logs leave L open."""
+    information: Array = search.likelihood.derivatives(fit.form, fit.theta)[1][0]
+    dynamics = slice(fit.form.parts["B"].stop)
+    inverse = np.linalg.inv(damped(information))
+    from_damping = inverse[dynamics] ** 2 @ np.diag(damped(information) - information)
+    return bool((from_damping < 0.5 * np.diag(inverse)[dynamics]).all())
+
+
+def _unobservable(order: int, d: int) -> NotIdentifiedError:
+    advice = (
+        "Give a lower order, or order='auto'"
+        if order > d
+        else "Log longer episodes in which the actions move more, or use LeastSquares()"
+    )
+    return NotIdentifiedError(
+        f"a model of order {order} cannot be observed from these readings: some of its states "
+        f"leave no trace in them, so different plants fit equally well. {advice}"
+    )

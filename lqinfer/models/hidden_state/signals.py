@@ -1,0 +1,151 @@
+"""From logged rows to the evenly spaced, scaled signals that the filter reads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.compiled.kalman import CONTINUES, FITTED_START, VAGUE_START, Signals
+from lqinfer.records.rows import Rows
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+# Up to this many unknown inputs in a row are guessed. After more, the filter starts afresh.
+LONGEST_BRIDGE = 3
+_WARM = 10**9
+
+
+class Series(NamedTuple):
+    """Signals, each row's place in the logs, and how long ago the filter last started.
+
+    `warmth` counts the earlier rows with a reading since a vague start; after a fitted one it is
+    as good as infinite.
+    """
+
+    signals: Signals
+    episode: Array
+    stage: Array
+    age: Array
+    warmth: Array
+    n_actions: int
+
+    @property
+    def informative(self) -> Array:
+        """Rows with a reading that earlier rows help to predict."""
+        return (self.age > 0) & ~np.isnan(self.signals.y).all(axis=1)
+
+    @property
+    def fitted_start(self) -> bool:
+        return bool((self.signals.kind == FITTED_START).any())
+
+    def take(self, rows: Array | slice) -> Series:
+        signals = Signals(*(signal[rows] for signal in self.signals))
+        places = (self.episode[rows], self.stage[rows], self.age[rows], self.warmth[rows])
+        return Series(signals, *places, self.n_actions)
+
+
+@storable("hidden_state.scaling", "n_readings", "n_actions", "center", "scale", "moments")
+@dataclass(frozen=True)
+class Scaling:
+    """The origin and unit of each column, and what is needed to guess a missing input.
+
+    `moments` are those of a scaled row and the rows just before it, latest first.
+    """
+
+    n_readings: int
+    n_actions: int
+    center: Array
+    scale: Array
+    moments: Array
+
+    @classmethod
+    def of(cls, rows: Rows, n_readings: int, n_actions: int) -> Scaling:
+        """Every column must have some values, and vary."""
+        center, scale = np.nanmean(rows.values, axis=0), np.nanstd(rows.values, axis=0)
+        values, _, _, age = _bridged(rows)
+        now = np.flatnonzero(age >= LONGEST_BRIDGE)
+        table = _recent((values - center) / scale, age, now)
+        complete = table[~np.isnan(table).any(axis=1)]
+        moments = np.eye(table.shape[1])
+        if len(complete) > 3 * len(moments):
+            moments = complete.T @ complete / len(complete) + 1e-8 * moments
+        return cls(n_readings, n_actions, center, scale, moments)
+
+    def series(self, rows: Rows, delay: int, fitted_start: bool) -> Series:
+        """The last row's input is left at zero, since no row follows it."""
+        d, p = self.n_readings, self.n_actions
+        values, episode, stage, age = _bridged(rows)
+        values = (values - self.center) / self.scale
+        unknown = np.isnan(values[:, d:])
+        ends = np.append(age[1:] == 0, True)
+        u, doubt = self._guessed(values, age, unknown.any(axis=1) & ~ends)
+        if delay:
+            for table in (u, doubt, unknown):
+                table[:, :p] = np.roll(table[:, :p], delay, axis=0)
+            unknown[age < delay, :p] = False
+        doubt[ends] = 0
+        lost = unknown.any(axis=1)
+        blind = lost & (_ages(~lost | (age == 0)) > LONGEST_BRIDGE)
+        kind = np.where((age == delay) | np.roll(blind, 1), VAGUE_START, CONTINUES)
+        if fitted_start:
+            kind[(age == delay) & (stage == delay)] = FITTED_START
+        kept = age >= delay
+        inputs = np.hstack([u, np.ones((len(u), 1))])
+        signals = Signals(values[kept, :d], inputs[kept], doubt[kept], kind[kept])
+        signals = Signals(*map(np.ascontiguousarray, signals))
+        age, seen = _ages(signals.kind != CONTINUES), ~np.isnan(signals.y).all(axis=1)
+        first = np.arange(len(age)) - age
+        before: Array = np.cumsum(seen) - seen
+        warmth = before - before[first] + _WARM * (signals.kind[first] == FITTED_START)
+        return Series(signals, episode[kept], stage[kept], age, warmth, p)
+
+    def _guessed(self, values: Array, age: Array, wanted: Array) -> tuple[Array, Array]:
+        """Inputs, with the best linear guess from recent rows where missing, and its variance.
+
+        Later rows are not used: under feedback they would tell of the noise to come.
+        """
+        d, width = self.n_readings, values.shape[1]
+        u, doubt = np.nan_to_num(values[:, d:]), np.zeros((len(values), width - d))
+        if not len(now := np.flatnonzero(wanted)):
+            return u, doubt
+        table = _recent(values, age, now)
+        patterns, which = np.unique(np.isnan(table), axis=0, return_inverse=True)
+        members = np.split(np.argsort(which), np.cumsum(np.bincount(which))[:-1])
+        for absent, rows in zip(patterns, members, strict=True):
+            known, asked = np.flatnonzero(~absent), d + np.flatnonzero(absent[d:width])
+            cross = self.moments[np.ix_(known, asked)]
+            slopes = np.linalg.solve(self.moments[np.ix_(known, known)], cross)
+            cells = np.ix_(now[rows], asked - d)
+            u[cells] = table[np.ix_(rows, known)] @ slopes
+            doubt[cells] = self.moments[asked, asked] - (cross * slopes).sum(axis=0)
+        return u, doubt
+
+
+def _bridged(rows: Rows) -> tuple[Array, Array, Array, Array]:
+    """Values, episodes and stages with short gaps filled by empty rows; rows since a break."""
+    step = np.diff(rows.stage)
+    joined = (np.diff(rows.episode) == 0) & (step <= LONGEST_BRIDGE + 1)
+    counts = np.append(np.where(joined, step, 1), 1)
+    if (counts == 1).all():
+        return rows.values, rows.episode, rows.stage, _ages(np.append(True, ~joined))
+    places = np.cumsum(counts) - counts
+    values = np.full((counts.sum(), rows.values.shape[1]), np.nan)
+    breaks = np.zeros(len(values), bool)
+    values[places], breaks[places] = rows.values, np.append(True, ~joined)
+    stage = (rows.stage - places).repeat(counts) + np.arange(len(values))
+    return values, rows.episode.repeat(counts), stage, _ages(breaks)
+
+
+def _ages(starts: Array) -> Array:
+    """For each row, how many rows back the last start is."""
+    index = np.arange(len(starts))
+    return index - np.maximum.accumulate(np.where(starts, index, 0))
+
+
+def _recent(values: Array, age: Array, now: Array) -> Array:
+    lags = np.arange(LONGEST_BRIDGE + 1)
+    table = values[np.maximum(now[:, None] - lags, 0)]
+    table[age[now, None] < lags] = np.nan
+    return table.reshape(len(now), len(lags) * values.shape[1])

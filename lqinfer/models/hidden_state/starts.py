@@ -1,0 +1,204 @@
+"""Where the fit starts: subspace estimates from long autoregressions, and smaller models."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special
+
+from lqinfer.compiled.kalman import NOISE_FLOOR, System
+from lqinfer.control.linalg import square_root
+from lqinfer.models.hidden_state.barrier import filter_matrix
+from lqinfer.models.hidden_state.form import basis, choose_chains, transformed
+from lqinfer.models.hidden_state.signals import Series
+from lqinfer.support.types import Array
+
+_MOST_LAGS, _MOST_COLUMNS = 30, 160
+_RIDGE, _SLOWEST = 1e-12, 0.999
+
+
+class Autoregression:
+    """Least squares of the readings on every number of past rows, from one factorization.
+
+    It needs no search, stays valid under feedback, and with enough lags predicts about as well as
+    any linear model. So it also tells when a model has nothing left to gain.
+    """
+
+    def __init__(self, series: Series) -> None:
+        y, u = series.signals.y, series.signals.u[:, :-1]
+        self.d, self.width = y.shape[1], y.shape[1] + u.shape[1]
+        usable = np.cumsum(np.bincount(series.age, minlength=_MOST_LAGS + 1)[::-1])[::-1]
+        lags = np.arange(1, min(_MOST_LAGS, max(3, _MOST_COLUMNS // self.width)) + 1)
+        ample = (usable[lags] >= 0.45 * usable[1]) & (usable[lags] >= 5 * self.width * lags)
+        self.most = max(1, int(ample.sum()))
+        self.rows = np.flatnonzero(series.age >= self.most)
+        missed = np.cumsum(np.append(0, np.isnan(y).any(axis=1)))
+        complete = missed[self.rows + 1] == missed[self.rows - self.most]
+        self.exact = complete.mean() > 0.5
+        self.rows = self.rows[complete] if self.exact else self.rows
+        z = np.hstack([interpolated(y), u])
+        table = z[self.rows[:, None] - np.arange(self.most + 1)].reshape(len(self.rows), -1)
+        self.mean = table.mean(axis=0)
+        table -= self.mean
+        # Latest first: the present row, then each lag.
+        self.moments = table.T @ table / len(table)
+        self.moments[np.diag_indices_from(self.moments)] += _RIDGE * (1 + np.diag(self.moments))
+        past = slice(self.width, None)
+        self._root = np.linalg.cholesky(self.moments[past, past])
+        self._loadings = linalg.solve_triangular(
+            self._root, self.moments[past, : self.d], lower=True
+        )
+
+    def noise(self, lags: int) -> Array:
+        loadings = self._loadings[: lags * self.width]
+        return self.moments[: self.d, : self.d] - loadings.T @ loadings
+
+    @cached_property
+    def _deviances(self) -> Array:
+        """For each number of lags, an unbiased estimate of the true coefficients' deviance."""
+        count, lags = len(self.rows), np.arange(1, self.most + 1)
+        spare = np.maximum(count - 1 - self.width * lags, 1)
+        sizes = np.linalg.slogdet([self.noise(k) for k in lags.tolist()]).logabsdet
+        return count * (sizes + self.d * (1 + np.log(count / spare)))
+
+    @cached_property
+    def lags(self) -> int:
+        """The number of lags that Akaike's criterion picks."""
+        penalty = self.d * self.width * np.arange(1, self.most + 1)
+        return 1 + int(np.argmin(self._deviances + penalty))
+
+    def shortfall(self, deviance: Array, n_parameters: int) -> float:
+        """How much worse a model's row-by-row deviance is than this, beyond what chance allows."""
+        if not self.exact:
+            return 1.0
+        chance = 2.5 * math.sqrt(2 * self.d * self.width * self.lags)
+        rows = deviance[self.rows]
+        excess = rows.sum() + n_parameters - self._deviances[self.lags - 1] * (rows != 0).mean()
+        return max(float(excess) - chance, 0.0)
+
+    def dead_time(self, n_actions: int) -> int:
+        """How many of the latest actions can be left out of the regression."""
+        size = self.lags * self.width
+        inverse = linalg.lapack.dtrtri(self._root[:size, :size], lower=1)[0]
+        slopes, variance = inverse.T @ self._loadings[:size], inverse.T @ inverse
+        precision = np.linalg.inv(self.noise(self.lags)) * (len(self.rows) - size)
+        columns = self.width * np.arange(self.lags)[:, None] + self.d + np.arange(n_actions)
+        for delay in range(self.lags):
+            out = columns[: delay + 1].ravel()
+            tested = slopes[out].T @ np.linalg.solve(variance[np.ix_(out, out)], slopes[out])
+            if special.chdtrc(len(out) * self.d, np.trace(tested @ precision)) < 1e-3:
+                return delay
+        return 0
+
+    def realization(self, order: int, lags: int, open_loop: bool) -> tuple[System, Array]:
+        """A model and its C by predictor-based subspace identification (Chiuso, 2007).
+
+        The states are the combinations of the past that matter most to the predictor's future, or
+        with `open_loop` to the plant's.
+        """
+        d, width, size = self.d, self.width, lags * self.width
+        root = self._root[:size, :size]
+        slopes = linalg.solve_triangular(root, self._loadings[:size], lower=True, trans="T").T
+        reach = np.zeros((lags, d, size))
+        for k in range(lags):
+            reach[k, :, : size - k * width] = slopes[:, k * width :]
+        if open_loop:
+            on_readings = slopes.reshape(d, lags, width)[..., :d]
+            for k in range(1, lags):
+                reach[k] += np.tensordot(on_readings[:, :k], reach[k - 1 :: -1], 2)
+        weighted = np.linalg.solve(np.linalg.cholesky(self.noise(lags)), reach)
+        directions = np.linalg.svd(weighted.reshape(-1, size) @ root, full_matrices=False).Vh
+        to_state = linalg.solve_triangular(root, directions[:order].T, lower=True, trans="T").T
+        # Each of these maps a window of rows to a signal.
+        present, moments = np.eye(width, width + size), self.moments[: width + size, : width + size]
+        x, following = np.zeros((2, order, width + size))
+        x[:, width:] = following[:, :size] = to_state
+        C = present[:d] @ moments @ x.T
+        e = present[:d] - C @ x
+        regressors = np.vstack([x, present[d:], e])
+        cross = regressors @ moments
+        fit = np.linalg.solve(cross @ regressors.T, cross @ following.T).T
+        A, B, L = fit[:, :order], fit[:, order:-d], fit[:, -d:]
+        level = np.linalg.lstsq(C, self.mean[:d])[0]
+        drift = (following - x) @ self.mean[: width + size] + level - A @ level
+        drift -= B @ self.mean[d:width]
+        S = e @ moments @ e.T + NOISE_FLOOR * np.eye(d)
+        B = np.column_stack([B, drift])
+        return System(A, B, L, S, np.zeros((order, 1)), np.zeros((order, order))), C
+
+    def realizations(self, order: int, skip: int = 0) -> Iterator[tuple[System, Array]]:
+        """The likeliest first. The fewest lags give plain least squares, where they fit exactly."""
+        fewest = -(-order // self.d)
+        usual = min(max(self.lags, fewest + 1), self.most)
+        choices = [(usual, False), (usual, True), (fewest, False), (self.most, True)]
+        for lags, open_loop in list(dict.fromkeys(choices))[skip:]:
+            if fewest <= lags <= self.most:
+                try:
+                    yield self.realization(order, lags, open_loop)
+                except np.linalg.LinAlgError:
+                    continue
+
+
+def enlarged(system: System, pole: float, sensor: int) -> tuple[System, Array]:
+    """The model with one more state, which barely moves and which one sensor reads."""
+    A, B, L, S, mean, cov = system
+    n, d = L.shape
+    C = np.eye(d, n + 1)
+    C[sensor, n] = 1
+    B, L, mean = (np.vstack([part, np.full(part.shape[1], 1e-4)]) for part in (B, L, mean))
+    return System(linalg.block_diag(A, pole), B, L, S, mean, linalg.block_diag(cov, 1e-4)), C
+
+
+def in_chains(system: System, C: Array) -> tuple[System, tuple[int, ...]]:
+    """A realization whose states have about unit covariance, in the model's basis."""
+    chains = choose_chains(system.A, C)
+    return transformed(system, basis(system.A, C, chains)), chains
+
+
+def whitened(system: System, states: Array) -> tuple[System, Array]:
+    """The model on states of unit covariance, and its C."""
+    spread = np.atleast_2d(np.cov(states.T))
+    root = square_root(spread + 1e-10 * np.diag(np.diag(spread)))
+    return transformed(system, np.linalg.inv(root)), root[: len(system.S)]
+
+
+def stabilized(system: System) -> System:
+    """The model with its filter's unstable poles mirrored to the inside of the unit circle."""
+    A, _, L, S, _, _ = system
+    F, C = filter_matrix(system) / _SLOWEST, np.eye(*L.shape[::-1])
+    if np.abs(np.linalg.eigvals(F)).max() <= 1:
+        return system
+    try:
+        P = linalg.solve_discrete_are(F.T, C.T, 0 * A, S)
+    except ValueError:
+        return system
+    return system._replace(L=L + _SLOWEST * np.linalg.solve(S + C @ P @ C.T, C @ P @ F.T).T)
+
+
+def first_states(system: System, series: Series, starts: Array, length: int) -> Array:
+    """The predicted state that best explains the `length` rows from each start."""
+    A, B, L, S, _, _ = system
+    n, d = L.shape
+    y, u, last = series.signals.y, series.signals.u, len(series.age) - 1
+    whiten = np.linalg.inv(np.linalg.cholesky(S))
+    x, effect = np.zeros((len(starts), n, 1)), np.tile(np.eye(n), (len(starts), 1, 1))
+    gram, cross = 1e-2 * effect, 0 * x
+    for k in range(length):
+        rows = np.minimum(starts + k, last)
+        seen = (~np.isnan(y[rows]) & (series.age[rows] == k)[:, None])[..., None]
+        error, slope = seen * (np.nan_to_num(y[rows])[..., None] - x[:, :d]), seen * effect[:, :d]
+        gram = gram + (whiten @ slope).mT @ (whiten @ slope)
+        cross = cross + (whiten @ slope).mT @ (whiten @ error)
+        x, effect = A @ x + B @ u[rows, :, None] + L @ error, A @ effect - L @ slope
+    return np.linalg.solve(gram, cross)[..., 0]
+
+
+def interpolated(y: Array) -> Array:
+    filled, index = y.copy(), np.arange(len(y))
+    for column in filled.T:
+        if (missed := np.isnan(column)).any():
+            column[missed] = np.interp(index[missed], index[~missed], column[~missed])
+    return filled

@@ -1,0 +1,222 @@
+"""Feeding a stream of logs to the likelihood in bounded memory, with no trace of its batching.
+
+The first block of rows gets a full fit. For each later block, scores and information at that fit
+add to running sums, from which one Newton step is efficient. The point at which they are taken
+moves up to the estimate whenever the stream has doubled, so that step stays short.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.bootstrap.units import UnitSizes, unit_keys
+from lqinfer.compiled.tiles import from_tiles
+from lqinfer.exceptions import NotIdentifiedError
+from lqinfer.models.hidden_state.barrier import penalty, penalty_terms
+from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.likelihood import Carry, Likelihood
+from lqinfer.models.hidden_state.optimize import newton_step
+from lqinfer.models.hidden_state.pilot import Pilot, predicted_rows
+from lqinfer.models.hidden_state.signals import Series
+from lqinfer.records.clock import run_lengths, run_starts
+from lqinfer.records.rows import TAIL_ROWS, Names, Rows
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+BLOCK_ROWS = 20_000
+_MOST_GROUPS, _FEWEST_GROUPS, _INFORMATION_ENTRIES = 256, 48, 2**21
+
+
+@storable("hidden_state.groups", "score", "information", "units")
+@dataclass(frozen=True)
+class Groups:
+    """Scores and information by group. Units are dealt to the groups in turn, as they arrive."""
+
+    score: Array
+    information: Array
+    units: UnitSizes
+
+    def plus(self, later: Groups) -> Groups:
+        return Groups(
+            self.score + later.score, self.information + later.information, self.units + later.units
+        )
+
+    def moved(self, step: Array) -> Groups:
+        return replace(self, score=self.score - self.information @ step)
+
+
+@storable("hidden_state.sums", "theta", "groups", "carry", "inputs", "n_blocks", "strain")
+@dataclass(frozen=True)
+class Sums:
+    """Groups for each length of unit, taken at `theta`; and the sum of the scaled inputs.
+
+    `strain` is the longest Newton step so far, in squared standard errors for each parameter.
+    """
+
+    theta: Array
+    groups: tuple[Groups, ...] = ()
+    carry: Carry | None = None
+    inputs: Array | float = 0.0
+    n_blocks: int = 0
+    strain: float = 0.0
+
+    def extended(self, pilot: Pilot, series: Series) -> Sums:
+        if not len(series.age):
+            return self
+        form, likelihood = pilot.form, Likelihood(series, pilot.floor)
+        predicted = predicted_rows(series, series.age, series.informative)
+        most = int(np.clip(_INFORMATION_ENTRIES // form.size**2, _FEWEST_GROUPS, _MOST_GROUPS))
+        if not len(predicted):
+            carry = likelihood.derivatives(form, self.theta, carry=self.carry)[2]
+            return replace(self, carry=carry)
+        # A fitted start joins the unit of the rows after it.
+        following = np.minimum(
+            np.cumsum(series.informative) - series.informative, len(predicted) - 1
+        )
+        groups = []
+        for k, length in enumerate(pilot.lengths):
+            keys = unit_keys(predicted, length)
+            units = UnitSizes.of(keys[run_starts(keys)], run_lengths(keys))
+            first = (self.groups[k].units + units).count - units.count if self.groups else 0
+            group = (first + np.arange(units.count)).repeat(run_lengths(keys)) % most
+            score, information, carry = likelihood.derivatives(
+                form, self.theta, group[following], most, self.carry
+            )
+            if not (np.isfinite(score).all() and np.isfinite(information).all()):
+                raise ValueError(
+                    "these rows are so far from the earlier ones that the fit overflows"
+                )
+            fresh = Groups(score, information, units)
+            groups.append(self.groups[k].plus(fresh) if self.groups else fresh)
+        inputs = self.inputs + series.signals.u[series.informative].sum(axis=0)
+        return replace(self, groups=tuple(groups), carry=carry, inputs=inputs)
+
+    def stepped(self, form: Form) -> Sums:
+        """The same sums, taken at the estimate that they imply."""
+        groups = self.groups[0]
+        score, information = penalty_terms(form, self.theta, groups.units.total)
+        score, information = score + groups.score.sum(0), information + groups.information.sum(0)
+        strain = max(self.strain, float(score @ newton_step(information, score)) / form.size)
+        noise = np.arange(form.size) >= form.parts["L"].start
+        # If the filter would turn unstable, first see whether the noise model alone can hold back.
+        for hold in (0, 1e-2, 1, 1e2):
+            held = information + hold * np.diag(np.diag(information) * noise)
+            step = np.nan_to_num(newton_step(held, score))
+            if penalty(form.system(self.theta + step), groups.units.total) < np.inf:
+                break
+        else:
+            return replace(self, strain=np.inf)
+        carry = self.carry
+        if carry is not None:
+            carry = replace(
+                carry, x=carry.x + np.tensordot(step, from_tiles(carry.dx, len(step)), 1)
+            )
+        return replace(
+            self,
+            theta=self.theta + step,
+            groups=tuple(groups.moved(step) for groups in self.groups),
+            carry=carry,
+            strain=strain,
+        )
+
+
+@storable(
+    "hidden_state.state",
+    "names",
+    "bootstrap",
+    "pending",
+    "tail",
+    "head",
+    "pilot",
+    "sums",
+    "n_skipped",
+)
+@dataclass(frozen=True)
+class StreamState:
+    """`head`, `pilot` and `sums` are None until a block is full. `tail` ends the last record.
+
+    `pending` holds the rows that are in no block yet, after a few that lead up to them if there is
+    a pilot. `n_skipped` first rows were let go, as they could not fix a model.
+    """
+
+    names: Names
+    bootstrap: Bootstrap
+    pending: Rows | None = None
+    tail: Rows | None = None
+    head: Rows | None = None
+    pilot: Pilot | None = None
+    sums: Sums | None = None
+    n_skipped: int = 0
+
+
+FitPilot = Callable[[Rows, bool], Pilot]
+
+
+def absorb(state: StreamState, piece: Rows, continues: bool, fit: FitPilot) -> StreamState:
+    if (np.abs(piece.values) > 1e100).any():
+        raise ValueError("the data hold values above 1e100, whose products overflow")
+    rows, skip = piece.after(state.tail, continues, state.names)
+    earlier = state.pending
+    from_the_start = skip and rows.episode[0] == rows.stage[0] == 0 and state.pilot is None
+    if from_the_start and rows.clock.automatic and len(rows.time):
+        # The tail is still the whole stream, whose first steps were too few to show a gap.
+        rows, earlier = rows.retimed(), None
+    parts = [rows]
+    if earlier is not None:
+        # The new piece may have filled in the action of the last row.
+        parts = [earlier[:-1], rows[skip - 1 :]] if skip else [earlier, rows]
+    columns = zip(*((part.values, part.episode, part.stage) for part in parts), strict=True)
+    values, episode, stage = map(np.concatenate, columns)
+    pending, state = Rows(values, episode, stage), replace(state, tail=rows.tail(1))
+    while len(pending) > (end := _lead(state.pilot) + BLOCK_ROWS):
+        if state.pilot is None or state.sums is None:
+            try:
+                pilot = fit(head := pending[np.arange(end)], True)
+            except NotIdentifiedError:
+                pending = pending[end // 2 :]
+                state = replace(state, n_skipped=state.n_skipped + end // 2)
+                continue
+            sums, state = Sums(pilot.theta), replace(state, head=head, pilot=pilot)
+        else:
+            pilot, sums = state.pilot, state.sums
+        sums = sums.extended(pilot, _between(pilot, pending[: end + 1], end - BLOCK_ROWS, end))
+        sums = replace(sums, n_blocks=sums.n_blocks + 1)
+        if sums.n_blocks > 1 and sums.n_blocks.bit_count() == 1:
+            sums = sums.stepped(pilot.form)
+        pending, state = pending[end - _lead(pilot) :], replace(state, sums=sums)
+    return replace(state, pending=pending[np.arange(len(pending))])
+
+
+def totals(state: StreamState, fit: FitPilot) -> tuple[Pilot, Series, Sums]:
+    """The pilot, its rows, and the sums over the whole stream at the estimate."""
+    if state.pending is None:
+        raise NotIdentifiedError("too few data: there are no rows")
+    if state.pilot is None or state.sums is None or state.head is None:
+        pilot = fit(state.pending, False)
+        series = pilot.series(state.pending)
+        return pilot, series, Sums(pilot.theta).extended(pilot, series)
+    rest = _between(state.pilot, state.pending, _lead(state.pilot), len(state.pending))
+    sums = state.sums.extended(state.pilot, rest).stepped(state.pilot.form)
+    return state.pilot, state.pilot.series(state.head), sums
+
+
+def _lead(pilot: Pilot | None) -> int:
+    return 0 if pilot is None else TAIL_ROWS + pilot.delay
+
+
+def _between(pilot: Pilot, rows: Rows, start: int, stop: int) -> Series:
+    """The series from row `start` up to row `stop`, with any gap just before `stop` filled in."""
+    series = pilot.series(rows)
+
+    def place(row: int) -> int:
+        if row == len(rows):
+            return len(series.age)
+        episode, stage = rows.episode[row], rows.stage[row]
+        before = (series.episode < episode) | (series.episode == episode) & (series.stage < stage)
+        return int(before.sum())
+
+    return series.take(slice(place(start), place(stop)))
