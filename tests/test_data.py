@@ -59,7 +59,7 @@ def test_xarray_datasets():
         (X, changed(U, (0, 0, 0), np.inf), "actions holds an infinite"),
         (np.ma.masked_greater(X, 1), U, "NaN"),
         (X + 1j, U, "real numbers"),
-        (X[:, :-1], U, "one more row"),
+        (X[:, :-2], U, "one more row"),
         (X[:2], U, "2 episodes but actions has 3"),
         (X[None], U, "shape"),
         ([X[0], X[1, :, :1]], U[:2], r"states\[1\]"),
@@ -80,7 +80,7 @@ def test_bad_arrays(states, actions, message):
         (None, {"time": None, "max_gap": 2}, "needs a time"),
         (None, {"missing": "fill"}, "missing"),
         (("T2", np.inf), {}, "'T2', row 5 is infinite"),
-        (("Q1", "on"), {}, "'Q1', row 5 holds 'on'"),
+        (("Q1", "Bad"), {"missing": "raise"}, "row 5: column 'Q1' holds 'Bad'"),
         (("Q1", np.nan), {"missing": "raise"}, "'Q1', row 5 is missing"),
     ],
 )

@@ -8,7 +8,8 @@ import pytest
 
 import lqinfer as lq
 from lqinfer.data import reading
-from lqinfer.io import files
+from lqinfer.io import logs as pipeline
+from lqinfer.io.formats import text as text_format
 from tests.helpers import COLUMNS, assert_same_replicas, estimator, log_frame, unit_cost
 
 FRAME = log_frame(4, 30).rename(columns={"T1": "Temp (°C)"})
@@ -156,20 +157,14 @@ def test_number_spellings(tmp_path, cells, delimiter, options, values):
         ("t,x,v\n0,1,2\n", "no column 'u'; the columns are 't', 'x', 'v'"),
         ("Log\n\nt;y;v\n0;1;2\n1;2;3\n", "no column 'x'; the columns are 't', 'y', 'v'"),
         ("t,x,x,u\n0,1,2,3\n", "2 columns are called 'x'"),
-        ("t,x,u\n0,1,2\n1,oops,3\n", "log.csv: column 'x', line 3 holds 'oops'"),
-        ("t,x,u\n0,oops,2\n1,1,3\n", "line 2 holds 'oops'"),
-        ("t,x,u\n0,1,2\nt,x,u\n1,1,3\n", "line 3 holds 'x'"),
         ("t,x,u\n0,1,2\n1,inf,3\n", "line 3 is infinite"),
         ("t,x,u\n0,1,5,2,5\n1,2,5,3,5\n", "line 2 has more cells"),
         ("t,x,u\n" + "0,1,2\n" * 3000 + "1,2,3,4\n", "line 3002 has more cells"),
         ("t,x,u\n" + "0,1,2\n" * 3000 + "1,2,3,,5,6\n", "line 3002"),
-        ("t x u\n0 1 2\n1 3\n2 4 5\n", "line 3 has fewer cells"),
         ("t\tx\tu\n0\t1,234\t2\n1\t980\t3\n", "'1,234'.*thousands separator"),
         ("t\tx\tu\n0\t1.234\t2\n1\t980\t3\n", "'1.234'.*thousands separator"),
         ("t;x;u\n0;1,234;2\n1;980;3\n", "'1,234'.*thousands separator"),
         ("t;x;u\n0;1,234;2.500\n1;1,300;1.250\n", "'1,234'.* and '2.500'.*thousands"),
-        ("t,x,u\n0,ERR,ERR\n1,1,3\n", "line 2 holds 'ERR'"),
-        ("t,x,u\n2024-01-01,ERR,ERR\n2024-01-02,1,3\n", "line 2 holds 'ERR'"),
         ("t;x;u\n0;1,5;2.5\n", "decimal marks are mixed"),
         ("t,x,u\n01/02/2024,1,2\n02/02/2024,1,2\n03/02/2024,1,2\n01/03/2024,1,2\n", "day first"),
         ("t,x,u\n2024-01-01,1,2\nsoon,1,2\n", "line 3 holds 'soon'"),
@@ -200,11 +195,12 @@ def test_large_files_are_read_in_chunks(tmp_path, monkeypatch, suffix, order):
     expected = estimator(unit_cost(2, 1), lq.LeastSquares(lags=2), n_replicas=20)
     expected.fit(lq.read_trajectories([path, path], **COLUMNS))
     monkeypatch.setattr(reading, "LARGE_BYTES", 0)
-    monkeypatch.setattr(files, "CHUNK_ROWS", 49)
+    monkeypatch.setattr(pipeline, "PIECE_ROWS", 49)
+    monkeypatch.setattr(text_format, "BLOCK_BYTES", 500)
     data = lq.read_trajectories([path, path], **COLUMNS)
     assert_same_replicas(est.fit(data), expected)
     assert est.diagnostics().equals(expected.diagnostics())
-    assert ("_rows" in vars(data)) == (order == "Time"), (
+    assert (data._contents.held is not None) == (order == "Time"), (
         "only scattered episodes need the whole file"
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from argparse import Namespace
 from contextlib import suppress
@@ -10,6 +11,10 @@ import numpy as np
 
 import lqinfer as lq
 from lqinfer.controllers.optimal import LogState
+from lqinfer.data.reading import read_files
+from lqinfer.io.selection import Selection
+from lqinfer.records.clock import duration
+from lqinfer.records.reading import Reading, ReadOptions
 from lqinfer.records.rows import Names, OutOfOrderError, equal_rows
 
 
@@ -29,34 +34,87 @@ def holds_end_of(state: LogState, data: lq.Trajectories) -> bool:
 
 
 def read_logs(options: Namespace, saved: LogState | None) -> lq.Trajectories:
-    roles = {role: _names(getattr(options, role)) for role in Names._fields}
+    """With a saved fit, whatever is not given is as it was for the earlier files."""
+    roles = {role: split_names(getattr(options, role)) for role in Names._fields}
     keys = {"episode": options.episode, "time": options.time}
-    gap = options.max_gap
+    settings = given_settings(options)
     if saved is None:
         required = ("states", "actions", "q", "r", "horizon")
         if absent := [f"--{name}" for name in required if getattr(options, name) is None]:
             raise ValueError(f"these options are required: {', '.join(absent)}")
     else:
-        roles = {role: given or getattr(saved.names, role) for role, given in roles.items()}
+        roles = {role: given or list(getattr(saved.names, role)) for role, given in roles.items()}
         earlier = zip(keys.items(), saved.key_columns, strict=True)
         keys = {key: before if given is None else given for (key, given), before in earlier}
-        if gap is None and saved.tail and not saved.tail.clock.automatic:
-            gap = repr(saved.tail.clock.limit)
-    gap = gap or "auto"
-    gap = None if gap.lower() == "none" else gap
-    return lq.read_trajectories(
-        options.files,
-        **roles,
-        **keys,
-        missing=options.missing,
-        max_gap=float(gap) if gap and re.fullmatch(r"inf|[-+\d.e]+", gap) else gap,
-        decimal=options.decimal,
-        dayfirst=options.dayfirst,
-        sheet=options.sheet,
+        settings = _remembered(saved) | settings
+        for name in ("action_shift", "period"):
+            _require_unchanged(name, settings.get(name), saved.reading.options)
+    selection = Selection.of(
+        roles["states"],
+        roles["actions"],
+        roles["disturbances"],
+        keys["episode"],
+        keys["time"],
+        **settings,
     )
+    return read_files(options.files, selection, saved.reading if saved else Reading())
 
 
-def _names(words: list[str] | None) -> list[str] | None:
+def given_settings(options: Namespace) -> dict[str, object]:
+    """The arguments of `read_trajectories` that were given as flags."""
+    given = {name: getattr(options, name, None) for name in vars(ReadOptions())}
+    given = {name: value for name, value in given.items() if value is not None}
+    if str(given.get("max_gap")).lower() in ("none", "inf"):
+        given["max_gap"] = None
+    if "na_values" in given:
+        codes: dict[str | None, list[str]] = {}
+        for word in options.na_values:
+            column, _, own = word.rpartition("=")
+            codes.setdefault(column or None, []).extend(split_names([own]) or [])
+        given["na_values"] = codes
+    if "valid" in given:
+        given["valid"] = dict(map(_range, options.valid))
+    if "angles" in given:
+        given["angles"] = dict(map(_turn, split_names(options.angles) or []))
+    return given
+
+
+def _remembered(saved: LogState) -> dict[str, object]:
+    if saved.reading.options is not None:
+        return dict(vars(saved.reading.options))
+    # Files of the first release keep only what counts as a gap.
+    if saved.tail and not saved.tail.clock.automatic:
+        return {"max_gap": saved.tail.clock.limit}
+    return {}
+
+
+def _require_unchanged(name: str, value: object, earlier: ReadOptions | None) -> None:
+    value = duration(value, name) if name == "period" and value is not None else value
+    if earlier is not None and value != (before := getattr(earlier, name)):
+        raise ValueError(
+            f"the saved fit was read with {name}={before}, and would be mixed with logs of "
+            f"{name}={value}. Fit all the logs afresh"
+        )
+
+
+def _range(word: str) -> tuple[str, tuple[float | None, ...]]:
+    column, _, ends = word.rpartition("=")
+    with suppress(ValueError):
+        low, high = (float(end) if end.strip() else None for end in re.split("[:,]", ends))
+        if column:
+            return column, (low, high)
+    raise ValueError(f"--valid takes NAME=LOW:HIGH, as in T1=0:60; got {word!r}")
+
+
+def _turn(word: str) -> tuple[str, float]:
+    column, _, turn = word.rpartition("=")
+    try:
+        return (column, float(turn)) if column else (word, math.tau)
+    except ValueError:
+        raise ValueError(f"--angles takes NAME or NAME=PERIOD; got {word!r}") from None
+
+
+def split_names(words: list[str] | None) -> list[str] | None:
     """Split at commas, except those written as a backslash and a comma."""
     if words is None:
         return None

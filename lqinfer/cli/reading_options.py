@@ -5,18 +5,35 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+_FILES = "text, Parquet, Excel, MATLAB or NumPy logs"
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
 
 def add_reading_options(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, Parquet or Excel logs")
-    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    fit.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    names = {**_SEVERAL, "metavar": "NAME"}
+    either = argparse.BooleanOptionalAction
     add = fit.add_argument_group("the log").add_argument
     add("--states", **names, help="columns that hold the state")
     add("--actions", **names, help="columns that hold the action applied from that state")
     add("--disturbances", **names, help="measured inputs that you do not control")
     add("--episode", metavar="NAME", help="column that tells runs apart within a file")
     add("--time", metavar="NAME", help="time column: orders the rows and shows gaps")
-    add("--missing", choices=["drop", "raise"], default="drop", help="at a missing value (drop)")
-    add("--max-gap", metavar="STEP", help="longest step that is no gap: 2.5, 90s, 3D or none")
+    add("--period", metavar="STEP", help="resample to the controller's period: 10, 500ms, 1h")
+
+    add = fit.add_argument_group("how it is laid out").add_argument
+    add("--header", action=either, help="without one, give columns by position from 0")
+    add("--tag", metavar="NAME", help="in a long table, the column that names each signal")
+    add("--value", metavar="NAME", help="in a long table, the column that holds its value")
+    add("--join", action=either, help="merge the files by time, as signals of one run")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if that is ambiguous")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="if dates are ambiguous")
-    add("--sheet", metavar="NAME", help="the Excel sheet, if several fit")
+    add("--dayfirst", action=either, help="if dates are ambiguous")
+    add("--sheet", metavar="NAME", help="the Excel sheet or MATLAB matrix, if several fit")
+
+    add = fit.add_argument_group("its faults").add_argument
+    add("--missing", choices=["drop", "raise"], help="at a missing value (drop)")
+    add("--max-gap", metavar="STEP", help="longest step that is no gap: 2.5, 90s, 3D or none")
+    add("--na-values", **_SEVERAL, metavar="CODE", help="codes that mean missing: -999 or T1=85")
+    add("--valid", **_SEVERAL, metavar="NAME=LOW:HIGH", help="readings outside count as missing")
+    add("--angles", **names, help="columns to unwrap: theta (in radians) or count=65536")
+    add("--action-shift", type=int, metavar="N", help="1: actions are on the row they led to (0)")

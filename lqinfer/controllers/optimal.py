@@ -18,6 +18,7 @@ from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model
 from lqinfer.policies.history import Snapshot, next_kept
 from lqinfer.policies.oracle import Iteration
+from lqinfer.records.reading import Reading
 from lqinfer.records.rows import Names, OutOfOrderError, Rows, mixed_sampling
 from lqinfer.support.labels import labels, require_same_order
 from lqinfer.support.storable import storable
@@ -39,6 +40,7 @@ _MEANING = (
     "time_steps",
     "n_batches",
     "snapshots",
+    "reading",
 )
 @dataclass(frozen=True)
 class LogState:
@@ -51,6 +53,7 @@ class LogState:
     time_steps: tuple[float, ...] = ()
     n_batches: int = 0
     snapshots: tuple[Snapshot, ...] = ()
+    reading: Reading = Reading()
 
     @property
     def tail(self) -> Rows | None:
@@ -90,7 +93,7 @@ class CertaintyEquivalence:
         return replace(state, snapshots=())
 
     def update(self, state: LogState, data: object) -> LogState:
-        logs = require_trajectories(data)._in_order(state.names)
+        logs = require_trajectories(data)._in_order(state.names)._following(state.reading)
         try:
             fitted = self.model.update(state.model_state, logs)
         except OutOfOrderError:
@@ -100,7 +103,11 @@ class CertaintyEquivalence:
         steps = [*state.time_steps, *logs._steps]
         extremes = (float(min(steps)), float(max(steps))) if steps else ()
         state = replace(
-            state, model_state=fitted, n_batches=state.n_batches + 1, time_steps=extremes
+            state,
+            model_state=fitted,
+            n_batches=state.n_batches + 1,
+            time_steps=extremes,
+            reading=state.reading + logs._reading,
         )
         if state.n_batches == 1 and self.cost.n_states != len(state.names.states):
             # Only the plants can tell whether a longer Q is for all of their states.
@@ -129,7 +136,8 @@ class CertaintyEquivalence:
         levels = zip(names.disturbances, plants.disturbance_mean, strict=True)
         if held := [f"{name} = {level:.4g}" for name, level in levels]:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
-        sampling = mixed_sampling(*(state.time_steps or (1, 1)))
+        facts |= state.reading.facts
+        sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
         return FittedPolicies(
             replicas=policies,
             names=names,

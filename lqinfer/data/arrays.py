@@ -2,14 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from lqinfer.support.labels import aligned, axis_labels, plain_name
+from lqinfer.records.rows import Names, Rows, from_episodes
+from lqinfer.support.labels import aligned, axis_labels, labels, plain_name
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing, real_array
+
+
+def array_rows(roles: Sequence[object], names: Sequence[object]) -> tuple[Names, Rows]:
+    """`roles` are the states, the actions and any disturbances, and `names` are theirs."""
+    named = [named_columns(*own) for own in zip(roles, names, Names._fields, strict=True)]
+    given = [value for value, _ in named]
+    if _are_flat_episodes(given[0], given[1]):
+        given = [_as_columns(value) for value in given]
+    x, lengths = stacked(given[0], "states")
+    u = stacked_inputs(given[1], "actions", lengths)
+    if u.shape[1] == x.shape[1] - 1 > 4 and len(_shape(given[0])) == 2:
+        _refuse_bare_episodes(given[1], x.shape)
+    w = u[:, :0] if given[2] is None else stacked_inputs(given[2], "disturbances", lengths)
+    found = Names(
+        labels(named[0][1], x.shape[1], "x", "state_names"),
+        labels(named[1][1], u.shape[1], "u", "action_names"),
+        labels(named[2][1], w.shape[1], "w", "disturbance_names"),
+    )
+    if len(set(found.columns)) < len(found.columns):
+        raise ValueError(f"names must be distinct; got {listing(found.columns)}")
+    return found, from_episodes(np.hstack([x, u, w]), lengths)
+
+
+def _flat_lengths(value: Any) -> list[int]:
+    listed = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
+    if not listed or not len(value) or len(_shape(next(iter(value)))) != 1:
+        return []
+    return [shape[0] if len(shape) == 1 else -1 for shape in map(_shape, value)]
+
+
+def _are_flat_episodes(states: object, actions: object) -> bool:
+    """Whether a list of vectors holds episodes of one state, as opposed to the rows of one."""
+    x, u = _flat_lengths(states), _flat_lengths(actions)
+    if not x or min(x) < 0:
+        return False
+    one_more = len(x) == len(u) and all(n == m + 1 for n, m in zip(x, u, strict=True))
+    return len(set(x)) > 1 or (one_more and x[0] > len(x))
+
+
+def _refuse_bare_episodes(actions: object, shape: tuple[int, ...]) -> None:
+    """(m, T + 1) and (m, T) would pass for one record of T + 1 states and T actions."""
+    if len(stacked(actions, "actions")[0]) == shape[0]:
+        raise ValueError(
+            f"states of shape {shape} could be {shape[0]} episodes of one state, or one record. "
+            "For episodes, pass states[..., None] and actions[..., None]; for a record, "
+            "states[None] and actions[None]"
+        )
+
+
+def _as_columns(episodes: Any) -> Any:
+    if episodes is None or not np.iterable(episodes):
+        return episodes
+    return [np.reshape(own, (-1, 1)) if len(_shape(own)) == 1 else own for own in episodes]
 
 
 def named_columns(value: Any, names: Any, argument: str) -> tuple[Any, Any]:
@@ -58,12 +112,12 @@ def stacked(value: Any, name: str) -> tuple[Array, Array]:
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1:
         value = list(value)
     if isinstance(value, list | tuple) and len({_shape(item) for item in value}) > 1:
-        episodes = [real_array(item, f"{name}[{i}]") for i, item in enumerate(value)]
+        episodes = [real_array(item, f"{name}[{i}]") for i, item in enumerate(_as_columns(value))]
         for i, item in enumerate(episodes):
             if item.ndim != 2 or item.shape[1:] != episodes[0].shape[1:]:
                 raise ValueError(
                     f"every episode of {name} must be (steps, columns) with the same columns; "
-                    f"{name}[{i}] has shape {item.shape}. For a single column, use episode[:, None]"
+                    f"{name}[{i}] has shape {item.shape}"
                 )
         return np.concatenate(episodes), np.array([len(item) for item in episodes])
     array = real_array(value, name)
@@ -86,14 +140,21 @@ def _shape(item: Any) -> tuple[int, ...]:
 
 
 def stacked_inputs(value: Any, name: str, state_lengths: Array) -> Array:
+    """A row for each state, NaN at the last of each episode."""
     rows, lengths = stacked(value, name)
     if len(lengths) != len(state_lengths):
         raise ValueError(f"states has {len(state_lengths)} episodes but {name} has {len(lengths)}")
-    if (wrong := np.flatnonzero(lengths + 1 != state_lengths)).size:
+    equal = bool(lengths[0] == state_lengths[0])
+    if (
+        wrong := np.flatnonzero((lengths + (not equal) != state_lengths) | (state_lengths == 0))
+    ).size:
         i = wrong[0]
         raise ValueError(
-            f"an episode needs one more row of states than of {name}, but episode {i} has "
-            f"{state_lengths[i]} and {lengths[i]}. Episodes of a single column need that axis too, "
-            "as in states[..., None]"
+            f"every episode needs one more row of states than of {name}, or every one as many; "
+            f"but episode {i} has {state_lengths[i]} and {lengths[i]}. Episodes of a single column "
+            "need that axis too, as in states[..., None]"
         )
+    if not equal:
+        return np.insert(rows, np.cumsum(lengths), np.nan, axis=0)
+    rows[np.cumsum(lengths) - 1] = np.nan
     return rows

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 
-from lqinfer.data.trajectories import Trajectories, from_lazy, from_rows
-from lqinfer.io.files import FileLog
-from lqinfer.io.frames import Selection
+from lqinfer.data.trajectories import Trajectories, from_log
+from lqinfer.io.files import files_at
+from lqinfer.io.formats.arrays import ArrayFile
+from lqinfer.io.logs import Log, naming
+from lqinfer.io.selection import Angles, Codes, Ranges, Selection
+from lqinfer.records.reading import Reading
 from lqinfer.support.types import Columns, Duration, FilePath
 
 LARGE_BYTES = 32 * 2**20
@@ -25,8 +28,17 @@ def read_trajectories(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    header: bool | str = "auto",
+    na_values: Codes | None = None,
+    valid: Ranges | None = None,
+    angles: Angles | None = None,
+    action_shift: int = 0,
+    tag: Hashable = None,
+    value: Hashable = None,
+    join: bool = False,
+    period: Duration | None = None,
 ) -> Trajectories:
-    """Read logs from CSV, TSV, Parquet or Excel files. No episode spans two files.
+    """Read logs from text, Parquet, Excel, MATLAB or NumPy files.
 
     The encoding, delimiter, decimal mark and header row are worked out from the file. Above
     32 MB in all, files are read in chunks during the fit instead of now.
@@ -37,7 +49,12 @@ def read_trajectories(
     states, actions, episode, time, disturbances, missing, max_gap, decimal, dayfirst
         As in `Trajectories.from_frame`.
     sheet : str, optional
-        Needed only where several sheets hold the columns.
+        Needed only where several sheets, or several matrices, hold the columns.
+    header, na_values, valid, angles, action_shift, tag, value, period
+        As in `Trajectories.from_frame`.
+    join : bool
+        Merge the files by time, as different signals of one run. Otherwise no episode spans two
+        files.
 
     Returns
     -------
@@ -51,7 +68,38 @@ def read_trajectories(
     2
     """
     selection = Selection.of(
-        states, actions, disturbances, episode, time, missing, max_gap, decimal, dayfirst
+        states,
+        actions,
+        disturbances,
+        episode,
+        time,
+        missing=missing,
+        max_gap=max_gap,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        header=header,
+        na_values=na_values,
+        valid=valid,
+        angles=angles,
+        action_shift=action_shift,
+        tag=tag,
+        value=value,
+        period=period,
+        sheet=sheet,
+        join=join,
     )
-    files = FileLog(paths, selection, sheet)
-    return from_lazy(files) if files.n_bytes > LARGE_BYTES else from_rows(files.load(), selection)
+    return read_files(paths, selection, Reading())
+
+
+def read_files(
+    paths: FilePath | Iterable[FilePath], selection: Selection, earlier: Reading
+) -> Trajectories:
+    """Text that is ambiguous is read as in the `earlier` files of the same fit."""
+    files, size = files_at(paths), 0
+    for file in files:
+        with naming(str(file.path)):
+            if isinstance(file, ArrayFile) and (file is files[0] or selection.options.join):
+                selection = file.expanded(selection)
+            size += file.size(selection, LARGE_BYTES)
+    lazy = size > LARGE_BYTES and not selection.options.merges
+    return from_log(Log(files, selection, earlier=earlier), lazy)

@@ -4,23 +4,16 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
+from types import EllipsisType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lqinfer.data.arrays import episode_field, named_columns, stacked, stacked_inputs
-from lqinfer.records.clock import run_starts
-from lqinfer.records.rows import (
-    Names,
-    Rows,
-    dropped_transitions,
-    episode_steps,
-    from_episodes,
-    mixed_sampling,
-)
-from lqinfer.support.labels import labels
+from lqinfer.data import subsets
+from lqinfer.data.arrays import array_rows, episode_field
+from lqinfer.data.contents import Contents
+from lqinfer.records.reading import Reading
+from lqinfer.records.rows import Names, Rows
 from lqinfer.support.types import Array, Columns, Duration, Episodes, Index
 from lqinfer.support.validation import listing
 
@@ -28,8 +21,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from lqinfer.io.frames import Selection
-    from lqinfer.io.partitions import LazyLog
+    from lqinfer.io.logs import Log
+    from lqinfer.io.partitions import Partition
+
+from lqinfer.io.selection import Angles, Codes, Ranges, Selection
 
 
 class Trajectories:
@@ -39,11 +34,13 @@ class Trajectories:
     ----------
     states, actions : array or list of arrays
         Shapes (m, T + 1, d) and (m, T, p); one record without the first axis; or lists of
-        episodes of any lengths.
+        episodes of any lengths. With as many actions as states, the last action is not used.
     state_names, action_names : sequence of str, optional
     disturbances : array or list of arrays, optional
         Measured inputs that are not ours to choose, shaped like `actions`.
     disturbance_names : sequence of str, optional
+    period : number or duration, optional
+        The time from one row to the next. Nothing is resampled.
 
     Examples
     --------
@@ -53,7 +50,6 @@ class Trajectories:
 
     # The episode and time columns, where the rows came from a table.
     _key_columns: tuple[str | None, str | None] = (None, None)
-    _lazy: LazyLog | None = None
     _continues = False
 
     def __init__(
@@ -65,34 +61,12 @@ class Trajectories:
         *,
         disturbances: Episodes | None = None,
         disturbance_names: Sequence[str] | None = None,
+        period: Duration | None = None,
     ) -> None:
-        states, state_names = named_columns(states, state_names, "states")
-        actions, action_names = named_columns(actions, action_names, "actions")
-        disturbances, disturbance_names = named_columns(
-            disturbances, disturbance_names, "disturbances"
+        self._names, rows = array_rows(
+            (states, actions, disturbances), (state_names, action_names, disturbance_names)
         )
-        x, lengths = stacked(states, "states")
-        inputs = [stacked_inputs(actions, "actions", lengths)]
-        inputs.append(
-            np.empty((len(inputs[0]), 0))
-            if disturbances is None
-            else stacked_inputs(disturbances, "disturbances", lengths)
-        )
-        u, w = inputs
-        self._names = Names(
-            labels(state_names, x.shape[1], "x", "state_names"),
-            labels(action_names, u.shape[1], "u", "action_names"),
-            labels(disturbance_names, w.shape[1], "w", "disturbance_names"),
-        )
-        if len(set(self._names.columns)) < len(self._names.columns):
-            raise ValueError(f"names must be distinct; got {listing(self._names.columns)}")
-        values = np.full((len(x), len(self._names.columns)), np.nan)
-        values[:, : x.shape[1]] = x
-        values[np.delete(np.arange(len(x)), np.cumsum(lengths) - 1), x.shape[1] :] = np.hstack(
-            inputs
-        )
-        self._rows = from_episodes(values, lengths)
-        self._steps = np.empty(0)
+        self._contents = Contents.of_arrays(rows, period)
 
     @staticmethod
     def from_frame(
@@ -107,6 +81,14 @@ class Trajectories:
         *,
         decimal: str | None = None,
         dayfirst: bool | None = None,
+        header: bool | str = "auto",
+        na_values: Codes | None = None,
+        valid: Ranges | None = None,
+        angles: Angles | None = None,
+        action_shift: int = 0,
+        tag: Hashable = None,
+        value: Hashable = None,
+        period: Duration | None = None,
     ) -> Trajectories:
         """Trajectories from a table with one row for each state and the action applied from it.
 
@@ -128,6 +110,22 @@ class Trajectories:
         decimal : "." or ",", optional
         dayfirst : bool, optional
             Each is needed only where text is ambiguous, and an error then asks for it.
+        header : "auto" or bool
+            With False, columns are given by position from 0.
+        na_values : number, list, or mapping from column to those, optional
+            Codes that mean missing, such as -999. A list holds for actions too.
+        valid : mapping from column to (low, high), optional
+            Readings outside the range count as missing. An end may be None.
+        angles : columns, or mapping from column to its period, optional
+            Angles in radians, or counters that roll over, to unwrap. The time column may be one.
+        action_shift : int
+            1 says that each action stands on the row that it led to.
+        tag, value : column name, optional
+            The columns of a long table, with one signal a row. `states`, `actions` and
+            `disturbances` then name tags.
+        period : number or duration, optional
+            Resample to this period: each step takes the last reading at or before its start, and
+            the mean of the action until the next. Gaps are not bridged.
 
         Returns
         -------
@@ -140,15 +138,32 @@ class Trajectories:
         >>> Trajectories.from_frame(table, "level", "valve").n_transitions
         2
         """
-        from lqinfer.io.frames import Selection, frame_rows
-        from lqinfer.io.partitions import DaskLog
+        from lqinfer.io.formats.frames import DaskFrame, Frame
+        from lqinfer.io.logs import Log
 
         selection = Selection.of(
-            states, actions, disturbances, episode, time, missing, max_gap, decimal, dayfirst
+            states,
+            actions,
+            disturbances,
+            episode,
+            time,
+            missing=missing,
+            max_gap=max_gap,
+            decimal=decimal,
+            dayfirst=dayfirst,
+            header=header,
+            na_values=na_values,
+            valid=valid,
+            angles=angles,
+            action_shift=action_shift,
+            tag=tag,
+            value=value,
+            period=period,
         )
-        if hasattr(frame, "npartitions"):
-            return from_lazy(DaskLog(frame, selection))
-        return from_rows(frame_rows(frame, selection)[0], selection)
+        if not hasattr(frame, "to_delayed"):
+            return from_log(Log([Frame(frame)], selection), lazy=False)
+        (source := DaskFrame(frame)).require_columns(selection)
+        return from_log(Log([source], selection, sortable=False), lazy=True)
 
     @staticmethod
     def from_xarray(
@@ -161,6 +176,11 @@ class Trajectories:
         disturbances: Columns = None,
         missing: str = "drop",
         max_gap: Duration | None = "auto",
+        na_values: Codes | None = None,
+        valid: Ranges | None = None,
+        angles: Angles | None = None,
+        action_shift: int = 0,
+        period: Duration | None = None,
     ) -> Trajectories:
         """Trajectories from an xarray Dataset.
 
@@ -173,7 +193,7 @@ class Trajectories:
         states, actions, disturbances : variable name or list of them
         episode, time : str
             The names of those dimensions.
-        missing, max_gap
+        missing, max_gap, na_values, valid, angles, action_shift, period
             As in `from_frame`.
 
         Returns
@@ -187,11 +207,24 @@ class Trajectories:
         >>> Trajectories.from_xarray(dataset, "level", "valve").n_transitions
         2
         """
-        from lqinfer.io.frames import dataset_frame
+        from lqinfer.io.formats.datasets import dataset_frame
 
         frame, (x, u, w) = dataset_frame(dataset, (states, actions, disturbances), episode, time)
-        options = {"episode": episode, "time": time, "missing": missing, "max_gap": max_gap}
-        return Trajectories.from_frame(frame, x, u, disturbances=w, **options)  # type: ignore[arg-type]
+        return Trajectories.from_frame(
+            frame,
+            x,
+            u,
+            episode,
+            time,
+            w,
+            missing,
+            max_gap,
+            na_values=na_values,
+            valid=valid,
+            angles=angles,
+            action_shift=action_shift,
+            period=period,
+        )
 
     @staticmethod
     def from_episodes(
@@ -242,12 +275,27 @@ class Trajectories:
     @property
     def n_transitions(self) -> int:
         """The number of usable transitions."""
-        return len(self._rows.transitions(self._names)[0])
+        return self._rows.count_transitions(len(self.state_names))[0]
 
     @property
     def n_dropped(self) -> int:
         """The number of transitions lost to missing values and gaps in time."""
-        return self._rows.transitions(self._names)[1]
+        return self._rows.count_transitions(len(self.state_names))[1]
+
+    @property
+    def period(self) -> float | None:
+        """The sample time, in seconds or the time column's unit; None if unknown or mixed."""
+        return self._contents.period
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows that were left out, wholly or in part: their `file`, `line` and `reason`."""
+        return self._contents.dropped()
+
+    @property
+    def shape(self) -> tuple[int]:
+        """What scikit-learn's splitters count: the episodes, or the steps of a single record."""
+        return (self.n_episodes if self.n_episodes > 1 else len(self._rows) - 1,)
 
     @property
     def continues(self) -> bool:
@@ -292,25 +340,44 @@ class Trajectories:
         index = pd.MultiIndex.from_arrays([rows.episode, rows.stage], names=["episode", "t"])
         return pd.DataFrame(rows.values, index, list(self._names.columns), copy=True)
 
+    def split(self, fraction: float = 0.5) -> tuple[Trajectories, Trajectories]:
+        """Cut each episode in time, as to fit the start of a record and validate on the rest.
+
+        Parameters
+        ----------
+        fraction : float
+            The share of the steps that goes to the first part.
+
+        Returns
+        -------
+        first, second : Trajectories
+            The second starts from the state at which the first ends.
+
+        Examples
+        --------
+        >>> first, second = Trajectories([8.0, 5.0, 2.5, 1.0, 0.5], [1.0, 0, 0, 1]).split(0.75)
+        >>> first.n_transitions, second.n_transitions
+        (3, 1)
+        """
+        first, second = subsets.in_time(self._rows, fraction, len(self.state_names))
+        return self._holding(self._contents.part(first)), self._holding(self._contents.part(second))
+
     def __bool__(self) -> bool:
         return True
 
     def __len__(self) -> int:
         return self.n_episodes
 
-    def __getitem__(self, episodes: Index) -> Trajectories:
-        """Some of the episodes, by position."""
-        rows = self._rows
-        bounds = np.append(run_starts(rows.episode), len(rows))
-        chosen = np.atleast_1d(np.arange(self.n_episodes)[episodes])
-        if not len(chosen):
-            raise ValueError(f"{episodes!r} selects none of the {self.n_episodes} episodes")
-        picked = rows[np.concatenate([np.arange(bounds[k], bounds[k + 1]) for k in chosen])]
-        episode = np.arange(len(chosen)).repeat(np.diff(bounds)[chosen])
-        part = object.__new__(Trajectories)
-        part._rows = Rows(picked.values, episode, picked.stage, picked.time, rows.clock)
-        part._names, part._steps = self._names, episode_steps(part._rows)
-        return part
+    def __getitem__(self, episodes: Index | tuple[Index, EllipsisType]) -> Trajectories:
+        """Some of the episodes, by position. `[k, ...]` counts as `shape` does."""
+        if isinstance(episodes, tuple):
+            if len(episodes) != 2 or episodes[1] is not Ellipsis:
+                raise ValueError("Trajectories are indexed by episode alone; `split` cuts in time")
+            episodes = episodes[0]
+            if self.n_episodes == 1:
+                rows = subsets.stretches(self._rows, episodes, len(self.state_names))
+                return self._holding(self._contents.part(rows))
+        return self._holding(self._contents.part(subsets.episodes(self._rows, episodes)))
 
     def __repr__(self) -> str:
         return f"Trajectories({self._size()}; {self._roles()})"
@@ -324,10 +391,29 @@ class Trajectories:
         roles = self._names._asdict().items()
         return "; ".join(f"{role} {listing(names, 6)}" for role, names in roles if names)
 
-    @cached_property
+    @property
     def _rows(self) -> Rows:
-        assert self._lazy
-        return self._lazy.load()
+        return self._contents.rows
+
+    @property
+    def _lazy(self) -> Log | None:
+        return self._contents.log if self._contents.lazy else None
+
+    @property
+    def _reading(self) -> Reading:
+        """How these logs were read. Of a lazy log, that is known after a pass over it."""
+        return self._contents.reading
+
+    @property
+    def _steps(self) -> Array:
+        return self._contents.steps
+
+    def _holding(self, contents: Contents) -> Trajectories:
+        if contents is self._contents:
+            return self
+        data = copy.copy(self)
+        data._contents = contents
+        return data
 
     def _continuing(self, continues: bool) -> Trajectories:
         if continues == self._continues:
@@ -336,50 +422,40 @@ class Trajectories:
         marked._continues = continues
         return marked
 
+    def _following(self, earlier: Reading) -> Trajectories:
+        """The same log, read as the next part of a stream that was read as `earlier`."""
+        return self._holding(self._contents.following(earlier, self._continues))
+
     def _in_order(self, names: Names) -> Trajectories:
         """The same log with its columns matched to earlier data's."""
         if names == self._names:
             return self
-        columns, data = names.positions_in(self._names), copy.copy(self)
+        data = self._holding(self._contents.reordered(names.positions_in(self._names)))
         data._names = names
-        if self._lazy and "_rows" not in vars(self):
-            data._lazy = copy.copy(self._lazy)
-            data._lazy.selection = replace(self._lazy.selection, names=names)
-        else:
-            data._lazy, data._rows = None, self._rows.reordered(columns)
         return data
 
     def _pieces(self) -> Iterator[tuple[Rows, bool]]:
         """The log in order, and whether each piece may continue what came before it."""
-        pieces = self._lazy.pieces() if self._lazy else [(self._rows, False)]
-        for k, (rows, follows) in enumerate(pieces):
+        for k, (rows, follows) in enumerate(self._contents.pieces()):
             yield rows, follows if k else self._continues
+
+    def _partitions(self, n_last_rows: int) -> list[Partition] | None:
+        """A Dask frame's partitions, if each can be read where it lies; else use `_pieces`."""
+        found = self._contents.partitions(n_last_rows)
+        return found and [found[0]._replace(follows=self._continues), *found[1:]]
 
     def _fallback(self) -> Trajectories | None:
         """The same log in memory, for when its pieces turn out to be out of order."""
         if not (self._lazy and self._lazy.sortable):
             return None
-        return from_rows(self._rows, self._lazy.selection)._continuing(self._continues)
+        return self._holding(self._contents.in_memory())
 
 
-def from_lazy(log: LazyLog) -> Trajectories:
-    """Trajectories that hold no rows until something other than a fit asks for them."""
+def from_log(log: Log, lazy: bool) -> Trajectories:
+    """A lazy log holds no rows until something other than a fit asks for them."""
     data, selection = object.__new__(Trajectories), log.selection
-    data._lazy, data._names, data._steps = log, selection.names, np.empty(0)
-    data._key_columns = (selection.episode, selection.time)
-    return data
-
-
-def from_rows(rows: Rows, selection: Selection) -> Trajectories:
-    """Wrap parsed rows, saying what was dropped."""
-    data = object.__new__(Trajectories)
-    data._rows, data._names, data._steps = rows, selection.names, episode_steps(rows)
-    data._key_columns = (selection.episode, selection.time)
-    findings = mixed_sampling(data._steps.min(), data._steps.max()) if len(data._steps) else []
-    if dropped := data.n_dropped:
-        findings.append(dropped_transitions(dropped))
-    for finding in findings:
-        finding.warn()
+    data._names, data._key_columns = selection.names, (selection.episode, selection.time)
+    data._contents = Contents.of_log(log, lazy)
     return data
 
 

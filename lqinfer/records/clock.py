@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -26,44 +26,72 @@ class Clock:
     automatic: bool = False
 
     @classmethod
-    def from_setting(cls, max_gap: Any) -> Clock:
+    def from_setting(cls, max_gap: object) -> Clock:
         if max_gap is None or is_auto(max_gap):
             return cls(automatic=max_gap is not None)
-        if isinstance(max_gap, str | np.timedelta64) or hasattr(max_gap, "total_seconds"):
-            import pandas as pd
-
-            try:
-                max_gap = pd.Timedelta(max_gap).total_seconds()
-            except ValueError:
-                raise ValueError(
-                    f"max_gap must be 'auto', None, a number or a duration; got {max_gap!r}"
-                ) from None
-        return cls() if max_gap == math.inf else cls(limit=positive(max_gap, "max_gap"))
+        endless = isinstance(max_gap, float) and max_gap == math.inf
+        return cls() if endless else cls(limit=duration(max_gap, "max_gap", "'auto', None, "))
 
     def measured(self, time: Array, episode: Array) -> Clock:
         """This clock, set by the given time stamps."""
-        steps = np.diff(time[:CLOCK_ROWS])[np.diff(episode[:CLOCK_ROWS]) == 0]
-        forward = steps[steps > 0]
+        forward = _first_steps(time, episode)[1]
         if not len(forward):
             return self
-        step = float(np.quantile(forward, 0.5, method="lower"))
+        step = float(forward[(len(forward) - 1) // 2])
         if not self.automatic:
             return Clock(step, self.limit)
         # Jitter lengthens steps as much as it shortens them; a lost sample only lengthens one.
-        jitter = 1 - np.quantile(forward, 0.01) / step
-        return Clock(step, step * float(np.clip(1 + 1.25 * jitter, 1.5, 1.8)), True)
+        jitter = 1 - np.interp(0.01 * (len(forward) - 1), np.arange(len(forward)), forward) / step
+        return Clock(step, step * min(max(1 + 1.25 * float(jitter), 1.5), 1.8), True)
 
     def periods(self, steps: Array) -> Array:
         """How many sampling periods each time step spans: 1, or more across a gap."""
         gap = steps > self.limit
         periods = np.ones(len(steps), dtype=np.int64)
-        periods[gap] = np.clip(np.nan_to_num(np.rint(steps[gap] / self.step)), 2, 1e6)
+        if gap.any():
+            periods[gap] = np.clip(np.nan_to_num(np.rint(steps[gap] / self.step)), 2, 1e6)
         return periods
 
     def stages(self, time: Array, episode: Array) -> Array:
         """Each row's stage, counted from the first row of its episode."""
         elapsed = np.concatenate([[0], np.cumsum(self.periods(np.diff(time)))])[: len(time)]
         return elapsed - elapsed[run_starts(episode)].repeat(run_lengths(episode))
+
+
+def _first_steps(time: Array, episode: Array) -> tuple[Array, Array]:
+    """The steps at the start of a log, and those of them that go forward, sorted."""
+    time, episode = time[:CLOCK_ROWS], episode[:CLOCK_ROWS]
+    steps = (time[1:] - time[:-1])[episode[1:] == episode[:-1]]
+    return steps, np.sort(steps[steps > 0])
+
+
+def sample_time(time: Array, episode: Array) -> float | None:
+    """The time from one row to the next, seen through jitter, gaps and rounded stamps."""
+    steps, forward = _first_steps(time, episode)
+    if not len(forward):
+        return None
+    usual = float(forward[(len(forward) - 1) // 2])
+    mean = float(steps[steps <= 1.8 * usual].mean())
+    step = usual if abs(mean - usual) < 0.002 * usual else mean
+    # The digits below the precision of the stamps are noise.
+    digits = -math.floor(math.log10(8 * math.ulp(max(abs(time[0]), abs(time[-1]), 100 * step))))
+    return round(step, digits - 1) or step
+
+
+def duration(value: object, name: str, others: str = "") -> float:
+    """A positive number, or a duration in seconds."""
+    if isinstance(value, str | np.timedelta64) or hasattr(value, "total_seconds"):
+        import pandas as pd
+
+        try:
+            # pandas would take a bare "10" for nanoseconds.
+            bare = isinstance(value, str) and re.fullmatch(r"[-+\d.e ]+", value)
+            value = float(str(value)) if bare else pd.Timedelta(value) / pd.Timedelta(1, "s")
+        except ValueError:
+            raise ValueError(
+                f"{name} must be {others}a number or a duration such as '90s'; got {value!r}"
+            ) from None
+    return positive(value, name)
 
 
 def run_starts(labels: Array) -> Array:
@@ -74,4 +102,5 @@ def run_starts(labels: Array) -> Array:
 
 
 def run_lengths(labels: Array) -> Array:
-    return np.diff(run_starts(labels), append=len(labels))
+    starts = run_starts(labels)
+    return np.concatenate([starts[1:], [len(labels)]])[: len(starts)] - starts

@@ -75,13 +75,16 @@ class Transitions:
         return Transitions(*map(np.concatenate, columns))
 
 
-@storable("rows", "values", "episode", "stage", "time", "clock", "first_label", "last_label")
+@storable(
+    "rows", "values", "episode", "stage", "time", "clock", "first_label", "last_label", "overlaps"
+)
 @dataclass(frozen=True)
 class Rows:
     """Rows of [state, action, disturbance], NaN where a value is missing.
 
     Two rows are one step apart when their `episode` is equal and their `stage` differs by 1.
     `time` is empty if there are no time stamps, and the labels if episodes have none.
+    `overlaps` says that the first row is the last one of the piece before, now completed.
     """
 
     values: Array
@@ -91,6 +94,7 @@ class Rows:
     clock: Clock = Clock()
     first_label: str = ""
     last_label: str = ""
+    overlaps: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -129,17 +133,17 @@ class Rows:
         time = np.concatenate([tail.time, self.time]) if timed else np.empty(0)
         clock, stage, step = self.clock, self.stage.copy(), 1
         if timed:
-            if self.time[0] < tail.time[-1]:
+            if self.time[0] < tail.time[-1] and not self.overlaps:
                 raise OutOfOrderError(
                     f"this piece starts at time {self.time[0]:.15g}, before the end of the record "
-                    f"that it should continue ({tail.time[-1]:.15g}). If the times are dates, give "
-                    "dayfirst= (--dayfirst) with every piece; times of day need their dates too"
+                    f"that it should continue ({tail.time[-1]:.15g}). Pass the pieces in order; "
+                    "after a clock has restarted, begin a new episode"
                 )
             if len(self) < TAIL_ROWS and (clock.automatic or np.isnan(clock.step)):
                 clock = clock.measured(time, episode)
                 stage = clock.stages(self.time, self.episode)
             step = clock.periods(self.time[:1] - tail.time[-1])[0]
-        repeats = self._repeats_last_row_of(tail, names)
+        repeats = self.overlaps or self._repeats_last_row_of(tail, names)
         stage[self.episode == 0] += tail.stage[-1] + (0 if repeats else step)
         values, stage = np.vstack([tail.values, self.values]), np.concatenate([tail.stage, stage])
         whole = Rows(values, episode, stage, time, clock, tail.first_label, self.last_label)
@@ -188,6 +192,14 @@ class Rows:
             usable = usable[~np.isnan(table).any(axis=1)]
         return usable, int(np.count_nonzero(possible)) - len(usable)
 
+    def count_transitions(self, n_states: int) -> tuple[int, int]:
+        """How many transitions are usable, and how many were lost."""
+        possible = self.episode[1:] == self.episode[:-1]
+        usable = possible & (self.stage[1:] - self.stage[:-1] == 1)
+        if (lacking := np.isnan(self.values)).any():
+            usable &= ~lacking[:-1].any(axis=1) & ~lacking[1:, :n_states].any(axis=1)
+        return int(np.count_nonzero(usable)), int(np.count_nonzero(possible & ~usable))
+
 
 def equal_rows(first: Array, second: Array) -> Array:
     return ((first == second) | (np.isnan(first) & np.isnan(second))).all(axis=-1)
@@ -218,6 +230,8 @@ def from_episodes(episodes: Array, lengths: Array) -> Rows:
 
 def concatenate(logs: Sequence[Rows]) -> Rows:
     """Separate logs as one; no episode spans two of them."""
+    if len(logs) == 1:
+        return logs[0]
     offsets = np.cumsum([0] + [log.episode[-1] + 1 for log in logs])
     return Rows(
         np.concatenate([log.values for log in logs]),
@@ -227,6 +241,7 @@ def concatenate(logs: Sequence[Rows]) -> Rows:
         logs[-1].clock,
         logs[0].first_label,
         logs[-1].last_label,
+        logs[0].overlaps,
     )
 
 
@@ -236,7 +251,12 @@ def episode_steps(rows: Rows) -> Array:
         return np.empty(0)
     steps = np.diff(rows.time)
     fitted = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & (steps > 0)
+    # A line of text between two rows was given a time halfway.
+    read = ~np.isnan(rows.values[:, 0])
+    fitted &= read[1:] & read[:-1]
     steps, episode = steps[fitted], rows.episode[1:][fitted]
+    if len(steps) >= 8 and steps.max() <= 1.2 * steps.min():
+        return np.array([steps.mean()])
     if len(steps) < 8:
         return np.empty(0)
     place = np.arange(len(steps)) - run_starts(episode).repeat(run_lengths(episode))

@@ -21,6 +21,7 @@ from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import n_products
 from lqinfer.records.rows import (
+    TAIL_ROWS,
     Names,
     Transitions,
     dropped_transitions,
@@ -141,10 +142,10 @@ class LeastSquares(BaseEstimator):
     def update(self, state: LeastSquaresState, data: Trajectories) -> LeastSquaresState:
         """See `Model.update`."""
         stream, state = self._stream(state), self._with_design(state)
-        if hasattr(data._lazy, "partitions"):
+        if (parts := data._partitions(TAIL_ROWS + stream.depth)) is not None:
             from lqinfer.models.least_squares.cluster import absorb_partitions
 
-            return absorb_partitions(stream, state, data._lazy, data.continues)  # type: ignore[arg-type]
+            return absorb_partitions(stream, state, parts)
         for piece, continues in data._pieces():
             state = stream.absorb(state, piece, continues, current().n_jobs)
         return state

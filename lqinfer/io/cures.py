@@ -1,0 +1,102 @@
+"""Unwrapping angles, moving actions to their rows and resampling, across pieces of a record."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lqinfer.io.resampling import resampled
+from lqinfer.io.samples import ABSENT
+from lqinfer.io.selection import Selection
+from lqinfer.records.clock import run_lengths, run_starts
+from lqinfer.records.reading import Reading, Seam, sampled_every
+from lqinfer.records.rows import TAIL_ROWS, Rows
+from lqinfer.support.types import Array
+
+
+def cured(
+    rows: Rows, selection: Selection, seam: Seam | None, reading: Reading
+) -> tuple[Rows, Reading]:
+    """The rows as a model needs them. If they carry on from `seam`, they repeat its last row."""
+    options, shift = selection.options, selection.options.action_shift
+    before = seam.rows if seam and seam.label == rows.first_label else None
+    logged, skip = _unwrapped(rows, selection, before).after(before, True, selection.names)
+    result = _shifted(logged, selection) if shift else logged
+    grid, keep = None, len(logged)
+    if options.period is None:
+        result = result[max(0, skip - max(shift, 1)) :]
+    else:
+        last_time = result.time[-1]
+        grid = seam.grid if seam and skip else None
+        n_before = max(1, skip - max(shift - 1, 0)) if grid else 0
+        result, grid, movement = resampled(result, selection, grid, n_before)
+        reading = replace(reading, periods=sampled_every(options.period), movement=movement)
+        recent = (logged.time >= last_time - 1.1 * options.period) & (
+            logged.episode == logged.episode[-1]
+        )
+        keep = int(recent.argmax())
+    first = result.episode == result.episode[0]
+    result = replace(
+        result,
+        episode=result.episode - result.episode[0],
+        stage=result.stage - first * result.stage[0],
+        first_label=rows.first_label,
+        overlaps=bool(skip),
+    )
+    end = replace(reading.seam or Seam(), rows=_end(logged, keep, abs(shift), selection), grid=grid)
+    return result, replace(reading, seam=end)
+
+
+def _unwrapped(rows: Rows, selection: Selection, before: Rows | None) -> Rows:
+    columns, values = selection.names.columns, rows.values.copy()
+    for name, turn in selection.options.angles.items():
+        if name not in columns:
+            continue
+        k = columns.index(name)
+        known = np.flatnonzero(np.isfinite(values[:, k]))
+        angle, episode = values[known, k], rows.episode[known]
+        jumps = np.diff(angle, prepend=angle[:1]) * (np.diff(episode, prepend=-1) == 0)
+        if turn == math.tau and (np.abs(jumps) > 4 * turn).any():
+            raise ValueError(
+                f"column {name!r} jumps by {np.abs(jumps).max():.4g}, so it is not in radians. "
+                f"Give its period, as in angles={{{name!r}: 360}} (--angles {name}=360)"
+            )
+        turns = np.cumsum(np.rint(-jumps / turn))
+        turns -= turns[run_starts(episode)].repeat(run_lengths(episode))
+        earlier = before.values[:, k][np.isfinite(before.values[:, k])] if before else angle[:0]
+        if len(earlier) and len(known):
+            turns[episode == 0] += np.rint((earlier[-1] - angle[0]) / turn)
+        values[known, k] = angle + turn * turns
+    return replace(rows, values=values)
+
+
+def _shifted(rows: Rows, selection: Selection) -> Rows:
+    shift, d = selection.options.action_shift, len(selection.names.states)
+    values = rows.values.copy()
+    for k in range(d, d + len(selection.names.actions)):
+        own = np.flatnonzero(values[:, k] != ABSENT)
+        source = own[np.clip(np.arange(len(own)) + shift, 0, max(len(own) - 1, 0))]
+        same = rows.episode[source] == rows.episode[own]
+        same[np.arange(len(own))[-shift:] if shift > 0 else slice(-shift)] = False
+        if len(own) == len(rows):
+            same &= rows.stage[source] - rows.stage[own] == shift
+        values[own, k] = np.where(same, rows.values[source, k], np.nan)
+    # Rows beyond the last known action lead nowhere, until a later piece brings their actions.
+    lengths = run_lengths(rows.episode)
+    place = np.arange(len(rows)) - run_starts(rows.episode).repeat(lengths)
+    return replace(rows, values=values)[(place == 0) | (place <= lengths.repeat(lengths) - shift)]
+
+
+def _end(rows: Rows, keep: int, shift: int, selection: Selection) -> Rows:
+    """The last episode's rows from a little before `keep`, and each signal's latest before that."""
+    first = int(np.searchsorted(rows.episode, rows.episode[-1]))
+    start = max(first, keep - TAIL_ROWS - shift)
+    kept: list[Array] = [np.arange(start, len(rows))]
+    for name, column in zip(selection.names.columns, rows.values.T, strict=True):
+        if (column[start:keep] == ABSENT).any():
+            kept.append(first + np.flatnonzero(column[first:keep] != ABSENT)[-2 - shift :])
+        if name in selection.options.angles and not np.isfinite(column[start:]).any():
+            kept.append(first + np.flatnonzero(np.isfinite(column[first:]))[-1:])
+    return rows[np.unique(np.concatenate(kept))]

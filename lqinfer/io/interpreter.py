@@ -1,0 +1,321 @@
+"""Tables of cells to samples, with one set of guesses for a whole file."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lqinfer.io import numbers
+from lqinfer.io.columns import count_matches, find_columns
+from lqinfer.io.samples import ABSENT, Fault, Samples
+from lqinfer.io.selection import Selection
+from lqinfer.io.stamps import DATES, NUMBERS, Stamps, example_of, text_stamps
+from lqinfer.io.table import Cells, Table, mask
+from lqinfer.records.reading import Reading
+from lqinfer.support.types import Array
+
+# What loggers write for a reading that failed, as opposed to units, names and messages.
+_FAILED = re.compile(r"(?i)unavailable|unknown|ovf|(bad|err)\w*( input)?|(i/o )?timeout|#\S+[!?]")
+_MOST_TAGS = 200
+
+
+class Interpreter:
+    """Reads the tables of one file or frame in turn. `hints` are the marks of earlier files."""
+
+    def __init__(self, selection: Selection, hints: dict[str, str]) -> None:
+        self.selection, self._hints = selection, hints
+        self.guesses: dict[str, None] = {}
+        self.marks: dict[str, str] = {}
+        # With a period, the columns that are mostly empty: signals logged at a slower rate.
+        self.sparse: set[str] | None = None
+        self.tags: dict[str, None] = {}
+        self.n_numbers: Counter[str] = Counter()
+        self._n_unread: Counter[str] = Counter()
+        self._first_unread: dict[str, str] = {}
+        self._decimals: dict[str, str] = {}
+        self._example: str | None = None
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(guesses=tuple(self.guesses), marks=self.marks)
+
+    def read(self, table: Table) -> Samples:
+        selection, n = self.selection, len(table.line)
+        self.guesses |= dict.fromkeys(table.guesses)
+        table, signal = self._by_signal(table)
+        names = [name for name in selection.names.columns if name in table.cells]
+        if selection.time is not None and self._example is None:
+            self._example = example_of(table.cells[selection.time])
+        numeric_time = [selection.time] if selection.time and self._example is None else []
+        self._settle_decimals(table, [*names, *numeric_time])
+        faults = _Faults(table)
+        values = np.empty((n, len(selection.names.columns)))
+        sparse: set[str] = set()
+        for k, name in enumerate(selection.names.columns):
+            if name not in names:
+                values[:, k] = ABSENT
+                continue
+            silent = None if selection.options.tag is None else signal != k
+            if selection.options.period and silent is None:
+                empty = _empty(table.cells[name])
+                if empty.mean() > 0.4 if self.sparse is None else name in self.sparse:
+                    silent, sparse = empty, sparse | {name}
+            values[:, k] = self._column(table, name, silent, faults)
+        self.sparse = sparse if self.sparse is None else self.sparse
+        stamps = self._stamps(table, faults)
+        episode, labels = np.zeros(n, np.int64), [""]
+        if table.runs is not None and table.runs[-1]:
+            episode, labels = _labels(Cells(table.runs))
+        if selection.episode is not None:
+            episode, labels = _labels(table.cells[selection.episode])
+            faults.note(
+                episode < 0, Fault.MISSING_VALUE, f"column {selection.episode!r} is missing"
+            )
+        faults.note(signal < 0, Fault.OTHER_TAG, "its tag is not among the wanted signals", True)
+        samples = Samples(
+            values,
+            episode,
+            labels,
+            stamps,
+            signal,
+            table.line,
+            faults.fault,
+            faults.reason,
+            table.unit,
+            table.statistics,
+        )
+        self._judge_rows(table, samples, faults)
+        return samples
+
+    def require_numbers(self) -> None:
+        """Refuse a column that was text throughout, or times that mostly were."""
+        for name, place in self._first_unread.items():
+            if name == self.selection.time and self._n_unread[name] >= self.n_numbers[name]:
+                raise ValueError(
+                    f"{place}, which is not a number, or a time written like the others. "
+                    "The form 2024-01-31 22:00:00 is always read"
+                )
+            if not self.n_numbers[name]:
+                raise ValueError(f"{place}, which is not a number; nor is any other in that column")
+
+    def _by_signal(self, table: Table) -> tuple[Table, Array]:
+        """A long table as if it had a column for each signal, and the one that each row fills."""
+        options, columns = self.selection.options, self.selection.names.columns
+        if options.tag is None or options.value is None:
+            return table, np.zeros(len(table.line), np.int16)
+        codes, tags = _labels(table.cells[options.tag])
+        position = np.full(len(tags) + 1, -1, np.int16)
+        for k, name in enumerate(columns):
+            exact = [j for j, tag in enumerate(tags) if tag == name]
+            position[exact or [j for j, tag in enumerate(tags) if count_matches([tag], [name])]] = k
+        self.tags |= dict.fromkeys(tags[: max(0, _MOST_TAGS - len(self.tags))])
+        self.tags |= dict.fromkeys(tag for tag, k in zip(tags, position, strict=False) if k >= 0)
+        signal = position[codes]
+        cells = {name: table.cells[name] for name in self.selection.keys}
+        for k, name in enumerate(columns):
+            cells[name] = table.cells[options.value].only(signal == k)
+        return replace(table, cells=cells), signal
+
+    def _settle_decimals(self, table: Table, names: Sequence[str]) -> None:
+        if given := self.selection.options.decimal:
+            self._decimals = dict.fromkeys(names, given)
+        if self._decimals:
+            return
+        hint = self._hints.get(table.delimiter)
+        try:
+            mark, proved = numbers.decimal_mark(table, names, hint)
+            self._decimals = dict.fromkeys(names, mark) if mark else {}
+            self.marks = {table.delimiter: mark} if mark and proved else {}
+        except numbers.MixedMarksError:
+            if table.delimiter:
+                raise
+            # The columns of a frame need not have come from one file.
+            self._decimals = {n: numbers.decimal_mark(table, [n], hint)[0] or "." for n in names}
+        if "," in self._decimals.values():
+            self.guesses["decimal commas"] = None
+
+    def _column(self, table: Table, name: str, silent: Array | None, faults: _Faults) -> Array:
+        cells, options = table.cells[name], self.selection.options
+        is_time = name == self.selection.time
+        if cells.dated and not is_time:
+            raise ValueError(f"column {name!r} holds dates or durations, not real numbers")
+        codes = options.na_values.get(name, ()) + (
+            () if is_time else options.na_values.get(None, ())
+        )
+        decimal = self._decimals.get(name)
+        values, unread, worded = numbers.numbers(cells, decimal, codes)
+        if worded:
+            self.guesses[f"on, true and yes as 1 in {name!r}"] = None
+        faults.unread(name, unread, "a number")
+        if decimal and not options.decimal:
+            _require_one_mark(table, name, unread, decimal)
+        if numeric := [code for code in codes if isinstance(code, float)]:
+            # A code that was stored in single precision is no longer quite itself.
+            single = np.clip(numeric, -3.4e38, 3.4e38).astype(np.float32)
+            coded = np.isin(values, [*numeric, *single.tolist()])
+            faults.note(coded, Fault.INVALID_VALUE, f"column {name!r} holds one of na_values")
+            values = np.where(coded, np.nan, values)
+        if name in options.valid:
+            low, high = options.valid[name]
+            outside = (values < low) | (values > high)
+            faults.note(
+                outside, Fault.INVALID_VALUE, f"column {name!r} is not in {low:g} to {high:g}"
+            )
+            values = np.where(outside, np.nan, values)
+        finite = np.isfinite(values)
+        self.n_numbers[name] += (n_finite := int(np.count_nonzero(finite)))
+        if n_finite < len(values):
+            if (infinite := np.isinf(values)).any():
+                raise ValueError(
+                    f"{table.place(name, int(infinite.argmax()))} is infinite. To leave such "
+                    "readings out, give na_values=['inf', '-inf'] (--na-values)"
+                )
+            lacking = ~finite if silent is None else ~finite & ~silent
+            faults.note(lacking, Fault.MISSING_VALUE, f"column {name!r} is missing")
+        return values if silent is None else np.where(silent, ABSENT, values)
+
+    def _stamps(self, table: Table, faults: _Faults) -> Stamps:
+        if (name := self.selection.time) is None:
+            return {}
+        cells = table.cells[name]
+        if self._example is None or cells.text is None:
+            return {DATES if cells.dated else NUMBERS: self._column(table, name, None, faults)}
+        stamps = text_stamps(cells.text, self._example, self.selection.options.dayfirst)
+        lacking = np.logical_and.reduce([np.isnan(own) for own in stamps.values()])
+        self.n_numbers[name] += len(lacking) - int(lacking.sum())
+        written = np.flatnonzero(lacking & ~_empty(cells)).tolist()
+        unread = [row for row in written if cells.written(row).lower() not in numbers.MISSING]
+        faults.unread(name, np.array(unread, int), "a time written like the others")
+        faults.note(lacking, Fault.MISSING_VALUE, f"column {name!r} is missing")
+        return stamps
+
+    def _judge_rows(self, table: Table, samples: Samples, faults: _Faults) -> None:
+        """Tell rows that hold no data from rows with a bad cell, and check the length of those."""
+        if table.short is None and table.long is None and not samples.fault.any():
+            return
+        n, timed = len(samples), samples.timed()
+        short, long, comment = (
+            np.zeros(n, bool) if own is None else own
+            for own in (table.short, table.long, table.comment)
+        )
+        valued = np.isfinite(samples.values).any(axis=1) | (samples.fault == Fault.INVALID_VALUE)
+        bare = ~valued & ~timed & (samples.signal >= 0)
+        empty = bare & np.logical_and.reduce([_empty(cells) for cells in table.cells.values()])
+        # Words split at spaces, or at the wrong commas, can put a number in a wanted column.
+        loose = short | long | (table.delimiter == " ")
+        wordy = faults.worded & ~timed & (bare | loose)
+        # A remark may also stand alone in the episode column.
+        lone = np.bincount(samples.episode + 1)[samples.episode + 1] == 1
+        lone &= (samples.episode >= 0) & (n > 2)
+        text = (wordy | (bare & (short | lone))) & ~comment
+        faults.note(empty, Fault.EMPTY, "the row is empty", True)
+        faults.note(text, Fault.TEXT, "the row holds text and no data", True)
+        faults.note(comment & ~valued & ~timed, Fault.COMMENT, "the row is a comment", True)
+        hidden = comment & (faults.worded | short | long) & (valued | timed)
+        faults.note(hidden, Fault.UNREADABLE_CELL, "the row is commented out", True)
+        other = text | comment & ~valued & ~timed
+        samples.values[(other | hidden)[:, None] & np.isfinite(samples.values)] = np.nan
+        if self.selection.episode is not None:
+            samples.episode[other | empty] = -1
+        for name, rows in faults.unread_rows.items():
+            rows = rows if not self.n_numbers[name] else rows[~other[rows]]
+            self._n_unread[name] += len(rows)
+            if len(rows):
+                place = f"{table.place(name, rows[0])} holds {table.cells[name].written(rows[0])!r}"
+                self._first_unread.setdefault(name, place)
+        data = ~other & ~hidden & ~empty & (samples.signal >= 0)
+        if (extra := long & data & ~faults.worded).any() and not table.garbles:
+            hint = ". If commas are also decimal marks, save it with another delimiter"
+            raise ValueError(
+                f"{samples.place(int(extra.argmax()))} has more cells than the header"
+                + hint * (table.delimiter == ",")
+            )
+        faults.note(
+            short & data, Fault.WRONG_LENGTH, "the row has fewer cells than the header", True
+        )
+        faults.note(long & data, Fault.WRONG_LENGTH, "the row has more cells than the header", True)
+        samples.values[(long & data)[:, None] & np.isfinite(samples.values)] = np.nan
+
+
+def require_tags(interpreters: Sequence[Interpreter]) -> None:
+    """Refuse signals that none of these files, which are read as one, has shown."""
+    selection = interpreters[0].selection
+    if selection.options.tag is not None:
+        tags = dict.fromkeys(tag for own in interpreters for tag in own.tags)
+        for name in selection.names.columns:
+            if not count_matches([*tags], [name]):
+                find_columns([*tags], [name], "tag")
+    for name in selection.optional:
+        if not any(name in own.n_numbers for own in interpreters):
+            raise ValueError(f"none of the files has a column {name!r}")
+
+
+class _Faults:
+    """The first fault of each row of a table."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, n = table, len(table.line)
+        self.fault, self.reason = np.zeros(n, np.int8), np.empty(n, object)
+        self.unread_rows: dict[str, Array] = {}
+        # Rows with text that is not one of the usual words for a failed reading.
+        self.worded = np.zeros(n, bool)
+
+    def note(self, rows: Array, fault: Fault, reason: str, overrule: bool = False) -> None:
+        if rows.any():
+            rows = rows if overrule else rows & (self.fault == Fault.NONE)
+            self.fault[rows], self.reason[rows] = fault, reason
+
+    def unread(self, name: str, rows: Array, expected: str) -> None:
+        if not len(rows):
+            return
+        codes, words = _labels(self._table.cells[name].take(rows))
+        self.unread_rows[name] = rows
+        self.worded[rows] |= np.array([not _FAILED.fullmatch(word) for word in words])[codes]
+        reasons = [
+            f"column {name!r} holds {word[:60]!r}, which is not {expected}" for word in words
+        ]
+        fresh = self.fault[rows] <= Fault.MISSING_VALUE
+        self.fault[rows[fresh]] = Fault.UNREADABLE_CELL
+        self.reason[rows[fresh]] = np.array(reasons, object)[codes[fresh]]
+
+
+def _empty(cells: Cells) -> Array:
+    typed = False if cells.numbers is None else ~np.isnan(cells.numbers)
+    return ~np.logical_or(typed, cells.text is not None and mask(cells.text.is_valid()))
+
+
+def _require_one_mark(table: Table, name: str, unread: Array, decimal: str) -> None:
+    other = "," if decimal == "." else "."
+    for row in unread[:1000]:
+        if numbers.is_number(cell := table.cells[name].written(row), other):
+            raise ValueError(
+                f"decimal marks are mixed: {cell!r} ({table.place(name, row)}) is among numbers "
+                f"written with {decimal!r}. To leave such cells out, give decimal={decimal!r}"
+            )
+
+
+def _labels(cells: Cells) -> tuple[Array, list[str]]:
+    """Each cell's position among the distinct labels, or -1 if it is empty."""
+    labels: dict[str, int] = {}
+    codes = None
+    if cells.numbers is not None:
+        own, distinct = pd.factorize(cells.numbers)
+        codes = _numbered(map(str, distinct.tolist()), labels)[own]
+    if cells.text is not None:
+        encoded = cells.text.dictionary_encode()
+        own = encoded.indices.fill_null(-1).to_numpy()
+        own = _numbered(encoded.dictionary.to_pylist(), labels)[own]
+        codes = own if codes is None else np.where(own < 0, codes, own)
+    assert codes is not None
+    return codes, list(labels)
+
+
+def _numbered(words: Iterable[str], labels: dict[str, int]) -> Array:
+    # 3 and 3.0 are one label, whichever type a part of the table happened to get.
+    plain = (w[:-2] if w.endswith(".0") and w[:-2].lstrip("-").isdigit() else w for w in words)
+    return np.array([*(labels.setdefault(word, len(labels)) for word in plain), -1])

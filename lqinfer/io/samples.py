@@ -1,0 +1,135 @@
+"""Rows whose cells are understood, still in the order of their file, each with its fault."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.io.stamps import Stamps
+from lqinfer.io.table import LAST_ROWS
+from lqinfer.support.types import Array
+
+# Marks a signal that was not logged at this time, where NaN is a reading that failed.
+ABSENT = np.inf
+
+
+class Fault(IntEnum):
+    """Why a row is left out. The summary counts them under these names."""
+
+    NONE = 0
+    MISSING_VALUE = 1
+    INVALID_VALUE = 2
+    UNREADABLE_CELL = 3
+    WRONG_LENGTH = 4
+    EMPTY = 5
+    TEXT = 6
+    COMMENT = 7
+    TOTALS = 8
+    REPEATED = 9
+    OTHER_TAG = 10
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+class Dropped(NamedTuple):
+    file: str | None
+    line: Array
+    fault: Array
+    reason: Array
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {Fault(fault).label: n for fault, n in Counter(self.fault.tolist()).items()}
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`episode` is a position in `labels`, or -1; `signal` is the column that a long row fills."""
+
+    values: Array
+    episode: Array
+    labels: list[str]
+    stamps: Stamps
+    signal: Array
+    line: Array
+    fault: Array
+    reason: Array
+    unit: str
+    statistics: list[str]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice | Array) -> Samples:
+        return replace(
+            self,
+            values=self.values[rows],
+            episode=self.episode[rows],
+            stamps={name: stamps[rows] for name, stamps in self.stamps.items()},
+            signal=self.signal[rows],
+            line=self.line[rows],
+            fault=self.fault[rows],
+            reason=self.reason[rows],
+        )
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.line[row]}"
+
+    def timed(self) -> Array:
+        """The rows that have a time stamp."""
+        known = np.zeros(len(self), bool)
+        for stamps in self.stamps.values():
+            known |= ~np.isnan(stamps)
+        return known
+
+    def dropped(self, rows: Array, file: str | None) -> Dropped:
+        return Dropped(file, self.line[rows], self.fault[rows], self.reason[rows])
+
+    def marked(self, rows: Array, fault: Fault, reason: str) -> Samples:
+        faults, reasons = self.fault.copy(), self.reason.copy()
+        faults[rows], reasons[rows] = fault, reason
+        return replace(self, fault=faults, reason=reasons)
+
+    def reordered(self, columns: list[int]) -> Samples:
+        # Signals only tell groups of rows apart, so their numbers can stay.
+        return replace(self, values=self.values.take(columns, axis=1))
+
+    def relabeled(self) -> Samples:
+        """These rows with only the labels that they use."""
+        used, episode = np.unique(np.append(self.episode, -1), return_inverse=True)
+        return replace(self, episode=episode[:-1] - 1, labels=[self.labels[k] for k in used[1:]])
+
+
+def joined(parts: Sequence[Samples]) -> Samples:
+    if len(parts) == 1:
+        return parts[0]
+    labels: dict[str, int] = {}
+    episodes = []
+    for part in parts:
+        codes = [labels.setdefault(label, len(labels)) for label in part.labels]
+        episodes.append(np.array([*codes, -1])[part.episode])
+    ways = dict.fromkeys(name for part in parts for name in part.stamps)
+    return Samples(
+        np.concatenate([part.values for part in parts]),
+        np.concatenate(episodes),
+        list(labels),
+        {
+            name: np.concatenate(
+                [p.stamps[name] if name in p.stamps else np.full(len(p), np.nan) for p in parts]
+            )
+            for name in ways
+        },
+        np.concatenate([part.signal for part in parts]),
+        np.concatenate([part.line for part in parts]),
+        np.concatenate([part.fault for part in parts]),
+        np.concatenate([part.reason for part in parts]),
+        parts[0].unit,
+        [word for part in parts for word in part.statistics][-LAST_ROWS:],
+    )

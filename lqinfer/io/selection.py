@@ -1,0 +1,179 @@
+"""The arguments that say which columns to read, and how."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from lqinfer.records.clock import Clock, duration
+from lqinfer.records.reading import ReadOptions
+from lqinfer.records.rows import Names
+from lqinfer.support.labels import plain_name
+from lqinfer.support.types import Columns
+from lqinfer.support.validation import flag, is_auto, listing, one_of, positive
+
+Codes = float | str | Iterable[float | str] | Mapping[Any, float | str | Iterable[float | str]]
+Ranges = Mapping[Any, tuple[float | None, float | None]]
+Angles = Columns | Mapping[Any, float]
+_LONGEST_SHIFT = 1_000
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which columns play which part, and how to read them."""
+
+    names: Names
+    episode: str | None
+    time: str | None
+    options: ReadOptions
+
+    @classmethod
+    def of(
+        cls,
+        states: Columns,
+        actions: Columns,
+        disturbances: Columns,
+        episode: Hashable,
+        time: Hashable,
+        **given: object,
+    ) -> Selection:
+        names = Names(as_names(states), as_names(actions), as_names(disturbances))
+        if not names.states or not names.actions:
+            raise ValueError("states and actions must each name at least one column")
+        episode, time = _name(episode), _name(time)
+        options = _checked(vars(ReadOptions()) | given, names.columns, time)
+        if (options.tag is None) != (options.value is None):
+            raise ValueError("a long table needs both tag= and value= (--tag, --value)")
+        timed = {"max_gap": isinstance(options.max_gap, float)}
+        timed |= {name: getattr(options, name) for name in ("tag", "join", "period")}
+        if time is None and (needy := [name for name, used in timed.items() if used]):
+            raise ValueError(f"{needy[0]} needs a time column; name it with time= (--time)")
+        return cls(names, episode, time, options)
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock.from_setting(self.options.max_gap)
+
+    @property
+    def keys(self) -> list[str]:
+        return [name for name in (self.episode, self.time) if name is not None]
+
+    @property
+    def wanted(self) -> list[str]:
+        """The columns to take from a table."""
+        tag, value = self.options.tag, self.options.value
+        signals = self.names.columns if tag is None or value is None else (value, tag)
+        return [*signals, *self.keys]
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        """The wanted columns that another of the joined files may hold instead."""
+        return self.names.columns if self.options.join and self.options.tag is None else ()
+
+
+def as_names(columns: Columns) -> tuple[str, ...]:
+    if columns is None:
+        return ()
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        return (str(columns),)
+    return tuple(str(name) for name in columns)
+
+
+def _name(name: object) -> str | None:
+    return None if name is None else str(name)
+
+
+def _checked(given: Mapping[str, object], columns: Sequence[str], time: str | None) -> ReadOptions:
+    gap, shift, header = given["max_gap"], given["action_shift"], given["header"]
+    limit = Clock.from_setting(gap).limit
+    if (
+        isinstance(shift, bool)
+        or not isinstance(shift, Integral)
+        or abs(int(shift)) > _LONGEST_SHIFT
+    ):
+        raise ValueError(
+            f"action_shift must be a whole number of rows, up to {_LONGEST_SHIFT}; got {shift!r}"
+        )
+    if not is_auto(header) and not isinstance(header, bool | np.bool_):
+        raise ValueError(f"header must be 'auto', True or False; got {header!r}")
+    with_time = [*columns, *filter(None, [time])]
+    return ReadOptions(
+        missing=one_of(given["missing"], "missing", ("drop", "raise")),
+        max_gap="auto" if is_auto(gap) else limit if math.isfinite(limit) else None,
+        decimal=one_of(given["decimal"], "decimal", (None, ".", ",")),
+        dayfirst=None if given["dayfirst"] is None else flag(given["dayfirst"], "dayfirst"),
+        sheet=_name(given["sheet"]),
+        header="auto" if is_auto(header) else bool(header),
+        na_values=_codes(given["na_values"], with_time),
+        valid=_ranges(given["valid"], columns),
+        angles=_turns(given["angles"], with_time),
+        action_shift=int(shift),
+        tag=_name(given["tag"]),
+        value=_name(given["value"]),
+        join=flag(given["join"], "join"),
+        period=None if given["period"] is None else duration(given["period"], "period"),
+    )
+
+
+def _column(name: object, columns: Sequence[str], argument: str) -> str:
+    found = [c for c in columns if c == str(name)]
+    found = found or [c for c in columns if plain_name(c) == plain_name(name)]
+    if not found:
+        raise ValueError(f"{argument} names {name!r}, which is not among {listing(columns)}")
+    return found[0]
+
+
+def _codes(given: object, columns: Sequence[str]) -> dict[str | None, tuple[float | str, ...]]:
+    codes: dict[str | None, tuple[float | str, ...]] = {}
+    for name, own in (given if isinstance(given, Mapping) else {None: given}).items():
+        if own is not None:
+            listed = own if isinstance(own, Iterable) and not isinstance(own, str) else [own]
+            key = None if name is None else _column(name, columns, "na_values")
+            codes[key] = (*codes.get(key, ()), *map(_code, listed))
+    return codes
+
+
+def _code(code: object) -> float | str:
+    if not isinstance(code, Real | str):
+        raise ValueError(f"na_values must hold numbers or text; got {code!r}")
+    try:
+        return float(code)
+    except ValueError:
+        return str(code).strip().lower()
+
+
+def _ranges(given: object, columns: Sequence[str]) -> dict[str, tuple[float, float]]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ValueError(f"valid must map columns to (low, high); got {given!r}")
+    ranges = {}
+    for name, ends in given.items():
+        try:
+            low, high = ends
+            low, high = (
+                float(-np.inf if low is None else low),
+                float(np.inf if high is None else high),
+            )
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low < high or isinstance(ends, str):
+            raise ValueError(f"valid[{name!r}] must be (low, high), with low < high; got {ends!r}")
+        ranges[_column(name, columns, "valid")] = (low, high)
+    return ranges
+
+
+def _turns(given: object, columns: Sequence[str]) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        listed = given if isinstance(given, Iterable | None) else str(given)
+        given = dict.fromkeys(as_names(listed), math.tau)
+    return {
+        _column(name, columns, "angles"): positive(turn, f"angles[{name!r}]")
+        for name, turn in given.items()
+    }
