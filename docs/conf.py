@@ -48,9 +48,12 @@ def _skip_routing(app, what, name, member, skip, options):
 
 
 def _plain_formulas(app, what, name, member, options, lines):
-    """Bars and stars in a docstring's prose are mathematics, not markup."""
+    """Bars, stars and last underscores in a docstring's prose are mathematics, not markup."""
     stop = lines.index("Examples") if "Examples" in lines else len(lines)
-    lines[:stop] = [re.sub(r"(\||(?<=[( ])\*(?=[a-z]))", r"\\\1", line) for line in lines[:stop]]
+    lines[:stop] = [
+        re.sub(r"(\||(?<=[( ])\*(?=[a-z])|(?<=[a-z])_(?![\w`]))", r"\\\1", line)
+        for line in lines[:stop]
+    ]
 
 
 def setup(app):

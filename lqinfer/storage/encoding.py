@@ -20,7 +20,7 @@ from lqinfer.support.storable import FORMS_BY_KIND, FORMS_BY_TAG, StoredForm
 from lqinfer.support.types import Array
 
 Json = Any
-_SCALARS = (str, bool, int, type(None))
+SCALARS = (str, bool, int, type(None))
 
 
 class ForeignTypeError(ValueError):
@@ -35,10 +35,10 @@ class Encoder:
 
     def encode(self, value: Any, name: str = "") -> Json:
         """`name` is the parameter or field that holds `value`."""
-        if isinstance(value, np.generic):
-            value = value.item()
-        if isinstance(value, _SCALARS):
+        if isinstance(value, SCALARS):
             return value
+        if isinstance(value, np.generic):
+            return self.encode(value.item())
         if isinstance(value, float):
             return value if math.isfinite(value) else {"float": str(value)}
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
@@ -78,7 +78,12 @@ class Encoder:
     def tagged(self, value: object, form: StoredForm) -> Json:
         state = {key: getattr(value, attribute) for key, attribute in form.fields.items()}
         state |= getattr(value, "_stored", dict)()
+        for key in self.left_out(value):
+            state.pop(key, None)
         return {"tag": form.tag, "state": {k: self.encode(item, k) for k, item in state.items()}}
+
+    def left_out(self, value: object) -> tuple[str, ...]:
+        return ()
 
     def foreign(self, value: Any, name: str) -> Json:
         raise ForeignTypeError(

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from lqinfer.bootstrap.weights import weight_law
-from lqinfer.storage.encoding import Encoder, Json
-from lqinfer.support.storable import StoredForm
+from lqinfer.storage.encoding import SCALARS, Encoder, Json
 from lqinfer.support.types import Array
 
 # The settings that may be a user's own object, which `load` then takes back by that name.
@@ -40,6 +39,8 @@ def described(value: object, name: str, portable: bool = False) -> Json:
     """
     if name == "weights" and isinstance(value, str):
         value = weight_law(value)
+    elif type(value) in SCALARS:
+        return value
     elif name == "initial_gain" and isinstance(value, list | tuple):
         value = np.asarray(value, dtype=float)
     if hasattr(value, "_with_defaults"):
@@ -63,14 +64,11 @@ class _Describer(Encoder):
         self.portable, self.depth = portable, 0
 
     def array(self, array: Array) -> Json:
-        numbers = np.ascontiguousarray(array, "<c16" if array.dtype.kind == "c" else "<f8")
-        return [*array.shape, hashlib.sha256(numbers.tobytes()).hexdigest()]
+        raw = array.astype("<c16" if array.dtype.kind == "c" else "<f8", copy=False).tobytes()
+        return [*array.shape, hashlib.sha256(raw).hexdigest() if self.portable else raw]
 
-    def tagged(self, value: object, form: StoredForm) -> Json:
-        node = super().tagged(value, form)
-        for name in ("labels", *getattr(value, "per_call", ())):
-            node["state"].pop(name, None)
-        return node
+    def left_out(self, value: object) -> tuple[str, ...]:
+        return ("labels", *getattr(value, "per_call", ()))
 
     def foreign(self, value: Any, name: str) -> Json:
         if isinstance(value, np.random.Generator | np.random.RandomState | np.random.SeedSequence):
