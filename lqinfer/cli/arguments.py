@@ -54,12 +54,19 @@ def parser() -> argparse.ArgumentParser:
     add("--r", **numbers, help="weight on the actions")
     add("--horizon", metavar="T", help="number of steps, or 'inf' for the stationary gain")
     add("--q-terminal", **numbers, help="weight on the last state (as --q)")
+    add("--cross", **numbers, help="weight N in 2 x'Nu, a row for each state")
+    add("--indefinite", **switch, help="admit weights that are not semidefinite")
     add("--discount", type=float, metavar="X", help="per step (1)")
     add("--x-target", **numbers, help="set point of the states (0)")
     add("--u-target", **numbers, help="set point of the actions (0)")
 
     add = fit.add_argument_group("the model and the bootstrap").add_argument
-    add("--lags", type=int, metavar="N", help="stack N steps into the state (1)")
+    add("--hidden-state", **switch, help="for noisy sensors, or states that were not logged")
+    add("--order", metavar="N", help="the number of states, hidden ones included (auto)")
+    add("--lags", metavar="N", help="stack N steps into the state, or auto (1)")
+    add("--delay", metavar="N", help="steps before an action takes effect, or auto (0)")
+    add("--known-a", **numbers, help="entries of A that are known, with nan for the others")
+    add("--known-b", **numbers, help="the same for B")
     add("--no-intercept", **switch, help="fit no constant drift")
     add("--time-varying", **switch, help="fit each stage apart, from aligned episodes")
     add("--bias-correction", **switch, help="for plants near a unit root")
@@ -76,6 +83,8 @@ def parser() -> argparse.ArgumentParser:
         "--format", choices=["summary", "csv", "json", "latex"], default="summary", help="(summary)"
     )
     add("--report", metavar="PAGE", help="also write a self-contained HTML page")
+    add("--validate", nargs="+", metavar="FILE", help="held-out logs to check the model on")
+    add("--hold-out", type=float, metavar="SHARE", help="or keep this last share out of the fit")
     add("--save", metavar="FIT", help="save the fit, to add logs later")
     add("--resume", metavar="FIT", help="add the logs to this saved fit, and save it again")
     add(

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import json
-import re
 import sys
 from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import lqinfer as lq
 from lqinfer.cli.reading import holds_end_of, read_logs
+from lqinfer.cli.settings import estimator_for
 from lqinfer.controllers.optimal import LogState
 from lqinfer.render.summary import number
 from lqinfer.render.tables import Summary, Table, csv_text
 from lqinfer.support.files import locked, writable
-from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate
 
 
@@ -71,11 +71,14 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
             "this log holds rows that the saved fit has already seen, and they would count twice. "
             "Pass only the new rows, with --continues, or fit the whole log afresh"
         )
-    est = _estimator(options, data, saved)
+    data, held_out = _held_out(options, data, state)
+    est = estimator_for(options, data, saved)
     est = est.partial_fit(data, options.continues) if saved else est.fit(data)
     output = _FORMATS[options.format](est, alpha)
+    if held_out:
+        output += _scores(est.validate(held_out, alpha=alpha), options.format)
     if options.report:
-        est.report(options.report, alpha)
+        est.report(options.report, alpha, validation=held_out)
     # Last, so that a command which fails can be run again without adding its log twice.
     if destination:
         est.save(destination)
@@ -92,8 +95,38 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
             print(f"lqinfer: warning: {warning}", file=sys.stderr)
 
 
+def _held_out(
+    options: Namespace, data: lq.Trajectories, state: LogState | None
+) -> tuple[lq.Trajectories, lq.Trajectories | None]:
+    """The logs to fit, and those to check the model on."""
+    if options.hold_out is None:
+        others = Namespace(**{**vars(options), "files": options.validate})
+        return data, read_logs(others, state) if options.validate else None
+    if options.validate or not 0 < options.hold_out < 1:
+        raise ValueError("--hold-out takes a share between 0 and 1, and goes without --validate")
+    if len(data) < 4:
+        return data.split(1 - options.hold_out)
+    kept = int(np.clip(round(len(data) * (1 - options.hold_out)), 1, len(data) - 1))
+    return data[:kept], data[kept:]
+
+
+def _scores(found: xr.Dataset, form: str) -> str:
+    """What to add to the summary. Other formats keep their shape, so theirs goes to stderr."""
+    rows = [
+        [state, f"{fit:.3g}%", f"{share:.0%}"]
+        for state, fit, share in found[["fit", "coverage"]].to_dataframe().itertuples()
+    ]
+    table = str(
+        Summary([Table("Simulation of the held-out logs", ["", "fit", "band holds"], rows)], [], [])
+    )
+    if form == "summary":
+        return f"\n\n{table}"
+    print(table, file=sys.stderr)
+    return ""
+
+
 def _check_outputs(options: Namespace) -> None:
-    taken = {Path(name).expanduser().resolve() for name in options.files}
+    taken = {Path(name).expanduser().resolve() for name in options.files + (options.validate or [])}
     for path in filter(None, (options.save or options.resume, options.report)):
         if writable(path) in taken:
             raise ValueError(f"{path!r} is used twice; writing to it would destroy a log or a fit")
@@ -105,85 +138,6 @@ def _check_outputs(options: Namespace) -> None:
                     raise ValueError(f"{path!r} is another kind of file; writing would destroy it")
     if options.continues and not options.resume:
         raise ValueError("--continues needs --resume")
-
-
-def _estimator(
-    options: Namespace, data: lq.Trajectories, saved: lq.BootstrapPGEstimator | None
-) -> lq.BootstrapPGEstimator:
-    """The saved estimator or a default one, with the options that were given laid over it."""
-    d, p = len(data.state_names), len(data.action_names)
-    cost = _given(
-        Q=_matrix(options.q, "--q", d),
-        R=_matrix(options.r, "--r", p),
-        Q_terminal=_matrix(options.q_terminal, "--q-terminal", d),
-        discount=options.discount,
-        x_target=_vector(options.x_target, "--x-target", d),
-        u_target=_vector(options.u_target, "--u-target", p),
-    )
-    if options.horizon is not None:
-        stationary = options.horizon.lower() in ("inf", "none", "stationary")
-        cost["horizon"] = None if stationary else _integer_or_text(options.horizon)
-    if saved is None:
-        oracle = lq.ExactOracle(lq.QuadraticCost(**cost), lq.LeastSquares())
-        saved = lq.BootstrapPGEstimator(oracle, random_state=0)
-    else:
-        cast(lq.ExactOracle, saved.oracle).cost.set_params(**cost)
-    settings = _given(
-        oracle__dynamics__lags=options.lags,
-        oracle__dynamics__fit_intercept=options.no_intercept and False,
-        oracle__dynamics__time_varying=options.time_varying,
-        oracle__dynamics__bias_correction=options.bias_correction,
-        oracle__dynamics__unit=options.unit and _integer_or_text(options.unit),
-        weights=options.weights,
-        n_replicas=options.replicas,
-        random_state=options.seed,
-        n_jobs=options.jobs,
-        interval=options.interval,
-    )
-    return saved.set_params(**settings)
-
-
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _integer_or_text(text: str) -> int | str:
-    return int(text) if re.fullmatch(r"-?\d+", text) else text
-
-
-def _rows(words: list[str], option: str) -> Array:
-    text = re.sub(r"\]\s*,\s*\[", ";", " ".join(words)).strip("[] ")
-    try:
-        return np.array(
-            [[float(x) for x in row.replace(",", " ").split()] for row in text.split(";")]
-        )
-    except ValueError:
-        raise ValueError(
-            f"{option} must be numbers in rows of equal length; got {text!r}"
-        ) from None
-
-
-def _vector(words: list[str] | None, option: str, size: int) -> Array | None:
-    if words is None:
-        return None
-    values = _rows(words, option).ravel()
-    if len(values) not in (1, size):
-        raise ValueError(f"{option} takes one number, or {size}; got {len(values)}")
-    return np.broadcast_to(values, size)
-
-
-def _matrix(words: list[str] | None, option: str, size: int) -> Array | None:
-    if words is None:
-        return None
-    values = _rows(words, option)
-    if values.shape == (size, size):
-        return values
-    if len(values) > 1 or values.size not in (1, size):
-        raise ValueError(
-            f"{option} takes one number, a diagonal of {size}, or a {size} x {size} matrix with "
-            f"';' between rows; got {values.size} numbers"
-        )
-    return np.diag(np.broadcast_to(values[0], size))
 
 
 def _warnings(est: lq.BootstrapPGEstimator, alpha: float) -> list[str]:

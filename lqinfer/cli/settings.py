@@ -1,0 +1,120 @@
+"""From the command line's options to an estimator."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from typing import Any, cast
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+import lqinfer as lq
+from lqinfer.support.types import Array
+
+
+def estimator_for(
+    options: Namespace, data: lq.Trajectories, saved: lq.BootstrapPGEstimator | None
+) -> lq.BootstrapPGEstimator:
+    """The saved estimator or a default one, with the options that were given laid over it."""
+    d, p = len(data.state_names), len(data.action_names)
+    cost = _given(
+        Q=_matrix(options.q, "--q", d),
+        R=_matrix(options.r, "--r", p),
+        Q_terminal=_matrix(options.q_terminal, "--q-terminal", d),
+        N=_table(options.cross, "--cross", d, p),
+        indefinite=options.indefinite,
+        discount=options.discount,
+        x_target=_vector(options.x_target, "--x-target", d),
+        u_target=_vector(options.u_target, "--u-target", p),
+    )
+    if options.horizon is not None:
+        stationary = options.horizon.lower() in ("inf", "none", "stationary")
+        cost["horizon"] = None if stationary else _integer_or_text(options.horizon)
+    hidden = options.hidden_state or options.order
+    if saved is None:
+        oracle = lq.ExactOracle(
+            lq.QuadraticCost(**cost), lq.HiddenState() if hidden else lq.LeastSquares()
+        )
+        saved = lq.BootstrapPGEstimator(oracle, random_state=0)
+    else:
+        cast(lq.ExactOracle, saved.oracle).cost.set_params(**cost)
+    model = cast(lq.ExactOracle, saved.oracle)._with_defaults().dynamics
+    if hidden and not isinstance(model, lq.HiddenState):
+        raise ValueError("the saved fit has no hidden state; fit the whole log afresh to add it")
+    settings = _model_settings(options, cast(BaseEstimator, model), d, p) | _given(
+        weights=options.weights,
+        n_replicas=options.replicas,
+        random_state=options.seed,
+        n_jobs=options.jobs,
+        interval=options.interval,
+    )
+    return saved.set_params(**settings)
+
+
+def _model_settings(options: Namespace, model: BaseEstimator, d: int, p: int) -> dict[str, Any]:
+    by_flag = {
+        f"--{name}": (name, _integer_or_text(text))
+        for name in ("order", "lags", "delay", "unit")
+        if (text := getattr(options, name))
+    } | {
+        "--no-intercept": ("fit_intercept", options.no_intercept and False),
+        "--time-varying": ("time_varying", options.time_varying),
+        "--bias-correction": ("bias_correction", options.bias_correction),
+        "--known-a": ("known_A", _table(options.known_a, "--known-a", d, d)),
+        "--known-b": ("known_B", _table(options.known_b, "--known-b", d, p)),
+    }
+    given = {flag: (name, value) for flag, (name, value) in by_flag.items() if value is not None}
+    if unused := [flag for flag, (name, _) in given.items() if name not in model.get_params()]:
+        raise ValueError(f"{unused[0]} does not apply to {type(model).__name__}")
+    return {f"oracle__dynamics__{name}": value for name, value in given.values()}
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _integer_or_text(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
+
+
+def _rows(words: list[str], option: str) -> Array:
+    text = re.sub(r"\]\s*,\s*\[", ";", " ".join(words)).strip("[] ")
+    try:
+        return np.array(
+            [[float(x) for x in row.replace(",", " ").split()] for row in text.split(";")]
+        )
+    except ValueError:
+        raise ValueError(
+            f"{option} must be numbers in rows of equal length; got {text!r}"
+        ) from None
+
+
+def _vector(words: list[str] | None, option: str, size: int) -> Array | None:
+    if words is None:
+        return None
+    values = _rows(words, option).ravel()
+    if len(values) not in (1, size):
+        raise ValueError(f"{option} takes one number, or {size}; got {len(values)}")
+    return np.broadcast_to(values, size)
+
+
+def _table(words: list[str] | None, option: str, rows: int, columns: int) -> Array | None:
+    if words is None:
+        return None
+    values = _rows(words, option)
+    return values.reshape(rows, columns) if values.size == rows * columns else values
+
+
+def _matrix(words: list[str] | None, option: str, size: int) -> Array | None:
+    if words is None:
+        return None
+    values = _rows(words, option)
+    if values.shape == (size, size):
+        return values
+    if len(values) > 1 or values.size not in (1, size):
+        raise ValueError(
+            f"{option} takes one number, a diagonal of {size}, or a {size} x {size} matrix with "
+            f"';' between rows; got {values.size} numbers"
+        )
+    return np.diag(np.broadcast_to(values[0], size))
