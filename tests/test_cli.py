@@ -172,3 +172,31 @@ def test_grunfeld_panel(run):
     )
     status, output, _ = run("fit panel.csv --report page.html", options)
     assert status == 0 and "209 transitions in 11 episodes" in output
+
+
+def test_model_flags_reach_the_model(run):
+    for flags, shown in (
+        ("--order 2", "hidden state, order 2"),
+        ("--delay 1 --lags 2", "Q1[t-2]"),
+        ("--known-b 1 nan --known-a nan,nan;nan,0.5", "known"),
+    ):
+        status, output, _ = run(f"fit a.csv {READ} {COST} {flags} --replicas 200")
+        assert status == 0 and shown in output
+    assert (
+        "--lags does not apply to HiddenState"
+        in run(f"fit a.csv {READ} {COST} --order 2 --lags 2")[2]
+    )
+
+
+def test_held_out_logs_are_scored_and_not_fitted(run):
+    logs, other = (lq.read_trajectories(name, **COLUMNS) for name in ("a.csv", "b.csv"))
+    for flags, train, test in (
+        ("--hold-out 0.25", logs[:9], logs[9:]),
+        ("--validate b.csv", logs, other),
+    ):
+        fit = estimator(unit_cost(2, 1)).fit(train).validate(test)["fit"].values
+        output = run(f"fit a.csv {READ} {COST} {flags}")[1]
+        assert (
+            f"in {len(train)} episodes" in output
+            and f"{fit[0]:.3g}%" in output.split("held-out")[1]
+        )

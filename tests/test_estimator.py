@@ -206,3 +206,14 @@ def test_one_record_with_overlapping_rows_is_fitted_with_a_warning():
     record = log_frame(1, 300)
     logs = lq.Trajectories.from_frame(pd.concat([record[:200], record[100:]]), ["T1", "T2"], "Q1")
     assert "repeated episodes" in checks(estimator(unit_cost(2, 1)).fit(logs))
+
+
+def test_an_ensemble_with_stages_takes_arrays_without_them():
+    """As many replicas as stages, so that one axis could pass for the other."""
+    noise = np.arange(1.0, 5)[:, None, None]
+    A, resampling = np.ones((4, 4, 1, 1)), lq.Bootstrap().resampling(9)
+    plants = lq.PlantEnsemble(A=A, B=A, noise_cov=noise, resampling=resampling)
+    np.testing.assert_array_equal(plants._randomness.noise[:, 0], noise)
+    with pytest.raises(ValueError, match="intercept must have shape") as caught:
+        lq.PlantEnsemble(A=A, B=A, noise_cov=1, intercept=[1, 2], resampling=resampling)
+    assert not isinstance(caught.value, lq.NotIdentifiedError)

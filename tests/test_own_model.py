@@ -1,7 +1,12 @@
 """A user's model, written against public names only. docs/code.md shows the same one."""
 
+from collections import OrderedDict
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import lqinfer as lq
 
@@ -82,10 +87,43 @@ def test_its_mistakes_are_named(system, tmp_path):
 
     class Opaque(Ridge):
         def init(self, data, bootstrap):
-            return super().init(data, bootstrap) | {"extra": object()}
+            return super().init(data, bootstrap) | {"extra": pd.Series([1], [10])}
 
     logs = system.sample(10, random_state=0)
     with pytest.raises(ValueError, match="A and B must have shapes"):
         estimator(system, Transposed()).fit(logs)
     with pytest.raises(ValueError, match="lqinfer.storable"):
         estimator(system, Opaque()).fit(logs).save(tmp_path / "fit.nc")
+
+
+class Tagged(Ridge):
+    def __init__(self, tag):
+        super().__init__()
+        self.tag = tag
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: {f"a{k}"},
+        range,
+        lambda k: np.array([f"a{k}"]),
+        lambda k: pd.Series([f"a{k}"]),
+        lambda k: Path(f"a{k}"),
+        lambda k: OrderedDict(a=k),
+        lambda k: pd.Timedelta(seconds=k),
+        lambda k: stats.norm(k).ppf,
+        lambda k: [np.sin, np.cos][k],
+        lambda k: [lambda x: x, lambda x: 2 * x][k],
+        lambda k: lambda x: k * x,
+    ],
+)
+def test_a_changed_setting_of_any_type_is_noticed(system, tmp_path, make):
+    logs = system.sample(2, random_state=0)
+    est = estimator(system, Tagged(make(0))).partial_fit(logs)
+    est.set_params(oracle__dynamics=Tagged(make(0))).partial_fit(logs).save(tmp_path / "fit.nc")
+    lq.load(tmp_path / "fit.nc", dynamics=Tagged(make(0)))
+    with pytest.raises(ValueError, match="not the one"):
+        lq.load(tmp_path / "fit.nc", dynamics=Tagged(make(1)))
+    with pytest.raises(ValueError, match="has changed"):
+        est.set_params(oracle__dynamics=Tagged(make(1))).partial_fit(logs)

@@ -25,7 +25,8 @@ class PlantEnsemble:
     """Plants x[t+1] = A x + B u + intercept + E (w - disturbance_mean) + noise.
 
     The first axis of each array holds the estimate, then its replicas. Past A and B, an array
-    that all of them share may leave it out. Dynamics that change with t have a stage axis after it.
+    that all of them share may leave it out. Dynamics that change with t have a stage axis after it,
+    which an array that does not change may leave out.
 
     Parameters
     ----------
@@ -92,6 +93,8 @@ class PlantEnsemble:
                 "A and B must have shapes (1 + replicas, n, n) and (1 + replicas, n, p); "
                 f"got {shape} and {np.shape(self.B)}"
             )
+        # Checked now, so that a wrong shape points at the model's own line.
+        _ = self._batch, self._randomness
 
     @property
     def n_states(self) -> int:
@@ -126,6 +129,8 @@ class PlantEnsemble:
         value = np.asarray(getattr(self, name), dtype=float)
         if name.endswith("cov") and not value.ndim:
             value = value * np.eye(self.n_states)
+        if len(shape) - value.ndim == 1 and np.ndim(self.A) == 4 and not name.startswith("initial"):
+            value = value[:, None]
         try:
             return np.broadcast_to(value, shape)
         except ValueError:

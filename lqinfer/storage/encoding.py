@@ -37,7 +37,7 @@ class Encoder:
         """`name` is the parameter or field that holds `value`."""
         if isinstance(value, SCALARS):
             return value
-        if isinstance(value, np.generic):
+        if isinstance(value, np.generic) and value.dtype.kind in "biuf":
             return self.encode(value.item())
         if isinstance(value, float):
             return value if math.isfinite(value) else {"float": str(value)}
@@ -52,6 +52,8 @@ class Encoder:
             return items if type(value) is tuple else {"list": items}
         if type(value) is dict:
             return {"dict": [self.encode(pair, name) for pair in value.items()]}
+        if isinstance(value, pd.Series | pd.DataFrame | xr.DataArray) and not self.takes(value):
+            return self.foreign(value, name)
         if isinstance(value, pd.Series | pd.DataFrame):
             axes = [None if isinstance(k, pd.RangeIndex) else [*map(str, k)] for k in value.axes]
             return {"pandas": self.array(value.to_numpy(float)), "axes": axes}
@@ -67,7 +69,7 @@ class Encoder:
             return {"scipy": family, "arguments": self.encode((value.args, value.kwds))}
         if isinstance(value, LinearDynamics):
             return self._derived_dynamics(value)
-        if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
+        if hasattr(value, "__array__") and self.takes(value):
             return self.array(np.asarray(value))
         return self.foreign(value, name)
 
@@ -82,13 +84,17 @@ class Encoder:
             state.pop(key, None)
         return {"tag": form.tag, "state": {k: self.encode(item, k) for k, item in state.items()}}
 
+    def takes(self, value: Any) -> bool:
+        """Whether a labeled or foreign array may go as floats with text for labels."""
+        return False
+
     def left_out(self, value: object) -> tuple[str, ...]:
         return ()
 
     def foreign(self, value: Any, name: str) -> Json:
         raise ForeignTypeError(
-            f"the {type(value).__name__} in {name or 'the state'!r} cannot be saved. Use arrays, "
-            "numbers, text, tuples, lists and dicts, or mark its class with lqinfer.storable"
+            f"the {type(value).__name__} in {name or 'the state'!r} cannot be saved. Use numbers, "
+            "NumPy arrays of them, text, tuples, lists, dicts, or classes under lqinfer.storable"
         )
 
     def _derived_dynamics(self, value: LinearDynamics) -> Json:

@@ -16,7 +16,7 @@ import xarray as xr
 from lqinfer import __version__
 from lqinfer.storage import format_1
 from lqinfer.storage.encoding import Decoder, Encoder, Json
-from lqinfer.storage.settings import SettingsEncoder, described
+from lqinfer.storage.settings import SettingsEncoder, code_digest, described
 from lqinfer.support.files import replacing
 from lqinfer.support.types import Array, FilePath
 
@@ -92,7 +92,11 @@ class StoredFit:
                 f"this fit used your own {name} ({node['type']}); pass it back, as in "
                 f"load(path, {name}=...)"
             )
-        if node["description"] not in (None, described(value, name, portable=True)):
+        if node["description"] is None:
+            return value
+        (python, digest), now = node["code"], code_digest(value, name)
+        other_code = python == now[0] and digest != now[1]
+        if other_code or node["description"] != described(value, name, portable=True):
             raise ValueError(f"{name} is not the one that this fit used")
         return value
 

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lqinfer.bootstrap.weights import weight_law
 from lqinfer.storage.encoding import SCALARS, Encoder, Json
@@ -25,10 +28,21 @@ _DEEPEST = 5
 
 
 class SettingsEncoder(Encoder):
+    def takes(self, value: Any) -> bool:
+        try:
+            return np.asarray(value).dtype.kind in "biufO" and np.asarray(value, float).size >= 0
+        except (TypeError, ValueError):
+            return False
+
     def foreign(self, value: Any, name: str) -> Json:
         node = described(value, name, portable=True)
         if name in OWN:
-            return {"own": name, "type": type(value).__name__, "description": node}
+            return {
+                "own": name,
+                "type": type(value).__name__,
+                "description": node,
+                "code": code_digest(value, name),
+            }
         return node and super().foreign(value, name)
 
 
@@ -48,6 +62,12 @@ def described(value: object, name: str, portable: bool = False) -> Json:
     return _Describer(portable).encode(value, name)
 
 
+def code_digest(value: object, name: str) -> list[str]:
+    """This version of Python, and a digest that covers the code of any functions in a setting."""
+    digest = hashlib.sha256(repr(described(value, name)).encode()).hexdigest()
+    return [str(sys.implementation.cache_tag), digest]
+
+
 def changed_part(before: Json, now: Json) -> str:
     """The path, as `set_params` writes it, to where two descriptions differ."""
     match before, now:
@@ -57,7 +77,7 @@ def changed_part(before: Json, now: Json) -> str:
     return ""
 
 
-class _Describer(Encoder):
+class _Describer(SettingsEncoder):
     """Arrays become digests, and a user's object whatever can be learned of it."""
 
     def __init__(self, portable: bool) -> None:
@@ -93,10 +113,24 @@ class _Describer(Encoder):
             return {"name": value.__name__, "body": body, "defaults": value.__defaults__, **cells}
         if isinstance(value, partial):
             return {"call": (value.func, value.args, value.keywords)}
+        if inspect.ismethod(value):
+            return {"name": value.__name__, "of": value.__self__}
+        if isinstance(value, set | frozenset):
+            return {"items": sorted(map(repr, value))}
+        if isinstance(value, Mapping):
+            return {"items": dict(value)}
+        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+            return {
+                "items": np.asarray(value).tolist(),
+                "axes": [*map(list, getattr(value, "axes", []))],
+            }
         if inspect.isclass(value) or inspect.ismodule(value) or inspect.isroutine(value):
             return {"name": getattr(value, "__name__", None)}
         slots = getattr(value, "_fields", None) or getattr(value, "__slots__", ())
         held = {k: getattr(value, k, None) for k in slots} | getattr(value, "__dict__", {})
         skipped = getattr(value, "per_call", ())
         # As in scikit-learn, a name that starts or ends with an underscore is no setting.
-        return {k: v for k, v in held.items() if k == k.strip("_") and k not in skipped}
+        public = {k: v for k, v in held.items() if k == k.strip("_") and k not in skipped}
+        # Values such as a path, a range or a duration show what they are only in print.
+        printed = "" if public or skipped else repr(value)
+        return public or ({} if " at 0x" in printed else {"repr": printed})
