@@ -5,7 +5,10 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class NotIdentifiedError(ValueError):
@@ -48,6 +51,25 @@ class ConvergenceWarning(LQInferWarning):
     """The iteration has not settled, or some replicas diverged."""
 
 
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a check saw, as points to plot.
+
+    Those that are `marked` show the fault. A sound log would stay near `expected`, within
+    `margin`. With `joined`, the points form a curve.
+    """
+
+    title: str
+    x_label: str
+    y_label: str
+    x: NDArray[np.number]
+    y: NDArray[np.number]
+    marked: NDArray[np.bool_] | None = None
+    expected: NDArray[np.number] | None = None
+    margin: NDArray[np.number] | None = None
+    joined: bool = False
+
+
 @dataclass(frozen=True)
 class Finding:
     """One reason for doubt: what was seen, and what to do about it.
@@ -71,6 +93,7 @@ class Finding:
     category: type[LQInferWarning]
     problem: str
     advice: str
+    evidence: Evidence | None = field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
         return f"{self.problem} {self.advice}"

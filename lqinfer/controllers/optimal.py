@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from lqinfer.control.riccati import optimal_policies
 from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.data.trajectories import require_trajectories
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
+from lqinfer.models.checks.following import reviewed, start_watch, watching, without_symptoms
+from lqinfer.models.checks.watch import Watch
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model
 from lqinfer.policies.history import Snapshot, next_kept
@@ -41,6 +44,7 @@ _MEANING = (
     "n_batches",
     "snapshots",
     "reading",
+    "watch",
 )
 @dataclass(frozen=True)
 class LogState:
@@ -54,6 +58,8 @@ class LogState:
     n_batches: int = 0
     snapshots: tuple[Snapshot, ...] = ()
     reading: Reading = Reading()
+    # None until a batch comes, as in files from before there were checks.
+    watch: Watch | None = None
 
     @property
     def tail(self) -> Rows | None:
@@ -94,12 +100,14 @@ class CertaintyEquivalence:
 
     def update(self, state: LogState, data: object) -> LogState:
         logs = require_trajectories(data)._in_order(state.names)._following(state.reading)
+        watch = state.watch or start_watch(self.model, state.names, self.cost.horizon)
+        update = partial(self.model.update, state.model_state)
         try:
-            fitted = self.model.update(state.model_state, logs)
+            fitted, watch = watching(watch, logs, update)
         except OutOfOrderError:
             if (whole := logs._fallback()) is None:
                 raise
-            fitted = self.model.update(state.model_state, logs := whole)
+            fitted, watch = watching(watch, logs := whole, update)
         steps = [*state.time_steps, *logs._steps]
         extremes = (float(min(steps)), float(max(steps))) if steps else ()
         state = replace(
@@ -108,6 +116,7 @@ class CertaintyEquivalence:
             n_batches=state.n_batches + 1,
             time_steps=extremes,
             reading=state.reading + logs._reading,
+            watch=watch,
         )
         if state.n_batches == 1 and self.cost.n_states != len(state.names.states):
             # Only the plants can tell whether a longer Q is for all of their states.
@@ -138,6 +147,8 @@ class CertaintyEquivalence:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
         facts |= state.reading.facts
         sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
+        fault, notes = reviewed(state.watch, plants) if state.watch else (None, ())
+        doubts = without_symptoms(fault, plants._review(cost, policies))
         return FittedPolicies(
             replicas=policies,
             names=names,
@@ -145,7 +156,10 @@ class CertaintyEquivalence:
             setting="logged trajectories, dynamics unknown",
             meaning=_MEANING,
             facts=facts,
-            findings=[*plants._review(cost, policies), *sampling, *plants.findings],
+            findings=[*doubts, *sampling, *plants.findings],
+            notes=notes,
+            period=state.reading.period,
+            first_rows=state.watch.first_rows if state.watch else None,
             unvisited=plants._unvisited,
             resolution=plants._resolution,
             disturbance_mean=plants.disturbance_mean,

@@ -43,6 +43,8 @@ class PolicyEnsemble:
     meaning: str
     facts: Mapping[str, str] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
+    # Flaws too small to move the intervals, which are listed but raise no warning.
+    notes: Sequence[Finding] = ()
     # A doubt that is raised with every statement, not once for the fit.
     caveat: Finding | None = None
     # By stage, as columns: the directions of [x, 1] never visited, scaled so that a visited state

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from lqinfer.bootstrap.units import UnitSizes
@@ -19,10 +17,8 @@ from lqinfer.exceptions import (
     DataWarning,
     Finding,
     IdentificationWarning,
-    ModelWarning,
     NotIdentifiedError,
 )
-from lqinfer.models.checks.residuals import autocorrelations
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.regression import Regression
 from lqinfer.models.weak_gains import few_stabilized, unclear_direction
@@ -32,8 +28,6 @@ from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
 FEWEST_UNITS = 4
-_LAGS_TESTED = 5
-_STRETCH = 20
 # Shorter horizons see little of a slow mode.
 _LONG_HORIZON = 20
 # A record that spans fewer of a mode's time constants cannot tell it from a unit root.
@@ -57,16 +51,10 @@ class Evidence:
     residuals: Array
     influence: Array
 
-    @cached_property
-    def repeats(self) -> tuple[float, int]:
-        return _repeated_episodes(self.head)
-
 
 def refuse_degenerate(evidence: Evidence) -> None:
     """Refuse data whose resampling would show far less uncertainty than there is."""
-    distinct = evidence.repeats[1]
-    several = evidence.head.episode[0] != evidence.head.episode[-1]
-    if several and distinct == 1 and len(evidence.head) == evidence.unit_sizes.total:
+    if _all_episodes_alike(evidence.head) and len(evidence.head) == evidence.unit_sizes.total:
         raise NotIdentifiedError(
             "every episode is identical, so resampling them shows no uncertainty. "
             "Pass each recorded episode once"
@@ -91,7 +79,6 @@ def diagnose(e: Evidence, cost: StageCosts, policies: Array) -> list[Finding]:
     # Little exploration, an unclear effect and an unclear direction have one cure between them.
     weak = [*_weak_excitation(e), *_unclear_effect(e)] or list(_unclear_direction(e, policies))
     return [
-        *_correlated_residuals(e),
         *weak,
         *few_stabilized(e.plants, cost, policies, e.widening),
         *_several_unit_roots(e, cost),
@@ -100,33 +87,6 @@ def diagnose(e: Evidence, cost: StageCosts, policies: Array) -> list[Finding]:
         *_dominant_unit(e),
         *_odd_data(e),
     ]
-
-
-def _correlated_residuals(e: Evidence) -> Iterator[Finding]:
-    residuals = Transitions(e.residuals, e.head.episode, e.head.stage)
-    values, pairs = autocorrelations(residuals, _LAGS_TESTED)
-    values, pairs, n = values[pairs >= 10], pairs[pairs >= 10], len(e.head)
-    found = []
-    for j in np.flatnonzero((np.abs(values) > 0.1).any(axis=0)):
-        from statsmodels.tsa.stattools import q_stat
-
-        # Ljung-Box assumes n - lag pairs; episode boundaries leave fewer.
-        scaled = values[:, j] * np.sqrt(pairs * (n - 1 - np.arange(len(pairs))) / (n * (n + 2)))
-        if q_stat(scaled, n)[1][-1] < 0.002 / values.shape[1]:
-            lag = np.abs(values[:, j]).argmax()
-            found.append(f"{e.names.states[j]!r} ({values[lag, j]:+.2f} at lag {lag + 1})")
-    if found:
-        yield Finding(
-            "correlated residuals",
-            ModelWarning,
-            f"Residuals are correlated in time for {', '.join(found[:6])}, by the Ljung-Box test. "
-            "The states do not capture all of the plant's memory, or their sensors are noisy. "
-            "The intervals allow for the correlation, but not for the bias that it puts in the "
-            "gains.",
-            f"Refit with past values in the state, LeastSquares(lags={e.design.lags + 1}) or "
-            f"--lags {e.design.lags + 1}, or add the missing state or disturbance; see whether the "
-            "gains move.",
-        )
 
 
 def _weak_excitation(e: Evidence) -> Iterator[Finding]:
@@ -275,39 +235,11 @@ def _odd_data(e: Evidence) -> Iterator[Finding]:
             "The model fits every transition exactly, so the intervals have zero width.",
             "That is right for a noise-free simulation. Real logs should not do this.",
         )
-    elif (share := e.repeats[0]) > 0.04:
-        yield Finding(
-            "repeated episodes",
-            DataWarning,
-            f"{share:.0%} of the transitions checked repeat earlier ones "
-            "exactly. Copies add no information, so the intervals are too narrow.",
-            "Pass each recorded episode once, and of a log that has grown, only the new rows.",
-        )
 
 
-def _repeated_episodes(head: Transitions) -> tuple[float, int]:
-    """The share of transitions in copies of earlier episodes, and the number of distinct ones."""
-    starts = run_starts(head.episode)
-    sizes = np.diff(starts, append=len(head))
-    hashes = np.ascontiguousarray(head.values).view(np.uint64) @ _odd_numbers(head.values.shape[1])
-    hashes ^= hashes >> np.uint64(29)
-    rows = hashes * (2 * head.stage.astype(np.uint64) + 1)
-    first = np.unique(np.add.reduceat(rows ^ (rows >> np.uint64(32)), starts), return_index=True)[1]
-    # Very short episodes of rounded values can coincide by chance.
-    copies = np.delete(sizes, first)
-    count = copies[(copies > 2) | (len(first) == 1)].sum()
-    if sizes.max() > _STRETCH:
-        count = max(count, _repeated_stretches(hashes))
-    return float(count / len(head)), len(first)
-
-
-def _repeated_stretches(hashes: Array) -> int:
-    """How many rows end a lively stretch that was seen before, as when two exports overlap."""
-    stretches = sliding_window_view(hashes, _STRETCH)
-    lively = sliding_window_view(np.append(True, hashes[1:] != hashes[:-1]), _STRETCH).all(axis=1)
-    keys = (stretches @ _odd_numbers(_STRETCH))[lively]
-    return len(keys) - len(np.unique(keys))
-
-
-def _odd_numbers(count: int) -> Array:
-    return (2 * np.arange(count, dtype=np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+def _all_episodes_alike(head: Transitions) -> bool:
+    sizes = np.diff(run_starts(head.episode), append=len(head))
+    if len(sizes) < 2 or (sizes != sizes[0]).any():
+        return False
+    episodes = head.values.reshape(len(sizes), -1)
+    return bool((episodes[1] == episodes[0]).all() and (episodes == episodes[0]).all())

@@ -1,0 +1,241 @@
+"""Plants, ways of logging them, and faults of any size, on which to try the checks."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+import lqinfer as lq
+
+
+@dataclass(frozen=True)
+class Rig:
+    """x' = A x + B u + noise, logged under u = -feedback x + exploration."""
+
+    A: np.ndarray
+    B: np.ndarray
+    noise: float
+    episodes: int
+    steps: int
+    R: float = 1.0
+    horizon: int | None = None
+    feedback: float = 0.0
+    hold: int = 1
+    tails: float | None = None
+    action_noise: float = 0.0
+    level: float = 0.0
+
+    @property
+    def cost(self):
+        d, p = self.B.shape
+        return lq.QuadraticCost(Q=np.eye(d), R=self.R * np.eye(p), horizon=self.horizon)
+
+    def gain(self, A=None, B=None):
+        plant = lq.LinearDynamics(self.A if A is None else A, self.B if B is None else B)
+        return lq.solve_riccati(plant, self.cost).gain[0]
+
+    def run(self, rng, applied=None, push=None):
+        """States and commands. `applied(u, t)` acts at step t, and `push(x, t)` adds to x'."""
+        (d, p), m, T = self.B.shape, self.episodes, self.steps
+        x = np.zeros((m, T + 1, d))
+        x[:, 0] = rng.normal(size=(m, d))
+        u = rng.normal(size=(m, T, p))
+        if self.hold > 1:
+            u = np.sign(u).repeat(self.hold, axis=1)[:, :T]
+        if self.tails:
+            noise = rng.standard_t(self.tails, (m, T, d)) * np.sqrt(1 - 2 / self.tails)
+        else:
+            noise = rng.normal(size=(m, T, d))
+        K = self.feedback * self.gain() if self.feedback else None
+        for t in range(T):
+            if K is not None:
+                u[:, t] -= x[:, t] @ K.T
+            size = self.noise * (1 + self.action_noise * np.abs(u[:, t, :1]))
+            acting = applied(u, t) if applied else u[:, t]
+            x[:, t + 1] = x[:, t] @ self.A.T + acting @ self.B.T + size * noise[:, t]
+            if push:
+                x[:, t + 1] += push(x[:, t], t)
+        return x + self.level, u
+
+    def but(self, **changes):
+        return replace(self, **changes)
+
+
+_PAPER = lq.benchmark_system().dynamics
+RIGS = {
+    "S": Rig(np.array([[0.9]]), np.array([[0.5]]), 0.5, 1, 2000),
+    "V": Rig(np.array([[0.8, 0.2], [-0.1, 0.7]]), np.array([[0.5], [1.0]]), 0.5, 50, 20, 0.1, 5),
+    "P": Rig(_PAPER.A, _PAPER.B, 0.5, 100, 10, 0.5, 10),
+}
+
+
+@dataclass(frozen=True)
+class Broken:
+    """A faulty log, the gain wanted from it, and the log or options that the advice leads to."""
+
+    x: np.ndarray
+    u: np.ndarray
+    gain: np.ndarray
+    cured: tuple | None = None
+    cure: dict = field(default_factory=dict)
+
+
+def codes(rig, size, rng, code=-999.0):
+    """`size` readings of the first state are replaced by a code."""
+    x, u = rig.run(rng)
+    x[..., 0].flat[rng.choice(x[..., 0].size, size, replace=False)] = code
+    return Broken(x, u, rig.gain(), cure={"na_values": {"x0": [code]}})
+
+
+def zeros(rig, size, rng):
+    """The same, with a code that lies among the true readings."""
+    return codes(rig, size, rng, code=0.0)
+
+
+def spikes(rig, size, rng):
+    """One reading in 200 is off by about `size` times the noise."""
+    x, u = rig.run(rng)
+    hit = rng.random(x.shape[:2]) < 0.005
+    x[hit, 0] += (
+        size * rig.noise * rng.uniform(0.7, 1.3, hit.sum()) * rng.choice([-1, 1], hit.sum())
+    )
+    return Broken(x, u, rig.gain())
+
+
+def wrapped(rig, size, rng):
+    """The first state is an angle in degrees that rests `size` times the noise short of 360."""
+    x, u = rig.run(rng)
+    x[..., 0] = (x[..., 0] + 360 - size * rig.noise) % 360
+    return Broken(x, u, rig.gain(), cure={"angles": {"x0": 360}})
+
+
+def dead_time(rig, size, rng):
+    """Actions take effect `size` steps late."""
+    x, u = rig.run(rng, applied=lambda u, t: u[:, t - size] * (t >= size))
+    d, p = rig.B.shape
+    n = d + size * p
+    A, B, Q = np.zeros((n, n)), np.zeros((n, p)), np.zeros((n, n))
+    A[:d, :d], A[:d, -p:], B[d : d + p], Q[:d, :d] = rig.A, rig.B, np.eye(p), np.eye(d)
+    A[d + p :, d:-p] = np.eye(n - d - p)
+    cost = lq.QuadraticCost(Q=Q, R=rig.cost.R, horizon=rig.horizon)
+    gain = lq.solve_riccati(lq.LinearDynamics(A, B), cost).gain[0, :, :d]
+    return Broken(x, u, gain, cure={"delay": size})
+
+
+def shifted(rig, size, rng):
+    """Each action stands on the row that it led to, and is held for `size` steps."""
+    x, u = rig.but(hold=size, steps=rig.steps + 1).run(rng)
+    return Broken(x[:, 1:], u[:, :-1], rig.gain(), cure={"action_shift": 1})
+
+
+def change(rig, size, rng):
+    """B loses the share `size` midway. The later plant is the one wanted."""
+    order = np.arange(rig.episodes)[:, None] * rig.steps
+    half = rig.episodes * rig.steps / 2
+    x, u = rig.run(rng, applied=lambda u, t: u[:, t] * (1 - size * (order + t >= half)))
+    k, t = rig.episodes // 2, rig.steps // 2 * (rig.episodes == 1)
+    return Broken(x, u, rig.gain(B=rig.B * (1 - size)), cured=(x[k:, t:], u[k:, t:]))
+
+
+def decline(rig, size, rng):
+    """B loses the share `size` steadily."""
+    order, total = np.arange(rig.episodes)[:, None] * rig.steps, rig.episodes * rig.steps
+    x, u = rig.run(rng, applied=lambda u, t: u[:, t] * (1 - size * (order + t) / total))
+    return Broken(x, u, rig.gain(B=rig.B * (1 - size)))
+
+
+def drift(rig, size, rng):
+    """Each episode has a drift of about `size` times the noise."""
+    if rig.episodes == 1:
+        rig = rig.but(episodes=20, steps=rig.steps // 20)
+    own = size * rig.noise * rng.normal(size=(rig.episodes, len(rig.A)))
+    x, u = rig.run(rng, push=lambda x, t: own)
+    return Broken(x, u, rig.gain(), cured=(x, u, own[:, None].repeat(rig.steps, axis=1)))
+
+
+def stuck(rig, size, rng):
+    """The first sensor freezes for the share `size` of the log."""
+    x, u = rig.run(rng)
+    emptied = x.copy()
+    if rig.episodes > 1:
+        where = rng.choice(rig.episodes, max(1, round(size * rig.episodes)), replace=False)
+        x[where, :, 0], emptied[where] = x[where, :1, 0], np.nan
+    else:
+        start = rng.integers(rig.steps // 2)
+        where = slice(start, start + round(size * rig.steps))
+        x[0, where, 0], emptied[0, where] = x[0, start, 0], np.nan
+    return Broken(x, u, rig.gain(), cured=(emptied, u))
+
+
+def clipped(rig, size, rng):
+    """The actuator clips at `size`, and the command is logged."""
+    x, u = rig.run(rng, applied=lambda u, t: u[:, t].clip(-size, size))
+    return Broken(x, u, rig.gain(), cured=(x, u.clip(-size, size)))
+
+
+def saturating(rig, size, rng):
+    """The sensors read size * tanh(x / size)."""
+    x, u = rig.run(rng)
+    return Broken(size * np.tanh(x / size), u, rig.gain(), cured=(x, u))
+
+
+def noisy(rig, size, rng):
+    """The sensors have `size` times the plant's noise."""
+    x, u = rig.run(rng)
+    x += size * rig.noise * rng.normal(size=x.shape)
+    return Broken(x, u, rig.gain(), cure={"hidden": True})
+
+
+def copied_episodes(rig, size, rng):
+    """The first share `size` of the log is passed again."""
+    if rig.episodes == 1:
+        rig = rig.but(episodes=10, steps=rig.steps // 10)
+    x, u = rig.run(rng)
+    k = round(size * rig.episodes)
+    return Broken(np.vstack([x, x[:k]]), np.vstack([u, u[:k]]), rig.gain(), cured=(x, u))
+
+
+def copied_rows(rig, size, rng):
+    """The share `size` of the rows is written twice."""
+    x, u = rig.run(rng)
+    rows = np.arange(rig.steps)
+    twice = max(1, round(size * rig.steps))
+    hit = rng.random(rig.episodes) < size * rig.steps / twice
+    order = np.array(
+        [
+            np.sort(np.r_[rows, rng.choice(rows, twice) if own else [rig.steps] * twice])
+            for own in hit
+        ]
+    )[:, : rig.steps + 1]
+    x_logged = np.take_along_axis(x, order[..., None], axis=1)
+    u_logged = np.take_along_axis(u, order[:, :-1, None], axis=1)
+    return Broken(x_logged, u_logged, rig.gain(), cured=(x, u))
+
+
+# The name of each fault, its sizes, and the check that should name it.
+FAULTS = {
+    "Code -999, in 1 to 20 readings": (codes, (1, 2, 5, 20), "bad values"),
+    "Code 0 among true readings, in 5 to 100": (zeros, (5, 15, 40, 100), "bad values"),
+    "Spikes of 5 to 100 noise sd": (spikes, (5, 10, 25, 100), "bad values"),
+    "An angle that wraps at 360": (wrapped, (0, 2, 4, 6), "wrapped angle"),
+    "Dead time of 1 to 4 steps": (dead_time, (1, 2, 3, 4), "dead time"),
+    "Actions on the next row, held 1 to 8 steps": (shifted, (1, 2, 4, 8), "shifted actions"),
+    "B drops midway by 5% to 50%": (change, (0.05, 0.1, 0.2, 0.5), "plant change"),
+    "B falls steadily by 10% to 70%": (decline, (0.1, 0.2, 0.4, 0.7), "plant change"),
+    "Episode drifts of 0.1 to 1 noise sd": (drift, (0.1, 0.2, 0.4, 1.0), "episode drift"),
+    "A sensor stuck for 1% to 30%": (stuck, (0.01, 0.04, 0.1, 0.3), "stuck sensor"),
+    "Actions clipped at 2.5 to 1": (clipped, (2.5, 2.0, 1.5, 1.0), "nonlinearity"),
+    "Sensors read c tanh(x / c), c from 12 to 2": (saturating, (12, 6, 4, 2), "nonlinearity"),
+    "Sensor noise of 0.15 to 1.2 noise sd": (noisy, (0.15, 0.3, 0.6, 1.2), "correlated residuals"),
+    "10% to 100% of episodes copied": (copied_episodes, (0.1, 0.2, 0.5, 1.0), "repeated episodes"),
+    "1% to 30% of rows copied": (copied_rows, (0.01, 0.03, 0.1, 0.3), "repeated rows"),
+}
+
+# Ways of logging that break nothing.
+CLEAN = {
+    "Plain": {},
+    "Feedback": {"feedback": 1.0},
+    "Heavy tails, t(4)": {"tails": 4},
+    "Actions held for 5 steps": {"hold": 5},
+    "Noise that grows with the action": {"action_noise": 1.0},
+    "All four": {"feedback": 1.0, "tails": 4, "hold": 5, "action_noise": 1.0},
+}

@@ -1,0 +1,196 @@
+"""What a check is given, and what it answers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from lqinfer.exceptions import Evidence, Finding
+from lqinfer.models.checks.closeup import Closeup
+from lqinfer.models.checks.digest import Digest
+from lqinfer.models.checks.layout import Form, Layout
+from lqinfer.models.checks.regression import Regression, solve
+from lqinfer.records.rows import Transitions
+from lqinfer.support.types import Array
+
+# In standard errors. This much bias takes the coverage of a 95% interval to 93%.
+TOLERATED_SHIFT = 0.4
+_MOST_CONFIRMED = 4
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A flaw, how many standard errors it moves a coefficient, and how much misfit it explains."""
+
+    finding: Finding
+    shift: float = np.inf
+    explained: float = 0.0
+
+    @property
+    def matters(self) -> bool:
+        return not self.shift <= TOLERATED_SHIFT
+
+
+class Check(Protocol):
+    def examine(self, case: Case) -> Verdict | None:
+        """The flaw of this check's kind that the logs show, if any."""
+
+
+class Case:
+    """A stream's digest, and the model that was fitted to it.
+
+    `fit` is the checks' own regression. `own` is the model's, if it is a regression that the sums
+    cover; otherwise the model is judged by its `residuals`, if it gives any.
+    """
+
+    def __init__(
+        self, digest: Digest, layout: Layout, form: Form, residuals: Transitions | None
+    ) -> None:
+        self.digest, self.layout, self.form, self.residuals = digest, layout, form, residuals
+        self.names, self.d, self.p = layout.names, len(layout.noise), len(layout.names.actions)
+        self.fit = Regression(digest.products.total, layout.core, layout.targets)
+        self.own: Regression | None = None
+        lags, delay = form.lags, form.delay or 0
+        if (lags, delay) == (layout.lags, layout.delay):
+            self.own = self.fit
+        elif lags and lags + delay <= layout.reach:
+            columns = layout.regressors(lags, delay)
+            self.own = Regression(digest.products.total, columns, layout.targets)
+
+    @cached_property
+    def closeup(self) -> Closeup:
+        return Closeup(self.digest, self.layout)
+
+    @cached_property
+    def doubtful(self) -> bool:
+        """Whether anything in the sums calls for a closer look at the rows."""
+        fit, d = self.own or self.fit, self.d
+        effects = (np.abs(fit.slopes) / fit.errors)[1 + d : 1 + d + self.p]
+        if self.digest.oddities.any or effects.max(axis=1).min() < 5:
+            return True
+        # A state with two far clusters of values has a square that is nearly a line in it.
+        squares = self.layout.powers[0, :d]
+        if (np.diag(fit.left)[squares] < 0.01 * fit.size[squares]).any():
+            return True
+        columns = np.append(self.older(fit), self.layout.powers)
+        scores = fit.scores(self.unit(columns), np.eye(d))
+        return bool(np.abs(scores).max() > -special.ndtri(0.01 / scores.size))
+
+    def older(self, fit: Regression) -> Array:
+        """The past rows' columns that a regression does not use."""
+        unused = np.ones(1 + len(self.layout.linear), dtype=bool)
+        unused[fit.regressors] = unused[fit.targets] = False
+        return np.flatnonzero(unused)
+
+    @cached_property
+    def outputs(self) -> Array:
+        """Combinations of the states to watch: each alone, then the one that each action moves."""
+        moved = self.fit.precision @ self.fit.slopes[1 + self.d : 1 + self.d + self.p].T
+        return np.hstack([np.eye(self.d), moved])
+
+    def levels(self, alpha: float, columns: Array) -> Array:
+        """`alpha` shared among tests of (feature, output), given each feature's logged column.
+
+        A faulty action acts along its own effect, and a faulty sensor on its own state, so those
+        pairs get most of it.
+        """
+        d, p = self.d, self.p
+        natural = columns[:, None] == np.arange(d + p)
+        weights = natural * np.repeat([0.3 / d, 0.45 / p], [d, p]) / natural.sum(axis=0)
+        weights[:, :d] += 0.25 / (len(columns) * d)
+        return alpha * weights
+
+    def confirmed(
+        self,
+        fit: Regression,
+        scores: Array,
+        limits: Array,
+        feature: Callable[[int], Array],
+        outputs: Array,
+    ) -> tuple[int, int] | None:
+        """The (feature, output) furthest past its limit once uneven noise is allowed for.
+
+        `feature(k)` gives the k-th one's values in the close-up.
+        """
+        excess = np.abs(scores) / limits
+        if not (excess > 1).any():
+            return None
+        for flat in np.argsort(-excess, axis=None)[:_MOST_CONFIRMED].tolist():
+            k, j = divmod(flat, scores.shape[1])
+            if not excess[k, j] > 1:
+                break
+            if excess[k, j] > self.closeup.inflation(feature(k), outputs[:, j], fit.regressors):
+                return k, j
+        return None
+
+    def significant(
+        self, fit: Regression, features: Array, outputs: Array, levels: Array
+    ) -> tuple[int, int] | None:
+        """`confirmed`, for features that combine the layout's columns, at two-sided levels."""
+        scores, limits = fit.scores(features, outputs), -special.ndtri(levels / 2)
+        return self.confirmed(
+            fit, scores, limits, lambda k: self.closeup.table @ features[:, k], outputs
+        )
+
+    def unit(self, columns: Array) -> Array:
+        """Features that are single columns."""
+        features = np.zeros((self.layout.width, len(columns)))
+        features[columns, np.arange(len(columns))] = 1
+        return features
+
+    def shift_without(self, transitions: Array) -> float:
+        """How many standard errors the slopes move when some of the close-up's are left out."""
+        size = self.layout.targets[-1] + 1
+        total = self.digest.products.total[:, :size, :size].sum(axis=0, keepdims=True)
+        part = self.closeup.table[transitions, :size]
+        if np.abs(part).max(initial=0) > 1e4:
+            return np.inf
+        core, targets = self.layout.core, self.layout.targets
+        before, after = (Regression(sums, core, targets) for sums in (total, total - part.T @ part))
+        if (before.noisy & ~after.noisy).any():
+            return np.inf
+        return float((np.abs(after.slopes - before.slopes) / after.errors)[1:].max())
+
+    def shift_with(self, fit: Regression, columns: Array) -> Array:
+        """How the slopes move when these columns join the regression."""
+        new, slopes = fit.added(columns)
+        total = self.digest.products.total.sum(axis=0)
+        base = total[fit.regressors]
+        return -solve(base[:, fit.regressors], base[:, new]) @ slopes
+
+    def shift_by_stillness(self, share: float, state: int) -> float:
+        """The bias from a share of transitions in which a state wrongly seems not to move."""
+        moves = self.fit.slopes[:, state] - (self.layout.core == 1 + state)
+        return float(share * (np.abs(moves) / self.fit.errors[:, state])[1:].max())
+
+    def place(self, position: float) -> str:
+        """Where a row of the stream is, in the words of the log."""
+        rows = self.closeup.rows + self.digest.last
+        episode, stage, time = (
+            np.interp(position, rows.position, part)
+            for part in (rows.episode, rows.stage, rows.time)
+        )
+        exact = position in rows.position
+        if rows.episode[-1] > 0:
+            return f"episode {round(episode):,}" + f" step {round(stage):,}" * exact
+        # Larger stamps are dates in seconds, which would tell a reader nothing.
+        return f"row {round(position):,}" + f" (time {time:.8g})" * bool(exact and abs(time) < 1e8)
+
+    def places(self, positions: Array, most: int = 4) -> str:
+        shown = ", ".join(self.place(position) for position in positions[:most])
+        return f"{shown}{' and later' * (len(positions) > most)}, counting from 0"
+
+    def trace(self, column: int, marked: Array, title: str) -> Evidence:
+        """A logged column against the row, with some of the close-up's rows marked."""
+        rows, shown = self.closeup.rows, self.closeup.shown(marked)
+        x, y = rows.position[shown], rows.values[shown, column]
+        return Evidence(title, "row", self.names.columns[column], x, y, marked[shown])
+
+
+def counted(count: int, noun: str, exact: bool = True) -> str:
+    return f"{'' if exact else 'at least '}{count:,} {noun}{'' if count == 1 else 's'}"

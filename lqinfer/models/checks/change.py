@@ -1,0 +1,157 @@
+"""A plant that is not the same throughout: over the stream, or over each episode."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lqinfer.exceptions import Evidence, Finding, ModelWarning
+from lqinfer.models.checks.case import Case, Verdict
+from lqinfer.models.checks.regression import ROUNDING, Regression, solve
+from lqinfer.support.types import Array
+
+_ALPHA_STREAM = 0.016
+_ALPHA_STAGES = 0.003
+
+
+class PlantChange:
+    """Each coefficient before and after each of many times, as in Andrews' (1993) sup-Wald test."""
+
+    def examine(self, case: Case) -> Verdict | None:
+        fit, products, q = case.fit, case.digest.products, len(case.layout.core)
+        before = np.cumsum(products.periods, axis=0)
+        counts = before[:, :, 0, 0].sum(axis=1)
+        fewest = max(2 * q, 0.02 * fit.n)
+        splits = np.flatnonzero((counts >= fewest) & (fit.n - counts >= fewest))
+        if not len(splits):
+            return None
+        gram, cross = before[splits, :, :q, :q], before[splits, :, :q, q:]
+        score = (cross - gram @ fit.coefficients[:, :, fit.targets]).sum(axis=1)
+        variance = (gram - gram @ solve(fit.gram, np.eye(q)) @ gram).sum(axis=1)
+        spread = np.einsum("bii->bi", variance)
+        spread = np.sqrt(np.where(spread > ROUNDING * fit.size[:q], spread, np.inf))
+        scores = np.abs(score @ case.outputs) / (spread[..., None] * fit.spread(case.outputs))
+        # The chance that the largest passes z is about exp(-z^2 / 2) times the path's length.
+        odds = np.log(counts[splits] / (fit.n - counts[splits]))
+        length = 0.25 + np.arccos(np.exp(-np.diff(odds) / 2)).sum() / np.pi
+        levels = case.levels(_ALPHA_STREAM, _logged_columns(case))
+        limits = np.sqrt(2 * np.log(length / np.maximum(levels, 1e-300)))
+        limits[levels == 0] = np.inf
+        best = (scores / limits).max(axis=2).argmax(axis=0)
+        moments = (splits + 1) * products.period_rows
+
+        def feature(k: int) -> Array:
+            closeup = case.closeup
+            return closeup.table[:, k] * (closeup.rows.position[closeup.ends] < moments[best[k]])
+
+        peaks = scores[best, np.arange(q)]
+        if (found := case.confirmed(fit, peaks, limits, feature, case.outputs)) is None:
+            return None
+        k, b = found[0], best[found[0]]
+        j = int((np.abs(score[b, k]) / fit.spread(np.eye(case.d))).argmax())
+        gains = np.sum(score * (solve(variance, score) @ fit.precision), axis=(1, 2))
+        finding = _changed(case, k, j, int(moments[b]), score[b, k, j] / spread[b, k] ** 2)
+        # A change that shows at all is several standard errors, whichever plant is meant.
+        return Verdict(finding, np.inf, float(gains.max() - 2 * q * case.d - 6))
+
+
+class StageDependence:
+    """Coefficients that move with the step of the episode, in a model that holds them fixed."""
+
+    def examine(self, case: Case) -> Verdict | None:
+        layout, fit = case.layout, case.own
+        if fit is None or layout.n_stages or not layout.span:
+            return None
+        columns, features = np.arange(-1, len(layout.center)), case.unit(layout.staged)
+        levels = case.levels(_ALPHA_STAGES, columns)
+        if (found := case.significant(fit, features, case.outputs, levels)) is None:
+            return None
+        k = found[0]
+        j = int(np.abs(fit.scores(features, np.eye(case.d))[k]).argmax())
+        closeup, subject = case.closeup, _coefficient(case, k, j)
+        stages = closeup.rows.stage[closeup.ends] - 1
+        width = max(1, round(layout.span / 12))
+        groups = np.minimum(stages // width, 15)
+        column = closeup.table[:, k] - (k > 0) * closeup.table[:, k].mean()
+        sums = (np.bincount(groups, column * other) for other in (column, closeup.residuals[:, j]))
+        x = (np.arange(groups.max() + 1) + 0.5) * width - 0.5
+        problem = (
+            f"The plant changes in the course of each episode: {subject} is not the same at early "
+            "and late steps. The fit is a blend of them."
+        )
+        advice = (
+            "Refit with LeastSquares(time_varying=True) (--time-varying), or fit only the steps "
+            "that matter."
+        )
+        evidence = _course(case, k, j, "step of the episode", x, *sums)
+        finding = Finding("plant change", ModelWarning, problem, advice, evidence)
+        return Verdict(finding, np.inf, fit.explained(layout.staged))
+
+
+def _logged_columns(case: Case) -> Array:
+    """The logged column of each regressor; -1 for the constant and for older values."""
+    columns = np.arange(len(case.layout.core)) - 1
+    return np.where(columns < len(case.layout.center), columns, -1)
+
+
+def _coefficient(case: Case, k: int, j: int) -> str:
+    state = case.names.states[j]
+    if k == 0:
+        return f"the drift of {state!r}"
+    return f"the effect of {case.names.columns[case.layout.linear[k - 1][1]]!r} on {state!r}"
+
+
+def _in_log_units(case: Case, k: int, j: int) -> float:
+    scale = case.layout.scale
+    return float(scale[j] / (scale[case.layout.linear[k - 1][1]] if k else 1))
+
+
+def _changed(case: Case, k: int, j: int, moment: int, fall: float) -> Finding:
+    fit, products, q = case.fit, case.digest.products, len(case.layout.core)
+    periods, size = products.periods, products.period_rows
+    errors = periods[:, :, k, q + j] - np.einsum(
+        "bsi,si->bs", periods[:, :, k, :q], fit.coefficients[:, :, q + j]
+    )
+    weights, errors = periods[:, :, k, k].sum(axis=1), errors.sum(axis=1)
+    middles = np.minimum((np.arange(len(periods)) + 0.5) * size, case.digest.n_rows - 1)
+    evidence = _course(case, k, j, "row", middles, weights, errors)
+    early = weights[: moment // size].sum() / weights.sum()
+    ends = (fit.slopes[k, j] + fall * np.array([1 - early, -early])) * _in_log_units(case, k, j)
+    where = case.place(_refined(case, fit, k, j, moment, size)).split(" step")[0]
+    moved = f"goes from {ends[0]:.3g} to {ends[1]:.3g}" if k else f"moves by {np.diff(ends)[0]:.3g}"
+    problem = (
+        f"The plant changes during the log: {_coefficient(case, k, j)} {moved}, comparing the data "
+        f"before and after about {where}, counting from 0. The fit is a blend, and its "
+        "intervals hold for neither part."
+    )
+    advice = (
+        "Fit only the part that is like the plant to be controlled, usually the latest, or log "
+        "what changed and pass it as disturbances=."
+    )
+    return Finding("plant change", ModelWarning, problem, advice, evidence)
+
+
+def _refined(case: Case, fit: Regression, k: int, j: int, moment: int, size: int) -> int:
+    """The best row near the best boundary between periods, if every row is at hand."""
+    closeup = case.closeup
+    if not closeup.complete:
+        return moment
+    column, position = closeup.table[:, k], closeup.rows.position[closeup.ends]
+    weight = np.cumsum(column**2)
+    share = weight / weight[-1]
+    score = np.cumsum(column * closeup.residuals[:, j]) ** 2 / (share * (1 - share) + 1e-3)
+    return int(position[np.argmax(score * (np.abs(position - moment) <= size))])
+
+
+def _course(
+    case: Case, k: int, j: int, label: str, x: Array, weights: Array, errors: Array
+) -> Evidence:
+    """One coefficient as each part of the data would have it, the others held."""
+    used, units = weights > 1e-3 * weights.max(), _in_log_units(case, k, j)
+    overall = np.full(used.sum(), case.fit.slopes[k, j] * units * (k > 0))
+    moves = errors[used] / weights[used] * units
+    margin = 2 * np.sqrt(case.fit.noise[j, j] / weights[used]) * units
+    title = _coefficient(case, k, j).replace("'", "").replace("the", "The", 1)
+    marked = np.abs(moves) > margin
+    return Evidence(
+        title, label, "coefficient", x[used], overall + moves, marked, overall, margin, joined=True
+    )

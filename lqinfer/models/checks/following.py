@@ -1,0 +1,77 @@
+"""The checks beside a model: they see the same batches, and judge the plants that it fits."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Integral
+from typing import TypeVar
+
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.exceptions import DataWarning, Finding
+from lqinfer.models.checks.layout import CONTEXT, Form
+from lqinfer.models.checks.review import Review
+from lqinfer.models.checks.watch import Watch
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.records.rows import TAIL_ROWS, Names, Rows
+
+State = TypeVar("State")
+# A model's other doubts, such as an unclear effect, may be symptoms of a flaw in the log.
+_DOUBTS_OF_THEIR_OWN = ("few units", "few transitions", "weak excitation")
+
+
+def start_watch(model: object, names: Names, horizon: int | None) -> Watch:
+    """A watch suited to the regression that `model` declares, if it declares one."""
+    lags, delay = getattr(model, "lags", None), getattr(model, "delay", 0)
+    form = Form(
+        int(lags) if isinstance(lags, Integral) and int(lags) > 0 else None,
+        int(delay) if isinstance(delay, Integral) and int(delay) >= 0 else None,
+        horizon if getattr(model, "time_varying", False) else None,
+    )
+    return Watch(names, form)
+
+
+def watching(
+    watch: Watch, data: Trajectories, update: Callable[[Trajectories], State]
+) -> tuple[State, Watch]:
+    """A model's update, and the watch after the same batch, from one reading of it if possible."""
+    seen: list[Watch] = []
+
+    def pieces() -> Iterator[tuple[Rows, bool]]:
+        after = watch
+        for piece, follows in data._pieces():
+            yield piece, follows
+            after = after if seen else after.seeing(piece, follows)
+        seen.append(after)
+
+    shared = data
+    if data._lazy:
+        shared = copy.copy(data)
+        vars(shared)["_pieces"] = pieces
+    state = update(shared)
+    if not seen and (parts := data._partitions(TAIL_ROWS + CONTEXT)):
+        from lqinfer.models.checks.cluster import seeing_partitions
+
+        return state, seeing_partitions(watch, parts)
+    if not seen:
+        for _ in pieces():
+            pass
+    return state, seen[0]
+
+
+def reviewed(watch: Watch, plants: PlantEnsemble) -> Review:
+    """What the checks make of the stream and of these plants."""
+    d, p = len(watch.names.states), len(watch.names.actions)
+    if plants.A.ndim == 4 and not watch.form.n_stages:
+        return Review()
+    lags, delay = watch.form.lags or plants._lags, plants._delay
+    regression = plants._filter is None and plants.n_states == lags * d + (lags + delay - 1) * p
+    return watch.review(Form(lags if regression else None, delay), plants._residuals)
+
+
+def without_symptoms(fault: Finding | None, doubts: Sequence[Finding]) -> list[Finding]:
+    """The fault, and those of a model's own doubts that it does not explain."""
+    if fault is None:
+        return list(doubts)
+    kept = _DOUBTS_OF_THEIR_OWN + ("dominant unit",) * (fault.category is not DataWarning)
+    return [fault, *(doubt for doubt in doubts if doubt.check in kept)]

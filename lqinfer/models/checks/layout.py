@@ -1,0 +1,204 @@
+"""What to sum over a stream, settled once from its first rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.compiled import screening
+from lqinfer.models.checks.excerpt import Excerpt
+from lqinfer.models.checks.regression import least_squares, robust_scale
+from lqinfer.models.checks.structure import Search
+from lqinfer.records.rows import Names
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+# Rows of context that a piece of the stream needs from the one before.
+CONTEXT = 96
+LONGEST_TIE = 32
+_OLDER_ROWS = 2
+_PROBES = 512
+_MOST_LAGS = 6
+
+
+@storable("checks.form", "lags", "delay", "n_stages")
+class Form(NamedTuple):
+    """The regression that a model fits, as far as it says. `n_stages` is for time-varying ones."""
+
+    lags: int | None = None
+    delay: int | None = None
+    n_stages: int | None = None
+
+
+@storable(
+    "checks.layout",
+    *("names", "lags", "delay", "n_stages", "center", "scale", "pilot", "noise"),
+    *("tie_limits", "stretch", "span"),
+)
+@dataclass(frozen=True)
+class Layout:
+    """The checks' own regression on `lags` rows, and the columns that they try adding to it.
+
+    Values are standardized by `center` and `scale`. `pilot` and `noise` are a rough one-step fit.
+    A state is frozen once it has not moved for its `tie_limits` steps. Repeats are sought in runs
+    of `stretch` transitions. `span` is the usual episode's length, or 0 in a long record.
+    """
+
+    names: Names
+    lags: int
+    delay: int
+    n_stages: int | None
+    center: Array
+    scale: Array
+    pilot: Array
+    noise: Array
+    tie_limits: Array
+    stretch: int
+    span: float
+
+    @classmethod
+    def settled(cls, head: Excerpt, names: Names, form: Form) -> Layout | None:
+        """None while there are too few transitions."""
+        d = len(names.states)
+        depth = head.depths(d)
+        ends = np.flatnonzero(depth)
+        if len(ends) < 4:
+            return None
+        if len(ends) > _PROBES:
+            # Steps of the golden ratio cannot fall in with the length of the episodes.
+            ends = ends[(np.arange(_PROBES) * 0.6180339887498949 % 1 * len(ends)).astype(int)]
+        before, after = head.values[ends - 1], head.values[ends, :d]
+        center, scale = _location_and_scale(before)
+        pilot, noise = _pilot((before - center) / scale, (after - center[:d]) / scale[:d])
+        lags, delay = form.lags, form.delay
+        if lags is None or delay is None or lags + delay + _OLDER_ROWS > CONTEXT:
+            search = Search((head.values - center) / scale, depth, names, _MOST_LAGS)
+            found = search.best(lags or 1, delay or 0)
+            lags, delay = found.lags, min(found.delays)
+        tied = after == before[:, :d]
+        fresh = (depth[ends] > 1)[:, None] & (before[:, :d] != head.values[ends - 2, :d])
+        rate = ((tied & fresh).sum(axis=0) + 1) / (fresh.sum(axis=0) + 2)
+        length = np.count_nonzero(depth) / np.count_nonzero(depth == 1)
+        n_episodes = int(head.episode[-1] - head.episode[0]) + 1
+        return cls(
+            names,
+            lags,
+            delay,
+            form.n_stages,
+            center,
+            scale,
+            pilot,
+            noise,
+            tie_limits=np.maximum(np.ceil(np.log(1e-8) / np.log(rate)), 3).astype(np.int64),
+            stretch=int(np.clip(length // 2, 3 if tied.any() else 1, 20)),
+            span=len(head) / n_episodes if n_episodes >= 5 else 0.0,
+        )
+
+    @property
+    def reach(self) -> int:
+        """How many rows before its end a transition needs."""
+        return self.lags + self.delay
+
+    def regressors(self, lags: int, delay: int) -> Array:
+        """The columns of the constant and of a model's regressors."""
+        return np.array([0, *(self._index[source] for source in self._sources(lags, delay))])
+
+    def at(self, back: int, columns: range) -> Array:
+        """The columns that hold the row `back` steps before a transition's end."""
+        return np.array([self._index[back, j] for j in columns], dtype=int)
+
+    def earlier(self, columns: Array) -> Array:
+        """The columns that hold the same values one step earlier."""
+        sources = (self.linear[k - 1] for k in columns.tolist())
+        return np.array([self._index[back + 1, j] for back, j in sources])
+
+    @cached_property
+    def core(self) -> Array:
+        return np.arange(1 + self.lags * len(self.center))
+
+    @cached_property
+    def targets(self) -> Array:
+        return len(self.core) + np.arange(len(self.names.states))
+
+    @cached_property
+    def linear(self) -> list[tuple[int, int]]:
+        """(steps back, logged column) for each column after the constant."""
+        first = self._sources(self.lags, self.delay) + [(0, j) for j in range(len(self.noise))]
+        backs = range(1, self.reach + _OLDER_ROWS + 1)
+        return list(dict.fromkeys(first + [(k, j) for k in backs for j in range(len(self.center))]))
+
+    @cached_property
+    def powers(self) -> Array:
+        """Squares, and below them cubes: of the logged columns, then of the foreseen states."""
+        count = len(self.center) + len(self.noise)
+        return 1 + len(self.linear) + np.arange(2 * count).reshape(2, count)
+
+    @cached_property
+    def staged(self) -> Array:
+        """The constant and the logged columns, times the share of the episode that has passed."""
+        return self.powers[-1, -1] + 1 + np.arange(1 + len(self.center))
+
+    @cached_property
+    def recent(self) -> Array:
+        """Sums over the last few transitions of the constant, the columns and the targets."""
+        return self.staged[-1] + 1 + np.arange(1 + len(self.center) + len(self.noise))
+
+    @property
+    def width(self) -> int:
+        return int(self.recent[-1]) + 1
+
+    def standardized(self, values: Array) -> Array:
+        z = values - self.center
+        z /= self.scale
+        return z
+
+    def design(self, rows: Excerpt, z: Array, depth: Array, ends: Array) -> Array:
+        out = np.empty((len(ends), self.width))
+        passed = np.minimum(rows.stage[ends] / (self.span or np.inf), 1.0)
+        screening.design(z, depth, ends, passed, *self._gathered, self.pilot, out)
+        return out
+
+    def transitions(self, rows: Excerpt, depth: Array) -> Array:
+        """The rows at which the regression's transitions end."""
+        usable = depth >= self.reach
+        if self.n_stages:
+            usable &= rows.stage < self.reach + self.n_stages
+        return np.flatnonzero(usable)
+
+    def stages(self, rows: Excerpt, ends: Array) -> Array:
+        """Which of the regressions each transition belongs to."""
+        return (rows.stage[ends] - self.reach) * bool(self.n_stages)
+
+    def _sources(self, lags: int, delay: int) -> list[tuple[int, int]]:
+        d, p = len(self.names.states), len(self.names.actions)
+        columns = range(len(self.center))
+        return [(1 + k + delay * (d <= j < d + p), j) for k in range(lags) for j in columns]
+
+    @cached_property
+    def _index(self) -> dict[tuple[int, int], int]:
+        return {source: 1 + k for k, source in enumerate(self.linear)}
+
+    @cached_property
+    def _gathered(self) -> tuple[Array, ...]:
+        return tuple(np.array(self.linear).T.copy())
+
+
+def _location_and_scale(values: Array) -> tuple[Array, Array]:
+    """Robust to wild values, and positive even for a column that seldom moves."""
+    ordered, n = np.sort(values, axis=0), len(values)
+    center = ordered[n // 2]
+    scale = (ordered[n - 1 - n // 6] - ordered[n // 6]) / 1.93
+    for fallback in (ordered[-1] - ordered[0], np.abs(center), 1.0):
+        scale = np.where(scale > 0, scale, fallback)
+    return center, scale
+
+
+def _pilot(before: Array, after: Array) -> tuple[Array, Array]:
+    regressors = np.column_stack([np.ones(len(before)), before])
+    tame = (np.abs(before).max(axis=1) < 12) & (np.abs(after).max(axis=1) < 12)
+    pilot = least_squares(regressors[tame], after[tame])
+    errors = after - regressors @ pilot
+    return pilot.T.copy(), np.maximum(robust_scale(errors), 1e-6)

@@ -1,0 +1,112 @@
+"""Least squares from sums of products, which is all that the checks keep of most rows."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from lqinfer.support.types import Array, Index
+
+# Below this share of a column's sum of squares, what a regression leaves is rounding error.
+ROUNDING = 1e-10
+
+
+def solve(gram: Array, right: Array) -> Array:
+    """gram^-1 right, made safe for dependent columns by a ridge at the level of rounding."""
+    diagonal = np.einsum("...ii->...i", gram)
+    ridge = np.eye(gram.shape[-1]) * (1e-13 * diagonal + 1e-200)[..., None]
+    return np.linalg.solve(gram + ridge, right)
+
+
+def least_squares(regressors: Array, targets: Array) -> Array:
+    return solve(regressors.T @ regressors, regressors.T @ targets)
+
+
+def robust_scale(deviations: Array) -> Array:
+    """The standard deviation of each column, if its bulk is normal."""
+    middle = len(deviations) // 2
+    return 1.4826 * np.partition(np.abs(deviations), middle, axis=0)[middle]
+
+
+def misfit(gram: Array, regressors: Array, targets: Array) -> Array:
+    """The log-determinant of what the regressors leave of the targets.
+
+    Times the number of rows, its fall is the likelihood-ratio statistic. `regressors` may hold
+    several choices of columns, one a row.
+    """
+    shape = (*regressors.shape[:-1], len(targets))
+    both = np.concatenate([regressors, np.broadcast_to(targets, shape)], axis=-1)
+    matrix = gram[both[..., :, None], both[..., None, :]]
+    diagonal = np.einsum("...ii->...i", matrix)
+    diagonal += ROUNDING * diagonal + 1e-200
+    q = regressors.shape[-1]
+    return np.linalg.slogdet(matrix)[1] - np.linalg.slogdet(matrix[..., :q, :q])[1]
+
+
+class Regression:
+    """Every column of `products` (stages, w, w) regressed on some, stage by stage."""
+
+    def __init__(self, products: Array, regressors: Array, targets: Array) -> None:
+        self.regressors, self.targets = regressors, targets
+        cross = products[:, regressors]
+        self.gram = cross[:, :, regressors]
+        self.coefficients = solve(self.gram, cross)
+        # Sums of products of what is left of each column.
+        self.left = (products - cross.mT @ self.coefficients).sum(axis=0)
+        self.size = np.einsum("sii->i", products)
+        counts = products[:, 0, 0]
+        self.n = float(counts.sum())
+        self.df = float(np.maximum(counts - len(regressors), 0).sum())
+        self.free = np.diag(self.left) > ROUNDING * self.size
+        self.noisy = self.free[targets]
+        noise = self.left[targets[:, None], targets] / max(self.df, 1)
+        self.noise = noise * np.outer(self.noisy, self.noisy)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(regressors, targets), averaged over the stages."""
+        share = self.gram[:, 0, 0] / self.n
+        return np.einsum("s,sij->ij", share, self.coefficients[:, :, self.targets])
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse of the regressors' sums of products, for the typical stage."""
+        return solve(self.gram.mean(axis=0), np.eye(len(self.regressors)))
+
+    @cached_property
+    def errors(self) -> Array:
+        """The slopes' standard errors; infinite for a target without noise."""
+        variance = np.outer(np.abs(np.diag(self.inverse)), np.diag(self.noise))
+        return np.where(self.noisy, np.sqrt(variance), np.inf)
+
+    @cached_property
+    def precision(self) -> Array:
+        padded = self.noise + np.diag(~self.noisy * 1.0)
+        return solve(padded + ROUNDING * np.diag(np.diag(padded)), np.diag(self.noisy * 1.0))
+
+    def scores(self, features: Array, outputs: Array) -> Array:
+        """Normal scores for adding each feature to the equation of each output.
+
+        Features are combinations of the columns (w, k), and outputs of the targets (d, l).
+        """
+        reach = self.left @ features
+        spread = (features * reach).sum(axis=0)
+        spread = np.where(spread > ROUNDING * (self.size @ features**2), spread, np.inf)
+        return reach[self.targets].T @ outputs / np.outer(np.sqrt(spread), self.spread(outputs))
+
+    def spread(self, outputs: Array) -> Array:
+        variance = (outputs * (self.noise @ outputs)).sum(axis=0)
+        return np.sqrt(np.where(variance > 0, variance, np.inf))
+
+    def added(self, columns: Index) -> tuple[Array, Array]:
+        """Of these columns, those that bring anything new, and their slopes once added."""
+        new = np.arange(len(self.left))[columns]
+        new = new[self.free[new]]
+        return new, solve(self.left[new[:, None], new], self.left[new[:, None], self.targets])
+
+    def explained(self, columns: Index) -> float:
+        """How much adding the columns explains, as a chi-square less twice its expectation."""
+        new, slopes = self.added(columns)
+        gain = np.sum(self.left[new[:, None], self.targets] * (slopes @ self.precision))
+        return float(gain - 2 * len(new) * self.noisy.sum())

@@ -1,0 +1,60 @@
+"""Running the checks so that one cause gives one warning."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.exceptions import Finding
+from lqinfer.models.checks.bad_values import BadValues
+from lqinfer.models.checks.case import Case, Check, Verdict
+from lqinfer.models.checks.change import PlantChange, StageDependence
+from lqinfer.models.checks.memory import CorrelatedResiduals, EpisodeDrift
+from lqinfer.models.checks.nonlinear import Nonlinearity
+from lqinfer.models.checks.repeats import RepeatedEpisodes
+from lqinfer.models.checks.stuck import CopiedRows, StuckSensor
+from lqinfer.models.checks.timing import DeadTime, ShiftedActions
+from lqinfer.models.checks.wraps import WrappedState
+
+# Each of these has a mark of its own, and would set off the checks after it.
+IN_TURN: tuple[Check, ...] = (
+    WrappedState(),
+    BadValues(),
+    CopiedRows(),
+    StuckSensor(),
+    RepeatedEpisodes(),
+    ShiftedActions(),
+    DeadTime(),
+)
+# Each of these can pass for the others, so the one that explains most is blamed.
+RIVALS: tuple[Check, ...] = (
+    CorrelatedResiduals(),
+    EpisodeDrift(),
+    PlantChange(),
+    StageDependence(),
+    Nonlinearity(),
+)
+
+
+class Review(NamedTuple):
+    """The flaw to mend first, if any; or else those too small to move the intervals."""
+
+    fault: Finding | None = None
+    notes: tuple[Finding, ...] = ()
+
+
+def review(case: Case) -> Review:
+    if case.fit.df < 12:
+        return Review()
+    slight: list[Verdict] = []
+    with np.errstate(all="ignore"):
+        for check in IN_TURN:
+            if verdict := check.examine(case):
+                if verdict.matters:
+                    return Review(verdict.finding)
+                slight.append(verdict)
+        rivals = [v for check in RIVALS if case.fit.noisy.any() and (v := check.examine(case))]
+    if serious := [verdict for verdict in rivals if verdict.matters]:
+        return Review(max(serious, key=lambda verdict: verdict.explained).finding)
+    return Review(notes=tuple(verdict.finding for verdict in slight + rivals))

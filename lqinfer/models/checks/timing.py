@@ -1,0 +1,150 @@
+"""Actions that take effect at another step than the model assumes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from lqinfer.exceptions import DataWarning, Evidence, Finding, ModelWarning
+from lqinfer.models.checks.case import Case, Verdict, counted
+from lqinfer.models.checks.regression import least_squares, misfit
+from lqinfer.models.checks.structure import Structure
+from lqinfer.support.types import Array
+from lqinfer.support.validation import listing
+
+
+class ShiftedActions:
+    """The action on a state's own row explains that state, and feedback is not the reason.
+
+    Feedback also ties an action to the state beside it. But then the earlier action still has its
+    effect, and the earlier state tells of the action only through the present one.
+    """
+
+    def examine(self, case: Case) -> Verdict | None:
+        layout, d, p = case.layout, case.d, case.p
+        size = len(case.digest.products.opening)
+        gram = case.digest.products.total[:, :size, :size].sum(axis=0)
+        gram -= case.digest.products.opening
+        backs, c = range(2, layout.reach + 2), len(layout.center)
+        if (n := gram[0, 0] - 1 - c * len(backs)) < 20:
+            return None
+        states, own = layout.at(1, range(d)), layout.at(1, range(d, d + p))
+        past_states, past_actions, given = (
+            np.concatenate([layout.at(back, columns) for back in backs])
+            for columns in (range(d), range(d, d + p), range(d + p, c))
+        )
+        given = np.append(0, given)
+
+        def gain(targets: Array, added: Array, *others: Array) -> tuple[float, float]:
+            """The likelihood ratio for adding columns, and its p-value."""
+            base = np.concatenate([given, *others])
+            fall = misfit(gram, base, targets) - misfit(gram, np.append(base, added), targets)
+            ratio = max(n * float(fall), 0.0)
+            return ratio, special.chdtrc(len(added) * len(targets), ratio)
+
+        beside, chance = gain(states, own, past_states, past_actions)
+        if chance > 1e-5:
+            return None
+        before, chance_before = gain(states, past_actions, past_states, own)
+        if before > beside:
+            return None
+        no_earlier_effect = chance_before > 1e-3 or before < 0.002 * beside
+        if no_earlier_effect:
+            shifted = gain(own, past_states, states, past_actions)[1] < 1e-3
+        else:
+            foreseen, chance_foreseen = gain(own, past_states, past_actions)
+            shifted = chance_foreseen > 1e-3 and foreseen < 0.05 * beside
+        if not shifted:
+            return None
+        problem = (
+            f"Each action seems to stand on the row that it led to: {listing(case.names.actions)} "
+            "explains the step into its own row, not the step out of it, and feedback does not "
+            "account for that."
+        )
+        advice = "Read the log with action_shift=1 (--action-shift 1)."
+        evidence = _effects(case, 0, [-1])
+        return Verdict(Finding("shifted actions", DataWarning, problem, advice, evidence))
+
+
+class DeadTime:
+    """An older action explains the next state better than the one that the model uses."""
+
+    def examine(self, case: Case) -> Verdict | None:
+        if not (case.doubtful or case.own is None):
+            return None
+        search, delay = case.closeup.search, case.form.delay or 0
+        lags = case.form.lags or 1
+        if search.n < 30 or lags > search.most_lags or lags + delay > search.window:
+            return None
+        best = search.best(lags, delay)
+        late = [j for j, found in enumerate(best.delays) if found != delay]
+        if not late:
+            return None
+        if case.form.lags:
+            # A slow plant's hidden state can pass for a short wait, but explains far more.
+            fitted = float(search.misfit(lags, np.full(case.p, delay)))
+            waited = search.with_lags(lags, delay)
+            if waited.delays != best.delays or fitted - waited.misfit < 0.7 * (
+                fitted - best.misfit
+            ):
+                return None
+        elif not _beats_model(case, best):
+            return None
+        names = case.names.actions
+        waits = ", ".join(f"{names[j]!r} {counted(best.delays[j], 'step')}" for j in late)
+        problem = (
+            f"The plant has dead time: the delay before an action takes effect is, for {waits}, "
+            f"and the model assumes {delay or 'none'}."
+        )
+        shortest = min(best.delays)
+        model = "LeastSquares" if best.lags <= (case.form.lags or 0) else "HiddenState"
+        if shortest == max(best.delays):
+            more = f"lags={lags}, " * (model == "LeastSquares" and lags > 1)
+            flag = "--hidden-state " * (model == "HiddenState")
+            advice = f"Refit with {model}({more}delay={shortest}) ({flag}--delay {shortest})."
+        else:
+            cover = max(best.delays) - shortest + best.lags
+            advice = (
+                f"Refit with LeastSquares(lags={cover}, delay={shortest}) (--lags {cover} --delay "
+                f"{shortest}), which spans every action's delay."
+            )
+        evidence = _effects(case, late[0], [best.delays[late[0]]])
+        return Verdict(Finding("dead time", ModelWarning, problem, advice, evidence))
+
+
+def _beats_model(case: Case, best: Structure) -> bool:
+    """Whether the regression forecasts clearly better than a model that may have absorbed it."""
+    search = case.closeup.search
+    if case.residuals is None:
+        return False
+    errors = case.residuals.values[case.residuals.stage >= search.window - 1]
+    if len(errors) < 30:
+        return False
+    errors = errors / case.layout.scale[: case.d]
+    theirs = np.linalg.slogdet(errors.T @ errors * search.n / len(errors))[1]
+    size = case.d * (1 + best.lags * len(case.layout.center))
+    return bool(theirs - best.misfit > 0.1 + (30 + 2 * size) / min(search.n, len(errors)))
+
+
+def _effects(case: Case, action: int, blamed: list[int]) -> Evidence:
+    """How an action that is logged some rows earlier moves the state that it moves most."""
+    closeup, d = case.closeup, case.d
+    longest = min(closeup.search.window, max(*blamed, 2) + 4)
+    waits = np.arange(min(*blamed, 0), longest)
+    ends = np.flatnonzero(closeup.depth >= longest)
+    actions = closeup.z[ends[:, None] - 1 - waits, d + action]
+    others = np.delete(closeup.z[ends - 1], d + action, axis=1)
+    known = ~np.isnan(actions).any(axis=1)
+    table = np.column_stack([actions, others, np.ones(len(ends))])[known]
+    slopes = least_squares(table, closeup.z[ends[known], :d])[: len(waits)]
+    j = int(np.abs(slopes[np.isin(waits, blamed)]).max(axis=0).argmax())
+    return Evidence(
+        f"When {case.names.actions[action]} takes effect",
+        "delay, in steps (-1: the action on the next state's own row)",
+        f"effect on {case.names.states[j]}",
+        waits,
+        slopes[:, j] * case.layout.scale[j] / case.layout.scale[d + action],
+        marked=np.isin(waits, blamed),
+        expected=np.zeros(len(waits)),
+        joined=True,
+    )

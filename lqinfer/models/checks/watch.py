@@ -1,0 +1,92 @@
+"""Following a stream of logs, so that its batching leaves no trace."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from lqinfer.models.checks.case import Case
+from lqinfer.models.checks.digest import SAMPLE_ROWS, Digest
+from lqinfer.models.checks.excerpt import Excerpt
+from lqinfer.models.checks.layout import CONTEXT, Form, Layout
+from lqinfer.models.checks.review import Review, review
+from lqinfer.records.rows import Names, Rows, Transitions
+from lqinfer.support.execution import current, in_threads
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+_ROWS_PER_TASK = 2**15
+_FIRST_ROWS = 2000
+
+
+@storable("checks.watch", "names", "form", "n_rows", "tail", "first", "head", "layout", "digest")
+@dataclass(frozen=True)
+class Watch:
+    """The first rows are held in `head`, until there are enough to settle `layout`.
+
+    The very `first` ones stay, for the report to draw.
+    """
+
+    names: Names
+    form: Form
+    n_rows: int = 0
+    tail: Rows | None = None
+    first: Excerpt | None = None
+    head: Excerpt | None = None
+    layout: Layout | None = None
+    digest: Digest | None = None
+
+    def seeing(self, piece: Rows, follows: bool) -> Watch:
+        """The watch after one more piece of the stream."""
+        rows, skip = piece.after(self.tail, follows, self.names)
+        watch = self
+        if skip == self.n_rows and skip and rows.clock.automatic and len(rows.time):
+            # The tail is still the whole stream, whose first steps were too few to show a gap.
+            rows, skip, watch = rows.retimed(), 0, Watch(self.names, self.form)
+        placed = Excerpt.of(rows, watch.n_rows - skip)
+        watch = replace(watch, n_rows=int(placed.position[-1]) + 1, tail=rows.tail(CONTEXT))
+        if (before := int(placed.position[0]) + skip) <= _FIRST_ROWS:
+            fresh = placed[max(skip - 1, 0) : skip + _FIRST_ROWS - before]
+            watch = replace(watch, first=(watch.first or placed[:0]) + fresh)
+        if watch.layout and watch.digest:
+            return replace(watch, digest=watch.digest + digested(placed, skip, watch.layout))
+        held = watch.head + placed[max(skip - 1, 0) :] if watch.head else placed
+        while len(held) > SAMPLE_ROWS:
+            if layout := Layout.settled(held[:SAMPLE_ROWS], self.names, self.form):
+                return replace(watch, head=None, layout=layout, digest=digested(held, 0, layout))
+            held = held[SAMPLE_ROWS:]
+        return replace(watch, head=held)
+
+    @property
+    def first_rows(self) -> Rows | None:
+        if not (self.first and self.tail):
+            return None
+        first = self.first
+        time = np.empty(0) if np.isnan(first.time).any() else first.time
+        return Rows(first.values, first.episode, first.stage, time, self.tail.clock)
+
+    @property
+    def limits(self) -> Array | None:
+        """The lowest value of each column in the whole stream, and then the highest."""
+        return self.digest.limits if self.digest else self.head.limits() if self.head else None
+
+    def review(self, form: Form, residuals: Transitions | None = None) -> Review:
+        """What the checks make of the stream, for a model of this form with these errors."""
+        layout, digest = self.layout, self.digest
+        if self.head and (layout := Layout.settled(self.head, self.names, self.form)):
+            digest = digested(self.head, 0, layout)
+        return review(Case(digest, layout, form, residuals)) if layout and digest else Review()
+
+
+def digested(rows: Excerpt, skip: int, layout: Layout) -> Digest:
+    """`Digest.of`, a part at a time."""
+
+    def task(start: int) -> Digest:
+        before = min(start, CONTEXT)
+        return Digest.of(rows[start - before : start + _ROWS_PER_TASK], before, layout)
+
+    starts = range(skip, max(len(rows), skip + 1), _ROWS_PER_TASK)
+    return reduce(add, in_threads(task, starts, current().n_jobs if len(starts) > 1 else 1))
