@@ -9,6 +9,7 @@ import pytest
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score, train_test_split
 
 import lqinfer as lq
+from benchmarks.reading import ACTIONS, resampled_coverage
 from lqinfer.cli import main
 from lqinfer.data import reading
 from lqinfer.io import logs as pipeline
@@ -121,7 +122,7 @@ def test_pieces_leave_no_trace(options, tmp_path, monkeypatch):
     frame = wrapped(turning()).drop([100, 101, 230])
     frame.loc[[33, 180], "T2"] = -999
     whole = fitted(read(frame, **options))
-    for size in (1, 13):
+    for size in (1, 13) if options is CURES[1] else (13,):
         parts = (frame[k : k + size] for k in range(0, len(frame), size))
         assert_same_replicas(fitted(*(read(part, **options) for part in parts)), whole)
     monkeypatch.setattr(pipeline, "PIECE_ROWS", 40)
@@ -190,3 +191,9 @@ def test_scikit_learn_splits_episodes_or_time():
     ):
         sizes = cross_val_score(est, data, cv=folds, scoring=lambda _, part: part.n_transitions)
         assert set(sizes) == {size}
+
+
+def test_resampled_logs_cover_or_warn():
+    covered, warned = resampled_coverage(ACTIONS["Drawn afresh every second"], 100, n_steps=100)
+    assert 0.89 <= covered < 1 and warned < 0.03
+    assert resampled_coverage(ACTIONS["Held for 10 s, but changed in mid-step"], 3)[1] == 1

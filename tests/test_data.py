@@ -140,3 +140,33 @@ def test_mixed_sampling_rates_warn():
     frame.loc[frame["run"] == 3, "Time"] /= 2
     with pytest.warns(lq.DataWarning, match="different rates"):
         read(frame)
+
+
+def test_actions_may_be_as_many_as_states():
+    same = lq.Trajectories(X, np.concatenate([U, U[:, :1]], axis=1))
+    pd.testing.assert_frame_equal(same.to_frame(), lq.Trajectories(X, U).to_frame())
+    assert counts(lq.Trajectories(np.ones((100, 1)), np.ones((100, 1)))) == (1, 99, 0)
+    with pytest.raises(ValueError, match=r"states\[..., None\]"):
+        lq.Trajectories(np.ones((30, 11)), np.ones((30, 10)))
+
+
+def test_episodes_of_one_state_may_be_flat():
+    logs = lq.Trajectories([[8, 5, 2.5], np.array([-6, -3])], [[1, 0], [0.5]])
+    assert logs.transitions()[3].ravel().tolist() == [5, 2.5, -3]
+
+
+def test_costs_travel_with_their_transitions():
+    def costs(data):
+        return data._with_costs().transitions()[2][:, -1]
+
+    paid = 2 * U[..., 0]
+    episodes = [
+        {"observations": x, "actions": u, "rewards": -c} for x, u, c in zip(X, U, paid, strict=True)
+    ]
+    for data in (lq.Trajectories(X, U, costs=paid), lq.Trajectories.from_episodes(episodes)):
+        np.testing.assert_array_equal(costs(data[1:].split(0.5)[1]), paid[1:, 2:].ravel())
+    frame = log_frame().assign(gain=lambda table: -2 * table["Q1"])
+    frame.loc[5, "gain"] = np.nan
+    data = read(frame, rewards="gain", action_shift=1)
+    np.testing.assert_array_equal(costs(data), np.delete(2 * data.transitions()[1][:, 0], 4))
+    assert data.disturbance_names == () and read(frame)._with_costs() is None

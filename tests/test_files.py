@@ -67,6 +67,7 @@ FORMS = {
     "separator hint": "sep=;\n" + text(sep=";"),
     "commented header": "# " + text(),
     "units": f"{HEADER}\n-,s,°C,K,%\n{BODY}",
+    "dashes for units": f"{HEADER}\n,,-,-,-\n{BODY}",
     "bracketed units": f"{HEADER}\n,[s],[°C],[1/s],[-]\n{BODY}",
     "empty rows": "\n" + text().replace("\n1,", "\n\n,,,,\n  \n1,") + "\n\n",
     "trailing delimiter": f"{HEADER}\n" + BODY.replace("\n", ",\n"),
@@ -138,6 +139,7 @@ def test_several_matching_sheets_need_a_choice(tmp_path):
         (["1,234", "2,000", "7,500"], ";", {}, [1.234, 2, 7.5]),
         (["1,234", "2,000", "7"], "\t", {"decimal": "."}, [1234, 2000, 7]),
         (["1.234", "2.000", "7"], ",", {}, [1.234, 2, 7]),
+        (["(1,5)", "2,5-", "３"], ";", {"decimal": ","}, [-1.5, -2.5, 3]),
         (["1", "#N/A", "-"], ",", {}, [1, np.nan, np.nan]),
     ],
 )

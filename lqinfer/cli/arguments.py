@@ -7,7 +7,7 @@ import re
 from typing import Any, NoReturn
 
 from lqinfer import __version__
-from lqinfer.cli.reading_options import add_reading_options
+from lqinfer.cli.reading_options import add_inspect_command, add_reading_options
 
 _EXAMPLE = """\
 example:
@@ -90,4 +90,5 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--continues", action="store_true", help="with --resume: the log carries on the last record"
     )
+    add_inspect_command(commands)
     return top

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 import lqinfer as lq
+from lqinfer.cli.inspection import inspect  # noqa: F401
 from lqinfer.cli.reading import holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
 from lqinfer.controllers.optimal import LogState

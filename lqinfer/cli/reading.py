@@ -64,7 +64,7 @@ def given_settings(options: Namespace) -> dict[str, object]:
     """The arguments of `read_trajectories` that were given as flags."""
     given = {name: getattr(options, name, None) for name in vars(ReadOptions())}
     given = {name: value for name, value in given.items() if value is not None}
-    if str(given.get("max_gap")).lower() in ("none", "inf"):
+    if str(given.get("max_gap", "auto")).lower() in ("none", "inf"):
         given["max_gap"] = None
     if "na_values" in given:
         codes: dict[str | None, list[str]] = {}

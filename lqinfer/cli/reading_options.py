@@ -19,6 +19,8 @@ def add_reading_options(fit: argparse.ArgumentParser) -> None:
     add("--disturbances", **names, help="measured inputs that you do not control")
     add("--episode", metavar="NAME", help="column that tells runs apart within a file")
     add("--time", metavar="NAME", help="time column: orders the rows and shows gaps")
+    add("--costs", metavar="NAME", help="column that holds the cost of the step from each row")
+    add("--rewards", metavar="NAME", help="or minus that cost")
     add("--period", metavar="STEP", help="resample to the controller's period: 10, 500ms, 1h")
 
     add = fit.add_argument_group("how it is laid out").add_argument
@@ -37,3 +39,16 @@ def add_reading_options(fit: argparse.ArgumentParser) -> None:
     add("--valid", **_SEVERAL, metavar="NAME=LOW:HIGH", help="readings outside count as missing")
     add("--angles", **names, help="columns to unwrap: theta (in radians) or count=65536")
     add("--action-shift", type=int, metavar="N", help="1: actions are on the row they led to (0)")
+
+
+def add_inspect_command(commands: argparse._SubParsersAction[Any]) -> None:
+    inspect = commands.add_parser("inspect", help="describe a log, and start a fit command for it")
+    either, add = argparse.BooleanOptionalAction, inspect.add_argument
+    add("files", nargs="+", metavar="FILE", help=_FILES)
+    add("--plot", metavar="IMAGE", help="draw each column, as PNG, SVG or PDF")
+    add = inspect.add_argument_group("where a guess is wrong").add_argument
+    for name in ("time", "episode", "tag", "value", "sheet"):
+        add(f"--{name}", metavar="NAME", help="as in fit")
+    add("--header", action=either, help="as in fit")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="as in fit")
+    add("--dayfirst", action=either, help="as in fit")

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from lqinfer.records.clock import run_lengths
 from lqinfer.records.rows import Names, Rows, from_episodes
 from lqinfer.support.labels import aligned, axis_labels, labels, plain_name
 from lqinfer.support.types import Array
@@ -32,6 +35,25 @@ def array_rows(roles: Sequence[object], names: Sequence[object]) -> tuple[Names,
     if len(set(found.columns)) < len(found.columns):
         raise ValueError(f"names must be distinct; got {listing(found.columns)}")
     return found, from_episodes(np.hstack([x, u, w]), lengths)
+
+
+def with_costs(rows: Rows, costs: Any) -> Rows:
+    """The rows with the cost of the step from each as one more column."""
+    lengths = run_lengths(rows.episode)
+    nested = _shape(costs)[:1] == (-1,) or (len(_shape(costs)) > 1 and len(costs) == len(lengths))
+    column = stacked_inputs(_as_columns(costs if nested else [costs]), "costs", lengths)
+    if column.shape[1] != 1:
+        raise ValueError(f"costs must hold one number for each transition, not {column.shape[1]}")
+    return replace(rows, values=np.hstack([rows.values, column]))
+
+
+def episode_rewards(episodes: Sequence[object], actions: Sequence[Array]) -> list[Array]:
+    """The rewards of recorded episodes; none, unless all have one for each action."""
+    with suppress(ValueError):
+        rewards = [episode_field(episode, "rewards") for episode in episodes]
+        if all(r.shape == (len(u), 1) for r, u in zip(rewards, actions, strict=True)):
+            return rewards
+    return []
 
 
 def _flat_lengths(value: Any) -> list[int]:

@@ -51,6 +51,13 @@ class Contents:
     def of_log(cls, log: Log, lazy: bool) -> Contents:
         return cls(log, lazy=True) if lazy else cls(log).in_memory()
 
+    @classmethod
+    def quietly(cls, log: Log) -> Contents:
+        """A log read now, with no word of what was dropped."""
+        contents = cls(log, False, *log.load())
+        log.release()
+        return contents
+
     @property
     def rows(self) -> Rows:
         if self.held is None:
@@ -132,7 +139,7 @@ class Contents:
         log = self.log and self.log.following(earlier, continues)
         if log is None:
             return self
-        return Contents(log, True) if self.lazy else Contents(log, False, *log.load())
+        return Contents(log, True) if self.lazy else Contents.quietly(log)
 
     def reordered(self, columns: list[int]) -> Contents:
         held = self.held and self.held.reordered(columns)

@@ -37,6 +37,8 @@ def read_trajectories(
     value: Hashable = None,
     join: bool = False,
     period: Duration | None = None,
+    costs: Hashable = None,
+    rewards: Hashable = None,
 ) -> Trajectories:
     """Read logs from text, Parquet, Excel, MATLAB or NumPy files.
 
@@ -50,7 +52,7 @@ def read_trajectories(
         As in `Trajectories.from_frame`.
     sheet : str, optional
         Needed only where several sheets, or several matrices, hold the columns.
-    header, na_values, valid, angles, action_shift, tag, value, period
+    header, na_values, valid, angles, action_shift, tag, value, period, costs, rewards
         As in `Trajectories.from_frame`.
     join : bool
         Merge the files by time, as different signals of one run. Otherwise no episode spans two
@@ -85,6 +87,8 @@ def read_trajectories(
         tag=tag,
         value=value,
         period=period,
+        costs=costs,
+        rewards=rewards,
         sheet=sheet,
         join=join,
     )

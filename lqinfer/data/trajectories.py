@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from types import EllipsisType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lqinfer.data import subsets
-from lqinfer.data.arrays import array_rows, episode_field
+from lqinfer.data.arrays import array_rows, episode_field, episode_rewards, with_costs
 from lqinfer.data.contents import Contents
 from lqinfer.records.reading import Reading
 from lqinfer.records.rows import Names, Rows
@@ -41,6 +42,8 @@ class Trajectories:
     disturbance_names : sequence of str, optional
     period : number or duration, optional
         The time from one row to the next. Nothing is resampled.
+    costs : array or list of arrays, optional
+        The cost of each transition, shaped like one column of `actions`.
 
     Examples
     --------
@@ -51,6 +54,8 @@ class Trajectories:
     # The episode and time columns, where the rows came from a table.
     _key_columns: tuple[str | None, str | None] = (None, None)
     _continues = False
+    # The same log with its costs as one more disturbance.
+    _priced: Trajectories | None = None
 
     def __init__(
         self,
@@ -62,11 +67,15 @@ class Trajectories:
         disturbances: Episodes | None = None,
         disturbance_names: Sequence[str] | None = None,
         period: Duration | None = None,
+        costs: Episodes | None = None,
     ) -> None:
         self._names, rows = array_rows(
             (states, actions, disturbances), (state_names, action_names, disturbance_names)
         )
         self._contents = Contents.of_arrays(rows, period)
+        if costs is not None:
+            self._priced = self._holding(Contents.of_arrays(with_costs(rows, costs), period))
+            self._priced._names = _priced_names(self._names)
 
     @staticmethod
     def from_frame(
@@ -89,6 +98,8 @@ class Trajectories:
         tag: Hashable = None,
         value: Hashable = None,
         period: Duration | None = None,
+        costs: Hashable = None,
+        rewards: Hashable = None,
     ) -> Trajectories:
         """Trajectories from a table with one row for each state and the action applied from it.
 
@@ -126,6 +137,8 @@ class Trajectories:
         period : number or duration, optional
             Resample to this period: each step takes the last reading at or before its start, and
             the mean of the action until the next. Gaps are not bridged.
+        costs, rewards : column name, optional
+            The cost of the step taken from each row, or minus that cost.
 
         Returns
         -------
@@ -159,6 +172,8 @@ class Trajectories:
             tag=tag,
             value=value,
             period=period,
+            costs=costs,
+            rewards=rewards,
         )
         if not hasattr(frame, "to_delayed"):
             return from_log(Log([Frame(frame)], selection), lazy=False)
@@ -181,6 +196,8 @@ class Trajectories:
         angles: Angles | None = None,
         action_shift: int = 0,
         period: Duration | None = None,
+        costs: Hashable = None,
+        rewards: Hashable = None,
     ) -> Trajectories:
         """Trajectories from an xarray Dataset.
 
@@ -193,7 +210,7 @@ class Trajectories:
         states, actions, disturbances : variable name or list of them
         episode, time : str
             The names of those dimensions.
-        missing, max_gap, na_values, valid, angles, action_shift, period
+        missing, max_gap, na_values, valid, angles, action_shift, period, costs, rewards
             As in `from_frame`.
 
         Returns
@@ -209,7 +226,8 @@ class Trajectories:
         """
         from lqinfer.io.formats.datasets import dataset_frame
 
-        frame, (x, u, w) = dataset_frame(dataset, (states, actions, disturbances), episode, time)
+        groups = (states, actions, disturbances, costs, rewards)
+        frame, (x, u, w, *_) = dataset_frame(dataset, groups, episode, time)
         return Trajectories.from_frame(
             frame,
             x,
@@ -224,6 +242,8 @@ class Trajectories:
             angles=angles,
             action_shift=action_shift,
             period=period,
+            costs=costs,
+            rewards=rewards,
         )
 
     @staticmethod
@@ -237,7 +257,7 @@ class Trajectories:
         Parameters
         ----------
         episodes : iterable
-            Objects or mappings with `observations` and `actions`.
+            Objects or mappings with `observations` and `actions`, and perhaps `rewards`.
         state_names, action_names : sequence of str, optional
 
         Returns
@@ -250,11 +270,14 @@ class Trajectories:
         >>> Trajectories.from_episodes([episode, episode]).n_episodes
         2
         """
+        episodes = list(episodes)
         pairs = [
             [episode_field(item, key) for key in ("observations", "actions")] for item in episodes
         ]
         states, actions = ([pair[k] for pair in pairs] for k in (0, 1))
-        return Trajectories(states, actions, state_names, action_names)
+        rewards = episode_rewards(episodes, actions)
+        costs = rewards and [-own for own in rewards]
+        return Trajectories(states, actions, state_names, action_names, costs=costs or None)
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -359,8 +382,9 @@ class Trajectories:
         >>> first.n_transitions, second.n_transitions
         (3, 1)
         """
-        first, second = subsets.in_time(self._rows, fraction, len(self.state_names))
-        return self._holding(self._contents.part(first)), self._holding(self._contents.part(second))
+        d = len(self.state_names)
+        first = self._part(lambda rows: subsets.in_time(rows, fraction, d)[0])
+        return first, self._part(lambda rows: subsets.in_time(rows, fraction, d)[1])
 
     def __bool__(self) -> bool:
         return True
@@ -370,14 +394,13 @@ class Trajectories:
 
     def __getitem__(self, episodes: Index | tuple[Index, EllipsisType]) -> Trajectories:
         """Some of the episodes, by position. `[k, ...]` counts as `shape` does."""
-        if isinstance(episodes, tuple):
-            if len(episodes) != 2 or episodes[1] is not Ellipsis:
-                raise ValueError("Trajectories are indexed by episode alone; `split` cuts in time")
-            episodes = episodes[0]
-            if self.n_episodes == 1:
-                rows = subsets.stretches(self._rows, episodes, len(self.state_names))
-                return self._holding(self._contents.part(rows))
-        return self._holding(self._contents.part(subsets.episodes(self._rows, episodes)))
+        if not isinstance(episodes, tuple):
+            return self._part(lambda rows: subsets.episodes(rows, episodes))
+        if len(episodes) != 2 or episodes[1] is not Ellipsis:
+            raise ValueError("Trajectories are indexed by episode alone; `split` cuts in time")
+        if self.n_episodes > 1:
+            return self[episodes[0]]
+        return self._part(lambda rows: subsets.stretches(rows, episodes[0], len(self.state_names)))
 
     def __repr__(self) -> str:
         return f"Trajectories({self._size()}; {self._roles()})"
@@ -414,6 +437,15 @@ class Trajectories:
         data = copy.copy(self)
         data._contents = contents
         return data
+
+    def _part(self, choose: Callable[[Rows], Rows]) -> Trajectories:
+        part = self._holding(self._contents.part(choose(self._rows)))
+        part._priced = self._priced and self._priced._part(choose)
+        return part
+
+    def _with_costs(self) -> Trajectories | None:
+        """The same log with its costs as a last disturbance, or None if it has none."""
+        return self._priced and self._priced._continuing(self._continues)
 
     def _continuing(self, continues: bool) -> Trajectories:
         if continues == self._continues:
@@ -455,8 +487,17 @@ def from_log(log: Log, lazy: bool) -> Trajectories:
     """A lazy log holds no rows until something other than a fit asks for them."""
     data, selection = object.__new__(Trajectories), log.selection
     data._names, data._key_columns = selection.names, (selection.episode, selection.time)
+    if priced := selection.with_costs():
+        wide = replace(log, selection=priced)
+        data._priced = copy.copy(data)
+        data._priced._names = _priced_names(selection.names)
+        data._priced._contents = Contents(wide, True) if lazy else Contents.quietly(wide)
     data._contents = Contents.of_log(log, lazy)
     return data
+
+
+def _priced_names(names: Names) -> Names:
+    return names._replace(disturbances=(*names.disturbances, "(cost)"))
 
 
 def require_trajectories(data: object) -> Trajectories:

@@ -153,7 +153,7 @@ def _ordered(
 def _by_episode(samples: Samples, selection: Selection) -> tuple[Samples, list[str]]:
     """Episodes numbered in order of arrival. A row without a label joins the one above, empty."""
     if selection.episode is None:
-        return samples, samples.labels
+        return replace(samples, episode=samples.episode.astype(np.int64)), samples.labels
     codes, values = samples.episode, samples.values
     if (unlabeled := codes < 0).any():
         data = unlabeled & np.isfinite(values).any(axis=1)

@@ -75,7 +75,8 @@ def _unwrapped(rows: Rows, selection: Selection, before: Rows | None) -> Rows:
 def _shifted(rows: Rows, selection: Selection) -> Rows:
     shift, d = selection.options.action_shift, len(selection.names.states)
     values = rows.values.copy()
-    for k in range(d, d + len(selection.names.actions)):
+    # The cost of a step is logged with its action.
+    for k in [*range(d, d + len(selection.names.actions)), *[-1] * abs(selection.cost_sign)]:
         own = np.flatnonzero(values[:, k] != ABSENT)
         source = own[np.clip(np.arange(len(own)) + shift, 0, max(len(own) - 1, 0))]
         same = rows.episode[source] == rows.episode[own]

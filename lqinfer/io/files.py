@@ -26,7 +26,7 @@ class File(Source, Protocol):
     def size(self, selection: Selection, enough: int) -> int:
         """About how many bytes there are to read, or any number above `enough`."""
 
-    def outline(self, sheet: str | None) -> Outline: ...
+    def outline(self, sheet: str | None, header: bool | str) -> Outline: ...
 
 
 class _NoSuchFileError(FileNotFoundError, ValueError):

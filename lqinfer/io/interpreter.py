@@ -12,7 +12,7 @@ import pandas as pd
 
 from lqinfer.io import numbers
 from lqinfer.io.columns import count_matches, find_columns
-from lqinfer.io.samples import ABSENT, Fault, Samples
+from lqinfer.io.samples import ABSENT, Fault, Samples, no_reasons
 from lqinfer.io.selection import Selection
 from lqinfer.io.stamps import DATES, NUMBERS, Stamps, example_of, text_stamps
 from lqinfer.io.table import Cells, Table, mask
@@ -66,17 +66,20 @@ class Interpreter:
                 if empty.mean() > 0.4 if self.sparse is None else name in self.sparse:
                     silent, sparse = empty, sparse | {name}
             values[:, k] = self._column(table, name, silent, faults)
+        if selection.cost_sign < 0:
+            np.negative(values[:, -1], out=values[:, -1], where=values[:, -1] != ABSENT)
         self.sparse = sparse if self.sparse is None else self.sparse
         stamps = self._stamps(table, faults)
-        episode, labels = np.zeros(n, np.int64), [""]
+        episode, labels = np.zeros(n, np.int8), [""]
         if table.runs is not None and table.runs[-1]:
-            episode, labels = _labels(Cells(table.runs))
+            episode, labels = labels_of(Cells(table.runs))
         if selection.episode is not None:
-            episode, labels = _labels(table.cells[selection.episode])
+            episode, labels = labels_of(table.cells[selection.episode])
             faults.note(
                 episode < 0, Fault.MISSING_VALUE, f"column {selection.episode!r} is missing"
             )
         faults.note(signal < 0, Fault.OTHER_TAG, "its tag is not among the wanted signals", True)
+        doubted = faults.fault.any() or table.short is not None or table.long is not None
         samples = Samples(
             values,
             episode,
@@ -85,11 +88,12 @@ class Interpreter:
             signal,
             table.line,
             faults.fault,
-            faults.reason,
+            faults.reason if doubted else no_reasons(n),
             table.unit,
             table.statistics,
         )
-        self._judge_rows(table, samples, faults)
+        if doubted:
+            self._judge_rows(table, samples, faults)
         return samples
 
     def require_numbers(self) -> None:
@@ -108,7 +112,7 @@ class Interpreter:
         options, columns = self.selection.options, self.selection.names.columns
         if options.tag is None or options.value is None:
             return table, np.zeros(len(table.line), np.int16)
-        codes, tags = _labels(table.cells[options.tag])
+        codes, tags = labels_of(table.cells[options.tag])
         position = np.full(len(tags) + 1, -1, np.int16)
         for k, name in enumerate(columns):
             exact = [j for j, tag in enumerate(tags) if tag == name]
@@ -196,8 +200,6 @@ class Interpreter:
 
     def _judge_rows(self, table: Table, samples: Samples, faults: _Faults) -> None:
         """Tell rows that hold no data from rows with a bad cell, and check the length of those."""
-        if table.short is None and table.long is None and not samples.fault.any():
-            return
         n, timed = len(samples), samples.timed()
         short, long, comment = (
             np.zeros(n, bool) if own is None else own
@@ -213,6 +215,11 @@ class Interpreter:
         lone = np.bincount(samples.episode + 1)[samples.episode + 1] == 1
         lone &= (samples.episode >= 0) & (n > 2)
         text = (wordy | (bare & (short | lone))) & ~comment
+        for row in np.flatnonzero(bare[:3]).tolist():
+            # A dash under a name says that it has no unit.
+            text[row] |= any(
+                cells.written(row) in ("-", "–", "—") for cells in table.cells.values()
+            )
         faults.note(empty, Fault.EMPTY, "the row is empty", True)
         faults.note(text, Fault.TEXT, "the row holds text and no data", True)
         faults.note(comment & ~valued & ~timed, Fault.COMMENT, "the row is a comment", True)
@@ -273,7 +280,7 @@ class _Faults:
     def unread(self, name: str, rows: Array, expected: str) -> None:
         if not len(rows):
             return
-        codes, words = _labels(self._table.cells[name].take(rows))
+        codes, words = labels_of(self._table.cells[name].take(rows))
         self.unread_rows[name] = rows
         self.worded[rows] |= np.array([not _FAILED.fullmatch(word) for word in words])[codes]
         reasons = [
@@ -299,7 +306,7 @@ def _require_one_mark(table: Table, name: str, unread: Array, decimal: str) -> N
             )
 
 
-def _labels(cells: Cells) -> tuple[Array, list[str]]:
+def labels_of(cells: Cells) -> tuple[Array, list[str]]:
     """Each cell's position among the distinct labels, or -1 if it is empty."""
     labels: dict[str, int] = {}
     codes = None

@@ -19,6 +19,7 @@ from lqinfer.io.interpreter import Interpreter, require_tags
 from lqinfer.io.margins import column_sums
 from lqinfer.io.samples import Dropped, Samples, joined
 from lqinfer.io.selection import Selection
+from lqinfer.io.signals import UnsharedStampsError
 from lqinfer.io.stamps import DATES, NUMBERS
 from lqinfer.io.table import LAST_ROWS, Source
 from lqinfer.records.reading import Reading, Seam
@@ -239,8 +240,10 @@ def naming(file: str | None) -> Iterator[None]:
     except (ValueError, OSError, zlib.error, zipfile.BadZipFile, pa.ArrowException) as error:
         if file is None or isinstance(error, MemoryError):
             raise
-        kind = OutOfOrderError if isinstance(error, OutOfOrderError) else ValueError
-        raise kind(f"{file}: {error}") from None
+        if isinstance(error, OutOfOrderError | UnsharedStampsError):
+            error.args = (f"{file}: {error}",)
+            raise
+        raise ValueError(f"{file}: {error}") from None
 
 
 def label_hashes(labels: list[str]) -> Array:

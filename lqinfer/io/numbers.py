@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -143,12 +144,20 @@ def _from_text(text: pa.Array, decimal: str, codes: Sequence[float | str]) -> Nu
     others = pc.utf8_lower(text.take(rest)).dictionary_encode()
     words, which = others.dictionary.to_pylist(), others.indices.to_numpy()
     missing = MISSING | {code for code in codes if isinstance(code, str)}
-    values[rest] = np.array([np.nan if word in missing else _meaning(word) for word in words])[
-        which
-    ]
+    values[rest] = np.array(
+        [np.nan if word in missing else _meaning(word, decimal) for word in words]
+    )[which]
     unread = np.isnan(values[rest]) & ~np.array([word in missing for word in words], bool)[which]
     return Numbers(values, rest[unread], any(word in _WORDS for word in words))
 
 
-def _meaning(word: str) -> float:
-    return float(word) if re.fullmatch("[+-]?inf(inity)?", word) else _WORDS.get(word, np.nan)
+def _meaning(word: str, decimal: str) -> float:
+    """The value of a word, or of a number in wide digits or with an accountant's minus."""
+    word = unicodedata.normalize("NFKC", word)
+    if re.fullmatch("[+-]?inf(inity)?", word):
+        return float(word)
+    word = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", word)
+    if not is_number(word, decimal):
+        return _WORDS.get(word, np.nan)
+    plain = re.sub(f"[{_OTHER[decimal]}]|{_SPACES}", "", word)
+    return float(plain.translate(str.maketrans(",−d", ".-e")))

@@ -27,7 +27,7 @@ def resampled(
 ) -> tuple[Rows, Grid, Movement]:
     """The first `n_before` rows were seen before, and `grid` is where they left off."""
     period, names = float(selection.options.period or 0), selection.names
-    d, p = len(names.states), len(names.actions)
+    d = len(names.states)
     cadence = (grid and grid.cadence) or _cadence(rows, selection, period)
     logged, lengths = rows.values != ABSENT, run_lengths(rows.episode)
     origin = _origins(rows, logged)
@@ -57,12 +57,12 @@ def resampled(
     steps = _steps(held[0], first + base, last + base, len(names.columns))
     episode = np.searchsorted(first + base, steps, "right") - 1
     values = np.empty((len(steps), len(names.columns)))
-    spread = np.zeros_like(values)
+    tilt = np.zeros_like(values)
     for k, own in enumerate(held):
         if k < d:
             values[:, k] = _at(own, steps)
         else:
-            values[:, k], spread[:, k] = _means(own, steps)
+            values[:, k], tilt[:, k] = _means(own, steps)
     if on_change := [k for k in range(d, len(held)) if np.isinf(cadence.limits[k])]:
         # A value logged on change holds only while the states show that the logger was running.
         for k in range(d):
@@ -76,9 +76,7 @@ def resampled(
     clock = Clock(period, 1.5 * period)
     result = Rows(values, episode, stage, time, clock, rows.first_label, rows.last_label)
     movement = {
-        name: _movement(values[:, k], spread[:, k], episode)
-        for k, name in enumerate(names.actions, d)
-        if k < d + p
+        name: _movement(values, k, tilt[:, k], episode) for k, name in enumerate(names.actions, d)
     }
     settled = cadence if len(rows) > TAIL_ROWS or (grid and grid.cadence) else None
     return result, Grid(float(origin[-1]), int(last[-1]), float(counts[-1]), settled), movement
@@ -184,18 +182,32 @@ def _steps(state: Held, first: Array, last: Array, width: int) -> Array:
 
 
 def _means(held: Held, steps: Array) -> tuple[Array, Array]:
-    """The mean and the variance over each step; NaN if any part of it is unknown."""
+    """The mean over each step, and its first moment about the middle; NaN if any is unknown."""
     cuts = np.unique(np.concatenate([held[0][1:], steps, steps + 1]))
     step = np.searchsorted(steps, cuts[:-1], "right") - 1
     inside = (step >= 0) & (cuts[:-1] < steps[step] + 1)
     step, start = step[inside], _at(held, steps)
     # Measured from the first value, so that an action which is held comes out exactly.
     change, share = _at(held, cuts[:-1][inside]) - start[step], np.diff(cuts)[inside]
-    mean, square = (np.bincount(step, share * own, len(steps)) for own in (change, change**2))
-    return start + mean, square - mean**2
+    lever = cuts[:-1][inside] - steps[step] + share / 2 - 0.5
+    mean, tilt = (np.bincount(step, share * own, len(steps)) for own in (change, lever * change))
+    return start + mean, tilt
 
 
-def _movement(means: Array, spread: Array, episode: Array) -> tuple[float, float]:
-    """The variance of an action within steps, and half its squared change between them; summed."""
-    change = np.diff(means)[np.diff(episode) == 0]
-    return float(np.nansum(spread[~np.isnan(means)])), float(np.nansum(change**2) / 2)
+def _movement(values: Array, k: int, tilt: Array, episode: Array) -> tuple[float, float]:
+    """The squares of the tilt of action k that a row predicts beyond chance, and of its moves.
+
+    Late actions move the next state more than early ones. A tilt that the row cannot predict only
+    adds noise; one that it can is taken for part of the dynamics.
+    """
+    moves = float(np.nansum(np.diff(values[:, k])[np.diff(episode) == 0] ** 2) / 2)
+    # The action before is what the state remembers, and shows it with less noise.
+    values, tilt = np.column_stack([values[1:], values[:-1, k]]), tilt[1:]
+    known = ~np.isnan(values).any(axis=1) & (np.diff(episode) == 0)
+    rows, tilt, width = values[known], tilt[known], values.shape[1]
+    if len(rows) < 10 * width or not tilt.any():
+        return 0.0, moves
+    rows, tilt = rows - rows.mean(axis=0), tilt - tilt.mean()
+    explained = float(np.sum((rows @ np.linalg.lstsq(rows, tilt)[0]) ** 2))
+    chance = (tilt @ tilt - explained) / (len(rows) - width - 1) * (3 * width + 12)
+    return explained if explained > chance else 0.0, moves

@@ -107,6 +107,11 @@ class Samples:
         return replace(self, episode=episode[:-1] - 1, labels=[self.labels[k] for k in used[1:]])
 
 
+def no_reasons(count: int) -> Array:
+    """Takes no memory, which matters for long logs without a fault."""
+    return np.broadcast_to(np.array(None), count)
+
+
 def joined(parts: Sequence[Samples]) -> Samples:
     if len(parts) == 1:
         return parts[0]
@@ -114,7 +119,9 @@ def joined(parts: Sequence[Samples]) -> Samples:
     episodes = []
     for part in parts:
         codes = [labels.setdefault(label, len(labels)) for label in part.labels]
-        episodes.append(np.array([*codes, -1])[part.episode])
+        same = codes == [*range(len(codes))]
+        episodes.append(part.episode if same else np.array([*codes, -1])[part.episode])
+    faults = np.concatenate([part.fault for part in parts])
     ways = dict.fromkeys(name for part in parts for name in part.stamps)
     return Samples(
         np.concatenate([part.values for part in parts]),
@@ -128,8 +135,10 @@ def joined(parts: Sequence[Samples]) -> Samples:
         },
         np.concatenate([part.signal for part in parts]),
         np.concatenate([part.line for part in parts]),
-        np.concatenate([part.fault for part in parts]),
-        np.concatenate([part.reason for part in parts]),
+        faults,
+        np.concatenate([part.reason for part in parts])
+        if faults.any()
+        else no_reasons(len(faults)),
         parts[0].unit,
         [word for part in parts for word in part.statistics][-LAST_ROWS:],
     )

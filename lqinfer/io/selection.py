@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -32,6 +32,8 @@ class Selection:
     episode: str | None
     time: str | None
     options: ReadOptions
+    # 1 if the last disturbance is the cost of each step, and -1 if it is the reward.
+    cost_sign: int = 0
 
     @classmethod
     def of(
@@ -50,11 +52,26 @@ class Selection:
         options = _checked(vars(ReadOptions()) | given, names.columns, time)
         if (options.tag is None) != (options.value is None):
             raise ValueError("a long table needs both tag= and value= (--tag, --value)")
+        if options.costs is not None and options.rewards is not None:
+            raise ValueError("give costs= or rewards=, not both")
+        if options.period and (options.costs, options.rewards) != (None, None):
+            raise ValueError(
+                "logged costs are those of the logged steps, so period= cannot be used"
+            )
         timed = {"max_gap": isinstance(options.max_gap, float)}
         timed |= {name: getattr(options, name) for name in ("tag", "join", "period")}
         if time is None and (needy := [name for name, used in timed.items() if used]):
             raise ValueError(f"{needy[0]} needs a time column; name it with time= (--time)")
         return cls(names, episode, time, options)
+
+    def with_costs(self) -> Selection | None:
+        """This selection with the column of costs, if there is one, as a last disturbance."""
+        costs, rewards = self.options.costs, self.options.rewards
+        if (column := rewards if costs is None else costs) is None:
+            return None
+        names = self.names._replace(disturbances=(*self.names.disturbances, column))
+        options = replace(self.options, missing="drop")
+        return replace(self, names=names, options=options, cost_sign=-1 if costs is None else 1)
 
     @cached_property
     def clock(self) -> Clock:
@@ -116,6 +133,8 @@ def _checked(given: Mapping[str, object], columns: Sequence[str], time: str | No
         action_shift=int(shift),
         tag=_name(given["tag"]),
         value=_name(given["value"]),
+        costs=_name(given["costs"]),
+        rewards=_name(given["rewards"]),
         join=flag(given["join"], "join"),
         period=None if given["period"] is None else duration(given["period"], "period"),
     )

@@ -9,8 +9,14 @@ import numpy as np
 
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
-from lqinfer.records.clock import run_lengths, run_starts
+from lqinfer.records.clock import run_lengths, run_starts, sample_time
 from lqinfer.support.types import Array
+
+
+class UnsharedStampsError(ValueError):
+    """`period` is one at which the signals could be resampled."""
+
+    period: float | None = None
 
 
 class Signals(NamedTuple):
@@ -58,10 +64,13 @@ def on_shared_stamps(signals: Signals, selection: Selection) -> Signals:
     counted[np.cumsum(run_lengths(signals.episode)) - 1] = False
     if counted.any() and absent[counted].any(axis=1).mean() > 0.4:
         rare = selection.names.columns[absent.sum(axis=0).argmax()]
-        raise ValueError(
+        error = UnsharedStampsError(
             f"the signals were not logged at the same times: {rare!r} has no value at "
             f"{absent.mean(axis=0).max():.0%} of them. Resample them with period= (--period)"
         )
+        steps = [sample_time(signals.time[~own], signals.episode[~own]) for own in absent.T]
+        error.period = float(f"{max(filter(None, steps), default=1):.3g}")
+        raise error
     absent_needed = absent & (
         counted[:, None] | (np.arange(absent.shape[1]) < len(selection.names.states))
     )

@@ -54,7 +54,10 @@ class Clock:
 
     def stages(self, time: Array, episode: Array) -> Array:
         """Each row's stage, counted from the first row of its episode."""
-        elapsed = np.concatenate([[0], np.cumsum(self.periods(np.diff(time)))])[: len(time)]
+        elapsed = np.zeros(len(time), np.int64)
+        np.cumsum(self.periods(np.diff(time)), out=elapsed[1:])
+        if len(time) and episode[0] == episode[-1]:
+            return elapsed
         return elapsed - elapsed[run_starts(episode)].repeat(run_lengths(episode))
 
 

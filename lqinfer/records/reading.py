@@ -11,8 +11,8 @@ from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 _MOST_GUESSES = 12
-# Above this share of their variance, the actions are far from held through a resampled step.
-_UNHELD = 0.05
+# Above this share of its movement, the predictable tilt of an action within steps can bias a fit.
+_TILTED = 2e-4
 
 
 @storable("reading.options")
@@ -35,6 +35,8 @@ class ReadOptions:
     value: str | None = None
     join: bool = False
     period: float | None = None
+    costs: str | None = None
+    rewards: str | None = None
 
     @property
     def looks_back(self) -> bool:
@@ -110,7 +112,7 @@ class Reading:
     # What earlier text proved, for later text that is ambiguous. Marks go by the delimiter.
     marks: dict[str, str] = field(default_factory=dict)
     dayfirst: bool | None = None
-    # For each action, its squared movement within resampled steps and that over whole steps.
+    # For each action, the squares of its predictable tilt within resampled steps, and of its moves.
     movement: dict[str, tuple[float, float]] = field(default_factory=dict)
     options: ReadOptions | None = None
     seam: Seam | None = None
@@ -158,21 +160,16 @@ class Reading:
 
     @property
     def findings(self) -> list[Finding]:
-        shares = {
-            name: within / (within + whole)
-            for name, (within, whole) in self.movement.items()
-            if within > _UNHELD * (within + whole)
-        }
-        if not shares:
+        tilted = [name for name, (tilt, moves) in self.movement.items() if tilt > _TILTED * moves]
+        if not tilted:
             return []
-        name = max(shares, key=shares.__getitem__)
         problem = (
-            f"The action {name!r} was not held through the resampled steps: {shares[name]:.0%} of "
-            "its movement lies within them, and its mean over a step only stands in for it."
+            f"The action {tilted[0]!r} was not held through the resampled steps, and the way it "
+            "moved within them goes with the states, so its mean over a step can mislead the fit."
         )
         advice = (
-            "Intervals can miss if it followed the states within a step, or if the plant moves far "
-            "in one. Log with the actions held for each period, or choose a shorter period=."
+            "Log with the actions held for each period from the first row on, or choose a "
+            "shorter period= (--period)."
         )
         return [Finding("actions not held", DataWarning, problem, advice)]
 

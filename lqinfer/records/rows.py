@@ -250,13 +250,13 @@ def episode_steps(rows: Rows) -> Array:
     if not len(rows.time):
         return np.empty(0)
     steps = np.diff(rows.time)
+    if len(steps) >= 8 and 0 < steps.max() <= min(1.2 * steps.min(), rows.clock.limit):
+        return np.array([steps.mean()])
     fitted = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & (steps > 0)
     # A line of text between two rows was given a time halfway.
     read = ~np.isnan(rows.values[:, 0])
     fitted &= read[1:] & read[:-1]
     steps, episode = steps[fitted], rows.episode[1:][fitted]
-    if len(steps) >= 8 and steps.max() <= 1.2 * steps.min():
-        return np.array([steps.mean()])
     if len(steps) < 8:
         return np.empty(0)
     place = np.arange(len(steps)) - run_starts(episode).repeat(run_lengths(episode))

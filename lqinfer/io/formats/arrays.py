@@ -31,7 +31,7 @@ class ArrayFile:
     def size(self, selection: Selection, enough: int) -> int:
         return self.path.stat().st_size
 
-    def outline(self, sheet: str | None) -> Outline:
+    def outline(self, sheet: str | None, header: bool | str) -> Outline:
         variables = self._variables(sheet)
         if len(variables) == 1:
             return Outline([str(k) for k in range(len(_columns(variables)))], False)

@@ -95,14 +95,14 @@ class ParquetFile:
             limits.require_unpackable(file.metadata.num_rows * len(selection.wanted), packed)
             return max(packed, 4 * file.metadata.num_rows * len(selection.wanted))
 
-    def outline(self, sheet: str | None) -> Outline:
+    def outline(self, sheet: str | None, header: bool | str) -> Outline:
         with self._opened() as file:
             return Outline(
                 [*dict.fromkeys([*file.schema_arrow.names, *_ranges(file.schema_arrow)])]
             )
 
     def tables(self, selection: Selection) -> Iterator[Table]:
-        present = self.outline(None).names
+        present = self.outline(None, True).names
         with self._opened() as file:
             stored, ranges, first = file.schema_arrow.names, _ranges(file.schema_arrow), 0
 

@@ -50,12 +50,12 @@ class Workbook:
     def size(self, selection: Selection, enough: int) -> int:
         return self.path.stat().st_size
 
-    def outline(self, sheet: str | None) -> Outline:
+    def outline(self, sheet: str | None, header: bool | str) -> Outline:
         with self._sheets() as sheets:
-            header = _likeliest(_heads(sheets, sheet))
-        if columns.lacks_names(header.row, header.below):
-            return Outline([str(k) for k in range(len(header.row))], False)
-        return Outline(header_names(header.row))
+            first = _likeliest(_heads(sheets, sheet))
+        if not header or (header is not True and columns.lacks_names(first.row, first.below)):
+            return Outline([str(k) for k in range(len(first.row))], False)
+        return Outline(header_names(first.row))
 
     def tables(self, selection: Selection) -> Iterator[Table]:
         with self._sheets() as sheets:

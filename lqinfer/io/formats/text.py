@@ -26,6 +26,8 @@ from lqinfer.io.formats.text_layout import (
 )
 from lqinfer.io.selection import Selection
 from lqinfer.io.table import LAST_ROWS, Cells, Outline, Table, mask, statistics_in, tidy
+from lqinfer.records.reading import ReadOptions
+from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 
 BLOCK_BYTES = 2**20
@@ -44,8 +46,8 @@ class TextFile:
             return size
         return sum(map(len, unpacked(self.path, self.magic, 2**20)))
 
-    def outline(self, sheet: str | None) -> Outline:
-        layout = self._opened(None)[0]
+    def outline(self, sheet: str | None, header: bool | str) -> Outline:
+        layout = self._opened(Selection(Names((), ()), None, None, ReadOptions(header=header)))[0]
         stamp = _prefix_names(layout)[:1]
         return Outline([*layout.names, *stamp], layout.headed or layout.delimiter == LABELED)
 
@@ -69,7 +71,7 @@ class TextFile:
                 if len(table.line):
                     yield _without_nul(table) if b"\0" in block else table
 
-    def _opened(self, selection: Selection | None) -> tuple[Layout, Iterator[bytes]]:
+    def _opened(self, selection: Selection) -> tuple[Layout, Iterator[bytes]]:
         content = unpacked(self.path, self.magic, _HEAD_BYTES)
         head = next(content, b"")
         return find_layout(head, len(head) < _HEAD_BYTES, selection), chain([head], content)

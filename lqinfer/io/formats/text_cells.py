@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -26,8 +27,14 @@ def spans(data: bytes, starts: Array, ends: Array) -> pa.Array:
     offsets = np.empty(2 * len(starts) + 1, np.int32)
     offsets[:-1:2], offsets[1::2], offsets[-1] = starts, ends, len(data)
     both = pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(data))
-    empty = starts >= ends
-    return both.take(pa.array(np.arange(0, len(both), 2), mask=empty if empty.any() else None))
+    if (empty := offsets[:-1:2] >= offsets[1::2]).any():
+        return both.take(pa.array(np.arange(0, len(both), 2), mask=empty))
+    return both.take(_even_numbers(len(starts).bit_length())[: len(starts)])
+
+
+@lru_cache(4)
+def _even_numbers(n_bits: int) -> pa.Array:
+    return pa.array(np.arange(0, 2 << n_bits, 2, dtype=np.int32))
 
 
 def line_bounds(data: bytes) -> tuple[Array, Array]:
@@ -51,8 +58,22 @@ class Grid:
         own = (self.first[kept], self.count[kept], self.left[kept], self.right[kept])
         return Grid(self.data, self.starts, self.ends, *own)
 
+    @cached_property
+    def _width(self) -> int:
+        """The length of the rows, if they are all alike and consecutive; else 0."""
+        width = int(self.count[0]) if len(self.count) else 0
+        alike = width and (self.count == width).all()
+        return (
+            width
+            if alike and self.first[-1] - self.first[0] == width * (len(self.first) - 1)
+            else 0
+        )
+
     def column(self, k: int, to_the_end: bool = False) -> pa.Array:
-        if (held := self.count > k).all():
+        if k < self._width:
+            every = slice(self.first[0] + k, self.first[-1] + k + 1, self._width)
+            starts, ends = self.starts[every], self.ends[every]
+        elif (held := self.count > k).all():
             starts, ends = self.starts[self.first + k], self.ends[self.first + k]
         else:
             starts, ends, cells = self.right.copy(), self.right.copy(), self.first[held] + k
@@ -68,9 +89,11 @@ def grid_of(data: bytes, delimiter: str) -> Grid:
         marks |= codes == mark
     if b'"' in data:
         marks &= ~np.logical_xor.accumulate(codes == _QUOTE)
-    ends = np.flatnonzero(marks)
-    starts = np.append(0, ends[:-1] + 1)
-    last = np.flatnonzero(codes[ends] == _NEWLINE)
+    ends: Array = np.flatnonzero(marks)
+    last = np.flatnonzero(codes.take(ends) == _NEWLINE)
+    ends = ends.astype(np.int32)
+    starts: Array = np.zeros_like(ends)
+    np.add(ends[:-1], 1, out=starts[1:])
     first = np.append(0, last[:-1] + 1)
     left, right = starts[first], ends[last]
     if delimiter == " ":

@@ -81,14 +81,14 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def find_layout(head: bytes, whole: bool, selection: Selection | None) -> Layout:
+def find_layout(head: bytes, whole: bool, selection: Selection) -> Layout:
     """The first line that holds every wanted name, or else the likeliest header."""
     starts = []
     for encoding in _encodings(head):
         starts.append(start := _Start(head, whole, encoding))
         if not start.filled:
             raise ValueError("the file is empty")
-        if selection is None or selection.options.header is False:
+        if not selection.wanted or selection.options.header is False:
             break
         # Names that look like values can be matched by any row.
         if not all(map(is_value, selection.wanted)) and (layout := start.search(selection)):
@@ -96,11 +96,11 @@ def find_layout(head: bytes, whole: bool, selection: Selection | None) -> Layout
     start = max(starts, key=lambda own: own.score)
     if not start.score[0] and re.search("[\0-\x08]", "".join(start.lines[:HEADER_LINES])):
         raise ValueError("this is not a text, Parquet, Excel, MATLAB or NumPy table")
-    if selection is not None and selection.options.header is False:
+    if selection.options.header is False:
         return start.likeliest(headed=False)
     if labeled := start.labeled():
         return labeled
-    if selection is None:
+    if not selection.wanted and selection.options.header is not True:
         return start.likeliest(headed=None)
     return start.best if start.best and start.score[0] else start.likeliest(headed=True)
 

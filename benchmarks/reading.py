@@ -1,0 +1,136 @@
+"""The speed and memory of reading logs, and coverage after resampling."""
+
+import gzip
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+from scipy.linalg import solve_discrete_are
+from scipy.signal import lfilter
+
+import lqinfer as lq
+from benchmarks.tables import markdown, run_tables
+
+COLUMNS = {"states": ["x", "y"], "actions": "u", "time": "t"}
+# Reads one file with its memory capped, and prints the processor time, peak memory and outcome.
+CAPPED = """
+import resource, sys, time
+import lqinfer as lq
+read = lq.read_trajectories
+resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
+start = time.process_time()
+try:
+    outcome = f"read, {read(sys.argv[1], 'x', 'u').n_transitions:,} transitions"
+except ValueError:
+    outcome = "refused"
+peak = next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]
+print(f"{outcome}|{time.process_time() - start:.1f}|{int(peak) / 1024:.0f}")
+"""
+
+
+def table(n_rows):
+    values = np.random.default_rng(0).normal(20, 5, (n_rows, 3)).round(4)
+    return pd.DataFrame(values, columns=["x", "y", "u"]).assign(t=np.arange(n_rows))
+
+
+def least_time(read):
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        read()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def speed(options):
+    long, rows = table(int(1e6 * options.fraction)), []
+    stamps = np.datetime_as_string(np.datetime64("2024-01-01T00:00:00") + long["t"].to_numpy())
+    cases = {
+        f"{len(long):,} rows of 4 numbers": (long, 1),
+        "The same with ISO dates, which pandas leaves as text": (long.assign(t=stamps), 1),
+        "1,000 files of 20 rows": (table(20), 1000),
+    }
+    for name, (frame, count) in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            paths, content = (
+                [Path(folder, f"{k}.csv") for k in range(count)],
+                frame.to_csv(index=False),
+            )
+            for path in paths:
+                path.write_text(content)
+            ours = least_time(lambda own=paths: lq.read_trajectories(own, **COLUMNS).n_transitions)
+            theirs = least_time(lambda own=paths: [pd.read_csv(path) for path in own])
+        rows.append([name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"])
+    return markdown(["CSV", "lqinfer (s)", "`pandas.read_csv` (s)", "Ratio"], rows)
+
+
+def oversized(options):
+    book, rows = openpyxl.Workbook(), []
+    for row in [["x", "u"], *table(100)[["x", "u"]].to_numpy().tolist()]:
+        book.active.append(row)
+    book.create_sheet("Other")["XFD1048576"] = 1
+    body = b"1.5,2\n" * 10_000
+    cases = {
+        "A workbook with a cell at XFD1048576 on another sheet": None,
+        "A line of 1 GB, gzipped": gzip.compress(b"x,u\n") + gzip.compress(b"1" * 2**20) * 1024,
+        "1 GB of equal rows, gzipped": gzip.compress(b"x,u\n")
+        + gzip.compress(b"1,2\n" * 2**18) * 1024,
+        "A row with 10,000 trailing commas": b"x,u\n1,2" + b"," * 10_000 + b"\n" + body,
+    }
+    for name, content in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "log")
+            book.save(path) if content is None else path.write_bytes(content)
+            printed = subprocess.check_output([sys.executable, "-c", CAPPED, path], text=True)
+        rows.append([name, *printed.strip().split("|")])
+    return markdown(["File", "Outcome", "Seconds", "Peak MB, imports included"], rows)
+
+
+def resampled_coverage(actions, n_runs, a=0.98, b=0.05, stride=10, n_steps=300):
+    """How often the interval covers the gain of the plant sampled every `stride` rows, or warns."""
+    A, B = a**stride, b * (1 - a**stride) / (1 - a)
+    P = solve_discrete_are([[A]], [[B]], [[1.0]], [[1.0]]).item()
+    gain, counts = A * B * P / (1 + B * B * P), np.zeros(2)
+    for seed in range(n_runs):
+        rng, n = np.random.default_rng(seed), stride * n_steps + 1
+        u = actions(rng, n)
+        x = lfilter([0, 1], [1, -a], b * u + 0.05 * rng.normal(size=n))
+        frame = pd.DataFrame({"t": np.arange(n), "x": x, "u": u})
+        logs = lq.Trajectories.from_frame(frame, "x", "u", time="t", period=stride)
+        cost = lq.QuadraticCost(Q=1, R=1, horizon=None)
+        est = lq.BootstrapPGEstimator(lq.ExactOracle(cost), n_replicas=200, random_state=seed)
+        interval = est.fit(logs).conf_int()
+        lower, upper = (interval[end].item() for end in ("lower", "upper"))
+        counts += [lower <= gain <= upper, bool(logs._reading.findings)]
+    return counts / n_runs
+
+
+ACTIONS = {
+    "Held for each step": lambda rng, n: rng.normal(size=n).repeat(10)[:n],
+    "Drawn afresh every second": lambda rng, n: rng.normal(size=n),
+    "Held for 10 s, but changed in mid-step": lambda rng, n: rng.normal(size=n).repeat(10)[
+        5 : n + 5
+    ],
+}
+
+
+def resampling(options):
+    n_runs = int(1000 * options.fraction)
+    rows = [
+        [name, f"{n_runs:,}", *(f"{share:.3f}" for share in resampled_coverage(actions, n_runs))]
+        for name, actions in ACTIONS.items()
+    ]
+    return markdown(["Actions", "Runs", "Coverage", "Warned"], rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", lq.LQInferWarning)
+    run_tables(
+        __doc__, "logs.md", {"speed": speed, "oversized": oversized, "resampling": resampling}
+    )

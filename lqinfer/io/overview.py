@@ -1,0 +1,158 @@
+"""A first look at a log whose columns have not been named: which is which, and what looks wrong."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lqinfer.io import numbers
+from lqinfer.io.columns import find_columns
+from lqinfer.io.files import File
+from lqinfer.io.interpreter import labels_of
+from lqinfer.io.selection import Selection
+from lqinfer.io.stamps import example_of, text_stamps
+from lqinfer.io.table import Cells
+from lqinfer.records.reading import ReadOptions
+from lqinfer.records.rows import Names
+from lqinfer.support.types import Array
+
+_TIME = re.compile(r"(?i)(^|[\W_])(t|secs?|seconds|year|ms|ts)($|[\W_])|time|date|millis|zeit")
+_EPISODE = re.compile(r"(?i)(episode|run|trial|batch|experiment)([\W_]?(id|no|number))?")
+_ACTION = re.compile(
+    r"(?i)^[uq]([\W_\d]|est|val|$)|heat|valve|pump|power|pwm|cmd|command|action|input"
+)
+_CODES = (-9999, -999, -999.9, -99, -127, 999, 9999, 32767, -32768, 65535)
+_TURNS = (math.tau, 360, 2**8, 2**10, 2**12, 2**16, 2**32)
+_MOST_SIGNALS = 200
+
+
+class Columns(NamedTuple):
+    """`selection` has every numeric signal as a state. `others` are text, or empty."""
+
+    selection: Selection
+    others: list[str]
+
+
+def guess_columns(
+    file: File, options: ReadOptions, episode: str | None, time: str | None
+) -> Columns:
+    """The likely part of each column, from the first rows."""
+    outline = file.outline(options.sheet, options.header)
+    names = [name for name in outline.names if outline.names.count(name) == 1][:_MOST_SIGNALS]
+    options = options if outline.headed else replace(options, header=False)
+    plain = replace(options, tag=None, value=None)
+    table = next(file.tables(Selection(Names(tuple(names), ()), None, None, plain)), None)
+    if table is None:
+        raise ValueError("the table has no rows")
+    rows = np.arange(min(len(table.line), 20_000))
+    cells = {name: own.take(rows) for name, own in table.cells.items()}
+    values = {name: own for name in names if (own := _values(cells[name])) is not None}
+    time, episode, tag, value = (
+        name and names[find_columns(names, [name])[0]]
+        for name in (time, episode, options.tag, options.value)
+    )
+    if episode is None:
+        episode = next((name for name in names if _EPISODE.fullmatch(name)), None)
+    if time is None:
+        time = _time_column(cells, values, outline.headed)
+    signals = [name for name in values if name not in (time, episode) and not cells[name].dated]
+    texts = [name for name in names if name not in (*values, time, episode)]
+    if tag is None and time is not None and len(signals) == 1:
+        tag = next((name for name in texts if 1 < len(labels_of(cells[name])[1]) <= 50), None)
+    if tag is not None:
+        value = value or (signals or texts)[-1]
+        selection = Selection(Names((tag,), ()), None, None, plain)
+        found = (label for own in file.tables(selection) for label in labels_of(own.cells[tag])[1])
+        signals = [*dict.fromkeys(found)][:_MOST_SIGNALS]
+    if not signals:
+        raise ValueError("no column holds numbers")
+    used = {*signals, time, episode, tag, value}
+    selection = Selection(
+        Names(tuple(signals), ()), episode, time, replace(options, tag=tag, value=value)
+    )
+    return Columns(selection, [name for name in outline.names if name not in used])
+
+
+def _values(cells: Cells) -> Array | None:
+    """A column's numbers, if it holds more of them than of text."""
+    read = min((numbers.numbers(cells, mark) for mark in ".,"), key=lambda own: len(own.unread))
+    known = read.values[np.isfinite(read.values)]
+    return known if len(known) > max(1, len(read.unread)) else None
+
+
+def _time_column(
+    cells: Mapping[str, Cells], values: Mapping[str, Array], headed: bool
+) -> str | None:
+    for name, own in cells.items():
+        example = None if name in values else example_of(own)
+        stamps = text_stamps(own.text, example, None).values() if example else ()
+        if own.dated or any(np.isfinite(times).mean() > 0.5 for times in stamps):
+            return name
+    for name, known in values.items():
+        steps = np.diff(known)
+        named = (
+            _TIME.search(name)
+            and steps.any()
+            and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.8
+        )
+        if named or (not headed and name == "0" and (steps > 0).all()):
+            return name
+    return None
+
+
+def likely_actions(names: Sequence[str], values: Array) -> list[str]:
+    """The columns that are called like actions, or else the one that changes least often."""
+    named = [name for name in names if _ACTION.search(name)]
+    if 0 < len(named) < len(names):
+        return named
+    return [names[int((np.diff(values, axis=0) == 0).sum(axis=0).argmax())]] if names else []
+
+
+class Suspect(NamedTuple):
+    """What looks wrong in a column, the `rows` that show it, and the flag that cures it."""
+
+    problem: str
+    rows: Array
+    flag: tuple[str, ...] = ()
+
+
+def suspects(name: str, column: Array, episode: Array) -> list[Suspect]:
+    rows = np.flatnonzero(np.isfinite(column))
+    values, found = column[rows], []
+    if len(values) < 2 or values.min() == values.max():
+        return [Suspect("never changes", rows[:0])]
+    moves = np.abs(np.diff(values)) * (np.diff(episode[rows]) == 0)
+    usual = np.quantile(moves[moves > 0], 0.75) if moves.any() else np.inf
+    for turn in _TURNS:
+        wraps = moves > turn / 2
+        start = values.min() / turn
+        fills = 0.9 < np.ptp(values) / turn < 1.02 and min(abs(start), abs(start + 0.5)) < 0.1
+        if fills and wraps.any() and usual < turn / 8:
+            flag = name if turn == math.tau else f"{name}={turn}"
+            problem = f"seems to wrap at {turn:.6g}, {wraps.sum():,} times"
+            return [Suspect(problem, rows[1:][wraps], ("--angles", flag))]
+    level = pd.Series(values).rolling(5, center=True, min_periods=1).median().to_numpy()
+    spikes = np.abs(values - level) > 10 * usual
+    for code in _CODES:
+        rest = values[values != code]
+        spikes |= (values == code) & (np.abs(rest - code).min() > np.ptp(rest) > 0)
+    if not spikes.any() or spikes.all():
+        return []
+    low, high = np.quantile(values[~spikes], [0.005, 0.995])
+    spikes &= (values < low - (high - low) / 4) | (values > high + (high - low) / 4)
+    distinct, counts = np.unique(values[spikes], return_counts=True)
+    for code in distinct[(counts > 1) | np.isin(distinct, _CODES)][:3]:
+        coded = values == code
+        problem = f"holds {code:.10g} in {coded.sum():,} rows, far from their neighbors"
+        found.append(Suspect(problem, rows[coded], ("--na-values", f"{name}={code:.10g}")))
+        spikes &= ~coded
+    if spikes.any():
+        problem = f"has {spikes.sum():,} lone readings far outside {low:.4g} to {high:.4g}"
+        found.append(Suspect(f"{problem}; --valid would leave them out", rows[spikes]))
+    return found

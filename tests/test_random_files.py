@@ -1,0 +1,112 @@
+"""Random logs in random mixes of forms and sizes: read exactly, and every row accounted for."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lqinfer as lq
+from lqinfer.data import reading
+from lqinfer.io import logs as pipeline
+from lqinfer.io.formats import text
+
+CLOCKS = [None, "number", "%Y-%m-%dT%H:%M:%S", "%d.%m.%Y_%H:%M:%S", "%H:%M:%S", "%Y%m%d%H%M%S"]
+NOTES = ["ok", '"open', '5"', '"a;b,c|d"', '"two\nlines"', "max", "#3"]
+
+
+def random_log(rng):
+    """The text, its reading options, its true transitions, its data lines and its bad lines."""
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    delimiter, clock, labeled = pick(",", ";", "\t", "|", " "), pick(*CLOCKS), pick(True, False)
+    decimal, quote = "." if delimiter == "," else pick(".", ","), pick("", "", '"')
+    names = ["run"] * labeled + ["t"] * bool(clock) + ["x", "y", "u", "note"]
+    names = [names[k] for k in rng.permutation(len(names))]
+    headed, trouble = pick(True, True, False), pick(0, 0.03, 0.1)
+    entries = [("Rig 7 export", None)] * pick(0, 1) * headed + [
+        (delimiter.join(names), None)
+    ] * headed
+    entries += [(delimiter.join(["[-]"] * len(names)), "bad")] * pick(0, 1)
+    truth, sums, tick = [], np.zeros(3), 0
+
+    def row(cells):
+        own = (cells[n] if n == "note" else f"{quote}{cells[n]}{quote}" for n in names)
+        return delimiter.join(own)
+
+    def written(values):
+        return {n: f"{v:.2f}".replace(".", decimal) for n, v in zip("xyu", values, strict=True)}
+
+    for run in range(pick(1, 2, 5) if labeled else 1):
+        before, length = None, pick(12, 40, 150)
+        for k in range(length):
+            values = rng.normal(20, 5, 3).round(2)
+            fault = pick("cell", "line", "gap", "blank") if rng.random() < trouble else None
+            fault = fault if 8 < k < length - 2 else None
+            if fault == "gap" and clock:
+                tick, before = tick + pick(1, 4), None
+            if fault == "line":
+                entries.append((pick("restarted", delimiter.join(names)), "bad"))
+                before = None
+            entries += [("", None)] * (fault == "blank")
+            stamp = pd.Timestamp("2024-03-12 23:58") + pd.Timedelta(seconds=7 * (tick := tick + 1))
+            cells = {"run": f"r{run}", "note": pick(*NOTES) if rng.random() < trouble else "ok"}
+            cells["t"] = str(7 * tick) if clock in (None, "number") else stamp.strftime(clock)
+            cells |= written(values)
+            if fault == "cell":
+                cells["y"], values[1] = pick("NaN", "Bad", "unavailable", "-999"), np.nan
+            entries.append((row(cells), "bad" if fault == "cell" else "good"))
+            if before is not None and not np.isnan([*before, *values]).any():
+                truth.append([*before, *values[:2]])
+            before, sums = values, sums + np.nan_to_num(values)
+    if pick(True, False):
+        entries.append((row(dict.fromkeys(names, "-") | {"note": "Total"} | written(sums)), "bad"))
+    entries += [("End", "bad")] * pick(0, 1)
+    numbers = np.cumsum([1] + [entry.count("\n") + 1 for entry, _ in entries])
+    lines = {
+        kind: [n for n, (_, own) in zip(numbers, entries, strict=False) if own == kind]
+        for kind in ("good", "bad")
+    }
+    key = {name: name if headed else k for k, name in enumerate(names)}
+    options = {"states": [key["x"], key["y"]], "actions": key["u"], "na_values": -999}
+    options |= {"episode": key.get("run"), "time": key.get("t"), "header": headed and "auto"}
+    content = "".join(f"{entry}\n" for entry, _ in entries).replace("\n", pick("\n", "\r\n", "\r"))
+    content = content.encode(pick("utf-8", "utf-8-sig", "utf-16"))
+    return pick(bytes, gzip.compress)(content), options, truth, lines
+
+
+def streamed(logs):
+    """The transitions as a fit meets them, piece by piece."""
+    found, tail = [], None
+    for piece, follows in logs._pieces():
+        rows, skip = piece.after(tail, follows, logs._names)
+        found.append(rows.transitions(logs._names, skip=skip)[0].values)
+        tail = rows.tail(1)
+    return np.vstack(found)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_logs_are_read_exactly(seed, tmp_path, monkeypatch):
+    n_refused = 0
+    for case in range(25):
+        rng = np.random.default_rng([seed, case])
+        content, options, truth, lines = random_log(rng)
+        (path := tmp_path / "log.txt").write_bytes(content)
+        monkeypatch.setattr(reading, "LARGE_BYTES", rng.choice([0, 2**25]))
+        monkeypatch.setattr(pipeline, "PIECE_ROWS", rng.choice([30, 70]))
+        monkeypatch.setattr(text, "BLOCK_BYTES", rng.choice([200, 1500, 2**20]))
+        try:
+            logs = lq.read_trajectories(path, **options)
+            found = streamed(logs)
+        except ValueError as error:
+            # Two stray quotes on neighboring rows could as well be one cell.
+            assert "a quote opens on line" in str(error), case
+            n_refused += 1
+            continue
+        np.testing.assert_array_equal(found, truth, err_msg=f"case {case}")
+        assert logs.dropped["line"].tolist() == lines["bad"], case
+        assert logs._reading.n_rows == len(lines["good"]) + len(lines["bad"]), case
+        assert sum(logs._reading.dropped.values()) == len(lines["bad"]), case
+    assert n_refused <= 2
