@@ -8,6 +8,7 @@ from .control.dynamics import LinearDynamics as LinearDynamics
 from .control.policy import policy_cost as policy_cost
 from .control.policy import policy_gradient as policy_gradient
 from .control.riccati import solve_riccati as solve_riccati
+from .controllers.controller import Controller as Controller
 from .data.reading import read_trajectories as read_trajectories
 from .data.trajectories import Trajectories as Trajectories
 from .descent.steps import LineSearch as LineSearch
@@ -38,6 +39,7 @@ from .oracles import ExactOracle as ExactOracle
 from .oracles import ZerothOrderOracle as ZerothOrderOracle
 from .policies.ensemble import policy_ensemble as policy_ensemble
 from .policies.oracle import Oracle as Oracle
+from .render.closed_loop import plot_closed_loop as plot_closed_loop
 from .render.model_plots import plot_step_response as plot_step_response
 from .render.model_plots import plot_validation as plot_validation
 from .render.plots import plot_convergence as plot_convergence

@@ -22,6 +22,7 @@ from lqinfer.descent.steps import Decay, Search
 from lqinfer.exceptions import DivergenceError, NotAvailableError, NotIdentifiedError
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
 from lqinfer.policies.oracle import NO_OTHER_COST, Oracle
+from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.results import HasResults, Results
 from lqinfer.run import Run
 from lqinfer.support.execution import Execution, executing, lock_on
@@ -290,6 +291,9 @@ class BootstrapPGEstimator(BaseEstimator):
     score = _delegated(Results.score)
     step_response = _delegated(Results.step_response)
     statistic = _delegated(Results.statistic)
+    controller = _delegated(Results.controller)
+    assess = _delegated(Results.assess)
+    simulate = _delegated(Results.simulate)
 
     def summary(
         self,
@@ -360,9 +364,15 @@ class BootstrapPGEstimator(BaseEstimator):
         return pd.DataFrame(rows, columns=["check", "problem", "advice"])
 
     def report(
-        self, path: FilePath, alpha: float = 0.05, *, validation: Trajectories | None = None
+        self,
+        path: FilePath,
+        alpha: float = 0.05,
+        *,
+        validation: Trajectories | None = None,
+        controller: AnyController | None = None,
+        baseline: AnyController | None = None,
     ) -> None:
-        """Write one self-contained HTML page: the policy, how far to trust it, and what to do.
+        """Write one self-contained HTML page: whether to switch on, the policy, and its checks.
 
         Parameters
         ----------
@@ -371,6 +381,8 @@ class BootstrapPGEstimator(BaseEstimator):
             The miss rate.
         validation : Trajectories, optional
             Held-out logs to draw the model's simulation over; by default, the first rows fitted.
+        controller, baseline : optional
+            As in `assess`. By default the page judges `controller()`.
 
         Examples
         --------
@@ -382,7 +394,7 @@ class BootstrapPGEstimator(BaseEstimator):
         """
         from lqinfer.render.page import render_page
 
-        page = render_page(self.get_results(), alpha, validation)
+        page = render_page(self.get_results(), alpha, validation, controller, baseline)
         with replacing(path) as scratch:
             scratch.write_text(page, encoding="utf-8")
 

@@ -95,6 +95,7 @@ class StageCosts(NamedTuple):
     "x_target",
     "u_target",
     "indefinite",
+    "R_move",
 )
 class QuadraticCost(PositionalArguments):
     """The cost sum_t discount^t (x'Qx + u'Ru + 2 x'Nu) + discount^T x'Q_terminal x.
@@ -115,6 +116,9 @@ class QuadraticCost(PositionalArguments):
     discount : float in (0, 1]
     x_target, u_target : array, optional
         Set points: (d,) or (T + 1, d), and (p,) or (T, p).
+    R_move : array (p, p), optional
+        Weight on u[t] - u[t-1], or one per stage. The last action then joins the state, unless the
+        model has it there already; before the first step it is taken to be at its target.
     indefinite : bool
         Admit weights that are not semidefinite, as in -signal x position. The problem is then
         refused only if it has no minimum, that is, if R + B'PB is not positive at some stage.
@@ -136,6 +140,7 @@ class QuadraticCost(PositionalArguments):
         discount: float = 1.0,
         x_target: ArrayLike | None = None,
         u_target: ArrayLike | None = None,
+        R_move: ArrayLike | None = None,
         indefinite: bool = False,
     ) -> None:
         self.indefinite = flag(indefinite, "indefinite")
@@ -145,6 +150,7 @@ class QuadraticCost(PositionalArguments):
             raise ValueError(f"discount must lie in (0, 1]; got {discount!r}")
         self.Q = self._weight(self._staged(Q, "Q"), "Q")
         self.R = self._weight(self._staged(R, "R"), "R")
+        self.R_move = None if R_move is None else self._move_weight(R_move)
         self.Q_terminal = self._terminal(Q_terminal)
         self.N = None if N is None else self._cross_term(N)
         self.x_target = self._target(x_target, "x_target", self.n_states, extra=1)
@@ -152,6 +158,7 @@ class QuadraticCost(PositionalArguments):
         self._keep_labels(
             Q=(Q, "xx"),
             R=(R, "uu"),
+            R_move=(R_move, "uu"),
             Q_terminal=(Q_terminal, "xx"),
             N=(N, "xu"),
             x_target=(x_target, "x"),
@@ -229,6 +236,14 @@ class QuadraticCost(PositionalArguments):
             raise ValueError(f"{name} has {len(array)} stages, but horizon is {self.horizon}")
         return array
 
+    def _move_weight(self, value: ArrayLike) -> Array:
+        weight, p = self._staged(value, "R_move"), self.n_actions
+        if np.ndim(value) == 0:
+            weight = weight * np.eye(p)
+        if weight.shape[-2:] != (p, p):
+            raise ValueError(f"R_move must be a number or {(p, p)}, like R; not {weight.shape}")
+        return semidefinite(weight, "R_move")
+
     def _terminal(self, value: ArrayLike | None) -> Array | None:
         if value is None:
             if self.Q.ndim == 3:
@@ -267,6 +282,18 @@ def require_cost(cost: object) -> None:
 
 
 def stage_costs(cost: QuadraticCost) -> StageCosts:
+    """For a plant that does not remember its last action."""
+    stages = level_costs(cost)
+    if cost.R_move is not None:
+        raise ValueError(
+            "R_move is for a model fitted to logs, solve_riccati and policy_cost. Here, add the "
+            "last action to the state, and weigh its change through Q, R and N"
+        )
+    return stages
+
+
+def level_costs(cost: QuadraticCost) -> StageCosts:
+    """All but R_move."""
     require_cost(cost)
     d, p = cost.n_states, cost.n_actions
 

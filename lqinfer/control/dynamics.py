@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.control.cost import QuadraticCost, StageCosts, stage_costs
+from lqinfer.control.cost import StageCosts
 from lqinfer.control.filter import KalmanFilter
-from lqinfer.support.labels import PositionalArguments, labels, require_same_order
+from lqinfer.support.labels import PositionalArguments, labels
 from lqinfer.support.resources import optional_import
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array, Index
@@ -285,14 +285,6 @@ def as_dynamics(dynamics: Dynamics) -> LinearDynamics:
     if isinstance(dynamics, LinearDynamics):
         return dynamics
     return LinearDynamics.from_control(dynamics)
-
-
-def cost_for(dynamics: Dynamics, cost: QuadraticCost) -> StageCosts:
-    """The cost on all of a plant's states. For a fitted one, Q may cover just those logged."""
-    known, stages = as_dynamics(dynamics), stage_costs(cost)
-    require_same_order(known, cost)
-    short = cost.n_states == getattr(known, "n_logged_states", None)
-    return stages.padded(known.n_states) if short else stages
 
 
 def as_plant(dynamics: Dynamics, cost: StageCosts) -> Plants:

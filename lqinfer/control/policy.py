@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.control.cost import QuadraticCost, StageCosts, at
-from lqinfer.control.dynamics import Dynamics, Plants, as_plant, cost_for
+from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics
 from lqinfer.control.linalg import lyapunov, solve_each, spectral_radius, square_root
+from lqinfer.control.moves import problem_of
 from lqinfer.control.riccati import action_curvatures, policy_values
 from lqinfer.support.types import Array, Index
 from lqinfer.support.validation import semidefinite, shaped
@@ -172,15 +173,17 @@ def _problem(
     cov: ArrayLike,
     noise: ArrayLike,
 ) -> tuple[Plants, StageCosts, Array, Randomness]:
-    stages = cost_for(dynamics, cost)
-    d = len(stages.terminal)
+    (plant, stages), d = problem_of(dynamics, cost), as_dynamics(dynamics).n_states
+    # R_move may have added the last action, which has no noise and starts at its target.
+    n, p = plant.B.shape[-2:]
     randomness = Randomness(
-        shaped(mean, "initial_mean", (d,))[None],
-        covariance(cov, "initial_cov", d)[None],
-        covariance(noise, "noise_cov", d)[None, None],
+        np.append(shaped(mean, "initial_mean", (d,)), stages.u_target[0, : n - d])[None],
+        np.pad(covariance(cov, "initial_cov", d), (0, n - d))[None],
+        np.pad(covariance(noise, "noise_cov", d), (0, n - d))[None, None],
     )
-    policy = affine_policy(gain, feedforward, (cost.horizon or 1, cost.n_actions, d))
-    return as_plant(dynamics, stages), stages, policy[None], randomness
+    width = n if np.shape(gain)[-1:] == (n,) else d
+    policy = affine_policy(gain, feedforward, (cost.horizon or 1, p, width))
+    return plant, stages, np.insert(policy, [width] * (n - width), 0, axis=-1)[None], randomness
 
 
 def _state_factors(plant: Plants, cost: StageCosts, policy: Array, randomness: Randomness) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 from lqinfer.compiled.riccati import Workspace, sweep
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles, to_tiles
 from lqinfer.control.cost import QuadraticCost, StageCosts, at
-from lqinfer.control.dynamics import Dynamics, Plants, as_plant, cost_for
+from lqinfer.control.dynamics import Dynamics, Plants
 from lqinfer.control.linalg import unit_diagonal
+from lqinfer.control.moves import problem_of
 from lqinfer.control.stationary import stationary_values
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
@@ -51,7 +52,8 @@ def solve_riccati(dynamics: Dynamics, cost: QuadraticCost) -> RiccatiSolution:
     dynamics : LinearDynamics or discrete python-control system
     cost : QuadraticCost
         With `horizon=None` the answer is the stabilizing stationary gain, and T is 1. For a
-        fitted model with past values or hidden states, Q may cover just the logged ones.
+        fitted model with past values or hidden states, Q may cover just the logged ones. With
+        `R_move`, the state ends in the last action.
 
     Returns
     -------
@@ -69,8 +71,8 @@ def solve_riccati(dynamics: Dynamics, cost: QuadraticCost) -> RiccatiSolution:
     >>> lq.solve_riccati(lq.LinearDynamics(2, 1), cost).gain.round(6)
     array([[[1.5]]])
     """
-    stages = cost_for(dynamics, cost)
-    policy, values = optimal_policies(as_plant(dynamics, stages), stages)
+    plant, stages = problem_of(dynamics, cost)
+    policy, values = optimal_policies(plant, stages)
     d = len(stages.terminal)
     return RiccatiSolution(policy[0, ..., :d].copy(), 0.0 - policy[0, ..., d], values.copy())
 

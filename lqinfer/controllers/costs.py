@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
@@ -12,7 +13,8 @@ from lqinfer.control.dynamics import FittedDynamics, Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import FilteredLoop, filtered_loop, unseen_cost
 from lqinfer.control.policy import Randomness, expected_costs
-from lqinfer.exceptions import CoverageWarning, ModelWarning, warn
+from lqinfer.controllers.ranges import beyond_the_logs, mean_path
+from lqinfer.exceptions import CoverageWarning, Finding, ModelWarning, warn
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.policies.on_plants import PoliciesOnPlants
 from lqinfer.records.rows import Rows, Transitions
@@ -24,6 +26,18 @@ class FittedPolicies(PoliciesOnPlants):
     ensemble: PlantEnsemble
     period: float | None = None
     first_rows: Rows | None = None
+    # Rows of the lowest and the highest of each logged state, then of each action.
+    logged_range: Array | None = None
+
+    @cached_property
+    def doubts(self) -> tuple[Finding, ...]:
+        """With a warning where the policy, on average, leaves what was logged."""
+        own = PoliciesOnPlants.doubts.func(self)  # type: ignore[attr-defined]
+        if self.logged_range is None:
+            return own
+        first, d = self.randomness.mean[0], self.n_logged_states
+        states, actions = mean_path(self.plants.take([0]), self.policies[0], first, self.stationary)
+        return (*own, *beyond_the_logs(self.names, self.logged_range, states[:, :d], actions))
 
     @property
     def n_logged_states(self) -> int:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
+from lqinfer.control.cost import QuadraticCost, require_cost
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.controllers.moves import for_cost
 from lqinfer.data.trajectories import require_trajectories
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
 from lqinfer.models.checks.following import reviewed, start_watch, watching, without_symptoms
@@ -130,9 +131,8 @@ class CertaintyEquivalence:
         return state
 
     def policies(self, state: LogState) -> FittedPolicies:
-        plants = self._plants(state)
+        plants, cost = for_cost(self._plants(state), self.cost, state.names)
         names = state.names._replace(states=(*state.names.states, *plants.extra_states))
-        cost = stage_costs(self.cost).padded(plants.n_states)
         try:
             policies, _ = optimal_policies(plants._batch, cost)
         except ValueError as error:

@@ -39,8 +39,9 @@ class PoliciesOnPlants(PolicyEnsemble):
             raise ValueError("simulator is only for fits from costs alone; this fit has a model")
         theirs = self._costs(policy[None], initial_state, ours=False)
         ours = self._costs(self.policies[:1], initial_state)
-        with np.errstate(invalid="ignore"):
-            sample = self._finite(theirs - ours, "a saving")
+        self._finite(ours, "a saving")
+        self._finite(theirs, "a saving", "the policy that was given")
+        sample = self.sample(theirs - ours)
         return self._corrected_saving(sample, theirs, initial_state)
 
     def _corrected_saving(
@@ -94,7 +95,11 @@ class PoliciesOnPlants(PolicyEnsemble):
         """On the plants of `replicas`, of policies made for those of `designed_on`, if any."""
         return expected_costs(self.plants.take(replicas), self.cost, policies, randomness)
 
-    def _finite(self, values: Array, what: str) -> ReplicaSample:
+    def _finite(self, values: Array, what: str, whose: str = "the fitted policy") -> ReplicaSample:
         if unstable := np.count_nonzero(~np.isfinite(values)):
-            self.refuse(what, f"a policy has infinite cost on {unstable} of {len(values)} plants")
+            self.refuse(
+                what,
+                f"{whose} has infinite cost on {unstable} of {len(values)} plants, "
+                "which it does not stabilize. assess() gives intervals that allow for that",
+            )
         return self.sample(values)

@@ -7,7 +7,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,12 +15,14 @@ from matplotlib.figure import Figure
 
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import spectral_radius
+from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import LQInferWarning, NotAvailableError
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.records.rows import Names
 from lqinfer.render import plots
+from lqinfer.render.closed_loop import assessment_table, draw_closed_loop
 from lqinfer.render.model_plots import draw_validation, plot_step_response
 from lqinfer.render.summary import (
     all_findings,
@@ -32,15 +34,25 @@ from lqinfer.render.summary import (
     stability_table,
 )
 from lqinfer.render.tables import Table, template
+from lqinfer.results.assessment import assessment
+from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.results import Results
 from lqinfer.results.validation import validation
+from lqinfer.results.verdict import Verdict
 from lqinfer.support.validation import miss_rate
 
 Part = TypeVar("Part")
 _MOST_ENTRIES = 5000
+_MOST_STEPS = 500
 
 
-def render_page(results: Results, alpha: float, data: Trajectories | None = None) -> str:
+def render_page(
+    results: Results,
+    alpha: float,
+    data: Trajectories | None = None,
+    controller: AnyController | None = None,
+    baseline: AnyController | None = None,
+) -> str:
     ensemble, alpha = results._ensemble, miss_rate(alpha)
     with warnings.catch_warnings():
         # The page says these things itself.
@@ -50,6 +62,7 @@ def render_page(results: Results, alpha: float, data: Trajectories | None = None
         checked = _simulation(ensemble, data, alpha)
         return template("page.html").render(
             fit=ensemble,
+            switch=_switching_on(results, controller, baseline, alpha),
             level=level(alpha),
             findings=all_findings(ensemble, alpha),
             validation=checked
@@ -70,6 +83,40 @@ def render_page(results: Results, alpha: float, data: Trajectories | None = None
             overview=overview(ensemble, gains, None),
             objective=ensemble.cost and _objective(ensemble.cost, ensemble.names),
         )
+
+
+class _Switch(NamedTuple):
+    """`plain` says that the controller judged is the law that the page prints."""
+
+    verdict: Verdict
+    plain: bool = True
+    subject: str = ""
+    table: Table | None = None
+    plot: str | None = None
+
+
+def _switching_on(
+    results: Results, given: AnyController | None, baseline: AnyController | None, alpha: float
+) -> _Switch:
+    try:
+        controller = results.controller() if given is None else given
+        found = assessment(results._ensemble, controller, baseline, None, None, alpha)
+    except NotAvailableError as error:
+        reason = f"Whether it is stable cannot be told, since {error}."
+        return _Switch(Verdict("not yet", [reason]), given is None)
+    own = controller._blueprint if isinstance(controller, Controller) else None
+    settling = float(found.table["estimate"].sel(quantity="settling_time"))
+    steps = int(np.clip(2 * settling, 20, _MOST_STEPS))
+    if (cost := results._ensemble.cost) and cost.horizon and not (own and own.law.endless):
+        steps = min(cost.horizon, _MOST_STEPS)
+    run = _available(results.simulate, controller, steps, None, alpha)
+    return _Switch(
+        found.verdict,
+        given is None,
+        own.description if own else "as given",
+        assessment_table(found.table),
+        None if run is None else _png(draw_closed_loop, run),
+    )
 
 
 def _simulation(

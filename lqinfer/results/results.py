@@ -14,6 +14,9 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample, flatten
 from lqinfer.control.dynamics import LinearDynamics
+from lqinfer.controllers.controller import Controller
+from lqinfer.controllers.design import design
+from lqinfer.controllers.law import Limits
 from lqinfer.data.trajectories import Trajectories, require_trajectories
 from lqinfer.inference.hypotheses import t_statistics, wald
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
@@ -21,6 +24,8 @@ from lqinfer.inference.loss import LOSS_METHODS
 from lqinfer.inference.regions import ConfidenceRegion, norm_ball
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.records.gains import GAIN_DIMS, gain_in_order
+from lqinfer.results.assessment import assessment, doubts_about, simulation
+from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.derived import (
     PlantFunction,
     dynamics_intervals,
@@ -848,6 +853,138 @@ class Results:
         ['estimate', 'lower', 'upper']
         """
         return Statistic(statistic_sample(self._ensemble, f), self)
+
+    def controller(
+        self,
+        *,
+        limits: Limits = None,
+        integral: bool | float = False,
+        cautious: bool = False,
+        receding: bool = False,
+    ) -> Controller:
+        """The policy as a controller that runs from raw readings.
+
+        Parameters
+        ----------
+        limits : (low, high), optional
+            Of the actions. Each is a number, one for each action, or None for no limit.
+        integral : bool or float
+            Hold the readings that Q weighs at their target, whatever constant load the model
+            misses. A number in (0, 1] is the share of that load to learn at each step.
+        cautious : bool
+            Use the gains that do best on average over the replica plants.
+        receding : bool
+            With a finite horizon, apply the first stage's law for ever.
+
+        Returns
+        -------
+        Controller
+
+        See Also
+        --------
+        assess : How it would do.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> est.controller(limits=(-1, 1)).step([5, 2, 8, 5]).tolist()
+        [1.0, -1.0]
+        """
+        controller = Controller(design(self._ensemble, limits, integral, cautious, receding))
+        for finding in doubts_about(self._ensemble, controller):
+            finding.warn()
+        return controller
+
+    def assess(
+        self,
+        controller: AnyController,
+        baseline: AnyController | None = None,
+        initial_state: Point | None = None,
+        steps: int | None = None,
+        alpha: float = 0.05,
+    ) -> xr.Dataset:
+        """Intervals for how a controller would do on the true plant, limits and filter included.
+
+        Parameters
+        ----------
+        controller, baseline : Controller, gain or discrete python-control system
+            `baseline` is what runs today. A gain K means u = u_target - K (x - x_target). A system
+            is given the error, target - reading, unless its inputs are named after the readings.
+            If only one of the two has limits, they clip the other too.
+        initial_state : array, optional
+            Readings at which the plant is at rest, or a whole state. By default, states like the
+            logged first ones.
+        steps : int, optional
+            Total the cost over this many steps. By default it is over the horizon, and with
+            `horizon=None` and no discount it is per step in the long run.
+        alpha : float
+            The miss rate.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper` over `quantity`: "cost", "saving" (with a baseline),
+            "spectral_radius", "disk_margin", "gain_margin", "gain_margin_down", "phase_margin"
+            (degrees), "delay_margin" (steps), "overshoot" and "offset" (in the readings' units),
+            "settling_time" (steps) and "time_at_limit". `stabilized` is the share of replica plants
+            that the loop leaves stable. The attributes `verdict` ("yes", "not yet" or "no") and
+            `reasons` say whether to switch it on.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> found = est.assess(est.controller(limits=(-4, 4)), baseline=0.1)
+        >>> bool(found["lower"].sel(quantity="saving") > 0)
+        True
+        """
+        found = assessment(self._ensemble, controller, baseline, initial_state, steps, alpha)
+        announced(self._ensemble)
+        for finding in found.findings:
+            finding.warn()
+        return found.table
+
+    def simulate(
+        self,
+        controller: AnyController,
+        steps: int,
+        initial_state: Point | None = None,
+        alpha: float = 0.05,
+        *,
+        noise: bool = True,
+    ) -> xr.Dataset:
+        """The readings and the actions under a controller, with its limits applied.
+
+        Parameters
+        ----------
+        controller, initial_state, alpha
+            As in `assess`.
+        steps : int
+        noise : bool
+            Whether the band is for one noisy run of the true plant, or for its run without noise.
+
+        Returns
+        -------
+        Dataset
+            Over (t, signal), where the signals are the logged states and then the actions:
+            `estimate`, the fitted plant's run without noise; `lower` and `upper`; and `target`.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> run = est.simulate(est.controller(limits=(-1, 1)), 10)
+        >>> float(run["lower"].sel(signal="u1").min())
+        -1.0
+        """
+        return simulation(announced(self._ensemble), controller, steps, initial_state, alpha, noise)
 
     def _method(self, method: Method) -> IntervalMethod:
         """The default's settings are for the gains, and this is for any other quantity."""

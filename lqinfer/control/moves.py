@@ -1,0 +1,62 @@
+"""A cost on changes of the action, for which the last action has to be part of the state."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lqinfer.control.cost import QuadraticCost, StageCosts, level_costs
+from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics, as_plant
+from lqinfer.support.labels import require_same_order
+
+
+def last_action_names(actions: Sequence[str]) -> list[str]:
+    return [f"{name}[t-1]" for name in actions]
+
+
+def last_action_places(states: Sequence[str], actions: Sequence[str], d: int) -> list[int]:
+    """Where a model already keeps the last action, past its d logged states; or nothing."""
+    wanted, kept = last_action_names(actions), list(states[d:])
+    return [d + kept.index(name) for name in wanted] if set(wanted) <= set(kept) else []
+
+
+def with_last_action(plants: Plants) -> Plants:
+    p, batch = plants.B.shape[-1], [(0, 0), (0, 0)]
+    B, drift = (np.pad(matrix, [*batch, (0, p), (0, 0)]) for matrix in plants[1:])
+    B[..., -p:, :] = np.eye(p)
+    return Plants(np.pad(plants.A, [*batch, (0, p), (0, p)]), B, drift)
+
+
+def with_moves(cost: QuadraticCost, n_states: int, places: Sequence[int]) -> StageCosts:
+    """The whole cost on `n_states`, of which those at `places` are the last action."""
+    stages = level_costs(cost).padded(n_states)
+    if cost.R_move is None:
+        return stages
+    if stages.Q[:, places].any() or stages.N[:, places].any() or stages.terminal[places].any():
+        raise ValueError("with R_move, Q and N must put no weight on the last action")
+    weight = cost.R_move.reshape(-1, cost.n_actions, cost.n_actions)
+    last = np.eye(n_states)[places]
+    # Both actions are measured from the present one's target, which then cancels.
+    rows = max(len(stages.x_target), len(stages.u_target) + (len(stages.u_target) > 1))
+    x_target = np.resize(stages.x_target, (rows, n_states))
+    x_target[:, places] = np.resize(stages.u_target, (rows, cost.n_actions))
+    return stages._replace(
+        Q=stages.Q + last.T @ weight @ last,
+        R=stages.R + weight,
+        N=stages.N - last.T @ weight,
+        x_target=x_target,
+    )
+
+
+def problem_of(dynamics: Dynamics, cost: QuadraticCost) -> tuple[Plants, StageCosts]:
+    """One plant and the cost on all of its states. For a fitted one, Q may cover those logged."""
+    known, stages = as_dynamics(dynamics), level_costs(cost)
+    require_same_order(known, cost)
+    n, d = known.n_states, getattr(known, "n_logged_states", known.n_states)
+    plant = as_plant(known, stages.padded(n) if cost.n_states == d else stages)
+    names = getattr(known, "state_names", ()), getattr(known, "action_names", ())
+    places = last_action_places(*names, d)
+    if cost.R_move is not None and not places:
+        plant, places = with_last_action(plant), list(range(n, n + cost.n_actions))
+    return plant, with_moves(cost, plant.A.shape[-1], places)

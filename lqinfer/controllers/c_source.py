@@ -1,0 +1,85 @@
+"""A controller as C99."""
+
+from __future__ import annotations
+
+import re
+import sys
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+from jinja2 import Environment, StrictUndefined
+
+from lqinfer import __version__
+from lqinfer.controllers.blueprint import Blueprint
+from lqinfer.support.types import Array
+
+_TRIAL_STEPS = 16
+_TRIAL_ROWS = 3
+_NUMBERS_A_LINE = 4
+
+
+class Trial(NamedTuple):
+    """Test vectors: for each step the readings, rows of disturbances, and the action."""
+
+    readings: Array
+    disturbances: Array
+    actions: Array
+
+
+def trial_inputs(blueprint: Blueprint) -> tuple[Array, Array]:
+    """Readings near those assumed, at sizes from tiny to large so that limits do not hide all."""
+    law, generator, mean = blueprint.law, np.random.default_rng(0), blueprint.disturbance_mean
+    steps, d = _TRIAL_STEPS if law.endless else min(_TRIAL_STEPS, len(law.act)), law.n_readings
+    logged = blueprint.logged_range
+    spread = 1.0 if logged is None else (logged[1] - logged[0])[:d]
+    sizes = np.geomspace(1e-3, 0.5, steps)[:, None]
+    readings = blueprint.assumed + spread * sizes * generator.uniform(-1, 1, (steps, d))
+    readings[steps // 2, 0] = np.nan
+    return readings, mean + sizes[:, None] * generator.uniform(
+        -1, 1, (steps, _TRIAL_ROWS, len(mean))
+    )
+
+
+def c_source(blueprint: Blueprint, shift: Array, name: str, trial: Trial) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise ValueError(
+            f"name must be a C identifier of letters, digits and underscores; got {name!r}"
+        )
+    environment = Environment(
+        trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True, undefined=StrictUndefined
+    )
+    environment.filters |= {"numbers": _numbers, "strings": _strings}
+    template = resources.files(__package__).joinpath("templates/controller.c.jinja")
+    targets, missed = blueprint.target, np.isnan(trial.readings)
+    return environment.from_string(template.read_text(encoding="utf-8")).render(
+        name=name,
+        version=__version__,
+        plan=blueprint,
+        law=blueprint.law,
+        target=targets[0] if targets is not None and len(targets) == 1 else None,
+        shift=shift,
+        trial=trial._replace(readings=np.where(missed, 0.0, trial.readings)),
+        missed_step=int(missed[:, 0].argmax()),
+        tolerance=1e-9 * np.abs(trial.actions).max(axis=0) + 1e-12,
+    )
+
+
+def _numbers(values: Array) -> str:
+    """A flat initializer that reads back to the same doubles; an open limit is the largest one."""
+    flat = np.clip(np.ravel(values), -sys.float_info.max, sys.float_info.max).tolist()
+    lines = (flat[k : k + _NUMBERS_A_LINE] for k in range(0, len(flat), _NUMBERS_A_LINE))
+    return (
+        "{\n" + "".join(f"    {', '.join(repr(x + 0.0) for x in line)},\n" for line in lines) + "}"
+    )
+
+
+def _strings(names: tuple[str, ...]) -> str:
+    """Users' names appear only here, with every byte that C could act on in octal."""
+
+    def literal(name: str) -> str:
+        raw = name.encode("utf-8", "replace")[:4000]
+        plain = re.sub(rb"[^A-Za-z0-9 _.,:()\[\]+-]", lambda found: b"\\%03o" % found[0][0], raw)
+        return f'"{plain.decode("ascii")}"'
+
+    return "{" + ", ".join(map(literal, names)) + "}"

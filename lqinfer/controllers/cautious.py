@@ -1,0 +1,119 @@
+"""The gains that do best on average over the plants that the data allow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from lqinfer.control.cost import StageCosts, at
+from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
+from lqinfer.controllers.loops import STABLE_BELOW, Loops
+from lqinfer.support.types import Array
+
+_MOST_STEPS = 60
+_TOLERANCE = 1e-6
+
+
+class MeanCost:
+    """The cost of u = the loops' own action - change[t] regressors[t] v, as `change` varies.
+
+    Both methods are policy gradient with Gauss-Newton steps. The filter stays that of the estimate.
+    """
+
+    def __init__(self, loops: Loops, regressors: Array, cost: StageCosts) -> None:
+        self.loops, self.regressors = loops, regressors
+        self.cost, self.randomness = cost.padded(loops.width - 1).homogeneous(1), loops.randomness()
+
+    def finite(self) -> Array:
+        """By backward sweeps, each of which minimizes over one stage's gain at a time."""
+        T, loops, discount = len(self.regressors), self.loops, self.cost.discount
+        change = np.zeros((T, len(loops.law.hold), self.regressors.shape[1]))
+        mean, cov, noise = self.randomness
+        first, best = cov + mean[:, :, None] * mean[:, None], np.inf
+        for _ in range(_MOST_STEPS):
+            moments = [first]
+            for t in range(T - 1):
+                closed = self._stage(t, change[t])[0]
+                moments.append(closed @ moments[t] @ closed.mT + at(noise.swapaxes(0, 1), t))
+            # A direction that a stage never visits keeps its gain.
+            floor = 1e-7 * np.mean([self._spread(t, moments[t]) for t in range(T)], axis=0)
+            P = self.cost.terminal
+            for t in reversed(range(T)):
+                change[t] += self._step(t, change[t], P, moments[t], floor)
+                closed, weight = self._stage(t, change[t])
+                P = weight + discount * closed.mT @ P @ closed
+            previous, best = best, self._total(change, first)
+            if not previous - best > _TOLERANCE * abs(best):
+                break
+        return change
+
+    def stationary(self, starts: Iterable[Array]) -> Array:
+        """From the start that stabilizes most plants. Those that it does not are left out."""
+        scored = [(self._long_run(change)[0], change) for change in starts]
+        costs, change = min(scored, key=lambda pair: _rank(pair[0]))
+        for _ in range(_MOST_STEPS):
+            costs, P, moments = self._long_run(change)
+            if not (kept := np.isfinite(costs)).any():
+                break
+            step = self._step(0, change, P, moments, 0.0)
+            before = after = costs[kept].mean()
+            for length in 0.5 ** np.arange(20):
+                if (after := self._long_run(change + length * step)[0][kept].mean()) < before:
+                    change = change + length * step
+                    break
+            if not before - after > _TOLERANCE * abs(before):
+                break
+        return change[None]
+
+    def _action(self, t: int, change: Array) -> Array:
+        return self.loops.action(t) - change @ self.regressors[t] @ self.loops.inputs
+
+    def _stage(self, t: int, change: Array) -> tuple[Array, Array]:
+        """The closed loop, and the stage's cost as a weight on its state."""
+        (F, G), H = self.loops.opened(t), self._action(t, change)
+        cross = at(self.cost.N, t) @ H
+        return F + G @ H, at(self.cost.Q, t) + cross + cross.mT + H.mT @ at(self.cost.R, t) @ H
+
+    def _spread(self, t: int, moments: Array) -> Array:
+        seen = self.regressors[t] @ self.loops.inputs
+        return np.einsum("bij,bij->i", seen @ moments, seen) / len(seen)
+
+    def _step(self, t: int, change: Array, P: Array, moments: Array, floor: Array | float) -> Array:
+        (F, G), seen = self.loops.opened(t), self.regressors[t] @ self.loops.inputs
+        ahead = self.cost.discount * G.mT @ P
+        M = at(self.cost.R, t) + ahead @ G
+        slope = (M @ self._action(t, change) + ahead @ F + at(self.cost.N, t).T) @ moments @ seen.mT
+        spread = seen @ moments @ seen.mT + floor * np.eye(seen.shape[1])
+        curvature = np.einsum("bij,bkl->ikjl", M, spread, optimize=True).reshape(change.size, -1)
+        scaled, scale = unit_diagonal(curvature)
+        step = np.zeros(change.size)
+        if np.isfinite(scaled).all():
+            with suppress(np.linalg.LinAlgError):
+                step = np.linalg.lstsq(scaled, slope.sum(axis=0).ravel() / scale, rcond=1e-11)[0]
+        return (step / scale).reshape(change.shape)
+
+    def _total(self, change: Array, first: Array) -> float:
+        total, state = 0.0, first
+        for t in range(len(change)):
+            closed, weight = self._stage(t, change[t])
+            total += self.cost.discount**t * (weight * state).sum()
+            state = closed @ state @ closed.mT + at(self.randomness.noise.swapaxes(0, 1), t)
+        return total + self.cost.discount ** len(change) * (self.cost.terminal * state).sum()
+
+    def _long_run(self, change: Array) -> tuple[Array, Array, Array]:
+        """Of deviations from the steady state: costs, values and moments; zero where unstable."""
+        discount, (closed, weight) = self.cost.discount, self._stage(0, change)
+        closed[:, -1] = closed[:, :, -1] = weight[:, -1] = weight[:, :, -1] = 0
+        stable = spectral_radius(closed) < STABLE_BELOW
+        closed = np.sqrt(discount) * np.where(stable[:, None, None], closed, 0)
+        source = discount * self.randomness.noise[:, 0] + (1 - discount) * self.randomness.cov
+        moments = lyapunov(closed, source) * stable[:, None, None]
+        costs = np.where(stable, (weight * moments).sum(axis=(1, 2)), np.inf)
+        return costs, lyapunov(closed.mT, weight), moments
+
+
+def _rank(costs: Array) -> tuple[int, float]:
+    finite = np.isfinite(costs)
+    return -int(finite.sum()), float(costs[finite].sum())

@@ -1,0 +1,234 @@
+"""From a fit to a controller: which parts it needs, and in what order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from numbers import Real
+
+import numpy as np
+
+from lqinfer.control.cost import StageCosts
+from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.riccati import optimal_policies
+from lqinfer.controllers.blueprint import Blueprint
+from lqinfer.controllers.cautious import MeanCost
+from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking
+from lqinfer.controllers.law import Limits, action_limits, compose, corrected_state
+from lqinfer.controllers.loops import Loops, candidates, filter_of, reading_scale
+from lqinfer.controllers.observers import (
+    Observer,
+    exact_correction,
+    last_reading,
+    observer_of,
+    starting_at_the_readings,
+    with_offsets,
+    with_past_disturbances,
+)
+from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.policies.on_plants import PoliciesOnPlants
+from lqinfer.records.rows import Names
+from lqinfer.support.types import Array
+from lqinfer.support.validation import flag
+
+_MOST_TUNED = 100
+# The share of replica plants on which an action's lasting effect may have the other sign.
+_DOUBTFUL_SIGN = 0.025
+
+
+def design(
+    fit: PolicyEnsemble, limits: Limits, integral: bool | float, cautious: bool, receding: bool
+) -> Blueprint:
+    ends, speed = action_limits(limits, fit.names.actions), _speed(integral)
+    cautious, receding = flag(cautious, "cautious"), flag(receding, "receding")
+    if not isinstance(fit, PoliciesOnPlants):
+        if speed is not False or cautious:
+            what = "cautious gains" if cautious else "integral action"
+            fit.refuse(what, "it has no model of the plant. Fit ExactOracle(cost) to logs")
+        return _without_model(fit, ends, receding)
+    if cautious and not isinstance(fit, FittedPolicies):
+        fit.refuse("cautious gains", "the dynamics are known, so there is nothing to be wary of")
+    if fit.plants.A.shape[1] > 1 and (receding or speed is not False):
+        what = "a receding law" if receding else "integral action"
+        fit.refuse(what, "the dynamics are time-varying, and known only up to the horizon")
+
+    n, d, endless = fit.n_states, fit.n_logged_states, fit.stationary or receding
+    model = model_observer(fit)
+    if not endless and n == d + len(ends.T) and not fit.plants.A[0, :, :, d:].any():
+        # As in the cost: with R_move, an episode's action starts from its target.
+        model = model._replace(hold=np.outer(fit.cost.u_target[0], np.eye(model.hold.shape[1])[d]))
+    regulator = Regulator(model, fit.cost)
+    observer, feedback = starting_at_the_readings(model), _as_fitted(fit, regulator)
+    if speed is not False:
+        _require_trackable(fit)
+    # Tuned before integral action is added, which a cost that knows of no load would undo.
+    if n_tuned := min(_MOST_TUNED, (len(fit.plants.A) - 1) // 2) * cautious:
+        feedback = _cautious(fit, observer, feedback, n_tuned)
+    if speed is not False:
+        speed = _default_speed(model, feedback) if speed is True else speed
+        observer = with_offsets(model, speed, reading_scale(fit))
+        feedback = regulator.tracking(_steady_state(regulator, observer), feedback.gain)
+    gain = feedback.gain[..., :n].copy()
+    if receding:
+        feedback, gain[:] = feedback.first_stage(), gain[0]
+
+    steady, targets = _holding(regulator), fit.cost.x_target[:, :d]
+    parts = {
+        "stationary" if fit.stationary else f"horizon {len(gain)}": True,
+        "receding": receding and not fit.stationary,
+        "limited": np.isfinite(ends).any(),
+        f"integral action at speed {speed:.3g}": speed is not False,
+        "cautious": cautious,
+    }
+    holds = endless and steady is not None
+    return Blueprint(
+        law=compose(observer, feedback, ends, endless),
+        names=reading_names(fit),
+        gain=gain,
+        disturbance_mean=np.array(fit.disturbance_mean),
+        assumed=steady[:d, 0]
+        if holds and steady is not None
+        else fit.randomness.mean[0, :d].copy(),
+        description=", ".join(part for part, present in parts.items() if present),
+        period=period_of(fit),
+        target=targets[:1] if endless else targets,
+        steady=steady if holds or (fit.has_target and len(targets) == 1) else None,
+        logged_range=fit.logged_range if isinstance(fit, FittedPolicies) else None,
+        n_tuned=n_tuned,
+    )
+
+
+def reading_names(fit: PolicyEnsemble) -> Names:
+    return fit.names._replace(states=fit.names.states[: fit.n_logged_states])
+
+
+def period_of(fit: PolicyEnsemble) -> float | None:
+    return float(fit.period) if isinstance(fit, FittedPolicies) and fit.period else None
+
+
+def model_observer(fit: PoliciesOnPlants) -> Observer:
+    """The estimate's own filter, with whatever past values its model needs."""
+    plant, noisy, d = fit.plants.take([0]), filter_of(fit), fit.n_logged_states
+    if noisy:
+        predictor, correction = noisy.predictor_gain[:1], noisy.correction_gain[0]
+    else:
+        correction = exact_correction(plant.A[0, 0], fit.randomness.noise[0, 0], d)
+        predictor = plant.A[0] @ correction
+    observer = observer_of(plant, predictor, correction, reading_scale(fit))
+    past = fit.ensemble._E_past if isinstance(fit, FittedPolicies) else None
+    if past is None or not past.size:
+        return observer
+    missing = fit.n_states - past.shape[-2]
+    return with_past_disturbances(observer, np.pad(past[0], [(0, 0), (0, 0), (0, missing), (0, 0)]))
+
+
+def _speed(integral: object) -> bool | float:
+    if isinstance(integral, bool | np.bool_):
+        return bool(integral)
+    if not isinstance(integral, Real) or not 0 < float(integral) <= 1:
+        raise ValueError(
+            "integral must be True, False, or the share of an offset to learn at each step, above "
+            f"0 and at most 1; got {integral!r}"
+        )
+    return float(integral)
+
+
+def _default_speed(model: Observer, feedback: Feedback) -> float:
+    """Half as fast as the slowest pole that the feedback leaves."""
+    slowest = spectral_radius(model.A[0] - model.B[0] @ feedback.gain[0])
+    return float(np.clip((1 - slowest) / 2, 0.01, 0.1))
+
+
+def _without_model(fit: PolicyEnsemble, limits: Array, receding: bool) -> Blueprint:
+    policy, d = fit.policies[0], fit.n_states
+    T, p, _ = policy.shape
+    feedforward = np.pad(-policy[..., d:], [(0, 0), (0, 0), (0, d)])
+    gain, endless = policy[..., :d].copy(), receding or T == 1
+    feedback = Feedback(gain, feedforward, np.zeros((T, 0, p, 0)))
+    if receding:
+        feedback, gain[:] = feedback.first_stage(), gain[0]
+    description = "no model, " + ("one gain" if endless else f"horizon {T}")
+    law = compose(last_reading(d, p), feedback, limits, endless)
+    return Blueprint(law, fit.names, gain, np.empty(0), np.zeros(d), description)
+
+
+def _as_fitted(fit: PoliciesOnPlants, regulator: Regulator) -> Feedback:
+    """The fit's own policy, which an iteration may have left short of the optimum."""
+    n = fit.n_states
+    feedback = regulator.optimal(fit.randomness.mean[0]).with_gain(fit.policies[0, ..., :n])
+    feedback.feedforward[..., 0] = -fit.policies[0, ..., n]
+    return feedback
+
+
+def _steady_state(regulator: Regulator, observer: Observer) -> SteadyState:
+    """On the settings, then on any offsets that `observer` adds to the regulator's model."""
+    model, n = regulator.observer, regulator.gain.shape[-1]
+    tracking = Tracking(model.A[0], model.B[0], regulator.cost, regulator.d)
+    pushes = np.hstack([regulator.drift[0], observer.A[0, :n, n:]])
+    return tracking.solve(model.A[0], model.B[0], pushes, regulator.targets(0))
+
+
+def _holding(regulator: Regulator) -> Array | None:
+    model, d = regulator.observer, regulator.d
+    if len(model.A) == 1 and Tracking(model.A[0], model.B[0], regulator.cost, d).possible:
+        with suppress(np.linalg.LinAlgError):
+            state, action = _steady_state(regulator, model)
+            return np.vstack([state[:d], action])
+    return None
+
+
+def _require_trackable(fit: PoliciesOnPlants) -> None:
+    if len(fit.cost.x_target) > 1:
+        raise ValueError(
+            "integral action needs one x_target, not a path. Set controller.target as it runs"
+        )
+    A, B = (m[:, 0] for m in candidates(fit).plants[:2])
+    n, d = fit.n_states, fit.n_logged_states
+    A, B = A[:, :n, :n], B[:, :n]
+    tracking = Tracking(A[0], B[0], fit.cost, d)
+    signs = np.linalg.slogdet(tracking.equations(A, B)).sign
+    if not tracking.possible or not signs[0]:
+        raise ValueError(
+            "integral action is not possible: held constant, the actions have no lasting and "
+            "independent effect on the readings that Q weighs. Use integral=False, or weigh "
+            "readings that the actions can hold"
+        )
+    if (other := (signs[1:] != signs[0]).mean()) > _DOUBTFUL_SIGN:
+        raise ValueError(
+            "integral action is not safe: the logs do not settle which way the actions move the "
+            f"weighted readings in the long run ({other:.0%} of replica plants go the other way). "
+            "Log each action held until the plant settles, or use integral=False"
+        )
+
+
+def _cautious(
+    fit: PoliciesOnPlants, observer: Observer, feedback: Feedback, count: int
+) -> Feedback:
+    n, T = fit.n_states, len(feedback.gain)
+    law = compose(observer, feedback, action_limits(None, fit.names.actions), fit.stationary)
+    settings = np.eye(feedback.feedforward.shape[-1])[0]
+    loops = Loops(candidates(fit).take(slice(count + 1)), law, settings)
+    state = np.tile(corrected_state(observer)[:n], (T, 1, 1))
+    regressors = np.concatenate([state, -feedback.reference[:, :n]], axis=-1)
+    if fit.stationary:
+        starts = (gain - feedback.gain[0, :, :n] for gain in _starting_gains(fit))
+        change = MeanCost(loops, regressors, fit.cost).stationary(starts)
+        return feedback.with_gain(feedback.gain[..., :n] + change)
+    one = np.zeros((T, 1, regressors.shape[-1]))
+    one[..., -len(settings)] = 1
+    change = MeanCost(loops, np.concatenate([regressors, one], axis=1), fit.cost).finite()
+    tuned = feedback.with_gain(feedback.gain[..., :n] + change[..., :n])
+    tuned.feedforward[..., 0] -= change[..., n]
+    return tuned
+
+
+def _starting_gains(fit: PoliciesOnPlants) -> Iterator[Array]:
+    """The plain gain, and those for ever more weight on the states or on the actions."""
+    n, plant = fit.n_states, fit.plants.take([0])
+    yield fit.policies[0, 0, :, :n]
+    cost: StageCosts = fit.cost._replace(discount=1.0)
+    for factor in 3.0 ** np.arange(1, 11):
+        for heavier in (cost._replace(Q=factor * cost.Q), cost._replace(R=factor * cost.R)):
+            with suppress(ValueError):
+                yield optimal_policies(plant, heavier)[0][0, 0, :, :n]

@@ -1,0 +1,140 @@
+"""The parts of a controller that remember: a filter, and what can be added to it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from lqinfer.control.dynamics import Plants
+from lqinfer.control.linalg import solve_each
+from lqinfer.support.types import Array
+
+
+class Observer(NamedTuple):
+    """A model that is run beside the plant, with one matrix a stage in A, B, drift and `predictor`.
+
+    With e = readings - x[:d], the law acts on x + correction e, and the next x is
+    A x + B action + drift [1, disturbances] + predictor e.
+    """
+
+    A: Array
+    B: Array
+    drift: Array
+    predictor: Array
+    correction: Array
+    # Both on the first [readings, 1, disturbances]: the action that would hold the plant there,
+    # and, with the action so far appended, the first x.
+    hold: Array
+    start: Array
+
+    @property
+    def plant(self) -> Plants:
+        return Plants(self.A[None], self.B[None], self.drift[None])
+
+    def extended(self, size: int) -> Observer:
+        """With further states, as yet connected to nothing."""
+        rows = [(0, size), (0, 0)]
+        B, drift, predictor = (np.pad(m, [(0, 0), *rows]) for m in self[1:4])
+        return Observer(
+            np.pad(self.A, [(0, 0), (0, size), (0, size)]),
+            B,
+            drift,
+            predictor,
+            np.pad(self.correction, rows),
+            self.hold,
+            np.pad(self.start, rows),
+        )
+
+
+def observer_of(plant: Plants, predictor: Array, correction: Array, scale: Array) -> Observer:
+    """The filter of one plant, which takes it to be at rest when the first reading arrives."""
+    hold, start = at_rest(plant, predictor[None, 0], scale)
+    A, B, drift = (m[0] for m in plant)
+    return Observer(A, B, drift, predictor, correction, hold[0], start[0])
+
+
+def last_reading(d: int, p: int) -> Observer:
+    """For want of a model: a reading that is missed is taken to be as it was."""
+    same = np.eye(d)[None]
+    nothing = np.zeros((1, d, p)), np.zeros((1, d, 1))
+    return Observer(same, *nothing, same, same[0], np.zeros((p, d + 1)), np.eye(d, d + 1 + p))
+
+
+def exact_correction(A: Array, noise: Array, d: int) -> Array:
+    """The Kalman correction for exact readings, where the other states have noise of their own."""
+    n = len(A)
+    if not noise[d:].any():
+        return np.eye(n, d)
+    floor = np.diag(1e-10 * np.where(np.diag(noise) > 0, np.diag(noise), noise.max())[:d])
+    P = linalg.solve_discrete_are(A.T, np.eye(n, d), noise, floor)
+    return np.vstack([np.eye(d), P[d:, :d] @ np.linalg.inv(P[:d, :d] + floor)])
+
+
+def at_rest(plants: Plants, predictor: Array, scale: Array) -> tuple[Array, Array]:
+    """For each plant, `hold` and `start`: where its filter settles if nothing ever changes.
+
+    `scale` is the size of each reading's noise, by which misfits are compared.
+    """
+    d, p = predictor.shape[-1], plants.B.shape[-1]
+    inputs = np.concatenate([predictor, plants.drift[:, 0], plants.B[:, 0]], axis=-1)
+    start = np.nan_to_num(solve_each(_leak(plants.A[:, 0], predictor), inputs))
+    misfit = (np.eye(d, start.shape[-1]) - start[:, :d]) / scale[:, None]
+    hold = -_pseudo_inverse(misfit[..., -p:]) @ misfit[..., :-p]
+    return hold, start
+
+
+def starting_at_the_readings(observer: Observer) -> Observer:
+    """Whatever the model cannot explain of the first readings is put down to them alone."""
+    d, start = observer.correction.shape[1], observer.start.copy()
+    start[:d] = np.eye(d, start.shape[1])
+    return observer._replace(start=start)
+
+
+def with_past_disturbances(observer: Observer, effects: Array) -> Observer:
+    """`effects` (stages, lags, n, m) are those of w[t-k] - w[t], which then join the state."""
+    stages, lags, n, m = effects.shape
+    d, wide = observer.correction.shape[1], observer.extended(lags * m)
+    wide.A[:, :n, n:] = effects.swapaxes(1, 2).reshape(stages, n, lags * m)
+    wide.drift[:, :n, 1:] -= effects.sum(axis=1)
+    wide.drift[:, n : n + m, 1:] = np.eye(m)
+    wide.A[:, n + m :, n:-m] = np.eye((lags - 1) * m)
+    wide.start[n:, d + 1 : d + 1 + m] = np.tile(np.eye(m), (lags, 1))
+    return wide
+
+
+def with_offsets(observer: Observer, speed: float, scale: Array) -> Observer:
+    """Adds one unknown constant for each reading, and learns `speed` of what is left at each step.
+
+    As far as they can, the constants add to the actions. This is Friedland's two-stage filter, so
+    its poles are those of the plain filter and 1 - speed.
+    """
+    (n, d), p = observer.correction.shape, observer.B.shape[-1]
+    by_action = observer.start[:, -p:]
+    inverse = _pseudo_inverse(by_action[:d] / scale[:, None]) / scale
+    reachable = by_action[:d] @ inverse
+    # How far a unit of each constant moves the true state from the plain filter's.
+    shift = by_action @ inverse + np.eye(n, d) @ (np.eye(d) - reachable)
+    misfit = np.eye(d, observer.start.shape[1]) - observer.start[:d]
+
+    wide = observer.extended(d)
+    wide.A[0, :n, n:] = _leak(observer.A[0], observer.predictor[0]) @ shift
+    wide.A[0, n:, n:] = np.eye(d)
+    wide.predictor[0] += speed * np.vstack([shift, np.eye(d)])
+    wide.correction[:] += speed * np.vstack([shift - observer.correction, np.eye(d)])
+    wide.start[:] += np.vstack([shift, reachable]) @ misfit
+    return wide
+
+
+def _leak(A: Array, predictor: Array) -> Array:
+    """I - (A - L C)."""
+    n, d = predictor.shape[-2:]
+    return np.eye(n) - A + predictor @ np.eye(d, n)
+
+
+def _pseudo_inverse(matrix: Array) -> Array:
+    """On columns of unit length, so that the actions' units do not matter."""
+    length = np.linalg.norm(matrix, axis=-2, keepdims=True)
+    length = np.where(length > 0, length, 1.0)
+    return np.linalg.pinv(matrix / length, rcond=1e-9) / length.mT

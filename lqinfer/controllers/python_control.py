@@ -1,0 +1,98 @@
+"""Controllers to and from python-control."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lqinfer.control.dynamics import StateSpace
+from lqinfer.controllers.blueprint import Blueprint
+from lqinfer.controllers.law import Law
+from lqinfer.records.rows import Names
+from lqinfer.support.resources import optional_import
+from lqinfer.support.types import Array
+from lqinfer.support.validation import listing, real_array
+
+
+def as_system(blueprint: Blueprint) -> StateSpace:
+    law, names = blueprint.law.pruned(), blueprint.names
+    if len(law.act) > 1:
+        raise ValueError(
+            "python-control has no time-varying system. Use controller(receding=True), or a cost "
+            "with horizon=None"
+        )
+    q, d, p = law.n_memory, law.n_readings, len(law.hold)
+    act, update = law.act[0], law.update[0]
+    closed = update[:, :-p] + update[:, -p:] @ act
+    inputs = np.r_[q : q + d, q + d + 1 : act.shape[1] - d]
+    return optional_import("control", "control").ss(
+        *(closed[:, :q], closed[:, inputs], act[:, :q], act[:, inputs], blueprint.period or True),
+        inputs=_signals(names.states + names.disturbances),
+        outputs=_signals(names.actions),
+    )
+
+
+def is_system(value: object) -> bool:
+    return all(hasattr(value, name) for name in ("dt", "ninputs", "noutputs"))
+
+
+def system_law(
+    system: Any, argument: str, names: Names, weighted: Array, period: float | None, limits: Array
+) -> Law:
+    """A law on [memory, readings, 1, targets of the readings, targets of the actions].
+
+    Inputs named after readings get those, less their targets. Any others get the errors.
+    """
+    _check_period(system.dt, period, argument)
+    A, B, C, D = _matrices(system, argument)
+    (p, k), d, q = D.shape, len(names.states), len(A)
+    readings, given = _signals(names.states), list(system.input_labels)
+    if set(given) <= set(readings + _signals(names.disturbances)):
+        select = np.array([[float(name == reading) for reading in readings] for name in given])
+    elif k in (d, weighted.sum()) and not set(given) & set(readings):
+        select = -np.eye(d)[slice(None) if k == d else weighted]
+    else:
+        raise ValueError(
+            f"{argument} has the inputs {listing(given)}. It needs one error for each of the {d} "
+            f"readings, or inputs that are all named after readings: {listing(readings)}"
+        )
+    if p != len(names.actions):
+        raise ValueError(f"{argument} has {p} outputs, but there are {len(names.actions)} actions")
+    if sorted(system.output_labels) == sorted(_signals(names.actions)):
+        order = [system.output_labels.index(name) for name in _signals(names.actions)]
+        C, D = C[order], D[order]
+    away = np.hstack([select, np.zeros((k, 1)), -select, np.zeros((k, p))])
+    act = np.hstack([C, D @ away])
+    act[:, -p:] = np.eye(p)
+    update, start = np.hstack([A, B @ away, np.zeros((q, p))]), np.zeros((q, act.shape[1] + p))
+    return Law(act[None], update[None], 0 * act, start, np.zeros((1, 0, p, 0)), limits, d, True)
+
+
+def _matrices(system: Any, argument: str) -> list[Array]:
+    control = optional_import("control", "control")
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise ValueError(f"{argument} must be a linear system, not a {type(system).__name__}")
+    if isinstance(system, control.StateSpace):
+        return [real_array(getattr(system, name), argument) for name in "ABCD"]
+    # Entry by entry, since python-control needs Slycot for a whole transfer matrix.
+    p, k = system.noutputs, system.ninputs
+    whole = control.append(*(control.ss(system[i, j]) for i in range(p) for j in range(k)))
+    fan, add = np.tile(np.eye(k), (p, 1)), np.repeat(np.eye(p), k, axis=1)
+    return [whole.A, whole.B @ fan, add @ whole.C, add @ whole.D @ fan]
+
+
+def _check_period(dt: float | bool | None, period: float | None, argument: str) -> None:
+    if dt is not None and not dt:
+        raise ValueError(
+            f"{argument} is in continuous time. Discretize it first, as in "
+            f"system.sample({period or 'dt'}, 'tustin')"
+        )
+    if dt is not True and dt and period and not math.isclose(dt, period, rel_tol=0.02):
+        raise ValueError(f"{argument} has dt={dt:g}, but the logs' period is {period:g}")
+
+
+def _signals(names: tuple[str, ...]) -> list[str]:
+    # python-control reserves the dot for naming a subsystem's signal.
+    return [name.replace(".", "_") for name in names]
