@@ -52,6 +52,7 @@ def parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("the cost").add_argument
     add("--q", **numbers, help="weight on the states")
     add("--r", **numbers, help="weight on the actions")
+    add("--r-move", **numbers, help="weight on changes of the actions (0)")
     add("--horizon", metavar="T", help="number of steps, or 'inf' for the stationary gain")
     add("--q-terminal", **numbers, help="weight on the last state (as --q)")
     add("--cross", **numbers, help="weight N in 2 x'Nu, a row for each state")
@@ -75,6 +76,18 @@ def parser() -> argparse.ArgumentParser:
     add("--replicas", type=int, metavar="N", help="(1000)")
     add("--seed", type=int, metavar="N", help="(0)")
     add("--jobs", type=int, metavar="N", help="threads (1)")
+
+    add = fit.add_argument_group("the controller").add_argument
+    add("--limits", nargs=2, metavar=("LOW", "HIGH"), help="of every action")
+    add("--low", **numbers, help="or the lowest of each action")
+    add("--high", **numbers, help="and the highest of each")
+    add("--integral", nargs="?", type=float, const=True, metavar="SPEED", help="leave no offset")
+    add("--cautious", **switch, help="use the gains that do best over the replica plants")
+    add("--receding", **switch, help="apply the first stage's law for ever")
+    add("--baseline", **numbers, help="today's gain on target - reading, a row for each action")
+    add("--c-file", metavar="FILE", help="write the controller as C99")
+    add("--c-name", metavar="NAME", help="the prefix of its functions (the file's name)")
+    add("--save-controller", metavar="FILE", help="save it for Controller.load")
 
     add = fit.add_argument_group("output").add_argument
     add("--alpha", type=float, default=0.05, help="miss rate of the intervals (0.05)")

@@ -14,9 +14,11 @@ import pandas as pd
 import xarray as xr
 
 import lqinfer as lq
+from lqinfer.cli.controlling import request_of
 from lqinfer.cli.inspection import inspect  # noqa: F401
 from lqinfer.cli.reading import holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
+from lqinfer.controllers.c_source import C_FIRST_LINE
 from lqinfer.controllers.optimal import LogState
 from lqinfer.render.summary import number
 from lqinfer.render.tables import Summary, Table, csv_text
@@ -77,9 +79,15 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
     est = est.partial_fit(data, options.continues) if saved else est.fit(data)
     output = _FORMATS[options.format](est, alpha)
     if held_out:
-        output += _scores(est.validate(held_out, alpha=alpha), options.format)
+        output += _beside(_scores(est.validate(held_out, alpha=alpha)), options.format)
+    request = request_of(options, est, len(data.state_names), len(data.action_names))
+    if request:
+        output += _beside(request.verdict(est, alpha), options.format)
     if options.report:
-        est.report(options.report, alpha, validation=held_out)
+        judged, baseline = request[:2] if request else (None, None)
+        est.report(options.report, alpha, validation=held_out, controller=judged, baseline=baseline)
+    if request:
+        request.write(options)
     # Last, so that a command which fails can be run again without adding its log twice.
     if destination:
         est.save(destination)
@@ -111,32 +119,45 @@ def _held_out(
     return data[:kept], data[kept:]
 
 
-def _scores(found: xr.Dataset, form: str) -> str:
-    """What to add to the summary. Other formats keep their shape, so theirs goes to stderr."""
+def _scores(found: xr.Dataset) -> str:
     rows = [
         [state, f"{fit:.3g}%", f"{share:.0%}"]
         for state, fit, share in found[["fit", "coverage"]].to_dataframe().itertuples()
     ]
-    table = str(
+    return str(
         Summary([Table("Simulation of the held-out logs", ["", "fit", "band holds"], rows)], [], [])
     )
+
+
+def _beside(text: str, form: str) -> str:
+    """What to add to the summary. Other formats keep their shape, so theirs goes to stderr."""
     if form == "summary":
-        return f"\n\n{table}"
-    print(table, file=sys.stderr)
+        return f"\n\n{text}"
+    print(text, file=sys.stderr)
     return ""
 
 
 def _check_outputs(options: Namespace) -> None:
     taken = {Path(name).expanduser().resolve() for name in options.files + (options.validate or [])}
-    for path in filter(None, (options.save or options.resume, options.report)):
+    exports = options.c_file, options.save_controller
+    for path in filter(None, (options.save or options.resume, options.report, *exports)):
         if writable(path) in taken:
             raise ValueError(f"{path!r} is used twice; writing to it would destroy a log or a fit")
         taken.add(writable(path))
-    for path, start in ((options.save, b"CDF"), (options.report, b"<")):
-        if path and (file := writable(path)).is_file() and file.suffix not in (".nc", ".html"):
+    kinds = (
+        (options.save, b"CDF", ".nc"),
+        (options.report, b"<", ".html"),
+        # A C file that someone wrote by hand must not be taken for an earlier export.
+        (options.c_file, C_FIRST_LINE.encode(), None),
+        (options.save_controller, b"PK", None),
+    )
+    for path, start, suffix in kinds:
+        if path and (file := writable(path)).is_file() and file.suffix != suffix:
             with file.open("rb") as existing:
                 if not start.startswith(existing.read(len(start))):
                     raise ValueError(f"{path!r} is another kind of file; writing would destroy it")
+    if options.c_name and not options.c_file:
+        raise ValueError("--c-name needs --c-file")
     if options.continues and not options.resume:
         raise ValueError("--continues needs --resume")
 

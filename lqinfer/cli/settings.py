@@ -21,12 +21,13 @@ def estimator_for(
     cost = _given(
         Q=_matrix(options.q, "--q", d),
         R=_matrix(options.r, "--r", p),
+        R_move=_matrix(options.r_move, "--r-move", p),
         Q_terminal=_matrix(options.q_terminal, "--q-terminal", d),
-        N=_table(options.cross, "--cross", d, p),
+        N=table_option(options.cross, "--cross", d, p),
         indefinite=options.indefinite,
         discount=options.discount,
-        x_target=_vector(options.x_target, "--x-target", d),
-        u_target=_vector(options.u_target, "--u-target", p),
+        x_target=vector_option(options.x_target, "--x-target", d),
+        u_target=vector_option(options.u_target, "--u-target", p),
     )
     if options.horizon is not None:
         stationary = options.horizon.lower() in ("inf", "none", "stationary")
@@ -61,8 +62,8 @@ def _model_settings(options: Namespace, model: BaseEstimator, d: int, p: int) ->
         "--no-intercept": ("fit_intercept", options.no_intercept and False),
         "--time-varying": ("time_varying", options.time_varying),
         "--bias-correction": ("bias_correction", options.bias_correction),
-        "--known-a": ("known_A", _table(options.known_a, "--known-a", d, d)),
-        "--known-b": ("known_B", _table(options.known_b, "--known-b", d, p)),
+        "--known-a": ("known_A", table_option(options.known_a, "--known-a", d, d)),
+        "--known-b": ("known_B", table_option(options.known_b, "--known-b", d, p)),
     }
     given = {flag: (name, value) for flag, (name, value) in by_flag.items() if value is not None}
     if unused := [flag for flag, (name, _) in given.items() if name not in model.get_params()]:
@@ -90,7 +91,7 @@ def _rows(words: list[str], option: str) -> Array:
         ) from None
 
 
-def _vector(words: list[str] | None, option: str, size: int) -> Array | None:
+def vector_option(words: list[str] | None, option: str, size: int) -> Array | None:
     if words is None:
         return None
     values = _rows(words, option).ravel()
@@ -99,7 +100,7 @@ def _vector(words: list[str] | None, option: str, size: int) -> Array | None:
     return np.broadcast_to(values, size)
 
 
-def _table(words: list[str] | None, option: str, rows: int, columns: int) -> Array | None:
+def table_option(words: list[str] | None, option: str, rows: int, columns: int) -> Array | None:
     if words is None:
         return None
     values = _rows(words, option)

@@ -142,7 +142,9 @@ class LinearDynamics(PositionalArguments):
         >>> LinearDynamics(0.9, 1).to_control(0.1).dt
         0.1
         """
-        return _state_space(self.A, self.B, dt, None, None, self.n_states)
+        given = self._labels.get("the python-control system")
+        states, inputs = (names or None for names in given[0]) if given else (None, None)
+        return _state_space(self.A, self.B, dt, states, inputs, self.n_states)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.n_states} states, {self.n_actions} actions)"

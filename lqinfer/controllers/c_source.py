@@ -14,6 +14,7 @@ from lqinfer import __version__
 from lqinfer.controllers.blueprint import Blueprint
 from lqinfer.support.types import Array
 
+C_FIRST_LINE = "/* A controller written by lqinfer"
 _TRIAL_STEPS = 16
 _TRIAL_ROWS = 3
 _NUMBERS_A_LINE = 4
@@ -53,6 +54,7 @@ def c_source(blueprint: Blueprint, shift: Array, name: str, trial: Trial) -> str
     template = resources.files(__package__).joinpath("templates/controller.c.jinja")
     targets, missed = blueprint.target, np.isnan(trial.readings)
     return environment.from_string(template.read_text(encoding="utf-8")).render(
+        first_line=C_FIRST_LINE,
         name=name,
         version=__version__,
         plan=blueprint,

@@ -14,8 +14,8 @@ from lqinfer.controllers.loops import STABLE_BELOW, Loops, symmetric_root
 from lqinfer.support.types import Array
 
 SETTLING_BAND = 0.02
-LONGEST_RUN = 4000
-_BLOCK = 50
+LONGEST_RUN = 4096
+_BLOCK = 64
 # The estimate is run on this many sets of random numbers, and each replica on one of them.
 _SETS = 128
 
@@ -102,28 +102,47 @@ class Transient(NamedTuple):
 
 
 def transient(loops: Loops) -> Transient:
-    d, steps = loops.law.n_readings, run(loops, first_states(loops))
-    blocks: list[Array] = []
+    d, state = loops.law.n_readings, first_states(loops)
     with np.errstate(all="ignore"):
         if not loops.law.endless:
-            states, actions = zip(*islice(steps, len(loops.law.act) + 1), strict=True)
-            readings = np.stack([state[:, :d, 0] for state in states], axis=1)
-            moves = np.stack(actions[:-1], axis=1)[..., 0]
-            return Transient(readings, moves, np.ones(len(loops), dtype=bool), states[-1])
-        stable, low, high = loops.radii < STABLE_BELOW, np.inf, -np.inf
-        for _ in range(LONGEST_RUN // _BLOCK):
-            states, actions = zip(*islice(steps, _BLOCK), strict=True)
-            block = np.concatenate([np.stack([x[:, :d] for x in states]), actions], axis=2)[..., 0]
+            path, state = _stepped(loops, state, len(loops.law.act))
+            readings = np.concatenate([path[..., :d], state[:, None, :d, 0]], axis=1)
+            return Transient(readings, path[..., d:], np.ones(len(loops), dtype=bool), state)
+        stable, low, high, blocks = loops.radii < STABLE_BELOW, np.inf, -np.inf, []
+        for block, last in islice(_blocks(loops, state), LONGEST_RUN // _BLOCK):
             blocks.append(block)
-            least, most = block.min(axis=0), block.max(axis=0)
+            least, most, state = block.min(axis=1), block.max(axis=1), last
             low, high = np.minimum(low, least), np.maximum(high, most)
             moving = ((most - least) / (high - low + 1e-9 * np.abs(most) + 1e-300)).max(axis=1)
             # A few stragglers are not waited for; they count as never settling.
             slow = stable & ~(moving < 1e-5)
             if len(blocks) > 1 and not slow[0] and slow.mean() < 0.005:
                 break
-    path = np.concatenate(blocks).swapaxes(0, 1)
-    return Transient(path[..., :d], path[..., d:], stable & (moving < 2e-3), states[-1])
+    path = np.concatenate(blocks, axis=1)
+    return Transient(path[..., :d], path[..., d:], stable & (moving < 2e-3), state)
+
+
+def _stepped(loops: Loops, state: Array, steps: int) -> tuple[Array, Array]:
+    """(loops, t, true readings and actions) without noise, and the state after them."""
+    d, moves = loops.law.n_readings, run(loops, state)
+    rows = [np.concatenate([x[:, :d, 0], u[..., 0]], axis=1) for x, u in islice(moves, steps)]
+    return np.stack(rows, axis=1), next(moves)[0]
+
+
+def _blocks(loops: Loops, state: Array) -> Iterator[tuple[Array, Array]]:
+    """As `_stepped`, block after block. A loop that meets no limit crosses one in a single leap."""
+    (F, G), law, d = loops.opened(0), loops.action(0), loops.law.n_readings
+    seen = np.concatenate([np.tile(np.eye(d, loops.width), (len(loops), 1, 1)), law], axis=1)
+    leap, (low, high) = F + G @ law, loops.law.limits
+    for _ in range(_BLOCK.bit_length() - 1):
+        seen, leap = np.concatenate([seen, seen @ leap], axis=1), leap @ leap
+    while True:
+        block, after = (seen @ state).reshape(len(loops), _BLOCK, -1), leap @ state
+        if loops.law.limited:
+            inside = ((low <= block[..., d:]) & (block[..., d:] <= high)).all(axis=(1, 2))
+            if len(meets := np.flatnonzero(~inside)):
+                block[meets], after[meets] = _stepped(loops.take(meets), state[meets], _BLOCK)
+        yield block, (state := after)
 
 
 class Outcome(NamedTuple):

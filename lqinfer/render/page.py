@@ -34,7 +34,7 @@ from lqinfer.render.summary import (
     stability_table,
 )
 from lqinfer.render.tables import Table, template
-from lqinfer.results.assessment import assessment
+from lqinfer.results.assessment import assessment, simulation
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.results import Results
 from lqinfer.results.validation import validation
@@ -100,7 +100,7 @@ def _switching_on(
 ) -> _Switch:
     try:
         controller = results.controller() if given is None else given
-        found = assessment(results._ensemble, controller, baseline, None, None, alpha)
+        found = assessment(results._ensemble, controller, baseline, None, None, alpha, quick=True)
     except NotAvailableError as error:
         reason = f"Whether it is stable cannot be told, since {error}."
         return _Switch(Verdict("not yet", [reason]), given is None)
@@ -109,7 +109,7 @@ def _switching_on(
     steps = int(np.clip(2 * settling, 20, _MOST_STEPS))
     if (cost := results._ensemble.cost) and cost.horizon and not (own and own.law.endless):
         steps = min(cost.horizon, _MOST_STEPS)
-    run = _available(results.simulate, controller, steps, None, alpha)
+    run = _available(simulation, results._ensemble, controller, steps, None, alpha, True, True)
     return _Switch(
         found.verdict,
         given is None,

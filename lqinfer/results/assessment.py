@@ -47,8 +47,12 @@ def assessment(
     initial_state: Point | None,
     steps: int | None,
     alpha: float,
+    quick: bool = False,
 ) -> Assessment:
-    alpha, trial = miss_rate(alpha), trial_of(fit, [controller, baseline], initial_state, steps)
+    alpha, trial = (
+        miss_rate(alpha),
+        trial_of(fit, [controller, baseline], initial_state, steps, quick),
+    )
     loops = trial.loops(controller, "controller")
     other = None if baseline is None else trial.loops(baseline, "baseline")
     response = transient(loops)
@@ -100,9 +104,10 @@ def simulation(
     initial_state: Point | None,
     alpha: float,
     noise: bool,
+    quick: bool = False,
 ) -> xr.Dataset:
     alpha, steps = miss_rate(alpha), whole_number(steps, "steps")
-    trial = trial_of(fit, [controller], initial_state, steps)
+    trial = trial_of(fit, [controller], initial_state, steps, quick)
     loops, (readings, actions, _) = trial.loops(controller, "controller"), reading_names(fit)
     d, size, signals = len(readings), len(loops), [*readings, *actions]
     n_paths = 4 if flag(noise, "noise") else 1

@@ -28,6 +28,8 @@ from lqinfer.support.types import Array
 from lqinfer.support.validation import real_array, shaped, whole_number
 
 AnyController = Controller | ArrayLike | StateSpace
+_FEWEST_REPLICAS = 399
+_QUICK_WORK = 10**6
 
 
 class Trial(NamedTuple):
@@ -110,8 +112,12 @@ def trial_of(
     controllers: list[AnyController | None],
     initial_state: Point | None,
     steps: int | None,
+    quick: bool = False,
 ) -> Trial:
-    """The first controller sets the target, and the first with limits sets them for the rest."""
+    """The first controller sets the target, and the first with limits sets them for the rest.
+
+    A `quick` trial of a large model leaves out some replicas.
+    """
     if not isinstance(fit, PoliciesOnPlants):
         fit.refuse("a closed loop", "it has no model of the plant. Fit ExactOracle(cost) to logs")
     ours = [controller for controller in controllers if isinstance(controller, Controller)]
@@ -119,6 +125,8 @@ def trial_of(
     tuned = max((controller._blueprint.n_tuned for controller in ours), default=0)
     if 0 < tuned <= len(plants) // 2:
         plants = plants.take(np.r_[0, 1 + tuned : len(plants)])
+    if quick:
+        plants = plants.take(slice(1 + max(_FEWEST_REPLICAS, _QUICK_WORK // fit.n_states**3)))
     cost, d = _over_steps(fit, steps), fit.n_logged_states
     first = controllers[0]
     if isinstance(first, Controller) and first._shape == (d,):

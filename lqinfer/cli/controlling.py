@@ -1,0 +1,60 @@
+"""From the command line's options to a controller, its verdict and its files."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
+
+import lqinfer as lq
+from lqinfer.cli.settings import table_option, vector_option
+from lqinfer.render.closed_loop import assessment_table
+from lqinfer.render.tables import Summary
+from lqinfer.results.assessment import assessment
+from lqinfer.support.files import replacing
+from lqinfer.support.types import Array
+
+_ASKS = ("low", "high", "limits", "integral", "cautious", "receding", "baseline", "c_file")
+
+
+class Request(NamedTuple):
+    controller: lq.Controller
+    baseline: Array | None
+    c_source: str | None
+
+    def verdict(self, est: lq.BootstrapPGEstimator, alpha: float) -> str:
+        fit = est.get_results()._ensemble
+        found = assessment(fit, self.controller, self.baseline, None, None, alpha, quick=True).table
+        lines = [f"Should I switch this on? {found.attrs['verdict'].capitalize()}."]
+        lines += [f"- {reason}" for reason in found.attrs["reasons"].splitlines()]
+        return "\n".join([str(Summary([assessment_table(found)], [], [])), *lines])
+
+    def write(self, options: Namespace) -> None:
+        if self.c_source:
+            with replacing(options.c_file) as scratch:
+                scratch.write_text(self.c_source, encoding="ascii")
+        if options.save_controller:
+            self.controller.save(options.save_controller)
+
+
+def request_of(options: Namespace, est: lq.BootstrapPGEstimator, d: int, p: int) -> Request | None:
+    """None unless some option is about the controller."""
+    if all(getattr(options, name) is None for name in (*_ASKS, "save_controller")):
+        return None
+    if options.limits and (options.low or options.high):
+        raise ValueError("give --limits, or --low and --high, but not both")
+    low, high = ([end] for end in options.limits) if options.limits else (options.low, options.high)
+    controller = est.controller(
+        limits=(vector_option(low, "--low", p), vector_option(high, "--high", p)),
+        integral=False if options.integral is None else options.integral,
+        cautious=bool(options.cautious),
+        receding=bool(options.receding),
+    )
+    source = options.c_file and controller.to_c(options.c_name or _name_of(options.c_file))
+    return Request(controller, table_option(options.baseline, "--baseline", p, d), source)
+
+
+def _name_of(path: str) -> str:
+    name = re.sub(r"[^A-Za-z0-9]+", "_", Path(path).stem).strip("_")
+    return name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
