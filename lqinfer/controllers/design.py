@@ -198,7 +198,7 @@ def _require_trackable(fit: PoliciesOnPlants) -> None:
         raise ValueError(
             "integral action is not safe: the logs do not settle which way the actions move the "
             f"weighted readings in the long run ({other:.0%} of replica plants go the other way). "
-            "Log each action held until the plant settles, or use integral=False"
+            "Log each action held until the plant settles, fit fewer states, or use integral=False"
         )
 
 

@@ -169,6 +169,7 @@ class CertaintyEquivalence:
             plants=plants._batch,
             randomness=plants._randomness,
             ensemble=plants,
+            logged_range=state.watch.limits if state.watch else None,
         )
 
     def _plants(self, state: LogState) -> PlantEnsemble:
