@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.compiled.jit import size_tags
+from lqinfer.compiled.paths import follow_paths
 from lqinfer.compiled.rollouts import RolloutSpace, rollouts
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles
-from lqinfer.control.cost import QuadraticCost, at, stage_costs
+from lqinfer.control.cost import QuadraticCost, stage_costs
 from lqinfer.control.dynamics import Dynamics, as_dynamics, as_plant
 from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import Randomness, affine_policy, covariance, expected_costs
@@ -192,7 +193,7 @@ class LQSimulator(Simulator):
             )
             errors = draws @ square_root(self.sensor_cov).T
             offsets -= np.einsum("tpd,mtd->mtp", K, errors[:, :-1])
-        x, u = self._paths(np.pad(K, ((0, 0), (0, 0), (0, n - d))), seeds, offsets)
+        x, u = self._paths(K, seeds, offsets)
         x = x[..., :d] + errors
         if len(lengths) == 1:
             return Trajectories(x, u, names, self.action_names)
@@ -206,10 +207,7 @@ class LQSimulator(Simulator):
         if 1 < len(A) < len(gain):
             raise ValueError(f"length is {len(gain)}, but the dynamics end after {len(A)} stages")
         x, u = self._shocks(seeds, len(gain)), offsets.copy()
-        with np.errstate(over="ignore", invalid="ignore"):
-            for t, K in enumerate(gain):
-                u[:, t] -= x[:, t] @ K.T
-                x[:, t + 1] += x[:, t] @ at(A, t).T + u[:, t] @ at(B, t).T
+        follow_paths(A, B, np.array(gain, order="C"), x, u)
         return x, u
 
     def _shocks(self, seeds: Array, steps: int) -> Array:

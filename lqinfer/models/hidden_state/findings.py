@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from lqinfer.bootstrap.units import UnitSizes
+from lqinfer.control.cost import StageCosts
+from lqinfer.control.dynamics import Plants
 from lqinfer.exceptions import (
     ConvergenceWarning,
     CoverageWarning,
@@ -17,10 +20,13 @@ from lqinfer.exceptions import (
     NotIdentifiedError,
 )
 from lqinfer.models.hidden_state.pilot import Pilot
+from lqinfer.models.hidden_state.plants import Realized
 from lqinfer.models.hidden_state.selection import is_exact
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
+from lqinfer.models.weak_gains import few_stabilized
 from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
+from lqinfer.support.validation import listing
 
 _FEWEST_UNITS, _ENOUGH_UNITS = 4, 8
 _READINGS_PER_PARAMETER = 10
@@ -113,6 +119,26 @@ def about_sample(
             "the intervals may be too wide or too narrow.",
             "Log more stretches in which that column moves.",
         )
+
+
+def about_effects(names: Names, B: Array, df: float) -> Iterator[Finding]:
+    """`B` holds the estimate's effects of the actions on every state, then the replicas'."""
+    clear = np.abs(B[0]) > -special.stdtrit(min(df, 1e9), 0.01 / B.shape[1]) * B[1:].std(axis=0)
+    if unclear := [
+        name for name, seen in zip(names.actions, clear.T, strict=True) if not seen.any()
+    ]:
+        yield Finding(
+            "unclear effect",
+            IdentificationWarning,
+            f"No effect of {listing(unclear)} stands out from the noise, so its gains may have "
+            "even the wrong sign, and their intervals may not hold their level.",
+            "Log larger moves of that action. If it acts late, give HiddenState(delay='auto').",
+        )
+
+
+def about_gains(plants: Realized, cost: StageCosts, policies: Array) -> list[Finding]:
+    batch = Plants(plants.A[:, None], plants.B[:, None], plants.intercept[:, None, :, None])
+    return list(few_stabilized(batch, cost, policies, 1.0))
 
 
 def about_stream(sums: Sums, n_skipped: int) -> Iterator[Finding]:

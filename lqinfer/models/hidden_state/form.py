@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from lqinfer.compiled.kalman import System
-from lqinfer.compiled.tiles import to_tiles
+from lqinfer.compiled.tiles import LANES
 from lqinfer.control.linalg import upper_triangle
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -150,8 +150,17 @@ class Form:
 
     def seeds(self, theta: Array) -> System:
         """Tiles of the model's derivatives. A complex step gets them exactly from `system`."""
-        stepped = self.system(theta + _TINY * 1j * np.eye(self.size))
-        return System(*(to_tiles(matrix.imag / _TINY) for matrix in stepped))
+        stepped = self.system(theta + self._steps)
+        return System(*(np.divide(m.imag.transpose(0, 2, 3, 1), _TINY, order="C") for m in stepped))
+
+    @cached_property
+    def _steps(self) -> Array:
+        """(tiles, LANES, size): an imaginary step along each parameter, and none in spare lanes."""
+        return (
+            _TINY
+            * 1j
+            * np.eye(self.size - self.size % -LANES, self.size).reshape(-1, LANES, self.size)
+        )
 
     def correction(self, theta: Array, S: Array) -> Array:
         """M, for white sensors."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from sklearn.base import BaseEstimator
 
@@ -11,6 +13,7 @@ from lqinfer.data.trajectories import Trajectories
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state import findings
 from lqinfer.models.hidden_state.barrier import penalty_terms
+from lqinfer.models.hidden_state.bias import slow_mode_bias
 from lqinfer.models.hidden_state.likelihood import Likelihood
 from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot, predicted_rows
 from lqinfer.models.hidden_state.plants import NoiseSplit, realize, split_noise, state_names
@@ -92,21 +95,20 @@ class HiddenState(BaseEstimator):
         by_episode = self.unit == "episode" or (
             is_auto(self.unit) and length >= max(1000, head.stage.max())
         )
-        stiffness = penalty_terms(form, sums.theta, groups.units.total)[1]
-        replicas = draw_replicas(
-            groups, stiffness, "episode" if by_episode else length, state.bootstrap
-        )
+        likelihood, total = Likelihood(head, pilot.floor), groups.units.total
+        filtered = likelihood.filter(form, form.system(sums.theta))
+        stiffness = penalty_terms(form, sums.theta, total)[1]
+        unit = "episode" if by_episode else length
+        replicas = draw_replicas(groups, stiffness, unit, state.bootstrap)
         theta = sums.theta + replicas.errors
+        if state.bootstrap.correction:
+            theta[1:] -= slow_mode_bias(form, sums.theta, head, filtered.x, total)
         systems = form.system(theta)
         noise = split_noise(form, theta, systems)
-        level = np.asarray(sums.inputs) / groups.units.total
+        level = np.asarray(sums.inputs) / total
         plants = realize(pilot, systems, noise, head, level)
         L, _, S, _ = plants.filter
-        likelihood, (center, scale) = (
-            Likelihood(head, pilot.floor),
-            (pilot.scaling.center, pilot.scaling.scale),
-        )
-        errors = likelihood.filter(form, form.system(sums.theta)).error * scale[:d]
+        center, scale = pilot.scaling.center, pilot.scaling.scale
         complete = likelihood.counted(form) & (head.age > 0) & ~np.isnan(head.signals.y).any(axis=1)
         episodes = int(state.tail.episode[-1]) + 1 if state.tail else 0
         units = "episodes" if by_episode else f"blocks of {length}"
@@ -136,10 +138,12 @@ class HiddenState(BaseEstimator):
                 *findings.about_sample(
                     pilot, state.names, groups.units, replicas.shares, systems.S[0]
                 ),
+                *findings.about_effects(state.names, systems.B[..., :p], replicas.resampling.df),
                 *findings.about_stream(sums, state.n_skipped),
             ],
-            _residuals=predicted_rows(head, errors, complete),
+            _residuals=predicted_rows(head, filtered.error * scale[:d], complete),
             _filter=plants.filter,
+            _review=partial(findings.about_gains, plants),
             _delay=pilot.delay,
             _first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),
         )

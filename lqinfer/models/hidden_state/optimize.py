@@ -20,24 +20,30 @@ _RIDGE = 1e-6
 
 @dataclass(frozen=True)
 class Fit:
-    """`deviance` has the penalty in it. `remaining` is the fall that a Newton step promised."""
+    """`deviance` has the penalty in it.
+
+    `information` is that of the last iteration, and `remaining` the fall that it promised.
+    """
 
     form: Form
     theta: Array
     system: System
     filtered: Filtered
     deviance: float
+    penalized: bool
+    information: Array | None = None
     remaining: float = np.inf
-    damping: float = 1e-5
-    n_steps: int = 0
+    damping: float = 1e-6
 
     @classmethod
     def at(cls, likelihood: Likelihood, form: Form, theta: Array) -> Fit:
         with np.errstate(all="ignore"):
             system = form.system(theta)
             filtered = likelihood.filter(form, system)
-            deviance = float(filtered.deviance.sum()) + penalty(system, len(likelihood))
-        return cls(form, theta, system, filtered, deviance if np.isfinite(deviance) else np.inf)
+            deviance = float(filtered.deviance.sum()) + (extra := penalty(system, len(likelihood)))
+        return cls(
+            form, theta, system, filtered, deviance if np.isfinite(deviance) else np.inf, extra > 0
+        )
 
     def savings(self, other: Fit) -> Array:
         """Row by row, how much lower the deviance is than another's, where both count the row."""
@@ -56,24 +62,25 @@ def newton_step(information: Array, score: Array, damping: float = _LEAST_DAMPIN
 
 def descend(fit: Fit, likelihood: Likelihood, most_steps: int, tolerance: float) -> Fit:
     """Step until the deviance has about `tolerance` left to fall, or keeps falling by less."""
-    damping, n_steps, idle = fit.damping, fit.n_steps, 0
+    damping, idle = fit.damping, 0
     for _ in range(most_steps):
         (score,), (information,), _ = likelihood.derivatives(fit.form, fit.theta)
-        pull, stiffness = penalty_terms(fit.form, fit.theta, len(likelihood))
-        score, information = score + pull, information + stiffness
+        if fit.penalized:
+            pull, stiffness = penalty_terms(fit.form, fit.theta, len(likelihood))
+            score, information = score + pull, information + stiffness
         remaining = float(score @ newton_step(information, score))
         if remaining < tolerance:
-            return replace(fit, remaining=remaining)
+            return replace(fit, information=information, remaining=remaining)
         while True:
             if damping > _MOST_DAMPING:
-                return replace(fit, remaining=remaining)
+                return replace(fit, information=information, remaining=remaining)
             trial, promised = _trial(fit, likelihood, score, information, damping)
             if (fall := fit.deviance - trial.deviance) > 0:
                 break
             damping = max(6 * damping, 1e-9)
-        idle, n_steps = idle + 1 if fall < tolerance / 2 else 0, n_steps + 1
+        idle = idle + 1 if fall < tolerance / 2 else 0
         damping = max(damping / 8, _LEAST_DAMPING) if fall > promised / 2 else damping
-        fit = replace(trial, remaining=remaining, damping=damping, n_steps=n_steps)
+        fit = replace(trial, information=information, remaining=remaining, damping=damping)
         if idle == 2:
             break
     return fit

@@ -24,7 +24,7 @@ from lqinfer.models.hidden_state.starts import (
 )
 from lqinfer.support.types import Array
 
-_TOLERANCE = 1e-3
+_TOLERANCE = 2e-3
 _MOST_STEPS = 300
 
 

@@ -25,6 +25,8 @@ _FEWEST_READINGS, _AMPLE_READINGS = 1.5, 5.0
 _FORECAST_STEPS, _FORECAST_TIE = 100, 1.05
 _WHITE_SENSORS_LEVEL = 0.01
 _MOST_DELAYS = 8
+# A shortfall in deviance that chance does not explain.
+_MISFIT = 30.0
 
 
 @storable("hidden_state.choice", "remaining", "shortfall", "to_higher", "to_lower", "overruled")
@@ -123,7 +125,7 @@ def _ladder(search: Search, order: int | None) -> tuple[Fit, Choice]:
     if best is None or best.form.order < (order or d):
         raise _unobservable(order or d, d)
     overruled = 0
-    if not order and search.shortfall(best) and search.regression.exact:
+    if not order and search.shortfall(best) > _MISFIT:
         likeliest, best = best, _best_forecaster(search, best)
         overruled = likeliest.form.order * (likeliest.form.order > best.form.order)
     higher, lower = (search.fits.get(best.form.order + k) for k in (1, -1))
@@ -133,7 +135,7 @@ def _ladder(search: Search, order: int | None) -> tuple[Fit, Choice]:
 
 def _patience(search: Search, fit: Fit, best: Fit) -> int:
     """Dead time and oscillations need several more states before any of them helps."""
-    if search.shortfall(best) and search.regression.exact:
+    if search.shortfall(best) > _MISFIT / 3:
         return 4
     return 2 if _p_value(fit, best) < 0.1 or not search.regression.exact else 1
 
@@ -205,7 +207,7 @@ def _finished(selected: Selected, may_lower: bool) -> Selected:
             white = search.with_white_sensors(fit)
             limit = special.chdtri(fit.form.size - white.form.size, _WHITE_SENSORS_LEVEL)
             fit = white if white.deviance - fit.deviance < limit and white.remaining < 0.1 else fit
-        if _determined(search, fit):
+        if _determined(fit):
             choice = replace(
                 selected.choice, remaining=fit.remaining, shortfall=search.shortfall(fit)
             )
@@ -215,9 +217,10 @@ def _finished(selected: Selected, may_lower: bool) -> Selected:
         order = max(lower)
 
 
-def _determined(search: Search, fit: Fit) -> bool:
+def _determined(fit: Fit) -> bool:
     """Whether the logs, and not the damping, fix A and B. Noise-free logs leave L open."""
-    information: Array = search.likelihood.derivatives(fit.form, fit.theta)[1][0]
+    if (information := fit.information) is None:
+        return False
     dynamics = slice(fit.form.parts["B"].stop)
     inverse = np.linalg.inv(damped(information))
     from_damping = inverse[dynamics] ** 2 @ np.diag(damped(information) - information)

@@ -193,6 +193,8 @@ def first_states(system: System, series: Series, starts: Array, length: int) -> 
         gram = gram + (whiten @ slope).mT @ (whiten @ slope)
         cross = cross + (whiten @ slope).mT @ (whiten @ error)
         x, effect = A @ x + B @ u[rows, :, None] + L @ error, A @ effect - L @ slope
+        if np.abs(effect).max() < 1e-2:
+            break
     return np.linalg.solve(gram, cross)[..., 0]
 
 

@@ -1,0 +1,44 @@
+"""The bias of slow modes, which a record of finite length makes look faster than they are."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from lqinfer.models.hidden_state.form import Form, basis, transformed
+from lqinfer.models.hidden_state.signals import Series
+from lqinfer.support.types import Array
+
+
+def slow_mode_bias(form: Form, theta: Array, head: Series, x: Array, n_rows: int) -> Array:
+    """The bias of the parameters, given the predicted states `x` of the first rows.
+
+    Along a slow mode the filter's lag matters little, and the fit is in effect a regression of the
+    predicted state on its last value. So Pope's (1990) formula applies, under the feedback that
+    the logs ran with, and with its series cut at the length of an episode.
+    """
+    system, bias = form.system(theta), np.zeros(form.size)
+    A, B, L, S, _, _ = system
+    warm = head.warmth >= max(form.chains)
+    states, inputs = x[warm] - x[warm].mean(axis=0), head.signals.u[warm]
+    length = n_rows if head.episode[0] == head.episode[-1] else np.mean(2 * head.age + 1)
+    with suppress(np.linalg.LinAlgError):
+        gram = states.T @ states
+        roots, modes = np.linalg.eig(A + B @ np.linalg.solve(gram, states.T @ inputs).T)
+        roots = roots / np.maximum(1, np.abs(roots) / (1 - 0.5 / length))
+
+        def series(ratio: Array) -> Array:
+            gap = 1 - ratio
+            return np.asarray((1 - (1 - ratio ** round(length)) / (length * gap)) / gap)
+
+        terms = series(roots) + roots * series(roots**2) + series(np.outer(roots, roots)) @ roots
+        # Fast modes are not regressions of that kind, and their bias is slight.
+        summed = (modes * terms * np.abs(roots) ** 4 @ np.linalg.inv(modes)).real
+        change = np.linalg.solve(gram * n_rows / len(states), summed @ L @ S @ L.T).T
+        d, dynamics = len(S), slice(form.parts["B"].stop)
+        moved = transformed(
+            system._replace(A=A + change), basis(A + change, np.eye(d, len(A)), form.chains)
+        )
+        bias[dynamics] = (theta - form.parameters(moved))[dynamics]
+    return np.nan_to_num(bias)
