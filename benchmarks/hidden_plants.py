@@ -64,3 +64,9 @@ def true_step_response(plant, steps):
     for _ in range(steps - 1):
         responses.append(A @ responses[-1] + B)
     return np.array(responses)[:, : plant.n_sensors]
+
+
+def step_coverage(plant, est, steps=20):
+    """Where the intervals hold the true step response."""
+    found, truth = est.step_response(steps), true_step_response(plant, steps)
+    return (found["lower"].values <= truth) & (truth <= found["upper"].values)

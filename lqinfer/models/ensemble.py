@@ -72,6 +72,8 @@ class PlantEnsemble:
     _residuals: Transitions | None = None
     # Without a filter, readings are exact and any further states are past values.
     _filter: KalmanFilter | None = None
+    # With a filter: variances (n,) wide enough for any first state, where its law is unknown.
+    _vague_start: Array | None = None
     _lags: int = 1
     _delay: int = 0
     # (1 + replicas, stages, lags - 1, n, disturbances): the effects of w[t-k] - w[t].

@@ -16,6 +16,8 @@ from lqinfer.records.rows import Rows
 from lqinfer.support.types import Array
 
 _MOST_REPLICAS = 100
+# Replicas count to first order. In full, the few unstable ones would swamp a long forecast's band.
+_SHRINK = 1e-3
 _LONGEST_WARM_UP = 50
 # How many times the spread that noise and the logged inputs give a state, its first value may have.
 _VAGUENESS = 4.0
@@ -51,14 +53,15 @@ def forecasts(
         for replica, table in enumerate(tables):
             paths.append(np.full(readings.shape, np.nan))
             gains = filter.gains_of(replica, table)
+            table = tables[0] + _SHRINK * (table - tables[0])
             forecast_readings(
                 table, *shared, gains, gain_index, ahead, paths[-1], np.empty((4, plants.n_states))
             )
             if replica:
                 # Summed as they come, so that memory does not grow with the replicas.
-                variance += (plants.resampling.widening * (paths.pop() - paths[0])) ** 2 / (
-                    len(tables) - 1
-                )
+                variance += (
+                    plants.resampling.widening / _SHRINK * (paths.pop() - paths[0])
+                ) ** 2 / (len(tables) - 1)
     unused = (place < warm_up + ahead) | (staged & (elapsed > n_stages))
     mean, variance = (
         np.where(
@@ -133,6 +136,9 @@ class _Uncertainty:
             source = self.L[0] @ self.noise[0] @ self.L[0].T + driven @ driven.T
             damped = self.A[0] * min(1.0, 0.995 / max(float(spectral_radius(self.A[0])), 1e-9))
             first = _VAGUENESS**2 * lyapunov(damped, source)
+            if plants._vague_start is not None:
+                # A mode that nothing drives, such as a room's temperature, may still start anywhere.
+                first += np.diag(plants._vague_start)
         else:
             # The noise in a stage's reading is that of the step before it.
             self.L, noise = self.A[..., :d], plants._randomness.noise[0, :, :d, :d]
@@ -162,7 +168,7 @@ class _Uncertainty:
             else tables[..., : self.d]
         )
         stage, read = self._stacked[1:]
-        return self._stacked[0] + (steady - self.L)[stage] * read[:, None]
+        return self._stacked[0] + _SHRINK * (steady - self.L)[stage] * read[:, None]
 
     @cached_property
     def _stacked(self) -> list[Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from lqinfer.bootstrap.units import UnitSizes
+from lqinfer.compiled.kalman import System
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.exceptions import (
@@ -19,9 +20,10 @@ from lqinfer.exceptions import (
     ModelWarning,
     NotIdentifiedError,
 )
+from lqinfer.models.hidden_state.form import step_responses
 from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.plants import Realized
-from lqinfer.models.hidden_state.selection import is_exact
+from lqinfer.models.hidden_state.selection import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
 from lqinfer.models.weak_gains import few_stabilized
 from lqinfer.records.rows import Names
@@ -66,7 +68,7 @@ def about_search(pilot: Pilot, chosen: bool) -> Iterator[Finding]:
             f"If the plant is unstable without its controller, give HiddenState(order="
             f"{choice.overruled}). Compare the two with validate() on other logs.",
         )
-    elif chosen and choice.to_higher < 0.005:
+    elif chosen and choice.to_higher < DOUBTFUL:
         yield Finding(
             "unclear order",
             ModelWarning,
@@ -121,9 +123,13 @@ def about_sample(
         )
 
 
-def about_effects(names: Names, B: Array, df: float) -> Iterator[Finding]:
-    """`B` holds the estimate's effects of the actions on every state, then the replicas'."""
-    clear = np.abs(B[0]) > -special.stdtrit(min(df, 1e9), 0.01 / B.shape[1]) * B[1:].std(axis=0)
+def about_effects(names: Names, systems: System, df: float) -> Iterator[Finding]:
+    """Actions whose step response cannot be told from zero at any step."""
+    some, p = System(*(matrix[:101] for matrix in systems)), len(names.actions)
+    responses = step_responses(some, p).reshape(len(some.A), -1, p)
+    spread = np.median(np.abs(responses[1:] - responses[0]), axis=0) / special.ndtri(0.75)
+    critical = -special.stdtrit(min(df, 1e9), 0.002 / len(names.states))
+    clear = np.abs(responses[0]) > critical * spread
     if unclear := [
         name for name, seen in zip(names.actions, clear.T, strict=True) if not seen.any()
     ]:

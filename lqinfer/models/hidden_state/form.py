@@ -73,6 +73,16 @@ def transformed(system: System, T: Array) -> System:
     return System(T @ A @ np.linalg.inv(T), T @ B, T @ L, S, T @ mean, T @ cov @ T.mT)
 
 
+def step_responses(system: System, n_actions: int, steps: int = 30) -> Array:
+    """(..., steps, sensors, actions), for one model or a stack."""
+    A, B = system.A, system.B[..., :n_actions]
+    states = [B]
+    with np.errstate(all="ignore"):
+        for _ in range(steps - 1):
+            states.append(A @ states[-1] + B)
+    return np.stack(states, axis=-3)[..., : system.S.shape[-1], :]
+
+
 @storable("hidden_state.form", "chains", "n_inputs", "fitted_start", "white_sensors")
 @dataclass(frozen=True)
 class Form:

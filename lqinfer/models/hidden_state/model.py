@@ -16,7 +16,13 @@ from lqinfer.models.hidden_state.barrier import penalty_terms
 from lqinfer.models.hidden_state.bias import slow_mode_bias
 from lqinfer.models.hidden_state.likelihood import Likelihood
 from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot, predicted_rows
-from lqinfer.models.hidden_state.plants import NoiseSplit, realize, split_noise, state_names
+from lqinfer.models.hidden_state.plants import (
+    NoiseSplit,
+    realize,
+    split_noise,
+    state_names,
+    vague_start,
+)
 from lqinfer.models.hidden_state.replicas import draw_replicas
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, FitPilot, StreamState, absorb, totals
 from lqinfer.records.rows import Names, Rows
@@ -138,12 +144,13 @@ class HiddenState(BaseEstimator):
                 *findings.about_sample(
                     pilot, state.names, groups.units, replicas.shares, systems.S[0]
                 ),
-                *findings.about_effects(state.names, systems.B[..., :p], replicas.resampling.df),
+                *findings.about_effects(state.names, systems, replicas.resampling.df),
                 *findings.about_stream(sums, state.n_skipped),
             ],
             _residuals=predicted_rows(head, filtered.error * scale[:d], complete),
             _filter=plants.filter,
             _review=partial(findings.about_gains, plants),
+            _vague_start=vague_start(pilot),
             _delay=pilot.delay,
             _first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),
         )

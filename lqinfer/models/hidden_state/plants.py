@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from lqinfer.compiled.kalman import System
+from lqinfer.compiled.kalman import VAGUE_VARIANCE, System
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.models.hidden_state.form import Form, links
 from lqinfer.models.hidden_state.pilot import Pilot
@@ -75,7 +75,7 @@ def realize(
     """`level` is the mean of the scaled inputs, at which the disturbances are held."""
     scaling, (n, d) = pilot.scaling, systems.L.shape[1:]
     p, sensor = scaling.n_actions, scaling.scale[:d]
-    unit = sensor[[j for j, _ in links(pilot.form.chains)]][:, None]
+    unit = _state_units(pilot)[:, None]
     origin = np.pad(scaling.center[:d], (0, n - d))
     A, inputs = systems.A * (unit / unit.T), systems.B[..., :-1] * unit / scaling.scale[d:]
     intercept = unit[:, 0] * (systems.B[..., p:] @ level[p:]) + origin - A @ origin
@@ -110,6 +110,16 @@ def state_names(names: Names, pilot: Pilot) -> tuple[str, ...]:
     while set(extra) & set(names.columns):
         extra = [f"{name}'" for name in extra]
     return tuple(extra)
+
+
+def vague_start(pilot: Pilot) -> Array | None:
+    """The variances of the first state that the fit assumed, unless it fitted them."""
+    variances = np.pad(_state_units(pilot) ** 2, (0, pilot.delay * pilot.scaling.n_actions))
+    return None if pilot.form.fitted_start else VAGUE_VARIANCE * variances
+
+
+def _state_units(pilot: Pilot) -> Array:
+    return pilot.scaling.scale[[j for j, _ in links(pilot.form.chains)]]
 
 
 def _episode_starts(head: Series, delay: int) -> Array:

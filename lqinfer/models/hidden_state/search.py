@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqinfer.compiled.kalman import FITTED_START, System
+from lqinfer.compiled.kalman import FITTED_START, NOISE_FLOOR, System
 from lqinfer.models.hidden_state.form import Form
 from lqinfer.models.hidden_state.likelihood import Likelihood
 from lqinfer.models.hidden_state.optimize import Fit, descend
@@ -19,13 +19,13 @@ from lqinfer.models.hidden_state.starts import (
     enlarged,
     first_states,
     in_chains,
+    reduced,
     stabilized,
     whitened,
 )
 from lqinfer.support.types import Array
 
 _TOLERANCE = 2e-3
-_MOST_STEPS = 300
 
 
 class Search:
@@ -37,6 +37,7 @@ class Search:
         self.d, self.n_inputs = self.signals.y.shape[1], self.signals.u.shape[1]
         self.starts = np.flatnonzero(self.signals.kind == FITTED_START)
         self.floor = 0.01 * np.diag(self.regression.noise(self.regression.lags))
+        self._complete = (series.age > 4) & ~np.isnan(self.signals.y).any(axis=1)
         self.fits: dict[int, Fit] = {}
         self._first_starts: dict[int, Fit | None] = {}
         self.likelihood = Likelihood(series, self.floor)
@@ -47,12 +48,16 @@ class Search:
     def rough(self, order: int, highest: int) -> Fit | None:
         """A fit of this order, close enough to compare with others. Lower orders come first."""
         best, lower = self._first_start(order), self.fits.get(order - 1)
+        others = self._other_starts(order)
+        if best is not None and self._outclassed(best, highest):
+            starts = sorted([best, *others], key=self.shortfall)
+            best, others = starts[0], iter(starts[1:])
         if best is not None:
             best = descend(best, self.likelihood, 2, self._tolerance(best))
-            if self._outclassed(best, highest):
+            if best.remaining < 0.2 * self.shortfall(best) and self._outclassed(best, highest):
                 self.fits[order] = best
                 return best
-        for start in self._other_starts(order) if not self._enough(best, lower) else ():
+        for start in others if not self._enough(best, lower) else ():
             fit = descend(start, self.likelihood, 3, self._tolerance(start))
             best = fit if best is None or fit.savings(best).sum() > 0 else best
             if self._enough(best, lower):
@@ -66,10 +71,29 @@ class Search:
             self.fits[order] = best
         return best
 
+    def below(self, higher: Fit) -> Fit | None:
+        """The best fit of one order less, now that `higher` offers another start for it."""
+        order = higher.form.order - 1
+        best = self.fits.get(order)
+        if best is None or (not self.shortfall(best) and best.remaining < 2):
+            return best
+        with suppress(np.linalg.LinAlgError):
+            for start in self._start(
+                *reduced(higher.system, self.series, higher.filtered.x), False
+            ):
+                for steps in (2, 25):
+                    if self.shortfall(start) > 0.9 * self.shortfall(best) + 100 * (steps == 2) + 30:
+                        break
+                    start = descend(start, self.likelihood, steps, self._tolerance(start))
+                best = start if start.savings(best).sum() > 0 else best
+        self.fits[order] = best
+        return best
+
     def polished(self, fit: Fit) -> Fit:
-        for _ in range(3):
-            fit = descend(self._tidied(fit), self.likelihood, _MOST_STEPS // 3, _TOLERANCE)
-            if fit.remaining < 100 * _TOLERANCE and self._tidied(fit) is fit:
+        """Most fits converge in a few steps. A flat ridge is left once little more is to be had."""
+        for steps, enough in ((15, 0.02), (15, 0.1), (30, 0.3), (60, 0.9), (60, 0.9)):
+            fit = descend(self._tidied(fit), self.likelihood, steps, _TOLERANCE)
+            if fit.remaining < enough:
                 break
         return fit
 
@@ -77,7 +101,10 @@ class Search:
         start = self._fit(fit.system, replace(fit.form, white_sensors=True))
         if not start.deviance < math.inf:
             return start
-        return descend(start, self.likelihood, 20, _TOLERANCE)
+        white = descend(start, self.likelihood, 4, _TOLERANCE)
+        hopeless = white.deviance - 2 * white.remaining > fit.deviance + 10 * self.d**2
+        done = hopeless or white.remaining < _TOLERANCE
+        return white if done else descend(white, self.likelihood, 12, _TOLERANCE)
 
     def _tolerance(self, fit: Fit) -> float:
         return 0.5 + 0.01 * min(self.shortfall(fit), 1000)
@@ -92,7 +119,8 @@ class Search:
         """A higher order does far better even before it is fitted, so this one cannot win."""
         shortfall = self.shortfall(fit)
         starts = map(self._first_start, range(fit.form.order + 1, highest + 1))
-        return shortfall > 150 and any(s and self.shortfall(s) < 0.1 * shortfall for s in starts)
+        far = shortfall > max(150, 0.15 * len(self.likelihood))
+        return far and any(s and self.shortfall(s) < 0.1 * shortfall for s in starts)
 
     def _first_start(self, order: int) -> Fit | None:
         if order not in self._first_starts:
@@ -123,6 +151,11 @@ class Search:
                 cov = np.atleast_2d(np.cov(x.T)) + 1e-3 * np.diag(x.var(axis=0))
                 system = system._replace(mean=x.mean(axis=0)[:, None], cov=cov)
             fit = self._fit(system, Form(chains, self.n_inputs, bool(len(self.starts))))
+            errors = fit.filtered.error[self._complete]
+            if fit.deviance < math.inf and self.shortfall(fit) > 50 and len(errors) > 10 * self.d:
+                # A poor start misjudges its own errors, which would take several steps to mend.
+                S = errors.T @ errors / len(errors) + NOISE_FLOOR * np.eye(self.d)
+                fit = min(fit, self._fit(system._replace(S=S), fit.form), key=lambda f: f.deviance)
             if fit.deviance < math.inf:
                 yield fit
 

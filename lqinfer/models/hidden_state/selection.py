@@ -11,7 +11,7 @@ from scipy import special
 
 from lqinfer.compiled.kalman import NOISE_FLOOR
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.form import Form, step_responses
 from lqinfer.models.hidden_state.optimize import Fit, damped
 from lqinfer.models.hidden_state.search import Search
 from lqinfer.models.hidden_state.signals import Series
@@ -20,6 +20,8 @@ from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 MOST_HIDDEN = 8
+# A further state with a p-value below this is worth a warning, if it moves the response.
+DOUBTFUL = 0.03
 # Readings for each parameter: the least that is fitted, and the least that the search ventures on.
 _FEWEST_READINGS, _AMPLE_READINGS = 1.5, 5.0
 _FORECAST_STEPS, _FORECAST_TIE = 100, 1.05
@@ -35,8 +37,8 @@ class Choice:
     """How sure the choice of a model is.
 
     `remaining` is the deviance left to gain by iterating, and `shortfall` by a long autoregression.
-    `to_higher` is the p-value for one more state and `to_lower` that for the last one. `overruled`
-    is an order with a better likelihood but worse forecasts, or 0.
+    `to_higher` is the p-value for one more state, if that matters, and `to_lower` for the last one.
+    `overruled` is an order with a better likelihood but worse forecasts, or 0.
     """
 
     remaining: float
@@ -116,7 +118,7 @@ def _ladder(search: Search, order: int | None) -> tuple[Fit, Choice]:
             bar.update()
             if fit is None:
                 continue
-            if best is None or order or _p_value(fit, best) < _level(fit):
+            if best is None or order or _called_for(fit, best, series.n_actions):
                 best = fit
                 if not order and is_exact(fit.system.S):
                     break
@@ -124,12 +126,20 @@ def _ladder(search: Search, order: int | None) -> tuple[Fit, Choice]:
                 break
     if best is None or best.form.order < (order or d):
         raise _unobservable(order or d, d)
+    # A lower order may have lost only through a poor start.
+    while not order and (lower := search.below(best)):
+        if _called_for(best, lower, series.n_actions):
+            break
+        best = lower
     overruled = 0
-    if not order and search.shortfall(best) > _MISFIT:
-        likeliest, best = best, _best_forecaster(search, best)
+    if not order and (shortfall := search.shortfall(best)) > _MISFIT / 3:
+        least = d if shortfall > _MISFIT else best.form.order
+        likeliest, best = best, _best_forecaster(search, best, least)
         overruled = likeliest.form.order * (likeliest.form.order > best.form.order)
     higher, lower = (search.fits.get(best.form.order + k) for k in (1, -1))
     to_higher = _p_value(higher, best) if higher else 1.0
+    if higher and not (to_higher < DOUBTFUL and _moves_response(higher, best, series.n_actions)):
+        to_higher = 1.0
     return best, Choice(0.0, 0.0, to_higher, _p_value(best, lower) if lower else 0.0, overruled)
 
 
@@ -138,6 +148,27 @@ def _patience(search: Search, fit: Fit, best: Fit) -> int:
     if search.shortfall(best) > _MISFIT / 3:
         return 4
     return 2 if _p_value(fit, best) < 0.1 or not search.regression.exact else 1
+
+
+def _called_for(larger: Fit, smaller: Fit, n_actions: int) -> bool:
+    """Less evidence will do for a state whose absence would bias the response to the actions."""
+    p_value, level = _p_value(larger, smaller), _level(larger)
+    return p_value < level or (p_value < 15 * level and _moves_response(larger, smaller, n_actions))
+
+
+def _moves_response(larger: Fit, smaller: Fit, n_actions: int) -> bool:
+    """Whether the larger model's step response leaves the smaller one's band."""
+    if smaller.information is None:
+        return True
+    values, vectors = np.linalg.eigh(damped(smaller.information))
+    # Small steps along the principal axes give the delta method's variance.
+    theta = smaller.theta + 1e-3 * vectors.T / np.sqrt(values.clip(min=1e-12))[:, None]
+    nearby, own, other = (
+        step_responses(system, n_actions)
+        for system in (smaller.form.system(theta), smaller.system, larger.system)
+    )
+    with np.errstate(all="ignore"):
+        return bool((np.abs(other - own) > 2.5e3 * np.linalg.norm(nearby - own, axis=0)).any())
 
 
 def _level(fit: Fit) -> float:
@@ -164,14 +195,15 @@ def _freedom(form: Form) -> int:
     return form.size + form.order + form.size - form.parts["S"].stop
 
 
-def _best_forecaster(search: Search, likeliest: Fit) -> Fit:
+def _best_forecaster(search: Search, likeliest: Fit, least_order: int) -> Fit:
     """Where no order is right, the best one-step model can simulate badly."""
     steps = min(_FORECAST_STEPS, int(np.quantile(search.series.age, 0.75)) // 2)
     if steps < 5:
         return likeliest
-    errors = {n: _forecast_error(fit, search.series, steps) for n, fit in search.fits.items()}
-    tied = [n for n, error in errors.items() if error <= _FORECAST_TIE * min(errors.values())]
-    return search.fits[min(tied, key=lambda n: abs(n - likeliest.form.order))]
+    fits = {n: fit for n, fit in search.fits.items() if n >= least_order}
+    errors = {n: _forecast_error(fit, search.series, steps) for n, fit in fits.items()}
+    tied = [n for n, error in errors.items() if not error > _FORECAST_TIE * min(errors.values())]
+    return fits[min(tied, key=lambda n: abs(n - likeliest.form.order))]
 
 
 def _forecast_error(fit: Fit, series: Series, steps: int) -> float:
@@ -184,7 +216,7 @@ def _forecast_error(fit: Fit, series: Series, steps: int) -> float:
         for k in range(steps, 0, -1):
             x = x @ A.T + u[ends - k] @ B.T
             squares += np.nansum((y[ends - k + 1] - x[:, : len(squares)]) ** 2, axis=0)
-    return float(np.sqrt(squares).mean())
+    return float(np.nan_to_num(np.sqrt(squares).mean(), nan=np.inf, posinf=np.inf))
 
 
 def _advantage(new: Selected, old: Selected) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from lqinfer.compiled.kalman import NOISE_FLOOR, System
-from lqinfer.control.linalg import square_root
+from lqinfer.control.linalg import lyapunov, square_root
 from lqinfer.models.hidden_state.barrier import filter_matrix
 from lqinfer.models.hidden_state.form import basis, choose_chains, transformed
 from lqinfer.models.hidden_state.signals import Series
@@ -152,6 +152,26 @@ def enlarged(system: System, pole: float, sensor: int) -> tuple[System, Array]:
     return System(linalg.block_diag(A, pole), B, L, S, mean, linalg.block_diag(cov, 1e-4)), C
 
 
+def reduced(system: System, series: Series, x: Array) -> tuple[System, Array]:
+    """The model without the state that matters least to its predictions, refitted to the rest."""
+    n, d = system.L.shape
+    now = np.flatnonzero(series.warmth[:-1] > n)
+    now = now[series.age[now + 1] > 0]
+    white, C = whitened(system, x[now])
+    seen = lyapunov((white.A - white.L @ C).T, C.T @ np.linalg.solve(system.S, C))
+    to_white = np.linalg.inv(_root(x[now]))
+    kept = x @ (np.linalg.eigh(seen).eigenvectors[:, 1:].T @ to_white).T
+    y, u = interpolated(series.signals.y)[now], series.signals.u[now]
+    readout = np.linalg.lstsq(np.column_stack([kept[now], u[:, -1]]), y)[0]
+    C = readout[:-1].T
+    kept += np.linalg.lstsq(C, readout[-1])[0]
+    e = y - kept[now] @ C.T
+    fit = np.linalg.lstsq(np.hstack([kept[now], u, e]), kept[now + 1])[0].T
+    S = e.T @ e / len(e) + NOISE_FLOOR * np.eye(d)
+    first = np.zeros((n - 1, 1)), np.zeros((n - 1, n - 1))
+    return System(fit[:, : n - 1], fit[:, n - 1 : -d], fit[:, -d:], S, *first), C
+
+
 def in_chains(system: System, C: Array) -> tuple[System, tuple[int, ...]]:
     """A realization whose states have about unit covariance, in the model's basis."""
     chains = choose_chains(system.A, C)
@@ -160,9 +180,13 @@ def in_chains(system: System, C: Array) -> tuple[System, tuple[int, ...]]:
 
 def whitened(system: System, states: Array) -> tuple[System, Array]:
     """The model on states of unit covariance, and its C."""
-    spread = np.atleast_2d(np.cov(states.T))
-    root = square_root(spread + 1e-10 * np.diag(np.diag(spread)))
+    root = _root(states)
     return transformed(system, np.linalg.inv(root)), root[: len(system.S)]
+
+
+def _root(states: Array) -> Array:
+    spread = np.atleast_2d(np.cov(states.T))
+    return square_root(spread + 1e-10 * np.diag(np.diag(spread)))
 
 
 def stabilized(system: System) -> System:

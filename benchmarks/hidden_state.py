@@ -1,0 +1,271 @@
+"""The tables of docs/hidden-state.md.
+
+python -m benchmarks.hidden_state [tables] [--write] [--fraction F]
+
+The real files are read from the folder that LQINFER_DATA names, by default ../shared/data.
+"""
+
+import os
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.io import loadmat
+
+import lqinfer as lq
+from benchmarks.hidden_plants import (
+    heater,
+    held_actions,
+    random_plant,
+    slow,
+    step_coverage,
+    two_states,
+)
+from benchmarks.tables import markdown, run_tables
+
+DATA = Path(os.environ.get("LQINFER_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+FEEDBACK = [[0.5, 0.8]]
+# Order, sensors and actions.
+SHAPES = [(2, 1, 1), (3, 1, 1), (4, 1, 1), (6, 1, 2), (3, 2, 1)]
+SHAPES += [(4, 2, 2), (5, 2, 1), (6, 2, 2), (3, 3, 1), (6, 3, 2)]
+
+
+def estimator(cost, model, **settings):
+    return lq.BootstrapPGEstimator(lq.ExactOracle(cost, model), **settings)
+
+
+def study(options, runs, plant, episodes, steps, order="auto", **extra):
+    est = estimator(plant.cost, lq.HiddenState(order), n_replicas=399)
+    found = lq.coverage_study(
+        plant,
+        est,
+        episodes,
+        length=steps,
+        n_runs=max(2, round(runs * options.fraction)),
+        random_state=2026,
+        n_jobs=options.jobs,
+        **extra,
+    )
+    return found.squeeze("size")
+
+
+def coverage_table(options, cases):
+    rows = []
+    for name, plant, episodes, steps, *sampler in cases:
+        checks = {"step": partial(step_coverage, plant)}
+        found = study(
+            options, 500, plant, episodes, steps, checks=checks, sampler=(*sampler, None)[0]
+        )
+        gains, step = (
+            f"{value:.3f} ± {error:.3f}" if np.isfinite(error) else "none"
+            for value, error in zip(found["coverage"].values, found["mc_error"].values, strict=True)
+        )
+        shares = (f"{found[key].item():.1%}" for key in ("right_order", "warned", "refused"))
+        rows.append([name, found.attrs["n_runs"], gains, step, *shares])
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    headers = ["Logs", "Runs", "Gains", "Step response", "Right order", "Warned", "Refused"]
+    return markdown(headers, rows)
+
+
+def _heater_logs(_, rng):
+    return held_actions(heater(), 720, rng)
+
+
+def coverage(options):
+    cases = [
+        ("Sensor sd 0.1", two_states(0.1), 1, 1000),
+        ("Sensor sd 0.3, under feedback", two_states(0.3, logging_gain=FEEDBACK), 1, 1000),
+        ("Sensor sd 0.3, t(4) noise", two_states(0.3, noise="student_t"), 1, 1000),
+        ("Sensor sd 0.3, 100 episodes of 10 steps", two_states(0.3), 100, 10),
+        ("Heater board, 720 steps", heater(), 1, 720, _heater_logs),
+    ]
+    return coverage_table(options, cases)
+
+
+def random_plants(options):
+    cases = [
+        (
+            f"{n}, {d}, {p}, {('open', 'closed')[k % 2]} loop",
+            random_plant(k, n, d, p, k % 2),
+            1,
+            1000,
+        )
+        for k, (n, d, p) in enumerate(SHAPES)
+    ]
+    return coverage_table(options, cases).replace("Logs", "Order, sensors, actions")
+
+
+def unit_roots(options):
+    rows = []
+    cases = [(0.997, 200, 10), (0.997, 200, 100), (1, 200, 100), (0.97, 200, 100)]
+    for a, steps, horizon in [*cases, (0.997, 1000, 100), (0.8, 200, 30)]:
+        cells = []
+        for gain in (0.0, [[0.05, 0.2]]):
+            found = study(options, 1000, slow(a, horizon, logging_gain=gain), 1, steps, 2)
+            cells += [f"{found['coverage'].item():.3f} ± {found['mc_error'].item():.3f}"]
+            cells += [f"{found['width'].item():.3f}"]
+        rows.append([f"{a}, {steps}, {horizon}", found.attrs["n_runs"], *cells])
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    headers = ["a, steps, horizon", "Runs", "Open loop", "Width", "Under feedback", "Width"]
+    return markdown(headers, rows)
+
+
+def widths(options):
+    rows, runs = [], max(2, round(40 * options.fraction))
+    for name, plant, episodes, steps in [
+        ("Two states, 1,000 steps", two_states(0), 1, 1000),
+        ("Two states, 100 episodes of 10", two_states(0), 100, 10),
+        ("Benchmark system, 1,000 steps", lq.benchmark_system(), 1, 1000),
+        ("Benchmark system, 50 episodes of 10", lq.benchmark_system(), 50, 10),
+    ]:
+        hidden = study(options, 40, plant, episodes, steps, plant.n_states)["width"].item()
+        est = estimator(plant.cost, lq.LeastSquares(), n_replicas=399)
+        plain = lq.coverage_study(
+            plant, est, episodes, length=steps, n_runs=runs, random_state=2026
+        )
+        rows.append([name, runs, f"{hidden / plain['width'].item():.2f}"])
+    return markdown(["Noise-free sensors", "Runs", "Width over least squares'"], rows)
+
+
+def real_logs(folder=DATA):
+    """Each plant's name, the logs to fit and the logs to hold out."""
+
+    def logs(tables, d):
+        return lq.Trajectories([z[:, :d] for z in tables], [z[:-1, d:] for z in tables])
+
+    def halves(table, d):
+        return (logs([half], d) for half in np.array_split(table.astype(float), 2))
+
+    files = sorted((folder / "tclab_notre_dame").glob("*.csv"))
+    boards = [pd.read_csv(path)[["T1", "T2", "Q1"]].to_numpy() for path in files]
+    yield "Heater board", logs(boards[0::3] + boards[1::3], 2), logs(boards[2::3], 2)
+    yield "Hair dryer", *halves(loadmat(folder / "daisy/hairdryer.mat")["hairdryer"][:, ::-1], 1)
+    yield (
+        "CD player arm",
+        *halves(np.loadtxt(folder / "daisy/CD_player_arm.dat")[:, [2, 3, 0, 1]], 2),
+    )
+    tanks = pd.read_csv(folder / "cascaded_tanks/cascaded_tanks.csv")
+    yield (
+        "Cascaded tanks",
+        *(logs([tanks[[f"y{k}", f"u{k}"]].to_numpy()], 1) for k in ("Est", "Val")),
+    )
+
+
+def fitted_to(data, model):
+    d, p = len(data.state_names), len(data.action_names)
+    cost = lq.QuadraticCost(Q=np.eye(d), R=0.01 * np.eye(p), horizon=20)
+    return estimator(cost, model, random_state=0).fit(data)
+
+
+def seconds(work, repeats=1):
+    """The result, and the least processor time."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        result = work()
+        times.append(time.process_time() - start)
+    return result, min(times)
+
+
+def sippy_search(train, test, orders):
+    """SIPPY's N4SID at each order: the best held-out fit, and the seconds that the fits took.
+
+    It takes one record, so episodes are laid end to end. Its first state is fitted to the 50 rows
+    of warm-up.
+    """
+    from sippy_unipi import system_identification
+
+    d, table = len(train.state_names), train.to_frame().dropna().to_numpy()
+    center, best, total = table.mean(axis=0), -np.inf, 0.0
+    y, u = np.hsplit(table - center, [d])
+    episodes = [z.to_numpy() - center for _, z in test.to_frame().dropna().groupby("episode")]
+    observed = np.vstack([z[50:, :d] for z in episodes])
+    for order in orders:
+        fit = partial(system_identification, y.T, u.T, "N4SID", SS_fixed_order=order)
+        model, spent = seconds(fit)
+        errors, total = [], total + spent
+        for z in episodes:
+            x, path = np.eye(order, order + 1), []
+            for row in z:
+                path.append(model.C @ x)
+                x = model.A @ x
+                x[:, -1] += model.B @ row[d:]
+            path = np.array(path)
+            free = z[:, :d] - path[..., -1]
+            first = np.linalg.lstsq(path[:50, :, :-1].reshape(-1, order), free[:50].ravel())[0]
+            errors.append((free - path[..., :-1] @ first)[50:])
+        ratio = np.linalg.norm(np.vstack(errors), axis=0) / observed.std(axis=0)
+        best = np.fmax(best, np.mean(100 * (1 - ratio / len(observed) ** 0.5)))
+    return best, total
+
+
+def real(options):
+    rows = []
+    fitted_to(two_states(0.1).sample(1, 200), lq.HiddenState())
+    for name, train, test in real_logs():
+        est, spent = seconds(partial(fitted_to, train, lq.HiddenState()))
+        found, d = est.validate(test, warm_up=50), len(train.state_names)
+        ahead = est.validate(test, warm_up=50, steps=10)
+        peer, peer_spent = sippy_search(train, test, range(d, d + 9))
+        bands = [f"{v['coverage'].mean().item():.2f}" for v in (found, ahead)]
+        fits = [f"{found['fit'].mean().item():.1f}", f"{peer:.1f}"]
+        rows.append([name, est.gain_.shape[-1], *fits, *bands, f"{spent:.1f}", f"{peer_spent:.1f}"])
+    headers = ["Plant", "Order", "Fit", "SIPPY's best", "Band holds", "10 steps ahead"]
+    return markdown([*headers, "Seconds", "SIPPY's seconds"], rows)
+
+
+def speed(options):
+    from statsmodels.tsa.statespace.varmax import VARMAX
+
+    plant = two_states(0.1)
+
+    def ours(rows, order, repeats):
+        data, est = (
+            plant.sample(1, rows, random_state=0),
+            estimator(plant.cost, lq.HiddenState(order)),
+        )
+        return seconds(lambda: est.fit(data).conf_int(), repeats)[1]
+
+    table = plant.sample(1, 1000, random_state=0).to_frame().to_numpy()
+    peer = VARMAX(table[1:, :2], table[:-1, 2:], order=(1, 0), measurement_error=True)
+    slowest = seconds(lambda: peer.fit(disp=False, maxiter=1000).conf_int())[1]
+    rows = [["statsmodels' VARMAX, 1,000 rows", f"{slowest:.2f}", "", ""]]
+    for order in (2, "auto"):
+        before = None
+        for size in (10**3, 10**4, 10**5, 10**6):
+            spent = ours(size, order, 2 if size > 10**4 else 7)
+            ratios = ["", f"{spent / before:.1f}"] if before else [f"{slowest / spent:.0f}", ""]
+            rows.append([f"order={order!r}, {size:,} rows", f"{spent:.3f}", *ratios])
+            before = spent
+    headers = ["Fit with intervals", "Seconds", "Times as fast as VARMAX", "Over the row above"]
+    return markdown(headers, rows)
+
+
+_STREAM = """
+import resource, time, lqinfer as lq
+from benchmarks.hidden_plants import two_states
+plant = two_states(0.1)
+est = lq.BootstrapPGEstimator(lq.ExactOracle(plant.cost, lq.HiddenState()))
+for batch in range(100):
+    est.partial_fit(plant.sample(1, 100_000, random_state=batch))
+error = abs(est.gain_ - plant.optimal_gain) / est.conf_int().pipe(lambda c: c.upper - c.lower)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+print(f"{peak:.0f} {time.process_time():.0f} {4 * error.max().item():.1f}")
+"""
+
+
+def memory(options):
+    done = subprocess.run([sys.executable, "-c", _STREAM], capture_output=True, check=True)
+    headers = ["Stream", "Peak MB", "Seconds", "Largest error in a gain, in standard errors"]
+    return markdown(headers, [["Ten million rows in 100 batches", *done.stdout.decode().split()]])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    tables = (coverage, random_plants, unit_roots, widths, real, speed, memory)
+    run_tables(__doc__, "hidden-state.md", {table.__name__: table for table in tables})
