@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from lqinfer.compiled.forecasts import forecast_readings
 from lqinfer.control.cost import at
@@ -16,8 +18,6 @@ from lqinfer.records.rows import Rows
 from lqinfer.support.types import Array
 
 _MOST_REPLICAS = 100
-# Replicas count to first order. In full, the few unstable ones would swamp a long forecast's band.
-_SHRINK = 1e-3
 _LONGEST_WARM_UP = 50
 # How many times the spread that noise and the logged inputs give a state, its first value may have.
 _VAGUENESS = 4.0
@@ -49,27 +49,40 @@ def forecasts(
         gain_index, variance = filter.along(read, place, stage, ahead)
         starts = _starts(tables[0, 0], readings[place == 0], inputs[place == 0])
         shared = (stage, inputs, np.nan_to_num(readings), segment, starts)
-        paths = []
-        for replica, table in enumerate(tables):
-            paths.append(np.full(readings.shape, np.nan))
-            gains = filter.gains_of(replica, table)
-            table = tables[0] + _SHRINK * (table - tables[0])
-            forecast_readings(
-                table, *shared, gains, gain_index, ahead, paths[-1], np.empty((4, plants.n_states))
-            )
-            if replica:
-                # Summed as they come, so that memory does not grow with the replicas.
-                variance += (
-                    plants.resampling.widening / _SHRINK * (paths.pop() - paths[0])
-                ) ** 2 / (len(tables) - 1)
+
+        def path(replica: int) -> Array:
+            table, out = tables[replica], np.full(readings.shape, np.nan)
+            gains, work = filter.gains_of(replica, table), np.empty((4, plants.n_states))
+            forecast_readings(table, *shared, gains, gain_index, ahead, out, work)
+            return out
+
+        own, count = path(0), len(tables) - 1
+        squares = ((path(replica + 1) - own) ** 2 for replica in range(count))
+        variance += plants.resampling.widening**2 * _trimmed_variance(squares, count)
     unused = (place < warm_up + ahead) | (staged & (elapsed > n_stages))
     mean, variance = (
         np.where(
             unused[:, None], np.nan, np.nan_to_num(v, nan=np.inf, posinf=np.inf, neginf=-np.inf)
         )
-        for v in (paths[0], variance)
+        for v in (own, variance)
     )
     return Forecasts(mean, variance, warm_up)
+
+
+def _trimmed_variance(squares: Iterator[Array], count: int) -> Array:
+    """A normal variance from all but the largest twentieth of the squares, taken as they come.
+
+    A few unstable replicas would otherwise swamp the band of a long forecast.
+    """
+    largest = [np.nan_to_num(next(squares), nan=np.inf) for _ in range(count // 20)]
+    total: Array | float = 0.0
+    for square in squares:
+        square = np.nan_to_num(square, nan=np.inf)
+        for k, held in enumerate(largest):
+            largest[k], square = np.maximum(held, square), np.minimum(held, square)
+        total = total + square
+    kept = special.chdtr(3, special.chdtri(1, len(largest) / count))
+    return np.asarray(total / (count * kept))
 
 
 def _memory(plants: PlantEnsemble) -> int:
@@ -137,7 +150,7 @@ class _Uncertainty:
             damped = self.A[0] * min(1.0, 0.995 / max(float(spectral_radius(self.A[0])), 1e-9))
             first = _VAGUENESS**2 * lyapunov(damped, source)
             if plants._vague_start is not None:
-                # A mode that nothing drives, such as a room's temperature, may still start anywhere.
+                # A mode that nothing drives, such as a room's temperature, may start anywhere.
                 first += np.diag(plants._vague_start)
         else:
             # The noise in a stage's reading is that of the step before it.
@@ -168,7 +181,7 @@ class _Uncertainty:
             else tables[..., : self.d]
         )
         stage, read = self._stacked[1:]
-        return self._stacked[0] + _SHRINK * (steady - self.L)[stage] * read[:, None]
+        return self._stacked[0] + (steady - self.L)[stage] * read[:, None]
 
     @cached_property
     def _stacked(self) -> list[Array]:

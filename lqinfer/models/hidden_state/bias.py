@@ -6,6 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from lqinfer.control.linalg import spectral_radius
+from lqinfer.models.hidden_state.barrier import filter_matrix
 from lqinfer.models.hidden_state.form import Form, basis, transformed
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.support.types import Array
@@ -33,10 +35,12 @@ def slow_mode_bias(form: Form, theta: Array, head: Series, x: Array, n_rows: int
             return np.asarray((1 - (1 - ratio ** round(length)) / (length * gap)) / gap)
 
         terms = series(roots) + roots * series(roots**2) + series(np.outer(roots, roots)) @ roots
-        # Fast modes are not regressions of that kind, and their bias is slight.
-        summed = (modes * terms * np.abs(roots) ** 4 @ np.linalg.inv(modes)).real
+        # That holds only for modes that far outlast the filter's own memory.
+        forgetting = max(1 - float(spectral_radius(filter_matrix(system))), 1e-9)
+        slowness = (1 - np.maximum(1 - np.abs(roots), 3 / length) / forgetting).clip(min=0) ** 2
+        summed = (modes * terms * slowness @ np.linalg.inv(modes)).real
         change = np.linalg.solve(gram * n_rows / len(states), summed @ L @ S @ L.T).T
-        d, dynamics = len(S), slice(form.parts["B"].stop)
+        d, dynamics = len(S), slice(form.parts["B" if form.white_sensors else "L"].stop)
         moved = transformed(
             system._replace(A=A + change), basis(A + change, np.eye(d, len(A)), form.chains)
         )

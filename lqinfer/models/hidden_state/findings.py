@@ -144,7 +144,18 @@ def about_effects(names: Names, systems: System, df: float) -> Iterator[Finding]
 
 def about_gains(plants: Realized, cost: StageCosts, policies: Array) -> list[Finding]:
     batch = Plants(plants.A[:, None], plants.B[:, None], plants.intercept[:, None, :, None])
-    return list(few_stabilized(batch, cost, policies, 1.0))
+    found = list(few_stabilized(batch, cost, policies, 1.0))
+    first = policies[:, 0, :, : plants.A.shape[-1]]
+    sides = [np.mean(side, axis=0) for side in (first[1:] > first[0], first[1:] < first[0])]
+    moving = first[1:].std(axis=0) > 1e-6 * np.abs(first[0])
+    if not found and (np.maximum(*sides)[moving] > 0.975).any():
+        problem = (
+            "Nearly all replicas of a gain fall to one side of its estimate. The logs fix the "
+            "model too loosely for the intervals to be trusted."
+        )
+        advice = "Give HiddenState a lower order, or log more, with larger moves of the actions."
+        found.append(Finding("lopsided replicas", CoverageWarning, problem, advice))
+    return found
 
 
 def about_stream(sums: Sums, n_skipped: int) -> Iterator[Finding]:

@@ -151,12 +151,36 @@ class Form:
         root[..., rows, columns] = part["S"]
         S = root.mT @ root
         L = A @ self.correction(theta, S) if self.white_sensors else part["L"].reshape(*batch, n, d)
+        if n > d:
+            both = np.linalg.solve(self._to_polynomials(part["A"]), np.concatenate([B, L], axis=-1))
+            B = np.ascontiguousarray(both[..., :-d])
+            L = L if self.white_sensors else both[..., -d:]
         if self.fitted_start:
             rows, columns = upper_triangle(n)
             mean[..., 0] = part["mean"]
             cov[..., rows, columns] = cov[..., columns, rows] = part["cov"]
             cov[..., :d, :d] -= S
         return System(A, B, np.ascontiguousarray(L), S, mean, cov)
+
+    def _to_polynomials(self, free: Array) -> Array:
+        """The map from B or L to the coefficients of the difference equations, given A's free rows.
+
+        Those coefficients are the parameters. Where poles and zeros nearly cancel, the models that
+        fit well lie along a line in them, but along a curve in B and L, which replicas would leave.
+        """
+        n = self.order
+        return np.eye(n) - (free @ self._couplings).reshape(*free.shape[:-1], n, n)
+
+    @cached_property
+    def _couplings(self) -> Array:
+        n, states = self.order, links(self.chains)
+        table = np.zeros((len(self.chains), n, n, n))
+        for row, (j, level) in enumerate(states):
+            power = self.chains[j] - 1 - level
+            for column, (i, k) in enumerate(states):
+                if k > power:
+                    table[j, column, row, states.index((i, k - 1 - power))] = 1
+        return table.reshape(-1, n * n)
 
     def seeds(self, theta: Array) -> System:
         """Tiles of the model's derivatives. A complex step gets them exactly from `system`."""
@@ -186,12 +210,15 @@ class Form:
         fixed, free = self._rows
         origin = (fixed - np.eye(n)).T @ B[:, -1]
         drift = B[:, -1] - (A - np.eye(n)) @ origin
-        if self.white_sensors:
+        mixing = self._to_polynomials((A - fixed)[free].ravel())
+        if not self.white_sensors:
+            L = mixing @ L
+        else:
             # L is linear in R and in the rest of M, so take the nearest by least squares.
             by_sensor = -(A[:, None, :d] * np.linalg.inv(S)).reshape(-1, d)
             slopes = np.hstack([by_sensor, np.kron(A[:, d:], np.eye(d))])
             L = np.linalg.lstsq(slopes, (L - A[:, :d]).ravel())[0]
-        parts = [(A - fixed)[free], B[:, :-1], drift[free], L]
+        parts = [(A - fixed)[free], mixing @ B[:, :-1], drift[free], L]
         parts.append(np.linalg.cholesky(S).T[upper_triangle(d)])
         if self.fitted_start:
             first = cov.copy()

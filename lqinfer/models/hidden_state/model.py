@@ -195,11 +195,11 @@ def _noise_facts(pilot: Pilot, names: Names, noise: NoiseSplit) -> dict[str, str
     d = len(names.states)
     sizes = np.sqrt(np.diag(noise.R[0])) * pilot.scaling.scale[:d]
     text = ", ".join(f"{name} {size:.3g}" for name, size in zip(names.states, sizes, strict=True))
+    facts = {"Sensor noise (sd)": text}
     if noise.strain > 0.25 or not (pilot.form.white_sensors or d == 1):
-        text += "; the logs cannot tell it from the plant's noise, so costs use the nearest split"
+        facts["Noise split"] = "sensors and plant not separable; costs use the nearest split"
     corrects = np.abs(noise.M[0, :d]).max() > 0
-    return {
-        "Sensor noise": f"sd {text}",
+    return facts | {
         "Gain acts on": "the state as corrected by the newest reading"
         if corrects
         else "the state as predicted; the newest reading is all sensor noise",
