@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from lqinfer.bootstrap.scheme import Resampling
 from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.compiled.kalman import System
 from lqinfer.control.cost import StageCosts
@@ -123,13 +124,13 @@ def about_sample(
         )
 
 
-def about_effects(names: Names, systems: System, df: float) -> Iterator[Finding]:
+def about_effects(names: Names, systems: System, resampling: Resampling) -> Iterator[Finding]:
     """Actions whose step response cannot be told from zero at any step."""
     some, p = System(*(matrix[:101] for matrix in systems)), len(names.actions)
     responses = step_responses(some, p).reshape(len(some.A), -1, p)
     spread = np.median(np.abs(responses[1:] - responses[0]), axis=0) / special.ndtri(0.75)
-    critical = -special.stdtrit(min(df, 1e9), 0.002 / len(names.states))
-    clear = np.abs(responses[0]) > critical * spread
+    critical = -special.stdtrit(min(resampling.df, 1e9), 0.002 / len(names.states))
+    clear = np.abs(responses[0]) > critical * resampling.widening * spread
     if unclear := [
         name for name, seen in zip(names.actions, clear.T, strict=True) if not seen.any()
     ]:
@@ -142,9 +143,11 @@ def about_effects(names: Names, systems: System, df: float) -> Iterator[Finding]
         )
 
 
-def about_gains(plants: Realized, cost: StageCosts, policies: Array) -> list[Finding]:
+def about_gains(
+    plants: Realized, widening: float, cost: StageCosts, policies: Array
+) -> list[Finding]:
     batch = Plants(plants.A[:, None], plants.B[:, None], plants.intercept[:, None, :, None])
-    found = list(few_stabilized(batch, cost, policies, 1.0))
+    found = list(few_stabilized(batch, cost, policies, widening))
     first = policies[:, 0, :, : plants.A.shape[-1]]
     sides = [np.mean(side, axis=0) for side in (first[1:] > first[0], first[1:] < first[0])]
     moving = first[1:].std(axis=0) > 1e-6 * np.abs(first[0])

@@ -15,6 +15,7 @@ from lqinfer.models.hidden_state import findings
 from lqinfer.models.hidden_state.barrier import penalty_terms
 from lqinfer.models.hidden_state.bias import slow_mode_bias
 from lqinfer.models.hidden_state.likelihood import Likelihood
+from lqinfer.models.hidden_state.optimize import Fit
 from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot, predicted_rows
 from lqinfer.models.hidden_state.plants import (
     NoiseSplit,
@@ -23,7 +24,7 @@ from lqinfer.models.hidden_state.plants import (
     state_names,
     vague_start,
 )
-from lqinfer.models.hidden_state.replicas import draw_replicas
+from lqinfer.models.hidden_state.replicas import draw_replicas, trusted_share
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, FitPilot, StreamState, absorb, totals
 from lqinfer.records.rows import Names, Rows
 from lqinfer.support.storable import storable
@@ -102,13 +103,15 @@ class HiddenState(BaseEstimator):
             is_auto(self.unit) and length >= max(1000, head.stage.max())
         )
         likelihood, total = Likelihood(head, pilot.floor), groups.units.total
-        filtered = likelihood.filter(form, form.system(sums.theta))
+        fit = Fit.at(likelihood, form, sums.theta)
         stiffness = penalty_terms(form, sums.theta, total)[1]
         unit = "episode" if by_episode else length
         replicas = draw_replicas(groups, stiffness, unit, state.bootstrap)
-        theta = sums.theta + replicas.errors
+        share = trusted_share(likelihood, fit, replicas, total)
+        theta = sums.theta + share * replicas.errors
         if state.bootstrap.correction:
-            theta[1:] -= slow_mode_bias(form, sums.theta, head, filtered.x, total)
+            theta[1:] -= share * slow_mode_bias(form, sums.theta, head, fit.filtered.x, total)
+        resampling = replicas.resampling._replace(widening=1 / share)
         systems = form.system(theta)
         noise = split_noise(form, theta, systems)
         level = np.asarray(sums.inputs) / total
@@ -127,7 +130,7 @@ class HiddenState(BaseEstimator):
             noise_cov=L @ S @ L.mT,
             initial_mean=plants.initial_mean,
             initial_cov=plants.initial_cov,
-            resampling=replicas.resampling,
+            resampling=resampling,
             extra_states=state_names(state.names, pilot),
             facts={
                 "Data": f"{groups.units.total:,} transitions in {episodes:,} episode"
@@ -138,18 +141,21 @@ class HiddenState(BaseEstimator):
                 + " the logged episodes"
                 + f" at step {pilot.delay}" * (pilot.delay > 0),
                 **_noise_facts(pilot, state.names, noise),
+                **(
+                    {"Replicas": "to first order, as some poles nearly cancel"} if share < 1 else {}
+                ),
             },
             findings=[
                 *findings.about_search(pilot, is_auto(self.order)),
                 *findings.about_sample(
                     pilot, state.names, groups.units, replicas.shares, systems.S[0]
                 ),
-                *findings.about_effects(state.names, systems, replicas.resampling.df),
+                *findings.about_effects(state.names, systems, resampling),
                 *findings.about_stream(sums, state.n_skipped),
             ],
-            _residuals=predicted_rows(head, filtered.error * scale[:d], complete),
+            _residuals=predicted_rows(head, fit.filtered.error * scale[:d], complete),
             _filter=plants.filter,
-            _review=partial(findings.about_gains, plants),
+            _review=partial(findings.about_gains, plants, resampling.widening),
             _vague_start=vague_start(pilot),
             _delay=pilot.delay,
             _first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),

@@ -8,24 +8,31 @@ import numpy as np
 from scipy import linalg
 
 from lqinfer.bootstrap.scheme import Bootstrap, Resampling
-from lqinfer.models.hidden_state.optimize import damped
+from lqinfer.compiled.kalman import System
+from lqinfer.control.linalg import spectral_radius
+from lqinfer.models.hidden_state.barrier import filter_matrix
+from lqinfer.models.hidden_state.likelihood import Likelihood
+from lqinfer.models.hidden_state.optimize import Fit, damped
 from lqinfer.models.hidden_state.stream import Groups
 from lqinfer.support.types import Array
 
 # A unit keeps this much of its information when left out, in case it alone fixes something.
 _KEPT = 0.02
+_SHARES, _SCREENED, _PROBED = (1.0, 0.2, 0.04), 100, 5
 
 
 @dataclass(frozen=True)
 class Replicas:
     """`errors` (1 + replicas, parameters) start with the estimate's zeros.
 
-    `shares` is, for each parameter, the most of its evidence that one group holds.
+    `information` is the whole stream's. `shares` is, for each parameter, the most of its evidence
+    that one group holds.
     """
 
     errors: Array
     resampling: Resampling
     shares: Array
+    information: Array
 
 
 def draw_replicas(
@@ -50,4 +57,30 @@ def draw_replicas(
     resampling = bootstrap.resampling(count, unit)._replace(
         n_units=groups.units.count, widening=1.0
     )
-    return Replicas(errors, resampling, shares)
+    return Replicas(errors, resampling, shares, total)
+
+
+def trusted_share(likelihood: Likelihood, fit: Fit, replicas: Replicas, n_rows: int) -> float:
+    """How much of their errors the replicas can take and still be models that fit the logs.
+
+    That is all of them, except where poles nearly cancel. There a full step loses far more
+    likelihood than the information foresaw, or lets a pole that the logs barely show run off.
+    """
+    errors = replicas.errors[1 : _SCREENED + 1]
+    probes = errors[:_PROBED]
+    foreseen = np.einsum("bi,ij,bj->b", probes, replicas.information, probes)
+    foreseen *= min(1.0, len(likelihood) / n_rows)
+    for share in _SHARES[:-1]:
+        systems = fit.form.system(fit.theta + share * errors)
+        runaway = spectral_radius(systems.A[spectral_radius(filter_matrix(systems)) > 1]) > 1
+        if runaway.sum() > 0.04 * len(errors):
+            continue
+        with np.errstate(all="ignore"):
+            lost = [
+                likelihood.filter(fit.form, System(*(m[b] for m in systems))).deviance.sum()
+                for b in range(len(probes))
+            ]
+            excess = (np.array(lost) - fit.filtered.deviance.sum()) / share**2 - foreseen
+        if np.mean(excess < 5 * (foreseen + fit.form.size)) > 0.5:
+            return share
+    return _SHARES[-1]
