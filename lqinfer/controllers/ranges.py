@@ -13,6 +13,8 @@ BEYOND_THE_LOGS = "beyond the logs"
 UNREACHABLE = "unreachable target"
 # How far past its logged range a column may go unremarked, as a share of that range.
 _MARGIN = 0.25
+# An action that only passes through is allowed more than one that is held.
+_PASSING_MARGIN = 0.75
 _DOUBLINGS = 9
 
 
@@ -45,7 +47,9 @@ def beyond_the_logs(
     for k, column in enumerate([*readings.T, *actions.T]):
         (low, high), values = logged[:, k], column[np.isfinite(column)]
         excess = np.maximum(values - high, low - values)
-        if len(values) and excess.max() > _MARGIN * (high - low) > 0:
+        margins = np.full(len(values), _MARGIN if k < d else _PASSING_MARGIN)
+        margins[-1:] = _MARGIN
+        if high > low and (excess > margins * (high - low)).any():
             name = names.states[k] if k < d else names.actions[k - d]
             reach = values[excess.argmax()]
             strays.append(f"{name!r} to {reach:.4g} (logged: {low:.4g} to {high:.4g})")
