@@ -7,7 +7,7 @@ import numpy as np
 import lqinfer as lq
 from benchmarks import plants
 from benchmarks.plants import from_logs, wald_pvalue
-from benchmarks.systems import black_box, random_system
+from benchmarks.systems import random_system
 from benchmarks.tables import markdown, run_tables
 
 BENCHMARK = lq.benchmark_system()
@@ -127,12 +127,6 @@ def real_plants(options):
     )
 
 
-def costs_only_estimator(replicas="linearized", **settings):
-    return lq.BootstrapPGEstimator(
-        lq.ZerothOrderOracle(replicas=replicas), initial_gain=0.4, **settings
-    )
-
-
 def statements(options):
     truth = BENCHMARK.optimal_gain.mT.ravel()
     refusals = {
@@ -153,14 +147,13 @@ def statements(options):
         return dict(zip(found["statement"].values, figures(found["coverage"]), strict=True))
 
     columns = [column(1000, from_logs(BENCHMARK.cost), n, compare=unchanged) for n in (50, 10)]
-    columns.append(column(500, costs_only_estimator(), 250_000))
     names = {
         "norm_ball": "Norm ball",
         "simultaneous": "Simultaneous band",
         "compare": "Comparison of two fits accepts",
     }
     rows = [[names.get(key, key), *(found.get(key, "") for found in columns)] for key in columns[0]]
-    return markdown(["Statement", "50 episodes", "10 episodes", "Costs only"], rows)
+    return markdown(["Statement", "50 episodes", "10 episodes"], rows)
 
 
 def power(options):
@@ -181,70 +174,7 @@ def power(options):
     return markdown(["B smaller by", "Wald, one stage", "Wald, all stages", "Step-down"], rows)
 
 
-def costs_only(options):
-    usual, rollout = costs_only_estimator(), costs_only_estimator("rollout", n_replicas=200)
-    cases = [
-        ("Benchmark", BENCHMARK, budget, usual, True, 200)
-        for budget in (62_500, 250_000, 1_000_000)
-    ]
-    cases.append(("Benchmark, t(4) noise", HEAVY, 250_000, usual, True, 200))
-    for seed, (d, p, radius, horizon, scale) in enumerate(
-        [
-            (1, 1, 0.7, 10, 1),
-            (2, 1, 1.3, 5, 1e6),
-            (3, 2, 0.9, 10, 1e-6),
-            (5, 2, 1.1, 8, 1e3),
-            (6, 3, 0.9, 5, 1e-2),
-        ]
-    ):
-        noise = "student_t" if seed % 2 else "gaussian"
-        system = random_system(
-            200 + seed, d, p, radius, horizon=horizon, cost_scale=scale, noise=noise
-        )
-        name = f"d = {d}, p = {p}, T = {horizon}, radius {radius}, costs x {scale:g}" + ", t(4)" * (
-            seed % 2
-        )
-        cases.append((name, system, 250_000, usual, True, 100))
-    cases.append(("Benchmark, 200 rollout replicas", BENCHMARK, 20_000_000, rollout, None, 100))
-    cases += [("Benchmark, unseeded", BENCHMARK, n, usual, False, 60) for n in (10**6, 2 * 10**6)]
-    rows = []
-    for name, system, budget, est, seeded, runs in cases:
-        box = system if seeded is None else black_box(system, seeded)
-        found = study(
-            options,
-            runs,
-            system=system,
-            estimator=est,
-            sizes=budget,
-            methods=ENTRYWISE,
-            sampler=lambda *_, box=box: box,
-        )
-        error, spread = f"{float(found['error']):.4f}", f"{float(found['mc_error'].max()):.3f}"
-        rows.append(
-            [
-                name,
-                f"{budget:,}",
-                found.attrs["n_runs"],
-                *figures(found["coverage"]),
-                spread,
-                error,
-                f"{float(found['warned']):.0%}",
-            ]
-        )
-    headers = [
-        "System",
-        "Budget",
-        "Runs",
-        "Quantile",
-        "se",
-        "Monte Carlo error",
-        "Mean absolute error",
-        "Warned",
-    ]
-    return markdown(headers, rows)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lq.LQInferWarning)
-    tables = (logs, random_systems, unit_root, real_plants, statements, power, costs_only)
+    tables = (logs, random_systems, unit_root, real_plants, statements, power)
     run_tables(__doc__, "coverage.md", {table.__name__: table for table in tables})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any, TypeGuard, cast
 
 from sklearn.base import BaseEstimator
@@ -13,13 +14,20 @@ from lqinfer.control.dynamics import Dynamics, as_dynamics
 from lqinfer.controllers.optimal import CertaintyEquivalence, LogState
 from lqinfer.descent.driver import DescentState
 from lqinfer.descent.known import ExactDescent
+from lqinfer.descent.newton import NewtonState, SeededNewton
+from lqinfer.descent.rollouts import require_simulator, rollouts_of
+from lqinfer.descent.stagewise import Stagewise
 from lqinfer.descent.zeroth_order import ZerothOrderDescent
+from lqinfer.descent.zeroth_order_steps import RolloutProgress
 from lqinfer.exceptions import NotAvailableError
 from lqinfer.models.least_squares.model import LeastSquares
 from lqinfer.models.protocol import Model
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.policies.oracle import NO_OTHER_COST, Iteration
+from lqinfer.records.rows import Names
+from lqinfer.simulators.base import Simulator
 from lqinfer.support.storable import storable
+from lqinfer.support.validation import is_auto, whole_number
 
 
 @storable("exact_oracle", "cost", "dynamics", "n_episodes")
@@ -135,6 +143,10 @@ class ExactOracle(BaseEstimator):
 class ZerothOrderOracle(BaseEstimator):
     """Gradients estimated from a simulator's total costs, and nothing else.
 
+    By default, with shared seeds, it takes Newton steps on forward differences. Without them, or
+    if any setting of the steps is changed here or in the estimator, it averages many small steps
+    on random perturbations, as the paper does. That takes about three times the rollouts.
+
     Parameters
     ----------
     budget : int
@@ -184,17 +196,56 @@ class ZerothOrderOracle(BaseEstimator):
         """See `Oracle.init`."""
         return self._descent(bootstrap, iteration).init(data)
 
-    def update(self, state: DescentState, data: object) -> DescentState:
+    def update(self, state: DescentState | NewtonState, data: object) -> DescentState | NewtonState:
         """See `Oracle.update`."""
+        if isinstance(state, NewtonState):
+            simulator = require_simulator(data, (state.names, state.horizon))
+            return self._newton(state.names, state.horizon).update(state, simulator)
+        simulator = require_simulator(data, (state.names, state.iterates.shape[1]))
+        if state.source.seeded is None and simulator.seeded and self._automatic(state.iteration):
+            return self._first_update(state, simulator)
         return self._descent(state.bootstrap, state.iteration).update(state, data)
 
-    def policies(self, state: DescentState) -> PolicyEnsemble:
+    def policies(self, state: DescentState | NewtonState) -> PolicyEnsemble:
         """See `Oracle.policies`."""
+        if isinstance(state, NewtonState):
+            return self._newton(state.names, state.horizon).policies(state)
         return self._descent(state.bootstrap, state.iteration).policies(state)
 
-    def _descent(self, bootstrap: Bootstrap, iteration: Iteration) -> ZerothOrderDescent:
-        settings = ("budget", "replicas", "radius", "differences", "warm_up")
-        return ZerothOrderDescent(bootstrap, iteration, **{k: getattr(self, k) for k in settings})
+    def _automatic(self, iteration: Iteration) -> bool:
+        """Whether nothing was said about the averaged steps, which leaves the method open."""
+        settings = (self.radius, self.warm_up, *iteration[1:])
+        usual = (self.replicas, self.differences) == ("linearized", "central")
+        return usual and all(map(is_auto, settings))
+
+    def _first_update(
+        self, state: DescentState, simulator: Simulator
+    ) -> DescentState | NewtonState:
+        """Newton steps need shared seeds, so the method is chosen once those are checked."""
+        newton, gain = self._newton(state.names, simulator.horizon), state.iterates[0]
+        newton.require_budget()
+        with rollouts_of(simulator._silenced(), state.bootstrap.seed, 0) as rollouts:
+            seeded, doubts = rollouts.check_seeds(gain)
+        if not seeded:
+            state = replace(state, source=RolloutProgress(rollouts.spent, seeded, doubts))
+            descent = self._descent(state.bootstrap, state.iteration, rollouts.spent)
+            return descent.update(state, simulator)
+        progress = newton.method.start(gain)
+        first = NewtonState(
+            state.bootstrap, state.names, simulator.horizon, progress, rollouts.spent, doubts
+        )
+        return newton.update(first, simulator, rollouts.spent)
+
+    def _newton(self, names: Names, horizon: int) -> SeededNewton:
+        method = Stagewise(horizon, len(names.actions), len(names.states))
+        return SeededNewton(method, whole_number(self.budget, "budget"))
+
+    def _descent(
+        self, bootstrap: Bootstrap, iteration: Iteration, prepaid: int = 0
+    ) -> ZerothOrderDescent:
+        names = ("budget", "replicas", "radius", "differences", "warm_up")
+        settings = {name: getattr(self, name) for name in names}
+        return ZerothOrderDescent(bootstrap, iteration, prepaid=prepaid, **settings)
 
 
 def _is_model(dynamics: object) -> TypeGuard[Model[Any]]:

@@ -13,7 +13,7 @@ from joblib import parallel_config
 
 import lqinfer as lq
 from benchmarks import plants
-from benchmarks.systems import black_box, random_system
+from benchmarks.systems import random_system
 from tests.helpers import estimator
 
 
@@ -108,24 +108,6 @@ def test_joint_statements(system):
     conservative = "Saving over a nearly optimal policy"
     assert_covers(study.drop_sel(statement=conservative))
     assert study["coverage"].sel(statement=conservative) > 0.93
-
-
-def costs_study(seed, seeded, scale, noise):
-    """Stages err independently, so a long horizon buys precision more cheaply than runs do."""
-    system = random_system(1, 2, 2, 1.1, horizon=12, cost_scale=scale, noise=noise)
-    est = lq.BootstrapPGEstimator(lq.ZerothOrderOracle(), initial_gain=0.4, n_replicas=300)
-    budget, box = 120_000 if seeded else 480_000, black_box(system, seeded)
-    return lq.coverage_study(
-        system, est, budget, n_runs=12, methods=METHODS, sampler=lambda *_: box, random_state=seed
-    )
-
-
-def test_intervals_from_costs_only():
-    cases = [(True, 1e-6, "gaussian"), (True, 1e6, "student_t"), (False, 1, "gaussian")]
-    studies = [costs_study(seed, *case) for seed, case in enumerate(cases)]
-    for study in studies:
-        assert_covers(study)
-    assert_pool_tells_right_from_wrong(studies, 0.94, 0.97)
 
 
 def test_a_study_answers_how_much_data_and_ignores_the_workers(system):

@@ -66,6 +66,11 @@ class AveragingWindow:
             self.path / self.n_steps - self.anchor
         )
 
+    def least_costs(self, basis: PerturbationBasis, errors: Array) -> Array:
+        """The mean costs along the way, less what the iterate's and the average's errors added."""
+        excess = self.mean_iterate_excess(basis) + basis.added_cost(errors) / max(len(errors), 1)
+        return self.costs[:, 1] / self.costs[:, 0] - excess
+
     def plus(
         self,
         weights: Array,
@@ -93,27 +98,29 @@ class AveragingWindow:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CostOnlyPolicies(PolicyEnsemble):
-    basis: PerturbationBasis | None
-    surveyed: PerturbationBasis | None
-    window: AveragingWindow
+    setting: str = "costs only, zeroth-order policy gradient"
+    meaning: str = (
+        "Simulation noise: how far the gains could move if the same budget were spent again. It "
+        "assumes that the cost is quadratic in each stage's gain, and says nothing of how well the "
+        "simulator matches the plant."
+    )
+    measured_curvature: Curvature | None
+    least_costs: Array | None
+    horizon: int
     bootstrap: Bootstrap
     n_rollouts: int
 
     def curvature(self, initial_state: Array | None) -> Curvature:
         self._refuse_initial_state(initial_state)
-        if self.basis is None:
+        if self.measured_curvature is None:
             self.refuse("the curvature of the cost", "one-sided differences do not measure it")
-        return self.basis.curvature()
+        return self.measured_curvature
 
     def optimal_cost(self, initial_state: Array | None) -> ReplicaSample:
-        """The mean cost along the way, less what the iterate's and the average's errors added."""
         self._refuse_initial_state(initial_state)
-        window, basis = self.window, self.surveyed
-        if basis is None:
+        if self.least_costs is None:
             self.refuse("the optimal cost", "it needs the warm-up's measure of the curvature")
-        errors = self.gain.deviations
-        excess = window.mean_iterate_excess(basis) + basis.added_cost(errors) / len(errors)
-        return self.sample(window.costs[:, 1] / window.costs[:, 0] - excess)
+        return self.sample(self.least_costs)
 
     def saving(
         self, policy: Array, initial_state: Array | None, simulator: Simulator | None
@@ -127,8 +134,9 @@ class CostOnlyPolicies(PolicyEnsemble):
             raise ValueError("feedforward must be 0, since a simulator takes gains only")
         rng = np.random.default_rng([self.bootstrap.seed, self.n_rollouts, 1])
         seeds = rng.integers(2**31, size=_SAVING_ROLLOUTS)
+        shape = (len(seeds), self.horizon, *self.gain.estimate.shape[1:])
         theirs, ours = (
-            require_finite(simulator(np.tile(gain[..., :-1], (len(seeds), 1, 1, 1)), seeds))
+            require_finite(simulator(np.broadcast_to(gain[..., :-1], shape).copy(), seeds))
             for gain in (policy, self.policies[0])
         )
         weights = self.bootstrap.weights(np.arange(len(seeds)))

@@ -13,6 +13,11 @@ from lqinfer.exceptions import (
 # As a share of the cost. Above it, coverage without shared seeds can fall below 92%.
 _TOLERATED_EXCESS = 0.005
 
+_SYMPTOMS = {
+    "no noise": ("repeats", "coupled", "warm-up"),
+    "repeats": ("coupled",),
+    "shape": ("coupled",),
+}
 _DOUBTS = {
     "seeds": Finding(
         "seeds ignored",
@@ -28,11 +33,20 @@ _DOUBTS = {
         "intervals are nearly points.",
         "If the simulator is meant to be random, make its noise depend on the seed.",
     ),
+    "repeats": Finding(
+        "repeated scenarios",
+        ModelWarning,
+        "Different seeds gave exactly the same rollouts, so the simulator has only so many "
+        "scenarios. The gains are the best for those, and the intervals leave out how far that is "
+        "from the best for new ones.",
+        "Let the whole seed choose the noise, not seed % n. If the scenarios are recorded data, "
+        "log them as Trajectories and use ExactOracle.",
+    ),
     "shape": Finding(
         "not quadratic",
         ModelWarning,
-        "The cost is not quadratic in the gains, as happens when actions are clipped or the plant "
-        "is nonlinear. The estimate is biased, and the intervals do not allow for that.",
+        "The cost is not quadratic in the gains, as happens when actions are clipped, the plant is "
+        "nonlinear or costs are rounded. The intervals do not allow for the bias that this brings.",
         "Remove the clipping, or penalize large actions until they stay within bounds.",
     ),
     "coupled": Finding(
@@ -74,6 +88,12 @@ _DOUBTS = {
         "Raise the budget, and leave radius and preconditioner at 'auto'.",
     ),
 }
+
+
+def root_causes(doubts: tuple[str, ...]) -> tuple[str, ...]:
+    """Each doubt once, without those that another explains."""
+    explained = {symptom for doubt in doubts for symptom in _SYMPTOMS.get(doubt, ())}
+    return tuple(doubt for doubt in dict.fromkeys(doubts) if doubt not in explained)
 
 
 def simulator_findings(doubts: tuple[str, ...]) -> list[Finding]:

@@ -183,9 +183,9 @@ class Descent:
         if not state.n_averaged:
             problem = f"Only {state.n_steps} steps are done, and the burn-in takes {burn_in}. "
             findings.append(_unsettled(problem + "The estimate is the last iterate."))
-        elif len(found.converged) > 2 and (drift := _drift(state, found.gain, negligible)):
-            problem = f"The average is still drifting, by {drift:.3g} times its standard error."
-            findings.append(_unsettled(problem))
+        elif len(found.converged) > 2:
+            earlier = state.earlier_averages[0]
+            findings += drift_findings(earlier, state.n_averaged, found.gain, negligible)
         return replace(found, facts={**found.facts, **facts}, findings=findings)
 
     def _next_pause(self, state: DescentState) -> float:
@@ -222,18 +222,22 @@ class Descent:
         return state
 
 
-def _drift(state: DescentState, gain: ReplicaSample, negligible: float) -> float:
-    """The move since an earlier average, in standard errors; 0 if chance could explain it."""
-    count, earlier = state.earlier_averages[0]
-    moved = (gain.estimate - earlier[..., : gain.estimate.shape[-1]])[gain.uncertain]
-    if count == state.n_averaged or not (np.abs(moved) > negligible).any():
-        return 0.0
+def drift_findings(
+    earlier: tuple[int, Array], n_units: int, gain: ReplicaSample, negligible: float
+) -> list[Finding]:
+    """The move since an earlier count of units and its average, unless chance could explain it."""
+    count, before = earlier
+    moved = (gain.estimate - before[..., : gain.estimate.shape[-1]])[gain.uncertain]
+    if count == n_units or not (np.abs(moved) > negligible).any():
+        return []
     # A settled average still differs from an earlier one by this many standard errors.
-    expected = math.sqrt(state.n_averaged / count - 1)
+    expected = math.sqrt(n_units / count - 1)
     squares = (moved / gain.std_err[gain.uncertain]) ** 2
     limit = expected * (1.3 + 2.5 / math.sqrt(len(moved)))
     typical, largest = math.sqrt(squares.mean()), math.sqrt(squares.max())
-    return typical if typical > limit else largest * (largest > 6 * expected)
+    drift = typical if typical > limit else largest * (largest > 6 * expected)
+    problem = f"The average is still drifting, by {drift:.3g} times its standard error."
+    return [_unsettled(problem)] if drift else []
 
 
 def _unsettled(problem: str) -> Finding:

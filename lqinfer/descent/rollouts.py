@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from joblib import Parallel, delayed
 
 from lqinfer.compiled.tiles import LANES
 from lqinfer.exceptions import SimulatorError
+from lqinfer.records.rows import Names
 from lqinfer.simulators.base import Simulator
-from lqinfer.support.execution import Result, in_threads
+from lqinfer.support.execution import Result, current, in_threads
 from lqinfer.support.types import Array
 
 _COSTS_IN_CACHE = 2**19
@@ -27,6 +30,8 @@ class Rollouts:
         self.simulator, self.seed, self.spent = simulator, seed, spent
         self.parallel, self.n_jobs = parallel, n_jobs
         self.seeded = simulator.seeded
+        # Pairs of seeds that met the same policies, and those among them that gave the same costs.
+        self.pairs = self.twins = 0
 
     def generator(self) -> np.random.Generator:
         """Keyed to the rollouts spent so far, so that resuming does not change the draws."""
@@ -80,8 +85,24 @@ class Rollouts:
         unchanged = np.zeros((len(seeds), 1, *gain.shape[1:]))
         return self.costs(gain[None], np.zeros(1, int), unchanged, seeds, strict)[0, :, 0]
 
-    def check_seeds(self, gain: Array) -> tuple[bool, bool]:
-        """Whether equal seeds give equal costs, within and across calls; and whether any vary."""
+    def under_each(self, gain: Array, stages: Array, probes: Array, seeds: Array) -> Array:
+        """Costs (seeds, probes) of the same probes under every seed."""
+        changes = np.broadcast_to(probes, (len(seeds), *probes.shape))
+        costs = self.costs(gain[None], stages, changes, seeds)[0]
+        # Where no probe has an effect, equal costs say nothing of the noise.
+        telling = np.ascontiguousarray(costs[np.ptp(costs, axis=1) > 0])
+        counts = np.array(list(Counter(map(bytes, telling)).values()), dtype=int)
+        self.pairs += len(telling) * (len(telling) - 1) // 2
+        self.twins += int(counts @ (counts - 1)) // 2
+        return costs
+
+    @staticmethod
+    def repeats(pairs: int, twins: int, n_seeds: int) -> bool:
+        """Whether the scenarios, about pairs / twins, are too few for so many seeds."""
+        return twins >= 2 and n_seeds * twins > 0.1 * pairs
+
+    def check_seeds(self, gain: Array) -> tuple[bool, tuple[str, ...]]:
+        """Whether equal seeds can be relied on, within and across calls; and any doubts."""
         seeds = self.generator().choice(2**31, size=CHECK_ROLLOUTS // 3, replace=False)
         calls = [np.concatenate([seeds, seeds]), seeds[::-1].copy()]
         self.spent += CHECK_ROLLOUTS
@@ -91,7 +112,34 @@ class Rollouts:
         costs = np.vstack([first.reshape(2, -1), again[::-1]])
         spread, size = np.ptp(costs), np.abs(costs).max()
         repeatable = np.ptp(costs, axis=0).max() <= 1e-4 * spread + 1e-12 * size
-        return bool(repeatable), bool(spread > 1e-12 * size)
+        seen = {"seeds": self.seeded and not repeatable, "no noise": spread <= 1e-12 * size}
+        return bool(self.seeded and repeatable), tuple(filter(seen.get, seen))
+
+
+@contextmanager
+def rollouts_of(simulator: Simulator, seed: int, spent: int) -> Iterator[Rollouts]:
+    # Memory-mapped arrays would reach a worker's environment read-only.
+    with Parallel(current().n_jobs if simulator.slow else 1, max_nbytes=None) as parallel:
+        yield Rollouts(simulator, seed, spent, parallel, current().n_jobs)
+
+
+def require_simulator(data: object, like: tuple[Names, int] | None = None) -> Simulator:
+    """`like` holds the names and horizon of the simulator that a fit began with."""
+    if not isinstance(data, Simulator):
+        raise ValueError(
+            f"ZerothOrderOracle needs a simulator, not {type(data).__name__}. Wrap a function in "
+            "CallableSimulator or an environment in GymSimulator; for logs, use ExactOracle"
+        )
+    if like and like != (data._names, data.horizon):
+        raise ValueError("the simulator's horizon, states and actions must be the earlier ones")
+    return data
+
+
+def require_budget(budget: int, least: int, what: str, hint: str = "") -> None:
+    if budget < least:
+        raise ValueError(
+            f"budget={budget} is too small: the least budget for {what} is {least}.{hint}"
+        )
 
 
 def require_finite(costs: Array) -> Array:

@@ -18,7 +18,7 @@ from lqinfer.support.types import Array
 
 MOST_SWEEPS = 12
 _STEP_TRIALS = 3
-SHAPE_DRAWS = 12
+_SHAPE_DRAWS = 12
 
 
 @storable(
@@ -32,10 +32,15 @@ SHAPE_DRAWS = 12
     "cost_scale",
     "flat_actions",
     "settled",
+    "exact",
 )
 @dataclass(frozen=True)
 class WarmUp:
-    """Progress, kept after every stage. `gained` and `chance` add up over the current sweep."""
+    """Progress, kept after every stage.
+
+    `gained` and `chance` add up over the current sweep, which is `exact` while every step saves
+    what its quadratic promised.
+    """
 
     gain: Array
     basis: PerturbationBasis
@@ -46,6 +51,7 @@ class WarmUp:
     cost_scale: float = 1.0
     flat_actions: bool = False
     settled: bool = False
+    exact: bool = False
 
     @property
     def sweeps(self) -> int:
@@ -57,10 +63,13 @@ class WarmUp:
         return self.chance > 0.05 * self.cost_scale
 
 
-class _Survey(NamedTuple):
-    """One stage's quadratic, in the basis's coordinates. The first axes run over the seeds."""
+class Survey(NamedTuple):
+    """One stage's quadratic, in the basis's coordinates. The first axes run over the seeds.
 
-    seeds: Array
+    `runs` pairs each policy that was probed with its seeds.
+    """
+
+    runs: list[tuple[Array, Array]]
     costs: Array
     gradients: Array
     S_each: Array
@@ -82,13 +91,23 @@ def visit_cost(p: int, d: int, n_seeds: int, seeded: bool) -> int:
     return n_seeds * (most_rounds(seeded) * n_probes(p, d) + _STEP_TRIALS)
 
 
+def shape_cost(horizon: int) -> int:
+    """The rollouts that `is_quadratic` takes."""
+    return 5 * horizon * _SHAPE_DRAWS
+
+
 def cost_scale(costs: Array, seeded: bool) -> float:
     """What a perturbation has to stand out against: rounding, or without seeds the noise."""
     return float(max(costs.std(), (0.1 if seeded else 1e-3) * abs(costs.mean()))) or 1.0
 
 
-def visit(progress: WarmUp, rollouts: Rollouts, move: bool) -> WarmUp:
-    """Measure the next stage, backwards in time, and take its Newton step if `move`."""
+def visit(
+    progress: WarmUp, rollouts: Rollouts, move: bool, size: float = 0.01, dithered: bool = False
+) -> WarmUp:
+    """Measure the next stage, backwards in time, and take its Newton step if `move`.
+
+    With shared seeds, later probes will add `size` times the cost's scale.
+    """
     horizon, p, d = progress.gain.shape
     t, seeded = horizon - 1 - progress.visits % horizon, rollouts.seeded
     action, state = progress.basis.action[t], progress.basis.state[t]
@@ -96,11 +115,11 @@ def visit(progress: WarmUp, rollouts: Rollouts, move: bool) -> WarmUp:
         action, state = 0.1 * np.eye(p), np.eye(d)
     rounds = most_rounds(seeded) - seeded * (progress.sweeps == 0)
     for _ in range(rounds):
-        survey = _survey(progress.gain, t, action, state, progress.n_seeds, rollouts)
-        scale = cost_scale(survey.costs, seeded)
-        added = (0.01 if seeded else 1.5) * scale
-        to_state, visible = _whitener(survey.S_each.mean(axis=0), survey.S_error)
-        to_action, felt = _whitener(survey.M, survey.M_error)
+        found = survey(progress.gain, t, action, state, progress.n_seeds, rollouts, dithered)
+        scale = cost_scale(found.costs, seeded)
+        added = (size if seeded else 1.5) * scale
+        to_state, visible = _whitener(found.S_each.mean(axis=0), found.S_error)
+        to_action, felt = _whitener(found.M, found.M_error)
         if not visible.any():
             to_action = np.eye(p)
         to_state = to_state * np.sqrt(added)
@@ -115,19 +134,19 @@ def visit(progress: WarmUp, rollouts: Rollouts, move: bool) -> WarmUp:
     if not seeded:
         # Noise hides weak directions for now; the many draws of the averaged steps will judge them.
         visible, felt = np.ones(d, dtype=bool), np.ones(p, dtype=bool)
-    gradients = to_action.T @ survey.gradients @ to_state * visible * felt[:, None]
+    gradients = to_action.T @ found.gradients @ to_state * visible * felt[:, None]
     step = -gradients.mean(axis=0) / (2 * added)
     if seeded:
         # Most of the seeds' disagreement is about the error that this step removes.
-        gradients = gradients + 2 * step @ (to_state.T @ survey.S_each @ to_state) * visible
+        gradients = gradients + 2 * step @ (to_state.T @ found.S_each @ to_state) * visible
     gained = added * (step**2).sum()
     chance = gradients.var(axis=0, ddof=1).sum() / len(gradients) / (4 * added)
-    step *= max(0.0, 1 - chance / gained) if gained > 0 else 0.0
-    gain = (
-        _descend(progress.gain, t, action @ step @ state.T, survey, rollouts)
-        if move
-        else progress.gain
+    share = max(0.0, 1 - chance / gained) if gained > 0 else 0.0
+    change, promised = action @ (step * share) @ state.T, gained * share * (2 - share)
+    gain, saved = (
+        _descend(progress.gain, t, change, found, rollouts) if move else (progress.gain, 0)
     )
+    kept = abs(saved - promised) <= 0.01 * promised + 1e-5 * scale
     basis = progress.basis.with_stage(
         t, action=action, state=state, M=added * np.eye(p), visible=visible
     )
@@ -140,6 +159,7 @@ def visit(progress: WarmUp, rollouts: Rollouts, move: bool) -> WarmUp:
         gained=gained + (0.0 if fresh else progress.gained),
         chance=chance + (0.0 if fresh else progress.chance),
         cost_scale=scale,
+        exact=bool(kept and (fresh or progress.exact)),
         flat_actions=bool(seeded and visible.any() and not felt.all())
         or (progress.flat_actions and not fresh),
     )
@@ -150,11 +170,11 @@ def visit(progress: WarmUp, rollouts: Rollouts, move: bool) -> WarmUp:
 def is_quadratic(gain: Array, basis: PerturbationBasis, rollouts: Rollouts, shaped: bool) -> bool:
     """Whether costs at five points on a line, within each stage, lie on a parabola."""
     rng, horizon = rollouts.generator(), len(gain)
-    line = basis.change(basis.draw(rng, SHAPE_DRAWS, shaped))
+    line = basis.change(basis.draw(rng, _SHAPE_DRAWS, shaped))
     changes = (line[:, :, None] * np.arange(-4.0, 5.0, 2.0)[:, None, None]).reshape(
-        SHAPE_DRAWS, -1, *gain.shape[1:]
+        _SHAPE_DRAWS, -1, *gain.shape[1:]
     )
-    seeds = rng.integers(2**31, size=SHAPE_DRAWS)
+    seeds = rng.integers(2**31, size=_SHAPE_DRAWS)
     costs = rollouts.costs(gain[None], np.arange(horizon).repeat(5), changes, seeds).reshape(-1, 5)
     outer, inner = costs @ [1, 0, -2, 0, 1], costs @ [0, 1, -2, 1, 0]
     if not rollouts.seeded:
@@ -180,7 +200,8 @@ def stages_interact(gain: Array, basis: PerturbationBasis, rollouts: Rollouts, s
     length = np.linalg.norm(xi, axis=(1, 2), keepdims=True) * np.sqrt(horizon)
     if n_seeds < 10 or np.count_nonzero(length) < 2:
         return False
-    change = basis.change((xi / np.where(length > 0, length, 1))[None])[0]
+    # By a twentieth at most, since the cost is quadratic only in one stage at a time.
+    change = basis.change((xi / np.maximum(length, 20))[None])[0]
     seeds = rollouts.generator().integers(2**31, size=n_seeds)
     probes = np.broadcast_to(np.vstack([change, -change]), (n_seeds, 2 * horizon, *gain.shape[1:]))
     apart = rollouts.costs(gain[None], np.tile(np.arange(horizon), 2), probes, seeds)[0]
@@ -191,9 +212,15 @@ def stages_interact(gain: Array, basis: PerturbationBasis, rollouts: Rollouts, s
     return bool(abs(mixed.mean()) > 0.25 * abs(in_turn.mean()) + chance)
 
 
-def _survey(
-    gain: Array, t: int, action: Array, state: Array, n_seeds: int, rollouts: Rollouts
-) -> _Survey:
+def survey(
+    gain: Array,
+    t: int,
+    action: Array,
+    state: Array,
+    n_seeds: int,
+    rollouts: Rollouts,
+    dithered: bool,
+) -> Survey:
     p, d = gain.shape[1:]
     (j, k), (i, m) = np.triu_indices(d, 1), np.triu_indices(p, 1)
     single = np.eye(p * d).reshape(p, d, p, d)
@@ -209,9 +236,10 @@ def _survey(
     ]
     groups = [group.reshape(-1, p, d) for group in groups]
     probes = action @ np.concatenate(groups) @ state.T
-    seeds = rollouts.generator().integers(2**31, size=n_seeds)
-    changes = np.broadcast_to(probes, (n_seeds, *probes.shape))
-    costs = rollouts.costs(gain[None], np.full(len(probes), t), changes, seeds)[0]
+    rng = rollouts.generator()
+    seeds, stages = rng.integers(2**31, size=n_seeds), np.full(len(probes), t)
+    runs = _dithered(gain, t, seeds, rng) if dithered else [(gain, seeds)]
+    costs = np.vstack([rollouts.under_each(policy, stages, probes, own) for policy, own in runs])
     base, up, down, pairs, rows, row_pairs = np.split(
         costs, np.cumsum([len(g) for g in groups[:-1]]), 1
     )
@@ -238,7 +266,23 @@ def _survey(
     factor = (along_axes / spread if min(along_axes, spread) > np.trace(S_error) else p) / (
         unit or 1.0
     )
-    return _Survey(seeds, base[:, 0], gradients, S, factor * M, S_error, factor * M_error)
+    return Survey(runs, base[:, 0], gradients, S, factor * M, S_error, factor * M_error)
+
+
+def _dithered(
+    gain: Array, t: int, seeds: Array, rng: np.random.Generator
+) -> list[tuple[Array, Array]]:
+    """Groups of seeds, each with the gains just before stage t scaled at random.
+
+    Without noise, good gains press the states onto a curve, and the gain that best fits its bends
+    is huge. This spreads them out again, and the best gain at t does not depend on their spread.
+    """
+    (_, p, d), runs = gain.shape, []
+    for group in np.array_split(seeds, min(len(seeds), 2 * d + 2)):
+        policy, before = gain.copy(), slice(max(t - d, 0), t)
+        policy[before] *= rng.uniform(0.5, 1.5, (len(policy[before]), p, 1))
+        runs.append((policy, group))
+    return runs
 
 
 def _error(each: Array, level: Array, seeded: bool) -> Array:
@@ -258,13 +302,15 @@ def _whitener(matrix: Array, error: Array) -> tuple[Array, Array]:
     return (W / np.sqrt(np.maximum(values, floor)))[:, ::-1], (values > 1.5 * floor)[::-1]
 
 
-def _descend(gain: Array, t: int, change: Array, survey: _Survey, rollouts: Rollouts) -> Array:
-    """Take the step, or part of it, unless that clearly raises the cost."""
+def _descend(
+    gain: Array, t: int, change: Array, found: Survey, rollouts: Rollouts
+) -> tuple[Array, float]:
+    """Take the step, or part of it, unless that clearly raises the cost; and say what it saved."""
     for fraction in 4.0 ** -np.arange(_STEP_TRIALS):
-        moved = gain.copy()
-        moved[t] += fraction * change
-        costs = rollouts.plain(moved, survey.seeds)
-        slack = 0.0 if rollouts.seeded else 3 * survey.costs.std() / np.sqrt(len(costs))
-        if costs.mean() <= survey.costs.mean() + slack:
-            return moved
-    return gain
+        step = np.zeros_like(gain)
+        step[t] = fraction * change
+        costs = np.concatenate([rollouts.plain(K + step, seeds) for K, seeds in found.runs])
+        slack = 0.0 if rollouts.seeded else 3 * found.costs.std() / np.sqrt(len(costs))
+        if costs.mean() <= found.costs.mean() + slack:
+            return gain + step, float(found.costs.mean() - costs.mean())
+    return gain, 0.0

@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel
 
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.descent import warm_up
@@ -18,12 +17,17 @@ from lqinfer.descent.cost_only import CostOnlyPolicies
 from lqinfer.descent.doubts import simulator_findings, small_budget
 from lqinfer.descent.driver import Descent, DescentState, Schedule, Stepper
 from lqinfer.descent.geometry import PerturbationBasis
-from lqinfer.descent.rollouts import CHECK_ROLLOUTS, Rollouts
+from lqinfer.descent.rollouts import (
+    CHECK_ROLLOUTS,
+    Rollouts,
+    require_budget,
+    require_simulator,
+    rollouts_of,
+)
 from lqinfer.descent.steps import searches
 from lqinfer.descent.zeroth_order_steps import Differencing, RolloutProgress, ZerothOrderStepper
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.policies.oracle import Iteration
-from lqinfer.simulators.base import Simulator
 from lqinfer.support.execution import current, progress_bar
 from lqinfer.support.validation import flag, is_auto, one_of, positive, whole_number
 
@@ -41,9 +45,10 @@ class ZerothOrderDescent(Descent):
         radius: float | str,
         differences: str,
         warm_up: bool | str,
+        prepaid: int = 0,
     ) -> None:
         super().__init__(bootstrap, iteration)
-        self.budget, step = budget, iteration.step
+        self.budget, self.prepaid, step = budget, prepaid, iteration.step
         self.linearized = one_of(replicas, "replicas", ("linearized", "rollout")) != "rollout"
         self.central = one_of(differences, "differences", ("central", "one-sided")) == "central"
         self.radius = None if is_auto(radius) else positive(radius, "radius, if not 'auto',")
@@ -57,7 +62,7 @@ class ZerothOrderDescent(Descent):
         self.n_running = 1 if self.linearized else bootstrap.n_replicas + 1
 
     def init(self, data: object) -> DescentState:
-        simulator = _require_simulator(data)
+        simulator = require_simulator(data)
         shape = simulator._shape
         self.bootstrap._check_size(*shape, extra=4 * math.prod(shape))
         return self.first_state(
@@ -66,24 +71,18 @@ class ZerothOrderDescent(Descent):
 
     @contextmanager
     def stepper(self, state: DescentState, data: object) -> Iterator[Stepper]:
-        simulator = _require_simulator(data)
-        if simulator._shape != state.iterates.shape[1:] or simulator._names != state.names:
-            raise ValueError("the simulator's horizon, states and actions must be the earlier ones")
+        simulator = require_simulator(data, (state.names, state.iterates.shape[1]))
         budget = whole_number(self.budget, "budget")
-        # Memory-mapped arrays would reach a worker's environment read-only.
-        with Parallel(current().n_jobs if simulator.slow else 1, max_nbytes=None) as parallel:
-            seed, spent = self.bootstrap.seed, state.source.spent
-            rollouts = Rollouts(simulator, seed, spent, parallel, current().n_jobs)
+        last = state.source.spent - self.prepaid + budget
+        with rollouts_of(simulator, self.bootstrap.seed, state.source.spent) as rollouts:
             if state.source.basis is None:
-                state = self._prepare(state, rollouts, budget)
+                state = self._prepare(state, rollouts, budget, last)
             rollouts.seeded = state.source.seeded
             assert state.schedule is not None
             per_step = state.schedule.batch_size * self._draw_cost(state)
             self._require(budget, per_step, "one step")
             method = Differencing(self.linearized, self.central, self.radius, self.preconditioner)
-            yield ZerothOrderStepper(
-                method, state, rollouts, (spent + budget - rollouts.spent) // per_step
-            )
+            yield ZerothOrderStepper(method, state, rollouts, (last - rollouts.spent) // per_step)
 
     def policies(self, state: DescentState) -> PolicyEnsemble:
         return self.finish(state, partial(self._solution, state))
@@ -106,26 +105,22 @@ class ZerothOrderDescent(Descent):
         if self.surveys and not source.seeded and cost:
             iterate_excess = source.window.mean_iterate_excess(source.basis) / abs(cost)
             findings += small_budget(iterate_excess, source.spent)
+        errors = (policies[1:] - policies[0])[np.isfinite(policies[1:]).all(axis=(1, 2, 3))]
+        errors *= shared["resampling"].widening
         replicas = "linearized" if self.linearized else "rollout"
         differences = "central" if self.central else "one-sided"
         noise = "shared seeds" if source.seeded else "no shared seeds"
         return CostOnlyPolicies(
             replicas=np.pad(policies, [(0, 0)] * 3 + [(0, 1)]),
-            setting="costs only, zeroth-order policy gradient",
-            meaning=(
-                "Simulation noise: how far the gains could move if the same budget were spent "
-                "again. It assumes that the cost is quadratic in each stage's gain, and says "
-                "nothing of how well the simulator matches the plant."
-            ),
             facts={
                 "Rollouts": f"{source.spent:,}, with {noise}",
                 "Estimator": f"{differences} differences, {replicas} replicas",
             },
             findings=findings,
             unvisited=unvisited,
-            basis=basis if np.isfinite(error) else None,
-            window=source.window,
-            surveyed=source.basis if self.surveys else None,
+            measured_curvature=basis.curvature() if np.isfinite(error) else None,
+            least_costs=source.window.least_costs(source.basis, errors) if self.surveys else None,
+            horizon=policies.shape[1],
             bootstrap=self.bootstrap,
             n_rollouts=source.spent,
             **shared,
@@ -136,12 +131,8 @@ class ZerothOrderDescent(Descent):
         return self.n_running * (1 + horizon * (1 + self.central)) + self.trials
 
     def _require(self, budget: int, least: int, what: str) -> None:
-        if budget < least:
-            fewer = " Each rollout replica runs its own rollouts, so fewer n_replicas need less."
-            raise ValueError(
-                f"budget={budget} is too small: the least budget for {what} is {least}."
-                f"{fewer * (not self.linearized)}"
-            )
+        fewer = " Each rollout replica runs its own rollouts, so fewer n_replicas need less."
+        require_budget(budget, least, what, fewer * (not self.linearized))
 
     def _needs(self, state: DescentState, seeded: bool) -> tuple[int, int, int]:
         """The fewest seeds in a survey, and the fewest rollouts for the warm-up and the steps."""
@@ -156,17 +147,17 @@ class ZerothOrderDescent(Descent):
             return 0, 0, iterating
         n_seeds = 3 * d + 6 if seeded else 60
         one_sweep = horizon * warm_up.visit_cost(p, d, n_seeds, seeded)
-        return n_seeds, one_sweep + 5 * horizon * warm_up.SHAPE_DRAWS, iterating
+        return n_seeds, one_sweep + warm_up.shape_cost(horizon), iterating
 
-    def _prepare(self, state: DescentState, rollouts: Rollouts, budget: int) -> DescentState:
+    def _prepare(
+        self, state: DescentState, rollouts: Rollouts, budget: int, last: int
+    ) -> DescentState:
         """Check the simulator, warm up, and settle the radius and the schedule."""
-        source, gain, last = state.source, state.iterates[0], rollouts.spent + budget
+        source, gain = state.source, state.iterates[0]
         seeded = rollouts.seeded if source.seeded is None else source.seeded
         self._require(budget, CHECK_ROLLOUTS + sum(self._needs(state, seeded)[1:]), "this problem")
         if source.seeded is None:
-            repeatable, noisy = rollouts.check_seeds(gain)
-            doubts = ("seeds",) * (seeded and not repeatable) + ("no noise",) * (not noisy)
-            seeded = seeded and repeatable
+            seeded, doubts = rollouts.check_seeds(gain)
             source = replace(source, seeded=seeded, doubts=doubts)
         rollouts.seeded = seeded
         n_seeds, warming, iterating = self._needs(state, seeded)
@@ -185,6 +176,8 @@ class ZerothOrderDescent(Descent):
                 "coupled": seeded
                 and self.warms_up
                 and warm_up.stages_interact(gain, basis, rollouts, spare),
+                "repeats": "no noise" not in source.doubts
+                and Rollouts.repeats(rollouts.pairs, rollouts.twins, budget // (2 * len(gain) + 1)),
                 # Without seeds a sweep is too noisy to tell, and the budget is judged later.
                 "warm-up": seeded and not progress.settled,
             }
@@ -206,7 +199,7 @@ class ZerothOrderDescent(Descent):
     ) -> warm_up.WarmUp:
         """Sweep until nothing more is gained, or the rollouts spent would pass `limit`."""
         (horizon, p, d), seeded = state.iterates.shape[1:], rollouts.seeded
-        limit -= 5 * horizon * warm_up.SHAPE_DRAWS
+        limit -= warm_up.shape_cost(horizon)
         share, most = (0.05, 40 * d) if seeded else (0.04, 3000)
         wanted = share * (1 if self.central else 2) * budget / (horizon * warm_up.n_probes(p, d))
         affordable = (limit - rollouts.spent) // (horizon * warm_up.visit_cost(p, d, 1, seeded))
@@ -260,12 +253,3 @@ class ZerothOrderDescent(Descent):
         last = min(first / 1.2, 9 / n_steps)
         delay = n_steps / ((first / last) ** (1 / 0.6) - 1)
         return Schedule(batch, burn_in, (first / basis.steepest(self.preconditioner), 0.6, delay))
-
-
-def _require_simulator(data: object) -> Simulator:
-    if not isinstance(data, Simulator):
-        raise ValueError(
-            f"ZerothOrderOracle needs a simulator, not {type(data).__name__}. Wrap a function in "
-            "CallableSimulator or an environment in GymSimulator; for logs, use ExactOracle"
-        )
-    return data

@@ -62,6 +62,10 @@ class Simulator:
     def _names(self) -> Names:
         return Names(self.state_names, self.action_names)
 
+    def _silenced(self) -> Simulator:
+        """The same simulator, without its own warnings about the policies that it is given."""
+        return self
+
     def _costs(self, gains: Array, seeds: Array) -> Array:
         raise NotImplementedError
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,6 +63,11 @@ class GymSimulator(Simulator):
         super().__init__(horizon, sizes[0], sizes[1], seeded, state_names, action_names)
         self._warned = False
         self._action_type = np.dtype(float)
+
+    def _silenced(self) -> GymSimulator:
+        quiet = copy.copy(self)
+        quiet._warned = True
+        return quiet
 
     def _costs(self, gains: Array, seeds: Array) -> Array:
         try:
