@@ -29,12 +29,24 @@ class Rig:
         d, p = self.B.shape
         return lq.QuadraticCost(Q=np.eye(d), R=self.R * np.eye(p), horizon=self.horizon)
 
-    def gain(self, A=None, B=None):
-        plant = lq.LinearDynamics(self.A if A is None else A, self.B if B is None else B)
-        return lq.solve_riccati(plant, self.cost).gain[0]
+    def gain(self, delay=0):
+        """The first stage's optimal gain on x. With a delay, the actions in transit are states."""
+        (d, p), n = self.B.shape, len(self.A) + delay * self.B.shape[1]
+        table, Q = np.zeros((n, p + n)), np.zeros((n, n))
+        table[:d, p : p + d], Q[:d, :d] = self.A, np.eye(d)
+        actions = np.r_[:p, p + d : p + n]
+        table[:d, actions[-p:]], table[np.arange(d, n), actions[:-p]] = self.B, 1
+        cost = lq.QuadraticCost(Q=Q, R=self.cost.R, horizon=self.horizon)
+        return lq.solve_riccati(lq.LinearDynamics(table[:, p:], table[:, :p]), cost).gain[0, :, :d]
 
-    def run(self, rng, applied=None, push=None):
-        """States and commands. `applied(u, t)` acts at step t, and `push(x, t)` adds to x'."""
+    def step_response(self, steps, delay=0):
+        levels = [0 * self.B] * (1 + delay)
+        while len(levels) <= steps:
+            levels.append(self.A @ levels[-1] + self.B)
+        return np.array(levels[1:])
+
+    def run(self, rng, applied=None, drift=0.0):
+        """States and commands. Without feedback, `applied(commands)` may act in their place."""
         (d, p), m, T = self.B.shape, self.episodes, self.steps
         x = np.zeros((m, T + 1, d))
         x[:, 0] = rng.normal(size=(m, d))
@@ -45,16 +57,23 @@ class Rig:
             noise = rng.standard_t(self.tails, (m, T, d)) * np.sqrt(1 - 2 / self.tails)
         else:
             noise = rng.normal(size=(m, T, d))
+
+        def push(u, noise):
+            return u @ self.B.T + self.noise * (1 + self.action_noise * abs(u[..., :1])) * noise
+
         K = self.feedback * self.gain() if self.feedback else None
+        x[:, 1:] = drift + (0 if self.feedback else push(applied(u) if applied else u, noise))
         for t in range(T):
-            if K is not None:
+            x[:, t + 1] += x[:, t] @ self.A.T
+            if self.feedback:
                 u[:, t] -= x[:, t] @ K.T
-            size = self.noise * (1 + self.action_noise * np.abs(u[:, t, :1]))
-            acting = applied(u, t) if applied else u[:, t]
-            x[:, t + 1] = x[:, t] @ self.A.T + acting @ self.B.T + size * noise[:, t]
-            if push:
-                x[:, t + 1] += push(x[:, t], t)
+                x[:, t + 1] += push(u[:, t], noise[:, t])
         return x + self.level, u
+
+    def passed(self):
+        """The share of the log that lies before each step."""
+        total = self.episodes * self.steps
+        return np.arange(total).reshape(self.episodes, -1, 1) / total
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -70,11 +89,12 @@ RIGS = {
 
 @dataclass(frozen=True)
 class Broken:
-    """A faulty log, the gain wanted from it, and the log or options that the advice leads to."""
+    """A faulty log and its plant. The advice leads to a `cured` log, or to the options `cure`."""
 
     x: np.ndarray
     u: np.ndarray
-    gain: np.ndarray
+    plant: Rig
+    delay: int = 0
     cured: tuple | None = None
     cure: dict = field(default_factory=dict)
 
@@ -83,7 +103,7 @@ def codes(rig, size, rng, code=-999.0):
     """`size` readings of the first state are replaced by a code."""
     x, u = rig.run(rng)
     x[..., 0].flat[rng.choice(x[..., 0].size, size, replace=False)] = code
-    return Broken(x, u, rig.gain(), cure={"na_values": {"x0": [code]}})
+    return Broken(x, u, rig, cure={"na_values": {"x0": [code]}})
 
 
 def zeros(rig, size, rng):
@@ -98,58 +118,48 @@ def spikes(rig, size, rng):
     x[hit, 0] += (
         size * rig.noise * rng.uniform(0.7, 1.3, hit.sum()) * rng.choice([-1, 1], hit.sum())
     )
-    return Broken(x, u, rig.gain())
+    return Broken(x, u, rig)
 
 
 def wrapped(rig, size, rng):
     """The first state is an angle in degrees that rests `size` times the noise short of 360."""
     x, u = rig.run(rng)
     x[..., 0] = (x[..., 0] + 360 - size * rig.noise) % 360
-    return Broken(x, u, rig.gain(), cure={"angles": {"x0": 360}})
+    return Broken(x, u, rig, cure={"angles": {"x0": 360}})
 
 
 def dead_time(rig, size, rng):
     """Actions take effect `size` steps late."""
-    x, u = rig.run(rng, applied=lambda u, t: u[:, t - size] * (t >= size))
-    d, p = rig.B.shape
-    n = d + size * p
-    A, B, Q = np.zeros((n, n)), np.zeros((n, p)), np.zeros((n, n))
-    A[:d, :d], A[:d, -p:], B[d : d + p], Q[:d, :d] = rig.A, rig.B, np.eye(p), np.eye(d)
-    A[d + p :, d:-p] = np.eye(n - d - p)
-    cost = lq.QuadraticCost(Q=Q, R=rig.cost.R, horizon=rig.horizon)
-    gain = lq.solve_riccati(lq.LinearDynamics(A, B), cost).gain[0, :, :d]
-    return Broken(x, u, gain, cure={"delay": size})
+    x, u = rig.run(rng, applied=lambda u: np.pad(u, [(0, 0), (size, 0), (0, 0)])[:, :-size])
+    return Broken(x, u, rig, size, cure={"delay": size})
 
 
 def shifted(rig, size, rng):
     """Each action stands on the row that it led to, and is held for `size` steps."""
     x, u = rig.but(hold=size, steps=rig.steps + 1).run(rng)
-    return Broken(x[:, 1:], u[:, :-1], rig.gain(), cure={"action_shift": 1})
+    return Broken(x[:, 1:], u[:, :-1], rig, cure={"action_shift": 1})
 
 
 def change(rig, size, rng):
     """B loses the share `size` midway. The later plant is the one wanted."""
-    order = np.arange(rig.episodes)[:, None] * rig.steps
-    half = rig.episodes * rig.steps / 2
-    x, u = rig.run(rng, applied=lambda u, t: u[:, t] * (1 - size * (order + t >= half)))
+    x, u = rig.run(rng, applied=lambda u: u * (1 - size * (rig.passed() >= 0.5)))
     k, t = rig.episodes // 2, rig.steps // 2 * (rig.episodes == 1)
-    return Broken(x, u, rig.gain(B=rig.B * (1 - size)), cured=(x[k:, t:], u[k:, t:]))
+    return Broken(x, u, rig.but(B=rig.B * (1 - size)), cured=(x[k:, t:], u[k:, t:]))
 
 
 def decline(rig, size, rng):
     """B loses the share `size` steadily."""
-    order, total = np.arange(rig.episodes)[:, None] * rig.steps, rig.episodes * rig.steps
-    x, u = rig.run(rng, applied=lambda u, t: u[:, t] * (1 - size * (order + t) / total))
-    return Broken(x, u, rig.gain(B=rig.B * (1 - size)))
+    x, u = rig.run(rng, applied=lambda u: u * (1 - size * rig.passed()))
+    return Broken(x, u, rig.but(B=rig.B * (1 - size)))
 
 
 def drift(rig, size, rng):
     """Each episode has a drift of about `size` times the noise."""
     if rig.episodes == 1:
         rig = rig.but(episodes=20, steps=rig.steps // 20)
-    own = size * rig.noise * rng.normal(size=(rig.episodes, len(rig.A)))
-    x, u = rig.run(rng, push=lambda x, t: own)
-    return Broken(x, u, rig.gain(), cured=(x, u, own[:, None].repeat(rig.steps, axis=1)))
+    own = size * rig.noise * rng.normal(size=(rig.episodes, 1, len(rig.A)))
+    x, u = rig.run(rng, drift=own)
+    return Broken(x, u, rig, cured=(x, u, own.repeat(rig.steps, axis=1)))
 
 
 def stuck(rig, size, rng):
@@ -163,26 +173,26 @@ def stuck(rig, size, rng):
         start = rng.integers(rig.steps // 2)
         where = slice(start, start + round(size * rig.steps))
         x[0, where, 0], emptied[0, where] = x[0, start, 0], np.nan
-    return Broken(x, u, rig.gain(), cured=(emptied, u))
+    return Broken(x, u, rig, cured=(emptied, u))
 
 
 def clipped(rig, size, rng):
     """The actuator clips at `size`, and the command is logged."""
-    x, u = rig.run(rng, applied=lambda u, t: u[:, t].clip(-size, size))
-    return Broken(x, u, rig.gain(), cured=(x, u.clip(-size, size)))
+    x, u = rig.run(rng, applied=lambda u: u.clip(-size, size))
+    return Broken(x, u, rig, cured=(x, u.clip(-size, size)))
 
 
 def saturating(rig, size, rng):
     """The sensors read size * tanh(x / size)."""
     x, u = rig.run(rng)
-    return Broken(size * np.tanh(x / size), u, rig.gain(), cured=(x, u))
+    return Broken(size * np.tanh(x / size), u, rig)
 
 
 def noisy(rig, size, rng):
     """The sensors have `size` times the plant's noise."""
     x, u = rig.run(rng)
     x += size * rig.noise * rng.normal(size=x.shape)
-    return Broken(x, u, rig.gain(), cure={"hidden": True})
+    return Broken(x, u, rig, cure={"hidden": True})
 
 
 def copied_episodes(rig, size, rng):
@@ -191,7 +201,7 @@ def copied_episodes(rig, size, rng):
         rig = rig.but(episodes=10, steps=rig.steps // 10)
     x, u = rig.run(rng)
     k = round(size * rig.episodes)
-    return Broken(np.vstack([x, x[:k]]), np.vstack([u, u[:k]]), rig.gain(), cured=(x, u))
+    return Broken(np.vstack([x, x[:k]]), np.vstack([u, u[:k]]), rig, cured=(x, u))
 
 
 def copied_rows(rig, size, rng):
@@ -208,7 +218,7 @@ def copied_rows(rig, size, rng):
     )[:, : rig.steps + 1]
     x_logged = np.take_along_axis(x, order[..., None], axis=1)
     u_logged = np.take_along_axis(u, order[:, :-1, None], axis=1)
-    return Broken(x_logged, u_logged, rig.gain(), cured=(x, u))
+    return Broken(x_logged, u_logged, rig, cured=(x, u))
 
 
 # The name of each fault, its sizes, and the check that should name it.

@@ -16,7 +16,13 @@ from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.moves import for_cost
 from lqinfer.data.trajectories import require_trajectories
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
-from lqinfer.models.checks.following import reviewed, start_watch, watching, without_symptoms
+from lqinfer.models.checks.following import (
+    explaining,
+    reviewed,
+    start_watch,
+    watching,
+    without_symptoms,
+)
 from lqinfer.models.checks.watch import Watch
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model
@@ -131,6 +137,10 @@ class CertaintyEquivalence:
         return state
 
     def policies(self, state: LogState) -> FittedPolicies:
+        with explaining(state.watch):
+            return self._policies(state)
+
+    def _policies(self, state: LogState) -> FittedPolicies:
         plants, cost = for_cost(self._plants(state), self.cost, state.names)
         names = state.names._replace(states=(*state.names.states, *plants.extra_states))
         try:
@@ -148,7 +158,7 @@ class CertaintyEquivalence:
         facts |= state.reading.facts
         sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
         fault, notes = reviewed(state.watch, plants) if state.watch else (None, ())
-        doubts = without_symptoms(fault, plants._review(cost, policies))
+        doubts = [*plants._review(cost, policies), *sampling, *plants.findings]
         return FittedPolicies(
             replicas=policies,
             names=names,
@@ -156,7 +166,7 @@ class CertaintyEquivalence:
             setting="logged trajectories, dynamics unknown",
             meaning=_MEANING,
             facts=facts,
-            findings=[*doubts, *sampling, *plants.findings],
+            findings=[*([fault] if fault else []), *without_symptoms(fault, doubts)],
             notes=notes,
             period=state.reading.period,
             first_rows=state.watch.first_rows if state.watch else None,

@@ -88,6 +88,13 @@ class Case:
         return np.flatnonzero(unused)
 
     @cached_property
+    def past_products(self) -> Array:
+        """The sums for the logged rows alone, over transitions with an older row behind them."""
+        products, size = self.digest.products, len(self.digest.products.opening)
+        total = products.total[:, :size, :size]
+        return total[1:] if len(total) > 1 else total - products.opening
+
+    @cached_property
     def outputs(self) -> Array:
         """Combinations of the states to watch: each alone, then the one that each action moves."""
         moved = self.fit.precision @ self.fit.slopes[1 + self.d : 1 + self.d + self.p].T
@@ -131,11 +138,19 @@ class Case:
     def significant(
         self, fit: Regression, features: Array, outputs: Array, levels: Array
     ) -> tuple[int, int] | None:
-        """`confirmed`, for features that combine the layout's columns, at two-sided levels."""
+        """`confirmed`, for features that combine the layout's columns, at two-sided levels.
+
+        Features of the logged rows alone are for a fit to `past_products`.
+        """
         scores, limits = fit.scores(features, outputs), -special.ndtri(levels / 2)
-        return self.confirmed(
-            fit, scores, limits, lambda k: self.closeup.table @ features[:, k], outputs
-        )
+
+        def feature(k: int) -> Array:
+            closeup, size = self.closeup, len(features)
+            values = closeup.table[:, :size] @ features[:, k]
+            whole = size == self.layout.width
+            return values * (whole | (closeup.depth[closeup.ends] > self.layout.reach))
+
+        return self.confirmed(fit, scores, limits, feature, outputs)
 
     def unit(self, columns: Array) -> Array:
         """Features that are single columns."""

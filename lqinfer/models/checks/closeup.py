@@ -63,7 +63,7 @@ class Closeup:
     def inflation(self, feature: Array, output: Array, regressors: Array) -> float:
         """How many times noisier a feature's slope is than constant, normal noise would make it.
 
-        The ratio is of the jackknife's standard error to the textbook one, and at least 1.
+        It is about the jackknife's standard error over the textbook one, and at least 1.
         """
         target = self.table[:, self.layout.targets] @ output
         left, leverage = self.left(np.column_stack([feature, target]), regressors)
@@ -71,7 +71,9 @@ class Closeup:
         if not (size := f @ f) > 0:
             return np.inf
         df = max(len(e) - leverage.sum(), 1)
-        deleted = (e - f * (f @ e) / size) / np.maximum(1 - leverage - f**2 / size, 0.05)
+        # Only a slope beyond all doubt is taken out, or chance errors would hide behind it.
+        trust = min((f @ e) ** 2 * df / max(size * (e @ e), 1e-300) / 100, 1.0)
+        deleted = (e - trust * f * (f @ e) / size) / np.maximum(1 - leverage - f**2 / size, 0.05)
         ratio = np.sum((f * deleted) ** 2) / max(size * (e @ e) / df, 1e-300)
         return float(np.sqrt(max(ratio, 1.0)))
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 from typing import TypeVar
 
 from lqinfer.data.trajectories import Trajectories
-from lqinfer.exceptions import DataWarning, Finding
+from lqinfer.exceptions import DataWarning, Finding, NotIdentifiedError
 from lqinfer.models.checks.layout import CONTEXT, Form
 from lqinfer.models.checks.review import Review
 from lqinfer.models.checks.watch import Watch
@@ -16,8 +17,15 @@ from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.records.rows import TAIL_ROWS, Names, Rows
 
 State = TypeVar("State")
-# A model's other doubts, such as an unclear effect, may be symptoms of a flaw in the log.
-_DOUBTS_OF_THEIR_OWN = ("few units", "few transitions", "weak excitation")
+# A model's own doubts that a flaw can bring about, and whose advice would then mislead.
+_SYMPTOMS = (
+    "unclear effect",
+    "unclear direction",
+    "unclear delay",
+    "near unit root",
+)
+_SYMPTOMS_OF_BAD_DATA = ("few stabilized", "dominant unit", "unclear order", "not converged")
+_CAUSES_OF_REFUSAL = ("bad values", "wrapped angle", "stuck sensor", "shifted actions")
 
 
 def start_watch(model: object, names: Names, horizon: int | None) -> Watch:
@@ -70,8 +78,21 @@ def reviewed(watch: Watch, plants: PlantEnsemble) -> Review:
 
 
 def without_symptoms(fault: Finding | None, doubts: Sequence[Finding]) -> list[Finding]:
-    """The fault, and those of a model's own doubts that it does not explain."""
+    """Those of a model's own doubts that the fault does not explain."""
     if fault is None:
         return list(doubts)
-    kept = _DOUBTS_OF_THEIR_OWN + ("dominant unit",) * (fault.category is not DataWarning)
-    return [fault, *(doubt for doubt in doubts if doubt.check in kept)]
+    gross = fault.category is DataWarning or fault.check == "dead time"
+    symptoms = _SYMPTOMS + _SYMPTOMS_OF_BAD_DATA * gross
+    return [doubt for doubt in doubts if doubt.check not in symptoms]
+
+
+@contextmanager
+def explaining(watch: Watch | None) -> Iterator[None]:
+    """Add to a refusal the flaw in the log that is likely to be behind it."""
+    try:
+        yield
+    except NotIdentifiedError as error:
+        fault = watch and watch.review(watch.form).fault
+        if not fault or fault.check not in _CAUSES_OF_REFUSAL:
+            raise
+        raise NotIdentifiedError(f"{error}. But mend this first. {fault}") from None

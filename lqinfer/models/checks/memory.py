@@ -26,11 +26,14 @@ class CorrelatedResiduals:
     def examine(self, case: Case) -> Verdict | None:
         if case.own is None:
             return _by_residuals(case)
-        fit, d = case.own, case.d
-        older, earlier = case.older(fit), _earlier_errors(case, fit)
+        own, d, size = case.own, case.d, case.past_products.shape[-1]
+        fit = Regression(case.past_products, own.regressors, own.targets)
+        if fit.df < 12:
+            return None
+        older, earlier = case.older(fit), _earlier_errors(case, fit)[:size]
         # A noisy sensor j makes error j undo the one before, along column j of A.
         sensors = fit.precision @ fit.slopes[1 : 1 + d].T
-        features = np.hstack([earlier, earlier @ fit.precision, case.unit(older)])
+        features = np.hstack([earlier, earlier @ fit.precision, case.unit(older)[:size]])
         outputs = np.hstack([np.eye(d), sensors])
         levels = np.zeros((features.shape[1], 2 * d))
         levels[:d, :d] = levels[d : 2 * d, d:] = np.eye(d) * (0.35 / d if d > 1 else 0.7)
@@ -38,12 +41,12 @@ class CorrelatedResiduals:
         if found := case.significant(fit, features, outputs, _ALPHA_OLDER_ROWS * levels):
             state = int(np.abs(fit.scores(features, np.eye(d)))[found[0]].argmax())
             shift, explained = _bias(case, fit, earlier, older), fit.explained(older)
-        elif not case.layout.span and (slow := _slow_drift(case, fit)):
+        elif not case.layout.span and (slow := _slow_drift(case, own)):
             # A slow hidden state shows only in the sum of many errors.
             shift, (state, explained) = np.inf, slow
         else:
             return None
-        residuals = _own_residuals(case, fit)
+        residuals = _own_residuals(case, own)
         # Lags only ever approach a hidden state, so some correlation is always left.
         if case.form.lags != 1 and explained < 3 * _TOLERATED_CORRELATION**2 * d * fit.n:
             shift = min(shift, _by_size(residuals))

@@ -55,7 +55,7 @@ class Regression:
         # Sums of products of what is left of each column.
         self.left = (products - cross.mT @ self.coefficients).sum(axis=0)
         self.size = np.einsum("sii->i", products)
-        counts = products[:, 0, 0]
+        self.counts = counts = products[:, 0, 0]
         self.n = float(counts.sum())
         self.df = float(np.maximum(counts - len(regressors), 0).sum())
         self.free = np.diag(self.left) > ROUNDING * self.size
@@ -66,7 +66,7 @@ class Regression:
     @cached_property
     def slopes(self) -> Array:
         """(regressors, targets), averaged over the stages."""
-        share = self.gram[:, 0, 0] / self.n
+        share = self.counts / self.n
         return np.einsum("s,sij->ij", share, self.coefficients[:, :, self.targets])
 
     @cached_property

@@ -7,10 +7,13 @@ from scipy import special
 
 from lqinfer.exceptions import DataWarning, Evidence, Finding, ModelWarning
 from lqinfer.models.checks.case import Case, Verdict, counted
-from lqinfer.models.checks.regression import least_squares, misfit
+from lqinfer.models.checks.regression import Regression, least_squares, misfit
 from lqinfer.models.checks.structure import Structure
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
+
+# The fall in the log of the variance when nine tenths of it is explained.
+_NEARLY_EXACT = 2.3
 
 
 class ShiftedActions:
@@ -22,9 +25,7 @@ class ShiftedActions:
 
     def examine(self, case: Case) -> Verdict | None:
         layout, d, p = case.layout, case.d, case.p
-        size = len(case.digest.products.opening)
-        gram = case.digest.products.total[:, :size, :size].sum(axis=0)
-        gram -= case.digest.products.opening
+        gram = case.past_products.sum(axis=0)
         backs, c = range(2, layout.reach + 2), len(layout.center)
         if (n := gram[0, 0] - 1 - c * len(backs)) < 20:
             return None
@@ -48,13 +49,16 @@ class ShiftedActions:
         before, chance_before = gain(states, past_actions, past_states, own)
         if before > beside:
             return None
-        no_earlier_effect = chance_before > 1e-3 or before < 0.002 * beside
-        if no_earlier_effect:
+        foreseen, chance_foreseen = gain(own, past_states, past_actions)
+        feedback = chance_foreseen < 1e-3
+        if chance_before > 1e-3 or before < 0.002 * beside:
             shifted = gain(own, past_states, states, past_actions)[1] < 1e-3
+            # A controller with memory and hardly any exploration, read backward, looks the same.
+            if feedback and beside > _NEARLY_EXACT * n:
+                shifted &= gain(own, past_actions, past_states)[1] > 0.01
         else:
-            foreseen, chance_foreseen = gain(own, past_states, past_actions)
-            shifted = chance_foreseen > 1e-3 and foreseen < 0.05 * beside
-        if not shifted:
+            shifted = not feedback and foreseen < 0.05 * beside
+        if not shifted or _opposed(gram, np.r_[past_actions, given, past_states], own, states):
             return None
         problem = (
             f"Each action seems to stand on the row that it led to: {listing(case.names.actions)} "
@@ -62,6 +66,7 @@ class ShiftedActions:
             "account for that."
         )
         advice = "Read the log with action_shift=1 (--action-shift 1)."
+        advice += " If the rows are right, log again with more exploration." * bool(feedback)
         evidence = _effects(case, 0, [-1])
         return Verdict(Finding("shifted actions", DataWarning, problem, advice, evidence))
 
@@ -110,6 +115,17 @@ class DeadTime:
             )
         evidence = _effects(case, late[0], [best.delays[late[0]]])
         return Verdict(Finding("dead time", ModelWarning, problem, advice, evidence))
+
+
+def _opposed(gram: Array, regressors: Array, beside: Array, states: Array) -> bool:
+    """Whether the actions beside the states undo what the first regressors clearly do to them.
+
+    Feedback does that, while a misplaced action goes with the one before it.
+    """
+    fit, p = Regression(gram[None], regressors, states), len(beside)
+    effects = fit.slopes[:p]
+    agreement = np.sum(effects @ fit.precision * fit.left[beside[:, None], states])
+    return bool((np.abs(effects) / fit.errors[:p]).max() > 3 and agreement < 0)
 
 
 def _beats_model(case: Case, best: Structure) -> bool:

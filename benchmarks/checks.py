@@ -1,0 +1,205 @@
+"""How often the checks miss a broken log or blame a clean one, and what they cost.
+
+python -m benchmarks.checks --write
+"""
+
+import copy
+import time
+import warnings
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import lqinfer as lq
+from benchmarks.broken_logs import CLEAN, FAULTS, RIGS
+from benchmarks.plants import covers, from_logs
+from benchmarks.tables import markdown, run_tables
+from lqinfer.controllers import optimal
+from lqinfer.models.checks.following import start_watch
+
+_STEPS = 8
+_FLAWS_IN_THE_DATA = (
+    "bad values",
+    "wrapped angle",
+    "stuck sensor",
+    "shifted actions",
+    "repeated rows",
+    "repeated episodes",
+)
+
+
+def fit(rig, logs, model=None):
+    """The estimator, and the names of the checks that warn."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lq.LQInferWarning)
+        est = from_logs(rig.cost, model, n_replicas=200, random_state=0).fit(logs)
+    return est, {finding.check for finding in est.get_results()._ensemble.doubts}
+
+
+def coverage(est, log):
+    """Of the first gains; with hidden state, whose basis is its own, of the step response."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lq.LQInferWarning)
+        if isinstance(est.oracle.dynamics, lq.HiddenState):
+            truth = log.plant.step_response(_STEPS, log.delay)
+            return covers(est.step_response(_STEPS), truth)[log.delay :].mean()
+        found = est.conf_int().isel(t=0, state=slice(len(log.plant.A)))
+        return covers(found, log.plant.gain(log.delay)).mean()
+
+
+def as_logs(x, u, w=None, **options):
+    """Through a table, so that values may be missing and the reader's options apply."""
+    inputs = [np.pad(part, [(0, 0), (0, 1), (0, 0)], "edge") for part in (u, w) if part is not None]
+    names = [
+        [f"{role}{j}" for j in range(part.shape[-1])]
+        for role, part in zip("xuw", [x, *inputs], strict=False)
+    ]
+    values = np.concatenate([x, *inputs], axis=-1)
+    frame = pd.DataFrame(values.reshape(-1, values.shape[-1]), columns=sum(names, []))
+    frame["run"] = np.arange(len(x)).repeat(x.shape[1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lq.LQInferWarning)
+        known = names[2] if w is not None else None
+        return lq.Trajectories.from_frame(frame, *names[:2], "run", disturbances=known, **options)
+
+
+def cured(rig, log):
+    """The fit that the advice leads to; None if there is no cure."""
+    options = dict(log.cure)
+    if not (log.cured or options):
+        return None
+    model = lq.LeastSquares(delay=options.pop("delay", 0))
+    model = lq.HiddenState() if options.pop("hidden", False) else model
+    return fit(rig, as_logs(*(log.cured or (log.x, log.u)), **options), model)[0]
+
+
+def _broken_run(fault, size, name, rig, model, seed):
+    """Whether the cause was named, and the share of intervals that miss if not."""
+    log = fault(rig, size, np.random.default_rng(seed))
+    logs = lq.Trajectories(log.x, log.u)
+    # Most of these verdicts do not depend on the fitted plant, which saves fitting it.
+    if model is None or name in _FLAWS_IN_THE_DATA:
+        watch = start_watch(model or lq.LeastSquares(), logs._names, None).seeing(logs._rows, False)
+        if (found := watch.review(watch.form).fault) and found.check == name:
+            return 1.0, 0.0
+    try:
+        est, found = fit(rig, logs, model)
+    except lq.NotIdentifiedError:
+        return 0.0, 1.0
+    return (1.0, 0.0) if name in found else (0.0, 1 - coverage(est, log))
+
+
+def _cured_run(fault, size, rig, seed):
+    log = fault(rig, size, np.random.default_rng(seed))
+    est = cured(rig, log)
+    return np.nan if est is None else coverage(est, log)
+
+
+def _runs(options, work, count, *arguments):
+    seeds = range(1000, 1000 + max(2, round(count * options.fraction)))
+    return Parallel(options.jobs)(delayed(work)(*arguments, seed) for seed in seeds)
+
+
+def broken(options):
+    rows, rigs = [], list(RIGS.values())
+    for label, (fault, sizes, name) in FAULTS.items():
+        plain, hidden = (
+            np.array(
+                [
+                    [
+                        _runs(options, _broken_run, runs, fault, size, name, rig, model)
+                        for rig in own
+                    ]
+                    for size in sizes
+                ]
+            )
+            for model, own, runs in [(None, rigs, 20), (lq.HiddenState(), rigs[:2], 3)]
+        )
+        mended = np.mean([_runs(options, _cured_run, 10, fault, sizes[2], rig) for rig in rigs])
+        by_size = plain.mean(axis=(1, 2))
+        rows.append(
+            [
+                label,
+                ", ".join(f"{named:.2f}" for named in by_size[:, 0]),
+                f"{by_size[:, 1].mean():.2f} ({by_size[:, 1].max():.2f})",
+                f"{hidden[..., 1].mean():.2f}",
+                "" if np.isnan(mended) else f"{mended:.2f}",
+            ]
+        )
+        print(*rows[-1], sep=" | ", flush=True)
+    headers = [
+        "Fault",
+        "Named, by size",
+        "Silent misses (worst size)",
+        "With `HiddenState`",
+        "Cured",
+    ]
+    return markdown(headers, rows)
+
+
+def _clean_run(rig, hidden, seed):
+    rng = np.random.default_rng(seed)
+    x, u = rig.run(rng)
+    x += hidden * 0.5 * rig.noise * rng.normal(size=x.shape)
+    return bool(fit(rig, lq.Trajectories(x, u), lq.HiddenState() if hidden else None)[1])
+
+
+def clean(options):
+    rows, totals = [], []
+    for label, changes in CLEAN.items():
+        rigs = [rig.but(**changes) for rig in RIGS.values()]
+        rates = [np.mean(_runs(options, _clean_run, 100, rig, False)) for rig in rigs]
+        rates.append(np.mean([_runs(options, _clean_run, 20, rig, True) for rig in rigs[:2]]))
+        rows.append([label, *(f"{rate:.3f}" for rate in rates)])
+        totals.append(rates)
+        print(*rows[-1], sep=" | ", flush=True)
+    rows.append(["Mean", *(f"{rate:.3f}" for rate in np.mean(totals, axis=0))])
+    return markdown(["Logged with", *RIGS, "S and V, `HiddenState`"], rows)
+
+
+def _ratio(work, repeats):
+    """The time with the checks over the time without, in alternating runs."""
+
+    def timed():
+        start = time.process_time()
+        work()
+        return time.process_time() - start
+
+    def unchecked():
+        with (
+            mock.patch.object(optimal, "watching", lambda _, data, update: (update(data), None)),
+        ):
+            return timed()
+
+    return np.median([timed() / unchecked() for _ in range(repeats + 1)][1:])
+
+
+def cost(options):
+    system, rows = lq.benchmark_system(), []
+    warnings.simplefilter("ignore", lq.LQInferWarning)
+
+    def start():
+        return from_logs(system.cost, random_state=0)
+
+    for label, size, repeats in [
+        ("Fit, 50 episodes of 10 steps", (50, 10), 40),
+        ("Fit, 1,000 episodes", (1000, 10), 40),
+        ("Fit, 30,000 episodes", (30_000, 10), 4),
+        ("Fit, one record of 300,000 steps", (1, 300_000), 4),
+    ]:
+        logs = system.sample(*size, random_state=0)
+        rows.append([label, _ratio(lambda logs=logs: start().fit(logs), repeats)])
+    one = system.sample(1, random_state=1)
+    for episodes in (50, 2000):
+        est = start().fit(system.sample(episodes, random_state=0))
+        label = f"`partial_fit` of one episode after {episodes:,}, and `gain_`"
+        rows.append([label, _ratio(lambda est=est: copy.copy(est).partial_fit(one).gain_, 40)])
+    return markdown(
+        ["Work", "Time with the checks, over time without"], [[a, f"{b:.2f}"] for a, b in rows]
+    )
+
+
+if __name__ == "__main__":
+    run_tables(__doc__, "checks.md", {"broken": broken, "clean": clean, "cost": cost})
