@@ -121,11 +121,11 @@ ACTIONS = {
 
 
 def resampling(options):
-    n_runs = int(1000 * options.fraction)
-    rows = [
-        [name, f"{n_runs:,}", *(f"{share:.3f}" for share in resampled_coverage(actions, n_runs))]
-        for name, actions in ACTIONS.items()
-    ]
+    rows = []
+    for (name, actions), most in zip(ACTIONS.items(), (500, 500, 100), strict=True):
+        shares = resampled_coverage(actions, n_runs := int(most * options.fraction))
+        rows.append([name, f"{n_runs:,}", *(f"{share:.3f}" for share in shares)])
+        print(*rows[-1], file=sys.stderr)
     return markdown(["Actions", "Runs", "Coverage", "Warned"], rows)
 
 

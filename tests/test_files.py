@@ -42,6 +42,8 @@ FORMS = {
     "dates without marks": dated("%Y%m%d", "2024-01-20", "1D"),
     "months": text(FRAME.assign(Time=periods("M").strftime("%b-%y"))),
     "quarters": text(FRAME.assign(Time=periods("Q"))),
+    "weeks": text(FRAME.assign(Time=periods("W"))),
+    "durations": text(FRAME.assign(Time=pd.to_timedelta(5 * FRAME["Time"], "h"))),
     "tabs": text(sep="\t"),
     "semicolons": text(sep=";"),
     "bars": text(sep="|"),

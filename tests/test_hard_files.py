@@ -124,6 +124,12 @@ def test_a_row_of_nan_is_a_lost_sample(time):
     assert_steps(both(lines(LOG.mask(LOG["t"] == 10)), time=time), [9, 10])
 
 
+def test_a_last_line_may_be_cut_off():
+    logs = read([*lines(), "6"], time="t")
+    assert_steps(logs)
+    assert logs.dropped["line"].tolist() == [N + 2]
+
+
 @pytest.mark.parametrize("label", ["Total", "Summe", ""])
 def test_totals_are_left_out_at_any_size(label, monkeypatch):
     rows = [*lines(), f"{label},{X.sum():.2f},{U.sum():.2f}"]

@@ -138,7 +138,7 @@ def _ordered(
             samples, group, time = samples[kept], group[kept], time[kept]
     values = samples.values
     if samples.fault.any():
-        faulty, void = _faulty_rows(samples, selection)
+        faulty, void = _faulty_rows(samples, group, selection)
         if selection.time is not None:
             stamped = samples.timed()
             void |= ~stamped
@@ -204,17 +204,16 @@ def _in_time(
     return samples, group, time, reading
 
 
-def _faulty_rows(samples: Samples, selection: Selection) -> tuple[Array, Array]:
+def _faulty_rows(samples: Samples, group: Array, selection: Selection) -> tuple[Array, Array]:
     """The rows to list as dropped, and those of which no cell can be trusted."""
     names, fault = selection.names, samples.fault
     d, p, shift = len(names.states), len(names.actions), selection.options.action_shift
     # No transition starts at an episode's last row; nor does one end at its first.
-    starts = run_starts(samples.episode)
+    starts = run_starts(group)
     ends = np.append(starts[1:], len(samples)) - 1
     needed = np.ones(samples.values.shape, bool)
-    if not selection.options.merges:
-        needed[ends, d + p :] = False
-        needed[starts if shift > 0 else ends, d : d + p] = False
+    needed[ends, d + p :] = False
+    needed[starts if shift > 0 else ends, d : d + p] = False
     lacking = np.isnan(samples.values)
     excused = lacking.any(axis=1) & ~(lacking & needed).any(axis=1)
     if selection.time is not None:

@@ -247,6 +247,10 @@ class Interpreter:
         )
         faults.note(long & data, Fault.WRONG_LENGTH, "the row has more cells than the header", True)
         samples.values[(long & data)[:, None] & np.isfinite(samples.values)] = np.nan
+        # A line that was cut off may hold part of its time stamp.
+        states = samples.values[:, : len(self.selection.names.states)]
+        if (cut := (short | long) & data & np.isnan(states).any(axis=1)).any():
+            samples.stamps.update({w: np.where(cut, np.nan, t) for w, t in samples.stamps.items()})
 
 
 def require_tags(interpreters: Sequence[Interpreter]) -> None:

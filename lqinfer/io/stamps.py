@@ -75,6 +75,12 @@ def text_stamps(text: pa.Array, example: str, dayfirst: bool | None) -> Stamps:
             r"[- ]?Q([1-4])$", lambda q: f"-{3 * int(q[1]) - 2:02}", regex=True
         )
         date = "2024-01"
+    if re.fullmatch(r"\d+ days?", date):
+        whole = written.str.extract(r"^(\d+) days?$")[0].to_numpy(float, na_value=np.nan)
+        return {DATES: DAY * whole[days.indices.to_numpy()] + within}
+    if re.fullmatch(r"\d{4}-\d\d-\d\d/.*", date):
+        # A week, as pandas writes it.
+        written = written.str.partition("/")[0]
     return {
         name: _dates(written, layout)[days.indices.to_numpy()] + within
         for name, layout in _layouts(date, dayfirst).items()
