@@ -1,6 +1,7 @@
 """The speed and memory of reading logs, and coverage after resampling."""
 
 import gzip
+import io
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow.csv
 from scipy.linalg import solve_discrete_are
 from scipy.signal import lfilter
 
@@ -39,9 +41,9 @@ def table(n_rows):
     return pd.DataFrame(values, columns=["x", "y", "u"]).assign(t=np.arange(n_rows))
 
 
-def least_time(read):
+def least_time(read, repeats):
     times = []
-    for _ in range(3):
+    for _ in range(repeats):
         start = time.process_time()
         read()
         times.append(time.process_time() - start)
@@ -57,16 +59,21 @@ def speed(options):
         "1,000 files of 20 rows": (table(20), 1000),
     }
     for name, (frame, count) in cases.items():
+        plain = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+        pyarrow.csv.write_csv(pyarrow.Table.from_pandas(frame), body := io.BytesIO(), plain)
         with tempfile.TemporaryDirectory() as folder:
-            paths, content = (
+            paths, repeats = (
                 [Path(folder, f"{k}.csv") for k in range(count)],
-                frame.to_csv(index=False),
+                3 if count == 1 else 1,
             )
             for path in paths:
-                path.write_text(content)
-            ours = least_time(lambda own=paths: lq.read_trajectories(own, **COLUMNS).n_transitions)
-            theirs = least_time(lambda own=paths: [pd.read_csv(path) for path in own])
+                path.write_bytes(b"x,y,u,t\n" + body.getvalue())
+            ours = least_time(
+                lambda own=paths: lq.read_trajectories(own, **COLUMNS).n_transitions, repeats
+            )
+            theirs = least_time(lambda own=paths: [pd.read_csv(path) for path in own], repeats)
         rows.append([name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"])
+        print(*rows[-1], file=sys.stderr)
     return markdown(["CSV", "lqinfer (s)", "`pandas.read_csv` (s)", "Ratio"], rows)
 
 
