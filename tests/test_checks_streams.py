@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ import pytest
 
 import lqinfer as lq
 from benchmarks import broken_logs as broken
+from lqinfer.data import reading
+from lqinfer.io import logs as pipeline
 from lqinfer.models.checks.digest import SAMPLE_ROWS
 from lqinfer.models.checks.layout import Form
 from lqinfer.models.checks.regression import Regression
@@ -168,3 +171,32 @@ def test_correlated_residuals_lead_to_a_model_that_clears_them():
     with pytest.warns(lq.ModelWarning, match=r"HiddenState\(\) \(--hidden-state\)"):
         quick(S).fit(logs)
     assert not checks(quick(S, lq.HiddenState()).fit(logs))
+
+
+def test_a_large_file_is_parsed_once_for_the_model_and_the_checks(tmp_path, monkeypatch):
+    log = broken.codes(V, 3, np.random.default_rng(6))
+    table(log.x, log.u).to_csv(path := tmp_path / "log.csv")
+    monkeypatch.setattr(reading, "LARGE_BYTES", 0)
+    monkeypatch.setattr(pipeline, "PIECE_ROWS", 100)
+    logs, walks = lq.read_trajectories(path, ["a", "b"], ["u"], episode="run"), []
+    pieces = lq.Trajectories._pieces
+    monkeypatch.setattr(lq.Trajectories, "_pieces", lambda data: walks.append(1) or pieces(data))
+    assert checks(quick().fit(logs)) == {"bad values"}
+    assert logs._lazy and len(walks) == 1
+
+
+def test_a_stream_saved_without_checks_is_checked_from_its_next_batch():
+    est = lq.load(Path(__file__).parent / "fixtures" / "version_1_episodes.nc")
+    names, rng = est._run.state.names, np.random.default_rng(7)
+    assert est._run.state.watch is None and np.isfinite(est.gain_).all()
+    x = rng.normal(size=(30, 11, len(names.states)))
+    x[[2, 9], 4, 0] = -999
+    u = rng.normal(size=(30, 10, len(names.actions)))
+    assert "bad values" in checks(est.partial_fit(lq.Trajectories(x, u, *names[:2])))
+
+
+def test_a_cost_on_moves_changes_no_verdict():
+    log = broken.noisy(S, 1.0, np.random.default_rng(5))
+    logs, moves = lq.Trajectories(log.x, log.u), lq.QuadraticCost(Q=1, R=1, horizon=None, R_move=1)
+    advice = estimator(moves, n_replicas=200).fit(logs).diagnostics()
+    assert advice.equals(quick(S).fit(logs).diagnostics())

@@ -141,7 +141,8 @@ class CertaintyEquivalence:
             return self._policies(state)
 
     def _policies(self, state: LogState) -> FittedPolicies:
-        plants, cost = for_cost(self._plants(state), self.cost, state.names)
+        fitted = self._plants(state)
+        plants, cost = for_cost(fitted, self.cost, state.names)
         names = state.names._replace(states=(*state.names.states, *plants.extra_states))
         try:
             policies, _ = optimal_policies(plants._batch, cost)
@@ -157,7 +158,7 @@ class CertaintyEquivalence:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
         facts |= state.reading.facts
         sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
-        fault, notes = reviewed(state.watch, plants) if state.watch else (None, ())
+        fault, notes = reviewed(state.watch, fitted) if state.watch else (None, ())
         doubts = [*plants._review(cost, policies), *sampling, *plants.findings]
         return FittedPolicies(
             replicas=policies,

@@ -24,7 +24,13 @@ _SYMPTOMS = (
     "unclear delay",
     "near unit root",
 )
-_SYMPTOMS_OF_BAD_DATA = ("few stabilized", "dominant unit", "unclear order", "not converged")
+_SYMPTOMS_OF_BAD_DATA = (
+    "few stabilized",
+    "dominant unit",
+    "unclear order",
+    "no order fits",
+    "not converged",
+)
 _CAUSES_OF_REFUSAL = ("bad values", "wrapped angle", "stuck sensor", "shifted actions")
 
 
