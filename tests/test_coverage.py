@@ -90,7 +90,7 @@ def test_intervals_from_logs():
     studies = {name: logs_study(name) for name in LOGS}
     for study in studies.values():
         assert_covers(study)
-    assert np.mean([study["warned"] for study in studies.values()]) < 0.03
+    assert np.mean([study["warned"] for study in studies.values()]) < 0.05
     assert_pool_tells_right_from_wrong(studies.values(), 0.938, 0.965)
 
 

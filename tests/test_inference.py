@@ -21,11 +21,11 @@ def test_intervals_follow_their_definitions(fitted):
     def quantile(values, level):
         return stretch * np.quantile(values, level, axis=0, method="weibull")
 
+    largest = quantile((np.abs(deviations) / sd).max(axis=(1, 2, 3)), 0.9) / stretch
     margins = {
         "quantile": quantile(deviations, 0.95),
         "se": critical * sd,
-        "simultaneous": sd * quantile((np.abs(deviations) / sd).max(axis=(1, 2, 3)), 0.9),
-        "norm_ball": quantile(np.linalg.norm(deviations.reshape(1000, -1), axis=1), 0.9),
+        "simultaneous": sd * stats.t.isf(stats.norm.sf(largest), 49),
     }
     for method, margin in margins.items():
         np.testing.assert_allclose(fitted.conf_int(0.1, method)["upper"], fitted.gain_ + margin)
@@ -87,7 +87,10 @@ def test_norm_ball_with_a_matrix(fitted):
     ball = fitted.conf_region(t=1, D=D)
     norms = np.linalg.norm(flat_deviations(fitted)[:, 8:16] @ D.T, axis=1)
     stretch = stats.t.ppf(0.975, 49) / stats.norm.ppf(0.975)
-    assert ball.radius == pytest.approx(stretch * np.quantile(norms, 0.95, method="weibull"))
+    assert 1 < ball.radius / np.quantile(norms, 0.95, method="weibull") * 1.02 < 1.02 * stretch
+    line = fitted.conf_region(t=1, D=D[:1]).radius
+    along = np.abs(flat_deviations(fitted)[:, 8:16] @ D[0])
+    assert line == pytest.approx(stretch * np.quantile(along, 0.95, method="weibull"), rel=2e-3)
     edge = ball.radius * np.linalg.inv(D)[:, 0].reshape(4, 2).T
     assert ball.contains(fitted.gain_[1] + 0.99 * edge) and not ball.contains(
         fitted.gain_[1] + 1.01 * edge
@@ -99,6 +102,23 @@ def test_norm_ball_with_a_matrix(fitted):
     assert fitted.conf_region(t=1, D=labeled).radius == pytest.approx(ball.radius)
     by_hand = fitted.conf_region(D=np.diag(fitted.cov_params()) ** -0.5)
     assert fitted.conf_region(D="studentize").radius == pytest.approx(by_hand.radius)
+
+
+@pytest.mark.parametrize("spreads", [np.ones(3), 0.7 ** np.arange(12), np.r_[1, [0.2] * 5]])
+def test_joint_statements_hold_on_the_mean_of_ten_normal_vectors(spreads):
+    rng, reach = np.random.default_rng(0), []
+    methods = (lq.NormBall(), lq.NormBall("studentize"), lq.Simultaneous())
+    for _ in range(1200):
+        units = spreads * rng.normal(size=(10, len(spreads)))
+        mean = units.mean(axis=0)
+        deviations = rng.normal(size=(200, 10)) @ (units - mean) / np.sqrt(90)
+        sample = lq.ReplicaSample(mean, deviations, 9)
+        ball, round_ball, band = (
+            mean / (m.bounds(sample, 0.05, "two-sided")[1] - mean) for m in methods
+        )
+        reach.append([np.linalg.norm(ball), np.linalg.norm(round_ball), np.abs(band).max()])
+    coverage, narrow = (np.mean(np.array(reach) <= factor, axis=0) for factor in (1, 0.9))
+    assert (np.abs(coverage - 0.95) < 0.025).all() and narrow.mean() < 0.925, (coverage, narrow)
 
 
 def test_hypotheses_in_every_form_agree(fitted):

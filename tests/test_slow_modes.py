@@ -1,5 +1,7 @@
 """Intervals near a unit root, and the warnings for gains that are weakly identified."""
 
+import warnings
+
 import numpy as np
 import pytest
 from statsmodels.datasets import macrodata
@@ -32,7 +34,7 @@ def test_intervals_hold_near_a_unit_root():
         assert_covers(studies[-1])
     right, narrow = np.mean([study["coverage"][0] for study in studies], axis=0)
     assert narrow < 0.937 < right < 0.97, (right, narrow)
-    assert np.mean([study["warned"] for study in studies]) < 0.06
+    assert np.mean([study["warned"] for study in studies]) < 0.08
 
 
 @pytest.mark.parametrize(
@@ -66,6 +68,28 @@ def test_the_order_and_units_of_the_columns_leave_no_trace():
         for logs in ((x, u), (x[..., ::-1] + 100, -u))
     )
     np.testing.assert_allclose(first, -second[..., ::-1].values, atol=1e-9)
+
+
+def test_symmetric_intervals_warn_where_the_replicas_are_off_center(fitted):
+    est = estimator(unit_cost(1, 1)).fit(lq.Trajectories(*simulate(1, 0.3, 1, 300)))
+    with pytest.warns(lq.CoverageWarning, match="to one side of the estimate.*'quantile'"):
+        est.dynamics_interval(method="se")
+    with warnings.catch_warnings(action="error"):
+        fitted.conf_int(method="se")
+
+
+def test_the_optimal_cost_holds_near_a_unit_root():
+    case = plants.record(plants.slow_plant(0.997, 30), 200)
+    start = lq.LQSimulator(
+        case["system"].dynamics,
+        case["system"].cost,
+        noise_cov=0.05,
+        initial_mean=[2, 0],
+        initial_cov=0,
+    )
+    best = start.expected_cost(start.optimal_gain)
+    held = [plants.covers(est.optimal_cost(initial_state=[2, 0]), best) for est in fits(case, 150)]
+    assert 0.89 < np.mean(held) < 0.985
 
 
 def test_only_several_unit_roots_warn():

@@ -5,12 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
+from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.exceptions import CoverageWarning, Finding
 from lqinfer.support.types import Array
 
 _COLUMNS_AT_ONCE = 2048
+# In standard errors. This much bias takes the coverage of a 95% interval to 92%.
+_TOLERATED_SHIFT = 0.5
 
 
 def critical_value(tail: Any, df: float) -> Any:
@@ -40,9 +44,43 @@ def quantiles(values: Array, probabilities: Any) -> Array:
     return result.reshape(np.shape(probabilities) + values.shape[1:])
 
 
-def joint_radius(distances: Array, alpha: float, df: float, tail: float | None = None) -> float:
-    """The 1 - alpha quantile of the replicas' distances, stretched for small samples."""
-    return float(quantiles(distances, 1 - alpha) * stretch(tail or alpha / 2, df))
+def to_student(z: ArrayLike, df: float) -> Array:
+    """The points with the same tail probability under Student's t as `z` has under the normal."""
+    return np.asarray(np.sign(z) * critical_value(special.ndtr(-np.minimum(np.abs(z), 30)), df))
+
+
+def quadratic_stretch(alpha: float, df: float, rank: float, studentized: bool = False) -> float:
+    """The factor on the replicas' 1 - alpha quantile of a sum of squares, for small samples.
+
+    `rank` is trace(V)^2 / trace(V^2), for their covariance V. Estimated from few units, V looks
+    more lopsided than it is, and that is undone first. The sum over its estimated mean is then
+    about F, as Satterthwaite has it. His degrees of freedom, df times the rank, would need the rank
+    known; its root holds the level on normal units. With one direction this is `stretch` squared.
+    """
+    if np.isinf(df):
+        return 1.0
+    seen = float(np.clip(rank, 1, max(0.9 * df, 1)))
+    true = (seen * (df + 1) - 2) / (df - seen) if seen > 1 else 1.0
+    pooled = df * np.sqrt(true)
+    factor = special.fdtri(true, pooled, 1 - alpha) * seen / special.chdtri(seen, alpha)
+    if studentized and df > 2:
+        # Each term has an estimated variance of its own, whose error does not average out.
+        factor *= (1 - 2 / pooled) / (1 - 2 / df)
+    return float(factor)
+
+
+def off_center(sample: ReplicaSample, statement: str) -> list[Finding]:
+    """For a statement that is symmetric about the estimate and sees only the replicas' spread."""
+    uncertain = sample.uncertain
+    shifts = np.abs(sample.deviations.mean(axis=0))[uncertain] / sample.std_err[uncertain]
+    if not (shifts > _TOLERATED_SHIFT + 3 / np.sqrt(len(sample.deviations))).any():
+        return []
+    problem = (
+        f"The replicas lie up to {shifts.max():.1f} standard errors to one side of the estimate, "
+        f"as they do near a unit root, and {statement} does not allow for that."
+    )
+    advice = "Use conf_int(method='quantile'), or 'simultaneous' for all entries at once."
+    return [Finding("off center", CoverageWarning, problem, advice)]
 
 
 def few_replicas(n_replicas: int, tail: float) -> list[Finding]:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.inference.critical import stretch
+from lqinfer.inference.critical import off_center
 from lqinfer.support.types import Array
 
 _SMALLEST_EIGENVALUE = 0.01
@@ -54,6 +54,8 @@ def wald(sample: ReplicaSample, null: Array | float, n_units: int) -> Wald:
             f"the hypothesis spans {k} directions, too many for {n_units} units and {replicas} "
             "replicas. Test fewer entries, or use adjusted_pvalues, which has no such limit"
         )
+    for finding in off_center(sample, "a Wald test"):
+        finding.warn()
     W = ((directions[:k] @ t[tested]) ** 2 / variances[:k]).sum()
     # Inverting a covariance estimated from finitely many replicas inflates W by this factor.
     W /= (replicas - 1) / (replicas - k)
@@ -68,12 +70,11 @@ def step_down_pvalues(sample: ReplicaSample, null: Array | float) -> Array:
     """
     t, n = np.abs(t_statistics(sample, null)), len(sample.deviations)
     scale = np.where(sample.uncertain, sample.std_err, np.inf)
-    stretches = stretch(np.arange(n, 0, -1) / (n + 1) / 2, sample.df)
-    order = np.argsort(t)
+    order, z = np.argsort(t), -special.ndtri(two_sided_pvalues(t, sample.df) / 2)
     largest, pvalues = np.zeros(n), np.empty(len(t))
     for j in order:
         largest = np.maximum(largest, np.abs(sample.deviations[:, j]) / scale[j])
-        pvalues[j] = (1 + np.count_nonzero(np.sort(largest) * stretches >= t[j])) / (n + 1)
+        pvalues[j] = (1 + np.count_nonzero(largest >= z[j])) / (n + 1)
     pvalues = np.maximum(pvalues, two_sided_pvalues(t, sample.df))
     pvalues[order[::-1]] = np.maximum.accumulate(pvalues[order[::-1]])
     return pvalues

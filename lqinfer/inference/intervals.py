@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.inference.critical import critical_value, joint_radius, quantiles, stretch
+from lqinfer.inference.critical import critical_value, off_center, quantiles, stretch, to_student
 from lqinfer.inference.regions import norm_ball
 from lqinfer.support.alignment import by_name
 from lqinfer.support.storable import storable
@@ -96,6 +96,8 @@ class StandardError(BaseEstimator):
 
     def bounds(self, sample: ReplicaSample, alpha: float, alternative: str) -> Bounds:
         """See `Quantile.bounds`."""
+        for finding in off_center(sample, "a standard-error interval"):
+            finding.warn()
         margin = critical_value(tail_probability(alpha, alternative), sample.df) * sample.std_err
         return sample.estimate - margin, sample.estimate + margin
 
@@ -125,8 +127,8 @@ class Simultaneous(BaseEstimator):
         largest = np.concatenate(
             [pick(part / scale).reshape(len(part), -1).max(axis=1) for part in _parts(sample)]
         )
-        tail = tail_probability(alpha, alternative)
-        margin = joint_radius(largest, alpha, sample.df, tail) * sample.std_err
+        # The band lies far out in each entry's tail, where Student's t is further from the normal.
+        margin = to_student(quantiles(largest, 1 - alpha), sample.df) * sample.std_err
         return sample.estimate - margin, sample.estimate + margin
 
     def _covers(self, sample: ReplicaSample, alpha: float, truth: Array) -> bool:

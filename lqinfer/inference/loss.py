@@ -8,7 +8,7 @@ import numpy as np
 
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.policy import Curvature
-from lqinfer.inference.critical import quantiles, stretch
+from lqinfer.inference.critical import quadratic_stretch, quantiles
 from lqinfer.inference.mixed_chi_square import MixedChiSquare
 from lqinfer.support.types import Array
 
@@ -35,8 +35,8 @@ class ExcessCost:
         bound = (
             quantiles(self.draws, 1 - alpha) if method == "bootstrap" else self.law.ppf(1 - alpha)
         )
-        # The bound is the square of a radius.
-        return float(bound * stretch(alpha / 2, self.df) ** 2)
+        shares = self.eigenvalues / (self.eigenvalues.sum() or 1.0)
+        return float(bound * quadratic_stretch(alpha, self.df, 1 / (float(shares @ shares) or 1.0)))
 
 
 def excess_cost(sample: ReplicaSample, curvature: Curvature) -> ExcessCost:

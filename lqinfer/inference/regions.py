@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample, flatten
-from lqinfer.inference.critical import joint_radius
+from lqinfer.inference.critical import quadratic_stretch, quantiles
 from lqinfer.support.types import Array
 from lqinfer.support.validation import one_of, real_array
+
+_REPLICAS_FOR_RANK = 500
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,10 @@ def norm_ball(sample: ReplicaSample, alpha: float, D: ArrayLike | str | None) ->
     flat = sample.flat()
     weights = _weights(flat, D)
     rounding = _norms(flat.resolution[None], np.abs(weights))[0]
-    radius = joint_radius(_norms(flat.deviations, weights), alpha, sample.df)
+    spreads = (weights * flat.std_err)[flat.uncertain] if weights.ndim == 1 else np.empty(0)
+    studentized = len(spreads) > 1 and bool(np.ptp(spreads) <= 1e-6 * np.abs(spreads).max())
+    factor = quadratic_stretch(alpha, sample.df, _rank(flat.deviations, weights), studentized)
+    radius = float(quantiles(_norms(flat.deviations, weights), 1 - alpha) * np.sqrt(factor))
     return ConfidenceRegion(np.asarray(sample.estimate), max(radius, rounding), weights)
 
 
@@ -130,6 +135,18 @@ def _weights(flat: ReplicaSample, D: ArrayLike | str | None) -> Array:
     if weights.ndim == 1:
         return weights * ~flat.unknown
     return weights * ~weights[:, flat.unknown].any(axis=1, keepdims=True)
+
+
+def _rank(deviations: Array, D: Array) -> float:
+    """trace(V)^2 / trace(V^2) for the covariance V of D times the deviations."""
+    some = deviations[:_REPLICAS_FOR_RANK]
+    some = some * D if D.ndim == 1 else some @ D.T
+    some -= some.mean(axis=0)
+    products = some @ some.T
+    products /= max(np.trace(products), 1e-300) / len(some)
+    # Products of distinct replicas, since their own squares would add the replicas' noise.
+    np.fill_diagonal(products, 0)
+    return float(len(some) * (len(some) - 1) / max((products**2).sum(), 1e-100))
 
 
 def _norms(vectors: Array, D: Array) -> Array:

@@ -30,7 +30,24 @@ class PoliciesOnPlants(PolicyEnsemble):
         return curvature_at_optimum(plant, self.cost, policy, values, randomness)
 
     def optimal_cost(self, initial_state: Array | None) -> ReplicaSample:
-        return self._finite(self._costs(self._optima(), initial_state), "the optimal cost")
+        sample = self._finite(self._costs(self._optima(), initial_state), "the optimal cost")
+        shift = self._shift_of_optimum(initial_state)
+        return ReplicaSample(sample.estimate + shift, sample.deviations - shift, sample.df)
+
+    def _shift_of_optimum(self, initial_state: Array | None) -> float:
+        """How much more the best policy costs on the plant that the replicas are centered on.
+
+        Plants that took their own small-sample correction may have been moved to undo a bias. That
+        move is no error of the estimate, so it must not be measured as one.
+        """
+        if self.resampling.widening != 1 or np.isinf(self.resampling.df):
+            return 0.0
+        pair = Plants(*(np.stack([m[0], m[1:].mean(axis=0)]) for m in self.plants))
+        policies, _ = optimal_policies(pair, self.cost)
+        costs = expected_costs(
+            pair, self.cost, policies, self._starting(initial_state).take([0, 0])
+        )
+        return float(costs[1] - costs[0]) if np.isfinite(costs).all() else 0.0
 
     def saving(
         self, policy: Array, initial_state: Array | None, simulator: Simulator | None
