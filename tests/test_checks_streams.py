@@ -152,7 +152,8 @@ class Wrapped:
 @pytest.mark.parametrize(
     ("fault", "size", "name"),
     [
-        (broken.codes, 4, "bad values"),
+        (broken.zeros, 100, "bad values"),
+        (broken.dead_time, 2, "dead time"),
         (broken.shifted, 4, "shifted actions"),
         (broken.change, 0.5, "plant change"),
         (broken.clipped, 1.5, "nonlinearity"),

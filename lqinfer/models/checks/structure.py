@@ -71,13 +71,13 @@ class Search:
         return Structure(lags, tuple(delays.tolist()), float(self.misfit(lags, delays)))
 
     def best(self, fewest_lags: int, delay: int) -> Structure:
-        """By the Bayesian information criterion."""
+        """By the Bayesian information criterion, with a margin in favor of fewer lags."""
         each = self.d * (self.d + self.p + self.r) * np.log(self.n + 1) / (self.n + 1)
         best = self.with_lags(min(fewest_lags, self.most_lags), delay)
         for lags in range(best.lags + 1, self.most_lags + 1):
             if lags > best.lags + 2:
                 break
             found = self.with_lags(lags, delay)
-            if found.misfit + each * lags < best.misfit + each * best.lags:
+            if found.misfit + each * lags + 8 / (self.n + 1) < best.misfit + each * best.lags:
                 best = found
         return best

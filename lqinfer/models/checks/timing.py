@@ -51,14 +51,15 @@ class ShiftedActions:
             return None
         foreseen, chance_foreseen = gain(own, past_states, past_actions)
         feedback = chance_foreseen < 1e-3
+        agreement = _agreement(gram, np.r_[past_actions, given, past_states], own, states)
         if chance_before > 1e-3 or before < 0.002 * beside:
             shifted = gain(own, past_states, states, past_actions)[1] < 1e-3
             # A controller with memory and hardly any exploration, read backward, looks the same.
-            if feedback and beside > _NEARLY_EXACT * n:
+            if feedback and not agreement and beside > _NEARLY_EXACT * n:
                 shifted &= gain(own, past_actions, past_states)[1] > 0.01
         else:
             shifted = not feedback and foreseen < 0.05 * beside
-        if not shifted or _opposed(gram, np.r_[past_actions, given, past_states], own, states):
+        if not shifted or agreement < 0:
             return None
         problem = (
             f"Each action seems to stand on the row that it led to: {listing(case.names.actions)} "
@@ -93,7 +94,7 @@ class DeadTime:
                 fitted - best.misfit
             ):
                 return None
-        elif not _beats_model(case, best):
+        elif best.lags > 1 and not _beats_model(case, best):
             return None
         names = case.names.actions
         waits = ", ".join(f"{names[j]!r} {counted(best.delays[j], 'step')}" for j in late)
@@ -117,15 +118,15 @@ class DeadTime:
         return Verdict(Finding("dead time", ModelWarning, problem, advice, evidence))
 
 
-def _opposed(gram: Array, regressors: Array, beside: Array, states: Array) -> bool:
-    """Whether the actions beside the states undo what the first regressors clearly do to them.
+def _agreement(gram: Array, regressors: Array, beside: Array, states: Array) -> float:
+    """1 if the actions beside the states go with the first regressors' effect, -1 if against it.
 
-    Feedback does that, while a misplaced action goes with the one before it.
+    A misplaced action goes with it, and feedback against. 0 says that the effect is unclear.
     """
     fit, p = Regression(gram[None], regressors, states), len(beside)
     effects = fit.slopes[:p]
     agreement = np.sum(effects @ fit.precision * fit.left[beside[:, None], states])
-    return bool((np.abs(effects) / fit.errors[:p]).max() > 3 and agreement < 0)
+    return float(np.sign(agreement) * ((np.abs(effects) / fit.errors[:p]).max() > 3))
 
 
 def _beats_model(case: Case, best: Structure) -> bool:
