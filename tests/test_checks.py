@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 import lqinfer as lq
 from benchmarks import broken_logs as broken
 from benchmarks.checks import as_logs
-from lqinfer.models.checks.comparing import obstacle_to_comparing
 from lqinfer.models.checks.layout import Form
 from lqinfer.models.checks.watch import Watch
 from lqinfer.render.evidence import draw_evidence
@@ -209,20 +208,28 @@ def test_slight_flaws_are_notes():
         est = fit(V, lq.Trajectories(*logs))
         assert not checks(est)
         assert [note.check for note in est.get_results()._ensemble.notes] == [name]
+        assert "Too slight to move" in str(est.summary())
     # Rounding is sensor noise, but beside such large moves it biases nothing.
     x, u = V.but(noise=0).run(rng())
     assert [note.check for note in review(x.round(3), u).notes] == ["correlated residuals"]
 
 
 def test_fits_of_an_inadequate_model_cannot_be_compared():
-    def findings(size, hold):
+    def fitted(size, hold):
         log = broken.noisy(S.but(hold=hold), size, rng(hold))
-        found = fit(S, lq.Trajectories(log.x, log.u), lq.LeastSquares(lags=2)).get_results()
-        return [*found._ensemble.findings, *found._ensemble.notes]
+        return fit(S, lq.Trajectories(log.x, log.u), lq.LeastSquares(lags=2))
 
-    assert obstacle_to_comparing(findings(0, 1), findings(0, 10)) is None
-    obstacle = obstacle_to_comparing(findings(2, 1), findings(2, 10))
-    assert re.search("cannot tell.*both fits.*HiddenState", str(obstacle))
+    assert "caveat" not in fitted(0, 1).compare(fitted(0, 10)).attrs
+    first, second = fitted(2, 1), fitted(2, 10)
+    with pytest.warns(lq.ModelWarning, match="cannot tell.*both fits.*HiddenState"):
+        assert "caveat" in first.compare(second).attrs
+
+
+def test_the_report_plots_the_evidence(tmp_path):
+    log = broken.codes(V, 2, rng())
+    fit(V, lq.Trajectories(log.x, log.u)).report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert 'alt="Evidence"' in page and "None of the checks" not in page
 
 
 def test_names_stay_text_in_the_plot():

@@ -23,6 +23,7 @@ from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.records.rows import Names
 from lqinfer.render import plots
 from lqinfer.render.closed_loop import assessment_table, draw_closed_loop
+from lqinfer.render.evidence import draw_evidence
 from lqinfer.render.model_plots import draw_validation, plot_step_response
 from lqinfer.render.summary import (
     all_findings,
@@ -65,6 +66,7 @@ def render_page(
             switch=_switching_on(results, controller, baseline, alpha),
             level=level(alpha),
             findings=all_findings(ensemble, alpha),
+            evidence_plot=lambda found: _png(draw_evidence, found.evidence),
             validation=checked
             and checked.attrs | {"given": data is not None, "rows": checked.sizes["row"]},
             validation_plot=checked and _png(draw_validation, checked),

@@ -48,6 +48,7 @@ def build_summary(
         if ensemble.stationary:
             tables.append(stability_table(fit.stability(alpha)))
     notes = [f"What the intervals mean: {ensemble.meaning}"]
+    notes += [f"Too slight to move the intervals: {note.problem}" for note in ensemble.notes]
     if (
         len(shown) < len(ensemble.gain.estimate)
         or ensemble.gain.estimate[0].size > _MOST_ROWS_OF_ONE_STAGE

@@ -15,6 +15,7 @@ from lqinfer.inference.hypotheses import (
     two_sided_pvalues,
 )
 from lqinfer.inference.intervals import Simultaneous
+from lqinfer.models.checks.comparing import obstacle_to_comparing
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.records.gains import GAIN_DIMS
 from lqinfer.results.intervals import labeled_interval
@@ -51,6 +52,9 @@ def comparison(
     table = band.where(xr.DataArray(mask, dims=GAIN_DIMS)).merge(
         entry_tests(ours, change, 0.0, mask)
     )
+    if obstacle := obstacle_to_comparing(*([*fit.findings, *fit.notes] for fit in (ours, theirs))):
+        obstacle.warn()
+        table.attrs["caveat"] = str(obstacle)
     return table.assign(joint_pvalue=table["adjusted"].min())
 
 
