@@ -2,9 +2,10 @@
 
 import gymnasium
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 import lqinfer as lq
+from lqinfer.compiled.random import keyed_uniforms
 
 
 def boxed(system, function):
@@ -25,6 +26,16 @@ def clipping(system, limit):
             costs = costs + (x @ Q * x).sum(axis=1) + (u @ R * u).sum(axis=1)
             x = x @ A.T + u @ B.T + shocks[:, t + 1]
         return costs + (x @ Q * x).sum(axis=1)
+
+    return boxed(system, total_costs)
+
+
+def with_noisy_costs(system, reward_noise):
+    """The total costs of `Linear(system, reward_noise)`, at the speed of the system itself."""
+
+    def total_costs(gains, seeds):
+        noise = special.ndtri(keyed_uniforms(1, seeds, 1)[:, 0])
+        return system(gains, seeds) + reward_noise * np.sqrt(system.horizon) * noise
 
     return boxed(system, total_costs)
 
@@ -83,3 +94,49 @@ def linearized_pendulum(horizon):
     last = None if horizon is None else np.zeros((2, 2))
     cost = lq.QuadraticCost(Q=np.diag([1, 0.1]), R=0.001, horizon=horizon, Q_terminal=last)
     return lq.LQSimulator(dynamics, cost, noise_cov=0, initial_cov=0.05**2 / 3)
+
+
+class Linear(gymnasium.Env):
+    """An LQSimulator as an environment, whose rewards have noise of their own."""
+
+    def __init__(self, system, reward_noise=0.0):
+        self.system, self.reward_noise = system, reward_noise
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (system.n_states,))
+        self.action_space = gymnasium.spaces.Box(-np.inf, np.inf, (system.n_actions,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.system.initial_mean + self._draw(0)
+        return self.x, {}
+
+    def step(self, action):
+        dynamics, cost = self.system.dynamics, self.system.cost
+        x = self.x if cost.x_target is None else self.x - cost.x_target
+        u = action if cost.u_target is None else action - cost.u_target
+        reward = self.reward_noise * self.np_random.normal() - x @ cost.Q @ x - u @ cost.R @ u
+        self.x = dynamics.A @ self.x + dynamics.B @ action + dynamics.intercept + self._draw(1)
+        return self.x, reward, False, False, {}
+
+    def _draw(self, which):
+        return self.system._roots[which] @ self.np_random.normal(size=self.system.n_states)
+
+
+def without_last_cost(system, **changes):
+    """The system as an environment scores it, with nothing charged for the last state."""
+    params = system.cost.get_params() | changes
+    params["Q_terminal"] = None if params["horizon"] is None else 0 * system.cost.Q
+    moments = {name: getattr(system, name) for name in ("initial_mean", "initial_cov", "noise_cov")}
+    return lq.LQSimulator(system.dynamics, lq.QuadraticCost(**params), **moments)
+
+
+def logs_with_costs(system, n_episodes, length, reward_noise, rng):
+    """What `GymSimulator(Linear(system, reward_noise)).sample` logs, drawn all at once."""
+    cost, d = system.cost, system.n_states
+    rows = system.sample(n_episodes, length, random_state=rng).to_frame().to_numpy()
+    rows = rows.reshape(n_episodes, length + 1, -1)
+    x, u = rows[..., :d], rows[:, :-1, d:]
+    costs = reward_noise * rng.normal(size=u.shape[:2])
+    for values, target, weight in ((x[:, :-1], cost.x_target, cost.Q), (u, cost.u_target, cost.R)):
+        errors = values if target is None else values - target
+        costs += (errors @ weight * errors).sum(axis=-1)
+    return lq.Trajectories(x, u, costs=costs)

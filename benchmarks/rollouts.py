@@ -2,6 +2,9 @@
 
 import warnings
 
+import numpy as np
+from sklearn.base import clone
+
 import lqinfer as lq
 from benchmarks import environments, plants
 from benchmarks.coverage import BENCHMARK, HEAVY, figures, study
@@ -50,6 +53,66 @@ def statements(options):
     return markdown(["Statement", "Coverage"], [[names.get(k, k), share] for k, share in shares])
 
 
+def wald(options):
+    """A test of all 80 gains inverts their covariance, which takes more replicas."""
+    name = "Wald test accepts, all stages"
+    check = {name: plants.joint_statements(BENCHMARK)[name]}
+    case = {"system": BENCHMARK, "estimator": from_costs(1000), "sizes": 250_000}
+    found = study(options, 300, 1, checks=check, **case)["coverage"].sel(statement=name)
+    return markdown(["Statement", "Coverage"], [[name, *figures(found)]])
+
+
+def _covered(fits, truth):
+    shares = [plants.covers(est.conf_int(), truth).mean() for est in fits]
+    warned = np.mean([len(est.diagnostics()) > 0 for est in fits])
+    error = np.mean([np.abs(est.gain_ - truth).mean() for est in fits])
+    spread = np.std(shares, ddof=1) / np.sqrt(len(fits))
+    return [len(fits), f"{np.mean(shares):.3f} ± {spread:.3f}", f"{warned:.0%}", f"{error:.4f}"]
+
+
+def noisy_rewards(options):
+    runs, rows = range(max(10, round(100 * options.fraction))), []
+    bases = {"Benchmark": BENCHMARK, "d = 3, p = 1, radius 1.1": random_system(7, 3, 1, 1.1)}
+    for name, base in bases.items():
+        system = environments.without_last_cost(base, horizon=20)
+        simulator = environments.with_noisy_costs(system, 1.0)
+        budget = 2500 * system.n_actions * system.n_states
+        constant = from_costs(stationary=True, budget=budget)
+        fits = [clone(constant).set_params(random_state=run).fit(simulator) for run in runs]
+        found = _covered(fits, environments.best_constant_gain(system))
+        rows.append([name, "Stationary, 20 stages", f"{budget:,} rollouts", *found])
+        for horizon in (10, None):
+            system, fits = environments.without_last_cost(base, horizon=horizon, x_target=1), []
+            for run in runs:
+                logs = environments.logs_with_costs(system, 50, 10, 1.0, np.random.default_rng(run))
+                est = plants.from_logs(lq.LearnedCost(horizon), n_replicas=400, random_state=run)
+                fits.append(est.fit(logs))
+            found = _covered(fits, system.optimal_gain)
+            rows.append([name, f"`LearnedCost({horizon})`", "500 steps", *found])
+    return markdown(["System", "Method", "Spent", "Runs", "Coverage", "Warned", "Error"], rows)
+
+
+def pendulum(options):
+    short, long = (lq.GymSimulator(environments.Upright(), horizon=T) for T in (10, 200))
+    linearized, logs = environments.linearized_pendulum, short.sample(100, random_state=0)
+    staged, endless = (linearized(horizon).optimal_gain for horizon in (10, None))
+    constant = environments.best_constant_gain(linearized(200))
+    cases = [
+        ("A gain for each of 10 stages", lq.ZerothOrderOracle(5000), short, staged),
+        ("Stationary, 200 stages", lq.ZerothOrderOracle(1500, stationary=True), long, constant),
+        ("`LearnedCost(None)`", lq.ExactOracle(lq.LearnedCost(None)), logs, endless),
+    ]
+    rows = []
+    for name, oracle, data, truth in cases:
+        est, nonzero = lq.BootstrapPGEstimator(oracle, random_state=0).fit(data), truth != 0
+        spent = f"{oracle.budget:,} rollouts" if hasattr(oracle, "budget") else "1,000 steps"
+        error = np.abs(est.gain_[nonzero] / truth[nonzero] - 1).max()
+        covered = f"{plants.covers(est.conf_int(), truth)[nonzero].sum()} of {nonzero.sum()}"
+        warned = ", ".join(est.diagnostics()["check"]) or "none"
+        rows.append([name, spent, f"{error:.2%}", covered, warned])
+    return markdown(["Method", "Spent", "Largest error", "Gains covered", "Warnings"], rows)
+
+
 def averaged_steps(options):
     unseeded = {"estimator": from_costs(1000), "sampler": lambda *_: black_box(BENCHMARK, False)}
     cases = [
@@ -71,5 +134,5 @@ def averaged_steps(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lq.LQInferWarning)
-    tables = (budgets, statements, averaged_steps)
+    tables = (budgets, statements, wald, noisy_rewards, pendulum, averaged_steps)
     run_tables(__doc__, "simulators.md", {table.__name__: table for table in tables})

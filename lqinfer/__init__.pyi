@@ -9,6 +9,7 @@ from .control.policy import policy_cost as policy_cost
 from .control.policy import policy_gradient as policy_gradient
 from .control.riccati import solve_riccati as solve_riccati
 from .controllers.controller import Controller as Controller
+from .controllers.learned_cost import LearnedCost as LearnedCost
 from .data.reading import read_trajectories as read_trajectories
 from .data.trajectories import Trajectories as Trajectories
 from .descent.steps import LineSearch as LineSearch

@@ -6,12 +6,15 @@ import copy
 from dataclasses import replace
 from typing import Any, TypeGuard, cast
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.cost import QuadraticCost
 from lqinfer.control.dynamics import Dynamics, as_dynamics
+from lqinfer.controllers.learned_cost import CostLearning, LearnedCost, without_costs
 from lqinfer.controllers.optimal import CertaintyEquivalence, LogState
+from lqinfer.descent.constant_gain import ConstantGain
 from lqinfer.descent.driver import DescentState
 from lqinfer.descent.known import ExactDescent
 from lqinfer.descent.newton import NewtonState, SeededNewton
@@ -27,16 +30,21 @@ from lqinfer.policies.oracle import NO_OTHER_COST, Iteration
 from lqinfer.records.rows import Names
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.storable import storable
-from lqinfer.support.validation import is_auto, whole_number
+from lqinfer.support.validation import flag, is_auto, whole_number
+
+_NEEDS_SEEDS = (
+    "stationary=True needs a simulator whose equal seeds give equal costs. Draw each rollout's "
+    "noise from its own seed alone; or log it with sample, and use ExactOracle"
+)
 
 
 @storable("exact_oracle", "cost", "dynamics", "n_episodes")
 class ExactOracle(BaseEstimator):
-    """Exact gradients of a known cost, on dynamics that are fitted to logs or known.
+    """Exact gradients of a given or learned cost, on dynamics that are fitted to logs or known.
 
     Parameters
     ----------
-    cost : QuadraticCost
+    cost : QuadraticCost or LearnedCost
     dynamics : Model, LinearDynamics or discrete python-control system, optional
         The default, `LeastSquares()`, learns the dynamics from `Trajectories`. With known
         dynamics, `fit` takes `Trajectories` or an `LQSimulator`, and intervals show optimization
@@ -62,7 +70,7 @@ class ExactOracle(BaseEstimator):
 
     def __init__(
         self,
-        cost: QuadraticCost,
+        cost: QuadraticCost | LearnedCost,
         dynamics: Model[Any] | Dynamics | None = None,
         n_episodes: int = 2000,
     ) -> None:
@@ -111,13 +119,15 @@ class ExactOracle(BaseEstimator):
         """See `Oracle.policies`."""
         return (self._for_logs() or self._descent(state.bootstrap, state.iteration)).policies(state)
 
-    def with_cost(self, state: LogState, cost: QuadraticCost) -> tuple[ExactOracle, LogState]:
+    def with_cost(
+        self, state: LogState, cost: QuadraticCost | LearnedCost
+    ) -> tuple[ExactOracle, LogState]:
         """See `Oracle`. What a model keeps of the logs does not depend on the cost."""
         other = copy.copy(self)
         other.cost = copy.deepcopy(cost)
         if not (logs := other._for_logs()):
             raise NotAvailableError(NO_OTHER_COST)
-        return other, logs.adopt(state)
+        return other, logs.adopt(state if isinstance(cost, LearnedCost) else without_costs(state))
 
     def _stored(self) -> dict[str, object]:
         known = self.dynamics is not None and not _is_model(self.dynamics)
@@ -132,14 +142,22 @@ class ExactOracle(BaseEstimator):
 
     def _for_logs(self) -> CertaintyEquivalence | None:
         model = self._with_defaults().dynamics
-        return CertaintyEquivalence(model, self.cost) if _is_model(model) else None
+        if not _is_model(model):
+            return None
+        if isinstance(self.cost, LearnedCost):
+            return CostLearning(model, self.cost)
+        return CertaintyEquivalence(model, self.cost)
 
     def _descent(self, bootstrap: Bootstrap, iteration: Iteration) -> ExactDescent:
+        if isinstance(self.cost, LearnedCost):
+            raise ValueError("LearnedCost is fitted with the dynamics, so leave those out")
         dynamics = as_dynamics(cast(Dynamics, self.dynamics))
         return ExactDescent(dynamics, self.cost, self.n_episodes, bootstrap, iteration)
 
 
-@storable("zeroth_order_oracle", "budget", "replicas", "radius", "differences", "warm_up")
+@storable(
+    "zeroth_order_oracle", "budget", "replicas", "radius", "differences", "warm_up", "stationary"
+)
 class ZerothOrderOracle(BaseEstimator):
     """Gradients estimated from a simulator's total costs, and nothing else.
 
@@ -161,6 +179,9 @@ class ZerothOrderOracle(BaseEstimator):
     warm_up : "auto" or bool
         Whether Newton sweeps come before the averaged steps. "auto" means yes, unless the
         estimator has `preconditioner=None`.
+    stationary : bool
+        Learn one gain for all stages, the best constant one for the simulator's horizon, so that
+        the rollouts needed do not grow with it. This takes shared seeds and the default steps.
 
     References
     ----------
@@ -185,23 +206,33 @@ class ZerothOrderOracle(BaseEstimator):
         radius: float | str = "auto",
         differences: str = "central",
         warm_up: bool | str = "auto",
+        stationary: bool = False,
     ) -> None:
         self.budget = budget
         self.replicas = replicas
         self.radius = radius
         self.differences = differences
         self.warm_up = warm_up
+        self.stationary = stationary
 
     def init(self, data: object, bootstrap: Bootstrap, iteration: Iteration) -> DescentState:
         """See `Oracle.init`."""
-        return self._descent(bootstrap, iteration).init(data)
+        if flag(self.stationary, "stationary"):
+            if not require_simulator(data).seeded:
+                raise ValueError(_NEEDS_SEEDS)
+            if not self._automatic(iteration):
+                raise ValueError(
+                    "stationary=True takes Newton steps, so leave replicas, radius, differences, "
+                    "warm_up, step, preconditioner, burn_in and batch_size at their defaults"
+                )
+        return self._descent(bootstrap, iteration).init(data, self.stationary)
 
     def update(self, state: DescentState | NewtonState, data: object) -> DescentState | NewtonState:
         """See `Oracle.update`."""
         if isinstance(state, NewtonState):
             simulator = require_simulator(data, (state.names, state.horizon))
             return self._newton(state.names, state.horizon).update(state, simulator)
-        simulator = require_simulator(data, (state.names, state.iterates.shape[1]))
+        simulator = require_simulator(data)
         if state.source.seeded is None and simulator.seeded and self._automatic(state.iteration):
             return self._first_update(state, simulator)
         return self._descent(state.bootstrap, state.iteration).update(state, data)
@@ -225,7 +256,9 @@ class ZerothOrderOracle(BaseEstimator):
         newton, gain = self._newton(state.names, simulator.horizon), state.iterates[0]
         newton.require_budget()
         with rollouts_of(simulator._silenced(), state.bootstrap.seed, 0) as rollouts:
-            seeded, doubts = rollouts.check_seeds(gain)
+            seeded, doubts = rollouts.check_seeds(np.broadcast_to(gain, simulator._shape))
+        if self.stationary and not seeded:
+            raise ValueError(_NEEDS_SEEDS)
         if not seeded:
             state = replace(state, source=RolloutProgress(rollouts.spent, seeded, doubts))
             descent = self._descent(state.bootstrap, state.iteration, rollouts.spent)
@@ -237,7 +270,8 @@ class ZerothOrderOracle(BaseEstimator):
         return newton.update(first, simulator, rollouts.spent)
 
     def _newton(self, names: Names, horizon: int) -> SeededNewton:
-        method = Stagewise(horizon, len(names.actions), len(names.states))
+        kind = ConstantGain if self.stationary else Stagewise
+        method = kind(horizon, len(names.actions), len(names.states))
         return SeededNewton(method, whole_number(self.budget, "budget"))
 
     def _descent(

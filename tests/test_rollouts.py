@@ -147,3 +147,57 @@ def test_a_saved_stream_goes_on_as_it_would_have(tmp_path):
         est.partial_fit(SHORT)
     with pytest.raises(ValueError, match="least budget for one step"):
         est.set_params(oracle__budget=3).partial_fit(SMALL)
+
+
+def stationary(budget, **settings):
+    return costs_only(budget, {"stationary": True}, **settings)
+
+
+@pytest.mark.parametrize(("p", "radius"), [(1, 1.3), (2, 0.9)])
+def test_stationary_intervals_are_for_the_best_constant_gain(p, radius):
+    system = random_system(p, 2, p, radius, horizon=8)
+    truth = environments.best_constant_gain(system)
+    fits = [stationary(5000, random_state=seed).fit(system) for seed in range(60)]
+    gains = [est.get_results()._ensemble.gain for est in fits]
+    scores = np.array([(gain.estimate - truth) / gain.std_err for gain in gains])
+    assert 0.85 < scores.std() < 1.15 and np.abs(scores.mean(axis=0)).max() < 0.4
+    assert sum(bool(checks(est)) for est in fits) <= 4
+    best = system.expected_cost(truth[0])
+    excess = np.mean([system.expected_cost(est.gain_) - best for est in fits])
+    expected = np.mean([est.excess_cost()["expected"] for est in fits[:10]])
+    assert excess / expected == pytest.approx(1, abs=0.4)
+
+
+def test_a_stationary_fit_does_not_grow_with_the_horizon(tmp_path):
+    system = random_system(0, 2, 1, 1.1, horizon=300)
+    est = stationary(2500).fit(system)
+    assert est.gain_.shape == (1, 1, 2) and 2490 < est.n_rollouts_ <= 2500
+    np.testing.assert_allclose(est.gain_[0], system.optimal_gain[0], atol=0.03)
+    np.testing.assert_array_equal(est.predict([1, 2], 250), est.predict([1, 2]))
+    found = est.optimal_cost(alpha=0.001)
+    assert found["lower"] < system.expected_cost(est.gain_) < found["upper"]
+    assert est.saving(0.5 * est.gain_, simulator=system)["lower"] > 0
+    assert "stationary" in str(est.summary())
+    est.save(tmp_path / "fit.nc")
+    assert_same_replicas(lq.load(tmp_path / "fit.nc").partial_fit(system), est.partial_fit(system))
+
+
+def test_a_stationary_gain_from_a_pendulum_that_falls():
+    est = stationary(1300).fit(lq.GymSimulator(environments.Upright(), horizon=40))
+    truth = environments.best_constant_gain(environments.linearized_pendulum(40))
+    np.testing.assert_allclose(est.gain_, truth, rtol=0.02)
+
+
+def test_what_a_stationary_fit_refuses():
+    scrambled = boxed(SMALL, black_box(SMALL, seeded=False))
+    reward = boxed(SMALL, lambda gains, seeds: -SMALL(gains, seeds))
+    for est, simulator, message in (
+        (stationary(5000), black_box(SMALL, seeded=False), "equal seeds give equal costs"),
+        (stationary(5000), scrambled, "equal seeds give equal costs"),
+        (stationary(5000, burn_in=3), SMALL, "at their defaults"),
+        (stationary(100), SMALL, "least budget"),
+        (stationary(5000), reward, "negate it"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            est.fit(simulator)
+        assert not est.__sklearn_is_fitted__()

@@ -39,7 +39,8 @@ def read_logs(options: Namespace, saved: LogState | None) -> lq.Trajectories:
     keys = {"episode": options.episode, "time": options.time}
     settings = given_settings(options)
     if saved is None:
-        required = ("states", "actions", "q", "r", "horizon")
+        learned = (options.costs or options.rewards) and options.q is None and options.r is None
+        required = ("states", "actions", *("q", "r") * (not learned), "horizon")
         if absent := [f"--{name}" for name in required if getattr(options, name) is None]:
             raise ValueError(f"these options are required: {', '.join(absent)}")
     else:

@@ -33,9 +33,14 @@ def estimator_for(
         stationary = options.horizon.lower() in ("inf", "none", "stationary")
         cost["horizon"] = None if stationary else _integer_or_text(options.horizon)
     hidden = options.hidden_state or options.order
+    earlier = saved and cast(lq.ExactOracle, saved.oracle).cost
+    learned = isinstance(earlier, lq.LearnedCost) if saved else "Q" not in cost
+    if learned and (unused := sorted(cost.keys() - {"horizon"})):
+        raise ValueError(f"{unused[0]} does not apply to a cost that is learned from the log")
     if saved is None:
         oracle = lq.ExactOracle(
-            lq.QuadraticCost(**cost), lq.HiddenState() if hidden else lq.LeastSquares()
+            lq.LearnedCost(**cost) if learned else lq.QuadraticCost(**cost),
+            lq.HiddenState() if hidden else lq.LeastSquares(),
         )
         saved = lq.BootstrapPGEstimator(oracle, random_state=0)
     else:

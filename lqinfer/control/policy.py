@@ -159,7 +159,8 @@ def covariance(value: ArrayLike, name: str, d: int) -> Array:
 
 def affine_policy(gain: ArrayLike, feedforward: ArrayLike, shape: tuple[int, ...]) -> Array:
     """A user's gain and feedforward as one gain on [x, 1]."""
-    K = shaped(gain, "gain", shape[1:], shape)
+    stationary = np.shape(gain) == (1, *shape[1:])
+    K = shaped(np.asarray(gain)[0] if stationary else gain, "gain", shape[1:], shape)
     k = shaped(feedforward, "feedforward", shape[1:2], shape[:2])
     return np.concatenate([K, -k[..., None]], axis=-1)
 

@@ -101,7 +101,7 @@ class CostOnlyPolicies(PolicyEnsemble):
     setting: str = "costs only, zeroth-order policy gradient"
     meaning: str = (
         "Simulation noise: how far the gains could move if the same budget were spent again. It "
-        "assumes that the cost is quadratic in each stage's gain, and says nothing of how well the "
+        "assumes that the cost is quadratic near these gains, and says nothing of how well the "
         "simulator matches the plant."
     )
     measured_curvature: Curvature | None
@@ -109,6 +109,10 @@ class CostOnlyPolicies(PolicyEnsemble):
     horizon: int
     bootstrap: Bootstrap
     n_rollouts: int
+
+    @property
+    def stationary(self) -> bool:
+        return self.replicas.shape[1] < self.horizon
 
     def curvature(self, initial_state: Array | None) -> Curvature:
         self._refuse_initial_state(initial_state)

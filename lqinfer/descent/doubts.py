@@ -56,6 +56,13 @@ _DOUBTS = {
         "not. A set point, a drift or a hidden state causes this. The intervals can miss badly.",
         "For a set point or a drift, add a constant 1 to the state; add any hidden state too.",
     ),
+    "uneven": Finding(
+        "uneven curvature",
+        CoverageWarning,
+        "The cost's curvature changes within the range of gains that the rollouts leave open, so "
+        "the intervals may not hold their level.",
+        "Go on with partial_fit, which narrows that range.",
+    ),
     "negative": Finding(
         "negative cost",
         ModelWarning,

@@ -90,6 +90,11 @@ class Method(Protocol):
     def solve(self, progress: Any) -> Solution: ...
 
 
+def early_weight(n_before: int, n_warm_up: int) -> float:
+    """A rough policy adds noise and a little bias to a batch, which fall as the seeds add up."""
+    return ((n_before + n_warm_up) / (n_before + 3 * n_warm_up)) ** 3
+
+
 def without_averaging(gains: Array, n_seeds: int) -> Array:
     """Replicas as far apart as single seeds are, up to a thousandth of the gain.
 

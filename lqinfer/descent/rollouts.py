@@ -89,12 +89,16 @@ class Rollouts:
         """Costs (seeds, probes) of the same probes under every seed."""
         changes = np.broadcast_to(probes, (len(seeds), *probes.shape))
         costs = self.costs(gain[None], stages, changes, seeds)[0]
+        self.count_twins(costs)
+        return costs
+
+    def count_twins(self, costs: Array) -> None:
+        """Each row holds one seed's costs under the same policies."""
         # Where no probe has an effect, equal costs say nothing of the noise.
         telling = np.ascontiguousarray(costs[np.ptp(costs, axis=1) > 0])
         counts = np.array(list(Counter(map(bytes, telling)).values()), dtype=int)
         self.pairs += len(telling) * (len(telling) - 1) // 2
         self.twins += int(counts @ (counts - 1)) // 2
-        return costs
 
     @staticmethod
     def repeats(pairs: int, twins: int, n_seeds: int) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 
 from lqinfer.descent import probes, warm_up
 from lqinfer.descent.geometry import PerturbationBasis
-from lqinfer.descent.newton import Solution, without_averaging
+from lqinfer.descent.newton import Solution, early_weight, without_averaging
 from lqinfer.descent.rollouts import Rollouts
 from lqinfer.descent.warm_up import WarmUp
 from lqinfer.support.storable import storable
@@ -140,9 +140,7 @@ class Stagewise:
         M = _definite(sums.M + min(1, 3 * n / (n + sums.n_seeds)) * (found.M - sums.M))
         xi = basis.coordinates(sums.gain - sums.anchor)
         cross = xi @ found.S - np.linalg.inv(2 * M) @ found.gradients
-        # Errors in the later gains add noise and a little bias, which fall as the seeds add up.
-        behind = self.sweep_seeds + sums.n_seeds
-        weights = weights * (behind / (behind + 2 * self.sweep_seeds)) ** 3
+        weights = weights * early_weight(sums.n_seeds, self.sweep_seeds)
         point = np.insert(xi.reshape(len(xi), -1), 0, 1.0, axis=1)
         sums = replace(
             sums,

@@ -61,9 +61,9 @@ class ZerothOrderDescent(Descent):
         )
         self.n_running = 1 if self.linearized else bootstrap.n_replicas + 1
 
-    def init(self, data: object) -> DescentState:
+    def init(self, data: object, stationary: bool) -> DescentState:
         simulator = require_simulator(data)
-        shape = simulator._shape
+        shape = (1 if stationary else simulator.horizon, *simulator._shape[1:])
         self.bootstrap._check_size(*shape, extra=4 * math.prod(shape))
         return self.first_state(
             simulator._names, RolloutProgress(), shape, self.n_running, shape[2]

@@ -45,7 +45,7 @@ def build_summary(
         gains = fit.conf_int(alpha, method)
         tables = [overview(ensemble, gains, title), *policy_tables(fit, gains, method, stages)]
         tables += cost_tables(fit, alpha, baseline)
-        if ensemble.stationary:
+        if ensemble.stationary and ensemble.cost:
             tables.append(stability_table(fit.stability(alpha)))
     notes = [f"What the intervals mean: {ensemble.meaning}"]
     notes += [f"Too slight to move the intervals: {note.problem}" for note in ensemble.notes]

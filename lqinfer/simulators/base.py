@@ -84,6 +84,14 @@ class Simulator:
         return costs.reshape(shape)
 
 
+def episode_lengths(length: int | Sequence[int], count: int) -> list[int]:
+    """One length for all episodes, or one for each."""
+    lengths = [whole_number(n, "length") for n in np.atleast_1d(np.array(length, object))]
+    if len(lengths) not in (1, count):
+        raise ValueError(f"length must be one number, or {count}; got {len(lengths)}")
+    return lengths
+
+
 class CallableSimulator(Simulator):
     """Your own simulator, as a function from gains and seeds to total costs.
 

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import ModelWarning, SimulatorError, warn
-from lqinfer.simulators.base import Simulator
+from lqinfer.simulators.base import Simulator, episode_lengths
 from lqinfer.support.execution import lock_on
-from lqinfer.support.resources import optional_import
-from lqinfer.support.types import Array
+from lqinfer.support.resources import optional_import, require_memory
+from lqinfer.support.types import Array, Seed
+from lqinfer.support.validation import resolve_seed, shaped, whole_number
+
+
+class _Episode(NamedTuple):
+    states: list[Array]
+    actions: list[Array]
+    costs: list[float]
+    clipped: bool
 
 
 class GymSimulator(Simulator):
@@ -69,16 +80,68 @@ class GymSimulator(Simulator):
         quiet._warned = True
         return quiet
 
+    def sample(
+        self,
+        n_episodes: int,
+        length: int | Sequence[int] | None = None,
+        *,
+        gain: ArrayLike | None = None,
+        exploration: ArrayLike | None = None,
+        random_state: Seed = None,
+    ) -> Trajectories:
+        """Logs under u = -gain x + exploration * N(0, I), with the cost of every step.
+
+        Actions are logged as they were applied, after clipping. An episode stops where the
+        environment ends it.
+
+        Parameters
+        ----------
+        n_episodes : int
+        length : int or list of int, optional
+            The steps in every episode, or in each; the horizon by default.
+        gain : array, optional
+            One matrix, or one for each step; zero by default.
+        exploration : number or array (p,), optional
+            By default a twentieth of each action's range, and 1 where it has none.
+        random_state : int or NumPy generator, optional
+
+        Returns
+        -------
+        Trajectories
+
+        Examples
+        --------
+        >>> GymSimulator("Pendulum-v1", horizon=10).sample(3, random_state=0).n_transitions
+        30
+        """
+        count, (horizon, p, d) = whole_number(n_episodes, "n_episodes"), self._shape
+        lengths = episode_lengths(horizon if length is None else length, count)
+        steps = max(lengths)
+        require_memory(8 * count * steps * (d + p), "This sample", "Draw it in smaller batches.")
+        K = shaped(0.0 if gain is None else gain, "gain", (p, d), (steps, p, d))
+        if exploration is None:
+            span = self.env.action_space.high.astype(float) - self.env.action_space.low
+            # Some environments mark a missing bound with the largest float32.
+            exploration = np.where(span < 1e30, span / 20, 1.0)
+        scale = shaped(exploration, "exploration", (p,))
+        rng = np.random.default_rng(resolve_seed(random_state))
+        plans = [
+            (K[:n], int(rng.integers(2**31)), scale * rng.standard_normal((n, p)))
+            for n in np.broadcast_to(lengths, count).tolist()
+        ]
+        with self._running():
+            states, actions, costs, _ = zip(*(self._episode(*plan) for plan in plans), strict=True)
+        x, u, c = ([np.array(episode) for episode in part] for part in (states, actions, costs))
+        return Trajectories(x, u, self.state_names, self.action_names, costs=c)
+
     def _costs(self, gains: Array, seeds: Array) -> Array:
-        try:
-            with lock_on(getattr(self.env, "unwrapped", self.env)):
-                results = [self._rollout(*pair) for pair in zip(gains, seeds.tolist(), strict=True)]
-        except Exception as error:
-            raise SimulatorError(
-                f"the environment raised {type(error).__name__}: {error}"
-            ) from error
-        costs, irregular = np.array(results, dtype=float).reshape(-1, 2).T
-        if irregular.any() and not self._warned:
+        offsets, costs, irregular = np.zeros(self._shape[:2]), np.empty(len(seeds)), False
+        with self._running():
+            for k, (gain, seed) in enumerate(zip(gains, seeds.tolist(), strict=True)):
+                episode = self._episode(gain, seed, offsets)
+                costs[k] = sum(episode.costs)
+                irregular |= episode.clipped or len(episode.costs) < self.horizon
+        if irregular and not self._warned:
             self._warned = True
             warn(
                 "Some rollouts hit the action bounds or ended before the horizon. If the best "
@@ -87,14 +150,25 @@ class GymSimulator(Simulator):
             )
         return costs
 
-    def _rollout(self, gain: Array, seed: int) -> tuple[float, bool]:
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        try:
+            with lock_on(getattr(self.env, "unwrapped", self.env)):
+                yield
+        except Exception as error:
+            raise SimulatorError(
+                f"the environment raised {type(error).__name__}: {error}"
+            ) from error
+
+    def _episode(self, gain: Array, seed: int, offsets: Array) -> _Episode:
         low, high = self.env.action_space.low, self.env.action_space.high
-        state, _ = self.env.reset(seed=seed)
-        total, clipped = 0.0, False
-        for t, K in enumerate(gain):
-            wanted = -K @ np.asarray(state, dtype=float)
+        # Copies, since an environment may change its observation in place.
+        states = [np.array(self.env.reset(seed=seed)[0], dtype=float)]
+        actions, costs, clipped = [], [], False
+        for K, offset in zip(gain, offsets, strict=True):
+            wanted = offset - K @ states[-1]
             action = np.minimum(np.maximum(wanted, low), high)
-            clipped |= bool((action != wanted).any())
+            clipped = clipped or bool((action != wanted).any())
             try:
                 state, reward, terminated, truncated, _ = self.env.step(
                     action.astype(self._action_type)
@@ -103,8 +177,10 @@ class GymSimulator(Simulator):
                 if self._action_type == self.env.action_space.dtype:
                     raise
                 self._action_type = self.env.action_space.dtype
-                return self._rollout(gain, seed)
-            total -= float(reward)
-            if (terminated or truncated) and t < len(gain) - 1:
-                return total, True
-        return total, clipped
+                return self._episode(gain, seed, offsets)
+            states.append(np.array(state, dtype=float))
+            actions.append(action)
+            costs.append(-float(reward))
+            if terminated or truncated:
+                break
+        return _Episode(states, actions, costs, clipped)
