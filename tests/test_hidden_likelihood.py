@@ -162,7 +162,7 @@ def test_costs_are_those_of_the_true_states():
 
 
 def test_real_plants(shared):
-    for (_, train, test), least in zip(real_logs(shared), (80, 83, 65, 68), strict=True):
+    for (name, train, test), least in zip(real_logs(shared), (80, 83, 65, 68), strict=True):
         est = fitted_to(train, lq.HiddenState())
         found, gains = est.validate(test, warm_up=50), est.conf_int()
         assert found["fit"].mean() > least
@@ -170,3 +170,6 @@ def test_real_plants(shared):
         assert (found["upper"] - found["lower"]).median() < 3 * found["observed"].std()
         assert ((gains["lower"] <= gains["estimate"]) & (gains["estimate"] <= gains["upper"])).all()
         assert "not converged" not in checks(est)
+        if name == "Heater board":
+            stationary = lq.QuadraticCost(Q=np.eye(2), R=0.01, horizon=None)
+            assert "drifting mode" in checks(est.with_cost(stationary))

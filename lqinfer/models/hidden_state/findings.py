@@ -33,6 +33,7 @@ from lqinfer.support.validation import listing
 
 _FEWEST_UNITS, _ENOUGH_UNITS = 4, 8
 _READINGS_PER_PARAMETER = 10
+_CANCELS = 0.03
 
 
 def require_units(units: UnitSizes) -> None:
@@ -147,7 +148,9 @@ def about_gains(
     plants: Realized, widening: float, cost: StageCosts, policies: Array
 ) -> list[Finding]:
     batch = Plants(plants.A[:, None], plants.B[:, None], plants.intercept[:, None, :, None])
-    found = list(few_stabilized(batch, cost, policies, widening))
+    found = list(_drifting_mode(plants, cost)) or list(
+        few_stabilized(batch, cost, policies, widening)
+    )
     first = policies[:, 0, :, : plants.A.shape[-1]]
     sides = [np.mean(side, axis=0) for side in (first[1:] > first[0], first[1:] < first[0])]
     moving = first[1:].std(axis=0) > 1e-6 * np.abs(first[0])
@@ -159,6 +162,25 @@ def about_gains(
         advice = "Give HiddenState a lower order, or log more, with larger moves of the actions."
         found.append(Finding("lopsided replicas", CoverageWarning, problem, advice))
     return found
+
+
+def _drifting_mode(plants: Realized, cost: StageCosts) -> Iterator[Finding]:
+    """A barely unstable pole beside one of the filter's, which a stationary gain must tame."""
+    if cost.horizon is not None:
+        return
+    A, L = plants.A[0], plants.filter.predictor_gain[0]
+    poles, beside = np.linalg.eigvals(A), np.linalg.eigvals(A - L @ np.eye(*L.shape[::-1]))
+    unstable = poles[np.abs(poles) * np.sqrt(cost.discount) >= 1]
+    if len(drifting := unstable[np.abs(unstable[:, None] - beside).min(axis=1) < _CANCELS]):
+        yield Finding(
+            "drifting mode",
+            ModelWarning,
+            f"The model has a barely unstable pole (of size {np.abs(drifting).max():.4f}) that may "
+            "only stand for slow drift, as of a room's temperature. With horizon=None the gain "
+            "must stabilize it, which can cost much of its margin.",
+            "Unless the plant does integrate, log the drift's cause as a disturbance, or give "
+            "HiddenState a lower order, or give the cost a horizon or a discount.",
+        )
 
 
 def about_stream(sums: Sums, n_skipped: int) -> Iterator[Finding]:
