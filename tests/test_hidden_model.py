@@ -159,6 +159,14 @@ def test_a_stream_that_starts_at_rest_or_changes():
     assert "not converged" in checks(model(order=2).fit(flipped))
 
 
+def test_a_short_fit_survives_a_new_cost_and_saving(tmp_path):
+    est = model().fit(NOISY.sample(1, 400, random_state=0))
+    other = est.with_cost(unit_cost(2, 1, 5))
+    assert_allclose(other.gain_, est.gain_[-5:], atol=1e-12)
+    other.save(tmp_path / "fit.nc")
+    assert_allclose(lq.load(tmp_path / "fit.nc").conf_int()["upper"], other.conf_int()["upper"])
+
+
 def test_an_order_too_high_is_named():
     assert "order too high" in checks(model(order=3).fit(NOISY.sample(1, 800, random_state=0)))
 

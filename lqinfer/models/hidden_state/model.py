@@ -94,7 +94,8 @@ class HiddenState(BaseEstimator):
 
     def plants(self, state: StreamState) -> PlantEnsemble:
         """See `Model.plants`."""
-        pilot, head, sums = totals(state, self._fitter(state.names))
+        settings = repr((self.order, self.unit, self.delay))
+        pilot, head, sums = totals(state, self._fitter(state.names), settings)
         form, d, p = pilot.form, len(state.names.states), len(state.names.actions)
         which = 0 if sums.groups[0].units.ample else -1
         groups, length = sums.groups[which], pilot.lengths[which]

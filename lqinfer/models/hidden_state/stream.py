@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -152,6 +153,11 @@ class StreamState:
     sums: Sums | None = None
     n_skipped: int = 0
 
+    @cached_property
+    def pilots(self) -> dict[str, Pilot]:
+        """Fits to `pending` by the model's settings, so that a new cost needs no new search."""
+        return {}
+
 
 FitPilot = Callable[[Rows, bool], Pilot]
 
@@ -191,12 +197,12 @@ def absorb(state: StreamState, piece: Rows, continues: bool, fit: FitPilot) -> S
     return replace(state, pending=pending[np.arange(len(pending))])
 
 
-def totals(state: StreamState, fit: FitPilot) -> tuple[Pilot, Series, Sums]:
+def totals(state: StreamState, fit: FitPilot, settings: str) -> tuple[Pilot, Series, Sums]:
     """The pilot, its rows, and the sums over the whole stream at the estimate."""
     if state.pending is None:
         raise NotIdentifiedError("too few data: there are no rows")
     if state.pilot is None or state.sums is None or state.head is None:
-        pilot = fit(state.pending, False)
+        pilot = state.pilots[settings] = state.pilots.get(settings) or fit(state.pending, False)
         series = pilot.series(state.pending)
         return pilot, series, Sums(pilot.theta).extended(pilot, series)
     rest = _between(state.pilot, state.pending, _lead(state.pilot), len(state.pending))
