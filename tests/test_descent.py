@@ -250,14 +250,20 @@ def test_only_the_fixed_state_is_flagged():
         (lambda costs: (_ for _ in "x").throw(KeyboardInterrupt), KeyboardInterrupt, None),
     ],
 )
-@pytest.mark.parametrize(("warm_up", "failing_call"), [("auto", 8), ("auto", 40), (True, 150)])
-def test_a_failure_keeps_the_work_so_far(fault, error, message, warm_up, failing_call):
-    calls = iter(range(10**6))
-    simulator = wrapped(lambda *a: fault(SMALL(*a)) if next(calls) == failing_call else SMALL(*a))
+@pytest.mark.parametrize(("warm_up", "failing_at"), [("auto", 300), ("auto", 6000), (True, 9000)])
+def test_a_failure_keeps_the_work_so_far(fault, error, message, warm_up, failing_at):
+    spent = [0]
+
+    def failing_once(gains, seeds):
+        spent.append(spent[-1] + len(seeds))
+        costs = SMALL(gains, seeds)
+        return fault(costs) if spent[-2] < failing_at <= spent[-1] else costs
+
+    simulator = wrapped(failing_once)
     est = costs_only(oracle={"warm_up": warm_up})
     with pytest.raises(error, match=message):
         est.fit(simulator)
-    assert est.__sklearn_is_fitted__() == (failing_call > 8)
+    assert est.__sklearn_is_fitted__() == (failing_at > 300)
     kept = getattr(est._run.state, "source", est._run.state).spent
     assert 0 < kept < est.partial_fit(simulator).n_rollouts_ - 14_000
     assert_near_truth(est, SMALL)
