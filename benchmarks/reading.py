@@ -41,13 +41,17 @@ def table(n_rows):
     return pd.DataFrame(values, columns=["x", "y", "u"]).assign(t=np.arange(n_rows))
 
 
-def least_time(read, repeats):
+def least_times(paths, repeats):
+    """Ours and pandas', taken in turns so that other work on the machine slows both alike."""
     times = []
     for _ in range(repeats):
         start = time.process_time()
-        read()
-        times.append(time.process_time() - start)
-    return min(times)
+        assert lq.read_trajectories(paths, **COLUMNS).n_transitions
+        between = time.process_time()
+        for path in paths:
+            pd.read_csv(path)
+        times.append([between - start, time.process_time() - between])
+    return np.min(times, axis=0)
 
 
 def speed(options):
@@ -62,16 +66,10 @@ def speed(options):
         plain = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
         pyarrow.csv.write_csv(pyarrow.Table.from_pandas(frame), body := io.BytesIO(), plain)
         with tempfile.TemporaryDirectory() as folder:
-            paths, repeats = (
-                [Path(folder, f"{k}.csv") for k in range(count)],
-                3 if count == 1 else 1,
-            )
+            paths = [Path(folder, f"{k}.csv") for k in range(count)]
             for path in paths:
                 path.write_bytes(b"x,y,u,t\n" + body.getvalue())
-            ours = least_time(
-                lambda own=paths: lq.read_trajectories(own, **COLUMNS).n_transitions, repeats
-            )
-            theirs = least_time(lambda own=paths: [pd.read_csv(path) for path in own], repeats)
+            ours, theirs = least_times(paths, 7 if count == 1 else 2)
         rows.append([name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"])
         print(*rows[-1], file=sys.stderr)
     return markdown(["CSV", "lqinfer (s)", "`pandas.read_csv` (s)", "Ratio"], rows)

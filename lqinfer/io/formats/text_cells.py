@@ -85,12 +85,13 @@ def grid_of(data: bytes, delimiter: str) -> Grid:
     """The cells of lines that each end in a newline, and whose quotes are all in pairs."""
     codes = np.frombuffer(data, np.uint8)
     marks = codes == _NEWLINE
+    n_lines = int(np.count_nonzero(marks))
     for mark in b" \t" if delimiter == " " else delimiter.encode():
         marks |= codes == mark
     if b'"' in data:
         marks &= ~np.logical_xor.accumulate(codes == _QUOTE)
     ends: Array = np.flatnonzero(marks)
-    last = np.flatnonzero(codes.take(ends) == _NEWLINE)
+    last = _row_ends(codes, ends, n_lines)
     ends = ends.astype(np.int32)
     starts: Array = np.zeros_like(ends)
     np.add(ends[:-1], 1, out=starts[1:])
@@ -100,6 +101,14 @@ def grid_of(data: bytes, delimiter: str) -> Grid:
         starts, ends = (own[starts < ends] for own in (starts, ends))
         first = np.searchsorted(starts, left)
     return Grid(data, starts, ends, first, np.diff(first, append=len(starts)), left, right)
+
+
+def _row_ends(codes: Array, ends: Array, n_lines: int) -> Array:
+    """Which of the cells that stop at `ends` close a row. Mostly all rows are of one length."""
+    width, rest = divmod(len(ends), max(n_lines, 1))
+    if width and not rest and (codes.take(ends[width - 1 :: width]) == _NEWLINE).all():
+        return np.arange(width - 1, len(ends), width)
+    return np.flatnonzero(codes.take(ends) == _NEWLINE)
 
 
 class Quotes:
