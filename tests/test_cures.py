@@ -197,3 +197,26 @@ def test_resampled_logs_cover_or_warn():
     covered, warned = resampled_coverage(ACTIONS["Drawn afresh every second"], 100, n_steps=100)
     assert 0.89 <= covered < 1 and warned < 0.03
     assert resampled_coverage(ACTIONS["Held for 10 s, but changed in mid-step"], 3)[1] == 1
+
+
+@pytest.mark.parametrize(
+    "cure", ["--angles T1", "--period 4", "--period 4 --angles T1 --tag variable --value value"]
+)
+def test_resume_knows_an_overlap_wherever_the_file_starts(cure, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rng, t = np.random.default_rng(0), np.arange(400)
+    frame = pd.DataFrame(rng.normal(size=(400, 3)), columns=["T1", "T2", "Q1"]).assign(Time=t)
+    frame["T1"] = (0.3 * frame["T1"] + 0.5 * t) % (2 * np.pi)
+    if "--tag" in cure:
+        frame = frame.melt("Time").query("variable == 'Q1' or Time % 4 == 0")
+    for name, (start, end) in {"a": (0, 200), "again": (101, 400), "new": (200, 400)}.items():
+        frame[frame["Time"].between(start, end - 1)].to_csv(f"{name}.csv", index=False)
+    flags = "--states T1 T2 --actions Q1 --time Time --q 1 --r 1 --horizon 3 --replicas 20"
+    assert main(f"fit a.csv {flags} {cure} --format csv --save fit.nc".split()) == 0
+    for large in (2**25, 0):
+        monkeypatch.setattr(reading, "LARGE_BYTES", large)
+        monkeypatch.setattr(pipeline, "PIECE_ROWS", 30)
+        monkeypatch.setattr(text, "BLOCK_BYTES", 500)
+        assert main(["fit", "again.csv", "--resume", "fit.nc"]) == 1
+        assert "already seen" in capsys.readouterr().err
+    assert main(["fit", "new.csv", "--resume", "fit.nc", "--continues", "--format", "csv"]) == 0

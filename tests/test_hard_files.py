@@ -400,3 +400,55 @@ def test_public_files_are_read_as_published(shared, capsys, name, columns, count
     assert f"{count:,} transitions" in capsys.readouterr().out
     printed = suggested(capsys, shared / name)[0]
     assert f"Rows {count + 1:,}" in printed and (not period or f"Sample time {period} s" in printed)
+
+
+@pytest.mark.parametrize("time", [None, "t"])
+@pytest.mark.parametrize("shift", [0, 1])
+def test_lines_of_text_cost_one_transition_and_no_stage(time, shift):
+    content = lines()
+    content[21:21] = ["watchdog reset", "t,x,u"]
+    with pytest.warns(lq.DataWarning, match="Dropped 1 transition "):
+        logs = read(content, time=time, action_shift=shift)
+    found = logs._contents.rows.transitions(logs._names)[0]
+    stages = np.delete(np.arange(N - 1), 19)
+    np.testing.assert_array_equal(found.stage, stages)
+    np.testing.assert_array_equal(found.values.T, [X[stages], U[stages + shift], X[stages + 1]])
+    assert logs.dropped["line"].tolist() == [22, 23]
+
+
+def test_raise_refuses_an_unreadable_cell_even_where_none_is_needed():
+    with pytest.raises(ValueError, match="line 62: column 'u' holds 'ovf'"):
+        read([*lines(), "60,20,ovf"], missing="raise")
+    assert read([*lines(), "60,20,"], missing="raise").n_transitions == N
+
+
+@pytest.mark.parametrize("n_after", [12, 30])
+@pytest.mark.parametrize("phase", [0.4, 0.5, 0.6])
+def test_a_restart_between_the_earlier_stamps_is_not_shuffled_in(n_after, phase):
+    t = np.append(np.arange(N - n_after), np.arange(n_after) + phase)
+    with pytest.raises(ValueError, match="time runs backwards"):
+        read(lines(LOG.assign(t=t)), time="t")
+
+
+def test_alternate_rows_of_one_smooth_record_are_sorted():
+    smooth = LOG.assign(x=np.sin(np.arange(N) / 9).round(4))
+    logs = read(lines(pd.concat([smooth[::2], smooth[1::2]])), time="t")
+    np.testing.assert_array_equal(logs.to_frame()["x"], smooth["x"])
+
+
+def test_episodes_of_one_action_need_no_third_axis():
+    # MATLAB drops a last axis of length 1.
+    states, actions = np.stack([X, -X], axis=1).reshape(6, 10, 2), U.reshape(6, 10)[:, :9]
+    savemat("runs.mat", {"x": states, "u": actions})
+    found = lq.read_trajectories("runs.mat", "x", "u").transitions()
+    expected = lq.Trajectories(states, actions[..., None]).transitions()
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("shift", [-1, 0, 1, 2])
+def test_a_line_of_text_does_not_move_the_steps_of_a_resampled_log(shift):
+    content, options = lines(), {"time": "t", "period": 3, "action_shift": shift}
+    clean = read(content, **options).to_frame()
+    content.insert(21, "watchdog reset")
+    np.testing.assert_array_equal(read(content, **options).to_frame()["x"], clean["x"])

@@ -5,6 +5,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 import lqinfer as lq
 from lqinfer.data import reading
@@ -110,3 +111,86 @@ def test_random_logs_are_read_exactly(seed, tmp_path, monkeypatch):
         assert logs._reading.n_rows == len(lines["good"]) + len(lines["bad"]), case
         assert sum(logs._reading.dropped.values()) == len(lines["bad"]), case
     assert n_refused <= 2
+
+
+def random_table(rng, numeric):
+    """A frame, its true transitions with their stages, and the positions of its bad rows."""
+    rows, truth, bad = [], [], []
+    for run in range(rng.integers(1, 4)):
+        before, tick = None, 0
+        for k in range(length := rng.choice([14, 45])):
+            x, u = values = rng.normal(20, 5, 2).round(2)
+            fault = rng.choice(["nan", "code", "word", "line", "gap", *[""] * 25])
+            fault = fault if 8 < k < length - 2 else ""
+            if fault == "gap":
+                tick, before = tick + 3, None
+            if fault == "line" and not numeric:
+                bad.append(len(rows))
+                rows, before = [*rows, [None, "restarted", None, None]], None
+            if fault in ("nan", "code", "word"):
+                bad.append(len(rows))
+                x = {"nan": np.nan, "code": -999, "word": -999 if numeric else "ovf"}[fault]
+                values = None
+            rows.append([run, 5 * tick, x, u])
+            if before is not None and values is not None:
+                truth.append([*before, x, tick - 1])
+            before, tick = values, tick + 1
+    return pd.DataFrame(rows, columns=["run", "t", "x", "u"]), np.array(truth), np.array(bad, int)
+
+
+# How to write a table, and the number of its first row.
+FORMS = {
+    "frame": (None, 0),
+    "csv": (lambda table, path: table.to_csv(path, index=False), 2),
+    "xlsx": (lambda table, path: table.to_excel(path, index=False), 2),
+    "parquet": (lambda table, path: table.to_parquet(path, row_group_size=11), 1),
+    "mat": (lambda table, path: savemat(path, {n: table[n].to_numpy() for n in table}), 1),
+    "npz": (lambda table, path: np.savez(path, **table), 1),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_random_tables_are_read_exactly_in_every_format(form, tmp_path, monkeypatch):
+    write, first = FORMS[form]
+    options = {"states": "x", "actions": "u", "episode": "run", "time": "t", "na_values": -999}
+    for case in range(10):
+        rng = np.random.default_rng([len(form), case])
+        table, truth, bad = random_table(rng, numeric=first == 1)
+        monkeypatch.setattr(reading, "LARGE_BYTES", rng.choice([0, 2**25]))
+        monkeypatch.setattr(pipeline, "PIECE_ROWS", 30)
+        monkeypatch.setattr(text, "BLOCK_BYTES", 200)
+        if write is None:
+            logs = lq.Trajectories.from_frame(table, **options)
+        else:
+            write(table, path := tmp_path / f"log.{form}")
+            logs = lq.read_trajectories(path, **options)
+        np.testing.assert_array_equal(streamed(logs), truth[:, :3], err_msg=f"case {case}")
+        assert logs.dropped["line"].tolist() == (bad + first).tolist(), case
+        assert logs._reading.n_rows == len(table), case
+        stages = logs._contents.rows.transitions(logs._names)[0].stage
+        np.testing.assert_array_equal(stages, truth[:, 3], err_msg=f"case {case}")
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_no_later_reading_leaks_back_into_a_step(long, tmp_path):
+    for case in range(10):
+        rng = np.random.default_rng(case)
+        signals = {}
+        for name, step in zip("xu", rng.uniform(0.02, 0.2, 2), strict=True):
+            # Each value is its own time stamp.
+            t = step * (np.arange(int(20 / step)) + rng.uniform(-0.1, 0.1, int(20 / step)) + 1)
+            signals[tmp_path / f"{name}.csv"] = pd.DataFrame({"t": t, name: t})
+        if long:
+            table = pd.concat(own.melt("t") for own in signals.values()).sort_values("t")
+            logs = lq.Trajectories.from_frame(
+                table, "x", "u", time="t", tag="variable", value="value", period=0.5
+            )
+        else:
+            for path, table in signals.items():
+                table.to_csv(path, index=False)
+            logs = lq.read_trajectories(signals, "x", "u", time="t", join=True, period=0.5)
+        rows = logs._contents.rows
+        age = rows.time[:-1, None] - rows.values[:-1]
+        assert logs.n_transitions >= 38, case
+        assert (age[:, 0] >= -1e-12).all() and (age[:, 0] < 0.25).all(), case
+        assert (age[:, 1] >= -0.25).all() and (age[:, 1] < 0).all(), case

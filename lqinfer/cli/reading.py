@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from argparse import Namespace
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -12,24 +13,62 @@ import numpy as np
 import lqinfer as lq
 from lqinfer.controllers.optimal import LogState
 from lqinfer.data.reading import read_files
+from lqinfer.io.cures import END_READINGS
+from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
 from lqinfer.records.clock import duration
 from lqinfer.records.reading import Reading, ReadOptions
 from lqinfer.records.rows import Names, OutOfOrderError, equal_rows
+from lqinfer.support.types import Array
 
 
 def holds_end_of(state: LogState, data: lq.Trajectories) -> bool:
-    """Whether the last few states of a fit, if they were moving, come again in `data`."""
-    d, columns = len(state.names.states), state.names.positions_in(data._names)
-    end = state.tail.values[-16:, :d] if state.tail else np.empty((0, d))
-    if len(np.unique(end, axis=0)) < 8:
+    """Whether the last few states of a fit, if they were moving, come again in `data`.
+
+    They are compared as logged, since unwrapping and resampling depend on where a file starts.
+    """
+    seam, options = state.reading.seam, state.reading.options
+    if not (last := (seam and seam.rows) or state.tail):
         return False
-    with suppress(OutOfOrderError):
-        for piece, _ in data._pieces():
-            states = piece.values[:, columns[:d]]
-            starts = np.flatnonzero(equal_rows(states[: 1 - len(end)], end[0]))
-            if any(equal_rows(states[k : k + len(end)], end).all() for k in starts):
-                return True
+    states, columns = state.names.states, np.array(state.names.positions_in(data._names))
+    turns = np.array([options.angles.get(name, 0.0) if options else 0.0 for name in states])
+    values, together = last.values[:, : len(states)], np.arange(len(states))
+    # Signals that were logged apart need not end together, so each is looked for alone.
+    groups = [*together[:, None]] if (values == ABSENT).any() else [together]
+    logged = data._contents.as_logged()
+    for own in groups:
+        end = _readings(values, own)[-END_READINGS:]
+        if len(np.unique(end, axis=0)) < 8:
+            continue
+        try:
+            pieces = (_readings(rows.values, columns[own]) for rows, _ in logged.pieces())
+            found = _occurs(end, pieces, turns[own])
+        except OutOfOrderError:
+            found = _occurs(end, [_readings(logged.rows.values, columns[own])], turns[own])
+        if found:
+            return True
+    return False
+
+
+def _readings(values: Array, columns: Array) -> Array:
+    values = values[:, columns]
+    return values[(values != ABSENT).all(axis=1)]
+
+
+def _occurs(run: Array, pieces: Iterable[Array], turns: Array) -> bool:
+    """Whether these rows follow one another somewhere, up to whole turns of the angles."""
+    rows, angles = run[:0], np.flatnonzero(turns)
+    for piece in pieces:
+        rows = np.vstack([rows[1 - len(run) :], piece])
+        starts = np.arange(len(rows) - len(run) + 1)
+        for k, wanted in enumerate(run):
+            found = rows[starts + k]
+            apart = (found[:, angles] - wanted[angles]) / turns[angles]
+            whole = np.abs(apart - np.rint(apart)) < 1e-9
+            found[:, angles] = np.where(whole, wanted[angles], found[:, angles])
+            starts = starts[equal_rows(found, wanted)]
+        if len(starts):
+            return True
     return False
 
 

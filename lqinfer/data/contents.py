@@ -141,6 +141,12 @@ class Contents:
             return self
         return Contents(log, True) if self.lazy else Contents.quietly(log)
 
+    def as_logged(self) -> Contents:
+        """These contents before angles were unwrapped, actions shifted or rows resampled."""
+        if self.log is None or not self.log.selection.options.looks_back:
+            return self
+        return Contents(replace(self.log, cures=False, outcome=None), self.lazy)
+
     def reordered(self, columns: list[int]) -> Contents:
         held = self.held and self.held.reordered(columns)
         return replace(self, log=self.log and self.log.reordered(columns), held=held)

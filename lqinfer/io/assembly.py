@@ -56,6 +56,7 @@ def assemble(
     clock: Clock,
     seam: Seam | None,
     dayfirst: bool | None,
+    cures: bool = True,
 ) -> Piece:
     """One part, or several to join by time. `seam` ends the record that they carry on."""
     ordered, reading = [], Reading()
@@ -85,7 +86,7 @@ def assemble(
         stage = from_episodes(values, run_lengths(episode)).stage
     rows = Rows(values, episode, stage, time, clock, labels[0], labels[-1])
     reading = replace(reading, options=selection.options)
-    if selection.options.looks_back:
+    if cures and selection.options.looks_back:
         rows, reading = cured(rows, selection, seam, reading)
     return Piece(rows, labels, [drop for own in ordered for drop in own.dropped], reading, clock)
 
@@ -144,10 +145,34 @@ def _ordered(
             void |= ~stamped
         values = np.where(void[:, None] & np.isfinite(values), np.nan, values)
         dropped.append(samples.dropped(faulty, part.file))
+        if not (kept := _break_at_text(values, samples.fault, group, selection)).all():
+            values, samples, group = values[kept], samples[kept], group[kept]
+            if selection.time is not None:
+                time, stamped = time[kept], samples.timed()
     for drop in dropped:
         reading = Reading(dropped=drop.counts) + reading
     signals = Signals(values, samples.episode, labels, time, group, part.file)
     return _Ordered(signals, stamped, [drop for drop in dropped if len(drop.line)], reading)
+
+
+def _break_at_text(values: Array, fault: Array, group: Array, selection: Selection) -> Array:
+    """The rows that are samples. The action that leads across a line of text is blanked.
+
+    That breaks the record as an empty row would, without making the later stages one too late.
+    """
+    options, text = selection.options, fault == Fault.TEXT
+    if options.merges or options.period or options.action_shift not in (0, 1):
+        return np.ones(len(text), bool)
+    others, lines = np.flatnonzero(~text), np.flatnonzero(text)
+    after = np.searchsorted(others, lines)
+    inside = (after > 0) & (after < len(others))
+    above, below = others[after[inside] - 1], others[after[inside]]
+    within = group[above] == group[below]
+    d, p = len(selection.names.states), len(selection.names.actions)
+    values[(below if options.action_shift else above)[within], d : d + p] = np.nan
+    # At the edge of a piece of a stream, the line itself has to stay as the break.
+    text[lines[~inside]] = False
+    return ~text
 
 
 def _by_episode(samples: Samples, selection: Selection) -> tuple[Samples, list[str]]:
@@ -218,6 +243,8 @@ def _faulty_rows(samples: Samples, group: Array, selection: Selection) -> tuple[
     excused = lacking.any(axis=1) & ~(lacking & needed).any(axis=1)
     if selection.time is not None:
         excused &= samples.timed()
+    if selection.options.missing == "raise":
+        excused &= fault != Fault.UNREADABLE_CELL
     faulty = (fault != Fault.NONE) & ~(excused & (fault <= Fault.WRONG_LENGTH))
     if selection.options.missing == "raise" and faulty.any():
         row = int(np.flatnonzero(faulty)[samples.line[faulty].argmin()])

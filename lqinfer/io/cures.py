@@ -15,6 +15,9 @@ from lqinfer.records.reading import Reading, Seam, sampled_every
 from lqinfer.records.rows import TAIL_ROWS, Rows
 from lqinfer.support.types import Array
 
+# The readings of each signal that are kept from the end of a record, enough to know it again.
+END_READINGS = 16
+
 
 def cured(
     rows: Rows, selection: Selection, seam: Seam | None, reading: Reading
@@ -75,11 +78,13 @@ def _unwrapped(rows: Rows, selection: Selection, before: Rows | None) -> Rows:
 def _shifted(rows: Rows, selection: Selection) -> Rows:
     shift, d = selection.options.action_shift, len(selection.names.states)
     values = rows.values.copy()
+    # A line of text that was handed an action would be counted as a sample when resampling.
+    sample = np.asarray(~np.isnan(values).all(axis=1))
     # The cost of a step is logged with its action.
     for k in [*range(d, d + len(selection.names.actions)), *[-1] * abs(selection.cost_sign)]:
         own = np.flatnonzero(values[:, k] != ABSENT)
         source = own[np.clip(np.arange(len(own)) + shift, 0, max(len(own) - 1, 0))]
-        same = rows.episode[source] == rows.episode[own]
+        same = (rows.episode[source] == rows.episode[own]) & sample[own]
         same[np.arange(len(own))[-shift:] if shift > 0 else slice(-shift)] = False
         if len(own) == len(rows):
             same &= rows.stage[source] - rows.stage[own] == shift
@@ -97,7 +102,9 @@ def _end(rows: Rows, keep: int, shift: int, selection: Selection) -> Rows:
     kept: list[Array] = [np.arange(start, len(rows))]
     for name, column in zip(selection.names.columns, rows.values.T, strict=True):
         if (column[start:keep] == ABSENT).any():
-            kept.append(first + np.flatnonzero(column[first:keep] != ABSENT)[-2 - shift :])
+            kept.append(
+                first + np.flatnonzero(column[first:keep] != ABSENT)[-END_READINGS - shift :]
+            )
         if name in selection.options.angles and not np.isfinite(column[start:]).any():
             kept.append(first + np.flatnonzero(np.isfinite(column[first:]))[-1:])
     return rows[np.unique(np.concatenate(kept))]

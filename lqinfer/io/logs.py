@@ -55,6 +55,7 @@ class Log:
 
     `earlier` is how the stream has been read so far, and `continues` that this carries on its
     last record. Where `sortable`, the log may be read whole if its pieces are out of order.
+    Without `cures`, its rows are as logged: not unwrapped, shifted or resampled.
     """
 
     sources: Sequence[Source]
@@ -63,6 +64,7 @@ class Log:
     earlier: Reading = field(default_factory=Reading)
     continues: bool = False
     outcome: Outcome | None = None
+    cures: bool = True
     # Once loaded: the parts that each make a set of episodes, and the guesses behind them.
     _parts: list[list[Part]] | None = None
     _guessed: Reading = field(default_factory=Reading)
@@ -73,8 +75,8 @@ class Log:
         pieces, reading, seam = [], self._guessed, self._seam()
         for parts in self._parts:
             with naming(parts[0].file if len(parts) == 1 else None):
-                dayfirst = (self.earlier + reading).dayfirst
-                pieces.append(assemble(parts, self.selection, self.selection.clock, seam, dayfirst))
+                clock, dayfirst = self.selection.clock, (self.earlier + reading).dayfirst
+                pieces.append(assemble(parts, self.selection, clock, seam, dayfirst, self.cures))
             reading, seam = reading + pieces[-1].reading, None
         rows = concatenate([piece.rows for piece in pieces])
         self.outcome = Outcome().then(reading, episode_steps(rows))
@@ -177,7 +179,7 @@ class Log:
         interpreter = Interpreter(self.selection, earlier.marks)
         register, clock, way = EpisodeRegister(self.selection), self.selection.clock, None
         for part in self._parts_of(source, interpreter):
-            piece = assemble([part], self.selection, clock, seam, earlier.dayfirst)
+            piece = assemble([part], self.selection, clock, seam, earlier.dayfirst, self.cures)
             seam, clock = piece.reading.seam, replace(piece.clock, automatic=False)
             now = next(iter(seam.stamps), way) if seam else way
             if self.sortable and way not in (None, now):

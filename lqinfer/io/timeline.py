@@ -171,6 +171,9 @@ def time_order(
     low, middle, high = np.quantile(sorted_steps, [0.1, 0.5, 0.9])
     forward = (steps >= 0).mean() > 0.75
     overlapping = forward and high > 2 * low and np.median(steps) > 1.2 * middle
+    if forward and moved.sum() > 4 * len(back) + 4 and (not dated or len(back) == 1):
+        # Sorting would shuffle whole stretches together, which only the states can justify.
+        overlapping |= not _smoother(states, order, np.flatnonzero(within)[moved])
     advice = (
         "If the table holds several runs, name the column that tells them apart with episode= "
         "(--episode); if a counter rolls over, give its range with angles={time column: range} "
@@ -197,6 +200,15 @@ def time_order(
                 f"{advice}. If the rows are only out of order, sort them"
             )
     return order
+
+
+def _smoother(states: Array, order: Array, junctions: Array) -> bool:
+    """Whether the states move less across these new `junctions` of `order` than as they stand."""
+    states = np.where(np.isfinite(states), states, np.nan)
+    rows = np.minimum(order[junctions], len(states) - 2)
+    old = np.nansum(np.abs(states[rows + 1] - states[rows]), axis=0)
+    new = np.nansum(np.abs(states[order[junctions + 1]] - states[order[junctions]]), axis=0)
+    return bool(old.any() and np.mean(new[old > 0] / old[old > 0]) < 0.85)
 
 
 def _runs_on(states: Array, back: Array, before: Array, after: Array) -> bool:

@@ -73,7 +73,8 @@ class ArrayFile:
                 longest = max(own, key=lambda k: own[k].size)
                 raise ValueError(
                     f"{name!r} has {column.size:,} values, and {longest!r} has {runs * steps:,}; "
-                    "only actions may be one step shorter than the states"
+                    "only actions may be one step shorter than the states. Time must run down "
+                    "the rows of a matrix; transpose one that has a signal in each row"
                 )
             if column.shape[1] < steps:
                 column = np.hstack([column, np.full((len(column), 1), np.nan)])
@@ -85,7 +86,7 @@ class ArrayFile:
         """Each array of more than one value, as (episodes, steps, columns)."""
         self._require_unpackable()
         try:
-            found = dict(_flattened(self._loaded()))
+            found = _with_episodes(dict(_flattened(self._loaded())))
         except NotImplementedError:
             raise ValueError("MATLAB's format 7.3 is not read; save it with the flag -v7") from None
         except Exception as error:  # A damaged header can fail in any way.
@@ -138,7 +139,17 @@ def _flattened(variables: Mapping[str, object], above: str = "") -> Iterator[tup
         elif isinstance(value, np.ndarray) and value.size > 1 and value.ndim <= 3:
             value = value.astype(value.dtype.newbyteorder("="), copy=False)
             value = value.reshape(-1, 1) if value.ndim < 3 and value.size in value.shape else value
-            yield above + name, value if value.ndim == 3 else value[None]
+            yield above + name, value
+
+
+def _with_episodes(variables: Mapping[str, Array]) -> dict[str, Array]:
+    """Three axes for each. Beside episodes, a matrix may be one signal whose last axis was lost."""
+    runs = [own.shape[:2] for own in variables.values() if own.ndim == 3 and len(own) > 1]
+    signals = {(m, n + k) for m, n in runs for k in (-1, 0, 1) if n + k > 1}
+    return {
+        name: own if own.ndim == 3 else own[..., None] if own.shape in signals else own[None]
+        for name, own in variables.items()
+    }
 
 
 def _columns(variables: Mapping[str, Array]) -> dict[str, Array]:
