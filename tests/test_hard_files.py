@@ -452,3 +452,13 @@ def test_a_line_of_text_does_not_move_the_steps_of_a_resampled_log(shift):
     clean = read(content, **options).to_frame()
     content.insert(21, "watchdog reset")
     np.testing.assert_array_equal(read(content, **options).to_frame()["x"], clean["x"])
+
+
+def test_inspect_passes_over_tags_of_text_and_takes_shorter_actions(capsys):
+    long = LOG.melt("t", var_name="tag").astype(object)
+    long.loc[len(long)] = [3, "door", "open"]
+    long.to_csv("long.csv", index=False)
+    np.savez("log.npz", x=X, u=U[:-1])
+    for name in ("long.csv", "log.npz"):
+        assert main(["inspect", name]) == 0
+        assert "--states x --actions u" in capsys.readouterr().out

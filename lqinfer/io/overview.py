@@ -67,8 +67,8 @@ def guess_columns(
         tag = next((name for name in texts if 1 < len(labels_of(cells[name])[1]) <= 50), None)
     if tag is not None:
         value = value or (signals or texts)[-1]
-        selection = Selection(Names((tag,), ()), None, None, plain)
-        found = (label for own in file.tables(selection) for label in labels_of(own.cells[tag])[1])
+        tables = file.tables(Selection(Names((tag, value), ()), None, None, plain))
+        found = (label for own in tables for label in _measured(own.cells[tag], own.cells[value]))
         signals = [*dict.fromkeys(found)][:_MOST_SIGNALS]
     if not signals:
         raise ValueError("no column holds numbers")
@@ -77,6 +77,13 @@ def guess_columns(
         Names(tuple(signals), ()), episode, time, replace(options, tag=tag, value=value)
     )
     return Columns(selection, [name for name in outline.names if name not in used])
+
+
+def _measured(tags: Cells, values: Cells) -> list[str]:
+    """The tags of a long table that have a number, unlike those of messages and modes."""
+    codes, labels = labels_of(tags)
+    known = np.logical_or(*(np.isfinite(numbers.numbers(values, mark).values) for mark in ".,"))
+    return [labels[k] for k in np.unique(codes[known]) if k >= 0]
 
 
 def _values(cells: Cells) -> Array | None:

@@ -69,6 +69,8 @@ class ArrayFile:
         cells = {}
         for name, column in own.items():
             is_input = name in selection.names.actions + selection.names.disturbances
+            # At a first look, the columns have no parts yet.
+            is_input |= not selection.names.actions
             if len(column) != runs and name != selection.time or column.shape[1] < steps - is_input:
                 longest = max(own, key=lambda k: own[k].size)
                 raise ValueError(
