@@ -19,7 +19,7 @@ from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import Randomness, affine_policy, covariance, expected_costs
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.data.trajectories import Trajectories
-from lqinfer.simulators.base import Simulator
+from lqinfer.simulators.base import Simulator, episode_lengths
 from lqinfer.simulators.noise import check_noise, noise_draws, start_draws
 from lqinfer.support.labels import aligned, labels, require_same_order
 from lqinfer.support.resources import require_memory
@@ -174,9 +174,7 @@ class LQSimulator(Simulator):
         length = self.cost.horizon if length is None else length
         if length is None:
             raise ValueError("with horizon=None, give the length of the episodes")
-        lengths = [whole_number(n, "length") for n in np.atleast_1d(np.array(length, object))]
-        if len(lengths) not in (1, count):
-            raise ValueError(f"length must be one number, or {count}; got {len(lengths)}")
+        lengths = episode_lengths(length, count)
         steps, (_, p, n), d = max(lengths), self._shape, self.n_sensors
         require_memory(8 * count * steps * (n + p), "This sample", "Draw it in smaller batches.")
         K = shaped(self.logging_gain if gain is None else gain, "gain", (p, d), (steps, p, d))
