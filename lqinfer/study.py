@@ -12,7 +12,7 @@ import xarray as xr
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from lqinfer.control.cost import QuadraticCost, stage_costs
+from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
 from lqinfer.control.dynamics import as_plant
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.estimator import BootstrapPGEstimator
@@ -88,7 +88,12 @@ def coverage_study(
     n_runs, seed = whole_number(n_runs, "n_runs", 2), resolve_seed(random_state)
     methods = estimator.interval if methods is None else methods
     methods = list(methods) if isinstance(methods, list | tuple) else [methods]
-    truth = _true_gains(system, getattr(estimator.oracle, "cost", system.cost))
+    require_cost(cost := getattr(estimator.oracle, "cost", system.cost))
+    n_logged = system.n_sensors
+    if sampler is not None and cost._sized(n_logged, 1) is not cost:
+        # Q is a number, and only the sampler's logs show how many states it weighs.
+        n_logged = len(sampler(counts[0], np.random.default_rng(seed)).state_names)
+    truth = _true_gains(system, cost._sized(n_logged, system.n_actions))
     trial = _Trial(
         system,
         clone(estimator),

@@ -114,3 +114,20 @@ def test_forecasts_agree_with_statsmodels():
     )
     for steps in (1, 5, None):
         assert 0.93 < float(est.validate(data, steps=steps)["coverage"][0]) < 0.97
+
+
+def test_a_replica_whose_filter_is_unstable_still_has_an_optimal_cost():
+    class OneUnstable(Given):
+        def plants(self, bootstrap):
+            plants = super().plants(bootstrap)
+            for gain in plants._filter[:2]:
+                gain[1] *= -5
+            return plants
+
+    usual = fit(horizon=None)
+    est = estimator(usual.oracle.cost, OneUnstable(), n_replicas=200).fit(
+        lq.Trajectories([0, 1], [1])
+    )
+    np.testing.assert_allclose(
+        est.optimal_cost()["estimate"], usual.optimal_cost()["estimate"], 0.01
+    )

@@ -114,3 +114,23 @@ def test_replicas_without_a_minimum_are_counted():
     saddles = []
     plain.statistic(lambda plant, _: saddles.append(weight * plant.B.item() ** 2 >= 1) or 0)
     assert est.results_.attrs["n_diverged"] == sum(saddles) > 0
+
+
+def test_a_number_weighs_every_state_or_action_alike(system, tmp_path):
+    logs, target = system.sample(20, random_state=0), [1, 2, 3, 4]
+    full = lq.QuadraticCost(Q=2 * np.eye(4), R=0.5 * np.eye(2), horizon=3, x_target=target)
+    expected = estimator(full, lq.LeastSquares(lags=2), n_replicas=5).fit(logs)
+    for given in (target, None):
+        cost = lq.QuadraticCost(Q=2, R=0.5, horizon=3, x_target=given)
+        est = estimator(cost, lq.LeastSquares(lags=2), n_replicas=5).fit(logs)
+        est.save(tmp_path / "fit.nc")
+        for gain in (
+            est.gain_,
+            lq.load(tmp_path / "fit.nc").gain_,
+            lq.solve_riccati(est.dynamics_, cost).gain,
+        ):
+            np.testing.assert_allclose(gain, expected.gain_)
+    known = [lq.LQSimulator(system.dynamics, each).optimal_gain for each in (cost, full)]
+    np.testing.assert_allclose(*known)
+    with pytest.raises(ValueError, match="for 1 states"):
+        estimator(lq.QuadraticCost(Q=[[2]], R=0.5, horizon=3)).fit(logs)

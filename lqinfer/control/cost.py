@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from lqinfer.support.validation import (
     flag,
     matrices,
     positive,
+    real_array,
     semidefinite,
     shaped,
     symmetric,
@@ -104,9 +105,10 @@ class QuadraticCost(PositionalArguments):
 
     Parameters
     ----------
-    Q, R : array
+    Q, R : number or array
         Weights on the state (d, d) and the action (p, p), or one matrix per stage. Both are
-        positive semidefinite; R may be singular wherever R + B'PB is invertible.
+        positive semidefinite; R may be singular wherever R + B'PB is invertible. A number weighs
+        every logged state, or every action, alike.
     horizon : int or None
         The number of decisions T. None asks for the stationary gain.
     Q_terminal : array (d, d), optional
@@ -148,8 +150,13 @@ class QuadraticCost(PositionalArguments):
         self.discount = positive(discount, "discount")
         if self.discount > 1:
             raise ValueError(f"discount must lie in (0, 1]; got {discount!r}")
-        self.Q = self._weight(self._staged(Q, "Q"), "Q")
-        self.R = self._weight(self._staged(R, "R"), "R")
+        # A number is a multiple of the identity, whose size other arguments or the data give.
+        self._numbers = tuple(name for name, value in (("Q", Q), ("R", R)) if _is_number(value))
+        cross = _shape(N)[-2:] if len(_shape(N)) > 1 else ()
+        d = max((1, *_shape(x_target)[-1:], *_shape(Q_terminal)[-1:], *cross[:1]))
+        p = max((1, *_shape(u_target)[-1:], *_shape(R_move)[-1:], *cross[1:]))
+        self.Q = self._weight(self._staged(_times_identity(Q, "Q", d), "Q"), "Q")
+        self.R = self._weight(self._staged(_times_identity(R, "R", p), "R"), "R")
         self.R_move = None if R_move is None else self._move_weight(R_move)
         self.Q_terminal = self._terminal(Q_terminal)
         self.N = None if N is None else self._cross_term(N)
@@ -212,7 +219,8 @@ class QuadraticCost(PositionalArguments):
         """
         if unknown := sorted(set(params) - set(self.get_params())):
             raise ValueError(f"QuadraticCost has no parameter {unknown[0]!r}")
-        changed = QuadraticCost(**{**self.get_params(), **params})
+        numbers = {name: getattr(self, name)[0, 0] for name in self._numbers}
+        changed = QuadraticCost(**{**self.get_params(), **numbers, **params})
         changed._labels |= {name: kept for name, kept in self._labels.items() if name not in params}
         vars(self).update(vars(changed))
         return self
@@ -224,6 +232,26 @@ class QuadraticCost(PositionalArguments):
         discount = f", discount={self.discount:g}" if self.discount < 1 else ""
         size = f"{self.n_states} states, {self.n_actions} actions"
         return f"QuadraticCost({size}, horizon={self.horizon}{discount})"
+
+    def _sized(self, d: int, p: int) -> QuadraticCost:
+        """For d logged states and p actions, where only numbers were given for them."""
+        resized: dict[str, object] = {}
+        for names, size in ((("Q", "Q_terminal", "x_target"), d), (("R", "R_move", "u_target"), p)):
+            given = {name: value for name in names if (value := getattr(self, name)) is not None}
+            if names[0] in self._numbers and size > 1 and all(v.size == 1 for v in given.values()):
+                resized |= {name: value.item() for name, value in given.items()}
+                resized[names[0]] = given[names[0]].item() * np.eye(size)
+        return copy.copy(self).set_params(**resized) if resized and self.N is None else self
+
+    def _stored(self) -> dict[str, object]:
+        return super()._stored() | {"numbers": self._numbers}
+
+    @classmethod
+    def _from_stored(cls, labels: Any = None, **fields: Any) -> Self:
+        numbers = fields.pop("numbers", ())
+        cost = super()._from_stored(labels, **fields)
+        cost._numbers = numbers
+        return cost
 
     def _weight(self, array: Array, name: str) -> Array:
         if self.indefinite:
@@ -251,7 +279,7 @@ class QuadraticCost(PositionalArguments):
             return None
         if self.horizon is None:
             raise ValueError("Q_terminal has no meaning when horizon is None")
-        terminal = matrices(value, "Q_terminal")
+        terminal = matrices(_times_identity(value, "Q_terminal", self.n_states), "Q_terminal")
         if terminal.shape != self.Q.shape[-2:]:
             raise ValueError(f"Q_terminal must be {self.Q.shape[-2:]}, not {terminal.shape}")
         return self._weight(terminal, "Q_terminal")
@@ -274,6 +302,18 @@ class QuadraticCost(PositionalArguments):
         if self.horizon is not None and np.ndim(value) == 2:
             return shaped(value, name, (self.horizon + extra, size))
         return shaped(value, name, (size,))
+
+
+def _shape(value: ArrayLike | None) -> tuple[int, ...]:
+    return np.asarray(value, dtype=object).shape
+
+
+def _is_number(value: ArrayLike) -> bool:
+    return not _shape(value)
+
+
+def _times_identity(value: ArrayLike, name: str, size: int) -> ArrayLike:
+    return real_array(value, name) * np.eye(size) if _is_number(value) else value
 
 
 def require_cost(cost: object) -> None:

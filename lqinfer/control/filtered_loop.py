@@ -35,6 +35,18 @@ class FilteredLoop(NamedTuple):
     from_state: Array
     from_innovation: Array
 
+    def matched(self) -> FilteredLoop:
+        """A plant's own filter predicts what the plant does, and so needs no state."""
+        n = self.estimate.shape[1]
+        A, B, drift = (matrix[..., :-n, :] for matrix in self.plants)
+        estimate = np.eye(n, A.shape[-2])[None]
+        return FilteredLoop(
+            Plants(A[..., :-n], B, drift),
+            estimate,
+            self.from_state[:-n],
+            self.from_innovation[:, :-n],
+        )
+
     def policies(self, policies: Array) -> Array:
         n = self.estimate.shape[1]
         gains = policies[..., :n] @ self.estimate[:, None]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lqinfer.control.cost import QuadraticCost, StageCosts, level_costs
+from lqinfer.control.cost import QuadraticCost, StageCosts, level_costs, require_cost
 from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics, as_plant
 from lqinfer.support.labels import require_same_order
 
@@ -51,7 +51,10 @@ def with_moves(cost: QuadraticCost, n_states: int, places: Sequence[int]) -> Sta
 
 def problem_of(dynamics: Dynamics, cost: QuadraticCost) -> tuple[Plants, StageCosts]:
     """One plant and the cost on all of its states. For a fitted one, Q may cover those logged."""
-    known, stages = as_dynamics(dynamics), level_costs(cost)
+    known = as_dynamics(dynamics)
+    require_cost(cost)
+    cost = cost._sized(getattr(known, "n_logged_states", known.n_states), known.n_actions)
+    stages = level_costs(cost)
     require_same_order(known, cost)
     n, d = known.n_states, getattr(known, "n_logged_states", known.n_states)
     plant = as_plant(known, stages.padded(n) if cost.n_states == d else stages)

@@ -88,6 +88,8 @@ class FittedPolicies(PoliciesOnPlants):
             self._loop(replicas, designed_on, policies),
             self.ensemble._filter.take(replicas),
         )
+        if designed_on is not None and np.array_equal(replicas, np.asarray(designed_on)):
+            loop = loop.matched()
         cost = self.cost.padded(loop.plants.A.shape[-1])
         seen = expected_costs(
             loop.plants,

@@ -98,7 +98,7 @@ class CertaintyEquivalence:
 
     def adopt(self, state: LogState) -> LogState:
         """A state to go on with under this cost."""
-        cost, names = self.cost, state.names
+        cost, names = self._cost_for(state.names), state.names
         if cost.n_actions != len(names.actions) or cost.n_states < len(names.states):
             raise self._wrong_size(names)
         require_same_order(cost, names=names)
@@ -125,7 +125,7 @@ class CertaintyEquivalence:
             reading=state.reading + logs._reading,
             watch=watch,
         )
-        if state.n_batches == 1 and self.cost.n_states != len(state.names.states):
+        if state.n_batches == 1 and self._cost_for(state.names).n_states != len(state.names.states):
             # Only the plants can tell whether a longer Q is for all of their states.
             with suppress(NotIdentifiedError):
                 self.policies(state)
@@ -142,7 +142,7 @@ class CertaintyEquivalence:
 
     def _policies(self, state: LogState) -> FittedPolicies:
         fitted = self._plants(state)
-        plants, cost = for_cost(fitted, self.cost, state.names)
+        plants, cost = for_cost(fitted, self._cost_for(state.names), state.names)
         names = state.names._replace(states=(*state.names.states, *plants.extra_states))
         try:
             policies, _ = optimal_policies(plants._batch, cost)
@@ -195,7 +195,7 @@ class CertaintyEquivalence:
                 f"disturbance_mean of {w}; they have {n}, {shape[-1]} and "
                 f"{len(plants.disturbance_mean)}"
             )
-        if self.cost.n_states not in (d, n):
+        if self._cost_for(state.names).n_states not in (d, n):
             raise self._wrong_size(state.names)
         if len(shape) == 4 and shape[1] != self.cost.horizon:
             raise NotAvailableError(
@@ -203,6 +203,9 @@ class CertaintyEquivalence:
             )
         extra = labels(plants.extra_states or None, n - d, "hidden", "extra_states")
         return replace(plants, extra_states=extra)
+
+    def _cost_for(self, names: Names) -> QuadraticCost:
+        return self.cost._sized(len(names.states), len(names.actions))
 
     def _wrong_size(self, names: Names) -> ValueError:
         return ValueError(

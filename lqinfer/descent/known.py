@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.control.cost import QuadraticCost, stage_costs
+from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
 from lqinfer.control.dynamics import LinearDynamics, Plants
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.descent.driver import Descent, DescentState, Schedule, Stepper
@@ -60,7 +60,9 @@ class ExactDescent(Descent):
         iteration: Iteration,
     ) -> None:
         super().__init__(bootstrap, iteration)
-        self.problem = KnownProblem(dynamics, stage_costs(cost))
+        require_cost(cost)
+        sized = cost._sized(dynamics.n_states, dynamics.n_actions)
+        self.problem = KnownProblem(dynamics, stage_costs(sized))
         self.labeled, self.n_episodes = (dynamics, cost), n_episodes
 
     def init(self, data: object) -> DescentState:

@@ -13,7 +13,7 @@ from lqinfer.compiled.jit import size_tags
 from lqinfer.compiled.paths import follow_paths
 from lqinfer.compiled.rollouts import RolloutSpace, rollouts
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles
-from lqinfer.control.cost import QuadraticCost, stage_costs
+from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
 from lqinfer.control.dynamics import Dynamics, as_dynamics, as_plant
 from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import Randomness, affine_policy, covariance, expected_costs
@@ -82,10 +82,13 @@ class LQSimulator(Simulator):
         n_sensors: int | None = None,
     ) -> None:
         self.dynamics, self.cost = as_dynamics(dynamics), cost
-        self._stages, d = stage_costs(cost), self.dynamics.n_states
+        require_cost(cost)
+        d = self.dynamics.n_states
         self.n_sensors = d if n_sensors is None else whole_number(n_sensors, "n_sensors")
         if self.n_sensors > d:
             raise ValueError(f"n_sensors is {n_sensors}, but the dynamics have only {d} states")
+        self.cost = cost = cost._sized(self.n_sensors, self.dynamics.n_actions)
+        self._stages = stage_costs(cost)
         if cost.n_states == self.n_sensors:
             self._stages = self._stages.padded(d)
         self._plant, p = as_plant(self.dynamics, self._stages), cost.n_actions

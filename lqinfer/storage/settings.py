@@ -88,7 +88,7 @@ class _Describer(SettingsEncoder):
         return [*array.shape, hashlib.sha256(raw).hexdigest() if self.portable else raw]
 
     def left_out(self, value: object) -> tuple[str, ...]:
-        return ("labels", *getattr(value, "per_call", ()))
+        return ("labels", "numbers", *getattr(value, "per_call", ()))
 
     def foreign(self, value: Any, name: str) -> Json:
         if isinstance(value, np.random.Generator | np.random.RandomState | np.random.SeedSequence):
