@@ -1,8 +1,10 @@
 """The coverage of 95% statements, by simulation."""
 
+import itertools
 import warnings
 
 import numpy as np
+from joblib import Parallel, delayed
 
 import lqinfer as lq
 from benchmarks import plants
@@ -13,6 +15,10 @@ from benchmarks.tables import markdown, run_tables
 BENCHMARK = lq.benchmark_system()
 HEAVY = lq.benchmark_system(noise="student_t")
 ENTRYWISE = ["quantile", "se"]
+REPLICAS = 400
+# The warnings about small samples and weak identification.
+DOUBTS = {"weak excitation", "unclear effect", "unclear direction", "few stabilized"}
+DOUBTS |= {"near unit root", "few units", "few transitions", "dominant unit"}
 UNEQUAL = [200] + [5] * 11
 GRADED = [3, 4, 5, 5, 6, 8, 10, 12, 14, 17, 20, 25, 30, 40]
 
@@ -28,39 +34,61 @@ def figures(found):
     return [f"{value:.3f}" for value in np.atleast_1d(found)]
 
 
-def _both_weights(options, seed, system, episodes, length=None):
-    common = {"system": system, "sizes": episodes, "length": length, "methods": ENTRYWISE}
-    # A small system has few entries to average over, so it needs more runs for the same error.
-    runs = 4000 if system.n_states < 3 else 1000
-    found = [
-        study(options, runs, seed, estimator=from_logs(system.cost, weights=weights), **common)
-        for weights in ("exponential", "folded_normal")
-    ]
-    return [
-        *figures(found[0]["coverage"]),
-        *figures(found[1]["coverage"]),
-        f"{float(found[0]['warned']):.1%}",
-    ]
+def entrywise(options, runs, seed, system, estimator, sizes, length=None, sampler=None):
+    """The coverage of both entry-wise methods, the width, and the share of fits doubted.
+
+    This is `coverage_study` without its labeled arrays, which take as long as these fits.
+    """
+    truth, estimator = system.optimal_gain, estimator.set_params(n_replicas=REPLICAS)
+
+    def run(k):
+        rng = np.random.default_rng([seed, k])
+        logs = sampler(sizes, rng) if sampler else system.sample(sizes, length, random_state=rng)
+        estimator.random_state = k
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", lq.LQInferWarning)
+            ensemble = estimator.fit(logs).get_results()._ensemble
+            methods = (lq.Quantile(), lq.StandardError())
+            bounds = [method.bounds(ensemble.gain, 0.05, "two-sided") for method in methods]
+        covered = [(lower <= truth) & (truth <= upper) for lower, upper in bounds]
+        doubted = any(doubt.check in DOUBTS for doubt in ensemble.doubts)
+        return covered, bounds[0][1] - bounds[0][0], ensemble.gain.estimate, doubted
+
+    tasks = (delayed(run)(k) for k in range(max(10, round(runs * options.fraction))))
+    covered, widths, estimates, doubted = map(
+        np.array, zip(*Parallel(options.jobs)(tasks), strict=True)
+    )
+    ideal = np.diff(np.quantile(estimates, [0.025, 0.975], axis=0), axis=0)[0]
+    width = np.median(widths[:, 0], axis=0).sum() / ideal[0].sum()
+    return {
+        "coverage": figures(covered.mean(axis=(0, 2, 3, 4))),
+        "worst": f"{covered[:, 0, 0].mean(axis=0).min():.3f}",
+        "width": f"{np.median(widths[:, 0].mean(axis=(1, 2))):.3f} ({width:.1f})",
+        "doubted": f"{doubted.mean():.1%}",
+    }
 
 
-HEADERS = ["Exp, quantile", "Exp, se", "Folded, quantile", "Folded, se", "Warned"]
+def _entrywise_cells(options, runs, seed, system, episodes, length=None, **settings):
+    found = entrywise(
+        options, runs, seed, system, from_logs(system.cost, **settings), episodes, length
+    )
+    return [*found["coverage"], found["doubted"]]
+
+
+HEADERS = ["Quantile", "se", "Doubted"]
 
 
 def logs(options):
     designs = {f"{n} episodes": (n, None) for n in (10, 20, 100)}
     designs |= {"One record of 200": (1, 200), "One of 200, eleven of 5": (12, UNEQUAL)}
-    cases = [(name, noise) for name in designs for noise in ("normal", "t(4)")]
-    rows = [
-        [
-            name,
-            noise,
-            *_both_weights(
-                options, seed, BENCHMARK if noise == "normal" else HEAVY, *designs[name]
-            ),
-        ]
-        for seed, (name, noise) in enumerate(cases)
-    ]
-    return markdown(["Data", "Noise", *HEADERS], rows)
+    cases = [(name, noise, "exponential") for name in designs for noise in ("normal", "t(4)")]
+    cases += [(name, "normal", "folded_normal") for name in ("10 episodes", "100 episodes")]
+    rows = []
+    for seed, (name, noise, weights) in enumerate(cases):
+        system = BENCHMARK if noise == "normal" else HEAVY
+        cells = _entrywise_cells(options, 400, seed, system, *designs[name], weights=weights)
+        rows.append([name, noise, weights.replace("_", " "), *cells])
+    return markdown(["Data", "Noise", "Weights", *HEADERS], rows)
 
 
 def random_systems(options):
@@ -86,28 +114,40 @@ def random_systems(options):
             system = random_system(
                 100 + seed, d, p, radius, noise="student_t" if heavy else "gaussian"
             )
-            found = _both_weights(options, len(rows), system, *designs[names[k]])
+            # A small system has few entries to average over, so it needs more runs.
+            runs = 500 if d < 3 else 200
+            found = _entrywise_cells(options, runs, len(rows), system, *designs[names[k]])
             rows.append([d, p, radius, names[k], "t(4)" if heavy else "normal", *found])
     return markdown(["States", "Actions", "Radius", "Data", "Noise", *HEADERS], rows)
 
 
 def unit_root(options):
+    cases = [(0.997, 200, 10), (0.997, 200, 100), (1, 200, 100), (0.97, 200, 100)]
+    cases += [(0.997, 1000, 100), (0.8, 200, 30)]
     rows = []
-    for horizon in (10, 50, 200, None):
-        row = [horizon or "Stationary"]
-        A = np.array([[0.997, 0.05], [0.0, 0.8]])
-        cost = lq.QuadraticCost(Q=np.eye(2), R=10, horizon=horizon)
-        system = lq.LQSimulator(lq.LinearDynamics(A, [[0.1], [0.3]]), cost, noise_cov=0.05)
-        for correct in (False, True):
-            est = from_logs(cost, lq.LeastSquares(bias_correction=correct))
-            found = study(
-                options, 1000, system=system, estimator=est, sizes=1, length=200, methods=ENTRYWISE
-            )
-            row += [*figures(found["coverage"]), f"{float(found['warned']):.0%}"]
-        rows.append(row)
-    return markdown(
-        ["Horizon", "Quantile", "se", "Warned", "Corrected: quantile", "se", "Warned"], rows
-    )
+    for (root, steps, horizon), gain in itertools.product(cases, (0.0, 0.1)):
+        case = plants.record(plants.slow_plant(root, horizon), steps, gain)
+        found = entrywise(options, 1000, len(rows), **case)
+        rows.append([root, steps, horizon, "yes" if gain else "no", *_slow_cells(found)])
+    return markdown(["a", "Steps", "Horizon", "Feedback", *SLOW_HEADERS], rows)
+
+
+SLOW_HEADERS = ["Quantile", "Worst entry", "se", "Width", "Doubted"]
+
+
+def _slow_cells(found):
+    quantile, se = found["coverage"]
+    return [quantile, found["worst"], se, found["width"], found["doubted"]]
+
+
+def random_unit_roots(options):
+    cases = [([1], 1), ([1, 0.6, -0.3], 2), ([0.99, 0.9, 0.7, 0.2], 1), ([1, 1], 2), ([1, 1, 1], 3)]
+    rows = []
+    for seed, (roots, p) in enumerate(cases):
+        case = plants.record(plants.with_roots(300 + seed, roots, p, 50), 300)
+        found = entrywise(options, 300, seed, **case)
+        rows.append([", ".join(map(str, roots)), p, *_slow_cells(found)])
+    return markdown(["Eigenvalues", "Actions", *SLOW_HEADERS], rows)
 
 
 def real_plants(options):
@@ -118,8 +158,10 @@ def real_plants(options):
         "Time-varying, 40 episodes": plants.time_varying(),
         "Stationary gain, 20 episodes": plants.stationary(),
     }
+    for case in cases.values():
+        case["estimator"].set_params(n_replicas=REPLICAS)
     rows = [
-        [name, *figures(study(options, 1000, seed, methods=ENTRYWISE, **case)["coverage"]), ""][:5]
+        [name, *figures(study(options, 300, seed, methods=ENTRYWISE, **case)["coverage"]), ""][:5]
         for seed, (name, case) in enumerate(cases.items())
     ]
     return markdown(
@@ -137,7 +179,7 @@ def statements(options):
     def unchanged(est):
         rng = np.random.default_rng([est.random_state, 1])
         logs = BENCHMARK.sample(est.df_ + 1, random_state=rng)
-        other = from_logs(BENCHMARK.cost, random_state=rng).fit(logs)
+        other = from_logs(BENCHMARK.cost, n_replicas=REPLICAS, random_state=rng).fit(logs)
         return est.compare(other)["joint_pvalue"] > 0.05
 
     def column(runs, est, size, **more):
@@ -146,7 +188,8 @@ def statements(options):
         found = study(options, runs, estimator=est, sizes=size, **joint)
         return dict(zip(found["statement"].values, figures(found["coverage"]), strict=True))
 
-    columns = [column(1000, from_logs(BENCHMARK.cost), n, compare=unchanged) for n in (50, 10)]
+    est = from_logs(BENCHMARK.cost, n_replicas=REPLICAS)
+    columns = [column(600, est, n, compare=unchanged) for n in (50, 10)]
     names = {
         "norm_ball": "Norm ball",
         "simultaneous": "Simultaneous band",
@@ -167,8 +210,8 @@ def power(options):
             f"all {share}": lambda est, K=null: wald_pvalue(est, K.mT.ravel()) < 0.05,
             f"step {share}": lambda est, K=null: est.adjusted_pvalues(K)["adjusted"].min() < 0.05,
         }
-    est = from_logs(BENCHMARK.cost)
-    found = study(options, 1000, 1, system=BENCHMARK, estimator=est, sizes=50, checks=checks)
+    est = from_logs(BENCHMARK.cost, n_replicas=REPLICAS)
+    found = study(options, 300, 1, system=BENCHMARK, estimator=est, sizes=50, checks=checks)
     rates = found["coverage"].values[1:].reshape(len(shares), 3)
     rows = [[f"{share:.0%}", *figures(row)] for share, row in zip(shares, rates, strict=True)]
     return markdown(["B smaller by", "Wald, one stage", "Wald, all stages", "Step-down"], rows)
@@ -176,5 +219,13 @@ def power(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lq.LQInferWarning)
-    tables = (logs, random_systems, unit_root, real_plants, statements, power)
+    tables = (
+        logs,
+        random_systems,
+        unit_root,
+        random_unit_roots,
+        real_plants,
+        statements,
+        power,
+    )
     run_tables(__doc__, "coverage.md", {table.__name__: table for table in tables})
