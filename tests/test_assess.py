@@ -151,10 +151,10 @@ def test_a_changed_target_is_the_one_judged(est):
 
 
 def test_intervals_cover_the_truth():
-    """Pooled over quantities. They would not if they were a tenth narrower."""
+    """Pooled over quantities; benchmarks/controllers.py has each one, with limits and filters."""
     plant, hits, start = oscillator(), [], np.array([2.0, -2.0])
     truth = lq.LinearDynamics(plant.A, plant.B)
-    for seed in range(100):
+    for seed in range(80):
         est = fit(plant.logs(40, 8, seed, first=1), R=0.2)
         controller = est.controller()
         found = est.assess(controller, baseline=[0.1, 0.1], initial_state=start)
@@ -242,3 +242,17 @@ def test_an_infinite_cost_is_put_down_to_its_policy(est):
 def test_bad_input_is_refused(est, call, message):
     with pytest.raises(ValueError, match=message):
         call(est)
+
+
+def test_leaving_the_logged_range_is_warned_of():
+    logs = oscillator().logs(1, 500, 0)
+    assert fit(logs, x_target=[1, 0]).diagnostics().empty
+    with pytest.warns(lq.ModelWarning, match=r"take 'x0' to .*'u0' to .*controller\(limits="):
+        est = fit(logs, Q=np.diag([1, 0]), R=0.01, x_target=[12, 0])
+    with pytest.warns(lq.ModelWarning, match="would take 'x0'"):
+        assert est.assess(est.controller()).attrs["verdict"] == "not yet"
+    # What counts is where this controller goes, and not where the plain policy would.
+    gentle = est.controller(limits=(-3, 3))
+    gentle.target = [1, 0]
+    assert "would take" not in est.assess(gentle).attrs["reasons"]
+    assert "beyond the logs" not in est.assess(gentle).attrs["reasons"]

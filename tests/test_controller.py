@@ -294,7 +294,7 @@ def test_cautious_gains_minimize_the_mean_cost_and_approach_the_plain_ones(horiz
             )
             for A, B in zip(plants.A[:21], plants.B[:21], strict=True)
         ]
-        return np.mean(costs)
+        return np.mean(costs if horizon else np.log(costs))
 
     assert mean_cost(controller.gain) < mean_cost(est.gain_)
     ample = fit(oscillator().logs(5000, 4, 0, first=1), horizon=horizon, R=0.1)

@@ -1,8 +1,10 @@
 """Exported controllers act as the Python one does."""
 
 import ctypes
+import shlex
 import shutil
 import subprocess
+from pathlib import Path
 
 import control
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 
 import lqinfer as lq
 from benchmarks.loop_systems import Building, oscillator
+from lqinfer.cli import main
 from tests.test_controller import fit
 
 COMPILER = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
@@ -112,3 +115,21 @@ def test_python_control_refuses_a_law_that_changes(fitted):
     with pytest.raises(ValueError, match="receding=True"):
         fitted.controller().to_control()
     assert pytest.approx(-fitted.gain_[0]) == fitted.controller(receding=True).to_control().D
+
+
+def test_one_command_goes_from_logs_to_the_report_and_the_c_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    oscillator().logs(1, 500, 0).to_frame().to_csv("log.csv")
+    command = shlex.split(
+        "fit log.csv --states x0 x1 --actions u0 --q 1 0 --r 0.1 --r-move 0.2 --horizon inf "
+        "--x-target 1 0 --replicas 200 --limits -2 2 --integral --cautious --baseline 0.1 0 "
+        "--report page.html --save-controller saved.npz --c-file"
+    )
+    assert main([*command, "unit.c"]) == 0
+    assert "Should I switch this on? Yes." in capsys.readouterr().out
+    assert "integral action" in Path("page.html").read_text(encoding="utf-8")
+    source = Path("unit.c").read_text()
+    assert source == lq.Controller.load("saved.npz").to_c("unit")
+    Path("mine.c").write_text("int main(void) { return 0; }")
+    assert main([*command, "mine.c"]) == 1 and "would destroy it" in capsys.readouterr().err
+    assert Compiled(source, tmp_path).library.unit_self_test() == 0

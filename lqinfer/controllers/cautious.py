@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
+from scipy import stats
 
 from lqinfer.control.cost import StageCosts, at
 from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
@@ -13,7 +14,7 @@ from lqinfer.controllers.loops import STABLE_BELOW, Loops
 from lqinfer.support.types import Array
 
 _MOST_STEPS = 60
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-4
 
 
 class MeanCost:
@@ -50,17 +51,25 @@ class MeanCost:
         return change
 
     def stationary(self, starts: Iterable[Array]) -> Array:
-        """From the start that stabilizes most plants. Those that it does not are left out."""
+        """From the start that stabilizes most plants. Those that it does not are left out.
+
+        The mean is geometric. A long-run cost is unbounded near instability, so a plain mean would
+        answer to the one or two worst plants alone.
+        """
         scored = [(self._long_run(change)[0], change) for change in starts]
         costs, change = min(scored, key=lambda pair: _rank(pair[0]))
         for _ in range(_MOST_STEPS):
-            costs, P, moments = self._long_run(change)
+            costs, moments, closed, weight = self._long_run(change)
             if not (kept := np.isfinite(costs)).any():
                 break
-            step = self._step(0, change, P, moments, 0.0)
-            before = after = costs[kept].mean()
+            relative = bool((costs[kept] > 0).all())
+            sizes = np.where(kept & relative, costs, 1.0)[:, None, None]
+            step = self._step(0, change, lyapunov(closed.mT, weight), moments / sizes, 0.0)
+            before = after = _mean(costs[kept], relative)
             for length in 0.5 ** np.arange(20):
-                if (after := self._long_run(change + length * step)[0][kept].mean()) < before:
+                if (
+                    after := _mean(self._long_run(change + length * step)[0][kept], relative)
+                ) < before:
                     change = change + length * step
                     break
             if not before - after > _TOLERANCE * abs(before):
@@ -102,8 +111,8 @@ class MeanCost:
             state = closed @ state @ closed.mT + at(self.randomness.noise.swapaxes(0, 1), t)
         return total + self.cost.discount ** len(change) * (self.cost.terminal * state).sum()
 
-    def _long_run(self, change: Array) -> tuple[Array, Array, Array]:
-        """Of deviations from the steady state: costs, values and moments; zero where unstable."""
+    def _long_run(self, change: Array) -> tuple[Array, Array, Array, Array]:
+        """Of deviations from the steady state: costs, moments, the loop and its weight."""
         discount, (closed, weight) = self.cost.discount, self._stage(0, change)
         closed[:, -1] = closed[:, :, -1] = weight[:, -1] = weight[:, :, -1] = 0
         stable = spectral_radius(closed) < STABLE_BELOW
@@ -111,7 +120,11 @@ class MeanCost:
         source = discount * self.randomness.noise[:, 0] + (1 - discount) * self.randomness.cov
         moments = lyapunov(closed, source) * stable[:, None, None]
         costs = np.where(stable, (weight * moments).sum(axis=(1, 2)), np.inf)
-        return costs, lyapunov(closed.mT, weight), moments
+        return costs, moments, closed, weight
+
+
+def _mean(costs: Array, geometric: bool) -> float:
+    return float(stats.gmean(costs) if geometric else costs.mean())
 
 
 def _rank(costs: Array) -> tuple[int, float]:

@@ -32,7 +32,7 @@ from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 from lqinfer.support.validation import flag
 
-_MOST_TUNED = 100
+_MOST_TUNED = 50
 # The share of replica plants on which an action's lasting effect may have the other sign.
 _DOUBTFUL_SIGN = 0.025
 
@@ -194,7 +194,10 @@ def _require_trackable(fit: PoliciesOnPlants) -> None:
             "independent effect on the readings that Q weighs. Use integral=False, or weigh "
             "readings that the actions can hold"
         )
-    if (other := (signs[1:] != signs[0]).mean()) > _DOUBTFUL_SIGN:
+    # The steady gain is that determinant over this one. A slow pole and a zero that cancel may
+    # cross 1 together, which changes both signs and leaves the gain's alone.
+    gains = signs * np.linalg.slogdet(np.eye(n) - A).sign
+    if (other := ((signs != signs[0]) & (gains != gains[0]))[1:].mean()) > _DOUBTFUL_SIGN:
         raise ValueError(
             "integral action is not safe: the logs do not settle which way the actions move the "
             f"weighted readings in the long run ({other:.0%} of replica plants go the other way). "
@@ -228,7 +231,7 @@ def _starting_gains(fit: PoliciesOnPlants) -> Iterator[Array]:
     n, plant = fit.n_states, fit.plants.take([0])
     yield fit.policies[0, 0, :, :n]
     cost: StageCosts = fit.cost._replace(discount=1.0)
-    for factor in 3.0 ** np.arange(1, 11):
+    for factor in 4.0 ** np.arange(1, 8):
         for heavier in (cost._replace(Q=factor * cost.Q), cost._replace(R=factor * cost.R)):
             with suppress(ValueError):
                 yield optimal_policies(plant, heavier)[0][0, 0, :, :n]
