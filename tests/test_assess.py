@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import lqinfer as lq
-from benchmarks.loop_systems import LinearPlant, oscillator
+from benchmarks.loop_systems import Building, LinearPlant, oscillator
 from tests.test_controller import fit
 
 
@@ -256,3 +256,21 @@ def test_leaving_the_logged_range_is_warned_of():
     gentle.target = [1, 0]
     assert "would take" not in est.assess(gentle).attrs["reasons"]
     assert "beyond the logs" not in est.assess(gentle).attrs["reasons"]
+
+
+@pytest.mark.parametrize("steps", [None, 5])
+def test_limits_that_lose_an_unstable_plant_are_a_no(steps):
+    plant = LinearPlant(np.array([[1.2]]), np.eye(1), 0.3, 1)
+    est = fit(plant.logs(100, 5, 0))
+    found = est.assess(est.controller(limits=(-0.25, 0.25)), steps=steps)
+    assert found.attrs["verdict"] == "no" and "runs away" in found.attrs["reasons"]
+    assert (
+        "away" not in est.assess(est.controller(limits=(-1.2, 1.2)), steps=steps).attrs["reasons"]
+    )
+
+
+def test_the_verdict_does_not_depend_on_the_memory():
+    est = fit(Building(300, 0).logs(), Q=np.diag([1, 0]), R=0.01, x_target=[21, 0])
+    controller = est.controller(limits=(0, 3), integral=True)
+    controller.step([21, 22], 20)
+    assert "cannot be held" in est.assess(controller, steps=5).attrs["reasons"]

@@ -393,3 +393,21 @@ def test_integral_action_is_refused_where_actions_have_no_lasting_effect():
     pinned = lq.LeastSquares(known_A=[[1, 0.2], [np.nan] * 2], known_B=[[0], [np.nan]])
     with pytest.raises(ValueError, match="integral action is not possible"):
         fit(logs, pinned, **cost).controller(integral=True)
+
+
+def test_a_late_sensor_does_not_wipe_the_learned_load(logs):
+    controller, plant = (
+        fit(logs, Q=np.diag([1, 0]), x_target=[2, 0]).controller(integral=True),
+        oscillator(),
+    )
+    x, actions = np.zeros(2), []
+    for t in range(301):
+        actions.append(controller.step([x[0], x[1] if t == 300 else np.nan]))
+        x = plant.A @ x + plant.B @ actions[-1] + [0, 0.8]
+    assert actions[-1] == pytest.approx(actions[-2], abs=0.1)
+
+
+def test_cautious_gains_agree_with_plain_ones_after_a_fixed_start():
+    plant = LinearPlant(np.array([[0.9]]), np.array([[0.5]]), 0.03, 1)
+    est = fit(plant.logs(1, 1200, 0), lq.LeastSquares(lags=2), horizon=8, R=0.1, x_target=1)
+    assert est.controller(cautious=True).gain == pytest.approx(est.gain_, abs=0.02)

@@ -122,7 +122,7 @@ def test_one_command_goes_from_logs_to_the_report_and_the_c_file(tmp_path, monke
     oscillator().logs(1, 500, 0).to_frame().to_csv("log.csv")
     command = shlex.split(
         "fit log.csv --states x0 x1 --actions u0 --q 1 0 --r 0.1 --r-move 0.2 --horizon inf "
-        "--x-target 1 0 --replicas 200 --limits -2 2 --integral --cautious --baseline 0.1 0 "
+        "--x-target 1 0 --replicas 250 --limits -2 2 --integral --cautious --baseline 0.1 0 "
         "--report page.html --save-controller saved.npz --c-file"
     )
     assert main([*command, "unit.c"]) == 0

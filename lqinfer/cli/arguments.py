@@ -23,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, **settings)
         # So that -1e3 and -1,2 are values, not options.
-        self._negative_number_matcher = re.compile(r"^-\.?\d")
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf$)")
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"lqinfer: error: {message} (see {self.prog} --help)\n")

@@ -32,7 +32,13 @@ class MeanCost:
         T, loops, discount = len(self.regressors), self.loops, self.cost.discount
         change = np.zeros((T, len(loops.law.hold), self.regressors.shape[1]))
         mean, cov, noise = self.randomness
-        first, best = cov + mean[:, :, None] * mean[:, None], np.inf
+        # The start is taken to vary as noise makes the state vary. If it were fixed, early gains
+        # would be free to fit the accidents of these few plants.
+        spread = 0 * cov[0]
+        for t in range(T):
+            closed = self._stage(t, change[t])[0][0]
+            spread = closed @ spread @ closed.T + at(noise[0], t)
+        first, best = cov + spread + mean[:, :, None] * mean[:, None], np.inf
         for _ in range(_MOST_STEPS):
             moments = [first]
             for t in range(T - 1):

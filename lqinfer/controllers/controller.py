@@ -271,12 +271,12 @@ class Controller:
         away = 0 * mean if levels is None else levels - mean
         return np.concatenate([[1], away, self._v[self._shift] if shift is None else shift])
 
-    def _doubts(self, shift: Array | None = None) -> list[Finding]:
-        """About holding the target, with the disturbances as last given."""
+    def _doubts(self, shift: Array | None = None, at_mean: bool = False) -> list[Finding]:
+        """About holding the target, with the disturbances as last given or at their mean."""
         plan, d = self._blueprint, self._shape[0]
         if plan.steady is None:
             return []
-        levels = plan.disturbance_mean + self._v[self._disturbances]
+        levels = None if at_mean else plan.disturbance_mean + self._v[self._disturbances]
         steady = plan.steady @ self._settings(levels, shift)
         return unreachable_target(plan.names.actions, steady[d:], plan.law.limits) or (
             beyond_the_logs(plan.names, plan.logged_range, steady[None, :d], steady[None, d:], True)
@@ -295,7 +295,9 @@ class Controller:
         law, v = self._blueprint.law, self._v
         if self._t == 0 or (seen & ~self._seen).any():
             holding = np.clip(law.hold @ v[: self._width], self._low, self._high)
-            v[self._width :] = self._before if len(self._before) else holding
+            # Once the loop has been closed, the last action is what holds the load.
+            if not self._seen.any():
+                v[self._width :] = self._before if len(self._before) else holding
             v[self._memory] = law.start @ v
         self._seen = self._seen | seen
         self._running = bool(self._seen.all())

@@ -18,6 +18,8 @@ LONGEST_RUN = 4096
 _BLOCK = 64
 # The estimate is run on this many sets of random numbers, and each replica on one of them.
 _SETS = 128
+# A run has got away when its last step costs this many times what its early ones did.
+_RUNAWAY = 30
 
 
 class Noise:
@@ -176,8 +178,14 @@ def outcome(loops: Loops, cost: StageCosts, resting: Array) -> Outcome:
             if added[:_SETS].std() <= costs[:_SETS].std() and np.isfinite(added).all():
                 costs = added + linear[which]
         costs, shares = (_paired(values, sets) for values in (costs, shares))
-    diverges = np.isnan(costs) | ((cost.horizon is None) & np.isinf(linear))
+    diverges = ~np.isfinite(costs) | ((cost.horizon is None) & np.isinf(linear))
+    costs = costs if cost.indefinite else np.maximum(costs, 0)
     return Outcome(np.where(diverges, np.inf, costs), np.clip(np.nan_to_num(shares, nan=1), 0, 1))
+
+
+def can_run_away(loops: Loops) -> bool:
+    """Whether the plant may be unstable by itself, so that a limit can lose it."""
+    return loops.law.limited and bool((spectral_radius(loops.candidates.plants.A[:, 0]) > 1).any())
 
 
 def _clear_of_limits(loops: Loops, resting: Array) -> bool:
@@ -219,7 +227,7 @@ def _simulated(
     n, d, (low, high) = len(cost.terminal), loops.law.n_readings, loops.law.limits[..., None]
     state = first_states(loops, noise) if start is None else start.repeat(noise.paths, axis=-1)
     total, at_limit, error = np.zeros(len(loops)), np.zeros(len(loops)), loops.candidates.error_cov
-    steps = run(loops, state, noise)
+    steps, stages = run(loops, state, noise), []
     with np.errstate(all="ignore"):
         for t, (weight, (state, action)) in enumerate(zip(weights, steps, strict=False)):
             if weight:
@@ -227,8 +235,12 @@ def _simulated(
                 x = state[:, :n] - at(cost.x_target, t)[:, None]
                 u = action - at(cost.u_target, t)[:, None]
                 stage = _mean_product(x, Q @ x) + _mean_product(u, at(cost.R, t) @ u + 2 * N.T @ x)
+                stages.append(stage)
                 total += weight * (stage + np.einsum("ij,bij->b", Q[:d, :d], error))
                 at_limit += weight * ((action <= low) | (action >= high)).any(axis=1).mean(axis=1)
+        if not cost.horizon and can_run_away(loops):
+            early = np.abs(stages[: len(stages) // 4 + 1]).mean(axis=0)
+            total[~(np.abs(stages[-1]) <= _RUNAWAY * early)] = np.inf
         if cost.horizon:
             x = next(steps)[0][:, :n] - cost.x_target[-1][:, None]
             last = _mean_product(x, cost.terminal @ x)

@@ -17,7 +17,7 @@ from lqinfer.controllers.loops import STABLE_BELOW, Loops
 from lqinfer.controllers.margins import margins
 from lqinfer.controllers.python_control import is_system
 from lqinfer.controllers.ranges import UNREACHABLE, beyond_the_logs
-from lqinfer.controllers.responses import Noise, Transient, outcome, paths, transient
+from lqinfer.controllers.responses import Noise, Transient, can_run_away, outcome, paths, transient
 from lqinfer.exceptions import Finding, ModelWarning
 from lqinfer.inference.critical import critical_value, few_replicas, quantiles
 from lqinfer.policies.ensemble import PolicyEnsemble
@@ -58,10 +58,17 @@ def assessment(
     response = transient(loops)
     costs, at_limit = outcome(loops, trial.cost, response.last_state)
     values, findings = {"cost": costs}, _doubts(trial, controller, loops, response)
-    findings += _unbounded(costs, "controller", controller)
+    if trial.cost.horizon and loops.law.endless and can_run_away(loops):
+        # It will be left running, however few steps the cost is over.
+        first = {k: getattr(trial.cost, k)[:1] for k in ("Q", "R", "N", "x_target", "u_target")}
+        endless = trial.cost._replace(horizon=None, discount=1.0, **first)
+        lasting = outcome(loops, endless, response.last_state).cost
+    else:
+        lasting = costs
+    findings += _unbounded(lasting, "controller", controller, loops)
     if other is not None:
         theirs = outcome(other, trial.cost, transient(other).last_state).cost
-        findings += _unbounded(theirs, "baseline", baseline)
+        findings += _unbounded(theirs, "baseline", baseline, other)
         with np.errstate(invalid="ignore"):
             values["saving"] = np.where(np.isinf(costs), -np.inf, theirs - costs)
     stabilized = np.nan
@@ -77,7 +84,7 @@ def assessment(
     columns = zip(("estimate", "lower", "upper"), np.transpose(rows), strict=True)
     table = xr.Dataset({name: ("quantity", v) for name, v in columns}, {"quantity": list(values)})
     table["stabilized"] = stabilized
-    findings += few_replicas(len(loops) - 1, alpha / 2)
+    findings += few_replicas(len(fit.converged) - 1, alpha / 2)
     verdict = verdict_on(table, fit, findings)
     table.attrs = {
         "alpha": alpha,
@@ -166,7 +173,7 @@ def _interval(values: Array, tail: float) -> Array:
 def _doubts(
     trial: Trial, controller: AnyController, loops: Loops, response: Transient
 ) -> list[Finding]:
-    own = controller._doubts() if isinstance(controller, Controller) else []
+    own = controller._doubts(at_mean=True) if isinstance(controller, Controller) else []
     own = [finding for finding in own if finding.check == UNREACHABLE]
     fit, stable = trial.fit, not loops.law.endless or loops.radii[0] < STABLE_BELOW
     if not isinstance(fit, FittedPolicies) or not stable:
@@ -175,7 +182,17 @@ def _doubts(
     return own + beyond_the_logs(fit.names, fit.logged_range, *path, loops.law.limited)
 
 
-def _unbounded(costs: Array, argument: str, given: AnyController | None) -> list[Finding]:
+def _unbounded(
+    costs: Array, argument: str, given: AnyController | None, loops: Loops
+) -> list[Finding]:
+    lost = np.isinf(costs) & (loops.radii < STABLE_BELOW)
+    if loops.law.limited and (lost[0] or lost.mean() > 0.005):
+        problem = (
+            f"The plant {'runs' if lost[0] else 'may run'} away under the {argument}: it is not "
+            "stable by itself, and the limits leave the actions too weak to bring it back."
+        )
+        check = f"unstable {argument}" if lost[0] or argument == "baseline" else "narrow limits"
+        return [Finding(check, ModelWarning, problem, "Widen the limits.")]
     if not np.isinf(costs[0]):
         return []
     problem = f"The {argument} does not stabilize the fitted plant, so its cost is infinite."
