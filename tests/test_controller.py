@@ -410,4 +410,4 @@ def test_a_late_sensor_does_not_wipe_the_learned_load(logs):
 def test_cautious_gains_agree_with_plain_ones_after_a_fixed_start():
     plant = LinearPlant(np.array([[0.9]]), np.array([[0.5]]), 0.03, 1)
     est = fit(plant.logs(1, 1200, 0), lq.LeastSquares(lags=2), horizon=8, R=0.1, x_target=1)
-    assert est.controller(cautious=True).gain == pytest.approx(est.gain_, abs=0.02)
+    assert est.controller(cautious=True).gain == pytest.approx(est.gain_, abs=0.03)

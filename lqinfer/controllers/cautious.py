@@ -15,6 +15,7 @@ from lqinfer.support.types import Array
 
 _MOST_STEPS = 60
 _TOLERANCE = 1e-4
+_RIDGE = 0.05
 
 
 class MeanCost:
@@ -44,8 +45,8 @@ class MeanCost:
             for t in range(T - 1):
                 closed = self._stage(t, change[t])[0]
                 moments.append(closed @ moments[t] @ closed.mT + at(noise.swapaxes(0, 1), t))
-            # A direction that a stage never visits keeps its gain.
-            floor = 1e-7 * np.mean([self._spread(t, moments[t]) for t in range(T)], axis=0)
+            # In a direction that a stage hardly visits, this holds the gain to the plain one.
+            floor = _RIDGE * np.mean([self._spread(t, moments[t]) for t in range(T)], axis=0)
             P = self.cost.terminal
             for t in reversed(range(T)):
                 change[t] += self._step(t, change[t], P, moments[t], floor)
@@ -100,6 +101,7 @@ class MeanCost:
         ahead = self.cost.discount * G.mT @ P
         M = at(self.cost.R, t) + ahead @ G
         slope = (M @ self._action(t, change) + ahead @ F + at(self.cost.N, t).T) @ moments @ seen.mT
+        slope = slope - M @ change * floor
         spread = seen @ moments @ seen.mT + floor * np.eye(seen.shape[1])
         curvature = np.einsum("bij,bkl->ikjl", M, spread, optimize=True).reshape(change.size, -1)
         scaled, scale = unit_diagonal(curvature)
