@@ -41,6 +41,7 @@ def _remembering(plants: PlantEnsemble, names: Names, cost: StageCosts) -> Plant
     stages = slice(None) if np.ndim(plants.A) == 4 else 0
     A, B, drift = (matrix[:, stages] for matrix in with_last_action(plants._batch))
     (mean, cov, noise), noisy, past = plants._randomness, plants._filter, plants._E_past
+    vague = plants._vague_start
     resolution = np.broadcast_to(plants._resolution, (p, n + 1))
     return replace(
         plants,
@@ -54,6 +55,7 @@ def _remembering(plants: PlantEnsemble, names: Names, cost: StageCosts) -> Plant
         extra_states=(*plants.extra_states, *last_action_names(names.actions)),
         _filter=noisy and KalmanFilter(grown(noisy[0], -2), grown(noisy[1], -2), *noisy[2:]),
         _E_past=None if past is None else grown(past, -2),
+        _vague_start=None if vague is None else grown(vague, -1),
         _unvisited={t: np.insert(v, [n] * p, 0, axis=0) for t, v in plants._unvisited.items()},
         _resolution=np.insert(resolution, [n] * p, 0, axis=1),
         _review=lambda _, policies: plants._review(cost, np.delete(policies, range(n, n + p), -1)),
