@@ -101,7 +101,9 @@ def replicas(options):
     logs, stream = BENCHMARK.sample(2000, random_state=0), from_logs(BENCHMARK.cost, **kept)
     for start in range(0, 2000, 20):
         stream.partial_fit(logs[start : start + 20])
-    black_box = lq.BootstrapPGEstimator(lq.ZerothOrderOracle(), initial_gain=0.4, **kept)
+    black_box = lq.BootstrapPGEstimator(
+        lq.ZerothOrderOracle(warm_up=True), initial_gain=0.4, **kept
+    )
     fits = {
         "literal": literal(step=DECAY, **kept).fit(BENCHMARK),
         "logs": stream,
@@ -171,7 +173,10 @@ def zeroth_order(options):
             lq.BootstrapPGEstimator(oracle, step=step, batch_size=20, initial_gain=0.4, **PLAIN),
             10_000_000,
         ),
-        "Defaults": (lq.BootstrapPGEstimator(lq.ZerothOrderOracle(), initial_gain=0.4), 250_000),
+        "Averaged steps": (
+            lq.BootstrapPGEstimator(lq.ZerothOrderOracle(warm_up=True), initial_gain=0.4),
+            250_000,
+        ),
     }
     rows = []
     for name, (est, budget) in cases.items():
