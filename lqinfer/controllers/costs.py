@@ -14,7 +14,7 @@ from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import FilteredLoop, filtered_loop, unseen_cost
 from lqinfer.control.policy import Randomness, expected_costs
 from lqinfer.controllers.ranges import beyond_the_logs, mean_path
-from lqinfer.exceptions import CoverageWarning, Finding, ModelWarning, warn
+from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, warn
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.policies.on_plants import PoliciesOnPlants
 from lqinfer.records.rows import Rows, Transitions
@@ -33,7 +33,9 @@ class FittedPolicies(PoliciesOnPlants):
     def doubts(self) -> tuple[Finding, ...]:
         """With a warning where the policy, on average, leaves what was logged."""
         own = PoliciesOnPlants.doubts.func(self)  # type: ignore[attr-defined]
-        if self.logged_range is None:
+        # Bad values or wrapped angles make the logged range meaningless.
+        corrupt = any(f.evidence is not None and f.category is DataWarning for f in own)
+        if self.logged_range is None or corrupt:
             return own
         first, d = self.randomness.mean[0], self.n_logged_states
         states, actions = mean_path(self.plants.take([0]), self.policies[0], first, self.stationary)

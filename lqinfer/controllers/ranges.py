@@ -76,10 +76,12 @@ def unreachable_target(actions: tuple[str, ...], holding: Array, limits: Array) 
         for name, value, low, high, room in zip(actions, holding, *limits, slack, strict=True)
         if not low - room <= value <= high + room
     ]
+    shared = " as R shares the load" * (len(needs) < len(actions))
     problem = (
-        f"The target cannot be held within the limits: the controller asks for {', '.join(needs)}."
+        f"The target cannot be held within the limits{shared}: "
+        f"the controller asks for {', '.join(needs)}."
     )
     advice = "Choose an x_target that the actions can hold, or widen the limits."
-    if len(needs) < len(actions):
+    if shared:
         advice += " To shift the load to an action that has room, move u_target or change R."
     return [Finding(UNREACHABLE, ModelWarning, problem, advice)] if needs else []
