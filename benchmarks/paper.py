@@ -133,27 +133,22 @@ def _at_stage(found, method):
 
 def _coverage_table(options, design):
     system, sizes, first = DESIGNS[design]
-    laws = {
-        "Exp(1)": ("exponential", "exponential"),
-        "Folded normal": (lq.FoldedNormal(standardize=False), "folded_normal"),
-    }
+    laws = {"Exp(1)": "exponential", "Folded normal": lq.FoldedNormal(standardize=False)}
     rows = []
     for m in sizes:
         common, found = {"system": system, "sizes": m, "methods": ENTRYWISE}, {}
-        for name, (raw, standard) in laws.items():
+        for name, raw in laws.items():
             found[name] = [
                 study(options, 100, m, estimator=est, sampler=lambda *_: system, **common)
                 for est in (literal(m, weights=raw), literal(m, weights=raw, step=DECAY))
             ]
-            ours = from_logs(system.cost, weights=standard)
-            found[name].append(study(options, 1000, m, estimator=ours, **common))
         for method in ENTRYWISE:
             for name in laws:
                 published = _spread(*PUBLISHED[first + len(rows)])
                 rows.append(
                     [m, method, name, published, *(_at_stage(f, method) for f in found[name])]
                 )
-    settings = ["Published", "Literal, line search", "Literal, decaying steps", "Defaults"]
+    settings = ["Published", "Literal, line search", "Literal, decaying steps"]
     return markdown(["m", "Interval", "Weights", *settings], rows)
 
 

@@ -67,6 +67,8 @@ def test_examples_on_public_data_run(shared, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
+    if "real" in path.name and not SHARED.is_dir():
+        pytest.skip("the public data sets are not in ../shared/data")
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("HEATER_LOGS", str(SHARED / "tclab_notre_dame"))
     notebook = nbformat.read(path, as_version=4)
