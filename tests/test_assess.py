@@ -150,6 +150,7 @@ def test_a_changed_target_is_the_one_judged(est):
     assert np.allclose(est.assess(controller, baseline=[0.2, 0])["upper"], expected["upper"])
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     """Pooled over quantities; benchmarks/controllers.py has each one, with limits and filters."""
     plant, hits, start = oscillator(), [], np.array([2.0, -2.0])

@@ -113,6 +113,7 @@ def test_resume_adds_a_log(run, tmp_path):
     assert (tmp_path / "fit.nc").read_bytes() == before and lq.load("fit.nc").df_ == 23
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "states", "actions", "gain", "errors"),
     [
@@ -141,6 +142,7 @@ def test_heater_logs_give_the_reference_gains(
     assert "Correlated residuals" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "options", "target"),
     [

@@ -63,6 +63,7 @@ def test_threads_leave_no_trace(system):
         assert_same_replicas(one, three, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_groups_of_rollout_replicas_leave_no_trace(system):
     def run(simulator, n_jobs):
         oracle = lq.ZerothOrderOracle(3_400_000, "rollout", radius=0.1)
@@ -92,6 +93,7 @@ class DieOnce(WorkerPlugin):
             os._exit(1)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_replicas_of_one_process(tmp_path, system):
     frame, marker = holed(2000, 30), tmp_path / "worker died"
     dd.from_pandas(frame, npartitions=17).to_parquet(tmp_path / "logs")

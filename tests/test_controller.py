@@ -267,6 +267,7 @@ def test_a_fit_with_a_cost_on_moves_makes_every_statement(model, tmp_path):
     assert optimum["lower"] < est.assess(est.controller())["estimate"][0] < optimum["upper"]
 
 
+@pytest.mark.slow
 def test_cautious_gains_stabilize_where_plain_ones_do_not():
     plant, stable = dean_plant(), np.zeros(2)
     for seed in range(12):

@@ -101,6 +101,7 @@ def test_raw_folded_weights_undercover_and_say_so(system):
     assert study["warned"] == 1
 
 
+@pytest.mark.slow
 def test_joint_statements(system):
     options = {"methods": ["norm_ball", "simultaneous"], "checks": plants.joint_statements(system)}
     est = estimator(system.cost, n_replicas=400)

@@ -159,6 +159,7 @@ def test_divergence_drift_and_lost_replicas_are_reported(system):
         wild.fit(SMALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("oracle", "settings"),
     [

@@ -54,6 +54,7 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_examples_on_public_data_run(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for folder in PUBLIC_DATA:
@@ -65,6 +66,7 @@ def test_examples_on_public_data_run(shared, tmp_path, monkeypatch):
     assert "(Ta - 6.951)" in Path("building.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     if "real" in path.name and not SHARED.is_dir():

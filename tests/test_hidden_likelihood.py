@@ -109,6 +109,7 @@ def study(plant, episodes, steps, runs):
     return found["coverage"].values[0]
 
 
+@pytest.mark.slow
 def test_coverage():
     cases = [
         (two_states(0.3, logging_gain=[[0.5, 0.8]]), 1, 600),
@@ -161,6 +162,7 @@ def test_costs_are_those_of_the_true_states():
     assert est.optimal_cost()["estimate"].item() == pytest.approx(truth, rel=0.08)
 
 
+@pytest.mark.slow
 def test_real_plants(shared):
     for (name, train, test), least in zip(real_logs(shared), (80, 83, 65, 68), strict=True):
         est = fitted_to(train, lq.HiddenState())

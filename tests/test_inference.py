@@ -104,6 +104,7 @@ def test_norm_ball_with_a_matrix(fitted):
     assert fitted.conf_region(D="studentize").radius == pytest.approx(by_hand.radius)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spreads", [np.ones(3), 0.7 ** np.arange(12), np.r_[1, [0.2] * 5]])
 def test_joint_statements_hold_on_the_mean_of_ten_normal_vectors(spreads):
     rng, reach = np.random.default_rng(0), []

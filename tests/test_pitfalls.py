@@ -62,6 +62,7 @@ def test_time_slices_of_a_fleet_are_not_continued():
         est.partial_fit(logs(fleet.query("Time >= 10")), continues=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", ["auto", 5])
 @pytest.mark.parametrize("lost", [[1], [1, 2, 3], [2], [1, 3], [40]])
 def test_gaps_in_the_first_rows_of_a_stream(lost, unit):

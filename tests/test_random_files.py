@@ -88,6 +88,7 @@ def streamed(logs):
     return np.vstack(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_logs_are_read_exactly(seed, tmp_path, monkeypatch):
     n_refused = 0

@@ -146,6 +146,7 @@ def test_known_entries_give_restricted_least_squares(seed, intercept):
     np.testing.assert_array_equal(width > 1e-10, np.isnan(known))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "known",
     [{"known_B": B}, {"known_A": A}, {"known_A": [[0.8, NAN], [NAN, NAN]], "known_B": [NAN, 1]}],

@@ -75,6 +75,7 @@ def costs_study(seed, p, seeded, scale, noise):
     )
 
 
+@pytest.mark.slow
 def test_intervals_from_costs_only():
     cases = [(2, True, 1e-6, "gaussian"), (1, True, 1e6, "student_t"), (2, False, 1, "gaussian")]
     studies = [costs_study(seed, *case) for seed, case in enumerate(cases)]
@@ -153,6 +154,7 @@ def stationary(budget, **settings):
     return costs_only(budget, {"stationary": True}, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "radius"), [(1, 1.3), (2, 0.9)])
 def test_stationary_intervals_are_for_the_best_constant_gain(p, radius):
     system = random_system(p, 2, p, radius, horizon=8)

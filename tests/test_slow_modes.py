@@ -18,6 +18,7 @@ def fits(case, runs):
         yield est.fit(case["sampler"](case["sizes"], np.random.default_rng(seed)))
 
 
+@pytest.mark.slow
 def test_intervals_hold_near_a_unit_root():
     cases = [
         plants.record(plants.slow_plant(0.997, 30), 200),
@@ -37,6 +38,7 @@ def test_intervals_hold_near_a_unit_root():
     assert np.mean([study["warned"] for study in studies]) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("episodes", "steps", "root"), [(1, 150, 0.97), (1, 150, 1), (12, 15, 0.9)]
 )
