@@ -66,6 +66,12 @@ def parser() -> argparse.ArgumentParser:
     add("--order", metavar="N", help="the number of states, hidden ones included (auto)")
     add("--lags", metavar="N", help="stack N steps into the state, or auto (1)")
     add("--delay", metavar="N", help="steps before an action takes effect, or auto (0)")
+    add(
+        "--half-life",
+        type=float,
+        metavar="N",
+        help="forget old data: the number of transitions after which a row counts half",
+    )
     add("--known-a", **numbers, help="entries of A that are known, with nan for the others")
     add("--known-b", **numbers, help="the same for B")
     add("--no-intercept", **switch, help="fit no constant drift")
@@ -91,7 +97,15 @@ def parser() -> argparse.ArgumentParser:
 
     add = fit.add_argument_group("output").add_argument
     add("--alpha", type=float, default=0.05, help="miss rate of the intervals (0.05)")
-    add("--interval", choices=["quantile", "se", "simultaneous", "norm_ball"], help="(quantile)")
+    methods = ["quantile", "se", "simultaneous", "norm_ball", "anytime"]
+    add("--interval", choices=methods, help="(quantile)")
+    add(
+        "--planned",
+        type=int,
+        metavar="N",
+        help="with --interval anytime, the number of transitions at which the interval should be "
+        "tightest",
+    )
     add(
         "--format", choices=["summary", "csv", "json", "latex"], default="summary", help="(summary)"
     )
