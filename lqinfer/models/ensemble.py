@@ -16,6 +16,7 @@ from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import exact_readings
 from lqinfer.control.policy import Randomness
 from lqinfer.exceptions import Finding
+from lqinfer.models.information import Information
 from lqinfer.records.rows import Transitions
 from lqinfer.support.types import Array
 
@@ -83,6 +84,8 @@ class PlantEnsemble:
     _resolution: Array | float = 0.0
     # Doubts that depend on the cost and on each replica's optimal policy.
     _review: Callable[[StageCosts, Array], list[Finding]] = lambda cost, policies: []
+    # For planning an experiment. Without it, the replicas' spread has to stand for it.
+    _information: Callable[[], Information] | None = None
 
     def __post_init__(self) -> None:
         shape = np.shape(self.A)

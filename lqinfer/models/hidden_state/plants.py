@@ -8,15 +8,20 @@ import numpy as np
 from scipy import linalg
 
 from lqinfer.compiled.kalman import VAGUE_VARIANCE, System
+from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.models.hidden_state.form import Form, links
+from lqinfer.models.hidden_state.optimize import damped
 from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import first_states
+from lqinfer.models.information import Directions
 from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 
 _MOST_STARTS, _START_ROWS = 500, 30
+# In standard errors.
+_STEP = 1e-4
 
 
 class NoiseSplit(NamedTuple):
@@ -100,6 +105,22 @@ def realize(
     rows = np.minimum(starts[:, None] + np.arange(pilot.delay)[::-1], len(head.age) - 1)
     past = scaling.center[d : d + p] + scaling.scale[d : d + p] * head.signals.u[rows, :p]
     return _with_past_actions(plants, past.reshape(len(starts), -1))
+
+
+def error_directions(
+    pilot: Pilot, theta: Array, information: Array, head: Series, level: Array
+) -> Directions:
+    """The errors that the parameters' `information` leaves in the plant and its filter."""
+    steps = linalg.lapack.dtrtri(np.linalg.cholesky(damped(information, 1e-13)), lower=1)[0]
+    moved = np.vstack([theta, theta + _STEP * steps])
+    systems = pilot.form.system(moved)
+    found = realize(pilot, systems, split_noise(pilot.form, moved, systems), head, level)
+    A, B, drift, *filter = (
+        (m[1:] - m[0]) / _STEP for m in (found.A, found.B, found.intercept, *found.filter)
+    )
+    return Directions(
+        Plants(A[:, None], B[:, None], drift[:, None, :, None]), KalmanFilter(*filter)
+    )
 
 
 def state_names(names: Names, pilot: Pilot) -> tuple[str, ...]:

@@ -1,0 +1,34 @@
+"""What the logs have told a model so far, in the forms to which a further log can be added."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from lqinfer.control.dynamics import Plants
+from lqinfer.control.filter import KalmanFilter
+from lqinfer.support.types import Array
+
+
+class Equations(NamedTuple):
+    """Equations for the readings that share their regressors, at one stage or at all.
+
+    The regressors [x, u, 1] @ whitening have the identity as their sums of products so far, and
+    `noise` (readings, k) is a root of the covariance of these equations' noise. With forgetting,
+    the sums under squared weights are `squared` times the identity.
+    """
+
+    whitening: Array
+    noise: Array
+    stage: int | None = None
+    half_life: float | None = None
+    squared: float = 1.0
+
+
+class Directions(NamedTuple):
+    """Independent errors of the plant and of any filter, each of one standard deviation."""
+
+    plants: Plants
+    filter: KalmanFilter | None = None
+
+
+Information = list[Equations] | Directions
