@@ -13,6 +13,7 @@ from lqinfer.exceptions import Finding, IdentificationWarning
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
+PLAN_ONE = "next_experiment(steps, limits=(low, high)) plans the moves that help most."
 _ENOUGH_STABILIZED = 0.9
 _SCREENED = 150
 _FEW_OPPOSED = 0.025
@@ -39,7 +40,7 @@ def few_stabilized(
         IdentificationWarning,
         f"The gain stabilizes only {share:.0%} of the replica plants, so it may well destabilize "
         "the true one. The gains are weakly identified.",
-        "Collect more data, with larger moves of the action, before closing the loop.",
+        f"Collect more data, with larger moves of the action, before closing the loop; {PLAN_ONE}",
     )
 
 
@@ -64,6 +65,6 @@ def unclear_direction(
             f"{shares.max():.0%} of the replicas would move the action {listing(unclear)} the "
             "opposite way, so the gains are weakly identified: even their sign may be wrong, and "
             "intervals may not hold their level.",
-            "Log again with larger random moves added to the action, or give the effects that you "
-            "know, as in LeastSquares(known_B=).",
+            "Give the effects that you know, as in LeastSquares(known_B=), or log again with "
+            f"larger random moves added to the action; {PLAN_ONE}",
         )

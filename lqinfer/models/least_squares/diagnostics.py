@@ -21,7 +21,7 @@ from lqinfer.exceptions import (
 )
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.regression import Regression
-from lqinfer.models.weak_gains import few_stabilized, unclear_direction
+from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized, unclear_direction
 from lqinfer.records.clock import run_lengths, run_starts
 from lqinfer.records.rows import Names, Transitions
 from lqinfer.support.types import Array
@@ -107,7 +107,7 @@ def _weak_excitation(e: Evidence) -> Iterator[Finding]:
             IdentificationWarning,
             f"The other columns predict the action {listing(weak)} almost perfectly, so the logs "
             "hold little exploration, and any flaw in the model is magnified in the gains.",
-            "Log again with independent random moves added to the action.",
+            f"Log again with independent random moves added to the action; {PLAN_ONE}",
         )
 
 
@@ -137,7 +137,7 @@ def _unclear_effect(e: Evidence) -> Iterator[Finding]:
             IdentificationWarning,
             f"{subject} cannot be told from zero, so the gains are weakly identified: even their "
             "sign may be wrong, and intervals may not hold their level.",
-            "Collect more data, with larger moves of the action.",
+            f"Collect more data, with larger moves of the action; {PLAN_ONE}",
         )
 
 
