@@ -158,7 +158,7 @@ class CertaintyEquivalence:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
         facts |= state.reading.facts
         sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
-        fault, notes = reviewed(state.watch, fitted) if state.watch else (None, ())
+        fault, notes = reviewed(state.watch, fitted, state.n_batches) if state.watch else (None, ())
         doubts = [*plants._review(cost, policies), *sampling, *plants.findings]
         return FittedPolicies(
             replicas=policies,

@@ -14,6 +14,7 @@ from lqinfer.exceptions import Evidence, Finding
 from lqinfer.models.checks.closeup import Closeup
 from lqinfer.models.checks.digest import Digest
 from lqinfer.models.checks.layout import Form, Layout
+from lqinfer.models.checks.recent import Recent
 from lqinfer.models.checks.regression import Regression, solve
 from lqinfer.records.rows import Transitions
 from lqinfer.support.types import Array
@@ -49,8 +50,15 @@ class Case:
     """
 
     def __init__(
-        self, digest: Digest, layout: Layout, form: Form, residuals: Transitions | None
+        self,
+        digest: Digest,
+        layout: Layout,
+        form: Form,
+        residuals: Transitions | None,
+        recent: Recent,
     ) -> None:
+        # Every test's level is divided by `looks`, since a stream is checked again at each batch.
+        self.recent, self.looks = recent, float(recent.looks(digest.n_rows, digest.n_rows))
         self.digest, self.layout, self.form, self.residuals = digest, layout, form, residuals
         self.names, self.d, self.p = layout.names, len(layout.noise), len(layout.names.actions)
         self.fit = Regression(digest.products.total, layout.core, layout.targets)
@@ -110,7 +118,7 @@ class Case:
         natural = columns[:, None] == np.arange(d + p)
         weights = natural * np.repeat([0.3 / d, 0.45 / p], [d, p]) / natural.sum(axis=0)
         weights[:, :d] += 0.25 / (len(columns) * d)
-        return alpha * weights
+        return alpha / self.looks * weights
 
     def confirmed(
         self,
@@ -194,7 +202,8 @@ class Case:
         if rows.episode[-1] > 0:
             return f"episode {round(episode):,}" + f" step {round(stage):,}" * exact
         # Larger stamps are dates in seconds, which would tell a reader nothing.
-        return f"row {round(position):,}" + f" (time {time:.8g})" * bool(exact and abs(time) < 1e8)
+        row = round(position) + self.recent.n_forgotten
+        return f"row {row:,}" + f" (time {time:.8g})" * bool(exact and abs(time) < 1e8)
 
     def places(self, positions: Array, most: int = 4) -> str:
         shown = ", ".join(self.place(position) for position in positions[:most])

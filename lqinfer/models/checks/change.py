@@ -11,6 +11,8 @@ from lqinfer.support.types import Array
 
 _ALPHA_STREAM = 0.016
 _ALPHA_STAGES = 0.003
+_ALPHA_LATEST = 0.01
+_WINDOWS = 32 * 2 ** np.arange(6)
 
 
 class PlantChange:
@@ -33,17 +35,15 @@ class PlantChange:
         # The chance that the largest passes z is about exp(-z^2 / 2) times the path's length.
         odds = np.log(counts[splits] / (fit.n - counts[splits]))
         length = 0.25 + np.arccos(np.exp(-np.diff(odds) / 2)).sum() / np.pi
-        levels = case.levels(_ALPHA_STREAM, _logged_columns(case))
-        limits = np.sqrt(2 * np.log(length / np.maximum(levels, 1e-300)))
-        limits[levels == 0] = np.inf
+        moments, n_rows = (splits + 1) * products.period_rows, case.digest.n_rows
+        limits = _limits(case, _ALPHA_STREAM / length / case.recent.looks(n_rows, n_rows - moments))
         best = (scores / limits).max(axis=2).argmax(axis=0)
-        moments = (splits + 1) * products.period_rows
 
         def feature(k: int) -> Array:
             closeup = case.closeup
             return closeup.table[:, k] * (closeup.rows.position[closeup.ends] < moments[best[k]])
 
-        peaks = scores[best, np.arange(q)]
+        peaks, limits = scores[best, np.arange(q)], limits[best, np.arange(q)]
         if (found := case.confirmed(fit, peaks, limits, feature, case.outputs)) is None:
             return None
         k, b = found[0], best[found[0]]
@@ -52,6 +52,65 @@ class PlantChange:
         finding = _changed(case, k, j, int(moments[b]), score[b, k, j] / spread[b, k] ** 2)
         # A change that shows at all is several standard errors, whichever plant is meant.
         return Verdict(finding, np.inf, float(gains.max() - 2 * q * case.d - 6))
+
+
+class LatestChange:
+    """The last few dozen to a thousand transitions against the rest, so that an alarm is prompt."""
+
+    def examine(self, case: Case) -> Verdict | None:
+        rows, layout, fit, q = case.recent.rows, case.layout, case.fit, len(case.layout.core)
+        if rows is None or not len(windows := _WINDOWS[fit.n >= 8 * _WINDOWS]):
+            return None
+        depth = rows.depths(case.d)
+        ends = layout.transitions(rows, depth)[-windows[-1] :]
+        if len(ends) < windows[0]:
+            return None
+        table = layout.design(rows, layout.standardized(rows.values), depth, ends)[::-1]
+        columns, coefficients = table[:, :q], fit.coefficients[:, :, fit.targets]
+        if layout.n_stages:
+            foreseen = np.einsum(
+                "ri,rij->rj", columns, coefficients[layout.stages(rows, ends[::-1])]
+            )
+        else:
+            foreseen = columns @ coefficients[0]
+        errors = table[:, fit.targets] - foreseen
+        outputs, squares = errors @ case.outputs / fit.spread(case.outputs), columns**2
+        windows = np.unique(np.minimum(windows, len(ends)))
+        # Each score is judged by its own terms too, so that heavy tails raise no alarm.
+        scores = np.stack(
+            [
+                np.abs(columns[:n].T @ outputs[:n])
+                / np.sqrt(
+                    np.maximum(squares[:n].T @ outputs[:n] ** 2, squares[:n].sum(axis=0)[:, None])
+                    + 1e-300
+                )
+                for n in windows
+            ]
+        )
+        looks = len(_WINDOWS) * case.recent.endless_looks(case.digest.n_rows, windows)
+        excess = scores / _limits(case, _ALPHA_LATEST / looks)
+        if not excess.max() > 1:
+            return None
+        _, k, output = np.unravel_index(excess.argmax(), excess.shape)
+        weights = np.cumsum(squares[:, k]) + 1e-300
+        count = 1 + int(np.argmax(np.cumsum(columns[:, k] * outputs[:, output]) ** 2 / weights))
+        moves = columns[:count, k] @ errors[:count] / weights[count - 1]
+        j = int((np.abs(moves) / fit.spread(np.eye(case.d))).argmax())
+        positions, starts = rows.position[ends[::-1]], np.arange(0, len(ends), _WINDOWS[0])
+        parts = (np.add.reduceat(columns[:, k] * v, starts) for v in (columns[:, k], errors[:, j]))
+        evidence = _course(case, k, j, "row", positions[starts], *parts)
+        share = min(weights[count - 1] / fit.size[k], 0.5)
+        levels = fit.slopes[k, j] + moves[j] * np.array([-share / (1 - share), 1])
+        first = ends[-count]
+        where = (
+            f"episode {rows.episode[first]:,}"
+            if rows.episode[-1]
+            else case.place(rows.position[first])
+        )
+        finding = _finding(case, k, j, levels, where, int(rows.position[first]), evidence)
+        score = columns[:count].T @ errors[:count]
+        gain = np.sum(score * (solve(columns[:count].T @ columns[:count], score) @ fit.precision))
+        return Verdict(finding, np.inf, float(gain - 2 * q * case.d - 6))
 
 
 class StageDependence:
@@ -87,6 +146,12 @@ class StageDependence:
         return Verdict(finding, np.inf, fit.explained(layout.staged))
 
 
+def _limits(case: Case, alphas: Array) -> Array:
+    """For each level, the limits (regressors, outputs) on a score. Looks are allowed for in it."""
+    levels = alphas[:, None, None] * case.levels(case.looks, _logged_columns(case))
+    return np.sqrt(-2 * np.log(levels, out=np.full(levels.shape, -np.inf), where=levels > 0))
+
+
 def _logged_columns(case: Case) -> Array:
     """The logged column of each regressor; -1 for the constant and for older values."""
     columns = np.arange(len(case.layout.core)) - 1
@@ -115,18 +180,42 @@ def _changed(case: Case, k: int, j: int, moment: int, fall: float) -> Finding:
     middles = np.minimum((np.arange(len(periods)) + 0.5) * size, case.digest.n_rows - 1)
     evidence = _course(case, k, j, "row", middles, weights, errors)
     early = weights[: moment // size].sum() / weights.sum()
-    ends = (fit.slopes[k, j] + fall * np.array([1 - early, -early])) * _in_log_units(case, k, j)
-    where = case.place(_refined(case, fit, k, j, moment, size)).split(" step")[0]
-    moved = f"goes from {ends[0]:.3g} to {ends[1]:.3g}" if k else f"moves by {np.diff(ends)[0]:.3g}"
+    levels = fit.slopes[k, j] + fall * np.array([1 - early, -early])
+    moment = _refined(case, fit, k, j, moment, size)
+    where = case.place(moment).split(" step")[0]
+    if not case.closeup.complete:
+        where += f" (to within {size:,} rows)"
+    return _finding(case, k, j, levels, where, moment, evidence)
+
+
+def _finding(
+    case: Case, k: int, j: int, levels: Array, where: str, moment: int, evidence: Evidence
+) -> Finding:
+    """`levels` are the coefficient before and after the row `moment`, standardized."""
+    before, after = levels * _in_log_units(case, k, j)
+    moved = f"goes from {before:.3g} to {after:.3g}" if k else f"moves by {after - before:.3g}"
     problem = (
         f"The plant changes during the log: {_coefficient(case, k, j)} {moved}, comparing the data "
         f"before and after about {where}, counting from 0. The fit is a blend, and its "
         "intervals hold for neither part."
     )
-    advice = (
-        "Fit only the part that is like the plant to be controlled, usually the latest, or log "
-        "what changed and pass it as disturbances=."
-    )
+    if (half_life := case.form.half_life) is None:
+        advice = (
+            "Fit only the part that is like the plant to be controlled, usually the latest, or log "
+            "what changed and pass it as disturbances=."
+        )
+        if case.form.lags and not case.layout.n_stages:
+            suggested = max(float(f"{(case.digest.n_rows - moment) / 10:.1g}"), 50)
+            advice += (
+                f" To follow a plant that keeps changing, refit with LeastSquares(half_life="
+                f"{suggested:.0f}) (--half-life)."
+            )
+    else:
+        wait = max(10 * half_life - (case.digest.n_rows - moment), half_life)
+        advice = (
+            f"If it changed once, the fit will have forgotten it in about {wait:,.0f} more "
+            f"transitions. If it keeps drifting, refit with half_life={half_life / 2:g} or less."
+        )
     return Finding("plant change", ModelWarning, problem, advice, evidence)
 
 

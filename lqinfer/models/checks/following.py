@@ -5,12 +5,14 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from numbers import Integral
+from dataclasses import replace
+from numbers import Integral, Real
 from typing import TypeVar
 
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import DataWarning, Finding, NotIdentifiedError
 from lqinfer.models.checks.layout import CONTEXT, Form
+from lqinfer.models.checks.recent import Recent, remembered
 from lqinfer.models.checks.review import Review
 from lqinfer.models.checks.watch import Watch
 from lqinfer.models.ensemble import PlantEnsemble
@@ -37,10 +39,12 @@ _CAUSES_OF_REFUSAL = ("bad values", "wrapped angle", "stuck sensor", "shifted ac
 def start_watch(model: object, names: Names, horizon: int | None) -> Watch:
     """A watch suited to the regression that `model` declares, if it declares one."""
     lags, delay = getattr(model, "lags", None), getattr(model, "delay", 0)
+    half_life = getattr(model, "half_life", None)
     form = Form(
         int(lags) if isinstance(lags, Integral) and int(lags) > 0 else None,
         int(delay) if isinstance(delay, Integral) and int(delay) >= 0 else None,
         horizon if getattr(model, "time_varying", False) else None,
+        float(half_life) if isinstance(half_life, Real) and float(half_life) > 0 else None,
     )
     return Watch(names, form)
 
@@ -73,22 +77,39 @@ def watching(
     return state, seen[0]
 
 
-def reviewed(watch: Watch, plants: PlantEnsemble) -> Review:
+def reviewed(watch: Watch, plants: PlantEnsemble, n_batches: int) -> Review:
     """What the checks make of the stream and of these plants."""
     d, p = len(watch.names.states), len(watch.names.actions)
     if plants.A.ndim == 4 and not watch.form.n_stages:
         return Review()
     lags, delay = watch.form.lags or plants._lags, plants._delay
     regression = plants._filter is None and plants.n_states == lags * d + (lags + delay - 1) * p
-    return watch.review(Form(lags if regression else None, delay), plants._residuals)
+    form = Form(lags if regression else None, delay, half_life=watch.form.half_life)
+    whole = watch.review(form, plants._residuals, Recent(n_batches=n_batches))
+    if form.half_life is None or not watch.latest or _is_gross(whole.fault):
+        return whole
+    rows = watch.latest[-remembered(form.half_life) :]
+    n_forgotten = int(rows.position[0])
+    if not n_forgotten:
+        return whole
+    # A wild value spoils a fit long after its weight is small; a plant that was different does not.
+    rows = replace(rows, position=rows.position - n_forgotten)
+    late = Watch(watch.names, watch.form, head=rows, latest=rows)
+    fault, notes = late.review(form, plants._residuals, Recent(None, n_batches, n_forgotten))
+    if fault and fault.evidence and fault.evidence.x_label == "row":
+        fault = replace(fault, evidence=replace(fault.evidence, x=fault.evidence.x + n_forgotten))
+    return Review(fault, notes)
+
+
+def _is_gross(fault: Finding | None) -> bool:
+    return fault is not None and (fault.category is DataWarning or fault.check == "dead time")
 
 
 def without_symptoms(fault: Finding | None, doubts: Sequence[Finding]) -> list[Finding]:
     """Those of a model's own doubts that the fault does not explain."""
     if fault is None:
         return list(doubts)
-    gross = fault.category is DataWarning or fault.check == "dead time"
-    symptoms = _SYMPTOMS + _SYMPTOMS_OF_BAD_DATA * gross
+    symptoms = _SYMPTOMS + _SYMPTOMS_OF_BAD_DATA * _is_gross(fault)
     return [doubt for doubt in doubts if doubt.check not in symptoms]
 
 

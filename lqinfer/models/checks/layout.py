@@ -24,13 +24,14 @@ _PROBES = 512
 _MOST_LAGS = 6
 
 
-@storable("checks.form", "lags", "delay", "n_stages")
+@storable("checks.form", "lags", "delay", "n_stages", "half_life")
 class Form(NamedTuple):
     """The regression that a model fits, as far as it says. `n_stages` is for time-varying ones."""
 
     lags: int | None = None
     delay: int | None = None
     n_stages: int | None = None
+    half_life: float | None = None
 
 
 @storable(

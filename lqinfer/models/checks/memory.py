@@ -38,7 +38,9 @@ class CorrelatedResiduals:
         levels = np.zeros((features.shape[1], 2 * d))
         levels[:d, :d] = levels[d : 2 * d, d:] = np.eye(d) * (0.35 / d if d > 1 else 0.7)
         levels[2 * d :, :d] = 0.3 / (d * len(older))
-        if found := case.significant(fit, features, outputs, _ALPHA_OLDER_ROWS * levels):
+        if found := case.significant(
+            fit, features, outputs, _ALPHA_OLDER_ROWS / case.looks * levels
+        ):
             state = int(np.abs(fit.scores(features, np.eye(d)))[found[0]].argmax())
             shift, explained = _bias(case, fit, earlier, older), fit.explained(older)
         elif not case.layout.span and (slow := _slow_drift(case, own)):
@@ -61,7 +63,7 @@ class EpisodeDrift:
             return None
         if case.own is None:
             residuals = case.residuals
-            slow = None if residuals is None else _leaning(residuals)
+            slow = None if residuals is None else _leaning(residuals, case.looks)
         else:
             slow = _slow_drift(case, case.own)
             residuals = slow and _own_residuals(case, case.own)
@@ -118,7 +120,7 @@ def _slow_drift(case: Case, fit: Regression) -> tuple[int, float] | None:
     sums[recent[0]] = -fit.slopes[0]
     sums[recent[1 : 1 + c]] = -fit.slopes[1:].reshape(-1, c, d).sum(axis=0)
     scores = np.maximum(fit.scores(sums, np.eye(d)), 0) * np.eye(d)
-    limit = np.full((d, d), -special.ndtri(_ALPHA_SLOW / d))
+    limit = np.full((d, d), -special.ndtri(_ALPHA_SLOW / (d * case.looks)))
     found = case.confirmed(fit, scores, limit, lambda k: case.closeup.table @ sums[:, k], np.eye(d))
     return found and (found[0], float(np.sum(scores**2) - 2 * d))
 
@@ -167,7 +169,7 @@ def _by_residuals(case: Case) -> Verdict | None:
         scores.append(products.sum(axis=0) / np.sqrt((products**2).sum(axis=0) + 1e-300))
     statistics = np.square(scores).sum(axis=0) * case.fit.noisy[: errors.shape[1]]
     j = int(statistics.argmax())
-    if special.chdtrc(5, statistics[j]) > _ALPHA_OLDER_ROWS / case.d:
+    if special.chdtrc(5, statistics[j]) > _ALPHA_OLDER_ROWS / (case.d * case.looks):
         return None
     values = autocorrelations(residuals, 5)[0]
     explained = case.fit.n * float(np.sum(values**2)) - 10 * case.d
@@ -180,7 +182,7 @@ def _by_size(residuals: Transitions) -> float:
     return float(TOLERATED_SHIFT * largest / _TOLERATED_CORRELATION)
 
 
-def _leaning(residuals: Transitions) -> tuple[int, float] | None:
+def _leaning(residuals: Transitions, looks: float) -> tuple[int, float] | None:
     """`_slow_drift` from a model's own errors: products of pairs within each episode."""
     errors = residuals.values - residuals.values.mean(axis=0)
     starts = run_starts(residuals.episode)
@@ -188,7 +190,7 @@ def _leaning(residuals: Transitions) -> tuple[int, float] | None:
     pairs = sums**2 - squares
     scores = pairs.sum(axis=0) / np.sqrt((pairs**2).sum(axis=0) + 1e-300)
     j = int(scores.argmax())
-    if scores[j] < -special.ndtri(_ALPHA_SLOW / len(scores)):
+    if scores[j] < -special.ndtri(_ALPHA_SLOW / (len(scores) * looks)):
         return None
     return j, float(pairs[:, j].sum() ** 2 / (2 * np.sum(squares[:, j] ** 2)))
 

@@ -9,7 +9,7 @@ import numpy as np
 from lqinfer.exceptions import Finding
 from lqinfer.models.checks.bad_values import BadValues
 from lqinfer.models.checks.case import Case, Check, Verdict
-from lqinfer.models.checks.change import PlantChange, StageDependence
+from lqinfer.models.checks.change import LatestChange, PlantChange, StageDependence
 from lqinfer.models.checks.memory import CorrelatedResiduals, EpisodeDrift
 from lqinfer.models.checks.nonlinear import Nonlinearity
 from lqinfer.models.checks.repeats import RepeatedEpisodes
@@ -32,6 +32,7 @@ RIVALS: tuple[Check, ...] = (
     CorrelatedResiduals(),
     EpisodeDrift(),
     PlantChange(),
+    LatestChange(),
     StageDependence(),
     Nonlinearity(),
 )

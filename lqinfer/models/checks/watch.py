@@ -12,6 +12,7 @@ from lqinfer.models.checks.case import Case
 from lqinfer.models.checks.digest import SAMPLE_ROWS, Digest
 from lqinfer.models.checks.excerpt import Excerpt
 from lqinfer.models.checks.layout import CONTEXT, Form, Layout
+from lqinfer.models.checks.recent import ONE_LOOK, Recent, latest_rows
 from lqinfer.models.checks.review import Review, review
 from lqinfer.records.rows import Names, Rows, Transitions
 from lqinfer.support.execution import current, in_threads
@@ -22,12 +23,14 @@ _ROWS_PER_TASK = 2**15
 _FIRST_ROWS = 2000
 
 
-@storable("checks.watch", "names", "form", "n_rows", "tail", "first", "head", "layout", "digest")
+@storable(
+    "checks.watch", "names", "form", "n_rows", "tail", "first", "head", "layout", "digest", "latest"
+)
 @dataclass(frozen=True)
 class Watch:
     """The first rows are held in `head`, until there are enough to settle `layout`.
 
-    The very `first` ones stay, for the report to draw.
+    The very `first` ones stay, for the report to draw, and the `latest` for the change alarm.
     """
 
     names: Names
@@ -38,6 +41,7 @@ class Watch:
     head: Excerpt | None = None
     layout: Layout | None = None
     digest: Digest | None = None
+    latest: Excerpt | None = None
 
     def seeing(self, piece: Rows, follows: bool) -> Watch:
         """The watch after one more piece of the stream."""
@@ -47,7 +51,9 @@ class Watch:
             # The tail is still the whole stream, whose first steps were too few to show a gap.
             rows, skip, watch = rows.retimed(), 0, Watch(self.names, self.form)
         placed = Excerpt.of(rows, watch.n_rows - skip)
-        watch = replace(watch, n_rows=int(placed.position[-1]) + 1, tail=rows.tail(CONTEXT))
+        latest = latest_rows(watch.latest, placed, skip, self.form.half_life)
+        n_rows = int(placed.position[-1]) + 1
+        watch = replace(watch, n_rows=n_rows, tail=rows.tail(CONTEXT), latest=latest)
         if (before := int(placed.position[0]) + skip) <= _FIRST_ROWS:
             fresh = placed[max(skip - 1, 0) : skip + _FIRST_ROWS - before]
             watch = replace(watch, first=(watch.first or placed[:0]) + fresh)
@@ -73,12 +79,16 @@ class Watch:
         """The lowest value of each column in the whole stream, and then the highest."""
         return self.digest.limits if self.digest else self.head.limits() if self.head else None
 
-    def review(self, form: Form, residuals: Transitions | None = None) -> Review:
+    def review(
+        self, form: Form, residuals: Transitions | None = None, recent: Recent = ONE_LOOK
+    ) -> Review:
         """What the checks make of the stream, for a model of this form with these errors."""
         layout, digest = self.layout, self.digest
         if self.head and (layout := Layout.settled(self.head, self.names, self.form)):
             digest = digested(self.head, 0, layout)
-        return review(Case(digest, layout, form, residuals)) if layout and digest else Review()
+        if not (layout and digest):
+            return Review()
+        return review(Case(digest, layout, form, residuals, recent._replace(rows=self.latest)))
 
 
 def digested(rows: Excerpt, skip: int, layout: Layout) -> Digest:
