@@ -27,6 +27,7 @@ from .exceptions import ModelWarning as ModelWarning
 from .exceptions import NotAvailableError as NotAvailableError
 from .exceptions import NotIdentifiedError as NotIdentifiedError
 from .exceptions import SimulatorError as SimulatorError
+from .inference.anytime import Anytime as Anytime
 from .inference.intervals import NormBall as NormBall
 from .inference.intervals import Quantile as Quantile
 from .inference.intervals import Simultaneous as Simultaneous

@@ -62,7 +62,7 @@ class BootstrapPGEstimator(BaseEstimator):
         What is known, and so what `fit` takes: logs or a simulator.
     weights : "exponential", "folded_normal", or a law
         Any positive law with `ppf`, `mean` and `std`, such as a frozen SciPy one.
-    interval : "quantile", "se", "simultaneous", "norm_ball", or an interval method
+    interval : "quantile", "se", "simultaneous", "norm_ball", "anytime", or an interval method
         The default of `conf_int`.
     n_replicas : int
     initial_gain : number or array, optional

@@ -9,6 +9,8 @@ from functools import cached_property
 from typing import Any
 
 from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.inference.anytime import Anytime
+from lqinfer.inference.intervals import interval_method
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.policies.oracle import Iteration, Oracle
 from lqinfer.storage.settings import changed_part, described
@@ -20,7 +22,11 @@ STATISTICAL = ("oracle", "random_state", *_BOOTSTRAP, *Iteration._fields)
 
 class Run:
     def __init__(self, settings: Mapping[str, Any], seed: int, state: object = None) -> None:
-        self.settings = own = copy.deepcopy({name: settings[name] for name in STATISTICAL})
+        method = interval_method(settings.get("interval", "quantile"))
+        self.plan = method._plan if isinstance(method, Anytime) else None
+        # A plan holds only if it is not changed after a look at the data.
+        fixed = (*STATISTICAL, "interval") if isinstance(method, Anytime) else STATISTICAL
+        self.settings = own = copy.deepcopy({name: settings[name] for name in fixed})
         self.oracle: Oracle[Any] = own["oracle"]
         if isinstance(self.oracle, type) or not isinstance(self.oracle, Oracle):
             raise ValueError(
@@ -57,18 +63,26 @@ class Run:
             )
         return replace(
             found,
+            plan=self.plan,
             facts={**found.facts, "Replicas": f"{len(found.replicas) - 1:,}; weights {weights}"},
             findings=(*found.findings, *weights.findings(found.resampling.n_units)),
         )
 
     def require_unchanged(self, settings: Mapping[str, object]) -> None:
         for name, before in self._described.items():
-            if (now := described(settings[name], name)) != before:
+            if (now := described(settings[name], name)) == before:
+                continue
+            if name == "interval":
                 raise ValueError(
-                    f"{name}{changed_part(before, now)} has changed since the first batch, and "
-                    "replicas cannot mix settings. Change it back or fit afresh; in Python, "
-                    "with_cost gives a fit another cost without the data"
+                    f"this stream began with interval={self.settings[name]!r}, and a plan must not "
+                    "change after a look at the data. Change it back or fit afresh; for one "
+                    "statement of another kind, pass method="
                 )
+            raise ValueError(
+                f"{name}{changed_part(before, now)} has changed since the first batch, and "
+                "replicas cannot mix settings. Change it back or fit afresh; in Python, "
+                "with_cost gives a fit another cost without the data"
+            )
 
     def __reduce__(self) -> tuple[object, ...]:
         return Run, (self.settings, self.bootstrap.seed, self.state)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.weights import Multipliers, WeightLaw, weight_law
 from lqinfer.support.resources import require_memory
+from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import flag, whole_number
 
@@ -23,6 +24,23 @@ class Resampling(NamedTuple):
     unit: str | int
     widening: float
     df: float
+
+
+@storable("extent", "size", "noun", "fading")
+class Extent(NamedTuple):
+    """How far a stream has come, in what its user would count. A `fading` one forgets."""
+
+    size: float
+    noun: str
+    fading: bool = False
+
+    @classmethod
+    def of(cls, resampling: Resampling, fading: bool = False) -> Extent:
+        n_units, unit = resampling[:2]
+        if isinstance(unit, str):
+            return cls(n_units, f"{unit}s", fading)
+        # Blocks lengthen as a short record grows, so their number lags behind its information.
+        return cls(n_units * int(unit), "transitions", fading)
 
 
 class Bootstrap:

@@ -170,6 +170,7 @@ class CertaintyEquivalence:
             findings=[*([fault] if fault else []), *without_symptoms(fault, doubts)],
             notes=notes,
             period=state.reading.period,
+            fading=getattr(self.model, "half_life", None) is not None,
             first_rows=state.watch.first_rows if state.watch else None,
             unvisited=plants._unvisited,
             resolution=plants._resolution,

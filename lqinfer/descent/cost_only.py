@@ -136,7 +136,8 @@ class CostOnlyPolicies(PolicyEnsemble):
             )
         if policy[..., -1].any():
             raise ValueError("feedforward must be 0, since a simulator takes gains only")
-        rng = np.random.default_rng([self.bootstrap.seed, self.n_rollouts, 1])
+        # The same seeds at every look, or each look would be a fresh chance to miss.
+        rng = np.random.default_rng([self.bootstrap.seed, 0, 1])
         seeds = rng.integers(2**31, size=_SAVING_ROLLOUTS)
         shape = (len(seeds), self.horizon, *self.gain.estimate.shape[1:])
         theirs, ours = (

@@ -11,10 +11,16 @@ from scipy import special
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.exceptions import CoverageWarning, Finding
 from lqinfer.support.types import Array
+from lqinfer.support.validation import one_of
 
+ALTERNATIVES = ("two-sided", "less", "greater")
 _COLUMNS_AT_ONCE = 2048
 # In standard errors. This much bias takes the coverage of a 95% interval to 92%.
 _TOLERATED_SHIFT = 0.5
+
+
+def tail_probability(alpha: float, alternative: str) -> float:
+    return alpha / 2 if one_of(alternative, "alternative", ALTERNATIVES) == "two-sided" else alpha
 
 
 def critical_value(tail: Any, df: float) -> Any:

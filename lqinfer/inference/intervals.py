@@ -10,24 +10,29 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.inference.critical import critical_value, off_center, quantiles, stretch, to_student
+from lqinfer.inference.anytime import Anytime
+from lqinfer.inference.critical import (
+    ALTERNATIVES,
+    critical_value,
+    off_center,
+    quantiles,
+    stretch,
+    tail_probability,
+    to_student,
+)
 from lqinfer.inference.regions import norm_ball
 from lqinfer.support.alignment import by_name
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import one_of
 
-ALTERNATIVES = ("two-sided", "less", "greater")
 Bounds = tuple[Array, Array]
 
 
-def tail_probability(alpha: float, alternative: str) -> float:
-    return alpha / 2 if one_of(alternative, "alternative", ALTERNATIVES) == "two-sided" else alpha
-
-
 class IntervalMethod(Protocol):
-    """A method whose settings refer to the gains may also have `_for_entries(names)`, and one that
-    holds for all entries at once `_covers(sample, alpha, truth)`."""
+    """A method whose settings refer to the gains may also have `_for_entries(names)`, one that
+    holds for all entries at once `_covers(sample, alpha, truth)`, and one that depends on how far
+    the stream has come `_at(extent, plan)`."""
 
     def bounds(self, sample: ReplicaSample, alpha: float, alternative: str) -> Bounds: ...
 
@@ -186,6 +191,7 @@ NAMED_METHODS: dict[str, Callable[[], IntervalMethod]] = {
     "se": StandardError,
     "norm_ball": NormBall,
     "simultaneous": Simultaneous,
+    "anytime": Anytime,
 }
 
 

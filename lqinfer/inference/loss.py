@@ -8,6 +8,7 @@ import numpy as np
 
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.policy import Curvature
+from lqinfer.inference.anytime import Look
 from lqinfer.inference.critical import quadratic_stretch, quantiles
 from lqinfer.inference.mixed_chi_square import MixedChiSquare
 from lqinfer.support.types import Array
@@ -31,7 +32,14 @@ class ExcessCost:
     def expected(self, method: str) -> float:
         return float(self.draws.mean()) if method == "bootstrap" else self.law.mean()
 
-    def upper(self, alpha: float, method: str) -> float:
+    def upper(self, alpha: float, method: str, look: Look | None = None) -> float:
+        """With a `look`, a bound that holds over the whole stream."""
+        if look is not None:
+            # A sum of squares wanders faster than one square, so it gets one tail and not two.
+            if not (tail := look.tail(alpha, self.df)) > 1e-12:
+                return np.inf
+            usual = self.upper(alpha, LOSS_METHODS[0])
+            return usual and self.upper(tail, LOSS_METHODS[0]) * self.upper(alpha, method) / usual
         bound = (
             quantiles(self.draws, 1 - alpha) if method == "bootstrap" else self.law.ppf(1 - alpha)
         )

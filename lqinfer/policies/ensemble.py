@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.bootstrap.scheme import Resampling
+from lqinfer.bootstrap.scheme import Extent, Resampling
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import LinearDynamics, Plants
 from lqinfer.control.policy import Curvature
@@ -59,6 +59,15 @@ class PolicyEnsemble:
     # The steps or batches so far, or 0 if no history is kept, and what it kept of them.
     iteration: int = 0
     snapshots: tuple[Snapshot, ...] = ()
+    # Whether old data are forgotten, and the size that the stream was planned for, if any.
+    fading: bool = False
+    plan: int | None = None
+
+    @property
+    def extent(self) -> Extent:
+        if self.n_rollouts:
+            return Extent(self.n_rollouts, "rollouts")
+        return Extent.of(self.resampling, self.fading)
 
     @cached_property
     def converged(self) -> Array:
@@ -100,7 +109,13 @@ class PolicyEnsemble:
         deviations = np.full((len(self.replicas) - 1, *gain.estimate.shape), np.nan)
         deviations[self.converged[1:] - 1] = gain.deviations
         return Snapshot(
-            self.iteration, gain.estimate, deviations, gain.df, gain.unknown, self.iterate
+            self.iteration,
+            gain.estimate,
+            deviations,
+            gain.df,
+            gain.unknown,
+            self.iterate,
+            self.extent,
         )
 
     def history(self) -> list[Snapshot]:

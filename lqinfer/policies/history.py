@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from lqinfer.bootstrap.scheme import Extent
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 _GROWTH = 1.15
 
 
-@storable("snapshot", "iteration", "estimate", "deviations", "df", "unknown", "iterate")
+@storable("snapshot", "iteration", "estimate", "deviations", "df", "unknown", "iterate", "extent")
 @dataclass(frozen=True)
 class Snapshot:
     iteration: int
@@ -20,6 +21,7 @@ class Snapshot:
     df: float
     unknown: Array
     iterate: Array | None
+    extent: Extent | None = None
 
 
 def next_kept(iteration: int, history: bool | int) -> float:

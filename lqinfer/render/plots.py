@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
+from lqinfer.bootstrap.scheme import Extent
 from lqinfer.inference.intervals import Method, interval
 from lqinfer.models.checks.residuals import autocorrelations
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.records.gains import entry_name
 from lqinfer.render.panels import Canvas, Drawn, legend, panels_on
 from lqinfer.results.derived import loss_of
-from lqinfer.results.intervals import announced
+from lqinfer.results.intervals import announced, look_at
 from lqinfer.results.labels import Point, gain_array
 from lqinfer.results.results import Fitted, results_of
 from lqinfer.support.types import Array
@@ -103,12 +104,15 @@ def plot_convergence(
     ensemble, kept = announced(results._ensemble), results._ensemble.history()
     if not kept:
         ensemble.refuse("a history", "fit with history=True")
-    t, rows = stage_index(t, len(ensemble.gain.estimate)), []
+    t, rows, chosen = stage_index(t, len(ensemble.gain.estimate)), [], results._method(method)
     for snapshot in kept:
         deviations = snapshot.deviations[:, t]
         alive = deviations[~np.isnan(deviations[:, 0, 0])]
         sample = ReplicaSample(snapshot.estimate[t], alive, snapshot.df, snapshot.unknown[t])
-        bounds = interval(sample, miss_rate(alpha), results._method(method), "two-sided")
+        # Files from before there were anytime intervals kept only the degrees of freedom.
+        extent = snapshot.extent or Extent(min(snapshot.df + 1, len(alive)), "units")
+        look = look_at(chosen, ensemble, extent)
+        bounds = interval(sample, miss_rate(alpha), look or chosen, "two-sided")
         rows.append((sample.estimate, *bounds))
     iterations = np.array([snapshot.iteration for snapshot in kept])
     curves = list(np.array(rows).swapaxes(0, 1))

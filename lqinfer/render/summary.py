@@ -20,7 +20,7 @@ from lqinfer.inference.intervals import Method
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.render.tables import Summary, Table
 from lqinfer.results.derived import loss_of
-from lqinfer.results.intervals import for_entries
+from lqinfer.results.intervals import for_entries, look_at
 from lqinfer.results.results import Results
 from lqinfer.support.validation import miss_rate, mistaken_level, stage_index
 
@@ -44,10 +44,14 @@ def build_summary(
         warnings.simplefilter("ignore", LQInferWarning)
         gains = fit.conf_int(alpha, method)
         tables = [overview(ensemble, gains, title), *policy_tables(fit, gains, method, stages)]
-        tables += cost_tables(fit, alpha, baseline)
+        tables += cost_tables(fit, alpha, baseline, method)
         if ensemble.stationary and ensemble.cost:
-            tables.append(stability_table(fit.stability(alpha)))
+            tables.append(
+                stability_table(fit.stability(alpha, method if "planned" in gains.attrs else None))
+            )
     notes = [f"What the intervals mean: {ensemble.meaning}"]
+    if "planned" in gains.attrs:
+        notes.append("The intervals hold over all looks at the stream; the p-values, for one look.")
     notes += [f"Too slight to move the intervals: {note.problem}" for note in ensemble.notes]
     if (
         len(shown) < len(ensemble.gain.estimate)
@@ -133,6 +137,8 @@ def overview(ensemble: PolicyEnsemble, gains: xr.Dataset, title: str | None) -> 
         **ensemble.facts,
         "Intervals": f"{level(gains.attrs['alpha'])} {gains.attrs['method']}; {correction}",
     }
+    if "planned" in gains.attrs:
+        facts["Planned for"] = f"{gains.attrs['planned']}; now at {gains.attrs['seen']}"
     title = "Linear-quadratic policy" if title is None else str(title)
     return Table(title, None, [list(fact) for fact in facts.items()], 2)
 
@@ -176,15 +182,19 @@ def _entries(
     return Table(title, headers, rows, len(dims))
 
 
-def cost_tables(fit: Results, alpha: float, baseline: ArrayLike | None) -> list[Table]:
-    ensemble, rows = fit._ensemble, []
+def cost_tables(
+    fit: Results, alpha: float, baseline: ArrayLike | None, method: Method = None
+) -> list[Table]:
+    ensemble, rows, chosen = fit._ensemble, [], fit._method(method)
+    look = look_at(chosen, ensemble)
+    shape = chosen if look else "quantile"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LQInferWarning)
         with suppress(NotAvailableError):
-            optimum = fit.optimal_cost(alpha, "quantile")
+            optimum = fit.optimal_cost(alpha, shape)
             rows.append(["Optimal cost", *map(number, optimum.values())])
         with suppress(NotAvailableError):
-            saving = fit.saving(0.0 if baseline is None else baseline, alpha, "quantile")
+            saving = fit.saving(0.0 if baseline is None else baseline, alpha, shape)
             name = "Saving over " + ("u = 0" if baseline is None else "the baseline")
             rows.append([name, *map(number, saving.values())])
     elsewhere = set(map(str, all_findings(ensemble, alpha)))
@@ -197,10 +207,9 @@ def cost_tables(fit: Results, alpha: float, baseline: ArrayLike | None) -> list[
     for name, feedforward in kinds.items():
         with suppress(NotAvailableError):
             loss = loss_of(fit._ensemble, None, feedforward=feedforward)
-            for method, label in (("mixed_chi2", name), ("bootstrap", "  the same, by bootstrap")):
-                rows.append(
-                    [label, number(loss.expected(method)), "0", number(loss.upper(alpha, method))]
-                )
+            for law, label in (("mixed_chi2", name), ("bootstrap", "  the same, by bootstrap")):
+                bound = loss.upper(alpha, law, look)
+                rows.append([label, number(loss.expected(law)), "0", number(bound)])
     headers = ["", "estimate", f"{level(alpha)} lower", f"{level(alpha)} upper"]
     title = "Expected cost" + ": per step, in the long run" * ensemble.per_step
     remarks = [text for text in said if text not in elsewhere]

@@ -12,15 +12,18 @@ from numpy.typing import ArrayLike
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.dynamics import LinearDynamics
 from lqinfer.control.linalg import spectral_radius
-from lqinfer.inference.intervals import IntervalMethod
-from lqinfer.inference.loss import ExcessCost, excess_cost
+from lqinfer.inference.anytime import Anytime
+from lqinfer.inference.intervals import IntervalMethod, interval_method
+from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.policies.on_plants import PoliciesOnPlants
 from lqinfer.results.inputs import initial_state_of
-from lqinfer.results.intervals import labeled_interval
+from lqinfer.results.intervals import announced, labeled_interval, look_at
 from lqinfer.results.labels import Point
 from lqinfer.support.types import Array
-from lqinfer.support.validation import flag, real_array
+from lqinfer.support.validation import flag, miss_rate, one_of, real_array
+
+_EXCESS_METHODS = (*LOSS_METHODS, "anytime")
 
 
 class Policy(NamedTuple):
@@ -48,6 +51,28 @@ def loss_of(
         whole = ensemble.policies[..., : ensemble.n_states + 1]
         return excess_cost(ensemble.sample(whole), curvature)
     return excess_cost(ensemble.gain, curvature)
+
+
+def excess_table(
+    ensemble: PolicyEnsemble,
+    alpha: float,
+    method: str | Anytime,
+    default: str | IntervalMethod,
+    initial_state: Point | None,
+    feedforward: bool | None,
+) -> xr.Dataset:
+    """`default` is the estimator's interval method, which says whether every look counts."""
+    alpha, law = miss_rate(alpha), LOSS_METHODS[0]
+    if isinstance(method, Anytime) or one_of(method, "method", _EXCESS_METHODS) == "anytime":
+        default = method
+    else:
+        law = method
+    announced(ensemble, alpha if law == "bootstrap" else 0.5)
+    look = look_at(interval_method(default), ensemble)
+    loss = loss_of(ensemble, initial_state, feedforward)
+    values = {"expected": loss.expected(law), "upper": loss.upper(alpha, law, look)}
+    attrs = {"alpha": alpha, "method": law, **(look.attrs if look else {})}
+    return xr.Dataset({"eigenvalues": ("component", loss.eigenvalues), **values}, attrs=attrs)
 
 
 def _matched_law(ensemble: PolicyEnsemble, draws: Array) -> ExcessCost:

@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.bootstrap.sample import ReplicaSample, flatten
-from lqinfer.inference.critical import few_replicas
-from lqinfer.inference.intervals import IntervalMethod, interval, tail_probability
+from lqinfer.bootstrap.scheme import Extent
+from lqinfer.inference.anytime import Look
+from lqinfer.inference.critical import few_replicas, tail_probability
+from lqinfer.inference.intervals import IntervalMethod, interval
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.results.labels import Coords, entry_names
 from lqinfer.support.types import Array
@@ -35,6 +37,15 @@ def for_entries(
     )
 
 
+def look_at(
+    method: IntervalMethod, ensemble: PolicyEnsemble, earlier: Extent | None = None
+) -> Look | None:
+    """An anytime method, for the stream as it stands or as it stood."""
+    if not hasattr(method, "_at"):
+        return None
+    return method._at(earlier or ensemble.extent, ensemble.plan)
+
+
 def labeled_interval(
     ensemble: PolicyEnsemble,
     sample: ReplicaSample,
@@ -46,9 +57,11 @@ def labeled_interval(
     """`estimate`, `lower` and `upper` over `coords`."""
     alpha = miss_rate(alpha)
     announced(ensemble, tail_probability(alpha, alternative))
-    lower, upper = interval(sample, alpha, method, alternative)
+    look = look_at(method, ensemble)
+    lower, upper = interval(sample, alpha, look or method, alternative)
     values = {"estimate": np.array(sample.estimate), "lower": lower, "upper": upper}
     attrs = {"alpha": alpha, "method": type(method).__name__, "alternative": alternative}
+    attrs |= look.attrs if look else {}
     return xr.Dataset({k: (tuple(coords), v) for k, v in values.items()}, coords, attrs)
 
 

@@ -18,9 +18,9 @@ from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.design import design
 from lqinfer.controllers.law import Limits
 from lqinfer.data.trajectories import Trajectories, require_trajectories
+from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.hypotheses import t_statistics, wald
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
-from lqinfer.inference.loss import LOSS_METHODS
 from lqinfer.inference.regions import ConfidenceRegion, norm_ball
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.records.gains import GAIN_DIMS, gain_in_order
@@ -29,8 +29,8 @@ from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.derived import (
     PlantFunction,
     dynamics_intervals,
+    excess_table,
     function_sample,
-    loss_of,
     spectral_radii,
     statistic_sample,
 )
@@ -52,7 +52,7 @@ from lqinfer.results.validation import step_responses, validation
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.alignment import by_name
 from lqinfer.support.types import Array
-from lqinfer.support.validation import flag, miss_rate, one_of, stage_index
+from lqinfer.support.validation import flag, miss_rate, stage_index
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
@@ -163,7 +163,8 @@ class Results:
             The miss rate: 0.05 gives 95% intervals.
         method : str or interval method, optional
             "quantile" and "se" hold entry by entry; "simultaneous" and "norm_ball" hold for all
-            entries at once. Defaults to the estimator's `interval`.
+            entries at once; "anytime" holds for each entry at every look of a stream. Defaults to
+            the estimator's `interval`.
         alternative : "two-sided", "less" or "greater"
             As in SciPy, "less" gives an upper bound and "greater" a lower one.
         entries : optional
@@ -437,7 +438,7 @@ class Results:
     def excess_cost(
         self,
         alpha: float = 0.05,
-        method: str = "mixed_chi2",
+        method: str | Anytime = "mixed_chi2",
         initial_state: Point | None = None,
         *,
         feedforward: bool | None = None,
@@ -448,7 +449,9 @@ class Results:
         ----------
         alpha : float
             The miss rate of the bound.
-        method : "mixed_chi2" or "bootstrap"
+        method : "mixed_chi2", "bootstrap", "anytime" or Anytime
+            The last two bound it at every look of a stream, as all of them do if the estimator's
+            `interval` is `Anytime`.
         initial_state : array (d,), optional
             Start from here, instead of from states like the logged first ones.
         feedforward : bool, optional
@@ -475,12 +478,9 @@ class Results:
         >>> bool(est.excess_cost()["upper"] < 1)
         True
         """
-        alpha, method = miss_rate(alpha), one_of(method, "method", LOSS_METHODS)
-        announced(self._ensemble, alpha if method == "bootstrap" else 0.5)
-        loss = loss_of(self._ensemble, initial_state, feedforward)
-        values = {"expected": loss.expected(method), "upper": loss.upper(alpha, method)}
-        attrs = {"alpha": alpha, "method": method}
-        return xr.Dataset({"eigenvalues": ("component", loss.eigenvalues), **values}, attrs=attrs)
+        return excess_table(
+            self._ensemble, alpha, method, self._default, initial_state, feedforward
+        )
 
     def optimal_cost(
         self, alpha: float = 0.05, method: Method = None, initial_state: Point | None = None

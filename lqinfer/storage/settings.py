@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from lqinfer.bootstrap.weights import weight_law
+from lqinfer.inference.intervals import interval_method
 from lqinfer.storage.encoding import SCALARS, Encoder, Json
 from lqinfer.support.types import Array
 
@@ -53,6 +54,8 @@ def described(value: object, name: str, portable: bool = False) -> Json:
     """
     if name == "weights" and isinstance(value, str):
         value = weight_law(value)
+    elif name == "interval" and isinstance(value, str):
+        value = interval_method(value)
     elif type(value) in SCALARS:
         return value
     elif name == "initial_gain" and isinstance(value, list | tuple):
