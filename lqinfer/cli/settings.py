@@ -53,9 +53,17 @@ def estimator_for(
         n_replicas=options.replicas,
         random_state=options.seed,
         n_jobs=options.jobs,
-        interval=options.interval,
+        interval=_interval(options),
     )
     return saved.set_params(**settings)
+
+
+def _interval(options: Namespace) -> str | lq.Anytime | None:
+    if options.planned is None:
+        return cast(str | None, options.interval)
+    if options.interval not in (None, "anytime"):
+        raise ValueError(f"--planned goes with --interval anytime, not {options.interval}")
+    return lq.Anytime(options.planned)
 
 
 def _model_settings(options: Namespace, model: BaseEstimator, d: int, p: int) -> dict[str, Any]:
@@ -67,6 +75,7 @@ def _model_settings(options: Namespace, model: BaseEstimator, d: int, p: int) ->
         "--no-intercept": ("fit_intercept", options.no_intercept and False),
         "--time-varying": ("time_varying", options.time_varying),
         "--bias-correction": ("bias_correction", options.bias_correction),
+        "--half-life": ("half_life", options.half_life),
         "--known-a": ("known_A", table_option(options.known_a, "--known-a", d, d)),
         "--known-b": ("known_B", table_option(options.known_b, "--known-b", d, p)),
     }

@@ -99,6 +99,11 @@ class CostLearning(CertaintyEquivalence):
 
     def __init__(self, model: Model[Any], cost: LearnedCost) -> None:
         self.horizon = None if cost.horizon is None else whole_number(cost.horizon, "horizon")
+        if getattr(model, "half_life", None) is not None:
+            raise ValueError(
+                "a learned cost does not forget, so it cannot go with half_life. Give a "
+                "QuadraticCost, or fit afresh to the latest rows"
+            )
         super().__init__(model, QuadraticCost(Q=1, R=1, horizon=self.horizon))
 
     def init(self, data: object, bootstrap: Bootstrap, iteration: Iteration) -> LogState:

@@ -37,7 +37,7 @@ _LATE_START = (
 )
 
 
-@storable("hidden_state", "order", "unit", "delay")
+@storable("hidden_state", "order", "unit", "delay", "half_life")
 class HiddenState(BaseEstimator):
     """Dynamics to be fitted to noisy readings of a plant that may have more states than sensors.
 
@@ -54,6 +54,8 @@ class HiddenState(BaseEstimator):
         What shares one bootstrap weight, as in `LeastSquares`.
     delay : int or "auto"
         Extra steps before an action takes effect. The actions on their way join the state.
+    half_life : None
+        This model cannot forget. Any other value is refused, with what to do instead.
 
     References
     ----------
@@ -72,11 +74,16 @@ class HiddenState(BaseEstimator):
     """
 
     def __init__(
-        self, order: str | int = "auto", unit: str | int = "auto", delay: str | int = 0
+        self,
+        order: str | int = "auto",
+        unit: str | int = "auto",
+        delay: str | int = 0,
+        half_life: None = None,
     ) -> None:
         self.order = order
         self.unit = unit
         self.delay = delay
+        self.half_life = half_life
 
     def init(self, data: Trajectories, bootstrap: Bootstrap) -> StreamState:
         """See `Model.init`."""
@@ -164,6 +171,13 @@ class HiddenState(BaseEstimator):
 
     def _sizes(self, names: Names) -> tuple[int | None, int | None]:
         """The order and the delay, or None for each that is to be chosen."""
+        if self.half_life is not None:
+            raise ValueError(
+                "HiddenState cannot forget, since it fits later rows by one step from its fit to "
+                "the first ones. Fit it afresh to the latest rows, as in logs.split(0.8)[1]; or "
+                f"use LeastSquares(lags='auto', half_life={self.half_life}), whose lags stand in "
+                "for hidden state"
+            )
         check_unit(self.unit)
         order = None if is_auto(self.order) else whole_number(self.order, "order, if not 'auto',")
         delay = (

@@ -17,6 +17,7 @@ from lqinfer.data.trajectories import Trajectories
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.diagnostics import Evidence, diagnose, refuse_degenerate
+from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_model
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import n_products
@@ -29,7 +30,7 @@ from lqinfer.records.rows import (
 from lqinfer.support.execution import current
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
-from lqinfer.support.validation import flag, is_auto, whole_number
+from lqinfer.support.validation import flag, is_auto, positive, whole_number
 
 # As many as a state can have entries.
 _DEEPEST = 500
@@ -49,6 +50,7 @@ _LATE_START = (
     "delay",
     "known_A",
     "known_B",
+    "half_life",
 )
 class LeastSquares(BaseEstimator):
     """Dynamics to be fitted to the logs.
@@ -76,6 +78,10 @@ class LeastSquares(BaseEstimator):
         Entries that you know, with NaN for each one to fit. The logs then need no exploration, so
         long as they identify the rest. `known_B` is the action's first effect, after any delay.
         With a given number of lags, `known_A` may also have a column for every past value.
+    half_life : float, optional
+        For a plant that drifts: a transition counts half once this many more have come. The fit
+        is then as sure as one to 2.9 half-lives of data, however long the stream, and it takes
+        about ten half-lives to forget a sudden change.
 
     References
     ----------
@@ -104,6 +110,7 @@ class LeastSquares(BaseEstimator):
         delay: int | str = 0,
         known_A: ArrayLike | None = None,
         known_B: ArrayLike | None = None,
+        half_life: float | None = None,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.unit = unit
@@ -113,6 +120,7 @@ class LeastSquares(BaseEstimator):
         self.delay = delay
         self.known_A = known_A
         self.known_B = known_B
+        self.half_life = half_life
 
     def for_horizon(self, horizon: int | None) -> LeastSquares:
         """See `Model`. Time-varying dynamics are fitted up to the horizon."""
@@ -132,6 +140,11 @@ class LeastSquares(BaseEstimator):
             raise ValueError(f"lags and delay may add up to {_DEEPEST}, not {smallest.depth}")
         names = smallest.names(state.names)
         n, width = len(names.states), 1 + len(names.columns) + len(state.names.states)
+        if stream.forgetting and stream.forgetting.half_life < (least := 1 + len(names.columns)):
+            raise ValueError(
+                f"half_life counts transitions, and {self.half_life} are too few to fit {least} "
+                f"coefficients for each state. Give at least {least}, and better {10 * least}"
+            )
         extra = (state.n_stages or 1) * (6 * n_products(width, n) + 4 * width**2)
         bootstrap._check_size(self._horizon or 1, len(names.actions), n, extra)
         # Until the lags and the delay are chosen, only the readings have a place in known_A.
@@ -142,7 +155,8 @@ class LeastSquares(BaseEstimator):
     def update(self, state: LeastSquaresState, data: Trajectories) -> LeastSquaresState:
         """See `Model.update`."""
         stream, state = self._stream(state), self._with_design(state)
-        if (parts := data._partitions(TAIL_ROWS + stream.depth)) is not None:
+        # Forgetting needs the latest rows themselves, so it reads the partitions in turn.
+        if not stream.forgetting and (parts := data._partitions(TAIL_ROWS + stream.depth)):
             from lqinfer.models.least_squares.cluster import absorb_partitions
 
             return absorb_partitions(stream, state, parts)
@@ -156,7 +170,9 @@ class LeastSquares(BaseEstimator):
         fit = fit_model(stream, self._with_design(state), self.bias_correction)
         names, late = fit.design.names(state.names), fit.design.depth - 1
         by_episode = stream.unit == "episode" or (
-            stream.unit == "auto" and fit.length > fit.head.stage.max() and fit.length >= 1000
+            stream.unit == "auto"
+            and fit.length > fit.head.stage.max()
+            and (fit.length >= 1000 or self.half_life is not None)
         )
         resampling = state.bootstrap.resampling(
             fit.n_units, "episode" if by_episode else fit.length
@@ -213,6 +229,13 @@ class LeastSquares(BaseEstimator):
         for name in ("fit_intercept", "bias_correction", "time_varying"):
             flag(getattr(self, name), name)
         check_unit(self.unit)
+        if self.half_life is not None:
+            positive(self.half_life, "half_life")
+            if self.time_varying:
+                raise ValueError(
+                    "half_life is for a plant that drifts over the stream, and time_varying=True "
+                    "for one that changes within each episode. For both, fit the latest episodes"
+                )
         if self.time_varying and (
             self._horizon is None or self.bias_correction or not isinstance(self.unit, str)
         ):
@@ -233,6 +256,7 @@ class LeastSquares(BaseEstimator):
             unit=unit,
             intercept=bool(self.fit_intercept),
             bootstrap=state.bootstrap,
+            forgetting=None if self.half_life is None else Forgetting(float(self.half_life)),
         )
 
     def _with_design(self, state: LeastSquaresState) -> LeastSquaresState:
@@ -261,6 +285,11 @@ class LeastSquares(BaseEstimator):
             "Initial state": ("drawn like the logged ones" if sampled else "fixed, as logged")
             + f" at step {late}" * (late > 0),
         }
+        if self.half_life is not None:
+            facts["Forgetting"] = (
+                f"half-life {self.half_life:,g} transitions; as good as the last "
+                f"{fit.regressions[0].n_rows:,}"
+            )
         if self.time_varying and late:
             facts["Stages"] = f"stage t is the logs' step t + {late}"
         return facts

@@ -41,6 +41,7 @@ class FittedModel:
     regressions: list[Regression]
     # How far the replicas' slopes were moved to undo the bias of least squares.
     shift: Array
+    # The first transitions, or the latest if the fit forgets.
     head: Transitions
     # For the head: residuals, and each row's pull on the slopes.
     residuals: Array
@@ -49,6 +50,7 @@ class FittedModel:
     unit_sizes: UnitSizes
     n_units: int
     n_starts: int
+    half_life: float | None
 
 
 def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> FittedModel:
@@ -65,19 +67,25 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
     assert sums and state.tail
     choice = 0 if sums.unit_sizes[0].ample else len(layout.lengths) - 1
     sizes, known, fits = sums.unit_sizes[choice], stream.known(design), []
+    totals, (effective, n_units) = sums.totals[choice], (sizes.effective, sizes.count)
+    first = head.values[0]
+    if stream.forgetting and state.latest:
+        # Scaled to the equal rows that they are as good as, the sums need no other allowance.
+        totals = totals * (round(stream.forgetting.effective(sizes.total)) / totals[0, 0, 0])
+        head, (effective, n_units) = state.latest, stream.forgetting.effective_units(sizes)
     residuals, influence = (np.empty((len(head), size)) for size in known.shape[::-1])
     for t, basis in enumerate(layout.bases):
-        products, starts = unpack(sums.totals[choice, t], layout)
+        products, starts = unpack(totals[t], layout)
         stage = t if stream.n_stages else None
         fit = regress(products[0], basis, stream.names, design, known, stream.intercept, stage)
-        n_units = fit.n_rows if stream.n_stages else sizes.effective
-        fits.append(with_replicas(fit, products[1:], bootstrap, n_units))
+        count = fit.n_rows if stream.n_stages else effective
+        fits.append(with_replicas(fit, products[1:], bootstrap, count))
         own = head.stage == t if stream.n_stages else slice(None)
         rows = basis.apply(head.values[own])
         residuals[own], influence[own] = rows @ fit.to_residuals, rows @ fit.to_influence
         if t == 0:
             n_starts = round(starts[0, 0, 0])
-            mean, cov = _first_states(starts, layout, head)
+            mean, cov = _first_states(starts, layout, first)
             widening = plant_widening(bootstrap, n_starts)
             first_states = mean[0] + widening * (mean - mean[0]), widened_covariances(cov, widening)
 
@@ -114,8 +122,9 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         influence=influence,
         length=layout.lengths[choice],
         unit_sizes=sizes,
-        n_units=min(fit.n_rows for fit in fits) if stream.n_stages else sizes.count,
+        n_units=min(fit.n_rows for fit in fits) if stream.n_stages else n_units,
         n_starts=n_starts,
+        half_life=layout.half_life,
     )
 
 
@@ -139,11 +148,11 @@ def _plants(
     return Plants(table[..., :n], table[..., n:], drift), effects[:, :, 1:], noise
 
 
-def _first_states(starts: Array, layout: SumLayout, head: Transitions) -> tuple[Array, Array]:
+def _first_states(starts: Array, layout: SumLayout, first: Array) -> tuple[Array, Array]:
     """Every replica's mean and covariance of the first state."""
     d, count = layout.n_states, round(starts[0, 0, 0])
     if count == 0:
-        return np.tile(head.values[0, :d], (len(starts), 1)), np.zeros((len(starts), d, d))
+        return np.tile(first[:d], (len(starts), 1)), np.zeros((len(starts), d, d))
     moments = (starts if count >= ENOUGH_STARTS else starts[[0] * len(starts)]).copy()
     moments /= moments[:, :1, :1].copy()
     center, back = moments[:, :1, 1:], layout.bases[0].inverse(d)

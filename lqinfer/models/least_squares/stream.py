@@ -11,6 +11,7 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import candidate_lengths
 from lqinfer.models.least_squares.basis import Basis
 from lqinfer.models.least_squares.design import Design
+from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.selection import LONGEST_DELAY, MOST_LAGS, choose_design
 from lqinfer.models.least_squares.sums import SumLayout, Sums, by_stage, reduce_transitions, total
 from lqinfer.records.rows import Names, Rows, Transitions, require_aligned
@@ -35,12 +36,14 @@ _ROWS_PER_TASK = 50_000
     "n_dropped",
     "design",
     "pending",
+    "latest",
 )
 @dataclass(frozen=True)
 class LeastSquaresState:
     """`layout` and `sums` are None until `head` is full. `tail` ends the last record.
 
     While lags or a delay remain to be chosen, there is no `design`, and the rows are `pending`.
+    A fit that forgets also keeps the `latest` transitions.
     """
 
     names: Names
@@ -53,6 +56,7 @@ class LeastSquaresState:
     n_dropped: int = 0
     design: Design | None = None
     pending: Rows | None = None
+    latest: Transitions | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,7 @@ class Stream:
     unit: str | int
     intercept: bool
     bootstrap: Bootstrap
+    forgetting: Forgetting | None
 
     @property
     def depth(self) -> int:
@@ -88,7 +93,7 @@ class Stream:
         if from_the_start and rows.clock.automatic and len(rows.time):
             # The tail is still the whole stream, whose first steps were too few to show a gap.
             rows, skip = rows.retimed(), 0
-            state = replace(state, head=None, pending=None, n_dropped=0)
+            state = replace(state, head=None, pending=None, latest=None, n_dropped=0)
         state = replace(state, tail=rows.tail(self.depth))
         if state.design is not None:
             return self._add(state, state.design, rows, skip, n_jobs)
@@ -112,6 +117,8 @@ class Stream:
     def _add(
         self, state: LeastSquaresState, design: Design, rows: Rows, skip: int, n_jobs: int
     ) -> LeastSquaresState:
+        if self.forgetting:
+            state = replace(state, latest=self._latest(state.latest, design, rows, skip))
         while state.layout is None and skip < len(rows):
             stop = skip + 2 * HEAD_SIZE
             state = self._hold(state, design, *self._transitions(design, rows, skip, stop))
@@ -144,7 +151,10 @@ class Stream:
             for part in by_stage(head, self.n_stages or 1)
         )
         lengths = candidate_lengths(self.unit, head, open_ended=len(head) == HEAD_SIZE)
-        layout = SumLayout(bases, lengths, len(names.states))
+        if self.forgetting and self.unit == "auto":
+            lengths = (min(lengths[-1], self.forgetting.longest_unit),)
+        half_life = self.forgetting.half_life if self.forgetting else None
+        layout = SumLayout(bases, lengths, len(names.states), half_life)
         return layout, reduce_transitions(head, layout, self.bootstrap)
 
     def _transitions(
@@ -157,6 +167,21 @@ class Stream:
         found, dropped = design.transitions(part, self.names, before)
         _require_summable(found.values)
         return (found[found.stage < self.n_stages] if self.n_stages else found), dropped
+
+    def _latest(
+        self, before: Transitions | None, design: Design, rows: Rows, skip: int
+    ) -> Transitions:
+        """About as many of the last transitions as the fit rests on."""
+        assert self.forgetting
+        count, reach = round(min(self.forgetting.effective(), HEAD_SIZE)), 2 * HEAD_SIZE
+        while True:
+            start = max(skip, len(rows) - reach)
+            found = self._transitions(design, rows, start, len(rows))[0]
+            if len(found) >= count or start == skip:
+                break
+            reach *= 4
+        found = found if before is None else Transitions.joined([before, found])
+        return found[np.arange(max(len(found) - count, 0), len(found))]
 
     def _hold(
         self, state: LeastSquaresState, design: Design, fresh: Transitions, dropped: int

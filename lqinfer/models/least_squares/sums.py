@@ -13,6 +13,7 @@ from lqinfer.bootstrap.units import UnitSizes, unit_keys
 from lqinfer.compiled.products import unit_products
 from lqinfer.control.linalg import upper_triangle
 from lqinfer.models.least_squares.basis import Basis
+from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.records.clock import run_starts
 from lqinfer.records.rows import Transitions
 from lqinfer.support.storable import storable
@@ -22,7 +23,7 @@ from lqinfer.support.types import Array
 _WEIGHTS_AT_ONCE = 2**18
 
 
-@storable("least_squares.layout", "bases", "lengths", "n_states")
+@storable("least_squares.layout", "bases", "lengths", "n_states", "half_life")
 @dataclass(frozen=True)
 class SumLayout:
     """How transitions become sums: a basis for each stage fitted, and the unit lengths in use."""
@@ -30,6 +31,7 @@ class SumLayout:
     bases: tuple[Basis, ...]
     lengths: tuple[int, ...]
     n_states: int
+    half_life: float | None = None
 
     @property
     def width(self) -> int:
@@ -39,16 +41,23 @@ class SumLayout:
         return by_stage(transitions, len(self.bases))
 
 
-@storable("least_squares.sums", "totals", "unit_sizes")
+@storable("least_squares.sums", "totals", "unit_sizes", "half_life")
 @dataclass(frozen=True)
 class Sums:
-    """`totals[length, stage, :, replica]`: packed products of all rows, then of first states."""
+    """`totals[length, stage, :, replica]`: packed products of all rows, then of first states.
+
+    With a `half_life`, the last transition has a weight of 1 and earlier ones less.
+    """
 
     totals: Array
     unit_sizes: tuple[UnitSizes, ...]
+    half_life: float | None = None
 
     def __add__(self, later: Sums) -> Sums:
-        return Sums(self.totals + later.totals, tuple(map(add, self.unit_sizes, later.unit_sizes)))
+        earlier, sizes = self.totals, tuple(map(add, self.unit_sizes, later.unit_sizes))
+        if self.half_life:
+            earlier = earlier * Forgetting(self.half_life).weight(later.unit_sizes[0].total)
+        return Sums(earlier + later.totals, sizes, self.half_life)
 
 
 def by_stage(transitions: Transitions, n_stages: int) -> list[Transitions]:
@@ -88,6 +97,10 @@ def reduce_transitions(
     at_once = max(64, _WEIGHTS_AT_ONCE // (bootstrap.n_replicas + 1))
     for t, part in enumerate(layout.stages(transitions)):
         rows = layout.bases[t].apply(part.values)
+        if layout.half_life:
+            ages = np.arange(len(rows))[::-1, None]
+            # The floor keeps products clear of subnormal numbers, which are slow.
+            rows *= np.sqrt(np.maximum(Forgetting(layout.half_life).weight(ages), 1e-200))
         for k, length in enumerate(layout.lengths):
             keys, bounds = _units(part, length)
             for first in range(0, max(len(keys), 1), at_once):
@@ -99,9 +112,8 @@ def reduce_transitions(
                 else:
                     np.dot(products.T, bootstrap.weights(units), out=totals[k, t])
     units_by_length = (_units(transitions, length) for length in layout.lengths)
-    return Sums(
-        totals, tuple(UnitSizes.of(keys, np.diff(bounds)) for keys, bounds in units_by_length)
-    )
+    sizes = tuple(UnitSizes.of(keys, np.diff(bounds)) for keys, bounds in units_by_length)
+    return Sums(totals, sizes, layout.half_life)
 
 
 def _units(transitions: Transitions, length: int) -> tuple[Array, Array]:
