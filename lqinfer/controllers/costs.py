@@ -26,6 +26,7 @@ class FittedPolicies(PoliciesOnPlants):
     ensemble: PlantEnsemble
     period: float | None = None
     first_rows: Rows | None = None
+    last_rows: Rows | None = None
     # Rows of the lowest and the highest of each logged state, then of each action.
     logged_range: Array | None = None
 

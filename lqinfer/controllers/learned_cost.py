@@ -81,6 +81,7 @@ class LearnedPolicies(FittedPolicies):
     """`forms` holds each replica's cost, and `cost` the convex one nearest to the estimate's."""
 
     forms: Array
+    regression: CostRegression
 
     def _costs(
         self,
@@ -161,7 +162,8 @@ class CostLearning(CertaintyEquivalence):
             "facts": {**found.facts, "Cost": "quadratic, fitted to the logged costs"},
             "findings": [*found.findings, *doubts],
         }
-        return LearnedPolicies(**_parts(found, FittedPolicies) | changed, forms=forms)
+        parts = _parts(found, FittedPolicies) | changed
+        return LearnedPolicies(**parts, forms=forms, regression=state.costs)
 
     def _plain(self, names: Names) -> CertaintyEquivalence:
         Q, R = np.eye(len(names.states)), np.eye(len(names.actions))

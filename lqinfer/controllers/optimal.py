@@ -172,6 +172,7 @@ class CertaintyEquivalence:
             period=state.reading.period,
             fading=getattr(self.model, "half_life", None) is not None,
             first_rows=state.watch.first_rows if state.watch else None,
+            last_rows=state.tail or (state.watch.tail if state.watch else None),
             unvisited=plants._unvisited,
             resolution=plants._resolution,
             disturbance_mean=plants.disturbance_mean,

@@ -95,6 +95,13 @@ class CostRegression:
         forms = sums.transform @ (forms + forms.mT) @ sums.transform.T
         return forms, _misfit(head, sums.transform, self.names)
 
+    def information(self) -> tuple[Array, Array, float]:
+        """The transform of `CostSums`, the terms' sums of products, and the costs' noise."""
+        assert self.head is not None
+        sums = self.sums or self._opened(self.head, ())
+        errors = self.head.values[:, -1] - _terms(self.head, sums.transform) @ sums.pilot
+        return sums.transform, sums.gram, float(errors @ errors) / (len(errors) - len(sums.gram))
+
     def _opened(self, head: Transitions, lengths: tuple[int, ...]) -> CostSums:
         columns = head.values[:, :-1]
         mean = columns.mean(axis=0)

@@ -19,6 +19,7 @@ from lqinfer.models.hidden_state.optimize import Fit
 from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot, predicted_rows
 from lqinfer.models.hidden_state.plants import (
     NoiseSplit,
+    error_directions,
     realize,
     split_noise,
     state_names,
@@ -164,6 +165,9 @@ class HiddenState(BaseEstimator):
             _residuals=predicted_rows(head, fit.filtered.error * scale[:d], complete),
             _filter=plants.filter,
             _review=partial(findings.about_gains, plants, resampling.widening),
+            _information=partial(
+                error_directions, pilot, sums.theta, replicas.information, head, level
+            ),
             _vague_start=vague_start(pilot),
             _delay=pilot.delay,
             _first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),

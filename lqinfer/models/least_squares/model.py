@@ -18,6 +18,7 @@ from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.diagnostics import Evidence, diagnose, refuse_degenerate
 from lqinfer.models.least_squares.forgetting import Forgetting
+from lqinfer.models.least_squares.information import equations_of
 from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_model
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import n_products
@@ -217,6 +218,7 @@ class LeastSquares(BaseEstimator):
             _first_state_note=_LATE_START.format(late) * (late > 0),
             _unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
             _resolution=_resolution(fit, names),
+            _information=partial(equations_of, fit),
             _review=partial(diagnose, evidence),
         )
 
