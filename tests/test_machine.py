@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import lqinfer as lq
@@ -48,3 +49,16 @@ def test_emptied_cache_files_are_compiled_again(tmp_path):
     for path in (emptied := list(tmp_path.rglob("*.nb[ic]"))):
         path.write_bytes(b"")
     assert run() == expected and emptied and all(path.stat().st_size for path in emptied)
+
+
+def test_compiled_weights_are_the_logarithms_of_splitmix_uniforms():
+    def mix(z):
+        z = (z % 2**64 ^ z % 2**64 >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        return z ^ z >> 31
+
+    golden, keys = 0x9E3779B97F4A7C15, [0, 5, 2**40]
+    streams = [mix(7 + mix((key + 1) * golden)) for key in keys]
+    bits = np.array([[mix(s + j * golden) >> 12 for j in range(1, 5001)] for s in streams])
+    found = lq.Bootstrap(n_replicas=5000, seed=7).weights(keys)[:, 1:]
+    np.testing.assert_allclose(found, -np.log((bits + 0.5) / 2**52), rtol=1e-15)

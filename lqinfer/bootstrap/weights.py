@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 from sklearn.base import BaseEstimator
 
-from lqinfer.compiled.random import keyed_uniforms
+from lqinfer.compiled.random import keyed_exponentials, keyed_uniforms
 from lqinfer.exceptions import CoverageWarning, Finding
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -46,8 +46,8 @@ class Exponential(BaseEstimator):
         """The standard deviation."""
         return 1.0
 
-    def _from_uniform(self, uniforms: Array) -> Array:
-        return np.negative(np.log(uniforms, out=uniforms), out=uniforms)
+    def _draw(self, seed: int, keys: Array, count: int) -> Array:
+        return keyed_exponentials(seed, keys, count)
 
 
 @storable("folded_normal", "standardize")
@@ -81,8 +81,8 @@ class FoldedNormal(BaseEstimator):
         """The standard deviation."""
         return math.sqrt(2 - self.mean() ** 2)
 
-    def _from_uniform(self, uniforms: Array) -> Array:
-        return np.abs(1 + special.ndtri(uniforms))
+    def _draw(self, seed: int, keys: Array, count: int) -> Array:
+        return np.abs(1 + special.ndtri(keyed_uniforms(seed, keys, count)))
 
 
 _NAMED = {"exponential": Exponential, "folded_normal": FoldedNormal}
@@ -119,10 +119,10 @@ class Multipliers:
 
     def draw(self, keys: Array) -> Array:
         """Weights (units, replicas)."""
-        uniforms = keyed_uniforms(self.seed, keys, self.ensemble_size)
         if self._built_in:
-            weights = cast(Exponential, self.law)._from_uniform(uniforms)
+            weights = cast(Exponential, self.law)._draw(self.seed, keys, self.ensemble_size)
         else:
+            uniforms = keyed_uniforms(self.seed, keys, self.ensemble_size)
             weights = np.array(self.law.ppf(uniforms), dtype=float)
             if weights.shape != uniforms.shape or not (np.isfinite(weights) & (weights >= 0)).all():
                 raise ValueError("weights.ppf must give a positive number for each probability")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import warnings
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 
 from lqinfer.cli.arguments import parser
 from lqinfer.exceptions import LQInferWarning
+from lqinfer.support.resources import collection_paused
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,7 +19,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # Imported late, so that --help and usage errors are instant.
-        from lqinfer.cli import commands
+        with collection_paused():
+            from lqinfer.cli import commands
+
+            if argv is None:
+                # The process is ours, so the modules need never be searched for garbage.
+                gc.freeze()
 
         with warnings.catch_warnings():
             # The commands print these themselves.

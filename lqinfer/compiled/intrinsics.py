@@ -15,10 +15,12 @@ from typing import Any
 from llvmlite import ir
 from numba.core import caching, cgutils, types
 from numba.core.base import BaseContext
+from numba.core.runtime import rtsys
 from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from lqinfer.compiled.tiles import LANES
+from lqinfer.support.resources import collection_paused
 
 Values = Sequence[ir.Value]
 Lowered = tuple[Signature, Callable[..., ir.Value]] | None
@@ -27,6 +29,8 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 # Without reference counts, a view of an array costs nothing in an inner loop.
 NO_ALLOCATION = {"_nrt": False}
+# Nothing calls a kernel through a C pointer, so that wrapper need not be compiled.
+NO_C_ENTRY = {"no_cfunc_wrapper": True}
 
 
 class _ForgivingCache(caching.FunctionCache):
@@ -34,7 +38,9 @@ class _ForgivingCache(caching.FunctionCache):
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            # Numba's own method first imports its whole compiler, which loading does not need.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # Unpickling a cut file can fail in any way.
             with suppress(OSError):
                 self.flush()
@@ -48,6 +54,8 @@ class _ForgivingCache(caching.FunctionCache):
 def cached(dispatcher: Any) -> Callable[..., Any]:
     with suppress(RuntimeError, AttributeError):
         dispatcher._cache = _ForgivingCache(dispatcher.py_func)
+    with suppress(AttributeError):
+        dispatcher.compile = collection_paused()(dispatcher.compile)
     return dispatcher
 
 
@@ -156,6 +164,32 @@ def fill(_typing: object, scalar: types.Type) -> Lowered:
         return _broadcast(builder, args[0])
 
     return _lanes(types.float64), generate
+
+
+@intrinsic
+def reinterpret(_typing: object, number: types.Type) -> Lowered:
+    """The bits of a float as an unsigned integer, or the float that has these bits."""
+    other = types.uint64 if number == types.float64 else types.float64
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values
+    ) -> ir.Value:
+        return builder.bitcast(args[0], context.get_value_type(other))
+
+    return other(number), generate
+
+
+@intrinsic
+def multiply_add(_typing: object, a: types.Type, b: types.Type, c: types.Type) -> Lowered:
+    """a b + c for floats, in one instruction where the processor has one."""
+
+    def generate(
+        _context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values
+    ) -> ir.Value:
+        product = builder.fmul(*args[:2], flags=("contract",))
+        return builder.fadd(product, args[2], flags=("contract",))
+
+    return types.float64(*[types.float64] * 3), generate
 
 
 def _define(instruction: str, *operators: object) -> None:

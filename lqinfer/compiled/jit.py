@@ -6,23 +6,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
-from lqinfer.compiled.intrinsics import NO_ALLOCATION, cached
+from lqinfer.compiled.intrinsics import NO_ALLOCATION, NO_C_ENTRY, cached
 
 Size = tuple[int, ...]
 
 
 _LARGEST_FIXED = 10
+_OPTIONS = {"error_model": "numpy", **NO_ALLOCATION, **NO_C_ENTRY}
 
 
-def kernel(function: Callable[..., Any], **extra: bool) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, release the GIL, and cache wherever a folder can be written."""
-    return cached(numba.njit(nogil=True, error_model="numpy", **NO_ALLOCATION, **extra)(function))
+    return cached(numba.njit(nogil=True, **_OPTIONS)(function))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel, merged into its caller so that fixed sizes reach its loops."""
-    return kernel(function, forceinline=True)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)  # type: ignore[no-any-return]
 
 
 def size_tags(worthwhile: bool, *sizes: int) -> tuple[Size, ...]:

@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
-from lqinfer.compiled.jit import kernel
+from lqinfer.compiled.intrinsics import multiply_add, reinterpret
+from lqinfer.compiled.jit import inlined, kernel
 from lqinfer.support.types import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ONE, _ROOT_HALF = np.array([1.0, math.sqrt(0.5)]).view(np.uint64)
+_FRACTION = np.uint64(2**52 - 1)
+_LOG_2 = math.log(2)
 
 
 def keyed_uniforms(seed: int, keys: Array, count: int) -> Array:
     """Uniforms on (0, 1): entry (i, j) depends on `seed`, `keys[i]` and j alone."""
+    return _drawn(seed, keys, count, exponential=False)
+
+
+def keyed_exponentials(seed: int, keys: Array, count: int) -> Array:
+    """Minus the logarithms of `keyed_uniforms`."""
+    return _drawn(seed, keys, count, exponential=True)
+
+
+def _drawn(seed: int, keys: Array, count: int, exponential: bool) -> Array:
     out = np.empty((len(keys), count))
-    _fill(np.uint64(seed), np.ascontiguousarray(keys, dtype=np.uint64), out)
+    _fill(np.uint64(seed), np.ascontiguousarray(keys, dtype=np.uint64), exponential, out)
     return out
 
 
-@kernel
+@inlined
 def _mix(z: Any) -> Any:
     """The SplitMix64 finalizer."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -27,10 +41,33 @@ def _mix(z: Any) -> Any:
     return z ^ (z >> np.uint64(31))
 
 
+@inlined
+def _minus_log(x: float) -> Any:
+    """For a positive, normal x. Unlike a call to the C library, this runs on whole vectors.
+
+    With x = 2^k m and m within a factor of root 2 of 1, log m is 2 artanh((m - 1) / (m + 1)), and
+    ten terms of that series reach full precision.
+    """
+    bits = reinterpret(x) + (_ONE - _ROOT_HALF)
+    minus_k, m = (
+        1023 - np.int32(bits >> np.uint64(52)),
+        reinterpret((bits & _FRACTION) + _ROOT_HALF),
+    )
+    s = (1.0 - m) / (1.0 + m)
+    series = 2.0 / 19
+    for n in range(17, 0, -2):
+        series = multiply_add(series, s * s, 2.0 / n)
+    return multiply_add(np.int32(minus_k), _LOG_2, s * series)
+
+
 @kernel
-def _fill(seed: Any, keys: Array, out: Array) -> None:
+def _fill(seed: Any, keys: Array, exponential: bool, out: Array) -> None:
     for i in range(out.shape[0]):
-        stream = _mix(seed + _mix(keys[i] * _GOLDEN + _GOLDEN))
-        for j in range(out.shape[1]):
+        stream, row = _mix(seed + _mix(keys[i] * _GOLDEN + _GOLDEN)), out[i]
+        for j in range(len(row)):
+            # 52 random bits as a number in [1, 2), moved to the middle of its step in (0, 1).
             bits = _mix(stream + np.uint64(j) * _GOLDEN) >> np.uint64(12)
-            out[i, j] = (np.int64(bits) + 0.5) * 2.0**-52
+            row[j] = reinterpret(bits | _ONE) - (1 - 2.0**-53)
+        if exponential:
+            for j in range(len(row)):
+                row[j] = _minus_log(row[j])

@@ -30,7 +30,7 @@ class Workspace(NamedTuple):
 @inlined
 def stage(stages: Array, t: int) -> int:
     """The index of stage t, along a stage axis that may have length 1."""
-    return min(t, len(stages) - 1)
+    return t if t < len(stages) else len(stages) - 1
 
 
 @inlined

@@ -2,30 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.control.cost import QuadraticCost, StageCosts, at
+from lqinfer.control.cost import QuadraticCost, StageCosts
 from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics
-from lqinfer.control.linalg import lyapunov, solve_each, spectral_radius, square_root
+from lqinfer.control.linalg import square_root
 from lqinfer.control.moves import problem_of
 from lqinfer.control.riccati import action_curvatures, policy_values
-from lqinfer.support.types import Array, Index
+from lqinfer.control.visits import Randomness as Randomness
+from lqinfer.control.visits import visits
+from lqinfer.support.types import Array
 from lqinfer.support.validation import semidefinite, shaped
-
-
-class Randomness(NamedTuple):
-    """Per plant: the first state's mean (n, d) and covariance, and the noise's (n, S, d, d)."""
-
-    mean: Array
-    cov: Array
-    noise: Array
-
-    def take(self, replicas: Index) -> Randomness:
-        return Randomness(*(array[replicas] for array in self))
 
 
 class Curvature(NamedTuple):
@@ -33,6 +23,12 @@ class Curvature(NamedTuple):
 
     action: Array
     state: Array
+
+    def merged(self, n: int) -> Curvature:
+        """With the first n stages as one, for an error and an `action` that they all share."""
+        rows = self.state[:n].mT.reshape(-1, self.state.shape[1])
+        state = np.concatenate([np.linalg.qr(rows).R.T[None], self.state[n:]])
+        return Curvature(self.action[n - 1 :], state)
 
 
 def policy_cost(
@@ -126,20 +122,7 @@ def expected_costs(
     plants: Plants, cost: StageCosts, policies: Array, randomness: Randomness
 ) -> Array:
     """The cost of each policy (n or 1, T, p, d + e) on its plant, with e = (1, 0, ...)."""
-    d = plants.A.shape[-1]
-    total = np.zeros(len(plants.A))
-    with np.errstate(all="ignore"):
-        for t, (weight, mean, cov) in enumerate(_visits(plants, cost, policies, randomness)):
-            x = mean - at(cost.x_target, t)[:, None]
-            if t == cost.horizon:
-                on_mean, on_cov = x.mT @ cost.terminal @ x, cost.terminal
-            else:
-                K, Q, R, N = policies[:, t, :, :d], at(cost.Q, t), at(cost.R, t), at(cost.N, t)
-                u = -K @ mean - policies[:, t, :, d : d + 1] - at(cost.u_target, t)[:, None]
-                on_mean = x.mT @ (Q @ x + 2 * N @ u) + u.mT @ R @ u
-                on_cov = Q + (K.mT @ R - 2 * N) @ K
-            total += weight * (on_mean[:, 0, 0] + (on_cov * cov).sum(axis=(-2, -1)))
-    return np.where(np.isnan(total), np.inf, total)
+    return visits(plants, cost, policies, randomness).costs
 
 
 def curvature_at_optimum(
@@ -189,45 +172,7 @@ def _problem(
 
 def _state_factors(plant: Plants, cost: StageCosts, policy: Array, randomness: Randomness) -> Array:
     """L[t] with L L' the discounted second moment of [x, 1]."""
-    horizon, d = policy.shape[1], plant.A.shape[-1]
-    factors = np.zeros((horizon, d + 1, d + 1))
-    visits = _visits(plant, cost, policy, randomness)
-    for factor, (weight, mean, cov) in zip(factors, visits, strict=False):
-        factor[:d, :d], factor[:d, d:], factor[d, d] = square_root(cov[0]), mean[0], 1
-        factor *= np.sqrt(weight)
-    return factors
-
-
-def _visits(
-    plants: Plants, cost: StageCosts, policies: Array, randomness: Randomness
-) -> Iterator[tuple[float, Array, Array]]:
-    """Weight, mean and covariance of the state at each stage.
-
-    Means and covariances travel apart, since a large offset would swamp a raw second moment.
-    """
-    d = plants.A.shape[-1]
-    mean, cov = randomness.mean[..., None], randomness.cov
-    for t in range(cost.horizon or 1):
-        A, B, drift, noise = (at(m.swapaxes(0, 1), t) for m in (*plants, randomness.noise))
-        closed = A - B @ policies[:, t, :, :d]
-        push = drift[..., :1] - B @ policies[:, t, :, d : d + 1]
-        if cost.horizon is None:
-            yield _long_run_visit(closed, push, noise, mean, cov, cost.discount)
-            return
-        yield cost.discount**t, mean, cov
-        mean, cov = closed @ mean + push, closed @ cov @ closed.mT + noise
-    yield cost.discount ** (t + 1), mean, cov
-
-
-def _long_run_visit(
-    closed: Array, push: Array, noise: Array, mean: Array, cov: Array, discount: float
-) -> tuple[float, Array, Array]:
-    """All visits as one law: that of a chain which restarts with probability 1 - discount."""
-    stable = (discount * spectral_radius(closed) ** 2 < 1)[:, None, None]
-    closed, restart = np.where(stable, closed, 0), 1 - discount
-    identity = np.eye(closed.shape[-1])
-    center = solve_each(identity - discount * closed, restart * mean + discount * push)
-    fresh, carried = mean - center, closed @ center + push - center
-    source = restart * (cov + fresh @ fresh.mT) + discount * (noise + carried @ carried.mT)
-    spread = lyapunov(np.sqrt(discount) * closed, source)
-    return 1 / restart if restart else 1.0, np.where(stable, center, np.nan), spread
+    _, weights, moments = visits(plant, cost, policy, randomness)
+    factors = np.pad(moments, ((0, 0), (0, 1), (0, 0)))
+    factors[:, :-1, :-1], factors[:, -1, -1] = square_root(moments[..., :-1]), 1
+    return np.asarray(factors * np.sqrt(weights)[:, None, None])

@@ -123,7 +123,7 @@ class FittedPolicies(PoliciesOnPlants):
 
         So does each replica's, on its own plant and on the estimate's.
         """
-        claimed = theirs - self._costs(self.policies, initial_state)
+        claimed = theirs - self._optimal_costs(initial_state)
         real = theirs[0] - self._costs(self.policies, initial_state, on_estimate=True)
         optimism = self._finite(claimed - real, "a saving")
         self._state_assumptions(initial_state)

@@ -47,8 +47,12 @@ class ExcessCost:
         return float(bound * quadratic_stretch(alpha, self.df, 1 / (float(shares @ shares) or 1.0)))
 
 
-def excess_cost(sample: ReplicaSample, curvature: Curvature) -> ExcessCost:
-    """`sample` holds gains on x, or on [x, 1]. V itself is never formed."""
+def excess_cost(sample: ReplicaSample, curvature: Curvature, n_merged: int = 1) -> ExcessCost:
+    """`sample` holds gains on x, or on [x, 1]. V itself is never formed.
+
+    Its first stage stands for the first `n_merged` of the curvature's.
+    """
+    curvature = curvature.merged(n_merged) if n_merged > 1 else curvature
     replicas, horizon, p, width = sample.deviations.shape
     n_entries = horizon * p * width
     by_replica = n_entries > replicas
@@ -62,6 +66,6 @@ def excess_cost(sample: ReplicaSample, curvature: Curvature) -> ExcessCost:
         errors -= errors.mean(axis=0)
         gram = gram + (errors @ errors.T if by_replica else errors.T @ errors)
     found = np.linalg.eigvalsh(np.asarray(gram))[::-1][:n_entries] * 2 / (replicas - 1)
-    eigenvalues = np.zeros(n_entries)
+    eigenvalues = np.zeros(n_entries + (n_merged - 1) * p * width)
     eigenvalues[: len(found)] = np.where(found > 1e-14 * found[0], found, 0.0)
     return ExcessCost(eigenvalues, draws, sample.df)

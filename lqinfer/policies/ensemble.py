@@ -15,6 +15,7 @@ from lqinfer.bootstrap.scheme import Extent, Resampling
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import LinearDynamics, Plants
 from lqinfer.control.policy import Curvature
+from lqinfer.control.visits import steady_stages
 from lqinfer.exceptions import (
     ConvergenceWarning,
     Finding,
@@ -26,7 +27,7 @@ from lqinfer.policies.history import Snapshot
 from lqinfer.records.rows import Names, Transitions
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.labels import labels
-from lqinfer.support.types import Array
+from lqinfer.support.types import Array, Index
 from lqinfer.support.validation import frozen
 
 
@@ -121,11 +122,10 @@ class PolicyEnsemble:
     def history(self) -> list[Snapshot]:
         """The snapshots up to now; empty if none was asked for."""
         # A model that chooses its own order may have had another, early in the stream.
-        shape = (*self.replicas.shape[1:3], self.n_states)
         earlier = [
             kept
             for kept in self.snapshots
-            if kept.iteration < self.iteration and kept.estimate.shape == shape
+            if kept.iteration < self.iteration and kept.estimate.shape == self.shape
         ]
         return [*earlier, self.snapshot()] if self.iteration else []
 
@@ -159,15 +159,40 @@ class PolicyEnsemble:
             frozen(values[0].copy()), frozen(deviations), self.resampling.df, unknown, resolution
         )
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the gains."""
+        return (*self.replicas.shape[1:3], self.n_states)
+
+    @cached_property
+    def n_steady(self) -> int:
+        """How many of the first stages share one gain, in every replica."""
+        return steady_stages(self.policies)
+
+    @cached_property
+    def has_feedforward(self) -> bool:
+        offsets = self.policies[..., self.n_states]
+        return bool(offsets[0].any() or offsets.any())
+
     @cached_property
     def gain(self) -> ReplicaSample:
-        d = self.n_states
-        return self.sample(self.policies[..., :d], self.unknown[..., :d], self._rounding[:, :d])
+        return self.gain_at(slice(None))
 
     @cached_property
     def feedforward(self) -> ReplicaSample:
-        d = self.n_states
-        return self.sample(0.0 - self.policies[..., d], self.unknown[..., d], self._rounding[:, d])
+        return self.feedforward_at(slice(None))
+
+    def gain_at(self, stages: Index) -> ReplicaSample:
+        d, unknown = self.n_states, self.unknown[stages]
+        return self.sample(
+            self.policies[:, stages][..., :d], unknown[..., :d], self._rounding[:, :d]
+        )
+
+    def feedforward_at(self, stages: Index) -> ReplicaSample:
+        d, unknown = self.n_states, self.unknown[stages]
+        return self.sample(
+            0.0 - self.policies[:, stages][..., d], unknown[..., d], self._rounding[:, d]
+        )
 
     def action(self, inputs: Array, t: int) -> ReplicaSample:
         """The sample of the actions at `inputs`, which are rows of [x, 1, w - mean w]."""

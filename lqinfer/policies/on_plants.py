@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class PoliciesOnPlants(PolicyEnsemble):
         return curvature_at_optimum(plant, self.cost, policy, values, randomness)
 
     def optimal_cost(self, initial_state: Array | None) -> ReplicaSample:
-        sample = self._finite(self._costs(self._optima(), initial_state), "the optimal cost")
+        sample = self._finite(self._optimal_costs(initial_state), "the optimal cost")
         shift = self._shift_of_optimum(initial_state)
         return ReplicaSample(sample.estimate + shift, sample.deviations - shift, sample.df)
 
@@ -80,6 +81,15 @@ class PoliciesOnPlants(PolicyEnsemble):
 
     def _optima(self) -> Array:
         return self.policies
+
+    def _optimal_costs(self, initial_state: Array | None) -> Array:
+        if initial_state is None:
+            return self._usual_optimal_costs
+        return self._costs(self._optima(), initial_state)
+
+    @cached_property
+    def _usual_optimal_costs(self) -> Array:
+        return self._costs(self._optima(), None)
 
     def _starting(self, initial_state: Array | None) -> Randomness:
         mean, cov, noise = self.randomness

@@ -58,8 +58,7 @@ def render_page(
     with warnings.catch_warnings():
         # The page says these things itself.
         warnings.simplefilter("ignore", LQInferWarning)
-        gains = results.conf_int(alpha)
-        listable = gains["estimate"].size <= _MOST_ENTRIES and gains.sizes["t"] > 1
+        listable = results.gain.size <= _MOST_ENTRIES and len(results.gain) > 1
         checked = _simulation(ensemble, data, alpha)
         return template("page.html").render(
             fit=ensemble,
@@ -74,15 +73,15 @@ def render_page(
             filtered=isinstance(ensemble, FittedPolicies) and ensemble.ensemble._filter is not None,
             laws=_laws(ensemble),
             gains_plot=_png(plots.plot_gains, results, alpha),
-            policy=policy_tables(results, gains, None, None),
-            every_stage=policy_tables(results, gains, None, "all") if listable else [],
+            policy=policy_tables(results, alpha, None, None),
+            every_stage=policy_tables(results, alpha, None, "all") if listable else [],
             stability=_available(results.stability, alpha),
             stability_table=stability_table,
             costs=cost_tables(results, alpha, None),
             excess_plot=_available(_png, plots.plot_excess_cost, results, alpha),
             residuals_plot=_available(_png, plots.plot_residuals, results),
             model=_available(_model, results, alpha),
-            overview=overview(ensemble, gains, None),
+            overview=overview(results, alpha, None, None),
             objective=ensemble.cost and _objective(ensemble.cost, ensemble.names),
         )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import SupportsFloat
 
@@ -14,19 +14,30 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.exceptions import Finding, LQInferWarning, NotAvailableError
+from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.critical import few_replicas
 from lqinfer.inference.hypotheses import t_statistics, two_sided_pvalues
-from lqinfer.inference.intervals import Method
+from lqinfer.inference.intervals import (
+    Bounds,
+    IntervalMethod,
+    Method,
+    Quantile,
+    StandardError,
+    interval,
+    interval_method,
+)
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.render.tables import Summary, Table
 from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import for_entries, look_at
+from lqinfer.results.labels import gain_coords
 from lqinfer.results.results import Results
 from lqinfer.support.validation import miss_rate, mistaken_level, stage_index
 
 Stages = str | ArrayLike | None
 _MOST_ROWS = 40
 _MOST_ROWS_OF_ONE_STAGE = 100
+_EXACT = "An 'exact' entry is fixed by equations that have no noise."
 
 
 def build_summary(
@@ -42,42 +53,47 @@ def build_summary(
     with warnings.catch_warnings():
         # The summary says these things itself.
         warnings.simplefilter("ignore", LQInferWarning)
-        gains = fit.conf_int(alpha, method)
-        tables = [overview(ensemble, gains, title), *policy_tables(fit, gains, method, stages)]
+        look = look_at(_chosen(fit, method), ensemble)
+        tables = [overview(fit, alpha, method, title), *policy_tables(fit, alpha, method, stages)]
         tables += cost_tables(fit, alpha, baseline, method)
         if ensemble.stationary and ensemble.cost:
-            tables.append(
-                stability_table(fit.stability(alpha, method if "planned" in gains.attrs else None))
-            )
+            tables.append(stability_table(fit.stability(alpha, method if look else None)))
     notes = [f"What the intervals mean: {ensemble.meaning}"]
-    if "planned" in gains.attrs:
+    if look:
         notes.append("The intervals hold over all looks at the stream; the p-values, for one look.")
     notes += [f"Too slight to move the intervals: {note.problem}" for note in ensemble.notes]
-    if (
-        len(shown) < len(ensemble.gain.estimate)
-        or ensemble.gain.estimate[0].size > _MOST_ROWS_OF_ONE_STAGE
-    ):
+    horizon, p, d = ensemble.shape
+    if len(shown) < horizon or p * d > _MOST_ROWS_OF_ONE_STAGE:
         notes.append(
-            f"Showing {len(shown)} of {len(ensemble.gain.estimate)} stages. "
+            f"Showing {len(shown)} of {horizon} stages. "
             "summary(stages='all') or to_frame() gives every gain."
         )
-    notes += [remark for table in tables for remark in table.remarks]
-    if ensemble.gain.exact.any():
-        notes.append("An 'exact' entry is fixed by equations that have no noise.")
+    notes += dict.fromkeys(remark for table in tables for remark in table.remarks)
     return Summary(tables, [str(finding) for finding in all_findings(ensemble, alpha)], notes)
 
 
-def policy_tables(fit: Results, gains: xr.Dataset, method: Method, stages: Stages) -> list[Table]:
-    """The gains with their intervals `gains`, and any feedforward by the same method."""
-    ensemble = fit._ensemble
-    shown = _shown_stages(ensemble, stages)
-    tables = [_entries("Gains K[t]", ensemble.gain, gains, shown, stages)]
-    if ensemble.policies[..., ensemble.n_states].any():
-        bounds = fit.feedforward_interval(
-            gains.attrs["alpha"], for_entries(fit._method(method), None)
-        )
-        tables.append(_entries("Feedforward k[t]", ensemble.feedforward, bounds, shown, stages))
-    return tables
+def policy_tables(fit: Results, alpha: float, method: Method, stages: Stages) -> list[Table]:
+    """The gains with their intervals, and any feedforward by the same method."""
+    ensemble, chosen = fit._ensemble, _chosen(fit, method)
+    shown, coords = _shown_stages(ensemble, stages), gain_coords(ensemble)
+    # A band over all entries depends on the stages that are not shown.
+    apart = type(chosen) in (Quantile, StandardError, Anytime)
+    needed, rows = (shown, range(len(shown))) if apart else (slice(None), shown)
+    coords["t"] = coords["t"][needed]
+
+    def table(title: str, sample: ReplicaSample, method: IntervalMethod) -> Table:
+        bounds = interval(sample, alpha, look_at(method, ensemble) or method, "two-sided")
+        return _entries(title, sample, bounds, alpha, coords, rows, stages)
+
+    gains = table("Gains K[t]", ensemble.gain_at(needed), for_entries(chosen, ensemble))
+    if not ensemble.has_feedforward:
+        return [gains]
+    feedforward = ensemble.feedforward_at(needed)
+    return [gains, table("Feedforward k[t]", feedforward, for_entries(chosen, None))]
+
+
+def _chosen(fit: Results, method: Method) -> IntervalMethod:
+    return interval_method(fit._default if method is None else method)
 
 
 def all_findings(ensemble: PolicyEnsemble, alpha: float) -> list[Finding]:
@@ -111,7 +127,7 @@ def stability_table(found: xr.Dataset) -> Table:
 
 
 def _shown_stages(ensemble: PolicyEnsemble, stages: Stages) -> list[int]:
-    horizon, per_stage = len(ensemble.gain.estimate), ensemble.gain.estimate[0].size
+    horizon, per_stage = ensemble.shape[0], math.prod(ensemble.shape[1:])
     if stages is None and horizon * per_stage > _MOST_ROWS:
         preferred = list(dict.fromkeys([0, horizon - 1, horizon // 2]))
         return sorted(preferred[: max(1, _MOST_ROWS // per_stage)])
@@ -122,8 +138,9 @@ def _shown_stages(ensemble: PolicyEnsemble, stages: Stages) -> list[int]:
     return [stage_index(t, horizon) for t in np.atleast_1d(stages)]
 
 
-def overview(ensemble: PolicyEnsemble, gains: xr.Dataset, title: str | None) -> Table:
-    horizon, p, d = ensemble.gain.estimate.shape
+def overview(fit: Results, alpha: float, method: Method, title: str | None) -> Table:
+    ensemble = fit._ensemble
+    horizon, p, d = ensemble.shape
     correction = (
         f"small-sample correction, df {ensemble.resampling.df:,}"
         if np.isfinite(ensemble.resampling.df)
@@ -135,10 +152,10 @@ def overview(ensemble: PolicyEnsemble, gains: xr.Dataset, title: str | None) -> 
         "Size": f"states {d}, actions {p}, "
         + ("stationary" if ensemble.stationary else f"horizon {horizon}"),
         **ensemble.facts,
-        "Intervals": f"{level(gains.attrs['alpha'])} {gains.attrs['method']}; {correction}",
+        "Intervals": f"{level(alpha)} {type(_chosen(fit, method)).__name__}; {correction}",
     }
-    if "planned" in gains.attrs:
-        facts["Planned for"] = f"{gains.attrs['planned']}; now at {gains.attrs['seen']}"
+    if look := look_at(_chosen(fit, method), ensemble):
+        facts["Planned for"] = f"{look.attrs['planned']}; now at {look.attrs['seen']}"
     title = "Linear-quadratic policy" if title is None else str(title)
     return Table(title, None, [list(fact) for fact in facts.items()], 2)
 
@@ -148,14 +165,16 @@ def _bounds_headers(alpha: float) -> list[str]:
 
 
 def _entries(
-    title: str, sample: ReplicaSample, bounds: xr.Dataset, shown: Sequence[int], asked: Stages
+    title: str,
+    sample: ReplicaSample,
+    bounds: Bounds,
+    alpha: float,
+    coords: Mapping[str, Sequence[object]],
+    shown: Sequence[int],
+    asked: Stages,
 ) -> Table:
-    dims = [str(dim) for dim in bounds["estimate"].dims]
-    labels, lower, upper = (
-        [bounds[dim].values for dim in dims],
-        bounds["lower"].values,
-        bounds["upper"].values,
-    )
+    dims, (lower, upper) = list(coords)[: sample.estimate.ndim], bounds
+    labels = [coords[dim] for dim in dims]
     errors, exact, t = sample.reported_std_err, sample.exact, t_statistics(sample)
     pvalues = two_sided_pvalues(t, sample.df)
     places = [(stage, *rest) for stage in shown for rest in np.ndindex(t.shape[1:])]
@@ -178,8 +197,9 @@ def _entries(
             ends = [number(lower[place], error), number(upper[place], error)]
             cells = [number(estimate, error), f"{error:.3g}", *test, *ends]
         rows.append([*(str(names[k]) for names, k in zip(labels, place, strict=True)), *cells])
-    headers = [*dims, "coef", "std err", "t-stat", "P>|t|", *_bounds_headers(bounds.attrs["alpha"])]
-    return Table(title, headers, rows, len(dims))
+    headers = [*dims, "coef", "std err", "t-stat", "P>|t|", *_bounds_headers(alpha)]
+    remarks = [_EXACT] * any(exact[place] for place in places)
+    return Table(title, headers, rows, len(dims), remarks)
 
 
 def cost_tables(
@@ -202,7 +222,7 @@ def cost_tables(
     kinds = {}
     if not ensemble.has_target:
         kinds["Excess cost, gains alone"] = False
-    if ensemble.policies[..., ensemble.n_states].any():
+    if ensemble.has_feedforward:
         kinds["Excess cost, with feedforward"] = True
     for name, feedforward in kinds.items():
         with suppress(NotAvailableError):

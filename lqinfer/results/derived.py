@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.dynamics import LinearDynamics
 from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.visits import steady_stages
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.intervals import IntervalMethod, interval_method
 from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost
@@ -47,10 +48,10 @@ def loss_of(
     if draws is not None:
         return _matched_law(ensemble, draws)
     curvature = ensemble.curvature(start)
-    if counted:
-        whole = ensemble.policies[..., : ensemble.n_states + 1]
-        return excess_cost(ensemble.sample(whole), curvature)
-    return excess_cost(ensemble.gain, curvature)
+    hessians = curvature.action @ curvature.action.mT
+    n = min(ensemble.n_steady, steady_stages(hessians[None]))
+    gains = ensemble.policies[:, n - 1 :, :, : ensemble.n_states + counted]
+    return excess_cost(ensemble.sample(gains), curvature, n)
 
 
 def excess_table(

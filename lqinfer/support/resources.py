@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -27,6 +29,18 @@ def optional_import(module: str, extra: str) -> ModuleType:
         raise ImportError(
             f"this needs the package {module}; install it, or lqinfer's '{extra}' extra"
         ) from error
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """For importing and compiling, whose many small objects keep setting off the collector."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def require_memory(n_numbers: float, what: str, advice: str) -> None:
