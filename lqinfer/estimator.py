@@ -294,6 +294,7 @@ class BootstrapPGEstimator(BaseEstimator):
     controller = _delegated(Results.controller)
     assess = _delegated(Results.assess)
     simulate = _delegated(Results.simulate)
+    next_experiment = _delegated(Results.next_experiment)
 
     def summary(
         self,

@@ -103,8 +103,8 @@ def parser() -> argparse.ArgumentParser:
         "--planned",
         type=int,
         metavar="N",
-        help="with --interval anytime, the number of transitions at which the interval should be "
-        "tightest",
+        help="with --interval anytime, the size at which the interval should be tightest: "
+        "episodes, or transitions of one record",
     )
     add(
         "--format", choices=["summary", "csv", "json", "latex"], default="summary", help="(summary)"

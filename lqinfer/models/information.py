@@ -14,14 +14,14 @@ class Equations(NamedTuple):
 
     The regressors [x, u, 1] @ whitening have the identity as their sums of products so far, and
     `noise` (readings, k) is a root of the covariance of these equations' noise. With forgetting,
-    the sums under squared weights are `squared` times the identity.
+    so do the sums under squared weights, and the last row has the weight `newest`.
     """
 
     whitening: Array
     noise: Array
     stage: int | None = None
     half_life: float | None = None
-    squared: float = 1.0
+    newest: float = 1.0
 
 
 class Directions(NamedTuple):

@@ -34,6 +34,7 @@ from lqinfer.results.derived import (
     spectral_radii,
     statistic_sample,
 )
+from lqinfer.results.experiment import StateLimits, experiment
 from lqinfer.results.gains import gain_covariance, gain_dataset, gain_intervals
 from lqinfer.results.hypotheses import comparison, entry_tests, require_consistent
 from lqinfer.results.inputs import given_policy, initial_state_of, policy_inputs
@@ -51,7 +52,7 @@ from lqinfer.results.labels import (
 from lqinfer.results.validation import step_responses, validation
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.alignment import by_name
-from lqinfer.support.types import Array
+from lqinfer.support.types import Array, Seed
 from lqinfer.support.validation import flag, miss_rate, stage_index
 
 if TYPE_CHECKING:
@@ -985,6 +986,63 @@ class Results:
         -1.0
         """
         return simulation(announced(self._ensemble), controller, steps, initial_state, alpha, noise)
+
+    def next_experiment(
+        self,
+        steps: int,
+        limits: Limits | float,
+        initial_state: Point | None = None,
+        *,
+        state_limits: StateLimits = None,
+        gain: ArrayLike | None = "auto",
+        episode_length: int | None = None,
+        alpha: float = 0.05,
+        random_state: Seed = 0,
+    ) -> xr.Dataset:
+        """The actions to log next that most reduce the expected excess cost.
+
+        Parameters
+        ----------
+        steps : int
+        limits : (low, high) or number
+            Of the actions: each end is a number or one for each action. One number means plus or
+            minus that.
+        initial_state : array, optional
+            Readings at which the plant is at rest, or a whole state. By default the experiment
+            carries on where a single record ended, or else starts as the logged episodes did.
+        state_limits : (low, high) or dict from a state's name to that, optional
+            The predicted readings stay within these, and as far as possible so does their band.
+        gain : "auto", None or array
+            Feedback that runs during the experiment, on the readings or on the whole state. "auto"
+            finds one if the plant would otherwise run away.
+        episode_length : int, optional
+            Split the steps into episodes of this length, each from the start. Time-varying
+            dynamics are split at their horizon by default.
+        alpha : float
+            The miss rate of the band.
+        random_state : int or NumPy generator
+            For the search's starting signals.
+
+        Returns
+        -------
+        Dataset
+            `actions` over (t, action), to be applied as u = actions[t] - `gain` x. The gain is zero
+            for a stable plant, and `total_actions` is u as predicted. `excess_cost_now` and
+            `excess_cost_after` are expected values, and `reduction` is the share removed. `states`,
+            with the band `lower` and `upper`, are the readings expected before each action.
+
+        Examples
+        --------
+        >>> import lqinfer as lq
+        >>> system = lq.benchmark_system()
+        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
+        >>> est = est.fit(system.sample(50, random_state=0))
+        >>> plan = est.next_experiment(200, limits=(-2, 2))
+        >>> plan["actions"].shape, bool(plan["reduction"] > 0.3)
+        ((200, 2), True)
+        """
+        options = state_limits, gain, episode_length, alpha, random_state
+        return experiment(self._ensemble, steps, limits, initial_state, *options)
 
     def _method(self, method: Method) -> IntervalMethod:
         """The default's settings are for the gains, and this is for any other quantity."""

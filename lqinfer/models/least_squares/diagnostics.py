@@ -163,7 +163,7 @@ def _several_unit_roots(e: Evidence, cost: StageCosts) -> Iterator[Finding]:
     if not (np.abs(e.shift) > errors + 1e-300).any():
         return
     roots = np.linalg.eigvals(e.plants.A[1:, 0].mean(axis=0))
-    length = run_lengths(e.head.episode).max() if e.head.episode[-1] else e.unit_sizes.total
+    length = run_lengths(e.head.episode).max() if e.head.episode[-1] else e.regressions[0].n_rows
     if (count := np.count_nonzero(np.abs(1 - roots) * length < _TIME_CONSTANTS)) < 2:
         return
     yield Finding(

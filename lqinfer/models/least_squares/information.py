@@ -6,12 +6,17 @@ import numpy as np
 
 from lqinfer.control.linalg import square_root
 from lqinfer.models.information import Equations
+from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.plants import FittedModel
 
 
 def equations_of(fit: FittedModel) -> list[Equations]:
     """Disturbances, past ones too, are taken to stay at their logged mean."""
     found, inputs = [], sum(fit.plants.B.shape[-2:])
+    newest = 1.0
+    if fit.half_life:
+        step, oldest = Forgetting(fit.half_life).weight(np.array([1, fit.unit_sizes.total]))
+        newest = (1 + step) / (1 + oldest)
     for t, regression in enumerate(fit.regressions):
         basis, (q, d) = regression.basis, regression.fitted.shape
         regressors = np.eye(inputs + 1, q)
@@ -23,5 +28,8 @@ def equations_of(fit: FittedModel) -> list[Equations]:
         for own, whitening in regression.groups:
             noise = np.eye(d)[:, own] @ square_root(regression.noise[0][np.ix_(own, own)])
             stage = t if len(fit.regressions) > 1 else None
-            found += [Equations(coordinates @ whitening, noise, stage)] * bool(whitening.size)
+            if whitening.size:
+                found.append(
+                    Equations(coordinates @ whitening, noise, stage, fit.half_life, newest)
+                )
     return found

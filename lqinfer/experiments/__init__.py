@@ -1,0 +1,1 @@
+"""A fit and limits in, the actions to log next out."""

@@ -1,0 +1,97 @@
+"""H: what each error in the model costs, once the policy is made for the model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from lqinfer.control.dynamics import Plants
+from lqinfer.control.filter import KalmanFilter
+from lqinfer.control.forms import finite_optima, stationary_optima
+from lqinfer.control.policy import Curvature
+from lqinfer.control.riccati import optimal_policies
+from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.controllers.learned_cost import LearnedPolicies
+from lqinfer.models.information import Directions
+from lqinfer.support.types import Array
+
+# In standard errors: small enough to be linear, and large enough to stand out from rounding.
+_STEP, _SECOND_STEP = 1e-4, 2e-3
+_AT_ONCE = 1024
+
+
+class Curvatures:
+    """Each method gives H (k, k), such that the errors weighted by z cost z'H z / 2.
+
+    As in `excess_cost`, the feedforward counts only if the cost has a target.
+    """
+
+    def __init__(self, fit: FittedPolicies) -> None:
+        self.fit, self.plant = fit, fit.plants.take([0])
+
+    def in_plant(self, errors: Plants) -> Array:
+        policies, _ = optimal_policies(self._moved(errors, _STEP), self.fit.cost)
+        return self._in_policy(policies)
+
+    def in_cost(self, errors: Array) -> Array:
+        """For errors of a learned cost's form."""
+        fit = self.fit
+        assert isinstance(fit, LearnedPolicies)
+        forms = _from(fit.forms, errors, _STEP)
+        plants = self.plant.take([0] * len(forms))
+        if fit.cost.horizon is None:
+            return self._in_policy(stationary_optima(plants, forms, fit.replicas[[0] * len(forms)]))
+        return self._in_policy(finite_optima(plants, forms, fit.cost.horizon))
+
+    def with_filter(self, errors: Directions) -> Array:
+        """The filter's error costs too, so H is read off the costs of each pair of errors."""
+        k = len(errors.plants.A)
+        i, j = np.triu_indices(k)
+        parts = [slice(first, first + _AT_ONCE) for first in range(0, len(i), _AT_ONCE)]
+        pairs = np.zeros((k, k))
+        pairs[i, j] = pairs[j, i] = np.concatenate(
+            [self._paired(errors, i[s], j[s]) for s in parts]
+        )
+        alone = np.diag(pairs) / 4
+        values, vectors = np.linalg.eigh((pairs - alone - alone[:, None]) / _SECOND_STEP**2)
+        return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
+
+    def _paired(self, errors: Directions, i: Array, j: Array) -> Array:
+        fit, own = self.fit, self.fit.ensemble._filter
+        assert own is not None and errors.filter is not None
+        plants = self._moved(Plants(*(m[i] + m[j] for m in errors.plants)), _SECOND_STEP)
+        filters = [
+            _from(a, b[i] + b[j], _SECOND_STEP) for a, b in zip(own, errors.filter, strict=True)
+        ]
+        probe = replace(
+            fit,
+            replicas=optimal_policies(plants, fit.cost)[0],
+            plants=plants,
+            resampling=fit.resampling._replace(widening=1.0),
+            ensemble=replace(fit.ensemble, _filter=KalmanFilter(*filters)),
+        )
+        costs = np.zeros(1 + len(i))
+        costs[probe.converged[1:]] = probe.excess_draws(None, fit.has_target)
+        return np.where(np.isfinite(costs), costs, 0.0)[1:]
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return self.fit.curvature(None)
+
+    def _in_policy(self, policies: Array) -> Array:
+        width, (action, state) = self.fit.n_states + self.fit.has_target, self._curvature
+        slopes = np.nan_to_num((policies[1:] - policies[0])[..., :width]) / _STEP
+        effects = (action.mT @ slopes @ state[:, :width]).reshape(len(slopes), -1)
+        return np.asarray(2 * effects @ effects.T)
+
+    def _moved(self, errors: Plants, step: float) -> Plants:
+        return Plants(*(_from(*pair, step) for pair in zip(self.plant, errors, strict=True)))
+
+
+def _from(values: Array, errors: Array, step: float) -> Array:
+    """The estimate, and then it moved by each error. What the errors leave out stays as it is."""
+    moved = values[[0] * (1 + len(errors))]
+    moved[1:, ..., : errors.shape[-2], : errors.shape[-1]] += step * errors
+    return moved

@@ -1,0 +1,63 @@
+"""The gain that holds an unstable plant while it is explored."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from lqinfer.control.cost import QuadraticCost, stage_costs
+from lqinfer.control.riccati import optimal_policies
+from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.controllers.loops import reading_scale
+from lqinfer.experiments.loop import Loop, Start, loops_of
+from lqinfer.support.types import Array
+
+# Weights on the actions against the readings, each in units of its range, in order of preference.
+_EFFORTS = (1.0, 10.0, 100.0, 1e3, 1e5, 0.1, 0.01)
+# The share of an action's half range that the gain may spend on one standard deviation of noise.
+_FRUGAL = 0.2
+
+
+def runs_away(loops: list[Loop], steps: int) -> bool:
+    """Whether a mode would double, or surely grows. A fitted integrator does neither."""
+    growth = loops[0].growth(steps)
+    if len(loops[0].A) > 1:
+        # Stages that are fitted apart are noisy, and so is their product.
+        return growth > np.log(10)
+    return growth > np.log(2) or all(loop.growth(steps) > 1e-6 for loop in loops)
+
+
+def stabilizing_gain(fit: FittedPolicies, start: Start, limits: Array, steps: int) -> Array:
+    """Of the gains that hold about the most replica plants, one that leaves room to explore."""
+    d, half, rated = fit.n_logged_states, (limits[1] - limits[0]) / 2, []
+    for gain in _candidates(fit, half):
+        loops = loops_of(fit, gain, start)
+        if not runs_away(loops, steps) and (len(gain) > 1 or loops[0].growth(steps) < 0):
+            held = np.mean([loop.growth(steps) < 0 for loop in loops])
+            spent = np.sqrt(loops[0].variances(min(steps, 200))[-1, d:]) / half
+            rated.append((held, max(spent.max(), _FRUGAL), gain))
+    if not rated:
+        raise ValueError(
+            "the fitted plant is unstable, and no gain was found that stabilizes it. Give the gain "
+            "that holds it today as gain=, or plan short runs with gain=None and episode_length="
+        )
+    most = max(held for held, _, _ in rated)
+    return min((own for own in rated if own[0] > most - 0.03), key=lambda own: own[1])[2]
+
+
+def _candidates(fit: FittedPolicies, half: Array) -> Iterator[Array]:
+    """Gains on the readings come first, since they need no filter to run."""
+    n, d, plant = fit.n_states, fit.n_logged_states, fit.plants.take([0])
+    span = 10 * reading_scale(fit)
+    if fit.logged_range is not None:
+        span = np.fmax(np.ptp(fit.logged_range[:, :d], axis=0) / 2, span / 10)
+    stages, gains = plant.A.shape[1], []
+    for effort in _EFFORTS:
+        Q, R = np.diag(span**-2.0), np.diag(effort / half**2)
+        cost = stage_costs(QuadraticCost(Q=Q, R=R, horizon=stages if stages > 1 else None))
+        with suppress(ValueError):
+            gains.append(optimal_policies(plant, cost.padded(n))[0][0, ..., :n])
+    yield from (gain[..., :d] for gain in gains)
+    yield from gains * (n > d)
