@@ -8,7 +8,14 @@ import pytest
 import xarray as xr
 
 import lqinfer as lq
-from tests.helpers import COLUMNS, assert_same_replicas, estimator, log_frame, unit_cost
+from tests.helpers import (
+    COLUMNS,
+    assert_same_replicas,
+    estimator,
+    log_frame,
+    two_state_logs,
+    unit_cost,
+)
 
 FRAME = log_frame()
 LOGS = lq.Trajectories.from_frame(FRAME, **COLUMNS)
@@ -157,3 +164,17 @@ def test_an_initial_gain_is_aligned_by_name():
     assert_same_replicas(
         *(estimator(unit_cost(2, 1), known, initial_gain=K).fit(LOGS) for K in forms)
     )
+
+
+def test_changing_one_table_of_intervals_leaves_the_next_alone():
+    est = estimator(unit_cost(2, 1)).fit(lq.Trajectories(*two_state_logs()))
+    expected, changed = est.conf_int().copy(deep=True), est.conf_int()
+    changed["lower"].values[:] = 0
+    changed["state"].attrs["unit"] = changed["upper"].attrs["unit"] = changed.attrs["by"] = "mine"
+    assert est.conf_int().identical(expected)
+
+
+def test_a_cost_of_the_wrong_size_is_named_once_its_numbers_are_expanded():
+    cost = lq.QuadraticCost(Q=1, R=np.eye(3), horizon=5)
+    with pytest.raises(ValueError, match="are for 2 states and 3 actions"):
+        estimator(cost).fit(lq.Trajectories(*two_state_logs()))

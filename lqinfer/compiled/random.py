@@ -54,10 +54,12 @@ def _minus_log(x: float) -> Any:
         reinterpret((bits & _FRACTION) + _ROOT_HALF),
     )
     s = (1.0 - m) / (1.0 + m)
-    series = 2.0 / 19
-    for n in range(17, 0, -2):
-        series = multiply_add(series, s * s, 2.0 / n)
-    return multiply_add(np.int32(minus_k), _LOG_2, s * series)
+    # Alternate terms make two short chains, which the processor runs side by side.
+    square, even, odd = s * s, 2.0 / 17, 2.0 / 19
+    for n in range(13, 0, -4):
+        even = multiply_add(even, square * square, 2.0 / n)
+        odd = multiply_add(odd, square * square, 2.0 / (n + 2))
+    return multiply_add(np.int32(minus_k), _LOG_2, s * multiply_add(odd, square, even))
 
 
 @kernel
@@ -66,8 +68,9 @@ def _fill(seed: Any, keys: Array, exponential: bool, out: Array) -> None:
         stream, row = _mix(seed + _mix(keys[i] * _GOLDEN + _GOLDEN)), out[i]
         for j in range(len(row)):
             # 52 random bits as a number in [1, 2), moved to the middle of its step in (0, 1).
-            bits = _mix(stream + np.uint64(j) * _GOLDEN) >> np.uint64(12)
+            bits = _mix(stream) >> np.uint64(12)
             row[j] = reinterpret(bits | _ONE) - (1 - 2.0**-53)
+            stream += _GOLDEN
         if exponential:
             for j in range(len(row)):
                 row[j] = _minus_log(row[j])

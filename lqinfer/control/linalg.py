@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
@@ -28,6 +29,17 @@ def square_root(matrix: Array) -> Array:
     scaled, scale = unit_diagonal(matrix)
     values, vectors = np.linalg.eigh(scaled)
     return scale[..., :, None] * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def left_product(matrix: Array, stack: Array) -> Array:
+    """`matrix` times the first axis of `stack`. With replicas last, that is one large product."""
+    columns = stack.reshape(len(stack), math.prod(stack.shape[1:]))
+    return (matrix @ columns).reshape(*matrix.shape[:-1], *stack.shape[1:])
+
+
+def between(left: Array, stack: Array, right: Array) -> Array:
+    """left' stack[:, :, b] right, for every b."""
+    return np.asarray(right.T @ left_product(left.T, stack))
 
 
 def solve_definite(matrices: Array, right: Array) -> Array:

@@ -204,14 +204,16 @@ class CertaintyEquivalence:
                 f"time-varying dynamics were fitted for horizon {shape[1]}; refit to change it"
             )
         extra = labels(plants.extra_states or None, n - d, "hidden", "extra_states")
-        return replace(plants, extra_states=extra)
+        named = isinstance(plants.extra_states, tuple) and extra == plants.extra_states
+        return plants if named else replace(plants, extra_states=extra)
 
     def _cost_for(self, names: Names) -> QuadraticCost:
         return self.cost._sized(len(names.states), len(names.actions))
 
     def _wrong_size(self, names: Names) -> ValueError:
+        cost = self._cost_for(names)
         return ValueError(
-            f"the cost's Q and R are for {self.cost.n_states} states and {self.cost.n_actions} "
+            f"the cost's Q and R are for {cost.n_states} states and {cost.n_actions} "
             f"actions, but the data have {len(names.states)} states ({listing(names.states)}) and "
             f"{len(names.actions)} actions ({listing(names.actions)})"
         )

@@ -177,6 +177,9 @@ def stacked_inputs(value: Any, name: str, state_lengths: Array) -> Array:
             "need that axis too, as in states[..., None]"
         )
     if not equal:
-        return np.insert(rows, np.cumsum(lengths), np.nan, axis=0)
-    rows[np.cumsum(lengths) - 1] = np.nan
+        # The last row of each episode is a stand-in, which the next line empties.
+        earlier = np.arange(len(lengths)).repeat(state_lengths)
+        spare = rows if len(rows) else np.empty((1, rows.shape[1]))
+        rows = spare.take(np.arange(len(earlier)) - earlier, axis=0, mode="clip")
+    rows[np.cumsum(state_lengths) - 1] = np.nan
     return rows

@@ -172,21 +172,24 @@ class Rows:
             return True
         return bool(np.isnan(last[d : d + p]).all() and (last[:d] == self.values[0, :d]).all())
 
-    def transitions(self, names: Names, lags: int = 1, skip: int = 0) -> tuple[Transitions, int]:
+    def transitions(
+        self, names: Names, skip: int = 0, sources: tuple[Array, Array] | None = None
+    ) -> tuple[Transitions, int]:
         """The usable transitions that end at row `skip` or later, and how many were lost.
 
-        With lags, the state is followed by past states and then past actions, and stages count
-        from the first row at which that longer state is complete.
+        `sources` gives each regressor's column, and how many steps back that is read; by default,
+        every column of the present row. Stages count from the first row that has them all.
         """
-        d, p = len(names.states), len(names.actions)
-        values, n = self.values, len(self)
+        (n, width), d = self.values.shape, len(names.states)
+        columns, ages = sources or (np.arange(width), np.zeros(width, dtype=int))
+        lags = 1 + int(ages.max())
         first = min(max(lags, skip), n)
         ends, oldest = slice(first, n), slice(max(first - lags, 0), max(n - lags, 0))
         possible = self.episode[ends] == self.episode[oldest]
         now = np.flatnonzero(possible & (self.stage[ends] - self.stage[oldest] == lags)) + first - 1
-        history = [values.take(now - k, axis=0) for k in range(lags)]
-        columns = [row[:, :d] for row in history] + [row[:, d : d + p] for row in history[1:]]
-        table = np.hstack([*columns, history[0][:, d:], values.take(now + 1, axis=0)[:, :d]])
+        offsets = np.concatenate([columns - ages * width, width + np.arange(d)])
+        # Column by column in memory, since NumPy is slow along short rows.
+        table = self.values.take(offsets[:, None] + now * width).T
         usable = Transitions(table, self.episode[now], self.stage[now] - (lags - 1))
         if np.isnan(table).any():
             usable = usable[~np.isnan(table).any(axis=1)]

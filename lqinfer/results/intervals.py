@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from functools import lru_cache
+
 import numpy as np
 import xarray as xr
 
@@ -14,6 +17,8 @@ from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.results.labels import Coords, entry_names
 from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate
+
+_MOST_LABELS_KEPT = 1000
 
 
 def announced(ensemble: PolicyEnsemble, tail: float = 0.5) -> PolicyEnsemble:
@@ -62,7 +67,20 @@ def labeled_interval(
     values = {"estimate": np.array(sample.estimate), "lower": lower, "upper": upper}
     attrs = {"alpha": alpha, "method": type(method).__name__, "alternative": alternative}
     attrs |= look.attrs if look else {}
-    return xr.Dataset({k: (tuple(coords), v) for k, v in values.items()}, coords, attrs)
+    if sum(map(len, coords.values())) > _MOST_LABELS_KEPT:
+        return xr.Dataset({k: (tuple(coords), v) for k, v in values.items()}, coords, attrs)
+    table = _blank_table(tuple((dim, tuple(labels)) for dim, labels in coords.items()))
+    table = table.copy(deep=True, data=values)
+    table.attrs = attrs
+    return table
+
+
+@lru_cache(maxsize=16)
+def _blank_table(coords: tuple[tuple[str, tuple[Hashable, ...]], ...]) -> xr.Dataset:
+    """Indexing labels takes longer than most intervals, and a stream asks for the same ones."""
+    axes = {dim: list(labels) for dim, labels in coords}
+    blank = (tuple(axes), np.broadcast_to(np.nan, [len(labels) for labels in axes.values()]))
+    return xr.Dataset(dict.fromkeys(("estimate", "lower", "upper"), blank), axes)
 
 
 def numbered(shape: tuple[int, ...]) -> Coords:

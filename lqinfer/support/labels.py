@@ -94,7 +94,7 @@ class PositionalArguments:
 def require_same_order(*parts: object, names: Axes = ()) -> None:
     """Labels on a cost and dynamics must agree with the data's `names`, and with each other."""
     labeled = [part._labels for part in parts if isinstance(part, PositionalArguments)]
-    arguments = [(name, *kept) for part in labeled for name, kept in part.items()]
+    arguments = [(name, *kept) for part in labeled for name, kept in part.items() if any(kept[0])]
     if names:
         _require_agreement(arguments, states=names[0], actions=names[1])
     # Labels that the data do not use can still contradict one another.

@@ -56,11 +56,13 @@ class Basis:
         return cls(shift, transform, False, rounding, grid)
 
     def apply(self, rows: Array) -> Array:
-        """Rows in these coordinates, after a leading 1."""
-        out = np.empty((len(rows), len(self.shift) + 1))
-        out[:, 0] = 1
-        np.matmul(rows - self.shift, self.transform, out=out[:, 1:])
-        return out
+        """Rows in these coordinates, after a leading 1. Each column is contiguous."""
+        out = np.empty((len(self.shift) + 1, len(rows)))
+        out[0] = 1
+        np.matmul(
+            self.transform.T, np.subtract(rows.T, self.shift[:, None], order="C"), out=out[1:]
+        )
+        return out.T
 
     def inverse(self, size: int) -> Array:
         """The map from the first `size` coordinates back to the shifted columns."""
@@ -83,26 +85,26 @@ def _triangle(columns: Array) -> Array:
 
 def rounding_errors(columns: Array) -> tuple[Array, Array]:
     """Per column: variation too small to mean anything, and the error of rounding to its grid."""
-    rounding = 4 * EPSILON * np.abs(columns).max(axis=1)
-    grid = np.zeros(len(columns))
-    for j, column in enumerate(columns[:, :2000]):
-        steps = np.abs(column[1:] - column[:-1])
-        if len(steps := steps[steps > 0]):
-            # A low quantile, since steps grow without bound when the plant is unstable.
-            usual = 5 * np.partition(steps, len(steps) // 10)[len(steps) // 10]
-            rounding[j] = max(rounding[j], _NEGLIGIBLE * min(usual, np.ptp(column)))
-        grid[j] = 1.5 * _grid_step(column) / np.sqrt(12)
-    return rounding, grid
+    rounding, first = 4 * EPSILON * np.abs(columns).max(axis=1), columns[:, :2000]
+    if first.shape[1] < 2:
+        return rounding, np.zeros(len(columns))
+    steps, ordered = np.sort(np.abs(np.diff(first))), np.sort(first)
+    # A low quantile of the moves, since they grow without bound when the plant is unstable.
+    n_moves = np.count_nonzero(steps, axis=1)
+    usual = 5 * steps[np.arange(len(steps)), n_moves // 10 - n_moves]
+    rounding = np.maximum(rounding, _NEGLIGIBLE * np.minimum(usual, ordered[:, -1] - ordered[:, 0]))
+    return rounding, 1.5 * _grid_steps(ordered) / np.sqrt(12)
 
 
-def _grid_step(column: Array) -> float:
-    """The step that a column was rounded to, in whatever units; 0 if none shows."""
-    gaps = np.diff(np.sort(column))
-    gaps = gaps[gaps > 16 * EPSILON * np.abs(column).max()]
-    if len(gaps) < 8:
-        return 0.0
-    smallest = np.partition(gaps, min(len(gaps) - 1, 30))[:31]
-    steps = smallest.min() / np.arange(1, 9)
-    multiples = smallest / steps[:, None]
-    fits = (np.abs(multiples - np.rint(multiples)) < 0.02).all(axis=1)
-    return float(steps[fits.argmax()]) if fits.any() else 0.0
+def _grid_steps(ordered: Array) -> Array:
+    """The step that each sorted column was rounded to, in whatever units; 0 if none shows."""
+    gaps = np.diff(ordered)
+    gaps[gaps <= 16 * EPSILON * np.abs(ordered[:, [0, -1]]).max(axis=1, keepdims=True)] = np.inf
+    smallest = np.sort(gaps)[:, None, :31]
+    real = np.isfinite(smallest)
+    steps = smallest[..., 0] / np.arange(1, 9)
+    with np.errstate(invalid="ignore"):
+        multiples = smallest / steps[..., None]
+        fits = (np.abs(multiples - np.rint(multiples)) < 0.02).all(axis=2, where=real)
+    found = fits.any(axis=1) & (real.sum(axis=(1, 2)) >= 8)
+    return np.where(found, steps[np.arange(len(steps)), fits.argmax(axis=1)], 0.0)

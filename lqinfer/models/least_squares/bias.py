@@ -56,9 +56,9 @@ class CoefficientBias:
         self.length = round(max(sizes @ sizes / len(head), fit.n_rows / n_episodes))
         paired = (np.diff(head.episode) == 0) & (np.diff(head.stage) == 1)
         spread = np.sqrt(np.diag(fit.noise[0])) + fit.noise_free
-        before = np.hstack([rows[:-1, : 1 + q], rows[:-1] @ (fit.to_residuals / spread)])
-        before *= paired[:, None]
-        following = np.linalg.lstsq(before.T @ before, before.T @ rows[1:, 1 + d : 1 + q], 1e-12)[0]
+        before = np.vstack([rows.T[: 1 + q, :-1], (fit.to_residuals / spread).T @ rows.T[:, :-1]])
+        before *= paired.astype(float)
+        following = np.linalg.lstsq(before @ before.T, before @ rows[1:, 1 + d : 1 + q], 1e-12)[0]
         # The readings follow the fit to the whole stream, which sees slower modes than the head.
         to_readings = fit.basis.transform[:d, :d]
         readings = fit.basis.inverse(q) @ fit.slopes[0] @ to_readings

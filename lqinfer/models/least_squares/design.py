@@ -52,25 +52,8 @@ class Design:
         return pairs[:, 0], pairs[:, 1]
 
     def transitions(self, rows: Rows, logged: Names, skip: int = 0) -> tuple[Transitions, int]:
-        """The usable transitions that end at row `skip` or later, and how many were lost.
-
-        Stages count from the first row at which the state is complete.
-        """
-        depth, n = self.depth, len(rows)
-        if depth == 1:
-            return rows.transitions(logged, skip=skip)
-        first = min(max(depth, skip), n)
-        ends, oldest = slice(first, n), slice(max(first - depth, 0), max(n - depth, 0))
-        possible = rows.episode[ends] == rows.episode[oldest]
-        unbroken = possible & (rows.stage[ends] - rows.stage[oldest] == depth)
-        now, (columns, ages) = np.flatnonzero(unbroken) + first - 1, self.sources(logged)
-        d, width = len(logged.states), rows.values.shape[1]
-        offsets = np.r_[columns - ages * width, width : width + d]
-        table = rows.values.take(now[:, None] * width + offsets)
-        usable = Transitions(table, rows.episode[now], rows.stage[now] - (depth - 1))
-        if np.isnan(table).any():
-            usable = usable[~np.isnan(table).any(axis=1)]
-        return usable, int(np.count_nonzero(possible)) - len(usable)
+        """The usable transitions that end at row `skip` or later, and how many were lost."""
+        return rows.transitions(logged, skip, self.sources(logged))
 
     def known(self, logged: Names, A: ArrayLike | None, B: ArrayLike | None) -> Array:
         """Coefficients (regressors, readings), NaN where one is to be fitted."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.control.dynamics import Plants
+from lqinfer.control.linalg import between
 from lqinfer.control.policy import Randomness
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.least_squares.bias import CoefficientBias, transition_bias
@@ -73,16 +74,19 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         # Scaled to the equal rows that they are as good as, the sums need no other allowance.
         totals = totals * (round(stream.forgetting.effective(sizes.total)) / totals[0, 0, 0])
         head, (effective, n_units) = state.latest, stream.forgetting.effective_units(sizes)
-    residuals, influence = (np.empty((len(head), size)) for size in known.shape[::-1])
+    residuals, influence = (np.empty((size, len(head))).T for size in known.shape[::-1])
     for t, basis in enumerate(layout.bases):
         products, starts = unpack(totals[t], layout)
         stage = t if stream.n_stages else None
-        fit = regress(products[0], basis, stream.names, design, known, stream.intercept, stage)
+        fit = regress(
+            products[..., 0].copy(), basis, stream.names, design, known, stream.intercept, stage
+        )
         count = fit.n_rows if stream.n_stages else effective
-        fits.append(with_replicas(fit, products[1:], bootstrap, count))
+        fits.append(with_replicas(fit, products, bootstrap, count))
         own = head.stage == t if stream.n_stages else slice(None)
         rows = basis.apply(head.values[own])
-        residuals[own], influence[own] = rows @ fit.to_residuals, rows @ fit.to_influence
+        residuals[own] = (fit.to_residuals.T @ rows.T).T
+        influence[own] = (fit.to_influence.T @ rows.T).T
         if t == 0:
             n_starts = round(starts[0, 0, 0])
             mean, cov = _first_states(starts, layout, first)
@@ -96,7 +100,7 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
     if not stream.n_stages:
         n_episodes = int(state.tail.episode[-1]) + 1
         change = -CoefficientBias(fit, head, rows, n_episodes, stream.intercept).estimate()
-        shift = fit.moved(change).slopes[0] - fit.slopes[0]
+        shift = fit.moved(change[..., None]).slopes[0] - fit.slopes[0]
         own_change = 0 * change
         if correct_bias and np.isnan(known).all():
             plant = _plants([fit], stream.names, design, level)[0]
@@ -107,7 +111,8 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
             # Pope's formula has no place for known entries.
             own_change = change
         others = change if bootstrap.correction else own_change
-        fits = [fits[0].moved(np.array([own_change, others])[[0] + [1] * bootstrap.n_replicas])]
+        changes = np.stack([own_change, others], axis=-1).repeat([1, bootstrap.n_replicas], axis=-1)
+        fits = [fits[0].moved(changes)]
     plants, past_effects, noise = _plants(fits, stream.names, design, level)
     return FittedModel(
         design=design,
@@ -149,12 +154,12 @@ def _plants(
 
 
 def _first_states(starts: Array, layout: SumLayout, first: Array) -> tuple[Array, Array]:
-    """Every replica's mean and covariance of the first state."""
-    d, count = layout.n_states, round(starts[0, 0, 0])
+    """Means (replica, d) and covariances (d, d, replica) of the first state."""
+    d, count, size = layout.n_states, round(starts[0, 0, 0]), starts.shape[-1]
     if count == 0:
-        return np.tile(first[:d], (len(starts), 1)), np.zeros((len(starts), d, d))
-    moments = (starts if count >= ENOUGH_STARTS else starts[[0] * len(starts)]).copy()
-    moments /= moments[:, :1, :1].copy()
-    center, back = moments[:, :1, 1:], layout.bases[0].inverse(d)
-    cov = back.T @ (moments[:, 1:, 1:] - center.mT * center) @ back
-    return layout.bases[0].shift[:d] + center[:, 0] @ back, cov
+        return np.tile(first[:d], (size, 1)), np.zeros((d, d, size))
+    sums = starts if count >= ENOUGH_STARTS else starts[..., :1].repeat(size, axis=-1)
+    moments, back = sums / sums[0, 0], layout.bases[0].inverse(d)
+    center = moments[0, 1:]
+    cov = between(back, moments[1:, 1:] - center[:, None] * center, back)
+    return (layout.bases[0].shift[:d, None] + back.T @ center).T, cov

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.control.linalg import solve_definite
+from lqinfer.control.linalg import between, left_product, solve_definite
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.least_squares.basis import EPSILON, Basis
 from lqinfer.models.least_squares.design import Design, equation_groups
@@ -27,7 +27,10 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Regression:
-    """next readings = intercept + regressors @ slopes + noise, with replicas on the first axis."""
+    """next readings = intercept + regressors @ slopes + noise, with replicas on the first axis.
+
+    In memory they lie last, so that arithmetic on them runs along long rows.
+    """
 
     slopes: Array
     intercept: Array
@@ -49,11 +52,14 @@ class Regression:
     slope_variance: Array
 
     def moved(self, changes: Array) -> Regression:
-        """With `changes` (..., 1 + q, d) added to the coefficients of the basis's coordinates."""
+        """With `changes` (1 + q, d, replicas or 1) added to the basis's own coefficients."""
         q = len(self.mean)
-        slopes = self.basis.transform[:q, :q] @ changes[..., 1:, :] * self.fitted
-        intercept = changes[..., 0, :] - self.basis.shift[:q] @ slopes
-        return replace(self, slopes=self.slopes + slopes, intercept=self.intercept + intercept)
+        slopes = left_product(self.basis.transform[:q, :q], changes[1:]) * self.fitted[..., None]
+        intercept = changes[0] - left_product(self.basis.shift[:q], slopes)
+        slopes += self.slopes.transpose(1, 2, 0)
+        return replace(
+            self, slopes=slopes.transpose(2, 0, 1), intercept=(self.intercept.T + intercept).T
+        )
 
     def keeping_mean(self, slopes: Array, intercept: bool) -> Array:
         """The changes that add to the first slopes, and keep the prediction at the mean or at 0."""
@@ -120,7 +126,7 @@ def regress(
         to_residuals=to_residuals,
         to_influence=to_influence,
         slope_variance=slope_variance,
-    ).moved(changes)
+    ).moved(changes[..., None])
     size = (np.abs(fit.mean) + fit.spread) @ np.abs(fit.slopes[0]) + np.abs(basis.shift[q:])
     noisy = np.diag(squares) > 1e-12 * np.diag(products)[q + 1 :] + n * (64 * EPSILON * size) ** 2
     noise = fit.noise * np.outer(noisy, noisy)
@@ -130,34 +136,35 @@ def regress(
 def with_replicas(
     fit: Regression, products: Array, bootstrap: Bootstrap, n_units: float
 ) -> Regression:
-    """The estimate, then the replicas whose weighted `products` these are.
+    """The estimate and its replicas, from the weighted `products` (w, w, 1 + replicas) of all.
 
     `n_units` is the effective number. Without the correction a replica is plain weighted least
     squares; with it, it is widened here, before the gains bend its error.
     """
-    (q, d), count = fit.fitted.shape, len(products)
-    totals = products[:, 0, 0] / fit.n_rows
+    (q, d), size = fit.fitted.shape, products.shape[-1]
+    totals = products[0, 0] / fit.n_rows
     widening = plant_widening(bootstrap, n_units)
-    changes = np.zeros((1 + count, 1 + q, d))
+    changes = np.zeros((1 + q, d, size))
     for equations, U in fit.groups:
         if not U.size or fit.noise_free[equations].all():
             continue
         regressors = np.vstack([U, np.zeros((d, U.shape[1]))])
-        both = _between(
-            regressors, products, np.hstack([regressors, fit.to_residuals[:, equations]])
+        both = between(
+            U, products[: 1 + q], np.hstack([regressors, fit.to_residuals[:, equations]])
         )
-        grams, scores = both[..., : U.shape[1]], both[..., U.shape[1] :]
+        grams, scores = both[:, : U.shape[1], 1:], both[:, U.shape[1] :, 1:]
         if bootstrap.correction:
             sums = fit.products[0] @ regressors
-            errors = replica_errors(grams, scores, totals, sums, max(n_units, 2), widening)
+            errors = replica_errors(grams, scores, totals[1:], sums, max(n_units, 2), widening)
         else:
-            errors = solve_definite(grams, scores)
-        changes[1:, :, equations] = U @ errors
-    squares = _between(fit.to_residuals, products, fit.to_residuals) / totals[:, None, None]
+            errors = solve_definite(grams.transpose(2, 0, 1), scores.transpose(2, 0, 1))
+            errors = errors.transpose(1, 2, 0)
+        changes[:, equations, 1:] = left_product(U, errors)
     # The estimate's noise is its squares over their degrees of freedom; scale the replicas' alike.
     own = np.einsum("ij,ik,kj->j", fit.to_residuals, fit.products, fit.to_residuals)
     scale = np.sqrt(np.divide(np.diag(fit.noise[0]), own, out=np.zeros(d), where=own > 0))
-    covariances = np.concatenate([fit.noise, squares * np.outer(scale, scale)])
+    covariances = between(fit.to_residuals * scale, products, fit.to_residuals * scale) / totals
+    covariances[..., 0] = fit.noise[0]
     return replace(fit.moved(changes), noise=widened_covariances(covariances, widening))
 
 
@@ -167,11 +174,15 @@ def plant_widening(bootstrap: Bootstrap, n_units: float) -> float:
 
 
 def widened_covariances(covariances: Array, widening: float) -> Array:
-    """Replicas moved away from the estimate, but not so far that a variance turns negative."""
-    first, variances = covariances[0], np.einsum("bii->bi", covariances)
-    ratios = np.divide(variances, variances[0], out=np.ones_like(variances), where=variances[0] > 0)
-    factors = widening / np.maximum(widening * (1 - ratios.min(axis=1)), 1)
-    return np.asarray(first + factors[:, None, None] * (covariances - first))
+    """Replicas moved away from the estimate, but not so far that a variance turns negative.
+
+    They come along the last axis, and go back along the first.
+    """
+    first, variances = covariances[..., :1], np.einsum("iib->ib", covariances)
+    own = variances[:, :1]
+    ratios = np.divide(variances, own, out=np.ones(variances.shape), where=own > 0)
+    factors = widening / np.maximum(widening * (1 - ratios.min(axis=0)), 1)
+    return np.asarray(first + factors * (covariances - first)).transpose(2, 0, 1)
 
 
 def _whitening(products: Array, columns: Array, intercept: bool) -> Array:
@@ -182,9 +193,3 @@ def _whitening(products: Array, columns: Array, intercept: bool) -> Array:
     span = span[:, int(not intercept) :]
     gram = span.T @ products[: 1 + q, : 1 + q] @ span
     return np.asarray(span @ np.linalg.inv(np.linalg.cholesky(gram)).T)
-
-
-def _between(left: Array, products: Array, right: Array) -> Array:
-    """left' products[b] right. The replicas lie last in memory, so these are large products."""
-    half = np.tensordot(left, np.moveaxis(products, 0, -1), (0, 0))
-    return np.moveaxis(right.T @ half, -1, 0)

@@ -72,13 +72,13 @@ def total(*parts: Sums | None) -> Sums | None:
 
 
 def unpack(totals: Array, layout: SumLayout) -> tuple[Array, Array]:
-    """From one stage's totals: each replica's sums of products, of all rows and first states."""
+    """From one stage's totals: sums of products (w, w, replica), of all rows and first states."""
     matrices, offset = [], 0
     for size in (layout.width, layout.n_states + 1):
         rows, columns = upper_triangle(size)
         position = np.empty((size, size), dtype=np.intp)
         position[rows, columns] = position[columns, rows] = offset + np.arange(len(rows))
-        matrices.append(np.moveaxis(totals[position], -1, 0))
+        matrices.append(totals[position])
         offset += len(rows)
     return matrices[0], matrices[1]
 
@@ -95,6 +95,7 @@ def reduce_transitions(
     features = n_products(layout.width, layout.n_states)
     totals = np.empty((len(layout.lengths), len(layout.bases), features, bootstrap.n_replicas + 1))
     at_once = max(64, _WEIGHTS_AT_ONCE // (bootstrap.n_replicas + 1))
+    whole = [_units(transitions, length) for length in layout.lengths]
     for t, part in enumerate(layout.stages(transitions)):
         rows = layout.bases[t].apply(part.values)
         if layout.half_life:
@@ -102,17 +103,16 @@ def reduce_transitions(
             # The floor keeps products clear of subnormal numbers, which are slow.
             rows *= np.sqrt(np.maximum(Forgetting(layout.half_life).weight(ages), 1e-200))
         for k, length in enumerate(layout.lengths):
-            keys, bounds = _units(part, length)
+            keys, bounds = whole[k] if part is transitions else _units(part, length)
             for first in range(0, max(len(keys), 1), at_once):
                 units = keys[first : first + at_once]
                 products = np.zeros((len(units), features))
-                unit_products(rows, part.stage, bounds[first:], layout.n_states + 1, products)
+                unit_products(rows.T, part.stage, bounds[first:], layout.n_states + 1, products)
                 if first:
                     totals[k, t] += products.T @ bootstrap.weights(units)
                 else:
                     np.dot(products.T, bootstrap.weights(units), out=totals[k, t])
-    units_by_length = (_units(transitions, length) for length in layout.lengths)
-    sizes = tuple(UnitSizes.of(keys, np.diff(bounds)) for keys, bounds in units_by_length)
+    sizes = tuple(UnitSizes.of(keys, np.diff(bounds)) for keys, bounds in whole)
     return Sums(totals, sizes, layout.half_life)
 
 
