@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import stats
 
 import lqinfer as lq
+from benchmarks.hidden_plants import two_states
 from benchmarks.systems import random_system
 from tests.helpers import COLUMNS, estimator, log_frame, simulate, unit_cost
 
@@ -60,6 +61,30 @@ def with_history():
     return est.partial_fit(*logs(15)), logs(20, 30)
 
 
+def hidden_state():
+    plant = two_states(0.1, d=1)
+    parts = [plant.sample(4, 100, random_state=seed) for seed in (0, 1)]
+    return small(lq.HiddenState(2), plant.cost), parts
+
+
+def learned_cost():
+    parts = []
+    for seed in (0, 1):
+        x, u = simulate(0.8, 0.5, 20, 5, seed)
+        costs = (x[:, :-1] ** 2 + u**2)[..., 0] + np.random.default_rng(seed).normal(
+            0, 0.1, (20, 5)
+        )
+        parts.append(lq.Trajectories(x, u, costs=costs))
+    return small(cost=lq.LearnedCost(3)), parts
+
+
+def constant_gain():
+    oracle = lq.ZerothOrderOracle(3000, stationary=True)
+    return lq.BootstrapPGEstimator(oracle, n_replicas=5, random_state=0), [SYSTEM] * 2
+
+
+# The streams that format 1 could not hold.
+SINCE_2 = {"hidden_state": hidden_state, "learned_cost": learned_cost, "constant": constant_gain}
 STREAMS = {
     "episodes": lambda: (small(weights=lq.FoldedNormal()), logs(20, 30)),
     "history": with_history,
@@ -73,6 +98,7 @@ STREAMS = {
     "fresh": lambda: (small(SYSTEM.dynamics, step=lq.LineSearch(), batch_size=500), [SYSTEM] * 2),
     "linearized": lambda: costs_only(5000, "linearized"),
     "rollout": lambda: costs_only(20_000, "rollout"),
+    **SINCE_2,
 }
 
 

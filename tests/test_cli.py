@@ -202,3 +202,11 @@ def test_held_out_logs_are_scored_and_not_fitted(run):
             f"in {len(train)} episodes" in output
             and f"{fit[0]:.3g}%" in output.split("held-out")[1]
         )
+
+
+def test_a_plan_and_a_half_life_are_kept_on_resuming(run):
+    assert run(f"fit a.csv {READ} {COST} --planned 50 --save plan.nc")[0] == 0
+    assert "50 episodes; now at 24 episodes" in run("fit b.csv --resume plan.nc")[1]
+    assert run(f"fit a.csv {READ} {COST} --half-life 80 --save drift.nc")[0] == 0
+    assert "half-life 80 transitions" in run("fit b.csv --resume drift.nc")[1]
+    assert "cannot forget" in run(f"fit a.csv {READ} {COST} --half-life 80 --hidden-state")[2]

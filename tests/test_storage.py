@@ -14,7 +14,7 @@ import lqinfer as lq
 from lqinfer.storage import file
 from lqinfer.storage.encoding import Decoder, Encoder
 from tests.helpers import estimator, unit_cost
-from tests.saved_streams import FIXTURES, RECORDS, STREAMS, SYSTEM, logs, small
+from tests.saved_streams import FIXTURES, RECORDS, SINCE_2, STREAMS, SYSTEM, logs, small
 
 SETTLED = [name for name in STREAMS if name != "too_few"]
 
@@ -31,8 +31,10 @@ def test_save_load_and_continue_is_exact(tmp_path, name):
     assert str(loaded.summary()) == str(est.summary())
 
 
-@pytest.mark.parametrize("name", STREAMS)
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [*((1, name) for name in STREAMS if name not in SINCE_2), *((2, name) for name in STREAMS)],
+)
 def test_released_files_open_whole_and_go_on(tmp_path, version, name):
     path = FIXTURES / f"version_{version}_{name}.nc"
     loaded, stored = lq.load(path), xr.load_dataset(path, engine="scipy")
