@@ -44,6 +44,12 @@ def first_fit():
     estimator(SYSTEM).fit(SYSTEM.sample(20, random_state=0)).conf_int()
 
 
+def first_summary():
+    est = estimator(SYSTEM).fit(SYSTEM.sample(20, random_state=0))
+    est.conf_int()
+    est.summary()
+
+
 def every_oracle():
     first_fit()
     for oracle in (lq.ExactOracle(SYSTEM.cost, SYSTEM.dynamics, 80), lq.ZerothOrderOracle(60_000)):

@@ -23,19 +23,19 @@ SYSTEM = lq.benchmark_system()
 LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False, "random_state": 0}
 
 
-def timed(work, repeats=5):
+def timed(work, repeats=5, clock=time.process_time):
     """The best time after one untimed call, which does any compiling, and the result."""
     result, times = work(), []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
 
 
-def in_turns(ours, theirs, repeats, rounds=5):
+def in_turns(ours, theirs, repeats, rounds=5, clock=time.process_time):
     """Both sides timed alternately, so that a slow spell of the machine hits them alike."""
-    turns = [(timed(ours, repeats), timed(theirs, 1)) for _ in range(rounds)]
+    turns = [(timed(ours, repeats, clock), timed(theirs, 1, clock)) for _ in range(rounds)]
     return [min(side, key=lambda turn: turn[0]) for side in zip(*turns, strict=True)]
 
 
@@ -59,7 +59,7 @@ def from_logs(system=SYSTEM, **settings):
 
 def arrays(logs):
     rows = logs.to_frame().to_numpy().reshape(logs.n_episodes, SYSTEM.horizon + 1, -1)
-    return rows[..., : SYSTEM.n_states], rows[:, :-1, SYSTEM.n_states :]
+    return rows[..., : SYSTEM.n_states].copy(), rows[:, :-1, SYSTEM.n_states :].copy()
 
 
 def weighted_sizes(est, n_steps):
@@ -68,10 +68,9 @@ def weighted_sizes(est, n_steps):
 
 
 def against_scipy():
-    logs = SYSTEM.sample(1000, random_state=0)
-    x, u = arrays(logs)
+    x, u = arrays(SYSTEM.sample(1000, random_state=0))
     (ours, found), (theirs, expected) = in_turns(
-        lambda: from_logs().fit(logs).conf_int(),
+        lambda: from_logs().fit(lq.Trajectories(x, u)).conf_int(),
         lambda: baselines.scipy_bootstrap(x, u, SYSTEM.cost, 1000),
         repeats=20,
     )
@@ -82,14 +81,17 @@ def against_scipy():
 
 
 def against_floor():
-    logs = SYSTEM.sample(100_000, random_state=0)
-    x, u = arrays(logs)
+    x, u = arrays(SYSTEM.sample(100_000, random_state=0))
     Z = np.concatenate([x[:, :-1], u, np.ones((*u.shape[:2], 1))], axis=-1)
     products = np.hstack(
         [(Z.mT @ Z)[:, *np.triu_indices(7)], (Z.mT @ x[:, 1:]).reshape(len(Z), -1)]
     )
-    ours, found = timed(lambda: from_logs().fit(logs).conf_int())
-    theirs, _ = timed(lambda: baselines.weights_and_product(products, 1000))
+    (ours, found), (theirs, _) = in_turns(
+        lambda: from_logs().fit(lq.Trajectories(x, u)).conf_int(),
+        lambda: baselines.weights_and_product(products, 1000),
+        repeats=1,
+        rounds=3,
+    )
     AB = np.linalg.lstsq(Z.reshape(-1, 7), x[:, 1:].reshape(-1, 4))[0].T
     expected = lq.solve_riccati(lq.LinearDynamics(AB[:, :4], AB[:, 4:6]), SYSTEM.cost).gain
     np.testing.assert_allclose(found["estimate"], expected, atol=1e-10)
@@ -165,10 +167,25 @@ def against_refit():
     return "Refitting 1,000 episodes", ours / len(episodes), theirs
 
 
+def against_the_fit(system):
+    """A summary keeps some of what it computes, so each one gets a fit of its own."""
+    logs, turns = system.sample(1000, length=10, random_state=0), []
+    for _ in range(6):
+        start = time.process_time()
+        est = from_logs(system).fit(logs)
+        fitted = time.process_time()
+        assert "Excess cost" in str(est.summary())
+        turns.append((time.process_time() - fitted, fitted - start))
+    return "The fit itself", *np.min(turns, axis=0)
+
+
 def against_one_core(make, data):
     with threadpool_limits(1):
         (two, found), (one, expected) = in_turns(
-            lambda: make(n_jobs=2).fit(data), lambda: make(n_jobs=1).fit(data), repeats=1
+            lambda: make(n_jobs=2).fit(data),
+            lambda: make(n_jobs=1).fit(data),
+            repeats=1,
+            clock=time.perf_counter,
         )
     np.testing.assert_allclose(members(found), members(expected), atol=1e-12)
     return "One core", two, one
@@ -184,7 +201,9 @@ def machine_ceiling():
         )
 
     with threadpool_limits(1):
-        (two, _), (one, _) = in_turns(lambda: products(2), lambda: products(1), repeats=1)
+        (two, _), (one, _) = in_turns(
+            lambda: products(2), lambda: products(1), repeats=1, clock=time.perf_counter
+        )
     return "One core", two, one
 
 
@@ -200,13 +219,14 @@ def speed(options):
         rows.append([work, against, duration(ours), duration(theirs), f"**{theirs / ours:.3g}**"])
 
     with one_core():
-        add("`fit` and `conf_int`, 1,000 episodes", against_scipy())
+        add("`Trajectories`, `fit` and `conf_int`, 1,000 episodes", against_scipy())
         add("The same, 100,000 episodes", against_floor())
         batched, by_hand = against_exact()
         add("Exact update, 2,000 steps, 200 replicas", batched)
         add("The same", by_hand)
         add("Zeroth-order, 25 steps of 20 draws, 1,000 rollout replicas", against_rollouts())
         add("`partial_fit` of one episode", against_refit())
+        add("`summary` at a horizon of 1,000", against_the_fit(lq.benchmark_system(horizon=1000)))
     many, some = (SYSTEM.sample(n, random_state=0) for n in (400_000, 20_000))
     add("Two cores: 400,000 episodes", against_one_core(from_logs, many))
     add("Two cores: exact update, 20,000 steps", against_one_core(exact_estimator, some))
@@ -255,13 +275,30 @@ def memory(options):
     return markdown(["Job", "Peak memory", "Time"], rows)
 
 
+def process_seconds(arguments, cache):
+    """The processor time of a whole command, from the start of Python to its exit."""
+    before, command = os.times(), [sys.executable, "-W", "ignore", "-m", *arguments]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    subprocess.run(command, env=environment, stdout=subprocess.DEVNULL, check=True)
+    return sum(os.times()[2:4]) - sum(before[2:4])
+
+
 def compiling(options):
-    rows = []
-    for name, label in (("first_fit", "A fit to logs"), ("every_oracle", "All three settings")):
-        with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (job(name, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
-        rows.append([label, duration(cold), duration(warm)])
-    return markdown(["First call in a process", "Compiling", "From the cache"], rows)
+    rows, names = [], f"--states {' '.join(SYSTEM.state_names)} --actions u0 u1 --episode episode"
+    with tempfile.TemporaryDirectory() as folder:
+        SYSTEM.sample(50, random_state=0).to_frame().to_csv(path := Path(folder) / "logs.csv")
+        fit = ["lqinfer", "fit", str(path), *f"{names} --q 1 --r 1 --horizon 10".split()]
+        commands = {
+            "`fit`, `conf_int` and `summary`": ["benchmarks.footprint", "first_summary"],
+            "A fit in each of the three settings": ["benchmarks.footprint", "every_oracle"],
+            "`lqinfer demo`": ["lqinfer", "demo"],
+            "`lqinfer fit`, 50 episodes": fit,
+            "`lqinfer --help`": ["lqinfer", "--help"],
+        }
+        for k, (label, command) in enumerate(commands.items()):
+            cold, *warm = (process_seconds(command, Path(folder) / str(k)) for _ in range(3))
+            rows.append([label, duration(cold), duration(min(warm))])
+    return markdown(["A whole process, imports included", "First ever", "From the cache"], rows)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from scipy import stats
 import lqinfer as lq
 from lqinfer.storage import file
 from lqinfer.storage.encoding import Decoder, Encoder
-from tests.helpers import estimator, unit_cost
+from tests.helpers import assert_same_replicas, estimator, unit_cost
 from tests.saved_streams import FIXTURES, RECORDS, SINCE_2, STREAMS, SYSTEM, logs, small
 
 SETTLED = [name for name in STREAMS if name != "too_few"]
@@ -193,3 +193,17 @@ lqinfer.load({str(FIXTURES / "version_1_known.nc")!r}).save(sys.argv[1])
     assert list(tmp_path.glob(".*.partial"))
     lq.load(path).save(path)
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("model", [{}, {"half_life": 300}, {"time_varying": True}])
+def test_short_batches_that_wait_to_be_summed_are_saved_and_counted(model, tmp_path):
+    system = lq.benchmark_system()
+    logs = system.sample(1200, random_state=0)
+    whole, est = (estimator(system.cost, lq.LeastSquares(**model), n_replicas=50) for _ in "ab")
+    est.fit(logs[:1050])
+    for k in range(1050, 1090):
+        est.partial_fit(logs[k])
+    assert 0 < len(est._run.state.model_state.waiting) < 400
+    est.save(tmp_path / "fit.nc")
+    est = lq.load(tmp_path / "fit.nc").partial_fit(logs[1090:1195]).partial_fit(logs[1195:])
+    assert_same_replicas(est, whole.fit(logs))

@@ -15,6 +15,7 @@ from lqinfer.support.types import Array
 
 LOSS_METHODS = ("mixed_chi2", "bootstrap")
 _NUMBERS_AT_ONCE = 2**22
+_STAGES_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -55,17 +56,29 @@ def excess_cost(sample: ReplicaSample, curvature: Curvature, n_merged: int = 1) 
     curvature = curvature.merged(n_merged) if n_merged > 1 else curvature
     replicas, horizon, p, width = sample.deviations.shape
     n_entries = horizon * p * width
-    by_replica = n_entries > replicas
-    at_once = max(1, _NUMBERS_AT_ONCE // (replicas * p * width)) if by_replica else horizon
-    draws, gram = np.zeros(replicas), 0.0
+    at_once = int(np.clip(_NUMBERS_AT_ONCE // (replicas * p * width), 1, _STAGES_AT_ONCE))
+    draws, gram, rows = np.zeros(replicas), np.zeros(()), np.empty((0, replicas))
     for start in range(0, horizon, at_once):
         stages = slice(start, start + at_once)
-        errors = curvature.action[stages].mT @ sample.deviations[:, stages]
-        errors = (errors @ curvature.state[stages, :width]).reshape(replicas, -1)
-        draws += np.einsum("bi,bi->b", errors, errors)
-        errors -= errors.mean(axis=0)
-        gram = gram + (errors @ errors.T if by_replica else errors.T @ errors)
-    found = np.linalg.eigvalsh(np.asarray(gram))[::-1][:n_entries] * 2 / (replicas - 1)
+        errors = np.ascontiguousarray(np.moveaxis(sample.deviations[:, stages], 0, -1))
+        errors = curvature.state[stages, None, :width].mT @ errors
+        errors = curvature.action[stages].mT @ errors.reshape(len(errors), p, -1)
+        errors = errors.reshape(len(errors), -1, replicas)
+        draws += np.einsum("tib,tib->b", errors, errors)
+        errors -= errors.mean(axis=-1, keepdims=True)
+        rows = np.vstack([rows, _fewer_stages(errors).reshape(-1, replicas)])
+        if len(rows) > replicas:
+            gram, rows = gram + rows.T @ rows, rows[:0]
+    # Either product has the eigenvalues wanted, so take the smaller.
+    gram = gram + rows.T @ rows if gram.ndim else rows @ rows.T
+    found = np.linalg.eigvalsh(gram)[::-1][:n_entries] * 2 / (replicas - 1)
     eigenvalues = np.zeros(n_entries + (n_merged - 1) * p * width)
     eigenvalues[: len(found)] = np.where(found > 1e-14 * found[0], found, 0.0)
     return ExcessCost(eigenvalues, draws, sample.df)
+
+
+def _fewer_stages(errors: Array) -> Array:
+    """Mixtures of the stages with the same sums of products. Smooth gains need only a few."""
+    by_stage = errors.reshape(len(errors), -1)
+    sizes, mixtures = np.linalg.eigh(by_stage @ by_stage.T)
+    return np.asarray(mixtures[:, sizes >= 1e-15 * sizes[-1]].T @ by_stage)

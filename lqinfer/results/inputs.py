@@ -16,7 +16,7 @@ from lqinfer.support.validation import real_array, stage_index, whole_number
 
 
 def given_policy(ensemble: PolicyEnsemble, gain: ArrayLike, feedforward: ArrayLike) -> Array:
-    names, shape = ensemble.names, ensemble.gain.estimate.shape
+    names, shape = ensemble.names, ensemble.shape
     logged = ensemble.n_logged_states
     if logged < shape[-1] and np.shape(gain)[-1:] == (logged,):
         gain = gain_in_order(gain, names._replace(states=names.states[:logged]), "gain")

@@ -40,7 +40,7 @@ def entry_names(ensemble: PolicyEnsemble, stages: Sequence[int] | None = None) -
 
 def gain_array(value: ArrayLike, ensemble: PolicyEnsemble, argument: str) -> Array:
     """(T, p, d), from a number, one matrix or one for each stage."""
-    shape = ensemble.gain.estimate.shape
+    shape = ensemble.shape
     return shaped(gain_in_order(value, ensemble.names, argument), argument, shape[1:], shape)
 
 

@@ -40,6 +40,7 @@ def absorb_partitions(
     while len(tasks) > 1:
         groups = range(0, len(tasks), _FAN_IN)
         tasks = [dask.delayed(_add)(*tasks[k : k + _FAN_IN]) for k in groups]
+    state = stream.summed(state)
     sums, dropped = _add((state.sums, state.n_dropped), *dask.compute(*tasks))
     return replace(state, sums=sums, n_dropped=dropped)
 

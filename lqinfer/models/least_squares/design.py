@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from lqinfer.records.rows import Names, Rows, Transitions
 from lqinfer.support.labels import aligned
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
+from lqinfer.support.validation import frozen
 
 
 @storable("least_squares.design", "lags", "delay", "disturbance_lags", "rival_delay")
@@ -40,6 +42,7 @@ class Design:
             logged.disturbances + _past(logged.disturbances, self.disturbance_lags),
         )
 
+    @lru_cache(maxsize=64)  # noqa: B019 (a design is four numbers)
     def sources(self, logged: Names) -> tuple[Array, Array]:
         """For each regressor, its logged column and how many steps back that is read."""
         d, p, m = map(len, logged)
@@ -49,7 +52,7 @@ class Design:
             (range(d + p, d + p + m), range(self.disturbance_lags)),
         ]
         pairs = np.array([(j, k) for columns, ages in blocks for k in ages for j in columns])
-        return pairs[:, 0], pairs[:, 1]
+        return frozen(pairs[:, 0]), frozen(pairs[:, 1])
 
     def transitions(self, rows: Rows, logged: Names, skip: int = 0) -> tuple[Transitions, int]:
         """The usable transitions that end at row `skip` or later, and how many were lost."""

@@ -55,7 +55,7 @@ class FittedModel:
 
 
 def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> FittedModel:
-    state = stream.designed(state)
+    state = stream.summed(stream.designed(state))
     head, design, bootstrap = state.head, state.design, stream.bootstrap
     if head is None or design is None or not len(head):
         lost = f" ({state.n_dropped} were dropped at gaps or missing values)"

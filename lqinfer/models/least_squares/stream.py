@@ -22,6 +22,8 @@ from lqinfer.support.types import Array
 # The first transitions are held. They settle the layout, and serve the residual checks.
 HEAD_SIZE = 10_000
 _ROWS_PER_TASK = 50_000
+# Adding to every replica's sums costs as much for one row as for hundreds.
+_WORTH_SUMMING = 256
 
 
 @storable(
@@ -37,13 +39,15 @@ _ROWS_PER_TASK = 50_000
     "design",
     "pending",
     "latest",
+    "waiting",
 )
 @dataclass(frozen=True)
 class LeastSquaresState:
     """`layout` and `sums` are None until `head` is full. `tail` ends the last record.
 
     While lags or a delay remain to be chosen, there is no `design`, and the rows are `pending`.
-    A fit that forgets also keeps the `latest` transitions.
+    A fit that forgets also keeps the `latest` transitions. Those of short batches are `waiting`
+    to join `sums`.
     """
 
     names: Names
@@ -57,6 +61,7 @@ class LeastSquaresState:
     design: Design | None = None
     pending: Rows | None = None
     latest: Transitions | None = None
+    waiting: Transitions | None = None
 
 
 @dataclass(frozen=True)
@@ -123,10 +128,23 @@ class Stream:
             stop = skip + 2 * HEAD_SIZE
             state = self._hold(state, design, *self._transitions(design, rows, skip, stop))
             skip = stop
-        if state.layout is None:
+        if (layout := state.layout) is None or skip >= len(rows):
             return state
-        sums, dropped = self.reduce(rows, skip, design, state.layout, n_jobs)
+        if len(rows) - skip < _WORTH_SUMMING:
+            fresh, dropped = self._transitions(design, rows, skip, len(rows))
+            waiting = Transitions.joined([state.waiting, fresh]) if state.waiting else fresh
+            state = replace(state, waiting=waiting, n_dropped=state.n_dropped + dropped)
+            return state if len(waiting) < _WORTH_SUMMING else self.summed(state)
+        state = self.summed(state)
+        sums, dropped = self.reduce(rows, skip, design, layout, n_jobs)
         return replace(state, sums=total(state.sums, sums), n_dropped=state.n_dropped + dropped)
+
+    def summed(self, state: LeastSquaresState) -> LeastSquaresState:
+        """The state with no transitions waiting."""
+        if not (state.waiting and state.layout):
+            return state
+        sums = reduce_transitions(state.waiting, state.layout, self.bootstrap)
+        return replace(state, sums=total(state.sums, sums), waiting=None)
 
     def reduce(
         self, rows: Rows, skip: int, design: Design, layout: SumLayout, n_jobs: int = 1
