@@ -13,8 +13,7 @@ from lqinfer.experiments.criterion import terms_of
 from lqinfer.experiments.loop import Loop, Start, loops_of
 from lqinfer.experiments.ranges import Ranges
 from lqinfer.experiments.search import Search
-from lqinfer.experiments.stabilizing import runs_away, stabilizing_gain
-from lqinfer.experiments.start import at_rest
+from lqinfer.experiments.stabilizing import offsets, runs_away, stabilizing_gain, too_weak
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
@@ -66,7 +65,10 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     scatter = loop.scatter(n_runs * episodes, steps, rng).reshape(n_runs, episodes, steps + 1, -1)
     for term in terms:
         term.expect(scatter)
-    search = Search(loop, terms, request.limits + _offset(fit, request, gain), (episodes, steps, p))
+    box = request.limits[:, None] + offsets(
+        fit, loop, gain, request.limits, request.state_limits, steps
+    )
+    search = Search(loop, terms, box, (episodes, steps, p))
     variances = loop.variances(steps)
 
     def margins(planned: Array) -> Array:
@@ -117,22 +119,6 @@ def _fitted_steps(fit: FittedPolicies, request: Request) -> Array:
     return counted
 
 
-def _offset(fit: FittedPolicies, request: Request, gain: Array) -> Array | float:
-    """What the planned actions must add for the gain to act about the logged operating point."""
-    d = fit.n_logged_states
-    if not gain.any():
-        return 0.0
-    low, high = (
-        [request.start.mean[:d]] * 2 if fit.logged_range is None else fit.logged_range[:, :d]
-    )
-    point = np.clip(
-        np.where((low <= 0) & (high >= 0), 0.0, (low + high) / 2), *request.state_limits
-    )
-    if not point.any():
-        return 0.0
-    return np.asarray(gain.mean(axis=0) @ at_rest(fit, point)[: gain.shape[-1]])
-
-
 def _ranges(fit: FittedPolicies, request: Request, gain: Array, variances: Array) -> Ranges:
     """The box of planned actions already limits an action that the gain leaves alone."""
     d, counted = fit.n_logged_states, request.counted > 0
@@ -163,10 +149,7 @@ def _reachable(fit: FittedPolicies, ranges: Ranges, safest: Array) -> tuple[Rang
     if not outside.any():
         return ranges, []
     if actions := _named(fit.names.actions, outside[..., d:]):
-        raise ValueError(
-            f"limits leave {actions} too weak to hold the fitted plant from this start. Widen "
-            "them, or start nearer to rest with initial_state="
-        )
+        raise too_weak(actions)
     states, last = _named(fit.names.states, outside), np.flatnonzero(outside.any(axis=(0, 2)))[-1]
     if last > outside.shape[1] / 2:
         raise ValueError(

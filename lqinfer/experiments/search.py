@@ -14,7 +14,7 @@ from lqinfer.experiments.terms import Term
 from lqinfer.support.types import Array
 
 _STARTS, _RIVALS = 32, 3
-_SHORT, _LONG = 12, 40
+_SHORT, _LONG = 20, 40
 _PENALTIES = (3.0, 10.0, 30.0, 100.0)
 # Shares of a signal's room.
 _LEAST_MARGIN, _MOST_MARGIN, _CENTRAL = 0.02, 0.8, 0.9
@@ -43,7 +43,7 @@ class Search:
         """The best moves where only the box limits them."""
         rivals = sorted(self._held_signs(rng), key=self._cost)[:_RIVALS]
         # From a corner of the box, descent could do no more than shift the switches.
-        tried = [self._descend(self._log_cost, 0.5 * moves, _SHORT) for moves in rivals]
+        tried = [self._descend(self._log_cost, 0.1 * moves, _SHORT) for moves in rivals]
         return self._descend(self._log_cost, min([*tried, rivals[0]], key=self._cost), _LONG)
 
     def cautious(self, ranges: Ranges) -> Array:

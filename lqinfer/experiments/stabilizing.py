@@ -7,17 +7,20 @@ from contextlib import suppress
 
 import numpy as np
 
-from lqinfer.control.cost import QuadraticCost, stage_costs
+from lqinfer.control.cost import QuadraticCost, at, stage_costs
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.loops import reading_scale
 from lqinfer.experiments.loop import Loop, Start, loops_of
+from lqinfer.experiments.start import at_rest
 from lqinfer.support.types import Array
+from lqinfer.support.validation import listing
 
 # Weights on the actions against the readings, each in units of its range, in order of preference.
 _EFFORTS = (1.0, 10.0, 100.0, 1e3, 1e5, 0.1, 0.01)
 # The share of an action's half range that the gain may spend on one standard deviation of noise.
 _FRUGAL = 0.2
+_NEARLY_ALL = 0.95
 
 
 def runs_away(loops: list[Loop], steps: int) -> bool:
@@ -45,6 +48,49 @@ def stabilizing_gain(fit: FittedPolicies, start: Start, limits: Array, steps: in
         )
     most = max(held for held, _, _ in rated)
     return min((own for own in rated if own[0] > most - 0.03), key=lambda own: own[1])[2]
+
+
+def offsets(
+    fit: FittedPolicies, loop: Loop, gain: Array, limits: Array, state_limits: Array, steps: int
+) -> Array:
+    """(steps, p): how far the range of the planned actions must move from the limits.
+
+    The gain then acts about the logged operating point, and as if clipped while the state is far
+    from there.
+    """
+    d, (n, p) = fit.n_logged_states, loop.B.shape[1:]
+    found = np.zeros((steps, p))
+    if not gain.any():
+        return found
+    logged = fit.logged_range
+    low, high = [loop.sensors @ loop.mean] * 2 if logged is None else logged[:, :d]
+    point = np.clip(np.where((low <= 0) & (high >= 0), 0.0, (low + high) / 2), *state_limits)
+    if point.any():
+        found += gain.mean(axis=0) @ at_rest(fit, point)[: gain.shape[-1]]
+    middle, reach = limits.mean(axis=0), _NEARLY_ALL * (limits[1] - limits[0]) / 2
+    if (np.abs(loop.path(found[None] + middle)[0, :-1, n:-1] - middle) <= reach).all():
+        return found
+    x = loop.mean
+    with np.errstate(all="ignore"):
+        for t in range(steps):
+            asked = found[t] - at(loop.gain, t) @ x
+            applied = np.clip(asked, -reach, reach)
+            found[t] += applied - asked
+            x = at(loop.A, t) @ x + at(loop.B, t) @ (middle + applied) + at(loop.push, t)
+    lost = ~(
+        np.abs(asked) <= np.maximum(3 * reach, np.abs(found[0] - at(loop.gain, 0) @ loop.mean))
+    )
+    if lost.any():
+        raise too_weak(listing([fit.names.actions[j] for j in np.flatnonzero(lost)]))
+    return found
+
+
+def too_weak(actions: str) -> ValueError:
+    return ValueError(
+        f"limits leave {actions} too weak to hold the fitted plant from this start. Widen them, "
+        "start nearer to rest with initial_state=, or plan short runs with gain=None and "
+        "episode_length="
+    )
 
 
 def _candidates(fit: FittedPolicies, half: Array) -> Iterator[Array]:
