@@ -97,10 +97,10 @@ def _filtered_cost(system, model, L, M, K, k):
 
 
 def one_run(system, model, logged, steps, seed, size=1.0, n_replicas=100):
-    """The true excess costs before, after random signs and after the plan; and the plan's own.
+    """The true excess costs before, after random signs and after the plan; and the predicted one.
 
-    The first log has uniform actions within +-`size`. Both experiments meet the same noise, and
-    run under the plan's gain.
+    The first log has uniform actions within +-`size`. Both experiments meet the same noise. Under
+    a logging gain, the signs are halved to leave it room.
     """
     warnings.simplefilter("ignore", lq.LQInferWarning)
     rng = np.random.default_rng([seed, 1])
@@ -117,7 +117,7 @@ def one_run(system, model, logged, steps, seed, size=1.0, n_replicas=100):
         more_x, more_u = rig.run(actions, np.random.default_rng([seed, 2]), gain)
         est.fit(lq.Trajectories(np.vstack([x, more_x[1:]]), np.vstack([u, more_u])))
         found.append(true_excess(system, est))
-    return [*found, float(plan["excess_cost_now"]), float(plan["excess_cost_after"])]
+    return [*found, float(plan["excess_cost_after"])]
 
 
 def _row(options, name, runs, *case):
@@ -125,16 +125,14 @@ def _row(options, name, runs, *case):
     found = Parallel(options.jobs)(
         delayed(one_run)(*case[:4], seed, *case[4:]) for seed in range(runs)
     )
-    before, signs, planned, now, after = np.transpose(found)
+    before, signs, planned, after = np.transpose(found)
 
     def ratio(top, bottom):
         value = top.mean() / bottom.mean()
         return f"{value:.2f} ± {(top - value * bottom).std() / bottom.mean() / np.sqrt(runs):.2f}"
 
     means = (f"{values.mean():.3g}" for values in (before, signs, planned))
-    row = [name, runs, *means, ratio(planned, signs), ratio(after, planned)]
-    print(row, ratio(now, before), np.median(after) / planned.mean(), flush=True)
-    return row
+    return [name, runs, *means, ratio(planned, signs), ratio(after, planned)]
 
 
 _HEADERS = [
@@ -151,10 +149,10 @@ _HEADERS = [
 def gains(options):
     model = lq.LeastSquares()
     cases = [
-        ("Chain", 1000, CHAIN, model, 100, 300),
-        ("Chain, first log 20 times weaker", 300, CHAIN, model, 100, 300, 0.05),
-        ("Chain, `half_life=200`", 300, CHAIN, lq.LeastSquares(half_life=200), 600, 300),
-        ("Unstable", 300, UNSTABLE, model, 100, 300, 0.3),
+        ("Chain", 800, CHAIN, model, 100, 300),
+        ("Chain, first log 20 times weaker", 150, CHAIN, model, 100, 300, 0.05),
+        ("Chain, `half_life=200`", 200, CHAIN, lq.LeastSquares(half_life=200), 600, 300),
+        ("Unstable", 150, UNSTABLE, model, 100, 300, 0.3),
         ("One noisy sensor, `HiddenState(2)`", 300, SENSED, lq.HiddenState(2), 400, 800),
     ]
     return markdown(_HEADERS, [_row(options, *case) for case in cases])
@@ -166,7 +164,7 @@ def random_plants(options):
         d, p, radius = 2 + seed % 4, 1 + seed % 3, (0.6, 0.8, 0.95)[seed // 2 % 3]
         name = f"d = {d}, p = {p}, radius {radius}"
         case = random_system(seed, d, p, radius), lq.LeastSquares(), 100, 300
-        rows.append(_row(options, name, 200, *case))
+        rows.append(_row(options, name, 100, *case))
     return markdown(_HEADERS, rows)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from lqinfer import __version__
@@ -84,9 +85,7 @@ def parser() -> argparse.ArgumentParser:
     add("--jobs", type=int, metavar="N", help="threads (1)")
 
     add = fit.add_argument_group("the controller").add_argument
-    add("--limits", nargs=2, metavar=("LOW", "HIGH"), help="of every action")
-    add("--low", **numbers, help="or the lowest of each action")
-    add("--high", **numbers, help="and the highest of each")
+    _add_limits(add)
     add("--integral", nargs="?", type=float, const=True, metavar="SPEED", help="leave no offset")
     add("--cautious", **switch, help="use the gains that do best over the replica plants")
     add("--receding", **switch, help="apply the first stage's law for ever")
@@ -118,4 +117,45 @@ def parser() -> argparse.ArgumentParser:
         "--continues", action="store_true", help="with --resume: the log carries on the last record"
     )
     add_inspect_command(commands)
+    _add_experiment_command(commands)
     return top
+
+
+def _add_limits(add: Callable[..., object]) -> None:
+    add("--limits", nargs=2, metavar=("LOW", "HIGH"), help="of every action")
+    add("--low", nargs="+", metavar="X", help="or the lowest of each action")
+    add("--high", nargs="+", metavar="X", help="and the highest of each")
+
+
+def _add_experiment_command(commands: argparse._SubParsersAction[Any]) -> None:
+    add = commands.add_parser(
+        "experiment",
+        help="plan the actions to log next, as a CSV",
+        usage="%(prog)s FIT --steps N --limits LOW HIGH [options]",
+    ).add_argument
+    add("fit", metavar="FIT", help="a fit to logs, from fit --save")
+    add("--steps", type=int, required=True, metavar="N", help="the experiment's length")
+    _add_limits(add)
+    add(
+        "--state-limits",
+        nargs="+",
+        action="extend",
+        metavar="NAME=LOW:HIGH",
+        help="ranges to keep the states in",
+    )
+    add(
+        "--initial-state",
+        nargs="+",
+        metavar="X",
+        help="(the record's end, or the episodes' starts)",
+    )
+    add(
+        "--gain",
+        nargs="+",
+        metavar="X",
+        help="feedback to plan on top of: auto, none, or a row for each action (auto)",
+    )
+    add("--episode-length", type=int, metavar="N", help="split the steps into episodes")
+    add("--alpha", type=float, default=0.05, help="miss rate of the states' band (0.05)")
+    add("--seed", type=int, default=0, metavar="N", help="(0)")
+    add("--output", metavar="FILE", help="write the CSV here, instead of printing it")

@@ -15,6 +15,7 @@ import xarray as xr
 
 import lqinfer as lq
 from lqinfer.cli.controlling import request_of
+from lqinfer.cli.experiment import experiment  # noqa: F401
 from lqinfer.cli.inspection import inspect  # noqa: F401
 from lqinfer.cli.reading import holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for

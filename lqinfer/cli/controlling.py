@@ -42,17 +42,21 @@ def request_of(options: Namespace, est: lq.BootstrapPGEstimator, d: int, p: int)
     """None unless some option is about the controller."""
     if all(getattr(options, name) is None for name in (*_ASKS, "save_controller")):
         return None
-    if options.limits and (options.low or options.high):
-        raise ValueError("give --limits, or --low and --high, but not both")
-    low, high = ([end] for end in options.limits) if options.limits else (options.low, options.high)
     controller = est.controller(
-        limits=(vector_option(low, "--low", p), vector_option(high, "--high", p)),
+        limits=limits_of(options, p),
         integral=False if options.integral is None else options.integral,
         cautious=bool(options.cautious),
         receding=bool(options.receding),
     )
     source = options.c_file and controller.to_c(options.c_name or _name_of(options.c_file))
     return Request(controller, table_option(options.baseline, "--baseline", p, d), source)
+
+
+def limits_of(options: Namespace, p: int) -> tuple[Array | None, Array | None]:
+    if options.limits and (options.low or options.high):
+        raise ValueError("give --limits, or --low and --high, but not both")
+    low, high = ([end] for end in options.limits) if options.limits else (options.low, options.high)
+    return vector_option(low, "--low", p), vector_option(high, "--high", p)
 
 
 def _name_of(path: str) -> str:

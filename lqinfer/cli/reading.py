@@ -113,7 +113,7 @@ def given_settings(options: Namespace) -> dict[str, object]:
             codes.setdefault(column or None, []).extend(split_names([own]) or [])
         given["na_values"] = codes
     if "valid" in given:
-        given["valid"] = dict(map(_range, options.valid))
+        given["valid"] = dict(map(named_range, options.valid))
     if "angles" in given:
         given["angles"] = dict(map(_turn, split_names(options.angles) or []))
     return given
@@ -137,13 +137,13 @@ def _require_unchanged(name: str, value: object, earlier: ReadOptions | None) ->
         )
 
 
-def _range(word: str) -> tuple[str, tuple[float | None, ...]]:
+def named_range(word: str, option: str = "--valid") -> tuple[str, tuple[float | None, ...]]:
     column, _, ends = word.rpartition("=")
     with suppress(ValueError):
         low, high = (float(end) if end.strip() else None for end in re.split("[:,]", ends))
         if column:
             return column, (low, high)
-    raise ValueError(f"--valid takes NAME=LOW:HIGH, as in T1=0:60; got {word!r}")
+    raise ValueError(f"{option} takes NAME=LOW:HIGH, as in T1=0:60; got {word!r}")
 
 
 def _turn(word: str) -> tuple[str, float]:

@@ -80,7 +80,9 @@ def compose(observer: Observer, feedback: Feedback, limits: Array, endless: bool
     return Law(act, np.concatenate(update, -1), hold, start, feedback.preview, limits, d, endless)
 
 
-def action_limits(limits: Limits, actions: tuple[str, ...]) -> Array:
+def action_limits(
+    limits: Limits, actions: tuple[str, ...], argument: str = "limits", kind: str = "actions"
+) -> Array:
     """(2, p), from None or (low, high), each of which is None, a number or one for each action."""
     ends = np.repeat([[-np.inf], [np.inf]], len(actions), axis=1)
     if limits is None:
@@ -88,19 +90,19 @@ def action_limits(limits: Limits, actions: tuple[str, ...]) -> Array:
     try:
         for row, given in zip(ends, limits, strict=True):
             if given is not None:
-                row[:] = np.asarray(aligned(given, "limits", actions), dtype=float)
+                row[:] = np.asarray(aligned(given, argument, actions), dtype=float)
         readable = not isinstance(limits, str) and not np.isnan(ends).any()
     except (TypeError, ValueError):
         readable = False
     if not readable:
         raise ValueError(
-            f"limits must be (low, high), each a number or one for each of the {len(actions)} "
-            f"actions; got {limits!r}"
+            f"{argument} must be (low, high), each a number or one for each of the {len(actions)} "
+            f"{kind}; got {limits!r}"
         )
     for name, (low, high) in zip(actions, ends.T, strict=True):
         if not low < high:
             raise ValueError(
-                f"the limits of {name!r} are crossed: low is {low:g} and high is {high:g}. "
-                "Give limits=(low, high) with low below high"
+                f"the {argument} of {name!r} are crossed: low is {low:g} and high is {high:g}. "
+                f"Give {argument}=(low, high) with low below high"
             )
     return ends

@@ -46,35 +46,32 @@ class Curvatures:
         return self._in_policy(finite_optima(plants, forms, fit.cost.horizon))
 
     def with_filter(self, errors: Directions) -> Array:
-        """The filter's error costs too, so H is read off the costs of each pair of errors."""
+        """The filter's error costs too, so H comes from second differences of the whole cost."""
         k = len(errors.plants.A)
-        i, j = np.triu_indices(k)
-        parts = [slice(first, first + _AT_ONCE) for first in range(0, len(i), _AT_ONCE)]
-        pairs = np.zeros((k, k))
-        pairs[i, j] = pairs[j, i] = np.concatenate(
-            [self._paired(errors, i[s], j[s]) for s in parts]
-        )
-        alone = np.diag(pairs) / 4
-        values, vectors = np.linalg.eigh((pairs - alone - alone[:, None]) / _SECOND_STEP**2)
+        (i, j), each = np.triu_indices(k), np.eye(k)
+        pairs, alone = np.zeros((k, k)), self._filtered_costs(errors, each)
+        for first in range(0, len(i), _AT_ONCE):
+            a, b = i[first : first + _AT_ONCE], j[first : first + _AT_ONCE]
+            pairs[a, b] = pairs[b, a] = self._filtered_costs(errors, each[a] + each[b])
+        curvature = (pairs - alone - alone[:, None]) / _SECOND_STEP**2
+        values, vectors = np.linalg.eigh(np.where(np.isfinite(curvature), curvature, 0.0))
         return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
 
-    def _paired(self, errors: Directions, i: Array, j: Array) -> Array:
+    def _filtered_costs(self, errors: Directions, mixes: Array) -> Array:
+        """What the controller for each mix of errors adds to the cost on the fitted plant."""
         fit, own = self.fit, self.fit.ensemble._filter
         assert own is not None and errors.filter is not None
-        plants = self._moved(Plants(*(m[i] + m[j] for m in errors.plants)), _SECOND_STEP)
-        filters = [
-            _from(a, b[i] + b[j], _SECOND_STEP) for a, b in zip(own, errors.filter, strict=True)
-        ]
-        probe = replace(
-            fit,
-            replicas=optimal_policies(plants, fit.cost)[0],
-            plants=plants,
-            resampling=fit.resampling._replace(widening=1.0),
-            ensemble=replace(fit.ensemble, _filter=KalmanFilter(*filters)),
-        )
-        costs = np.zeros(1 + len(i))
-        costs[probe.converged[1:]] = probe.excess_draws(None, fit.has_target)
-        return np.where(np.isfinite(costs), costs, 0.0)[1:]
+        A, B, drift, *moves = (np.tensordot(mixes, m, 1) for m in (*errors.plants, *errors.filter))
+        plants = self._moved(Plants(A, B, drift), _SECOND_STEP)
+        filters = KalmanFilter(*(_from(*m, _SECOND_STEP) for m in zip(own, moves, strict=True)))
+        policies, _ = optimal_policies(plants, fit.cost)
+        if not fit.has_target:
+            policies[..., fit.n_states :] = policies[:1, ..., fit.n_states :]
+        ensemble = replace(fit.ensemble, _filter=filters)
+        probe = replace(fit, replicas=policies, plants=plants, ensemble=ensemble)
+        costs = np.full(len(policies), np.nan)
+        costs[probe.converged] = probe._costs(probe.policies, None, on_estimate=True)
+        return np.where(np.isfinite(costs), costs - costs[0], np.nan)[1:]
 
     @cached_property
     def _curvature(self) -> Curvature:

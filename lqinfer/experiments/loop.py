@@ -12,9 +12,10 @@ from lqinfer.compiled.paths import follow_paths
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import filtered_loop
-from lqinfer.control.linalg import spectral_radius, square_root
+from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.policy import Randomness
 from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.controllers.loops import symmetric_root
 from lqinfer.support.types import Array
 
 _REPLICAS = 40
@@ -74,8 +75,8 @@ class Loop:
     def scatter(self, count: int, steps: int, rng: np.random.Generator) -> Array:
         """Draws of what the start and the noise add to a path."""
         x = rng.standard_normal((count, steps + 1, len(self.mean)))
-        x[:, 0] = x[:, 0] @ square_root(self.cov).T
-        x[:, 1:] = _applied(square_root(self.noise), x[:, 1:])
+        x[:, 0] = x[:, 0] @ symmetric_root(self.cov[None])[0].T
+        x[:, 1:] = _applied(symmetric_root(self.noise), x[:, 1:])
         return self._followed(x, 0.0, 0.0)
 
     def gradient(self, on_path: Array) -> Array:

@@ -1,30 +1,28 @@
-"""The plan of an experiment, and the doubts about it."""
+"""From a fit and a request to the plan of an experiment."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from lqinfer.controllers.costs import FittedPolicies
-from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning
+from lqinfer.exceptions import Finding
+from lqinfer.experiments import doubts
 from lqinfer.experiments.criterion import terms_of
 from lqinfer.experiments.loop import Loop, Start, loops_of
 from lqinfer.experiments.ranges import Ranges
 from lqinfer.experiments.search import Search
-from lqinfer.experiments.stabilizing import offsets, runs_away, stabilizing_gain, too_weak
+from lqinfer.experiments.stabilizing import offsets, runs_away, stabilizing_gain, wanders_off
+from lqinfer.experiments.terms import Term
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
-from lqinfer.support.validation import listing
 
 # Noisy runs are drawn to about this many steps in all.
 _NOISY_STEPS, _FEWEST_RUNS, _MOST_RUNS = 12_000, 4, 40
-# Past a growth of this many powers of e, the sums of products lose all their digits.
-_MOST_GROWTH = 14.0
-# A signal this many standard deviations from a limit passes it about one time in ten.
-_CLOSE = 1.28
-_WEAK = ("weak excitation", "unclear effect", "unclear direction", "few stabilized")
+# Past a growth of this many powers of e, or with features this large, sums lose all their digits.
+_MOST_GROWTH, _MOST_SIZE = 12.0, 1e7
 
 
 class Request(NamedTuple):
@@ -69,6 +67,7 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
         fit, loop, gain, request.limits, request.state_limits, steps
     )
     search = Search(loop, terms, box, (episodes, steps, p))
+    _require_comparable(loop, terms, box, episodes)
     variances = loop.variances(steps)
 
     def margins(planned: Array) -> Array:
@@ -79,7 +78,7 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     ranges = _ranges(fit, request, gain, variances)
     if ranges.binding:
         cautious = search.cautious(ranges)
-        reachable, findings = _reachable(fit, ranges, search.signals(cautious))
+        reachable, findings = doubts.reachable(fit, ranges, search.signals(cautious))
         planned = search.planned(search.within(reachable, cautious, margins, rng))
     else:
         planned, findings = search.planned(search.free(rng)), []
@@ -88,8 +87,11 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
         path @ loop.to_signals,
         np.sqrt(variances + _model_errors(loops, planned) ** 2),
     )
-    findings = findings or list(_close_calls(fit, ranges, signals, spread))
-    findings += _rough(fit, loops, steps)
+    findings = findings or list(doubts.close_calls(fit, ranges, signals, spread))
+    findings += doubts.far_from_the_logs(
+        fit, request.state_limits, signals[:, :-1][request.counted > 0]
+    )
+    findings += doubts.rough(fit, loops, steps)
     after = np.mean([sum(term.after(path + draw) for term in terms) for draw in scatter])
     return Plan(planned, gain, signals, spread, sum(t.now for t in terms), float(after), findings)
 
@@ -99,8 +101,12 @@ def _held(fit: FittedPolicies, request: Request) -> tuple[Array, list[Loop]]:
     steps, gain = request.counted.shape[1], request.gain
     if gain is None:
         gain = np.zeros((1, len(fit.names.actions), fit.n_logged_states))
-        if runs_away(loops_of(fit, gain, request.start), steps):
+        loops = loops_of(fit, gain, request.start)
+        if runs_away(loops, steps):
             gain = stabilizing_gain(fit, request.start, request.limits, steps)
+        elif wanders_off(fit, loops[0], request.state_limits, steps):
+            with suppress(ValueError):
+                gain = stabilizing_gain(fit, request.start, request.limits, steps)
     loops = loops_of(fit, gain, request.start)
     if loops[0].growth(steps) > _MOST_GROWTH:
         how = "under this gain" if gain.any() else "without feedback"
@@ -109,6 +115,17 @@ def _held(fit: FittedPolicies, request: Request) -> tuple[Array, list[Loop]]:
             "one that stabilizes it, or plan short runs with episode_length="
         )
     return gain, loops
+
+
+def _require_comparable(loop: Loop, terms: list[Term], box: Array, episodes: int) -> None:
+    with np.errstate(all="ignore"):
+        paths = [loop.path(np.tile(end, (episodes, 1, 1))) for end in box]
+        sizes = [term.size(path) for term in terms for path in paths]
+    if not (np.max(sizes, initial=0) < _MOST_SIZE and np.abs(paths).max() < 1e100):
+        raise ValueError(
+            "limits or initial_state lie too far beyond the logs to compute with. Check their "
+            "units, or plan a smaller experiment first"
+        )
 
 
 def _fitted_steps(fit: FittedPolicies, request: Request) -> Array:
@@ -141,66 +158,3 @@ def _model_errors(loops: list[Loop], planned: Array) -> Array:
         errors = np.nan_to_num(np.abs(np.stack(others, axis=-1) - own[..., None]), nan=1e100)
     errors.sort()
     return np.minimum(errors[..., int(0.683 * len(others))], 1e100)
-
-
-def _reachable(fit: FittedPolicies, ranges: Ranges, safest: Array) -> tuple[Ranges, list[Finding]]:
-    """The ranges, widened where the start leaves no way to keep to them yet."""
-    d, outside = fit.n_logged_states, ranges.excess(safest) != 0
-    if not outside.any():
-        return ranges, []
-    if actions := _named(fit.names.actions, outside[..., d:]):
-        raise too_weak(actions)
-    states, last = _named(fit.names.states, outside), np.flatnonzero(outside.any(axis=(0, 2)))[-1]
-    if last > outside.shape[1] / 2:
-        raise ValueError(
-            f"no actions within limits were found that keep {states} within state_limits from "
-            "this start. Widen either, or give another initial_state"
-        )
-    problem = f"From this start, {states} cannot be kept within state_limits until step {last + 1}."
-    advice = "Begin inside them, and give that state as initial_state."
-    early = np.arange(outside.shape[1])[:, None] <= last
-    slack = 0.02 * ranges.room * early * outside.any(axis=(0, 1))
-    return ranges.admitting(safest, slack), [
-        Finding("start outside", ModelWarning, problem, advice)
-    ]
-
-
-def _close_calls(
-    fit: FittedPolicies, ranges: Ranges, signals: Array, spread: Array
-) -> Iterator[Finding]:
-    d = fit.n_logged_states
-    close = np.minimum(signals - ranges.low, ranges.high - signals) < _CLOSE * spread
-    if states := _named(fit.names.states, close[..., :d]):
-        yield Finding(
-            "close to state limits",
-            ModelWarning,
-            f"The predicted {states} stays within state_limits, but noise, the start or the "
-            "model's error may well take the true one outside.",
-            "See lower and upper. Widen state_limits, give initial_state, or hold the plant with "
-            "gain=.",
-        )
-    if actions := _named(fit.names.actions, close[..., d:]):
-        yield Finding(
-            "close to limits",
-            ModelWarning,
-            f"The gain may well ask for more of {actions} than its limits allow, and while an "
-            "action is clipped the gain may not hold the plant.",
-            "Widen the limits, give initial_state, or give a gentler gain=.",
-        )
-
-
-def _rough(fit: FittedPolicies, loops: list[Loop], steps: int) -> Iterator[Finding]:
-    advice = "Run a short experiment first, add it with partial_fit, and plan the rest then."
-    lost = np.mean([loop.growth(steps) > np.log(100) for loop in loops[1:]])
-    if lost > 0.1 and loops[0].growth(steps) < np.log(10):
-        problem = (
-            f"In this experiment {lost:.0%} of the replica plants run away, so the true one may."
-        )
-        yield Finding("may run away", ModelWarning, problem, advice)
-    elif any(finding.check in _WEAK for finding in fit.doubts):
-        problem = "The gains are weakly identified, so the plan's states and costs are rough."
-        yield Finding("rough plan", IdentificationWarning, problem, advice)
-
-
-def _named(names: tuple[str, ...], marked: Array) -> str:
-    return listing([names[j] for j in np.flatnonzero(marked.any(axis=(0, 1)))])

@@ -21,6 +21,8 @@ _EFFORTS = (1.0, 10.0, 100.0, 1e3, 1e5, 0.1, 0.01)
 # The share of an action's half range that the gain may spend on one standard deviation of noise.
 _FRUGAL = 0.2
 _NEARLY_ALL = 0.95
+# In a shorter run, the noise of a stable plant has not settled either.
+_LONG_RUN = 20
 
 
 def runs_away(loops: list[Loop], steps: int) -> bool:
@@ -30,6 +32,17 @@ def runs_away(loops: list[Loop], steps: int) -> bool:
         # Stages that are fitted apart are noisy, and so is their product.
         return growth > np.log(10)
     return growth > np.log(2) or all(loop.growth(steps) > 1e-6 for loop in loops)
+
+
+def wanders_off(fit: FittedPolicies, loop: Loop, state_limits: Array, steps: int) -> bool:
+    """Whether noise alone would carry a reading ever further, as it does an integrator's."""
+    if loop.growth(steps) < -1:
+        return False
+    d, room = fit.n_logged_states, (state_limits[1] - state_limits[0]) / 2
+    if fit.logged_range is not None:
+        room = np.where(np.isinf(room), 4 * np.ptp(fit.logged_range[:, :d], axis=0), room)
+    halfway, last = np.sqrt(loop.variances(steps)[[steps // 2, -1], :d])
+    return steps >= _LONG_RUN and bool(((last > 1.2 * halfway) & (3 * last > room)).any())
 
 
 def stabilizing_gain(fit: FittedPolicies, start: Start, limits: Array, steps: int) -> Array:
@@ -55,8 +68,8 @@ def offsets(
 ) -> Array:
     """(steps, p): how far the range of the planned actions must move from the limits.
 
-    The gain then acts about the logged operating point, and as if clipped while the state is far
-    from there.
+    The gain then acts about the middle of the state's limits, or else the logged operating point,
+    and as if clipped while the state is far from there.
     """
     d, (n, p) = fit.n_logged_states, loop.B.shape[1:]
     found = np.zeros((steps, p))
@@ -65,6 +78,8 @@ def offsets(
     logged = fit.logged_range
     low, high = [loop.sensors @ loop.mean] * 2 if logged is None else logged[:, :d]
     point = np.clip(np.where((low <= 0) & (high >= 0), 0.0, (low + high) / 2), *state_limits)
+    two_sided = np.isfinite(state_limits).all(axis=0)
+    point[two_sided] = state_limits[:, two_sided].mean(axis=0)
     if point.any():
         found += gain.mean(axis=0) @ at_rest(fit, point)[: gain.shape[-1]]
     middle, reach = limits.mean(axis=0), _NEARLY_ALL * (limits[1] - limits[0]) / 2

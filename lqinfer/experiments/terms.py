@@ -43,6 +43,9 @@ class Term(ABC):
         sums = sum(self._sums(self.features(self._rows(draw))) for draw in scatter)
         self.expected = self.before + sums / len(scatter)
 
+    def size(self, path: Array) -> float:
+        return float(np.abs(self.features(self._rows(path))).max(initial=0))
+
     def after(self, path: Array) -> float:
         """The excess cost after one noisy path."""
         return self._cost(self.before + self._sums(self.features(self._rows(path))))[0]

@@ -121,7 +121,7 @@ def trial_of(
     if not isinstance(fit, PoliciesOnPlants):
         fit.refuse("a closed loop", "it has no model of the plant. Fit ExactOracle(cost) to logs")
     ours = [controller for controller in controllers if isinstance(controller, Controller)]
-    plants = candidates(fit, _first_state(fit, initial_state))
+    plants = candidates(fit, first_state(fit, initial_state))
     tuned = max((controller._blueprint.n_tuned for controller in ours), default=0)
     if 0 < tuned <= len(plants) // 2:
         plants = plants.take(np.r_[0, 1 + tuned : len(plants)])
@@ -138,7 +138,7 @@ def trial_of(
     return Trial(fit, plants, cost, next(limits, free))
 
 
-def _first_state(fit: PoliciesOnPlants, value: Point | None) -> Array | None:
+def first_state(fit: PoliciesOnPlants, value: Point | None) -> Array | None:
     """A whole state, or the readings alone."""
     if value is None or fit.n_logged_states == fit.n_states:
         return initial_state_of(fit, value)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -10,11 +13,14 @@ from scipy import special
 from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.design import period_of, reading_names
 from lqinfer.controllers.law import Limits, action_limits
+from lqinfer.exceptions import NotAvailableError
+from lqinfer.experiments.doubts import understated
 from lqinfer.experiments.plan import Plan, Request, plan_experiment
 from lqinfer.experiments.start import start_of
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.records.gains import gain_in_order
-from lqinfer.results.closed_loop import _first_state
+from lqinfer.results.closed_loop import first_state
+from lqinfer.results.derived import loss_of
 from lqinfer.results.labels import Point
 from lqinfer.support.types import Array, Seed
 from lqinfer.support.validation import (
@@ -27,7 +33,7 @@ from lqinfer.support.validation import (
     whole_number,
 )
 
-StateLimits = Limits | dict[str, tuple[float | None, float | None]]
+StateLimits = Limits | float | dict[str, tuple[float | None, float | None]]
 
 
 def experiment(
@@ -53,12 +59,15 @@ def experiment(
         counted=counted,
         limits=_finite_limits(limits, fit.names.actions),
         state_limits=_state_limits(state_limits, reading_names(fit).states),
-        start=start_of(fit, _first_state(fit, initial_state), in_episodes),
+        start=start_of(fit, first_state(fit, initial_state), in_episodes),
         gain=None if is_auto(gain) else _given_gain(fit, gain),
         critical=float(-special.ndtri(miss_rate(alpha) / 2)),
         seed=resolve_seed(random_state),
     )
     plan = plan_experiment(fit, request)
+    with suppress(NotAvailableError):
+        replicas = loss_of(fit, None, None).law.mean()
+        plan = plan._replace(findings=[*plan.findings, *understated(plan.now, replicas)])
     for finding in plan.findings:
         finding.warn()
     return _labeled(fit, request, plan).assign_attrs(alpha=alpha)
@@ -77,9 +86,7 @@ def _steps_run(fit: FittedPolicies, steps: int, episode_length: int | None) -> A
 
 
 def _finite_limits(limits: Limits | float, actions: tuple[str, ...]) -> Array:
-    if isinstance(limits, int | float | np.number):
-        limits = (-limits, limits)
-    ends = action_limits(limits, actions)
+    ends = action_limits(_pair(limits), actions)
     if unbounded := [actions[j] for j in np.flatnonzero(~(np.abs(ends) < 1e100).all(axis=0))]:
         raise ValueError(
             f"limits must be finite at both ends for {listing(unbounded)}, since larger moves "
@@ -89,17 +96,18 @@ def _finite_limits(limits: Limits | float, actions: tuple[str, ...]) -> Array:
 
 
 def _state_limits(limits: StateLimits, states: tuple[str, ...]) -> Array:
-    try:
-        if not isinstance(limits, dict):
-            return action_limits(limits, states)
-        if unknown := [name for name in limits if name not in states]:
-            raise ValueError(
-                f"limits name {listing(unknown)}, but the states are {listing(states)}"
-            )
-        return np.hstack([action_limits(limits.get(name), (name,)) for name in states])
-    except ValueError as error:
-        message = str(error).replace("limits", "state_limits").replace(" actions;", " states;")
-        raise ValueError(message) from None
+    read = partial(action_limits, argument="state_limits", kind="states")
+    if not isinstance(limits, dict):
+        return read(_pair(limits), states)
+    if unknown := [name for name in limits if name not in states]:
+        raise ValueError(
+            f"state_limits names {listing(unknown)}, but the states are {listing(states)}"
+        )
+    return np.hstack([read(_pair(limits.get(name)), (name,)) for name in states])
+
+
+def _pair(limits: Limits | float) -> Limits:
+    return (-limits, limits) if isinstance(limits, int | float | np.number) else limits
 
 
 def _given_gain(fit: FittedPolicies, gain: ArrayLike | None) -> Array:

@@ -1014,7 +1014,7 @@ class Results:
             The predicted readings stay within these, and as far as possible so does their band.
         gain : "auto", None or array
             Feedback that runs during the experiment, on the readings or on the whole state. "auto"
-            finds one if the plant would otherwise run away.
+            finds one if the plant would otherwise run away or wander off.
         episode_length : int, optional
             Split the steps into episodes of this length, each from the start. Time-varying
             dynamics are split at their horizon by default.

@@ -1,0 +1,89 @@
+"""What `lqinfer experiment` does."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import lqinfer as lq
+from lqinfer.cli.controlling import limits_of
+from lqinfer.cli.reading import named_range
+from lqinfer.cli.settings import table_option
+from lqinfer.render.summary import number
+from lqinfer.render.tables import csv_text
+from lqinfer.support.files import replacing, writable
+
+_FIRST_COLUMN = "plan step"
+
+
+def experiment(options: Namespace) -> None:
+    if not (options.limits or (options.low and options.high)):
+        raise ValueError("give --limits LOW HIGH, or both --low and --high")
+    if options.output and (file := writable(options.output)).is_file():
+        with file.open("rb") as existing:
+            if not _FIRST_COLUMN.encode().startswith(existing.read(len(_FIRST_COLUMN))):
+                raise ValueError(f"{options.output!r} is not a plan; writing would destroy it")
+    est = lq.load(options.fit)
+    p, d = est.gain_.shape[1], est.get_results()._ensemble.n_logged_states
+    ranges, words = options.state_limits or [], options.gain or ["auto"]
+    gain: Any = "auto" if words == ["auto"] else None
+    if words not in (["auto"], ["none"]):
+        gain = table_option(words, "--gain", p, d)
+    state_limits: dict[str, Any] = dict(named_range(word, "--state-limits") for word in ranges)
+    start = table_option(options.initial_state, "--initial-state", 1, d)
+    plan = est.next_experiment(
+        options.steps,
+        limits_of(options, p),
+        None if start is None else start.ravel(),
+        state_limits=state_limits,
+        gain=gain,
+        episode_length=options.episode_length,
+        alpha=options.alpha,
+        random_state=options.seed,
+    )
+    if options.output:
+        with replacing(options.output) as scratch:
+            scratch.write_text(_as_csv(plan), encoding="utf-8")
+    else:
+        if not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(encoding="utf-8")
+        print(_as_csv(plan), end="")
+    print(_description(plan), file=sys.stdout if options.output else sys.stderr)
+    for warning in plan.attrs["warnings"].splitlines():
+        print(f"lqinfer: warning: {warning}", file=sys.stderr)
+
+
+def _as_csv(plan: xr.Dataset) -> str:
+    """A row for each step, with all that it takes to run it."""
+    columns = [(_FIRST_COLUMN, plan["t"])]
+    if plan["episode"].any():
+        columns.append(("plan episode", plan["episode"]))
+    if "period" in plan.attrs:
+        columns.append(("plan time", plan["t"] * plan.attrs["period"]))
+    actions, states, inputs = (plan[axis].values.tolist() for axis in ("action", "state", "input"))
+    columns += [(u, plan["actions"].sel(action=u)) for u in actions]
+    if plan["gain"].any():
+        gain = plan["gain"]
+        columns += [
+            (f"gain[{u},{x}]", gain.sel(action=u, input=x)) for u in actions for x in inputs
+        ]
+        columns += [(f"predicted {u}", plan["total_actions"].sel(action=u)) for u in actions]
+    for label, name in (("predicted", "states"), ("lower", "lower"), ("upper", "upper")):
+        columns += [(f"{label} {x}", plan[name].sel(state=x)) for x in states]
+    values = (np.broadcast_to(column, plan.sizes["t"]).tolist() for _, column in columns)
+    return csv_text([[name for name, _ in columns], *zip(*values, strict=True)])
+
+
+def _description(plan: xr.Dataset) -> str:
+    now, after = (number(plan[f"excess_cost_{when}"]) for when in ("now", "after"))
+    lines = [
+        f"These {plan.sizes['t']:,} steps, from {plan.attrs['start']}, should take the expected "
+        f"excess cost from {now} to {after}."
+    ]
+    if plan["gain"].any():
+        lines.append(f"Run them with the gain's columns, as {plan.attrs['law']}.")
+    return "\n".join(lines)
