@@ -337,6 +337,17 @@ def test_weak_excitation_points_to_a_plan_that_cures_it():
     assert "next_experiment" not in " ".join(est.diagnostics()["advice"])
 
 
+def test_a_stable_plant_that_looks_unstable_is_not_refused():
+    logs = (CHAIN.sample(1, 30, exploration=0.03, random_state=seed) for seed in range(1000))
+    fits = (fit(log, cost=CHAIN.cost) for log in logs)
+    unstable = (
+        est for est in fits if 1.003 < np.abs(np.linalg.eigvals(est.dynamics_.A)).max() < 1.03
+    )
+    with pytest.warns(lq.ModelWarning, match="replica plants run away"):
+        plan = next(unstable).next_experiment(300, 0.01)
+    assert not plan["gain"].any()
+
+
 def test_a_model_with_nothing_to_learn_still_gets_a_plan():
     plan = fit(RECORD, lq.LeastSquares(known_A=A, known_B=B)).next_experiment(20, 1)
     assert plan["excess_cost_now"] == plan["excess_cost_after"] == plan["reduction"] == 0

@@ -105,7 +105,7 @@ def understated(now: float, replicas: float) -> Iterator[Finding]:
 def rough(fit: FittedPolicies, loops: list[Loop], steps: int) -> Iterator[Finding]:
     advice = "Run a short experiment first, add it with partial_fit, and plan the rest then."
     lost = np.mean([loop.growth(steps) > np.log(100) for loop in loops[1:]])
-    if lost > 0.1 and loops[0].growth(steps) < np.log(10):
+    if lost > 0.1:
         problem = (
             f"In this experiment {lost:.0%} of the replica plants run away, so the true one may."
         )

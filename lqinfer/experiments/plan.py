@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,8 @@ from lqinfer.support.types import Array
 _NOISY_STEPS, _FEWEST_RUNS, _MOST_RUNS = 12_000, 4, 40
 # Past a growth of this many powers of e, or with features this large, sums lose all their digits.
 _MOST_GROWTH, _MOST_SIZE = 12.0, 1e7
+# The share of unstable replicas from which a plant counts as unstable.
+_SURE = 0.9
 
 
 class Request(NamedTuple):
@@ -58,14 +59,11 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     n, rng = fit.n_states, np.random.default_rng(request.seed)
     per_step = 100 * (n + p) + 12 * n * (n + p) * fit.n_logged_states * bool(fit.ensemble._filter)
     require_memory(episodes * (steps + 1) * per_step, "This experiment", "Plan fewer steps.")
-    gain, loops = _held(fit, request)
+    gain, loops, box = _held(fit, request)
     loop, terms = loops[0], terms_of(fit, _fitted_steps(fit, request))
     scatter = loop.scatter(n_runs * episodes, steps, rng).reshape(n_runs, episodes, steps + 1, -1)
     for term in terms:
         term.expect(scatter)
-    box = request.limits[:, None] + offsets(
-        fit, loop, gain, request.limits, request.state_limits, steps
-    )
     search = Search(loop, terms, box, (episodes, steps, p))
     _require_comparable(loop, terms, box, episodes)
     variances = loop.variances(steps)
@@ -83,10 +81,8 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     else:
         planned, findings = search.planned(search.free(rng)), []
     path = loop.path(planned)
-    signals, spread = (
-        path @ loop.to_signals,
-        np.sqrt(variances + _model_errors(loops, planned) ** 2),
-    )
+    signals = path @ loop.to_signals
+    spread = np.sqrt(variances + _model_errors(loops, planned) ** 2)
     findings = findings or list(doubts.close_calls(fit, ranges, signals, spread))
     findings += doubts.far_from_the_logs(
         fit, request.state_limits, signals[:, :-1][request.counted > 0]
@@ -96,25 +92,36 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     return Plan(planned, gain, signals, spread, sum(t.now for t in terms), float(after), findings)
 
 
-def _held(fit: FittedPolicies, request: Request) -> tuple[Array, list[Loop]]:
-    """The gain that the experiment runs under, and the loops that it closes."""
-    steps, gain = request.counted.shape[1], request.gain
-    if gain is None:
-        gain = np.zeros((1, len(fit.names.actions), fit.n_logged_states))
+def _held(fit: FittedPolicies, request: Request) -> tuple[Array, list[Loop], Array]:
+    """The gain to run under, the loops that it closes, and the ends of the planned actions."""
+    steps, limits = request.counted.shape[1], request.limits
+
+    def under(gain: Array) -> tuple[Array, list[Loop], Array]:
         loops = loops_of(fit, gain, request.start)
-        if runs_away(loops, steps):
-            gain = stabilizing_gain(fit, request.start, request.limits, steps)
-        elif wanders_off(fit, loops[0], request.state_limits, steps):
-            with suppress(ValueError):
-                gain = stabilizing_gain(fit, request.start, request.limits, steps)
-    loops = loops_of(fit, gain, request.start)
-    if loops[0].growth(steps) > _MOST_GROWTH:
-        how = "under this gain" if gain.any() else "without feedback"
-        raise ValueError(
-            f"the fitted plant runs away within {steps:,} steps {how}. Leave gain at 'auto' for "
-            "one that stabilizes it, or plan short runs with episode_length="
-        )
-    return gain, loops
+        if loops[0].growth(steps) > _MOST_GROWTH:
+            how = "under this gain" if gain.any() else "without feedback"
+            raise ValueError(
+                f"the fitted plant runs away within {steps:,} steps {how}. Leave gain at 'auto' "
+                "for one that stabilizes it, or plan short runs with episode_length="
+            )
+        shift = offsets(fit, loops[0], gain, limits, request.state_limits, steps)
+        return gain, loops, limits[:, None] + shift
+
+    if request.gain is not None:
+        return under(request.gain)
+    loops = loops_of(
+        fit, none := np.zeros((1, limits.shape[1], fit.n_logged_states)), request.start
+    )
+    unstable = runs_away(loops, steps)
+    if unstable or wanders_off(fit, loops[0], request.state_limits, steps):
+        try:
+            return under(stabilizing_gain(fit, request.start, limits, steps))
+        except ValueError:
+            # A poor fit of a stable plant may look unstable, and it needs an experiment most.
+            sure = np.mean([loop.growth(steps) > 0 for loop in loops]) > _SURE
+            if unstable and (sure or loops[0].growth(steps) > _MOST_GROWTH):
+                raise
+    return under(none)
 
 
 def _require_comparable(loop: Loop, terms: list[Term], box: Array, episodes: int) -> None:

@@ -68,8 +68,8 @@ def offsets(
 ) -> Array:
     """(steps, p): how far the range of the planned actions must move from the limits.
 
-    The gain then acts about the middle of the state's limits, or else the logged operating point,
-    and as if clipped while the state is far from there.
+    The gain then acts about the logged operating point, brought inside the state's limits, and
+    as if clipped while the state is far from there.
     """
     d, (n, p) = fit.n_logged_states, loop.B.shape[1:]
     found = np.zeros((steps, p))
@@ -77,9 +77,9 @@ def offsets(
         return found
     logged = fit.logged_range
     low, high = [loop.sensors @ loop.mean] * 2 if logged is None else logged[:, :d]
-    point = np.clip(np.where((low <= 0) & (high >= 0), 0.0, (low + high) / 2), *state_limits)
-    two_sided = np.isfinite(state_limits).all(axis=0)
-    point[two_sided] = state_limits[:, two_sided].mean(axis=0)
+    inset = np.minimum(high - low, (state_limits[1] - state_limits[0]) / 2)
+    point = np.where((low <= 0) & (high >= 0), 0.0, (low + high) / 2)
+    point = np.clip(point, state_limits[0] + inset, state_limits[1] - inset)
     if point.any():
         found += gain.mean(axis=0) @ at_rest(fit, point)[: gain.shape[-1]]
     middle, reach = limits.mean(axis=0), _NEARLY_ALL * (limits[1] - limits[0]) / 2
