@@ -17,7 +17,7 @@ from numba.core import caching, cgutils, types
 from numba.core.base import BaseContext
 from numba.core.runtime import rtsys
 from numba.core.typing import Signature
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from lqinfer.compiled.tiles import LANES
 from lqinfer.support.resources import collection_paused
@@ -193,26 +193,19 @@ def multiply_add(_typing: object, a: types.Type, b: types.Type, c: types.Type) -
 
 
 def _define(instruction: str, *operators: object) -> None:
-    @intrinsic
-    def apply(_typing: object, left: types.Type, right: types.Type) -> Lowered:
-        def generate(
-            _context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values
-        ) -> ir.Value:
-            return getattr(builder, instruction)(*args, flags=("contract",))
+    """Written straight into the caller, since an overload is compiled anew for each one."""
 
-        return _lanes(_lanes, _lanes), generate
+    def generate(
+        _context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values
+    ) -> ir.Value:
+        return getattr(builder, instruction)(*args, flags=("contract",))
 
-    def select(left: types.Type, right: types.Type) -> Any:
-        if left != _lanes or right != _lanes:
-            return None
-
-        def implementation(left: types.Type, right: types.Type) -> Any:
-            return apply(left, right)
-
-        return implementation
+    def typer(left: types.Type, right: types.Type) -> types.Type | None:
+        return _lanes if left == right == _lanes else None
 
     for python_operator in operators:
-        overload(python_operator)(select)
+        type_callable(python_operator)(lambda _context: typer)
+        lower_builtin(python_operator, _LanesType, _LanesType)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)

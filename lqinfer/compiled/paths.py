@@ -14,7 +14,7 @@ def follow_paths(A: Array, B: Array, gain: Array, x: Array, u: Array) -> None:
     """
     for path in range(len(x)):
         for t in range(len(gain)):
-            stage = min(t, len(A) - 1)
+            stage = t if len(A) > 1 else 0
             for i in range(gain.shape[1]):
                 for j in range(gain.shape[2]):
                     u[path, t, i] -= gain[t, i, j] * x[path, t, j]
