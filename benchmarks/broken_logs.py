@@ -9,7 +9,10 @@ import lqinfer as lq
 
 @dataclass(frozen=True)
 class Rig:
-    """x' = A x + B u + noise, logged under u = -feedback x + exploration."""
+    """x' = A x + B u + noise, logged under u = -feedback x + exploration.
+
+    The last `hidden` states are not read, and the others with noise of `sensor_noise`.
+    """
 
     A: np.ndarray
     B: np.ndarray
@@ -23,10 +26,16 @@ class Rig:
     tails: float | None = None
     action_noise: float = 0.0
     level: float = 0.0
+    hidden: int = 0
+    sensor_noise: float = 0.0
+
+    @property
+    def n_sensors(self):
+        return len(self.A) - self.hidden
 
     @property
     def cost(self):
-        d, p = self.B.shape
+        d, p = self.n_sensors, self.B.shape[1]
         return lq.QuadraticCost(Q=np.eye(d), R=self.R * np.eye(p), horizon=self.horizon)
 
     def gain(self, delay=0):
@@ -43,10 +52,10 @@ class Rig:
         levels = [0 * self.B] * (1 + delay)
         while len(levels) <= steps:
             levels.append(self.A @ levels[-1] + self.B)
-        return np.array(levels[1:])
+        return np.array(levels[1:])[:, : self.n_sensors]
 
     def run(self, rng, applied=None, drift=0.0):
-        """States and commands. Without feedback, `applied(commands)` may act in their place."""
+        """Readings and commands. Without feedback, `applied(commands)` may act in their place."""
         (d, p), m, T = self.B.shape, self.episodes, self.steps
         x = np.zeros((m, T + 1, d))
         x[:, 0] = rng.normal(size=(m, d))
@@ -61,19 +70,27 @@ class Rig:
         def push(u, noise):
             return u @ self.B.T + self.noise * (1 + self.action_noise * abs(u[..., :1])) * noise
 
-        K = self.feedback * self.gain() if self.feedback else None
+        read = self.n_sensors
+        errors = np.zeros((m, T + 1, read))
+        if self.sensor_noise:
+            errors = self.sensor_noise * rng.normal(size=errors.shape)
+        K = self.feedback * self.gain()[:, :read] if self.feedback else None
         x[:, 1:] = drift + (0 if self.feedback else push(applied(u) if applied else u, noise))
         for t in range(T):
             x[:, t + 1] += x[:, t] @ self.A.T
             if self.feedback:
-                u[:, t] -= x[:, t] @ K.T
+                u[:, t] -= (x[:, t, :read] + errors[:, t]) @ K.T
                 x[:, t + 1] += push(u[:, t], noise[:, t])
-        return x + self.level, u
+        return x[..., :read] + errors + self.level, u
 
     def passed(self):
         """The share of the log that lies before each step."""
         total = self.episodes * self.steps
         return np.arange(total).reshape(self.episodes, -1, 1) / total
+
+    def in_episodes(self, count):
+        """One record as this many episodes; episodes as they are."""
+        return self if self.episodes > 1 else self.but(episodes=count, steps=self.steps // count)
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -84,6 +101,13 @@ RIGS = {
     "S": Rig(np.array([[0.9]]), np.array([[0.5]]), 0.5, 1, 2000),
     "V": Rig(np.array([[0.8, 0.2], [-0.1, 0.7]]), np.array([[0.5], [1.0]]), 0.5, 50, 20, 0.1, 5),
     "P": Rig(_PAPER.A, _PAPER.B, 0.5, 100, 10, 0.5, 10),
+}
+# For models of hidden state. In H the action reaches the one sensor only through the other state.
+_CHAIN = np.array([[0.9, 0.2], [-0.1, 0.8]]), np.array([[0.0], [0.5]])
+HIDDEN_RIGS = {
+    "S": RIGS["S"].but(sensor_noise=0.25),
+    "V": RIGS["V"].but(sensor_noise=0.25),
+    "H": Rig(*_CHAIN, 0.1, 1, 1500, horizon=20, hidden=1, sensor_noise=0.1),
 }
 
 
@@ -111,6 +135,13 @@ def zeros(rig, size, rng):
     return codes(rig, size, rng, code=0.0)
 
 
+def action_codes(rig, size, rng):
+    """`size` of the first action's values are replaced by a code."""
+    x, u = rig.run(rng)
+    u[..., 0].flat[rng.choice(u[..., 0].size, size, replace=False)] = -999
+    return Broken(x, u, rig, cure={"na_values": {"u0": [-999]}})
+
+
 def spikes(rig, size, rng):
     """One reading in 200 is off by about `size` times the noise."""
     x, u = rig.run(rng)
@@ -122,9 +153,9 @@ def spikes(rig, size, rng):
 
 
 def wrapped(rig, size, rng):
-    """The first state is an angle in degrees that rests `size` times the noise short of 360."""
+    """The first state is an angle in degrees of which the share `size` lies beyond 360."""
     x, u = rig.run(rng)
-    x[..., 0] = (x[..., 0] + 360 - size * rig.noise) % 360
+    x[..., 0] = (x[..., 0] - np.quantile(x[..., 0], 1 - size)) % 360
     return Broken(x, u, rig, cure={"angles": {"x0": 360}})
 
 
@@ -155,11 +186,18 @@ def decline(rig, size, rng):
 
 def drift(rig, size, rng):
     """Each episode has a drift of about `size` times the noise."""
-    if rig.episodes == 1:
-        rig = rig.but(episodes=20, steps=rig.steps // 20)
+    rig = rig.in_episodes(20)
     own = size * rig.noise * rng.normal(size=(rig.episodes, 1, len(rig.A)))
     x, u = rig.run(rng, drift=own)
     return Broken(x, u, rig, cured=(x, u, own.repeat(rig.steps, axis=1)))
+
+
+def offsets(rig, size, rng):
+    """In each episode the sensors are off by about `size` times the noise."""
+    rig = rig.in_episodes(20)
+    x, u = rig.run(rng)
+    own = size * rig.noise * rng.normal(size=(rig.episodes, 1, rig.n_sensors))
+    return Broken(x + own, u, rig, cured=(x, u))
 
 
 def stuck(rig, size, rng):
@@ -183,8 +221,8 @@ def clipped(rig, size, rng):
 
 
 def saturating(rig, size, rng):
-    """The sensors read size * tanh(x / size)."""
-    x, u = rig.run(rng)
+    """The sensors read c tanh(x / c), where c is `size` times the noise."""
+    (x, u), size = rig.run(rng), size * rig.noise
     return Broken(size * np.tanh(x / size), u, rig)
 
 
@@ -197,8 +235,7 @@ def noisy(rig, size, rng):
 
 def copied_episodes(rig, size, rng):
     """The first share `size` of the log is passed again."""
-    if rig.episodes == 1:
-        rig = rig.but(episodes=10, steps=rig.steps // 10)
+    rig = rig.in_episodes(10)
     x, u = rig.run(rng)
     k = round(size * rig.episodes)
     return Broken(np.vstack([x, x[:k]]), np.vstack([u, u[:k]]), rig, cured=(x, u))
@@ -225,16 +262,22 @@ def copied_rows(rig, size, rng):
 FAULTS = {
     "Code -999, in 1 to 20 readings": (codes, (1, 2, 5, 20), "bad values"),
     "Code 0 among true readings, in 5 to 100": (zeros, (5, 15, 40, 100), "bad values"),
+    "Code -999, in 1 to 20 actions": (action_codes, (1, 2, 5, 20), "bad values"),
     "Spikes of 5 to 100 noise sd": (spikes, (5, 10, 25, 100), "bad values"),
-    "An angle that wraps at 360": (wrapped, (0, 2, 4, 6), "wrapped angle"),
+    "An angle, wrapped in 0.1% to 50% of rows": (
+        wrapped,
+        (0.001, 0.02, 0.15, 0.5),
+        "wrapped angle",
+    ),
     "Dead time of 1 to 4 steps": (dead_time, (1, 2, 3, 4), "dead time"),
     "Actions on the next row, held 1 to 8 steps": (shifted, (1, 2, 4, 8), "shifted actions"),
     "B drops midway by 5% to 50%": (change, (0.05, 0.1, 0.2, 0.5), "plant change"),
     "B falls steadily by 10% to 70%": (decline, (0.1, 0.2, 0.4, 0.7), "plant change"),
     "Episode drifts of 0.1 to 1 noise sd": (drift, (0.1, 0.2, 0.4, 1.0), "episode drift"),
+    "Sensor offsets of 0.3 to 3 noise sd": (offsets, (0.3, 0.7, 1.5, 3.0), "episode drift"),
     "A sensor stuck for 1% to 30%": (stuck, (0.01, 0.04, 0.1, 0.3), "stuck sensor"),
     "Actions clipped at 2.5 to 1": (clipped, (2.5, 2.0, 1.5, 1.0), "nonlinearity"),
-    "Sensors read c tanh(x / c), c from 12 to 2": (saturating, (12, 6, 4, 2), "nonlinearity"),
+    "Sensors read c tanh(x / c), c 24 to 4 noise sd": (saturating, (24, 12, 8, 4), "nonlinearity"),
     "Sensor noise of 0.15 to 1.2 noise sd": (noisy, (0.15, 0.3, 0.6, 1.2), "correlated residuals"),
     "10% to 100% of episodes copied": (copied_episodes, (0.1, 0.2, 0.5, 1.0), "repeated episodes"),
     "1% to 30% of rows copied": (copied_rows, (0.01, 0.03, 0.1, 0.3), "repeated rows"),

@@ -53,9 +53,8 @@ def advised(finding, option):
 @pytest.mark.parametrize("label", broken.FAULTS)
 def test_a_large_fault_gives_one_warning_with_its_evidence(label):
     fault, sizes, name = broken.FAULTS[label]
-    size = 2 if fault is broken.wrapped else sizes[-1]
     for rig in (S, V):
-        log = fault(rig, size, rng(1))
+        log = fault(rig, sizes[-1], rng(1))
         with pytest.warns(lq.LQInferWarning) as caught:
             est = fit(rig, lq.Trajectories(log.x, log.u))
         assert len(caught) == 1 and checks(est) == {name}

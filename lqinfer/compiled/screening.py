@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.compiled.jit import inlined, kernel
+from lqinfer.compiled.jit import kernel
 from lqinfer.support.types import Array
 
 # How many earlier transitions are summed to show a slow drift.
@@ -16,6 +16,8 @@ RECENT = 64
 # Powers are taken of values held within this many standard deviations, to tame heavy tails.
 POWER_LIMIT = 4.0
 _ODD = np.uint64(0x9E3779B97F4A7C15)
+# Numba tests a signed index for being negative, which is half of the cost of reading with it.
+_index = np.uint64
 
 
 @kernel
@@ -43,14 +45,6 @@ def limits(values: Array, out: Array) -> None:
                 out[1, j] = values[i, j]
 
 
-@inlined
-def _foreseen(z: Array, i: int, pilot: Array, j: int) -> float:
-    value: float = pilot[j, 0]
-    for k in range(z.shape[1]):
-        value += pilot[j, 1 + k] * z[i - 1, k]
-    return value
-
-
 @kernel
 def design(
     z: Array,
@@ -59,61 +53,56 @@ def design(
     passed: Array,
     back: Array,
     column: Array,
-    pilot: Array,
+    last: Array,
+    bent: Array,
+    forecast: Array,
     out: Array,
 ) -> None:
-    """For each transition: 1; `z[end - back, column]`; squares; cubes; stage terms; recent sums.
+    """Rows of `out`: 1; `z[column, end - back]`; squares; cubes; stage terms; recent sums.
 
-    Powers are of the row that it leaves, and then of the states that `pilot` foresees.
-    A row from before the start of the record is replaced by the first one.
+    A value from before the start of the record is replaced by the first one. The rows `last` hold
+    what a transition starts from. Powers are of those, of the states that `forecast` makes of the
+    first rows, and of the rows `bent`. Each loop runs along a row, so that it is vectorized.
     """
-    c, d, n_linear = z.shape[1], len(pilot), len(back)
-    squares = 1 + n_linear
-    cubes, staged = squares + c + d, squares + 2 * (c + d)
+    c, d, n = len(z), len(forecast), len(ends)
+    squares, n_powers = 1 + len(back), c + d + len(bent)
+    staged = squares + 2 * n_powers
     sums = staged + 1 + c
-    nexts = sums + 1 + c
-    for r in range(len(ends)):
-        i, row = ends[r], out[r]
-        reach = depth[i]
-        row[0] = 1.0
-        for j in range(n_linear):
-            row[1 + j] = z[i - min(back[j], reach), column[j]]
-        row[staged] = passed[r]
-        for j in range(c):
-            row[squares + j], row[staged + 1 + j] = z[i - 1, j], passed[r] * z[i - 1, j]
-        for j in range(d):
-            row[squares + c + j] = _foreseen(z, i, pilot, j)
-        for j in range(c + d):
-            held = min(max(row[squares + j], -POWER_LIMIT), POWER_LIMIT)
-            row[squares + j], row[cubes + j] = held * held, held * held * held
-        count = min(reach - 1, RECENT)
-        row[sums] = count
-        if count and r and ends[r - 1] == i - 1:
-            for j in range(c):
-                gone = z[i - 2 - RECENT, j] if reach - 1 > RECENT else 0.0
-                row[sums + 1 + j] = out[r - 1, sums + 1 + j] + z[i - 2, j] - gone
-        else:
-            for j in range(c):
+    for r in range(n):
+        out[0, r], out[staged, r] = 1.0, passed[r]
+        out[sums, r] = min(depth[ends[r]] - 1, RECENT)
+    for k in range(len(back)):
+        values, row, steps = z[column[k]], out[1 + k], back[k]
+        for r in range(n):
+            end = _index(ends[r])
+            row[r] = values[end - _index(min(steps, depth[end]))]
+    for k in range(n_powers):
+        square, cube = out[squares + k], out[squares + n_powers + k]
+        source = out[last[k]] if k < c else square if k < c + d else out[bent[k - c - d]]
+        for i in range(forecast.shape[1] if c <= k < c + d else 0):
+            slope, row = forecast[k - c, i], out[i]
+            for r in range(n):
+                square[r] = slope * row[r] + (square[r] if i else 0.0)
+        for r in range(n):
+            cube[r] = min(max(source[r], -POWER_LIMIT), POWER_LIMIT)
+        for r in range(n):
+            square[r] = cube[r] * cube[r]
+            cube[r] *= square[r]
+    for j in range(c):
+        values, total = z[j], 0.0
+        for r in range(n):
+            i, count = ends[r], np.int64(out[sums, r])
+            if count and r and ends[r - 1] == i - 1:
+                gone = values[i - 2 - RECENT] if out[sums, r - 1] == RECENT else 0.0
+                total += values[_index(i - 2)] - gone
+            else:
                 total = 0.0
                 for s in range(count):
-                    total += z[i - 2 - s, j]
-                row[sums + 1 + j] = total
-        for j in range(d):
-            row[nexts + j] = row[sums + 1 + j] + z[i - 1, j] - z[i - 1 - count, j]
-
-
-@kernel
-def surprises(z: Array, depth: Array, pilot: Array, noise: Array, out: Array) -> None:
-    """How far each transition is from a rough fit, or its inputs from their usual size."""
-    d, c = len(noise), z.shape[1]
-    for i in range(len(z)):
-        worst = 0.0
-        if depth[i]:
-            for j in range(d):
-                worst = max(worst, abs(z[i, j] - _foreseen(z, i, pilot, j)) / noise[j])
-            for k in range(d, c):
-                worst = max(worst, abs(z[i - 1, k]))
-        out[i] = worst
+                    total += values[i - 2 - s]
+            start = values[_index(i - 1)]
+            out[staged + 1 + j, r], out[sums + 1 + j, r] = passed[r] * start, total
+            if j < d:
+                out[sums + 1 + c + j, r] = total + start - values[_index(i - 1 - count)]
 
 
 @kernel

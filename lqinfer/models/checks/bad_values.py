@@ -66,23 +66,30 @@ class _RobustFit:
         self.errors[closeup.ends] = errors / self.noise
         self.n = len(closeup.rows)
 
+    def leading(self, j: int) -> int:
+        """The lag at which an input has most effect: through a hidden state, not the first."""
+        slopes = self.slopes[1 + j :: len(self.case.layout.center)]
+        return int(np.square(slopes).sum(axis=1).argmax()) * (j >= self.case.d)
+
     def spikes(self, j: int, away: Array, far: Array) -> Array:
         """Readings whose effect, as the model expects it, is missing from the next state."""
         case = self.case
-        wait = 1 + case.layout.delay * (case.d <= j < case.d + case.p)
+        layout, lag = case.layout, self.leading(j)
+        wait = 1 + lag + layout.delay * (case.d <= j < case.d + case.p)
         out, size = self.errors[wait : wait + self.n], np.where(far, away, 0.0)
         entry = np.zeros(self.n)
         if j < case.d:
             entry = np.nan_to_num(self.errors[: self.n, j])
             entry[1:][far[:-1] & (case.closeup.depth[1:] > 0)] = 0
             size = np.where(np.abs(entry) > ODD - 1, entry * self.noise[j], size)
-        expected = -size[:, None] * self.slopes[1 + j]
+        expected = -size[:, None] * self.slopes[1 + j + lag * len(layout.center)]
         reach = np.linalg.norm(expected, axis=1)
         found = (reach > 4) & (np.linalg.norm(out - expected, axis=1) < 0.35 * reach)
         if found.any():
             # The heavier the tails of the other errors, the more it takes.
-            others = np.abs(self.errors[: self.n][~(found | np.roll(found, wait))])
-            tails = max(np.nanquantile(others, 0.995) / 2.8, 1.0)
+            touched = np.convolve(found, np.ones(layout.reach + 1))[: self.n] > 0
+            others = np.abs(self.errors[: self.n][~touched])
+            tails = max(np.nanquantile(np.append(others, 0), 0.995) / 2.8, 1.0)
             found &= reach > (4 if j < case.d else 8) * tails**1.5
         if j >= case.d:
             # A run of large and varied moves is an experiment, whatever came of it.

@@ -26,15 +26,21 @@ _MOST_CONFIRMED = 4
 
 @dataclass(frozen=True)
 class Verdict:
-    """A flaw, how many standard errors it moves a coefficient, and how much misfit it explains."""
+    """A flaw, how many standard errors it moves a coefficient, and how much misfit it explains.
+
+    A flaw that the model has `absorbed` moves nothing, but still upsets the checks' regression.
+    It can then pass for others, unless those are flaws in the effect `of_input`.
+    """
 
     finding: Finding
     shift: float = np.inf
     explained: float = 0.0
+    absorbed: bool = False
+    of_input: bool = False
 
     @property
     def matters(self) -> bool:
-        return not self.shift <= TOLERATED_SHIFT
+        return not (self.absorbed or self.shift <= TOLERATED_SHIFT)
 
 
 class Check(Protocol):
@@ -46,7 +52,8 @@ class Case:
     """A stream's digest, and the model that was fitted to it.
 
     `fit` is the checks' own regression. `own` is the model's, if it is a regression that the sums
-    cover; otherwise the model is judged by its `residuals`, if it gives any.
+    cover; otherwise the model is judged by its `residuals`, if it gives any. `declared` is the
+    form before the data had any say, and `known` holds [A, B] where it was given, or else NaN.
     """
 
     def __init__(
@@ -56,7 +63,10 @@ class Case:
         form: Form,
         residuals: Transitions | None,
         recent: Recent,
+        declared: Form,
+        known: Array | None,
     ) -> None:
+        self.declared, self.known = declared, known
         # Every test's level is divided by `looks`, since a stream is checked again at each batch.
         self.recent, self.looks = recent, float(recent.looks(digest.n_rows, digest.n_rows))
         self.digest, self.layout, self.form, self.residuals = digest, layout, form, residuals
@@ -103,10 +113,31 @@ class Case:
         return total[1:] if len(total) > 1 else total - products.opening
 
     @cached_property
+    def profiles(self) -> Array:
+        """(lag, logged column): how each column's effect is spread over the lags, at unit length.
+
+        Through a hidden state an action works over several steps, and perhaps not in the first.
+        """
+        fit, c = self.fit, len(self.layout.center)
+        if self.layout.lags == 1:
+            return np.ones((1, c))
+        slopes = np.nan_to_num(fit.slopes[1:]).reshape(-1, c, self.d).transpose(1, 0, 2)
+        weights = np.linalg.eigh(np.nan_to_num(slopes @ fit.precision @ slopes.mT))[1][..., -1].T
+        return weights * np.sign(weights[np.abs(weights).argmax(axis=0), np.arange(c)])
+
+    @cached_property
+    def effects(self) -> Array:
+        """The regressors as features, with each input's latest replaced by its whole effect."""
+        features, c = np.eye(len(self.layout.core)), len(self.layout.center)
+        for k in range(self.d, c):
+            features[1 + k :: c, 1 + k] = self.profiles[:, k]
+        return features
+
+    @cached_property
     def outputs(self) -> Array:
         """Combinations of the states to watch: each alone, then the one that each action moves."""
-        moved = self.fit.precision @ self.fit.slopes[1 + self.d : 1 + self.d + self.p].T
-        return np.hstack([np.eye(self.d), moved])
+        moved = self.fit.slopes.T @ self.effects[:, 1 + self.d : 1 + self.d + self.p]
+        return np.hstack([np.eye(self.d), self.fit.precision @ moved])
 
     def levels(self, alpha: float, columns: Array) -> Array:
         """`alpha` shared among tests of (feature, output), given each feature's logged column.
@@ -139,7 +170,8 @@ class Case:
             k, j = divmod(flat, scores.shape[1])
             if not excess[k, j] > 1:
                 break
-            if excess[k, j] > self.closeup.inflation(feature(k), outputs[:, j], fit.regressors):
+            target = self.closeup.table[:, fit.targets] @ outputs[:, j]
+            if excess[k, j] > self.closeup.inflation(feature(k), target, fit.regressors):
                 return k, j
         return None
 
@@ -212,6 +244,7 @@ class Case:
     def trace(self, column: int, marked: Array, title: str) -> Evidence:
         """A logged column against the row, with some of the close-up's rows marked."""
         rows, shown = self.closeup.rows, self.closeup.shown(marked)
+        shown = shown[~np.isnan(rows.values[shown, column])]
         x, y = rows.position[shown], rows.values[shown, column]
         return Evidence(title, "row", self.names.columns[column], x, y, marked[shown])
 

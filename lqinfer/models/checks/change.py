@@ -9,49 +9,65 @@ from lqinfer.models.checks.case import Case, Verdict
 from lqinfer.models.checks.regression import ROUNDING, Regression, solve
 from lqinfer.support.types import Array
 
-_ALPHA_STREAM = 0.016
+_ALPHA_STREAM = 0.012
+_ALPHA_TREND = 0.008
 _ALPHA_STAGES = 0.003
 _ALPHA_LATEST = 0.01
 _WINDOWS = 32 * 2 ** np.arange(6)
 
 
 class PlantChange:
-    """Each coefficient before and after each of many times, as in Andrews' (1993) sup-Wald test."""
+    """Each effect before and after each of many times, as in Andrews' (1993) sup-Wald test.
+
+    One more contrast is a steady trend, which no single time shows as well.
+    """
 
     def examine(self, case: Case) -> Verdict | None:
         fit, products, q = case.fit, case.digest.products, len(case.layout.core)
-        before = np.cumsum(products.periods, axis=0)
-        counts = before[:, :, 0, 0].sum(axis=1)
+        periods, n_rows = products.periods, case.digest.n_rows
+        counts = np.cumsum(periods[:, :, 0, 0].sum(axis=1))
         fewest = max(2 * q, 0.02 * fit.n)
         splits = np.flatnonzero((counts >= fewest) & (fit.n - counts >= fewest))
         if not len(splits):
             return None
-        gram, cross = before[splits, :, :q, :q], before[splits, :, :q, q:]
+        trend = 1 - (counts + np.append(0, counts[:-1])) / (2 * fit.n)
+        contrasts = np.vstack([np.arange(len(periods)) <= splits[:, None], trend, trend**2])
+        sums = np.tensordot(contrasts, periods[:, :, :q], 1)
+        gram, cross = sums[:-1, :, :, :q], sums[:-1, :, :, q:]
         score = (cross - gram @ fit.coefficients[:, :, fit.targets]).sum(axis=1)
-        variance = (gram - gram @ solve(fit.gram, np.eye(q)) @ gram).sum(axis=1)
-        spread = np.einsum("bii->bi", variance)
-        spread = np.sqrt(np.where(spread > ROUNDING * fit.size[:q], spread, np.inf))
-        scores = np.abs(score @ case.outputs) / (spread[..., None] * fit.spread(case.outputs))
+        squared = np.concatenate([gram[:-1], sums[-1:, :, :, :q]])
+        variance = (squared - gram @ fit.inverses @ gram).sum(axis=1)
+        effects = case.effects
+        spread = (effects * (variance @ effects)).sum(axis=1)
+        spread = np.sqrt(np.where(spread > ROUNDING * (fit.size[:q] @ effects**2), spread, np.inf))
+        scores = np.abs(effects.T @ score @ case.outputs)
+        scores /= spread[..., None] * fit.spread(case.outputs)
         # The chance that the largest passes z is about exp(-z^2 / 2) times the path's length.
         odds = np.log(counts[splits] / (fit.n - counts[splits]))
         length = 0.25 + np.arccos(np.exp(-np.diff(odds) / 2)).sum() / np.pi
-        moments, n_rows = (splits + 1) * products.period_rows, case.digest.n_rows
-        limits = _limits(case, _ALPHA_STREAM / length / case.recent.looks(n_rows, n_rows - moments))
-        best = (scores / limits).max(axis=2).argmax(axis=0)
+        moments = (splits + 1) * products.period_rows
+        # For one score near 3, the chance is a quarter of that exponential.
+        alphas = np.append(np.full(len(splits), _ALPHA_STREAM / length), 4 * _ALPHA_TREND)
+        tested = np.append(n_rows - moments, n_rows / 2)
+        limits = _limits(case, alphas / case.recent.looks(n_rows, tested))
+        excess = (scores / limits).max(axis=2)
+        best = excess.argmax(axis=0)
 
         def feature(k: int) -> Array:
             closeup = case.closeup
-            return closeup.table[:, k] * (closeup.rows.position[closeup.ends] < moments[best[k]])
+            period = closeup.rows.position[closeup.ends] // products.period_rows
+            return closeup.table[:, :q] @ effects[:, k] * contrasts[best[k], period]
 
         peaks, limits = scores[best, np.arange(q)], limits[best, np.arange(q)]
         if (found := case.confirmed(fit, peaks, limits, feature, case.outputs)) is None:
             return None
-        k, b = found[0], best[found[0]]
+        b, k = excess[:-1, found[0]].argmax(), int(effects[:, found[0]].argmax())
         j = int((np.abs(score[b, k]) / fit.spread(np.eye(case.d))).argmax())
         gains = np.sum(score * (solve(variance, score) @ fit.precision), axis=(1, 2))
-        finding = _changed(case, k, j, int(moments[b]), score[b, k, j] / spread[b, k] ** 2)
+        finding = _changed(case, k, j, int(moments[b]), score[b, k, j] / variance[b, k, k])
         # A change that shows at all is several standard errors, whichever plant is meant.
-        return Verdict(finding, np.inf, float(gains.max() - 2 * q * case.d - 6))
+        explained = float(gains.max() - 2 * q * case.d - 6)
+        return Verdict(finding, np.inf, explained, of_input=_is_input(case, k))
 
 
 class LatestChange:
@@ -110,7 +126,8 @@ class LatestChange:
         finding = _finding(case, k, j, levels, where, int(rows.position[first]), evidence)
         score = columns[:count].T @ errors[:count]
         gain = np.sum(score * (solve(columns[:count].T @ columns[:count], score) @ fit.precision))
-        return Verdict(finding, np.inf, float(gain - 2 * q * case.d - 6))
+        explained = float(gain - 2 * q * case.d - 6)
+        return Verdict(finding, np.inf, explained, of_input=_is_input(case, int(k)))
 
 
 class StageDependence:
@@ -156,6 +173,10 @@ def _logged_columns(case: Case) -> Array:
     """The logged column of each regressor; -1 for the constant and for older values."""
     columns = np.arange(len(case.layout.core)) - 1
     return np.where(columns < len(case.layout.center), columns, -1)
+
+
+def _is_input(case: Case, k: int) -> bool:
+    return k > 0 and case.layout.linear[k - 1][1] >= case.d
 
 
 def _coefficient(case: Case, k: int, j: int) -> str:

@@ -60,12 +60,11 @@ class Closeup:
     def residuals(self) -> Array:
         return self.left(self.table[:, self.layout.targets], self.layout.core)[0]
 
-    def inflation(self, feature: Array, output: Array, regressors: Array) -> float:
+    def inflation(self, feature: Array, target: Array, regressors: Array) -> float:
         """How many times noisier a feature's slope is than constant, normal noise would make it.
 
         It is about the jackknife's standard error over the textbook one, and at least 1.
         """
-        target = self.table[:, self.layout.targets] @ output
         left, leverage = self.left(np.column_stack([feature, target]), regressors)
         f, e = left.T
         if not (size := f @ f) > 0:

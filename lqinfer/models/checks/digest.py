@@ -80,8 +80,7 @@ class Oddities:
 
     @classmethod
     def of(cls, rows: Excerpt, z: Array, depth: Array, skip: int, layout: Layout) -> Oddities:
-        sizes = np.empty(len(rows))
-        screening.surprises(z, depth, layout.pilot, layout.noise, sizes)
+        sizes = layout.surprises(z, depth)
         ends = skip + _largest(sizes[skip:])
         back = np.minimum(np.arange(layout.reach + 2)[::-1], depth[ends, None])
         return cls(rows[(ends[:, None] - back).ravel()], sizes[ends])

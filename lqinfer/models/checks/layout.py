@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ LONGEST_TIE = 32
 _OLDER_ROWS = 2
 _PROBES = 512
 _MOST_LAGS = 6
+# In robust standard deviations.
+_WILD = 12
 
 
 @storable("checks.form", "lags", "delay", "n_stages", "half_life")
@@ -37,7 +39,7 @@ class Form(NamedTuple):
 @storable(
     "checks.layout",
     *("names", "lags", "delay", "n_stages", "center", "scale", "pilot", "noise"),
-    *("tie_limits", "stretch", "span"),
+    *("tie_limits", "stretch", "span", "forecast"),
 )
 @dataclass(frozen=True)
 class Layout:
@@ -46,6 +48,8 @@ class Layout:
     Values are standardized by `center` and `scale`. `pilot` and `noise` are a rough one-step fit.
     A state is frozen once it has not moved for its `tie_limits` steps. Repeats are sought in runs
     of `stretch` transitions. `span` is the usual episode's length, or 0 in a long record.
+    `forecast` is a rough fit of the whole regression, where that reaches further back than `pilot`.
+    With it go powers of the older regressors.
     """
 
     names: Names
@@ -59,6 +63,7 @@ class Layout:
     tie_limits: Array
     stretch: int
     span: float
+    forecast: Array | None = None
 
     @classmethod
     def settled(cls, head: Excerpt, names: Names, form: Form) -> Layout | None:
@@ -68,15 +73,17 @@ class Layout:
         ends = np.flatnonzero(depth)
         if len(ends) < 4:
             return None
-        if len(ends) > _PROBES:
-            # Steps of the golden ratio cannot fall in with the length of the episodes.
-            ends = ends[(np.arange(_PROBES) * 0.6180339887498949 % 1 * len(ends)).astype(int)]
-        before, after = head.values[ends - 1], head.values[ends, :d]
+        ends = _probes(ends, _PROBES)
+        before, after = head.values.take(ends - 1, axis=0), head.values.take(ends, axis=0)[:, :d]
         center, scale = _location_and_scale(before)
         pilot, noise = _pilot((before - center) / scale, (after - center[:d]) / scale[:d])
         lags, delay = form.lags, form.delay
         if lags is None or delay is None or lags + delay + _OLDER_ROWS > CONTEXT:
-            search = Search((head.values - center) / scale, depth, names, _MOST_LAGS)
+            z = (head.values - center) / scale
+            # One wild value would decide the search.
+            tame = replace(head, values=np.where(np.abs(z) < _WILD, z, np.nan)).depths(d)
+            most = np.count_nonzero(tame) > np.count_nonzero(depth) / 2
+            search = Search(z, tame if most else depth, names, _MOST_LAGS)
             found = search.best(lags or 1, delay or 0)
             lags, delay = found.lags, min(found.delays)
         tied = after == before[:, :d]
@@ -84,7 +91,7 @@ class Layout:
         rate = ((tied & fresh).sum(axis=0) + 1) / (fresh.sum(axis=0) + 2)
         length = np.count_nonzero(depth) / np.count_nonzero(depth == 1)
         n_episodes = int(head.episode[-1] - head.episode[0]) + 1
-        return cls(
+        layout = cls(
             names,
             lags,
             delay,
@@ -97,6 +104,14 @@ class Layout:
             stretch=int(np.clip(length // 2, 3 if tied.any() else 1, 20)),
             span=len(head) / n_episodes if n_episodes >= 5 else 0.0,
         )
+        if layout.reach == 1:
+            return layout
+        ends = _probes(np.flatnonzero(depth >= layout.reach), 8 * _PROBES)
+        if len(ends) < 2 * len(layout.core):
+            return replace(layout, forecast=layout._forecast)
+        table = layout.design(head, layout.standardized(head.values), depth, ends)
+        forecast = _pilot(table[:, layout.core[1:]], table[:, layout.targets])[0]
+        return replace(layout, forecast=forecast)
 
     @property
     def reach(self) -> int:
@@ -133,9 +148,19 @@ class Layout:
 
     @cached_property
     def powers(self) -> Array:
-        """Squares, and below them cubes: of the logged columns, then of the foreseen states."""
-        count = len(self.center) + len(self.noise)
+        """Squares, and below them cubes: of the logged columns, foreseen states, older values."""
+        count = len(self.center) + len(self.noise) + len(self._bent)
         return 1 + len(self.linear) + np.arange(2 * count).reshape(2, count)
+
+    @cached_property
+    def regressor_powers(self) -> Array:
+        """(squares or cubes, lag, logged column), for as many lags as have them."""
+        c, d = len(self.center), len(self.noise)
+        if self.forecast is None:
+            return self.powers[:, None, :c]
+        place = {(1, j): j for j in range(c)} | {s: c + d + k for k, s in enumerate(self._bent)}
+        sources = self._sources(min(self.lags, _MOST_LAGS), self.delay)
+        return self.powers[:, [place[source] for source in sources]].reshape(2, -1, c)
 
     @cached_property
     def staged(self) -> Array:
@@ -152,15 +177,28 @@ class Layout:
         return int(self.recent[-1]) + 1
 
     def standardized(self, values: Array) -> Array:
-        z = values - self.center
-        z /= self.scale
-        return z
+        """Laid out column by column, as `design` reads them."""
+        z = np.array(values.T, order="C")
+        z -= self.center[:, None]
+        z *= 1 / self.scale[:, None]
+        return z.T
 
     def design(self, rows: Excerpt, z: Array, depth: Array, ends: Array) -> Array:
-        out = np.empty((len(ends), self.width))
-        passed = np.minimum(rows.stage[ends] / (self.span or np.inf), 1.0)
-        screening.design(z, depth, ends, passed, *self._gathered, self.pilot, out)
-        return out
+        out = np.empty((self.width, len(ends)))
+        passed = np.minimum(rows.stage.take(ends) / (self.span or np.inf), 1.0)
+        screening.design(z.T, depth, ends, passed, *self._gathered, self._forecast, out)
+        return out.T
+
+    def surprises(self, z: Array, depth: Array) -> Array:
+        """How far the step into each row is from `pilot`, or its inputs from their usual size."""
+        d, sizes = len(self.noise), np.zeros(len(z))
+        errors = self.pilot[:, 1:] @ z.T[:, :-1]
+        errors += self.pilot[:, :1]
+        errors -= z.T[:d, 1:]
+        errors *= 1 / self.noise[:, None]
+        for row in (*errors, *z.T[d:, :-1]):
+            np.maximum(sizes[1:], np.abs(row), out=sizes[1:])
+        return np.where(depth, sizes, 0.0)
 
     def transitions(self, rows: Excerpt, depth: Array) -> Array:
         """The rows at which the regression's transitions end."""
@@ -184,7 +222,30 @@ class Layout:
 
     @cached_property
     def _gathered(self) -> tuple[Array, ...]:
-        return tuple(np.array(self.linear).T.copy())
+        bent = np.array([self._index[source] for source in self._bent], dtype=int)
+        return *np.array(self.linear).T.copy(), self.at(1, range(len(self.center))), bent
+
+    @cached_property
+    def _bent(self) -> list[tuple[int, int]]:
+        lags = 0 if self.forecast is None else min(self.lags, _MOST_LAGS)
+        return [source for source in self._sources(lags, self.delay) if source[0] > 1]
+
+    @cached_property
+    def _forecast(self) -> Array:
+        """Slopes on the first columns, which foresee the next states."""
+        if self.forecast is not None:
+            return self.forecast
+        columns = np.append(0, self.at(1, range(len(self.center))))
+        slopes = np.zeros((len(self.noise), columns.max() + 1))
+        slopes[:, columns] = self.pilot
+        return slopes
+
+
+def _probes(ends: Array, count: int) -> Array:
+    """Steps of the golden ratio cannot fall in with the length of the episodes."""
+    if len(ends) <= count:
+        return ends
+    return ends[(np.arange(count) * 0.6180339887498949 % 1 * len(ends)).astype(int)]
 
 
 def _location_and_scale(values: Array) -> tuple[Array, Array]:
@@ -199,7 +260,8 @@ def _location_and_scale(values: Array) -> tuple[Array, Array]:
 
 def _pilot(before: Array, after: Array) -> tuple[Array, Array]:
     regressors = np.column_stack([np.ones(len(before)), before])
-    tame = (np.abs(before).max(axis=1) < 12) & (np.abs(after).max(axis=1) < 12)
+    wild = np.abs(np.hstack([before, after])) >= _WILD
+    tame = ~wild.any(axis=1) if wild.any() else slice(None)
     pilot = least_squares(regressors[tame], after[tame])
     errors = after - regressors @ pilot
     return pilot.T.copy(), np.maximum(robust_scale(errors), 1e-6)

@@ -7,15 +7,18 @@ from scipy import special
 
 from lqinfer.exceptions import Evidence, Finding, ModelWarning
 from lqinfer.models.checks.case import TOLERATED_SHIFT, Case, Verdict
-from lqinfer.models.checks.regression import Regression, misfit
+from lqinfer.models.checks.regression import Regression, solve
 from lqinfer.models.checks.residuals import autocorrelations
-from lqinfer.records.clock import run_starts
+from lqinfer.records.clock import run_lengths, run_starts
 from lqinfer.records.rows import Transitions
 from lqinfer.support.types import Array
 
 _ALPHA_OLDER_ROWS = 0.008
 _ALPHA_SLOW = 0.004
+_ALPHA_SECOND_SIGN = 0.03
 _LAGS_SHOWN = 15
+# In degrees of freedom. An episode's own intercept also lets the slopes overfit it.
+_COST = 3
 # Where the bias cannot be measured, correlation below this is only noted.
 _TOLERATED_CORRELATION = 0.1
 
@@ -63,7 +66,14 @@ class EpisodeDrift:
             return None
         if case.own is None:
             residuals = case.residuals
-            slow = None if residuals is None else _leaning(residuals, case.looks)
+            if residuals is None:
+                return None
+            # A model that has begun to absorb a drift shows it less than the regression does.
+            seen = _slow_drift(case, case.fit)
+            alpha = _ALPHA_SECOND_SIGN if seen else _ALPHA_SLOW / case.d
+            slow = _leaning(residuals, alpha / case.looks)
+            if seen and not slow:
+                return _absorbed_drift(case, *seen)
         else:
             slow = _slow_drift(case, case.own)
             residuals = slow and _own_residuals(case, case.own)
@@ -78,18 +88,20 @@ class EpisodeDrift:
         # What lasts through a long episode moves its mean; a slow hidden state does not.
         if sizes.mean() > 64 and np.mean((2 * means / margin) ** 2) < 2:
             return Verdict(_correlated(case, residuals, j), np.inf, explained)
-        if case.own and sizes.mean() > 30:
-            explained = max(explained, _explained_by_episodes(case, case.own))
+        explained = max(explained, _explained_by_episodes(case, case.own or case.fit))
         worst = residuals.episode[starts][np.argsort(-np.abs(means / margin))[:3]]
         problem = (
-            f"Each episode has its own drift in {name!r}: its residuals are correlated, leaning "
-            f"one way throughout (most in episodes {', '.join(map(str, worst))}, counting from 0). "
+            f"Each episode has its own drift or sensor offset in {name!r}: its residuals are "
+            "correlated, leaning one way throughout (most in episodes "
+            f"{', '.join(map(str, worst))}, counting from 0). "
             "The model takes that for slower dynamics, so the gains are biased."
         )
         advice = (
             "Log what differs between the episodes, and pass it as disturbances= (--disturbances). "
-            "If it is a slow state of the plant, try HiddenState() (--hidden-state)."
+            "If it is the sensor's zero, subtract that from each episode."
         )
+        if case.own:
+            advice += " If it is a slow state of the plant, try HiddenState() (--hidden-state)."
         evidence = Evidence(
             f"Each episode's mean error in {name}",
             "episode",
@@ -102,6 +114,18 @@ class EpisodeDrift:
         )
         finding = Finding("episode drift", ModelWarning, problem, advice, evidence)
         return Verdict(finding, np.inf, explained)
+
+
+def _absorbed_drift(case: Case, j: int, explained: float) -> Verdict:
+    """Episodes that lean in the checks' regression, though not in the model's own errors."""
+    problem = (
+        f"Something lasts through each episode in {case.names.states[j]!r}: a slow state, or the "
+        "episode's own drift or sensor offset. The model allows for it, and the gains act on it."
+    )
+    advice = "If its cause can be logged, pass that as disturbances= (--disturbances)."
+    explained = max(explained, _explained_by_episodes(case, case.fit))
+    finding = Finding("episode drift", ModelWarning, problem, advice)
+    return Verdict(finding, explained=explained, absorbed=True)
 
 
 def _earlier_errors(case: Case, fit: Regression) -> Array:
@@ -132,9 +156,14 @@ def _explained_by_episodes(case: Case, fit: Regression) -> float:
     table = table - table.mean(axis=0)
     starts = run_starts(closeup.rows.episode[closeup.ends])
     sums = np.add.reduceat(table, starts) / np.sqrt(np.diff(starts, append=len(table)))[:, None]
-    pooled, columns = table.T @ table, (np.arange(q), q + np.arange(case.d))
-    gain = misfit(pooled, *columns) - misfit(pooled - sums.T @ sums, *columns)
-    return float(fit.n * (-np.expm1(-gain) - 2 * case.d * len(starts) / len(table)))
+    pooled, regressors, targets = table.T @ table, np.arange(q), q + np.arange(case.d)
+    before, after = (
+        Regression(gram[None], regressors, targets).left[q:, q:]
+        for gram in (pooled, pooled - sums.T @ sums)
+    )
+    noisy = np.ix_(fit.noisy, fit.noisy)
+    left = np.trace(solve(before[noisy], after[noisy])) * len(table)
+    return float(fit.n * (fit.noisy.sum() - left / max(len(table) - _COST * len(starts), 1)))
 
 
 def _bias(case: Case, fit: Regression, earlier: Array, older: Array) -> float:
@@ -182,17 +211,17 @@ def _by_size(residuals: Transitions) -> float:
     return float(TOLERATED_SHIFT * largest / _TOLERATED_CORRELATION)
 
 
-def _leaning(residuals: Transitions, looks: float) -> tuple[int, float] | None:
-    """`_slow_drift` from a model's own errors: products of pairs within each episode."""
+def _leaning(residuals: Transitions, alpha: float) -> tuple[int, float] | None:
+    """`_slow_drift` from a model's own errors: each times the sum of its episode's so far."""
     errors = residuals.values - residuals.values.mean(axis=0)
-    starts = run_starts(residuals.episode)
-    sums, squares = np.add.reduceat(errors, starts), np.add.reduceat(errors**2, starts)
-    pairs = sums**2 - squares
-    scores = pairs.sum(axis=0) / np.sqrt((pairs**2).sum(axis=0) + 1e-300)
+    earlier = np.cumsum(errors, axis=0) - errors
+    earlier -= earlier[run_starts(residuals.episode)].repeat(run_lengths(residuals.episode), axis=0)
+    products = errors * earlier
+    scores = products.sum(axis=0) / np.sqrt((products**2).sum(axis=0) + 1e-300)
     j = int(scores.argmax())
-    if scores[j] < -special.ndtri(_ALPHA_SLOW / (len(scores) * looks)):
+    if scores[j] < -special.ndtri(alpha):
         return None
-    return j, float(pairs[:, j].sum() ** 2 / (2 * np.sum(squares[:, j] ** 2)))
+    return j, float(np.sum(np.maximum(scores, 0) ** 2) - 2 * len(scores))
 
 
 def _correlated(case: Case, residuals: Transitions, j: int) -> Finding:
@@ -217,7 +246,10 @@ def _correlated(case: Case, residuals: Transitions, j: int) -> Finding:
     if lagged := case.form.lags:
         advice = (
             "Refit with HiddenState() (--hidden-state), which models both; or put past values in "
-            f"the state, with LeastSquares(lags={lagged + 1}) or lags='auto' (--lags auto)."
+            f"the state, with LeastSquares(lags={lagged + 1}) "
+        )
+        advice += (
+            "or lags='auto' (--lags auto)." if case.declared.lags else f"(--lags {lagged + 1})."
         )
         delay = case.form.delay or 0
         search = case.closeup.search

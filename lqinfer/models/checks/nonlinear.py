@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from lqinfer.exceptions import Evidence, Finding, ModelWarning
 from lqinfer.models.checks.case import Case, Verdict
 from lqinfer.support.types import Array
 
 _ALPHA = 0.012
+# For the two marks of a sensor that saturates, which chance would give independently.
+_ALPHA_FLATTER, _ALPHA_QUIETER = 0.06, 0.03
 # A bend that explains this share of the residuals matters, even if it leaves the slopes alone.
 _TOLERATED_SHARE = 0.02
 _BINS = 24
@@ -19,21 +22,30 @@ class Nonlinearity:
 
     def examine(self, case: Case) -> Verdict | None:
         fit, d, c = case.fit, case.d, len(case.layout.center)
-        powers, foreseen = case.layout.powers[:, :c], case.layout.powers[:, c:]
-        # A bent sensor distorts both the reading that a step starts from and the one it ends in.
-        own_slopes = np.tile(np.diag(fit.slopes[1 : 1 + d]), 2)
-        sensors = case.unit(foreseen.ravel()) - case.unit(powers[:, :d].ravel()) * own_slopes
-        features = np.hstack([case.unit(powers.ravel()), sensors])
-        columns = np.r_[np.tile(np.arange(c), 2), np.tile(np.arange(d), 2)]
+        layout = case.layout
+        powers, foreseen = layout.regressor_powers, layout.powers[:, c : c + d]
+        lags, each = powers.shape[1], np.arange(c + d)
+        features = np.zeros((layout.width, 2, c + d))
+        # A state bends the next step, and an input every step that it reaches.
+        weights = np.hstack([np.eye(lags, 1).repeat(d, axis=1), case.profiles[:lags, d:]])
+        # A bent sensor distorts the readings that a step starts from, and the one it ends in.
+        own_slopes = np.einsum("kjj->kj", fit.slopes[1:].reshape(-1, c, d)[:lags, :d])
+        for power in range(2):
+            features[powers[power], power, each[:c]] = weights
+            features[powers[power, :, :d], power, each[c:]] = -own_slopes
+            features[foreseen[power], power, each[c:]] = 1
         # Limits are more often on both sides than on one.
-        weights = np.r_[np.repeat([0.6, 1.4], c), np.repeat([0.6, 1.4], d)]
-        levels = case.levels(_ALPHA, columns) * weights[:, None]
-        if case.significant(fit, features, case.outputs, levels) is None:
+        shares = np.repeat([0.6, 1.4], c + d)[:, None]
+        levels = case.levels(_ALPHA, np.tile(each % c, 2)) * shares
+        own = [np.append(powers[:, :, k], foreseen[:, k : k + 1]) for k in range(c)]
+        if case.significant(fit, features.reshape(layout.width, -1), case.outputs, levels):
+            k = int(np.argmax([fit.explained(group) for group in own]))
+        elif (sensor := _saturating(case, features[:, 1, c:])) is not None:
+            k = sensor
+        else:
             return None
-        own = [np.append(powers[:, k], foreseen[:, k : k + 1]) for k in range(c)]
-        k = int(np.argmax([fit.explained(group) for group in own]))
         j = int(np.square(fit.scores(case.unit(own[k]), np.eye(d))).sum(axis=0).argmax())
-        explained = fit.explained(case.layout.powers.ravel())
+        explained = max(fit.explained(layout.powers.ravel()), fit.explained(own[k]))
         shift = float((np.abs(case.shift_with(fit, own[k])) / fit.errors)[1:].max())
         column, state = case.names.columns[k], case.names.states[j]
         problem = f"The plant is nonlinear in {column!r}: its effect on {state!r} is not a line"
@@ -52,16 +64,35 @@ class Nonlinearity:
             )
         finding = Finding("nonlinearity", ModelWarning, f"{problem}.", advice, _bend(case, k, j))
         large = explained > _TOLERATED_SHARE * fit.n
-        return Verdict(finding, np.inf if large else shift, explained)
+        return Verdict(finding, np.inf if large else shift, explained, of_input=k >= d)
+
+
+def _saturating(case: Case, cubes: Array) -> int | None:
+    """A state whose response flattens far from the middle, and whose noise shrinks there too."""
+    scores = np.diag(case.fit.scores(cubes, np.eye(case.d)))
+    for j in np.flatnonzero(scores < special.ndtri(_ALPHA_FLATTER)).tolist():
+        closeup = case.closeup
+        far = closeup.table[:, case.layout.powers[0, len(case.layout.center) + j]]
+        # Sizes and not squares, since the tails may be heavy.
+        sizes = np.abs(closeup.residuals[:, j])
+        far, sizes = far - far.mean(), sizes - sizes.mean()
+        spread = max(np.sum((far * sizes) ** 2), far @ far * sizes.var())
+        if far @ sizes < np.sqrt(spread) * special.ndtri(_ALPHA_QUIETER / (case.d * case.looks)):
+            return int(j)
+    return None
 
 
 def _clipping(case: Case, k: int, j: int) -> tuple[float, float] | None:
     """The limits of an action, if clipping it fits about as well as any smooth bend."""
     closeup, layout = case.closeup, case.layout
-    action, others = closeup.table[:, 1 + k], np.delete(layout.core, 1 + k)
+    own = layout.core[1 + k :: len(layout.center)]
+    past, others = closeup.table[:, own], np.delete(layout.core, own)
+    action = past[:, 0]
     target = closeup.left(closeup.table[:, layout.targets] @ case.outputs[:, k], others)[0]
 
-    def misfits(candidates: Array) -> Array:
+    def misfits(low: Array | float, high: Array | float) -> Array:
+        clipped = (np.clip(values[:, None], low, high) for values in past.T)
+        candidates = np.asarray(sum(map(np.multiply, case.profiles[:, k], clipped)))
         left = closeup.left(candidates, others)[0]
         return target @ target - (target @ left) ** 2 / ((left**2).sum(axis=0) + 1e-300)
 
@@ -69,12 +100,15 @@ def _clipping(case: Case, k: int, j: int) -> tuple[float, float] | None:
     for side, points in [(1, 12), (0, 12), (1, 40), (0, 40)]:
         knots = np.linspace(np.median(action), action.max() if side else action.min(), points)
         bounds = (limits[0], knots) if side else (knots, limits[1])
-        errors = misfits(np.clip(action[:, None], *bounds))
+        errors = misfits(*bounds)
         clear = errors[-1] - errors.min() > 6 * errors.min() / len(target)
         limits[side] = knots[errors.argmin()] if clear else (np.inf if side else -np.inf)
-    clipped = misfits(np.clip(action[:, None], limits[0], limits[1]))[0]
-    smooth = closeup.left(target, np.append(layout.core, layout.powers[:, k]))[0]
-    if np.isinf(limits).all() or clipped > (smooth @ smooth) * (1 + 4 / len(target)):
+    clipped = misfits(*limits)[0]
+    powers = layout.regressor_powers[:, :, k]
+    smooth = closeup.left(target, np.append(layout.core, powers))[0]
+    if np.isinf(limits).all() or clipped > (smooth @ smooth) * (
+        1 + (6 * len(own) - 2) / len(target)
+    ):
         return None
     low, high = layout.center[k] + layout.scale[k] * np.array(limits)
     return float(low), float(high)
@@ -83,13 +117,14 @@ def _clipping(case: Case, k: int, j: int) -> tuple[float, float] | None:
 def _bend(case: Case, k: int, j: int) -> Evidence:
     """The column's effect on the state in bins, beside the fitted line."""
     closeup, layout = case.closeup, case.layout
-    column, errors = closeup.table[:, 1 + k], closeup.residuals[:, j] * layout.scale[j]
+    leading = 1 + k + len(layout.center) * int(case.profiles[:, k].argmax()) * (k >= case.d)
+    column, errors = closeup.table[:, leading], closeup.residuals[:, j] * layout.scale[j]
     low, high = np.quantile(column, [0.005, 0.995])
     edges = np.linspace(low, high, _BINS)
     bins = np.unique(np.searchsorted(edges, column), return_inverse=True)[1]
     counts = np.bincount(bins)
     middles, means = (np.bincount(bins, values) / counts for values in (column, errors))
-    line = case.fit.slopes[1 + k, j] * middles * layout.scale[j]
+    line = case.fit.slopes[leading, j] * middles * layout.scale[j]
     margin, name = 2 * errors.std() / np.sqrt(counts), case.names.columns[k]
     return Evidence(
         f"The effect of {name} on {case.names.states[j]}",

@@ -70,8 +70,15 @@ class Regression:
         return np.einsum("s,sij->ij", share, self.coefficients[:, :, self.targets])
 
     @cached_property
+    def inverses(self) -> Array:
+        """The inverse of the regressors' sums of products, at each stage."""
+        return solve(self.gram, np.eye(len(self.regressors)))
+
+    @cached_property
     def inverse(self) -> Array:
-        """The inverse of the regressors' sums of products, for the typical stage."""
+        """The same for the typical stage."""
+        if len(self.gram) == 1:
+            return self.inverses[0]
         return solve(self.gram.mean(axis=0), np.eye(len(self.regressors)))
 
     @cached_property

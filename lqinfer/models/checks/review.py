@@ -10,6 +10,7 @@ from lqinfer.exceptions import Finding
 from lqinfer.models.checks.bad_values import BadValues
 from lqinfer.models.checks.case import Case, Check, Verdict
 from lqinfer.models.checks.change import LatestChange, PlantChange, StageDependence
+from lqinfer.models.checks.known import WrongEntries
 from lqinfer.models.checks.memory import CorrelatedResiduals, EpisodeDrift
 from lqinfer.models.checks.nonlinear import Nonlinearity
 from lqinfer.models.checks.repeats import RepeatedEpisodes
@@ -36,6 +37,8 @@ RIVALS: tuple[Check, ...] = (
     StageDependence(),
     Nonlinearity(),
 )
+# Any other flaw biases the free fit, against which this one judges what was given.
+LAST: Check = WrongEntries()
 
 
 class Review(NamedTuple):
@@ -56,6 +59,9 @@ def review(case: Case) -> Review:
                     return Review(verdict.finding)
                 slight.append(verdict)
         rivals = [v for check in RIVALS if case.fit.noisy.any() and (v := check.examine(case))]
-    if serious := [verdict for verdict in rivals if verdict.matters]:
-        return Review(max(serious, key=lambda verdict: verdict.explained).finding)
-    return Review(notes=tuple(verdict.finding for verdict in slight + rivals))
+        absorbed = max((v.explained for v in rivals if v.absorbed), default=-np.inf)
+        serious = [v for v in rivals if v.matters and (v.of_input or not v.explained < absorbed)]
+        blamed = max(serious, key=lambda v: v.explained) if serious else LAST.examine(case)
+    if blamed:
+        return Review(blamed.finding)
+    return Review(notes=tuple(v.finding for v in slight + rivals if not v.matters))

@@ -14,6 +14,8 @@ from lqinfer.support.validation import listing
 
 # The fall in the log of the variance when nine tenths of it is explained.
 _NEARLY_EXACT = 2.3
+# And when a fifth is, which is more than noisy sensors leave for an older row.
+_MUCH = 0.2
 
 
 class ShiftedActions:
@@ -24,9 +26,16 @@ class ShiftedActions:
     """
 
     def examine(self, case: Case) -> Verdict | None:
+        verdict = self._from_rows(case, case.layout.reach)
+        # Lags that stand in for noisy sensors give the earlier actions an effect, and hide it.
+        if not verdict and case.layout.lags > 1 and not case.layout.delay:
+            return self._from_rows(case, 1)
+        return verdict
+
+    def _from_rows(self, case: Case, reach: int) -> Verdict | None:
         layout, d, p = case.layout, case.d, case.p
         gram = case.past_products.sum(axis=0)
-        backs, c = range(2, layout.reach + 2), len(layout.center)
+        backs, c = range(2, reach + 2), len(layout.center)
         if (n := gram[0, 0] - 1 - c * len(backs)) < 20:
             return None
         states, own = layout.at(1, range(d)), layout.at(1, range(d, d + p))
@@ -57,8 +66,18 @@ class ShiftedActions:
             # A controller with memory and hardly any exploration, read backward, looks the same.
             if feedback and not agreement and beside > _NEARLY_EXACT * n:
                 shifted &= gain(own, past_actions, past_states)[1] > 0.01
+            if shifted and not agreement:
+                oldest = layout.at(reach + 2, range(c))
+                # But its law reaches further back, while a plant that forgets its actions does not.
+                memory = gain(states, oldest, own, past_states, past_actions)[0]
+                # And a true effect that takes two steps to show goes against the feedback.
+                later = np.r_[past_actions[p:], oldest[d : d + p], past_actions[:p], oldest[:d]]
+                agreement = _agreement(gram, np.r_[later, given, past_states], own, states, 4)
+                shifted = memory < _MUCH * n
         else:
             shifted = not feedback and foreseen < 0.05 * beside
+            # Without exploration the past actions hold all that the past states could tell.
+            shifted &= bool(agreement) or beside < _NEARLY_EXACT * n
         if not shifted or agreement < 0:
             return None
         problem = (
@@ -67,7 +86,8 @@ class ShiftedActions:
             "account for that."
         )
         advice = "Read the log with action_shift=1 (--action-shift 1)."
-        advice += " If the rows are right, log again with more exploration." * bool(feedback)
+        if feedback or not agreement:
+            advice += " If the rows are right and a controller ran, log with more exploration."
         evidence = _effects(case, 0, [-1])
         return Verdict(Finding("shifted actions", DataWarning, problem, advice, evidence))
 
@@ -86,6 +106,7 @@ class DeadTime:
         late = [j for j, found in enumerate(best.delays) if found != delay]
         if not late:
             return None
+        absorbed = False
         if case.form.lags:
             # A slow plant's hidden state can pass for a short wait, but explains far more.
             fitted = float(search.misfit(lags, np.full(case.p, delay)))
@@ -95,13 +116,17 @@ class DeadTime:
             ):
                 return None
         elif best.lags > 1 and not _beats_model(case, best):
-            return None
+            # An action that works through a hidden state takes one step longer without any wait.
+            if case.residuals is None or min(best.delays) < delay + 2:
+                return None
+            absorbed = True
         names = case.names.actions
         waits = ", ".join(f"{names[j]!r} {counted(best.delays[j], 'step')}" for j in late)
         problem = (
             f"The plant has dead time: the delay before an action takes effect is, for {waits}, "
             f"and the model assumes {delay or 'none'}."
         )
+        problem += " It has made up for that with further states." * absorbed
         shortest = min(best.delays)
         model = "LeastSquares" if best.lags <= (case.form.lags or 0) else "HiddenState"
         if shortest == max(best.delays):
@@ -115,10 +140,13 @@ class DeadTime:
                 f"{shortest}), which spans every action's delay."
             )
         evidence = _effects(case, late[0], [best.delays[late[0]]])
-        return Verdict(Finding("dead time", ModelWarning, problem, advice, evidence))
+        finding = Finding("dead time", ModelWarning, problem, advice, evidence)
+        return Verdict(finding, absorbed=absorbed)
 
 
-def _agreement(gram: Array, regressors: Array, beside: Array, states: Array) -> float:
+def _agreement(
+    gram: Array, regressors: Array, beside: Array, states: Array, clear: float = 3
+) -> float:
     """1 if the actions beside the states go with the first regressors' effect, -1 if against it.
 
     A misplaced action goes with it, and feedback against. 0 says that the effect is unclear.
@@ -126,7 +154,7 @@ def _agreement(gram: Array, regressors: Array, beside: Array, states: Array) -> 
     fit, p = Regression(gram[None], regressors, states), len(beside)
     effects = fit.slopes[:p]
     agreement = np.sum(effects @ fit.precision * fit.left[beside[:, None], states])
-    return float(np.sign(agreement) * ((np.abs(effects) / fit.errors[:p]).max() > 3))
+    return float(np.sign(agreement) * ((np.abs(effects) / fit.errors[:p]).max() > clear))
 
 
 def _beats_model(case: Case, best: Structure) -> bool:

@@ -80,7 +80,11 @@ class Watch:
         return self.digest.limits if self.digest else self.head.limits() if self.head else None
 
     def review(
-        self, form: Form, residuals: Transitions | None = None, recent: Recent = ONE_LOOK
+        self,
+        form: Form,
+        residuals: Transitions | None = None,
+        recent: Recent = ONE_LOOK,
+        known: Array | None = None,
     ) -> Review:
         """What the checks make of the stream, for a model of this form with these errors."""
         layout, digest = self.layout, self.digest
@@ -88,7 +92,8 @@ class Watch:
             digest = digested(self.head, 0, layout)
         if not (layout and digest):
             return Review()
-        return review(Case(digest, layout, form, residuals, recent._replace(rows=self.latest)))
+        recent = recent._replace(rows=self.latest)
+        return review(Case(digest, layout, form, residuals, recent, self.form, known))
 
 
 def digested(rows: Excerpt, skip: int, layout: Layout) -> Digest:

@@ -26,7 +26,7 @@ from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.plants import Realized
 from lqinfer.models.hidden_state.selection import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
-from lqinfer.models.weak_gains import few_stabilized
+from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized
 from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
@@ -34,6 +34,7 @@ from lqinfer.support.validation import listing
 _FEWEST_UNITS, _ENOUGH_UNITS = 4, 8
 _READINGS_PER_PARAMETER = 10
 _CANCELS = 0.03
+_NEARLY_UNSTABLE = 0.99
 
 
 def require_units(units: UnitSizes) -> None:
@@ -140,7 +141,8 @@ def about_effects(names: Names, systems: System, resampling: Resampling) -> Iter
             IdentificationWarning,
             f"No effect of {listing(unclear)} stands out from the noise, so its gains may have "
             "even the wrong sign, and their intervals may not hold their level.",
-            "Log larger moves of that action. If it acts late, give HiddenState(delay='auto').",
+            "If it acts late, give HiddenState(delay='auto'). Otherwise log larger moves of that "
+            f"action; {PLAN_ONE}",
         )
 
 
@@ -148,9 +150,9 @@ def about_gains(
     plants: Realized, widening: float, cost: StageCosts, policies: Array
 ) -> list[Finding]:
     batch = Plants(plants.A[:, None], plants.B[:, None], plants.intercept[:, None, :, None])
-    found = list(_drifting_mode(plants, cost)) or list(
-        few_stabilized(batch, cost, policies, widening)
-    )
+    found = list(few_stabilized(batch, cost, policies, widening))
+    # Replicas fail alike if the pole is just inside the unit circle, and theirs just outside.
+    found = list(_drifting_mode(plants, cost, _NEARLY_UNSTABLE if found else 1.0)) or found
     first = policies[:, 0, :, : plants.A.shape[-1]]
     sides = [np.mean(side, axis=0) for side in (first[1:] > first[0], first[1:] < first[0])]
     moving = first[1:].std(axis=0) > 1e-6 * np.abs(first[0])
@@ -159,25 +161,26 @@ def about_gains(
             "Nearly all replicas of a gain fall to one side of its estimate. The logs fix the "
             "model too loosely for the intervals to be trusted."
         )
-        advice = "Give HiddenState a lower order, or log more, with larger moves of the actions."
+        advice = f"Give HiddenState a lower order, or log more and larger moves; {PLAN_ONE}"
         found.append(Finding("lopsided replicas", CoverageWarning, problem, advice))
     return found
 
 
-def _drifting_mode(plants: Realized, cost: StageCosts) -> Iterator[Finding]:
-    """A barely unstable pole beside one of the filter's, which a stationary gain must tame."""
+def _drifting_mode(plants: Realized, cost: StageCosts, least: float) -> Iterator[Finding]:
+    """A pole this large beside one of the filter's, which a stationary gain must tame."""
     if cost.horizon is not None:
         return
     A, L = plants.A[0], plants.filter.predictor_gain[0]
     poles, beside = np.linalg.eigvals(A), np.linalg.eigvals(A - L @ np.eye(*L.shape[::-1]))
-    unstable = poles[np.abs(poles) * np.sqrt(cost.discount) >= 1]
+    unstable = poles[np.abs(poles) * np.sqrt(cost.discount) >= least]
     if len(drifting := unstable[np.abs(unstable[:, None] - beside).min(axis=1) < _CANCELS]):
         yield Finding(
             "drifting mode",
             ModelWarning,
-            f"The model has a barely unstable pole (of size {np.abs(drifting).max():.4f}) that may "
-            "only stand for slow drift, as of a room's temperature. With horizon=None the gain "
-            "must stabilize it, which can cost much of its margin.",
+            f"The model has a pole at the edge of stability (of size {np.abs(drifting).max():.4f}) "
+            "that may only stand for slow drift, as of a room's temperature, or for an offset in "
+            "each episode. With horizon=None the gain must stabilize it, which can cost much of "
+            "its margin.",
             "Unless the plant does integrate, log the drift's cause as a disturbance, or give "
             "HiddenState a lower order, or give the cost a horizon or a discount.",
         )
