@@ -60,7 +60,9 @@ def wald(sample: ReplicaSample, null: Array | float, n_units: int) -> Wald:
     # Inverting a covariance estimated from finitely many replicas inflates W by this factor.
     W /= (replicas - 1) / (replicas - k)
     F = W * (n_units - k) / (k * (n_units - 1))
-    return Wald(float(F), k, n_units - k)
+    # It also spreads log F, by more the more directions are tested. Shrink that back to F's own.
+    own, added = 1 / k + 1 / (n_units - k), (1 - 1 / k) / (replicas - k)
+    return Wald(float(F ** np.sqrt(own / (own + added))), k, n_units - k)
 
 
 def step_down_pvalues(sample: ReplicaSample, null: Array | float) -> Array:

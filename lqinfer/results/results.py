@@ -19,6 +19,7 @@ from lqinfer.controllers.design import design
 from lqinfer.controllers.law import Limits
 from lqinfer.data.trajectories import Trajectories, require_trajectories
 from lqinfer.inference.anytime import Anytime
+from lqinfer.inference.critical import off_center
 from lqinfer.inference.hypotheses import t_statistics, wald
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
 from lqinfer.inference.regions import ConfidenceRegion, norm_ball
@@ -323,6 +324,8 @@ class Results:
         ensemble = announced(self._ensemble)
         R, null = restrictions(r_matrix, entry_names(ensemble))
         sample = ensemble.gain.flat().mapped(R)
+        for finding in off_center(sample, "a t test"):
+            finding.warn()
         t, sd = t_statistics(sample, null), sample.reported_std_err
         if use_t is not None and not flag(use_t, "use_t"):
             return ContrastResults(effect=sample.estimate, statistic=t, sd=sd, distribution="norm")

@@ -68,9 +68,10 @@ class Watch:
 
     @property
     def first_rows(self) -> Rows | None:
-        if not (self.first and self.tail):
+        """The rows to draw a fit over: the latest if it forgets, as the first may be long gone."""
+        first = self.latest[-_FIRST_ROWS:] if self.form.half_life and self.latest else self.first
+        if not (first and self.tail):
             return None
-        first = self.first
         time = np.empty(0) if np.isnan(first.time).any() else first.time
         return Rows(first.values, first.episode, first.stage, time, self.tail.clock)
 
