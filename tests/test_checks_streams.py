@@ -4,6 +4,8 @@ import pickle
 from dataclasses import replace
 from pathlib import Path
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,7 +60,7 @@ def test_a_record_gives_the_same_digest_in_any_pieces(seed):
     ends = [*cuts[1:], 40_000]
     pieces = [lq.Trajectories(x[0, a : b + 1], u[0, a:b]) for a, b in zip(cuts, ends, strict=True)]
     whole, streamed = watched(lq.Trajectories(x, u)), watched(*pieces, follows=True)
-    assert_same_digest(whole.digest, streamed.digest)
+    assert_same_digest(whole.digest, streamed.whole_digest)
     np.testing.assert_array_equal(whole.first_rows.values, streamed.first_rows.values)
     assert whole.review(FORM) == streamed.review(FORM)
     assert "row 700, row 12,345, row 20,001" in whole.review(FORM).fault.problem
@@ -67,10 +69,21 @@ def test_a_record_gives_the_same_digest_in_any_pieces(seed):
     np.testing.assert_array_equal(whole.limits[:, :2], [x[0].min(axis=0), x[0].max(axis=0)])
 
 
+def test_short_pieces_that_wait_to_be_digested_are_counted():
+    x, u = messy(1, 21_000)
+    cuts = [0, *range(10_500, 12_400, 7)]
+    pieces = [lq.Trajectories(x[0, a : b + 1], u[0, a:b]) for a, b in pairwise(cuts)]
+    whole = watched(lq.Trajectories(x[0, : cuts[-1] + 1], u[0, : cuts[-1]]))
+    streamed = watched(*pieces, follows=True)
+    assert streamed.n_waiting
+    assert_same_digest(whole.digest, streamed.whole_digest)
+    assert "row 700, row 12,345" in streamed.review(FORM).fault.problem
+
+
 def test_episodes_give_the_same_digest_in_any_batches():
     logs = lq.Trajectories(*messy(1200, 20))
     batches = [logs[a:b] for a, b in [(0, 1), (1, 470), (470, 480), (480, 1199), (1199, 1200)]]
-    assert_same_digest(watched(logs).digest, watched(*batches).digest)
+    assert_same_digest(watched(logs).digest, watched(*batches).whole_digest)
 
 
 @pytest.mark.parametrize(("lags", "delay"), [(1, 0), (2, 0), (2, 3)])
@@ -100,7 +113,7 @@ def test_a_dask_frame_is_checked_like_one_in_memory(shape):
         quick().fit(lq.Trajectories.from_frame(rows, ["a", "b"], ["u"], episode="run"))
         for rows in (frame, dd.from_pandas(frame, npartitions=13))
     ]
-    assert_same_digest(*(fit._run.state.watch.digest for fit in fits))
+    assert_same_digest(*(fit._run.state.watch.whole_digest for fit in fits))
     assert checks(fits[1]) == {"bad values"}
 
 

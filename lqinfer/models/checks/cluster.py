@@ -33,8 +33,8 @@ def seeing_partitions(watch: Watch, parts: list[Partition]) -> Watch:
     while len(tasks) > 1:
         groups = range(0, len(tasks), _FAN_IN)
         tasks = [dask.delayed(reduce)(add, tasks[k : k + _FAN_IN]) for k in groups]
-    digest = reduce(add, dask.compute(*tasks), watch.digest)
-    return replace(watch, digest=digest, latest=None if tasks else watch.latest)
+    digest = reduce(add, dask.compute(*tasks), watch.whole_digest)
+    return replace(watch, digest=digest, n_waiting=0, latest=None if tasks else watch.latest)
 
 
 @dataclass(frozen=True)

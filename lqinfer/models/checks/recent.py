@@ -51,7 +51,7 @@ ONE_LOOK = Recent()
 
 def remembered(half_life: float) -> int:
     """The rows that still count in a fit that forgets."""
-    return int(np.clip(_HALF_LIVES * half_life, 2, _MOST_ROWS))
+    return int(min(max(_HALF_LIVES * half_life, 2), _MOST_ROWS))
 
 
 def latest_rows(

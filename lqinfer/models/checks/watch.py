@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
@@ -21,16 +21,19 @@ from lqinfer.support.types import Array
 
 _ROWS_PER_TASK = 2**15
 _FIRST_ROWS = 2000
+# A digest costs about as much for one row as for this many.
+_MOST_WAITING = 500
 
 
 @storable(
-    "checks.watch", "names", "form", "n_rows", "tail", "first", "head", "layout", "digest", "latest"
+    "checks.watch", "names", "form", "n_rows", "tail", "first", "head", "layout", "digest", "latest", "n_waiting"
 )
 @dataclass(frozen=True)
 class Watch:
     """The first rows are held in `head`, until there are enough to settle `layout`.
 
     The very `first` ones stay, for the report to draw, and the `latest` for the change alarm.
+    Of those, `n_waiting` came in short batches and have yet to join `digest`.
     """
 
     names: Names
@@ -42,6 +45,7 @@ class Watch:
     layout: Layout | None = None
     digest: Digest | None = None
     latest: Excerpt | None = None
+    n_waiting: int = 0
 
     def seeing(self, piece: Rows, follows: bool) -> Watch:
         """The watch after one more piece of the stream."""
@@ -58,13 +62,24 @@ class Watch:
             fresh = placed[max(skip - 1, 0) : skip + _FIRST_ROWS - before]
             watch = replace(watch, first=(watch.first or placed[:0]) + fresh)
         if watch.layout and watch.digest:
-            return replace(watch, digest=watch.digest + digested(placed, skip, watch.layout))
+            n_waiting = self.n_waiting + len(placed) - skip
+            if 0 < n_waiting <= min(_MOST_WAITING, len(latest) - CONTEXT):
+                return replace(watch, n_waiting=n_waiting)
+            digest = (self.whole_digest or watch.digest) + digested(placed, skip, watch.layout)
+            return replace(watch, digest=digest, n_waiting=0)
         held = watch.head + placed[max(skip - 1, 0) :] if watch.head else placed
         while len(held) > SAMPLE_ROWS:
             if layout := Layout.settled(held[:SAMPLE_ROWS], self.names, self.form):
                 return replace(watch, head=None, layout=layout, digest=digested(held, 0, layout))
             held = held[SAMPLE_ROWS:]
         return replace(watch, head=held)
+
+    @cached_property
+    def whole_digest(self) -> Digest | None:
+        """With the rows that wait."""
+        if not (self.n_waiting and self.digest and self.layout and self.latest):
+            return self.digest
+        return self.digest + digested(self.latest, len(self.latest) - self.n_waiting, self.layout)
 
     @property
     def first_rows(self) -> Rows | None:
@@ -78,7 +93,8 @@ class Watch:
     @property
     def limits(self) -> Array | None:
         """The lowest value of each column in the whole stream, and then the highest."""
-        return self.digest.limits if self.digest else self.head.limits() if self.head else None
+        digest = self.whole_digest
+        return digest.limits if digest else self.head.limits() if self.head else None
 
     def review(
         self,
@@ -88,7 +104,7 @@ class Watch:
         known: Array | None = None,
     ) -> Review:
         """What the checks make of the stream, for a model of this form with these errors."""
-        layout, digest = self.layout, self.digest
+        layout, digest = self.layout, self.whole_digest
         if self.head and (layout := Layout.settled(self.head, self.names, self.form)):
             digest = digested(self.head, 0, layout)
         if not (layout and digest):
