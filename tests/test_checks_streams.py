@@ -99,6 +99,29 @@ def test_the_sums_give_the_regression_on_the_rows(lags, delay):
     np.testing.assert_allclose(fit.slopes[1:] * scale[:2] / np.tile(scale, lags)[:, None], slopes)
 
 
+@pytest.mark.parametrize("form", [FORM, Form(3, 1)])
+def test_the_sums_are_those_of_the_columns_as_numpy_builds_them(form):
+    x, u = V.but(episodes=120, steps=90).run(np.random.default_rng(1))
+    watch = watched(lq.Trajectories(x, u), form=form)
+    layout, total = watch.layout, watch.whole_digest.products.total[0]
+    z = (np.dstack([x, np.pad(u, [(0, 0), (0, 1), (0, 0)])]) - layout.center) / layout.scale
+    rows = []
+    for t in range(layout.reach, 91):
+        one = np.ones((120, 1))
+        linear = np.column_stack([one, *(z[:, max(t - k, 0), j] for k, j in layout.linear)])
+        slopes = layout.pilot if form == FORM else layout.forecast
+        older = [linear[:, k] for k in layout.core[1:] if layout.linear[k - 1][0] > 1]
+        bent = np.column_stack([z[:, t - 1], linear[:, layout.core] @ slopes.T, *older]).clip(-4, 4)
+        staged, first = t / layout.span * np.hstack([one, z[:, t - 1]]), max(t - 65, 0)
+        sums = one * (t - 1 - first), z[:, first : t - 1].sum(1), z[:, first + 1 : t, :2].sum(1)
+        rows.append(np.hstack([linear, bent**2, bent**3, staged, *sums]))
+    expected = np.vstack(rows).T @ np.vstack(rows)
+    np.testing.assert_allclose(total[layout.core], expected[layout.core], atol=1e-5)
+    np.testing.assert_allclose(total[layout.targets], expected[layout.targets], atol=1e-5)
+    for own in (np.arange(len(linear.T)), layout.powers.ravel(), layout.staged, layout.recent):
+        np.testing.assert_allclose(total[np.ix_(own, own)], expected[np.ix_(own, own)], atol=1e-5)
+
+
 def table(x, u):
     actions = np.concatenate([u, np.zeros_like(u[:, :1])], axis=1)
     frame = pd.DataFrame(np.concatenate([x, actions], axis=-1).reshape(-1, 3), columns=[*"abu"])

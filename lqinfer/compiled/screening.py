@@ -49,8 +49,9 @@ def limits(values: Array, out: Array) -> None:
 def design(
     z: Array,
     depth: Array,
+    stage: Array,
+    span: float,
     ends: Array,
-    passed: Array,
     back: Array,
     column: Array,
     last: Array,
@@ -69,7 +70,7 @@ def design(
     staged = squares + 2 * n_powers
     sums = staged + 1 + c
     for r in range(n):
-        out[0, r], out[staged, r] = 1.0, passed[r]
+        out[0, r], out[staged, r] = 1.0, min(stage[ends[r]] / span, 1.0)
         out[sums, r] = min(depth[ends[r]] - 1, RECENT)
     for k in range(len(back)):
         values, row, steps = z[column[k]], out[1 + k], back[k]
@@ -100,7 +101,7 @@ def design(
                 for s in range(count):
                     total += values[i - 2 - s]
             start = values[_index(i - 1)]
-            out[staged + 1 + j, r], out[sums + 1 + j, r] = passed[r] * start, total
+            out[staged + 1 + j, r], out[sums + 1 + j, r] = out[staged, r] * start, total
             if j < d:
                 out[sums + 1 + c + j, r] = total + start - values[_index(i - 1 - count)]
 

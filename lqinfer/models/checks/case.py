@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -145,11 +145,7 @@ class Case:
         A faulty action acts along its own effect, and a faulty sensor on its own state, so those
         pairs get most of it.
         """
-        d, p = self.d, self.p
-        natural = columns[:, None] == np.arange(d + p)
-        weights = natural * np.repeat([0.3 / d, 0.45 / p], [d, p]) / natural.sum(axis=0)
-        weights[:, :d] += 0.25 / (len(columns) * d)
-        return alpha / self.looks * weights
+        return alpha / self.looks * _shares(tuple(columns.tolist()), self.d, self.p)
 
     def confirmed(
         self,
@@ -247,6 +243,14 @@ class Case:
         shown = shown[~np.isnan(rows.values[shown, column])]
         x, y = rows.position[shown], rows.values[shown, column]
         return Evidence(title, "row", self.names.columns[column], x, y, marked[shown])
+
+
+@lru_cache(64)
+def _shares(columns: tuple[int, ...], d: int, p: int) -> Array:
+    natural = np.array(columns)[:, None] == np.arange(d + p)
+    weights = natural * np.repeat([0.3 / d, 0.45 / p], [d, p]) / natural.sum(axis=0)
+    weights[:, :d] += 0.25 / (len(columns) * d)
+    return weights
 
 
 def counted(count: int, noun: str, exact: bool = True) -> str:

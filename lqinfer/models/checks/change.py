@@ -32,10 +32,10 @@ class PlantChange:
             return None
         trend = 1 - (counts + np.append(0, counts[:-1])) / (2 * fit.n)
         contrasts = np.vstack([np.arange(len(periods)) <= splits[:, None], trend, trend**2])
-        sums = np.tensordot(contrasts, periods[:, :, :q], 1)
-        gram, cross = sums[:-1, :, :, :q], sums[:-1, :, :, q:]
+        sums = (contrasts @ periods.reshape(len(periods), -1)).reshape(-1, *periods.shape[1:])
+        gram, cross = sums[:-1, :, :q, :q], sums[:-1, :, :q, q:]
         score = (cross - gram @ fit.coefficients[:, :, fit.targets]).sum(axis=1)
-        squared = np.concatenate([gram[:-1], sums[-1:, :, :, :q]])
+        squared = np.concatenate([gram[:-1], sums[-1:, :, :q, :q]])
         variance = (squared - gram @ fit.inverses @ gram).sum(axis=1)
         effects = case.effects
         spread = (effects * (variance @ effects)).sum(axis=1)
@@ -82,6 +82,7 @@ class LatestChange:
         if len(ends) < windows[0]:
             return None
         table = layout.design(rows, layout.standardized(rows.values), depth, ends)[::-1]
+        table = table[:, : fit.targets[-1] + 1].copy()
         columns, coefficients = table[:, :q], fit.coefficients[:, :, fit.targets]
         if layout.n_stages:
             foreseen = np.einsum(
@@ -91,18 +92,13 @@ class LatestChange:
             foreseen = columns @ coefficients[0]
         errors = table[:, fit.targets] - foreseen
         outputs, squares = errors @ case.outputs / fit.spread(case.outputs), columns**2
-        windows = np.unique(np.minimum(windows, len(ends)))
+        windows = np.minimum(windows, len(ends))[np.append(0, windows[:-1]) < len(ends)]
         # Each score is judged by its own terms too, so that heavy tails raise no alarm.
-        scores = np.stack(
-            [
-                np.abs(columns[:n].T @ outputs[:n])
-                / np.sqrt(
-                    np.maximum(squares[:n].T @ outputs[:n] ** 2, squares[:n].sum(axis=0)[:, None])
-                    + 1e-300
-                )
-                for n in windows
-            ]
-        )
+        terms = np.column_stack([outputs**2, np.ones(len(ends))])
+        spans = list(map(slice, [0, *windows[:-1].tolist()], windows.tolist()))
+        sums = np.cumsum([columns[span].T @ outputs[span] for span in spans], axis=0)
+        sizes = np.cumsum([squares[span].T @ terms[span] for span in spans], axis=0)
+        scores = np.abs(sums) / np.sqrt(np.maximum(sizes[..., :-1], sizes[..., -1:]) + 1e-300)
         looks = len(_WINDOWS) * case.recent.endless_looks(case.digest.n_rows, windows)
         excess = scores / _limits(case, _ALPHA_LATEST / looks)
         if not excess.max() > 1:

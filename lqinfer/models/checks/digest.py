@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqinfer.compiled import screening
+from lqinfer.compiled.gram import add_products
 from lqinfer.models.checks.excerpt import Excerpt
 from lqinfer.models.checks.layout import LONGEST_TIE, Layout
 from lqinfer.support.storable import storable
@@ -20,7 +21,7 @@ MOST_SPANS = 200
 ODD = 6.0
 _MOST_PERIODS = 32
 _MOST_HASHES = 1024
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 512
 
 
 @storable("checks.products", "total", "opening", "periods", "period_rows")
@@ -29,7 +30,8 @@ class Products:
     """Sums of products of the layout's columns.
 
     `total` is (stages, w, w), and `opening` its part from transitions with no older row behind
-    them. `periods` splits the regression's own columns by runs of `period_rows` rows.
+    them. Only the layout's `blocks` of `total` are summed. `periods` splits the regression's own
+    columns by runs of `period_rows` rows.
     """
 
     total: Array
@@ -50,13 +52,11 @@ class Products:
         for start, low, high in zip(starts.tolist(), bounds, bounds[1:], strict=False):
             if low == high:
                 continue
-            table = layout.design(rows, z, depth, ends[low:high])
+            table = layout.design(rows, z, depth, ends[low:high]).T
             stages = layout.stages(rows, ends[low:high]) if n_stages > 1 else None
             for t in [0] if stages is None else np.unique(stages):
-                part = table if stages is None else table[stages == t]
-                gram = part.T @ part
-                total[t] += gram
-                periods[start // size, t] += gram[:q, :q]
+                part = table if stages is None else table.compress(stages == t, axis=1)
+                add_products(part, layout.blocks, total[t], periods[start // size, t])
         table = layout.design(rows, z, depth, ends[depth[ends] == layout.reach])
         linear = table[:, : 1 + len(layout.linear)]
         return cls(total, linear.T @ linear, periods, size)
@@ -133,7 +133,9 @@ class Freezes:
         runs, copied = np.empty((len(rows), len(limits)), np.int32), np.empty(len(rows), bool)
         screening.ties(rows.values, depth, runs, copied)
         spans, counts = [np.empty((0, 6))], np.zeros(len(limits), dtype=np.int64)
-        for j in np.flatnonzero(limits <= min(LONGEST_TIE, runs.max())):
+        if not (longest := runs.max()):
+            return cls(spans[0], counts, 0)
+        for j in np.flatnonzero(limits <= min(LONGEST_TIE, longest)):
             limit, own = limits[j], runs[:, j]
             at = skip + np.flatnonzero(own[skip:] >= limit)
             if len(at):
@@ -184,7 +186,8 @@ class Sketch:
         # Hashes are uniform, so a cut spares sorting them all, unless many are copies.
         n_stretches = int(np.count_nonzero(hashes >= 0))
         for cut in (2**52 * 1.25 * _MOST_HASHES / max(n_stretches, 1), 2**52):
-            at = np.flatnonzero((hashes >= 0) & (hashes < cut))
+            # Without a sign, the -1 of a row that ends no stretch is the largest of all.
+            at = np.flatnonzero(hashes.view(np.uint64) < int(min(cut, 2**52)))
             place = rows.position[at]
             found = cls(hashes[at], np.ones(len(at), np.int64), place, place)._smallest()
             if len(found.hashes) == _MOST_HASHES or len(at) == n_stretches:
@@ -272,7 +275,8 @@ def _sampled(rows: Excerpt) -> Excerpt:
     twos = np.where(blocks, blocks & -blocks, 2 * n_blocks)
     blocks = blocks[np.argsort(-twos, kind="stable")[:wanted]]
     low, high = (np.searchsorted(rows.position, (blocks + k) * _BLOCK) for k in (0, 1))
-    counts = np.diff(np.minimum(np.cumsum(high - low), SAMPLE_ROWS), prepend=0)
+    sizes = high - low
+    counts = np.maximum(np.minimum(sizes, SAMPLE_ROWS - np.cumsum(sizes) + sizes), 0)
     if counts.sum() == len(rows):
         return rows
     order = np.argsort(low)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from lqinfer.compiled import screening
+from lqinfer.compiled.gram import covering
 from lqinfer.models.checks.excerpt import Excerpt
 from lqinfer.models.checks.regression import least_squares, robust_scale
 from lqinfer.models.checks.structure import Search
@@ -87,7 +88,8 @@ class Layout:
             found = search.best(lags or 1, delay or 0)
             lags, delay = found.lags, min(found.delays)
         tied = after == before[:, :d]
-        fresh = (depth[ends] > 1)[:, None] & (before[:, :d] != head.values[ends - 2, :d])
+        earlier = head.values.take(ends - 2, axis=0)[:, :d]
+        fresh = (depth[ends] > 1)[:, None] & (before[:, :d] != earlier)
         rate = ((tied & fresh).sum(axis=0) + 1) / (fresh.sum(axis=0) + 2)
         length = np.count_nonzero(depth) / np.count_nonzero(depth == 1)
         n_episodes = int(head.episode[-1] - head.episode[0]) + 1
@@ -101,7 +103,7 @@ class Layout:
             pilot,
             noise,
             tie_limits=np.maximum(np.ceil(np.log(1e-8) / np.log(rate)), 3).astype(np.int64),
-            stretch=int(np.clip(length // 2, 3 if tied.any() else 1, 20)),
+            stretch=min(max(int(length // 2), 3 if tied.any() else 1), 20),
             span=len(head) / n_episodes if n_episodes >= 5 else 0.0,
         )
         if layout.reach == 1:
@@ -172,21 +174,28 @@ class Layout:
         """Sums over the last few transitions of the constant, the columns and the targets."""
         return self.staged[-1] + 1 + np.arange(1 + len(self.center) + len(self.noise))
 
-    @property
+    @cached_property
     def width(self) -> int:
         return int(self.recent[-1]) + 1
 
+    @cached_property
+    def blocks(self) -> Array:
+        """The products that tests need: of any regression with all, and within each kind."""
+        starts = int(self.powers[0, 0]), int(self.staged[0]), int(self.recent[0])
+        return _blocks(
+            starts[0] if self.reach > 1 else int(self.targets[-1]) + 1, starts, self.width
+        )
+
     def standardized(self, values: Array) -> Array:
         """Laid out column by column, as `design` reads them."""
-        z = np.array(values.T, order="C")
-        z -= self.center[:, None]
+        z = np.subtract(values.T, self.center[:, None], order="C")
         z *= 1 / self.scale[:, None]
         return z.T
 
     def design(self, rows: Excerpt, z: Array, depth: Array, ends: Array) -> Array:
         out = np.empty((self.width, len(ends)))
-        passed = np.minimum(rows.stage.take(ends) / (self.span or np.inf), 1.0)
-        screening.design(z.T, depth, ends, passed, *self._gathered, self._forecast, out)
+        stage, span = np.ascontiguousarray(rows.stage, np.int64), self.span or np.inf
+        screening.design(z.T, depth, stage, span, ends, *self._gathered, self._forecast, out)
         return out.T
 
     def surprises(self, z: Array, depth: Array) -> Array:
@@ -196,9 +205,10 @@ class Layout:
         errors += self.pilot[:, :1]
         errors -= z.T[:d, 1:]
         errors *= 1 / self.noise[:, None]
-        for row in (*errors, *z.T[d:, :-1]):
-            np.maximum(sizes[1:], np.abs(row), out=sizes[1:])
-        return np.where(depth, sizes, 0.0)
+        inputs = np.abs(z.T[d:, :-1]).max(axis=0)
+        np.maximum(np.abs(errors, out=errors).max(axis=0), inputs, out=sizes[1:])
+        sizes[depth == 0] = 0
+        return sizes
 
     def transitions(self, rows: Excerpt, depth: Array) -> Array:
         """The rows at which the regression's transitions end."""
@@ -239,6 +249,13 @@ class Layout:
         slopes = np.zeros((len(self.noise), columns.max() + 1))
         slopes[:, columns] = self.pilot
         return slopes
+
+
+@lru_cache(32)
+def _blocks(n_shared: int, starts: tuple[int, ...], width: int) -> Array:
+    columns = np.arange(width)
+    kind = np.searchsorted(starts, columns, side="right")
+    return covering((columns < n_shared)[:, None] | (kind[:, None] == kind))
 
 
 def _probes(ends: Array, count: int) -> Array:

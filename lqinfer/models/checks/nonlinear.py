@@ -37,16 +37,19 @@ class Nonlinearity:
         # Limits are more often on both sides than on one.
         shares = np.repeat([0.6, 1.4], c + d)[:, None]
         levels = case.levels(_ALPHA, np.tile(each % c, 2)) * shares
-        own = [np.append(powers[:, :, k], foreseen[:, k : k + 1]) for k in range(c)]
+
+        def own(k: int) -> Array:
+            return np.append(powers[:, :, k], foreseen[:, k : k + 1])
+
         if case.significant(fit, features.reshape(layout.width, -1), case.outputs, levels):
-            k = int(np.argmax([fit.explained(group) for group in own]))
+            k = int(np.argmax([fit.explained(own(k)) for k in range(c)]))
         elif (sensor := _saturating(case, features[:, 1, c:])) is not None:
             k = sensor
         else:
             return None
-        j = int(np.square(fit.scores(case.unit(own[k]), np.eye(d))).sum(axis=0).argmax())
-        explained = max(fit.explained(layout.powers.ravel()), fit.explained(own[k]))
-        shift = float((np.abs(case.shift_with(fit, own[k])) / fit.errors)[1:].max())
+        j = int(np.square(fit.scores(case.unit(own(k)), np.eye(d))).sum(axis=0).argmax())
+        explained = max(fit.explained(layout.powers.ravel()), fit.explained(own(k)))
+        shift = float((np.abs(case.shift_with(fit, own(k))) / fit.errors)[1:].max())
         column, state = case.names.columns[k], case.names.states[j]
         problem = f"The plant is nonlinear in {column!r}: its effect on {state!r} is not a line"
         advice = (
@@ -71,10 +74,14 @@ def _saturating(case: Case, cubes: Array) -> int | None:
     """A state whose response flattens far from the middle, and whose noise shrinks there too."""
     scores = np.diag(case.fit.scores(cubes, np.eye(case.d)))
     for j in np.flatnonzero(scores < special.ndtri(_ALPHA_FLATTER)).tolist():
-        closeup = case.closeup
-        far = closeup.table[:, case.layout.powers[0, len(case.layout.center) + j]]
+        table, layout = case.closeup.table, case.layout
+        far = table[:, layout.powers[0, len(layout.center) + j]]
         # Sizes and not squares, since the tails may be heavy.
-        sizes = np.abs(closeup.residuals[:, j])
+        sizes = np.abs(
+            table[:, layout.targets[j]] - table[:, : len(layout.core)] @ case.fit.slopes[:, j]
+        )
+        if len(sizes) < 30:
+            return None
         far, sizes = far - far.mean(), sizes - sizes.mean()
         spread = max(np.sum((far * sizes) ** 2), far @ far * sizes.var())
         if far @ sizes < np.sqrt(spread) * special.ndtri(_ALPHA_QUIETER / (case.d * case.looks)):

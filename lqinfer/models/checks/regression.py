@@ -14,9 +14,14 @@ ROUNDING = 1e-10
 
 def solve(gram: Array, right: Array) -> Array:
     """gram^-1 right, made safe for dependent columns by a ridge at the level of rounding."""
-    diagonal = np.einsum("...ii->...i", gram)
-    ridge = np.eye(gram.shape[-1]) * (1e-13 * diagonal + 1e-200)[..., None]
-    return np.linalg.solve(gram + ridge, right)
+    return np.linalg.solve(_ridged(gram, 1e-13), right)
+
+
+def _ridged(gram: Array, share: float) -> Array:
+    size, ridged = gram.shape[-1], np.array(gram, dtype=float, order="C")
+    diagonal = ridged.reshape(*gram.shape[:-2], size * size)[..., :: size + 1]
+    diagonal += share * diagonal + 1e-200
+    return ridged
 
 
 def least_squares(regressors: Array, targets: Array) -> Array:
@@ -37,9 +42,7 @@ def misfit(gram: Array, regressors: Array, targets: Array) -> Array:
     """
     shape = (*regressors.shape[:-1], len(targets))
     both = np.concatenate([regressors, np.broadcast_to(targets, shape)], axis=-1)
-    matrix = gram[both[..., :, None], both[..., None, :]]
-    diagonal = np.einsum("...ii->...i", matrix)
-    diagonal += ROUNDING * diagonal + 1e-200
+    matrix = _ridged(gram[both[..., :, None], both[..., None, :]], ROUNDING)
     q = regressors.shape[-1]
     return np.linalg.slogdet(matrix)[1] - np.linalg.slogdet(matrix[..., :q, :q])[1]
 
@@ -54,20 +57,20 @@ class Regression:
         self.coefficients = solve(self.gram, cross)
         # Sums of products of what is left of each column.
         self.left = (products - cross.mT @ self.coefficients).sum(axis=0)
-        self.size = np.einsum("sii->i", products)
+        self.size = products.diagonal(0, 1, 2).sum(axis=0)
         self.counts = counts = products[:, 0, 0]
         self.n = float(counts.sum())
         self.df = float(np.maximum(counts - len(regressors), 0).sum())
-        self.free = np.diag(self.left) > ROUNDING * self.size
+        self.free = self.left.diagonal() > ROUNDING * self.size
         self.noisy = self.free[targets]
         noise = self.left[targets[:, None], targets] / max(self.df, 1)
-        self.noise = noise * np.outer(self.noisy, self.noisy)
+        self.noise = noise * (self.noisy[:, None] & self.noisy)
 
     @cached_property
     def slopes(self) -> Array:
         """(regressors, targets), averaged over the stages."""
         share = self.counts / self.n
-        return np.einsum("s,sij->ij", share, self.coefficients[:, :, self.targets])
+        return (share[:, None, None] * self.coefficients[:, :, self.targets]).sum(axis=0)
 
     @cached_property
     def inverses(self) -> Array:
@@ -84,13 +87,13 @@ class Regression:
     @cached_property
     def errors(self) -> Array:
         """The slopes' standard errors; infinite for a target without noise."""
-        variance = np.outer(np.abs(np.diag(self.inverse)), np.diag(self.noise))
+        variance = np.abs(self.inverse.diagonal())[:, None] * self.noise.diagonal()
         return np.where(self.noisy, np.sqrt(variance), np.inf)
 
     @cached_property
     def precision(self) -> Array:
         padded = self.noise + np.diag(~self.noisy * 1.0)
-        return solve(padded + ROUNDING * np.diag(np.diag(padded)), np.diag(self.noisy * 1.0))
+        return np.linalg.solve(_ridged(padded, ROUNDING), np.diag(self.noisy * 1.0))
 
     def scores(self, features: Array, outputs: Array) -> Array:
         """Normal scores for adding each feature to the equation of each output.
@@ -100,7 +103,7 @@ class Regression:
         reach = self.left @ features
         spread = (features * reach).sum(axis=0)
         spread = np.where(spread > ROUNDING * (self.size @ features**2), spread, np.inf)
-        return reach[self.targets].T @ outputs / np.outer(np.sqrt(spread), self.spread(outputs))
+        return reach[self.targets].T @ outputs / (np.sqrt(spread)[:, None] * self.spread(outputs))
 
     def spread(self, outputs: Array) -> Array:
         variance = (outputs * (self.noise @ outputs)).sum(axis=0)
