@@ -26,7 +26,17 @@ _MOST_WAITING = 500
 
 
 @storable(
-    "checks.watch", "names", "form", "n_rows", "tail", "first", "head", "layout", "digest", "latest", "n_waiting"
+    "checks.watch",
+    "names",
+    "form",
+    "n_rows",
+    "tail",
+    "first",
+    "head",
+    "layout",
+    "digest",
+    "latest",
+    "n_waiting",
 )
 @dataclass(frozen=True)
 class Watch:
