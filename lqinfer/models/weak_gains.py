@@ -53,11 +53,12 @@ def unclear_direction(
     differ by more than the `exploration`, the spread of each action that the state leaves free.
     """
     gains = policies[:, 0, :, : len(state_cov)]
-    gains = gains[np.isfinite(gains).all(axis=(1, 2))]
-    gaps = gains[1:] - gains[0]
-    opposed = np.einsum("bij,ij->bi", gains[1:], gains[0] @ state_cov) < 0
-    opposed &= np.einsum("bij,bij->bi", gaps @ state_cov, gaps) > exploration**2
-    shares = opposed.sum(axis=0) / max(len(gaps), 1)
+    gains = np.ascontiguousarray(gains.transpose(1, 2, 0))
+    gains = gains.compress(np.isfinite(gains).all(axis=(0, 1)), axis=-1)
+    gaps = gains[..., 1:] - gains[..., :1]
+    opposed = (gains[..., 1:] * (state_cov @ gains[..., :1])).sum(axis=1) < 0
+    opposed &= (gaps * (state_cov @ gaps)).sum(axis=1) > exploration[:, None] ** 2
+    shares = opposed.sum(axis=1) / max(gaps.shape[-1], 1)
     if unclear := [actions[j] for j in np.flatnonzero(shares > _FEW_OPPOSED).tolist()]:
         yield Finding(
             "unclear direction",

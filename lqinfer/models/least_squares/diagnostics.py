@@ -125,12 +125,9 @@ def _unclear_effect(e: Evidence) -> Iterator[Finding]:
 
     unclear = [e.names.actions[j] for j in np.flatnonzero(~clear(B).any(axis=(0, 1)))]
     subject = f"The effect of {listing(unclear)} on the states"
-    if not unclear and e.plants.B.shape[1] == 1:
-        roots, modes = np.linalg.eig(e.plants.A[0, 0].T)
-        moves = np.einsum("ik,bij,kj->bk", modes, e.plants.A[1:100, 0], np.linalg.pinv(modes))
-        unstable = modes[:, np.abs(roots) > 1.02 + 3 * e.widening * moves.std(axis=0)]
-        if not clear(unstable.T @ e.plants.B[:, 0]).any(axis=1).all():
-            unclear, subject = ["mode"], "The actions' effect on an unstable mode"
+    modes = () if unclear or e.plants.B.shape[1] > 1 else _unstable_modes(e)
+    if not all(clear(mode @ e.plants.B[:, 0]).any() for mode in modes):
+        unclear, subject = ["mode"], "The actions' effect on an unstable mode"
     if unclear:
         yield Finding(
             "unclear effect",
@@ -139,6 +136,15 @@ def _unclear_effect(e: Evidence) -> Iterator[Finding]:
             "sign may be wrong, and intervals may not hold their level.",
             f"Collect more data, with larger moves of the action; {PLAN_ONE}",
         )
+
+
+def _unstable_modes(e: Evidence) -> Array:
+    """As rows, those that are clearly so."""
+    roots, modes = np.linalg.eig(e.plants.A[0, 0].T)
+    if not (beyond := np.abs(roots) - 1.02).max() > 0:
+        return modes[:0]
+    moves = np.einsum("ik,bij,kj->bk", modes, e.plants.A[1:100, 0], np.linalg.pinv(modes))
+    return modes.T[beyond > 3 * e.widening * moves.std(axis=0)]
 
 
 def _unclear_direction(e: Evidence, policies: Array) -> Iterator[Finding]:
@@ -238,8 +244,8 @@ def _odd_data(e: Evidence) -> Iterator[Finding]:
 
 
 def _all_episodes_alike(head: Transitions) -> bool:
-    sizes = np.diff(run_starts(head.episode), append=len(head))
+    sizes = run_lengths(head.episode)
     if len(sizes) < 2 or (sizes != sizes[0]).any():
         return False
-    episodes = head.values.reshape(len(sizes), -1)
-    return bool((episodes[1] == episodes[0]).all() and (episodes == episodes[0]).all())
+    values, n = head.values, sizes[0]
+    return bool((values[n] == values[0]).all() and (values[n:] == values[:-n]).all())
