@@ -73,6 +73,36 @@ def test_angles_are_unwrapped(turn):
     assert_same_transitions(read(wrapped(frame, turn), angles=angles), read(frame))
 
 
+def test_episodes_that_rest_at_the_cut_are_kept_on_one_turn(tmp_path, monkeypatch):
+    frame = log_frame(24, 15)
+    frame["T1"] -= frame["T1"][0] - 0.1
+    logged, options = frame.assign(T1=frame["T1"] % 360), {"angles": {"T1": 360}}
+    assert 0 < (logged.groupby("run")["T1"].first() > 180).mean() < 1
+    assert_same_transitions(read(logged, **options), read(frame))
+    whole = fitted(read(logged, **options))
+    cut = (read(logged[k : k + 23], **options) for k in range(0, len(logged), 23))
+    assert_same_replicas(fitted(*cut), whole)
+    est, paths = estimator(unit_cost(2, 1), n_replicas=20), []
+    for k, (_, episode) in enumerate(logged.groupby("run", sort=False)):
+        est.partial_fit(read(episode, **options))
+        paths.append(tmp_path / f"{k:02}.csv")
+        episode.to_csv(paths[-1], index=False)
+        if k == 10:
+            est.save(tmp_path / "fit.nc")
+            est = lq.load(tmp_path / "fit.nc")
+    assert_same_replicas(est, whole)
+    assert_same_replicas(fitted(lq.read_trajectories(paths, **COLUMNS, **options)), whole)
+    monkeypatch.setattr(pipeline, "PIECE_ROWS", 40)
+    assert_same_replicas(fitted(read(dd.from_pandas(logged, npartitions=7), **options)), whole)
+
+
+def test_episodes_that_start_far_apart_stay_as_logged():
+    frame = log_frame(12, 15)
+    starts = np.resize([2.4, -2.4, 1.0, -3.0], 12).repeat(16)
+    frame["T1"] = 0.01 * frame["T1"] + starts * 0.99 ** np.tile(np.arange(16), 12)
+    assert_same_transitions(read(frame, angles=["T1"]), read(frame))
+
+
 @pytest.mark.parametrize("rows", [1, 3, -2])
 def test_actions_move_to_their_rows(rows):
     frame = log_frame(3, 30)

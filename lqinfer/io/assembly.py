@@ -17,7 +17,7 @@ from lqinfer.io.selection import Selection
 from lqinfer.io.signals import Signals, merged, on_shared_stamps
 from lqinfer.io.timeline import copies, filled, time_order, timeline
 from lqinfer.records.clock import Clock, run_lengths, run_starts, sample_time
-from lqinfer.records.reading import Reading, Seam, sampled_every
+from lqinfer.records.reading import Ranges, Reading, Seam, sampled_every
 from lqinfer.records.rows import Rows, from_episodes
 from lqinfer.support.types import Array
 
@@ -57,6 +57,7 @@ def assemble(
     seam: Seam | None,
     dayfirst: bool | None,
     cures: bool = True,
+    angle_ranges: Ranges | None = None,
 ) -> Piece:
     """One part, or several to join by time. `seam` ends the record that they carry on."""
     ordered, reading = [], Reading()
@@ -87,7 +88,7 @@ def assemble(
     rows = Rows(values, episode, stage, time, clock, labels[0], labels[-1])
     reading = replace(reading, options=selection.options)
     if cures and selection.options.looks_back:
-        rows, reading = cured(rows, selection, seam, reading)
+        rows, reading = cured(rows, selection, seam, reading, angle_ranges or {})
     return Piece(rows, labels, [drop for own in ordered for drop in own.dropped], reading, clock)
 
 

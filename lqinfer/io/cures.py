@@ -11,21 +11,27 @@ from lqinfer.io.resampling import resampled
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
 from lqinfer.records.clock import run_lengths, run_starts
-from lqinfer.records.reading import Reading, Seam, sampled_every
+from lqinfer.records.reading import Ranges, Reading, Seam, sampled_every
 from lqinfer.records.rows import TAIL_ROWS, Rows
 from lqinfer.support.types import Array
 
 # The readings of each signal that are kept from the end of a record, enough to know it again.
 END_READINGS = 16
+# In turns. Starts that lie all around the circle are seldom both this near and across the cut.
+_NEAR = 1 / 6
 
 
 def cured(
-    rows: Rows, selection: Selection, seam: Seam | None, reading: Reading
+    rows: Rows, selection: Selection, seam: Seam | None, reading: Reading, ranges: Ranges
 ) -> tuple[Rows, Reading]:
-    """The rows as a model needs them. If they carry on from `seam`, they repeat its last row."""
+    """The rows as a model needs them. If they carry on from `seam`, they repeat its last row.
+
+    `ranges` are those of the angles in the stream before these rows.
+    """
     options, shift = selection.options, selection.options.action_shift
     before = seam.rows if seam and seam.label == rows.first_label else None
-    logged, skip = _unwrapped(rows, selection, before).after(before, True, selection.names)
+    unwrapped, ranges = _unwrapped(rows, selection, before, ranges)
+    logged, skip = unwrapped.after(before, True, selection.names)
     result = _shifted(logged, selection) if shift else logged
     grid, keep = None, len(logged)
     if options.period is None:
@@ -49,16 +55,20 @@ def cured(
         overlaps=bool(skip),
     )
     end = replace(reading.seam or Seam(), rows=_end(logged, keep, abs(shift), selection), grid=grid)
-    return result, replace(reading, seam=end)
+    return result, replace(reading, seam=end, angle_ranges=ranges)
 
 
-def _unwrapped(rows: Rows, selection: Selection, before: Rows | None) -> Rows:
-    columns, values = selection.names.columns, rows.values.copy()
+def _unwrapped(
+    rows: Rows, selection: Selection, before: Rows | None, ranges: Ranges
+) -> tuple[Rows, Ranges]:
+    columns, values, ranges = selection.names.columns, rows.values.copy(), dict(ranges)
     for name, turn in selection.options.angles.items():
         if name not in columns:
             continue
         k = columns.index(name)
         known = np.flatnonzero(np.isfinite(values[:, k]))
+        if not len(known):
+            continue
         angle, episode = values[known, k], rows.episode[known]
         jumps = np.diff(angle, prepend=angle[:1]) * (np.diff(episode, prepend=-1) == 0)
         if turn == math.tau and (np.abs(jumps) > 4 * turn).any():
@@ -69,10 +79,34 @@ def _unwrapped(rows: Rows, selection: Selection, before: Rows | None) -> Rows:
         turns = np.cumsum(np.rint(-jumps / turn))
         turns -= turns[run_starts(episode)].repeat(run_lengths(episode))
         earlier = before.values[:, k][np.isfinite(before.values[:, k])] if before else angle[:0]
-        if len(earlier) and len(known):
+        carried = bool(len(earlier) and episode[0] == 0)
+        if carried:
             turns[episode == 0] += np.rint((earlier[-1] - angle[0]) / turn)
-        values[known, k] = angle + turn * turns
-    return replace(rows, values=values)
+        moves, ranges[name] = _gathered(
+            angle + turn * turns, episode, turn, ranges.get(name), carried
+        )
+        values[known, k] = angle + turn * (turns + moves)
+    return replace(rows, values=values), ranges
+
+
+def _gathered(
+    angle: Array, episode: Array, turn: float, seen: tuple[float, float] | None, carried: bool
+) -> tuple[Array, tuple[float, float]]:
+    """The turns that bring each row's episode beside the earlier ones, and the range with them.
+
+    An episode is moved only if it starts more than half a turn from every earlier value, and would
+    then start near one. The first stays if it is `carried` on from an earlier piece.
+    """
+    starts = run_starts(episode)
+    parts = angle[starts], np.minimum.reduceat(angle, starts), np.maximum.reduceat(angle, starts)
+    (low, high), moves = seen or (float(angle[0]),) * 2, [0] * len(starts)
+    for k, (start, least, most) in enumerate(np.column_stack(parts).tolist()):
+        if max(low - start, start - high) > turn / 2 and (k or not carried):
+            nearest = round(((low + high) / 2 - start) / turn)
+            if low - _NEAR * turn < start + nearest * turn < high + _NEAR * turn:
+                moves[k] = nearest
+        low, high = min(low, least + moves[k] * turn), max(high, most + moves[k] * turn)
+    return np.repeat(moves, run_lengths(episode)), (low, high)
 
 
 def _shifted(rows: Rows, selection: Selection) -> Rows:

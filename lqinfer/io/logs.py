@@ -22,6 +22,7 @@ from lqinfer.io.selection import Selection
 from lqinfer.io.signals import UnsharedStampsError
 from lqinfer.io.stamps import DATES, NUMBERS
 from lqinfer.io.table import LAST_ROWS, Source
+from lqinfer.records.clock import Clock
 from lqinfer.records.reading import Reading, Seam
 from lqinfer.records.rows import Names, OutOfOrderError, Rows, concatenate, episode_steps
 from lqinfer.support.resources import require_memory
@@ -75,8 +76,9 @@ class Log:
         pieces, reading, seam = [], self._guessed, self._seam()
         for parts in self._parts:
             with naming(parts[0].file if len(parts) == 1 else None):
-                clock, dayfirst = self.selection.clock, (self.earlier + reading).dayfirst
-                pieces.append(assemble(parts, self.selection, clock, seam, dayfirst, self.cures))
+                pieces.append(
+                    self._assembled(parts, self.selection.clock, seam, self.earlier + reading)
+                )
             reading, seam = reading + pieces[-1].reading, None
         rows = concatenate([piece.rows for piece in pieces])
         self.outcome = Outcome().then(reading, episode_steps(rows))
@@ -95,7 +97,7 @@ class Log:
             return None
         carried = continues and (self._needs_the_past() or not _is_plain(earlier.seam))
         dated = earlier.dayfirst is not None and self._needs_the_past()
-        if self.sources or carried or dated:
+        if self.sources or carried or dated or self.selection.options.angles:
             return replace(self, earlier=earlier, continues=continues, outcome=None)
         return None
 
@@ -134,6 +136,12 @@ class Log:
 
     def _seam(self) -> Seam | None:
         return self.earlier.seam if self.continues else None
+
+    def _assembled(
+        self, parts: list[Part], clock: Clock, seam: Seam | None, earlier: Reading
+    ) -> Piece:
+        dayfirst, ranges = earlier.dayfirst, earlier.angle_ranges
+        return assemble(parts, self.selection, clock, seam, dayfirst, self.cures, ranges)
 
     def _needs_the_past(self) -> bool:
         seam = self.outcome.reading.seam if self.outcome else None
@@ -179,7 +187,8 @@ class Log:
         interpreter = Interpreter(self.selection, earlier.marks)
         register, clock, way = EpisodeRegister(self.selection), self.selection.clock, None
         for part in self._parts_of(source, interpreter):
-            piece = assemble([part], self.selection, clock, seam, earlier.dayfirst, self.cures)
+            piece = self._assembled([part], clock, seam, earlier)
+            earlier = replace(earlier, angle_ranges=piece.reading.angle_ranges)
             seam, clock = piece.reading.seam, replace(piece.clock, automatic=False)
             now = next(iter(seam.stamps), way) if seam else way
             if self.sortable and way not in (None, now):

@@ -10,6 +10,8 @@ from lqinfer.records.rows import Rows
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
+Ranges = dict[str, tuple[float, float]]
+
 _MOST_GUESSES = 12
 # Above this share of its movement, the predictable tilt of an action within steps can bias a fit.
 _TILTED = 2e-4
@@ -116,6 +118,8 @@ class Reading:
     movement: dict[str, tuple[float, float]] = field(default_factory=dict)
     options: ReadOptions | None = None
     seam: Seam | None = None
+    # The lowest and the highest value of each angle in the stream so far, once unwrapped.
+    angle_ranges: Ranges = field(default_factory=dict)
 
     def __add__(self, later: Reading) -> Reading:
         both = self.periods + later.periods
@@ -134,6 +138,7 @@ class Reading:
             movement,
             later.options or self.options,
             later.seam,
+            self.angle_ranges | later.angle_ranges,
         )
 
     @property
