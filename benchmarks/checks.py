@@ -6,6 +6,7 @@ python -m benchmarks.checks --write
 import copy
 import time
 import warnings
+import zlib
 from unittest import mock
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import lqinfer as lq
-from benchmarks.broken_logs import CLEAN, FAULTS, RIGS
+from benchmarks.broken_logs import CLEAN, FAULTS, HIDDEN_RIGS, RIGS, noisy, shifted
 from benchmarks.plants import covers, from_logs
 from benchmarks.tables import markdown, run_tables
 from lqinfer.controllers import optimal
@@ -97,66 +98,73 @@ def _cured_run(fault, size, rig, seed):
     return np.nan if est is None else coverage(est, log)
 
 
-def _runs(options, work, count, *arguments):
-    seeds = range(1000, 1000 + max(2, round(count * options.fraction)))
-    return Parallel(options.jobs)(delayed(work)(*arguments, seed) for seed in seeds)
+def _runs(options, label, work, count, *arguments):
+    """Each label has seeds of its own."""
+    key, count = zlib.crc32(repr(label).encode()), max(2, round(count * options.fraction))
+    return Parallel(options.jobs)(delayed(work)(*arguments, [key, k]) for k in range(count))
+
+
+def _by_size(options, label, rigs, model, count):
+    """The cells for the share named at each size, and for the silent misses."""
+    fault, sizes, name = FAULTS[label]
+    runs = [
+        [
+            _runs(options, (label, size, key), _broken_run, count, fault, size, name, rig, model)
+            for key, rig in rigs.items()
+        ]
+        for size in sizes
+    ]
+    named, missed = np.mean(runs, axis=(1, 2)).T
+    return ", ".join(f"{share:.2f}" for share in named), f"{missed.mean():.2f} ({missed.max():.2f})"
+
+
+_HEADERS = ["Fault", "Named, by size", "Silent misses (worst size)"]
 
 
 def broken(options):
-    rows, rigs = [], list(RIGS.values())
-    for label, (fault, sizes, name) in FAULTS.items():
-        plain, hidden = (
-            np.array(
-                [
-                    [
-                        _runs(options, _broken_run, runs, fault, size, name, rig, model)
-                        for rig in own
-                    ]
-                    for size in sizes
-                ]
-            )
-            for model, own, runs in [(None, rigs, 20), (lq.HiddenState(), rigs[:2], 3)]
-        )
-        mended = np.mean([_runs(options, _cured_run, 10, fault, sizes[2], rig) for rig in rigs])
-        by_size = plain.mean(axis=(1, 2))
-        rows.append(
+    rows = []
+    for label, (fault, sizes, _) in FAULTS.items():
+        mended = np.mean(
             [
-                label,
-                ", ".join(f"{named:.2f}" for named in by_size[:, 0]),
-                f"{by_size[:, 1].mean():.2f} ({by_size[:, 1].max():.2f})",
-                f"{hidden[..., 1].mean():.2f}",
-                "" if np.isnan(mended) else f"{mended:.2f}",
+                _runs(options, (label, key), _cured_run, 30, fault, sizes[2], rig)
+                for key, rig in RIGS.items()
             ]
         )
+        cure = "" if np.isnan(mended) else f"{mended:.2f}"
+        rows.append([label, *_by_size(options, label, RIGS, None, 25), cure])
         print(*rows[-1], sep=" | ", flush=True)
-    headers = [
-        "Fault",
-        "Named, by size",
-        "Silent misses (worst size)",
-        "With `HiddenState`",
-        "Cured",
-    ]
-    return markdown(headers, rows)
+    return markdown([*_HEADERS, "Cured"], rows)
 
 
-def _clean_run(rig, hidden, seed):
-    rng = np.random.default_rng(seed)
-    x, u = rig.run(rng)
-    x += hidden * 0.5 * rig.noise * rng.normal(size=x.shape)
-    return bool(fit(rig, lq.Trajectories(x, u), lq.HiddenState() if hidden else None)[1])
+def hidden(options):
+    rows = []
+    for label, (fault, _, _) in FAULTS.items():
+        # Sensor noise is part of this model. H with its actions shifted is another sound plant.
+        if fault is not noisy:
+            rigs = {key: r for key, r in HIDDEN_RIGS.items() if not (fault is shifted and r.hidden)}
+            rows.append([label, *_by_size(options, label, rigs, lq.HiddenState(), 20)])
+            print(*rows[-1], sep=" | ", flush=True)
+    return markdown(_HEADERS, rows)
+
+
+def _clean_run(rig, model, seed):
+    return bool(fit(rig, lq.Trajectories(*rig.run(np.random.default_rng(seed))), model)[1])
 
 
 def clean(options):
+    columns = [(key, rig, None, 200) for key, rig in RIGS.items()]
+    columns += [(f"{k}, `HiddenState`", r, lq.HiddenState(), 60) for k, r in HIDDEN_RIGS.items()]
     rows, totals = [], []
     for label, changes in CLEAN.items():
-        rigs = [rig.but(**changes) for rig in RIGS.values()]
-        rates = [np.mean(_runs(options, _clean_run, 100, rig, False)) for rig in rigs]
-        rates.append(np.mean([_runs(options, _clean_run, 20, rig, True) for rig in rigs[:2]]))
+        rates = [
+            np.mean(_runs(options, (label, key), _clean_run, count, rig.but(**changes), model))
+            for key, rig, model, count in columns
+        ]
         rows.append([label, *(f"{rate:.3f}" for rate in rates)])
         totals.append(rates)
         print(*rows[-1], sep=" | ", flush=True)
     rows.append(["Mean", *(f"{rate:.3f}" for rate in np.mean(totals, axis=0))])
-    return markdown(["Logged with", *RIGS, "S and V, `HiddenState`"], rows)
+    return markdown(["Logged with", *(column[0] for column in columns)], rows)
 
 
 def _ratio(work, repeats):
@@ -202,4 +210,5 @@ def cost(options):
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, "checks.md", {"broken": broken, "clean": clean, "cost": cost})
+    tables = {"broken": broken, "hidden": hidden, "clean": clean, "cost": cost}
+    run_tables(__doc__, "checks.md", tables)

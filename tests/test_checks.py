@@ -11,12 +11,14 @@ from matplotlib.figure import Figure
 import lqinfer as lq
 from benchmarks import broken_logs as broken
 from benchmarks.checks import as_logs
+from benchmarks.hidden_plants import random_plant
 from lqinfer.models.checks.layout import Form
 from lqinfer.models.checks.watch import Watch
 from lqinfer.render.evidence import draw_evidence
 from tests.helpers import checks, estimator, unit_cost
 
 S, V, P = broken.RIGS.values()
+H = broken.HIDDEN_RIGS["H"]
 FORM = Form(1, 0)
 
 
@@ -157,6 +159,114 @@ def test_feedback_is_told_from_actions_on_the_wrong_row(rig, hold):
     for x, u in many(rig.but(feedback=1, hold=hold), 6):
         assert blamed(x, u) != "shifted actions"
         assert blamed(x[:, 1:], u[:, :-1]) == "shifted actions"
+
+
+@pytest.mark.parametrize("form", [FORM, Form(None, 0)])
+def test_feedback_on_a_reading_with_little_memory_is_no_shift(form):
+    logs = random_plant(3, 4, 1, 1, feedback=True).sample(1, 1000, random_state=0)
+    fault = Watch(logs._names, form).seeing(logs._rows, False).review(form).fault
+    assert not fault or fault.check == "correlated residuals"
+
+
+def under_pid(rig, gains, exploration, seed):
+    """One record under a PID on the first reading."""
+    r, x, errors, y, u = rng(seed), np.zeros(len(rig.A)), [0.0], [], []
+    for _ in range(rig.steps):
+        y.append(x[: rig.n_sensors] + rig.sensor_noise * r.normal(size=rig.n_sensors))
+        errors.append(-y[-1][0])
+        terms = errors[-1], sum(errors), errors[-1] - errors[-2]
+        u.append([np.dot(gains, terms) + exploration * r.normal()])
+        x = rig.A @ x + rig.B @ u[-1] + rig.noise * r.normal(size=len(x))
+    return np.array(y), np.array(u[:-1])
+
+
+@pytest.mark.parametrize("form", [FORM, Form(None, 0)])
+def test_a_pid_with_little_exploration_is_not_taken_for_shifted_actions(form):
+    slow = S.but(A=np.array([[0.98]]), B=np.array([[0.05]]), noise=0.05, sensor_noise=0.1)
+    for rig, gains in [(H, (0.3, 0.02, 1.0)), (slow, (0.8, 0.1, 0))]:
+        for seed, exploration in enumerate([0.002, 0.002, 0.02]):
+            assert blamed(*under_pid(rig, gains, exploration, seed), form=form) != "shifted actions"
+    y, u = under_pid(S, (0.8, 0.1, 0), 0.1, 0)
+    assert blamed(y[1:], u[:-1], form=form) == "shifted actions"
+
+
+@pytest.mark.parametrize(
+    ("fault", "size", "name", "words"),
+    [
+        (broken.clipped, 1.2, "nonlinearity", r"clip\(u, -1\.[0-4]\d*, 1\.[0-4]"),
+        (broken.action_codes, 5, "bad values", r"na_values={'u0': \[-999\]}"),
+        (broken.change, 0.3, "plant change", "effect of 'u0'"),
+        (broken.decline, 0.4, "plant change", "effect of 'u0'"),
+        (broken.saturating, 24, "nonlinearity", "nonlinear in 'x0'"),
+    ],
+)
+def test_flaws_are_followed_through_a_hidden_state(fault, size, name, words):
+    for seed, form in enumerate([Form(None, 0), Form(8, 0)]):
+        log = fault(H, size, rng(seed))
+        found = review(log.x, log.u, form=form).fault
+        assert found.check == name and re.search(words, str(found))
+
+
+def test_a_late_action_is_seen_to_clip():
+    x, u = S.run(rng(), lambda u: np.roll(u, 3, axis=1).clip(-1.2, 1.2))
+    assert "actuator clips" in review(x, u, form=Form(1, 3)).fault.problem
+
+
+def test_clean_logs_with_hidden_state_are_seldom_blamed():
+    rigs = [H.but(steps=500, **changes) for changes in broken.CLEAN.values()]
+    logs = [log for k, rig in enumerate(rigs) for log in many(rig, 25, k)]
+    assert np.mean([bool(blamed(*log, form=Form(None, 0))) for log in logs]) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("fault", "size", "name"),
+    [(broken.drift, 1.0, "episode drift"), (broken.dead_time, 3, "dead time")],
+)
+def test_what_the_model_has_absorbed_is_a_note(fault, size, name):
+    log = fault(broken.HIDDEN_RIGS["S"].but(horizon=10), size, rng())
+    est = fit(log.plant, lq.Trajectories(log.x, log.u), lq.HiddenState())
+    assert not checks(est) and est.gain_.shape[-1] > 1
+    assert name in [note.check for note in est.get_results()._ensemble.notes]
+
+
+def test_a_model_that_chose_its_lags_is_not_told_to():
+    log = broken.noisy(S.but(hold=10), 2, rng())
+    logs = lq.Trajectories(log.x, log.u)
+    for declared, advised in [(Form(2, 0), True), (Form(None, 0), False)]:
+        watch = Watch(logs._names, declared).seeing(logs._rows, False)
+        assert ("lags='auto'" in watch.review(Form(2, 0)).fault.advice) == advised
+
+
+@pytest.mark.parametrize("settings", [{}, {"lags": 2}, {"delay": 2}])
+def test_a_wrong_known_entry_is_named_and_measured(settings):
+    late = settings.get("delay")
+    log = broken.dead_time(V, late, rng()) if late else broken.Broken(*V.run(rng()), V)
+    logs = lq.Trajectories(log.x * [1, 100], log.u)
+    A, B = V.A * [[1, 0.01], [100, 1]], V.B * [[1], [100]]
+    assert not checks(fit(V, logs, lq.LeastSquares(known_A=A, known_B=B, **settings)))
+    for wrong, words, truth in [
+        ({"known_B": B * [[1], [1.2]]}, "known_B.*'u0' on 'x1' is given as 120", 100),
+        (
+            {"known_A": [[np.nan, 0], [np.nan, np.nan]]},
+            "known_A.*'x1' on 'x0' is given as 0",
+            0.002,
+        ),
+    ]:
+        with pytest.warns(lq.ModelWarning, match=words) as caught:
+            fit(V, logs, lq.LeastSquares(**wrong, **settings))
+        seen = re.search(r"is about (\S+)\. ", str(caught[0].message))[1]
+        assert float(seen) == pytest.approx(truth, rel=0.25)
+
+
+def test_a_known_integrator_is_seldom_blamed():
+    known = np.array([[1, np.nan]])
+    blames = []
+    for x, u in many(S.but(A=np.eye(1), B=0.1 * S.B, steps=200), 200):
+        logs = lq.Trajectories(x, u)
+        watch = Watch(logs._names, FORM).seeing(logs._rows, False)
+        fault = watch.review(FORM, known=known).fault
+        blames.append(bool(fault) and fault.check == "wrong known entry")
+    assert np.mean(blames) < 0.02
 
 
 def test_a_change_is_placed_and_sized():

@@ -17,6 +17,7 @@ _INADEQUATE = (
     "wrapped angle",
     "stuck sensor",
     "repeated rows",
+    "wrong known entry",
 )
 
 

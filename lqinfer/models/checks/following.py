@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import DataWarning, Finding, NotIdentifiedError
+from lqinfer.models.checks.known import known_entries
 from lqinfer.models.checks.layout import CONTEXT, Form
 from lqinfer.models.checks.recent import Recent, remembered
 from lqinfer.models.checks.review import Review
@@ -85,7 +86,8 @@ def reviewed(watch: Watch, plants: PlantEnsemble, n_batches: int) -> Review:
     lags, delay = watch.form.lags or plants._lags, plants._delay
     regression = plants._filter is None and plants.n_states == lags * d + (lags + delay - 1) * p
     form = Form(lags if regression else None, delay, half_life=watch.form.half_life)
-    whole = watch.review(form, plants._residuals, Recent(n_batches=n_batches))
+    known = known_entries(plants, d)
+    whole = watch.review(form, plants._residuals, Recent(n_batches=n_batches), known)
     if form.half_life is None or not watch.latest or _is_gross(whole.fault):
         return whole
     rows = watch.latest[-remembered(form.half_life) :]
@@ -95,7 +97,7 @@ def reviewed(watch: Watch, plants: PlantEnsemble, n_batches: int) -> Review:
     # A wild value spoils a fit long after its weight is small; a plant that was different does not.
     rows = replace(rows, position=rows.position - n_forgotten)
     late = Watch(watch.names, watch.form, head=rows, latest=rows)
-    fault, notes = late.review(form, plants._residuals, Recent(None, n_batches, n_forgotten))
+    fault, notes = late.review(form, plants._residuals, Recent(None, n_batches, n_forgotten), known)
     if fault and fault.evidence and fault.evidence.x_label == "row":
         fault = replace(fault, evidence=replace(fault.evidence, x=fault.evidence.x + n_forgotten))
     return Review(fault, notes)

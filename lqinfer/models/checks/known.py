@@ -76,8 +76,8 @@ def _near_unit_root(case: Case, own: Regression) -> bool:
 
 def _finding(case: Case, column: int, j: int, given: float, seen: float) -> Finding:
     back, k = case.layout.linear[column - 1]
-    name = case.names.columns[k] + f"[t-{back - 1}]" * (back > 1)
     argument = "known_A" if k < case.d or back > 1 + (case.form.delay or 0) else "known_B"
+    name = case.names.columns[k] + f"[t-{back - 1}]" * (back > 1 and argument == "known_A")
     problem = (
         f"The log contradicts {argument}: the effect of {name!r} on {case.names.states[j]!r} is "
         f"given as {given:.4g}, but is about {seen:.4g}. The intervals take it as exact, and the "

@@ -76,6 +76,8 @@ class ShiftedActions:
                 shifted = memory < _MUCH * n
         else:
             shifted = not feedback and foreseen < 0.05 * beside
+            # Under plain feedback, the past says no more of an action than the state beside it.
+            shifted &= gain(own, np.append(past_states, past_actions), states)[1] < 1e-3
             # Without exploration the past actions hold all that the past states could tell.
             shifted &= bool(agreement) or beside < _NEARLY_EXACT * n
         if not shifted or agreement < 0:
