@@ -240,4 +240,4 @@ def speed(options):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tables = nonlinear, forecast, coverage, verdict, cautious, speed
-    run_tables(__doc__, "controllers.md", {table.__name__: table for table in tables})
+    run_tables(__doc__, "controllers-measured.md", {table.__name__: table for table in tables})

@@ -268,4 +268,4 @@ def memory(options):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tables = (coverage, random_plants, unit_roots, widths, real, speed, memory)
-    run_tables(__doc__, "hidden-state.md", {table.__name__: table for table in tables})
+    run_tables(__doc__, "hidden-state-measured.md", {table.__name__: table for table in tables})
