@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.inference.anytime import Anytime
+from lqinfer.inference.anytime import NEVER_SETTLES, Anytime
 from lqinfer.inference.intervals import interval_method
 from lqinfer.policies.ensemble import PolicyEnsemble
 from lqinfer.policies.oracle import Iteration, Oracle
@@ -33,6 +33,8 @@ class Run:
                 "oracle must be an ExactOracle, a ZerothOrderOracle or your own Oracle, as in "
                 f"BootstrapPGEstimator(ExactOracle(cost)); got {type(self.oracle).__name__}"
             )
+        if self.plan and getattr(getattr(self.oracle, "dynamics", None), "half_life", None):
+            raise ValueError(NEVER_SETTLES)
         self.bootstrap = Bootstrap(seed=seed, **{name: own[name] for name in _BOOTSTRAP})
         self.iteration = Iteration(*(own[name] for name in Iteration._fields))
         self.state, self.announced = state, False

@@ -7,7 +7,6 @@ from scipy import integrate, stats
 import lqinfer as lq
 from benchmarks import streams
 from benchmarks.streams import V
-from lqinfer.bootstrap.scheme import Extent
 from lqinfer.inference.anytime import Look
 from lqinfer.inference.loss import ExcessCost
 from tests.helpers import estimator
@@ -23,7 +22,7 @@ def width(found):
 
 @pytest.mark.parametrize(("units", "planned"), [(20, 20), (200, 30), (15, 100)])
 def test_the_boundary_is_where_a_mixture_of_t_likelihoods_reaches_one_over_alpha(units, planned):
-    t = Look(Extent(units, "units"), planned).critical(0.05, units - 1)
+    t = Look(units, planned).critical(0.05, units - 1)
     # Under a normal prior on the effect, t is Student's, scaled up.
     scale = np.sqrt(1 + 8.212 * units / planned)
     ratio = stats.t.pdf(t, units - 1, scale=scale) / stats.t.pdf(t, units - 1)
@@ -31,7 +30,7 @@ def test_the_boundary_is_where_a_mixture_of_t_likelihoods_reaches_one_over_alpha
 
 
 def test_without_the_correction_the_boundary_is_the_normal_one():
-    z = Look(Extent(50, "units"), 50).critical(0.05, np.inf)
+    z = Look(50, 50).critical(0.05, np.inf)
     prior = stats.norm(scale=np.sqrt(8.212))
     mixture = integrate.quad(lambda mu: np.exp(mu * z - mu**2 / 2) * prior.pdf(mu), -30, 30)[0]
     assert mixture == pytest.approx(20, rel=1e-3)
@@ -43,7 +42,7 @@ def test_means_of_normal_units_are_ever_missed_at_about_the_level():
     x = np.random.default_rng(0).normal(size=(4000, len(sizes)))
     means, squares = x.cumsum(axis=1) / sizes, (x**2).cumsum(axis=1) / sizes
     t = np.abs(means[:, 1:]) / np.sqrt((squares - means**2)[:, 1:] / (sizes[1:] - 1))
-    limits = [Look(Extent(n, "units"), 100).critical(0.05, n - 1) for n in sizes[1:]]
+    limits = [Look(n, 100).critical(0.05, n - 1) for n in sizes[1:]]
     assert 0.025 < (t > limits).any(axis=1).mean() < 0.05
     assert (t > 0.9 * np.array(limits)).any(axis=1).mean() > 0.06
 
@@ -54,7 +53,7 @@ def test_a_sum_of_squares_stays_under_its_bound(rank):
     steps = np.random.default_rng(rank).normal(size=(2000, rank, len(sizes)))
     sums = (steps * np.sqrt(np.diff(sizes, prepend=0))).cumsum(axis=2)
     loss = ExcessCost(np.full(rank, 2.0), np.empty(0), np.inf)
-    bounds = [loss.upper(0.05, "mixed_chi2", Look(Extent(n, "units"), 200)) for n in sizes]
+    bounds = [loss.upper(0.05, "mixed_chi2", Look(n, 200)) for n in sizes]
     assert 0.005 < ((sums**2).sum(axis=1) / sizes > bounds).any(axis=1).mean() < 0.05
 
 
@@ -97,6 +96,18 @@ def test_a_stream_keeps_its_plan(tmp_path):
     est.save(tmp_path / "fit.nc")
     assert lq.load(tmp_path / "fit.nc").conf_int().attrs["planned"] == "40 episodes"
     assert est.fit(V.sample(20, random_state=1)).conf_int().attrs["planned"] == "20 episodes"
+
+
+@pytest.mark.parametrize("plan", ["anytime", lq.Anytime(2000, counting="transitions")])
+def test_a_plan_in_transitions_stays_one_when_episodes_become_the_units(plan):
+    est, ratios = estimator(V.cost, interval=plan), []
+    for seed in range(8):
+        found = est.partial_fit(V.sample(3, 100, random_state=seed)).conf_int()
+        assert found.attrs["seen"] == f"{300 * (seed + 1):,} transitions"
+        ratios.append(width(found).max() / width(est.conf_int(method="quantile")).max())
+    assert est.unit_ == "episode" and max(ratios) < 2.5
+    with pytest.raises(ValueError, match="counted in transitions or episodes"):
+        est.conf_int(method=lq.Anytime(counting="rollouts"))
 
 
 def test_every_statement_with_a_method_follows_the_estimator():

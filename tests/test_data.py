@@ -8,7 +8,14 @@ import pytest
 import xarray as xr
 
 import lqinfer as lq
-from tests.helpers import COLUMNS, log_frame, two_state_logs
+from tests.helpers import (
+    COLUMNS,
+    assert_same_replicas,
+    estimator,
+    log_frame,
+    two_state_logs,
+    unit_cost,
+)
 
 X, U = two_state_logs(3, 4)
 
@@ -170,3 +177,15 @@ def test_costs_travel_with_their_transitions():
     data = read(frame, rewards="gain", action_shift=1)
     np.testing.assert_array_equal(costs(data), np.delete(2 * data.transitions()[1][:, 0], 4))
     assert data.disturbance_names == () and read(frame)._with_costs() is None
+
+
+@pytest.mark.parametrize("model", [lq.LeastSquares(lags=2), lq.HiddenState(2)], ids=repr)
+@pytest.mark.parametrize(("size", "overlap"), [(1, 0), (50, 0), (50, 1)])
+def test_arrays_with_an_action_on_every_row_join_like_one_record(model, size, overlap):
+    (x,), (u,) = two_state_logs(1, 200)
+    whole = estimator(unit_cost(2, 1), model, n_replicas=20).fit(lq.Trajectories(x[:-1], u))
+    est = estimator(unit_cost(2, 1), model, n_replicas=20)
+    for start in range(0, 200, size):
+        rows = slice(start, min(start + size + overlap, 200))
+        est.partial_fit(lq.Trajectories(x[rows], u[rows]), continues=True)
+    assert_same_replicas(est, whole)

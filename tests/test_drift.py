@@ -110,6 +110,48 @@ def test_a_forgetful_fit_warns_of_a_change_until_it_has_faded():
     assert not checks(est.partial_fit(lq.Trajectories(x[5300:], u[5300:]), continues=True))
 
 
+def after_a_change(seed, factor=0.5, noise=(0.5, 0.5), moves=1.0):
+    """A fit ten half-lives after B, the noise or the size of the moves changed."""
+    rng, late = np.random.default_rng(seed), np.arange(2000) >= 1000
+    u = rng.normal(size=(2000, 1)) * np.where(late, moves, 1)[:, None]
+    x = np.vstack([[0, 0], rng.normal(size=(2000, 2)) * np.take(noise, late * 1)[:, None]])
+    for t in range(2000):
+        x[t + 1] += streams.A_V @ x[t] + streams.B_V @ u[t] * (factor if late[t] else 1)
+    return forgetful(100).fit(lq.Trajectories(x, u))
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"noise": (0.002, 0.002), "moves": 0.05}, {"old plant"}),
+        ({"noise": (1e-4, 1e-4)}, {"old plant"}),
+        ({"noise": (0.002, 0.002), "moves": 0.01, "factor": 1}, {"stale evidence"}),
+        ({"noise": (1e-4, 1e-4), "factor": 1}, set()),
+    ],
+)
+def test_old_rows_that_still_count_are_reported(change, expected):
+    assert all(checks(after_a_change(seed, **change)) == expected for seed in range(3))
+
+
+def test_rows_quieter_than_the_stream_do_not_throw_the_bias_correction():
+    x, u = record_of_v(np.random.default_rng(0), np.ones(1000))
+    x, u = np.vstack([x, np.zeros((350, 2))]), np.vstack([u, u[:350]])
+    for t in range(1000, 1350):
+        x[t + 1] = streams.A_V @ x[t] + streams.B_V @ u[t] + 1e-3 * x[t - 999] * (-1) ** t
+    gain = forgetful(100).fit(lq.Trajectories(x, u)).get_results()._ensemble.gain
+    assert (np.abs(gain.deviations.mean(axis=0)) < gain.std_err).all()
+
+
+def test_half_lives_are_counted_in_transitions_even_in_episodes_of_one_step():
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        x, u = rng.normal(size=(1410, 2)), rng.normal(size=(1410, 1))
+        effect = np.repeat([1, 0.5], [1000, 410])[:, None] * u @ streams.B_V.T
+        after = x @ streams.A_V.T + effect + 0.1 * rng.normal(size=x.shape)
+        est = forgetful(100).fit(lq.Trajectories(np.stack([x, after], axis=1), u[:, None]))
+        assert abs(int(re.search(r"about (\d+) more", problem(est))[1]) - 590) < 40
+
+
 def test_a_wild_value_is_reported_long_after_its_weight_is_small():
     x, u = record_of_v(np.random.default_rng(3), np.ones(3000))
     x[[1900, 2000], 0] = -9999
@@ -144,3 +186,5 @@ def test_refusals(cost, model, said):
 def test_no_interval_holds_at_every_look_of_a_fit_that_forgets():
     with pytest.raises(lq.NotAvailableError, match="never settles"):
         forgetful(100).fit(streams.V.sample(50, random_state=0)).conf_int(method="anytime")
+    with pytest.raises(ValueError, match="never settles"):
+        forgetful(100).set_params(interval="anytime").partial_fit(streams.V.sample(2))

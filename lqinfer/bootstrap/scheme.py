@@ -26,21 +26,19 @@ class Resampling(NamedTuple):
     df: float
 
 
-@storable("extent", "size", "noun", "fading")
+@storable("extent", "counts", "fading")
 class Extent(NamedTuple):
-    """How far a stream has come, in what its user would count. A `fading` one forgets."""
+    """How far a stream has come, by each noun that it can be counted in. A `fading` one forgets."""
 
-    size: float
-    noun: str
+    counts: dict[str, float]
     fading: bool = False
 
-    @classmethod
-    def of(cls, resampling: Resampling, fading: bool = False) -> Extent:
-        n_units, unit = resampling[:2]
-        if isinstance(unit, str):
-            return cls(n_units, f"{unit}s", fading)
-        # Blocks lengthen as a short record grows, so their number lags behind its information.
-        return cls(n_units * int(unit), "transitions", fading)
+
+class Plan(NamedTuple):
+    """The size that a stream is planned for, and the noun that counts it. None is for "auto"."""
+
+    size: int | None
+    noun: str | None
 
 
 class Bootstrap:

@@ -170,7 +170,7 @@ class CertaintyEquivalence:
             findings=[*([fault] if fault else []), *without_symptoms(fault, doubts)],
             notes=notes,
             period=state.reading.period,
-            fading=getattr(self.model, "half_life", None) is not None,
+            seen=state.watch.extent if state.watch else None,
             first_rows=state.watch.first_rows if state.watch else None,
             last_rows=state.tail or (state.watch.tail if state.watch else None),
             unvisited=plants._unvisited,

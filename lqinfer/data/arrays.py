@@ -34,7 +34,7 @@ def array_rows(roles: Sequence[object], names: Sequence[object]) -> tuple[Names,
     )
     if len(set(found.columns)) < len(found.columns):
         raise ValueError(f"names must be distinct; got {listing(found.columns)}")
-    return found, from_episodes(np.hstack([x, u, w]), lengths)
+    return found, _ending_on_a_state(from_episodes(np.hstack([x, u, w]), lengths), x.shape[1])
 
 
 def with_costs(rows: Rows, costs: Any) -> Rows:
@@ -44,7 +44,16 @@ def with_costs(rows: Rows, costs: Any) -> Rows:
     column = stacked_inputs(_as_columns(costs if nested else [costs]), "costs", lengths)
     if column.shape[1] != 1:
         raise ValueError(f"costs must hold one number for each transition, not {column.shape[1]}")
-    return replace(rows, values=np.hstack([rows.values, column]))
+    spare = None if rows.spare is None else np.append(rows.spare, column[-1])
+    column[-1] = np.nan
+    return replace(rows, values=np.hstack([rows.values, column]), spare=spare)
+
+
+def _ending_on_a_state(rows: Rows, n_states: int) -> Rows:
+    """Inputs on the very last row lead nowhere, unless a later batch carries the record on."""
+    last = rows.values[-1].copy()
+    rows.values[-1, n_states:] = np.nan
+    return rows if np.isnan(last[n_states:]).all() else replace(rows, spare=last)
 
 
 def episode_rewards(episodes: Sequence[object], actions: Sequence[Array]) -> list[Array]:
@@ -162,7 +171,7 @@ def _shape(item: Any) -> tuple[int, ...]:
 
 
 def stacked_inputs(value: Any, name: str, state_lengths: Array) -> Array:
-    """A row for each state, NaN at the last of each episode."""
+    """A row for each state, NaN at the last of each episode; the very last is kept if given."""
     rows, lengths = stacked(value, name)
     if len(lengths) != len(state_lengths):
         raise ValueError(f"states has {len(state_lengths)} episodes but {name} has {len(lengths)}")
@@ -181,5 +190,5 @@ def stacked_inputs(value: Any, name: str, state_lengths: Array) -> Array:
         earlier = np.arange(len(lengths)).repeat(state_lengths)
         spare = rows if len(rows) else np.empty((1, rows.shape[1]))
         rows = spare.take(np.arange(len(earlier)) - earlier, axis=0, mode="clip")
-    rows[np.cumsum(state_lengths) - 1] = np.nan
+    rows[np.cumsum(state_lengths)[: -1 if equal else None] - 1] = np.nan
     return rows

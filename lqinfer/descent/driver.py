@@ -237,7 +237,7 @@ def drift_findings(
     typical, largest = math.sqrt(squares.mean()), math.sqrt(squares.max())
     drift = typical if typical > limit else largest * (largest > 6 * expected)
     problem = f"The average is still drifting, by {drift:.3g} times its standard error."
-    return [_unsettled(problem)] if drift else []
+    return [_unsettled(f"{problem} A simulator that has changed does that too.")] if drift else []
 
 
 def _unsettled(problem: str) -> Finding:

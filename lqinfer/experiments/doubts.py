@@ -102,6 +102,17 @@ def understated(now: float, replicas: float) -> Iterator[Finding]:
         )
 
 
+def outpaced(now: float, after: float) -> Iterator[Finding]:
+    """Only a fit that forgets can know less after an experiment."""
+    if after > 1.1 * now:
+        yield Finding(
+            "outpaced",
+            IdentificationWarning,
+            "Old rows fade faster than this experiment teaches, so the excess cost will rise.",
+            "Widen the limits, or refit with a longer half_life.",
+        )
+
+
 def rough(fit: FittedPolicies, loops: list[Loop], steps: int) -> Iterator[Finding]:
     advice = "Run a short experiment first, add it with partial_fit, and plan the rest then."
     lost = np.mean([loop.growth(steps) > np.log(100) for loop in loops[1:]])

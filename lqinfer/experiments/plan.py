@@ -89,7 +89,9 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     )
     findings += doubts.rough(fit, loops, steps)
     after = np.mean([sum(term.after(path + draw) for term in terms) for draw in scatter])
-    return Plan(planned, gain, signals, spread, sum(t.now for t in terms), float(after), findings)
+    now = sum(term.now for term in terms)
+    findings += doubts.outpaced(now, float(after))
+    return Plan(planned, gain, signals, spread, now, float(after), findings)
 
 
 def _held(fit: FittedPolicies, request: Request) -> tuple[Array, list[Loop], Array]:

@@ -10,21 +10,24 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.bootstrap.scheme import Extent
+from lqinfer.bootstrap.scheme import Extent, Plan
 from lqinfer.exceptions import CoverageWarning, NotAvailableError, warn
 from lqinfer.inference.critical import critical_value, quantiles, tail_probability
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
-from lqinfer.support.validation import is_auto, whole_number
+from lqinfer.support.validation import is_auto, one_of, whole_number
 
 # Constants, so that no batch can shape the plan. The width is nearly flat around each.
-_USUAL_PLANS = {"transitions": 2000, "rollouts": 20_000}
-_USUAL_UNITS = 100
+_USUAL_PLANS = {"transitions": 1000, "rollouts": 20_000, "episodes": 100, "units": 100}
 # With fewer units, the replicas say too little about the tails.
 _FEWEST_UNITS = 10
+NEVER_SETTLES = (
+    "no interval can hold at every look of a fit that forgets, since it never settles. Use the "
+    "'quantile' interval, which holds at each look, or fit without half_life"
+)
 
 
-@storable("anytime", "planned")
+@storable("anytime", "planned", "counting")
 class Anytime(BaseEstimator):
     """Intervals that hold at all looks at once, so that you may stop whenever you like.
 
@@ -34,10 +37,12 @@ class Anytime(BaseEstimator):
     Parameters
     ----------
     planned : "auto" or int
-        The size at which the interval should be tightest. It counts episodes where those are
-        resampled whole, transitions for one record or a few, and rollouts for costs alone.
-        It must not depend on the data, so a stream keeps the plan that it began with. "auto" is
-        that plan if there is one, and otherwise 100 episodes, 2,000 transitions or 20,000 rollouts.
+        The size at which the interval should be tightest. It must not depend on the data, so a
+        stream keeps the plan that it began with. "auto" is that plan if there is one, and otherwise
+        1,000 transitions or 20,000 rollouts.
+    counting : "auto", "episodes", "transitions" or "rollouts"
+        What `planned` counts. "auto" takes episodes if the logs have several, transitions for one
+        record, and rollouts for costs alone.
 
     Examples
     --------
@@ -53,54 +58,63 @@ class Anytime(BaseEstimator):
     '200 episodes'
     """
 
-    def __init__(self, planned: int | str = "auto") -> None:
+    def __init__(self, planned: int | str = "auto", counting: str = "auto") -> None:
         self.planned = planned
+        self.counting = counting
 
     def bounds(self, sample: ReplicaSample, alpha: float, alternative: str) -> tuple[Array, Array]:
         """See `Quantile.bounds`. By itself, it counts the stream as `sample.df` + 1 units."""
         if math.isinf(sample.df):
             raise ValueError("the sample's df is infinite, so it does not tell the stream's size")
-        return self._at(Extent(sample.df + 1, "units")).bounds(sample, alpha, alternative)
+        return self._at(Extent({"units": sample.df + 1})).bounds(sample, alpha, alternative)
 
     @property
-    def _plan(self) -> int | None:
-        return (
-            None if is_auto(self.planned) else whole_number(self.planned, "planned, if not 'auto',")
+    def _plan(self) -> Plan:
+        noun = one_of(self.counting, "counting", ("auto", *_USUAL_PLANS))
+        return Plan(
+            None
+            if is_auto(self.planned)
+            else whole_number(self.planned, "planned, if not 'auto',"),
+            None if is_auto(noun) else noun,
         )
 
-    def _at(self, extent: Extent, plan: int | None = None) -> Look:
-        """For a stream of this extent, which began with `plan`."""
+    def _at(self, extent: Extent, first: Plan | None = None) -> Look:
+        """For a stream of this extent, which began with the plan `first`."""
         if extent.fading:
-            raise NotAvailableError(
-                "no interval can hold at every look of a fit that forgets, since it never settles. "
-                "Use method='quantile', which holds at each look, or fit without half_life"
-            )
-        if plan and self._plan not in (None, plan):
+            raise NotAvailableError(NEVER_SETTLES)
+        size, noun = plan = self._plan if any(self._plan) else first or self._plan
+        if first and any(first) and plan != first:
             warn(
-                f"This stream began with planned={plan}. The intervals hold over all looks only "
-                "under one plan that is chosen before the data, so use method='anytime'.",
+                f"This stream began with planned={first.size or 'auto'}. The intervals hold over "
+                "all looks only under one plan, chosen before the data, so use method='anytime'.",
                 CoverageWarning,
             )
-        return Look(extent, self._plan or plan or _USUAL_PLANS.get(extent.noun, _USUAL_UNITS))
+        counts = extent.counts
+        noun = noun or (
+            "episodes" if size and counts.get("episodes", 0) > 1 else next(iter(counts))
+        )
+        if noun not in counts:
+            raise ValueError(f"this stream is counted in {' or '.join(counts)}, not in {noun}")
+        return Look(counts[noun], size or _USUAL_PLANS[noun], noun)
 
 
 class Look(NamedTuple):
     """`Anytime` at one point of a stream."""
 
-    extent: Extent
+    seen: float
     planned: int
+    noun: str = "units"
 
     @property
     def attrs(self) -> dict[str, str]:
-        size, noun = self.extent[:2]
-        return {"planned": f"{self.planned:,} {noun}", "seen": f"{size:,.0f} {noun}"}
+        return {"planned": f"{self.planned:,} {self.noun}", "seen": f"{self.seen:,.0f} {self.noun}"}
 
     def critical(self, alpha: float, df: float) -> float:
         """In standard errors: where a normal mixture of likelihood ratios reaches 1 / alpha."""
         alpha = min(alpha, 0.9)
         # The ratio of the data's information to the mixture's at which the boundary is lowest.
         best = -special.lambertw(-(alpha**2) / math.e, -1).real - 1
-        r = 1 / (1 + best * self.extent.size / self.planned)
+        r = 1 / (1 + best * self.seen / self.planned)
         if math.isinf(df):
             return math.sqrt(-math.log(r * alpha**2) / (1 - r))
         q = (r * alpha**2) ** (1 / (df + 1))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.bootstrap.scheme import Extent, Resampling
+from lqinfer.bootstrap.scheme import Extent, Plan, Resampling
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import LinearDynamics, Plants
 from lqinfer.control.policy import Curvature
@@ -60,15 +60,16 @@ class PolicyEnsemble:
     # The steps or batches so far, or 0 if no history is kept, and what it kept of them.
     iteration: int = 0
     snapshots: tuple[Snapshot, ...] = ()
-    # Whether old data are forgotten, and the size that the stream was planned for, if any.
-    fading: bool = False
-    plan: int | None = None
+    # For logs, how many there have been; and the stream's plan, if it began with one.
+    seen: Extent | None = None
+    plan: Plan | None = None
 
     @property
     def extent(self) -> Extent:
-        if self.n_rollouts:
-            return Extent(self.n_rollouts, "rollouts")
-        return Extent.of(self.resampling, self.fading)
+        own = (
+            {"rollouts": self.n_rollouts} if self.n_rollouts else {"units": self.resampling.n_units}
+        )
+        return self.seen or Extent(dict(own))
 
     @cached_property
     def converged(self) -> Array:

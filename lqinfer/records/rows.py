@@ -76,7 +76,16 @@ class Transitions:
 
 
 @storable(
-    "rows", "values", "episode", "stage", "time", "clock", "first_label", "last_label", "overlaps"
+    "rows",
+    "values",
+    "episode",
+    "stage",
+    "time",
+    "clock",
+    "first_label",
+    "last_label",
+    "overlaps",
+    "spare",
 )
 @dataclass(frozen=True)
 class Rows:
@@ -85,6 +94,7 @@ class Rows:
     Two rows are one step apart when their `episode` is equal and their `stage` differs by 1.
     `time` is empty if there are no time stamps, and the labels if episodes have none.
     `overlaps` says that the first row is the last one of the piece before, now completed.
+    `spare` is the last row with the inputs that were given for it, where `values` leaves them out.
     """
 
     values: Array
@@ -95,6 +105,7 @@ class Rows:
     first_label: str = ""
     last_label: str = ""
     overlaps: bool = False
+    spare: Array | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -105,8 +116,10 @@ class Rows:
         return Rows(*kept, self.clock, self.first_label, self.last_label)
 
     def reordered(self, columns: list[int]) -> Rows:
-        in_order = columns == sorted(columns)
-        return self if in_order else replace(self, values=self.values.take(columns, axis=1))
+        if columns == sorted(columns):
+            return self
+        spare = None if self.spare is None else self.spare[columns]
+        return replace(self, values=self.values.take(columns, axis=1), spare=spare)
 
     def retimed(self) -> Rows:
         """These rows with their gaps judged afresh."""
@@ -116,7 +129,7 @@ class Rows:
     def tail(self, lags: int) -> Rows:
         """A copy of what a later piece needs of the last episode."""
         start = max(len(self) - TAIL_ROWS - lags, np.searchsorted(self.episode, self.episode[-1]))
-        return self[np.arange(start, len(self))]
+        return replace(self[np.arange(start, len(self))], spare=self.spare)
 
     def after(self, tail: Rows | None, continues: bool, names: Names) -> tuple[Rows, int]:
         """These rows numbered to follow `tail`, and how many rows of it now precede them."""
@@ -149,7 +162,9 @@ class Rows:
         whole = Rows(values, episode, stage, time, clock, tail.first_label, self.last_label)
         if repeats:
             whole = whole[np.arange(len(whole)) != len(tail) - 1]
-        return whole, len(tail)
+        elif tail.spare is not None:
+            values[len(tail) - 1] = tail.spare
+        return replace(whole, spare=self.spare), len(tail)
 
     def _require_fresh_labels(self, tail: Rows) -> None:
         """Time slices of a fleet would otherwise pass for ever more episodes."""

@@ -110,7 +110,7 @@ def plot_convergence(
         alive = deviations[~np.isnan(deviations[:, 0, 0])]
         sample = ReplicaSample(snapshot.estimate[t], alive, snapshot.df, snapshot.unknown[t])
         # Files from before there were anytime intervals kept only the degrees of freedom.
-        extent = snapshot.extent or Extent(min(snapshot.df + 1, len(alive)), "units")
+        extent = snapshot.extent or Extent({"units": min(snapshot.df + 1, len(alive))})
         look = look_at(chosen, ensemble, extent)
         bounds = interval(sample, miss_rate(alpha), look or chosen, "two-sided")
         rows.append((sample.estimate, *bounds))
@@ -122,11 +122,18 @@ def plot_convergence(
         else np.broadcast_to(gain_array(truth, ensemble, "truth")[t], curves[0].shape)
     )
     label = "batch" if ensemble.iterate is None else "step"
-    title = f"K[{t}] with {100 * (1 - alpha):g}% intervals"
+    title = f"K[{t}] with {100 * (1 - alpha):g}%{' anytime' * bool(look)} intervals"
     axes = _bands(ensemble, iterations, curves, flat, label, title, ax)
-    if iterations[-1] > 30 * iterations[0]:
-        for panel in np.ravel(np.array(axes, object)):
+    unbounded = np.isinf(curves[2] - curves[1]).all(axis=(1, 2))
+    for panel in np.ravel(np.array(axes, object)):
+        if unbounded.any():
+            # Grey from top to bottom, or a look with no bounds would seem not to have happened.
+            where = np.convolve(unbounded, [1, 1, 1])[1:-1] > 0
+            across = panel.get_xaxis_transform()
+            panel.fill_between(iterations, 0, 1, where, color="0.9", transform=across, zorder=0)
+        if iterations[-1] > 30 * iterations[0]:
             panel.set_xscale("log")
+            panel.tick_params(axis="x", which="minor", labelbottom=False)
     _zoom_to_usual_bands(np.ravel(np.array(axes, object)), *curves[1:])
     return axes
 

@@ -110,7 +110,9 @@ class Case:
         """The sums for the logged rows alone, over transitions with an older row behind them."""
         products, size = self.digest.products, len(self.digest.products.opening)
         total = products.total[:, :size, :size]
-        return total[1:] if len(total) > 1 else total - products.opening
+        past = total[1:] if len(total) > 1 else total - products.opening
+        # Episodes of one step leave nothing but rounding error, which no ridge can be scaled to.
+        return past * (past[:, :1, :1] > 0.5)
 
     @cached_property
     def profiles(self) -> Array:

@@ -216,19 +216,20 @@ def _finding(
         f"before and after about {where}, counting from 0. The fit is a blend, and its "
         "intervals hold for neither part."
     )
+    since = (1 - moment / case.digest.n_rows) * case.fit.n
     if (half_life := case.form.half_life) is None:
         advice = (
             "Fit only the part that is like the plant to be controlled, usually the latest, or log "
             "what changed and pass it as disturbances=."
         )
         if case.form.lags and not case.layout.n_stages:
-            suggested = max(float(f"{(case.digest.n_rows - moment) / 10:.1g}"), 50)
+            suggested = max(float(f"{since / 10:.1g}"), 50)
             advice += (
                 f" To follow a plant that keeps changing, refit with LeastSquares(half_life="
                 f"{suggested:.0f}) (--half-life)."
             )
     else:
-        wait = max(10 * half_life - (case.digest.n_rows - moment), half_life)
+        wait = max(10 * half_life - since, half_life)
         advice = (
             f"If it changed once, the fit will have forgotten it in about {wait:,.0f} more "
             f"transitions. If it keeps drifting, refit with half_life={half_life / 2:g} or less."

@@ -9,6 +9,8 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import TypeVar
 
+import numpy as np
+
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import DataWarning, Finding, NotIdentifiedError
 from lqinfer.models.checks.known import known_entries
@@ -22,6 +24,7 @@ from lqinfer.records.rows import TAIL_ROWS, Names, Rows
 State = TypeVar("State")
 # A model's own doubts that a flaw can bring about, and whose advice would then mislead.
 _SYMPTOMS = (
+    "old plant",
     "unclear effect",
     "unclear direction",
     "unclear delay",
@@ -90,11 +93,12 @@ def reviewed(watch: Watch, plants: PlantEnsemble, n_batches: int) -> Review:
     whole = watch.review(form, plants._residuals, Recent(n_batches=n_batches), known)
     if form.half_life is None or not watch.latest or _is_gross(whole.fault):
         return whole
-    rows = watch.latest[-remembered(form.half_life) :]
+    ends = np.flatnonzero(watch.latest.depths(d))[-remembered(form.half_life) :]
+    rows = watch.latest[ends[0] - 1 :] if len(ends) else watch.latest
     n_forgotten = int(rows.position[0])
     if not n_forgotten:
         return whole
-    # A wild value spoils a fit long after its weight is small; a plant that was different does not.
+    # A wild value spoils a fit long after its weight is small. The model watches for old plants.
     rows = replace(rows, position=rows.position - n_forgotten)
     late = Watch(watch.names, watch.form, head=rows, latest=rows)
     fault, notes = late.review(form, plants._residuals, Recent(None, n_batches, n_forgotten), known)

@@ -13,7 +13,7 @@ from lqinfer.support.types import Array
 
 _FEWEST_ROWS, _MOST_ROWS = 1024, 100_000
 # By then a change of a hundred standard errors has faded to under half of one.
-_HALF_LIVES = 8
+HALF_LIVES = 8
 # The looks that a normal score near 4 is worth, each time that the stream grows by a factor of e.
 _LOOKS_PER_FOLD = 8
 
@@ -50,15 +50,16 @@ ONE_LOOK = Recent()
 
 
 def remembered(half_life: float) -> int:
-    """The rows that still count in a fit that forgets."""
-    return int(min(max(_HALF_LIVES * half_life, 2), _MOST_ROWS))
+    """The transitions that still count in a fit that forgets."""
+    return int(min(max(HALF_LIVES * half_life, 2), _MOST_ROWS))
 
 
 def latest_rows(
     before: Excerpt | None, placed: Excerpt, skip: int, half_life: float | None
 ) -> Excerpt:
     """A copy of the stream's last rows, once those from `skip` on have followed `before`."""
-    count = max(_FEWEST_ROWS, remembered(half_life or 0))
+    # The shortest episodes take two rows for each transition.
+    count = max(_FEWEST_ROWS, 2 * remembered(half_life or 0))
     rows = placed[max(skip - 1, len(placed) - count, 0) :]
     if before and len(rows) < count and before.position[-1] + 1 >= rows.position[0]:
         stop = len(before) - int(before.position[-1] == rows.position[0])

@@ -8,6 +8,7 @@ from operator import add
 
 import numpy as np
 
+from lqinfer.bootstrap.scheme import Extent
 from lqinfer.models.checks.case import Case
 from lqinfer.models.checks.digest import SAMPLE_ROWS, Digest
 from lqinfer.models.checks.excerpt import Excerpt
@@ -99,6 +100,13 @@ class Watch:
             return None
         time = np.empty(0) if np.isnan(first.time).any() else first.time
         return Rows(first.values, first.episode, first.stage, time, self.tail.clock)
+
+    @property
+    def extent(self) -> Extent:
+        """Transitions that were lost to missing values count too."""
+        episodes = int(self.tail.episode[-1]) + 1 if self.tail else 0
+        counts = {"transitions": float(self.n_rows - episodes), "episodes": episodes}
+        return Extent(counts, self.form.half_life is not None)
 
     @property
     def limits(self) -> Array | None:

@@ -12,6 +12,8 @@ from lqinfer.records.rows import Transitions
 from lqinfer.support.types import Array
 
 _MOST_LAGS = 2000
+# As a share of the noise variance of the whole stream.
+_QUIET = 0.25
 
 
 def transition_bias(plants: Plants, fit: Regression, head: Transitions, intercept: bool) -> Array:
@@ -58,7 +60,13 @@ class CoefficientBias:
         spread = np.sqrt(np.diag(fit.noise[0])) + fit.noise_free
         before = np.vstack([rows.T[: 1 + q, :-1], (fit.to_residuals / spread).T @ rows.T[:, :-1]])
         before *= paired.astype(float)
-        following = np.linalg.lstsq(before @ before.T, before @ rows[1:, 1 + d : 1 + q], 1e-12)[0]
+        products = before @ before.T
+        # Rows far quieter than the whole stream cannot tell how the actions answer its noise.
+        own, errors = products[: 1 + q], np.arange(1 + q, len(products))
+        explained = own[:, errors] * np.linalg.lstsq(own[:, : 1 + q], own[:, errors], 1e-12)[0]
+        left = products[errors, errors] - explained.sum(axis=0)
+        products[errors, errors] += np.maximum(_QUIET * products[0, 0] - left, 0)
+        following = np.linalg.lstsq(products, before @ rows[1:, 1 + d : 1 + q], 1e-12)[0]
         # The readings follow the fit to the whole stream, which sees slower modes than the head.
         to_readings = fit.basis.transform[:d, :d]
         readings = fit.basis.inverse(q) @ fit.slopes[0] @ to_readings

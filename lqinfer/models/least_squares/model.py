@@ -14,9 +14,15 @@ from lqinfer.bootstrap.sample import ROUNDING
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import check_unit, unit_keys
 from lqinfer.data.trajectories import Trajectories
+from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.least_squares.design import Design
-from lqinfer.models.least_squares.diagnostics import Evidence, diagnose, refuse_degenerate
+from lqinfer.models.least_squares.diagnostics import (
+    FEWEST_UNITS,
+    Evidence,
+    diagnose,
+    refuse_degenerate,
+)
 from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.information import equations_of
 from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_model
@@ -195,6 +201,11 @@ class LeastSquares(BaseEstimator):
             residuals=fit.residuals,
             influence=fit.influence,
         )
+        if self.half_life is not None and fit.n_units < FEWEST_UNITS <= fit.unit_sizes.count:
+            raise NotIdentifiedError(
+                f"too few units: with half_life={self.half_life:g}, fewer than {FEWEST_UNITS} "
+                "count at any time. Leave unit at 'auto', which cuts them to suit"
+            )
         refuse_degenerate(evidence)
         stages = slice(None) if self.time_varying else 0
         A, B, drift, noise = (m[:, stages] for m in (*fit.plants, fit.randomness.noise))
@@ -210,7 +221,7 @@ class LeastSquares(BaseEstimator):
             resampling=resampling,
             extra_states=names.states[len(state.names.states) :],
             facts=self._facts(state, fit, "episodes" if by_episode else f"blocks of {fit.length}"),
-            findings=[dropped_transitions(state.n_dropped)] * (state.n_dropped > 0),
+            findings=fit.findings + [dropped_transitions(state.n_dropped)] * (state.n_dropped > 0),
             _residuals=Transitions(fit.residuals, fit.head.episode, fit.head.stage),
             _lags=fit.design.lags,
             _delay=fit.design.delay,

@@ -10,7 +10,7 @@ from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import between
 from lqinfer.control.policy import Randomness
-from lqinfer.exceptions import NotIdentifiedError
+from lqinfer.exceptions import Finding, NotIdentifiedError
 from lqinfer.models.least_squares.bias import CoefficientBias, transition_bias
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.regression import (
@@ -20,6 +20,7 @@ from lqinfer.models.least_squares.regression import (
     widened_covariances,
     with_replicas,
 )
+from lqinfer.models.least_squares.stale import stale_findings
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import SumLayout, unpack
 from lqinfer.records.rows import Names, Transitions
@@ -52,6 +53,7 @@ class FittedModel:
     n_units: int
     n_starts: int
     half_life: float | None
+    findings: list[Finding]
 
 
 def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> FittedModel:
@@ -72,8 +74,9 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
     first = head.values[0]
     if stream.forgetting and state.latest:
         # Scaled to the equal rows that they are as good as, the sums need no other allowance.
-        totals = totals * (round(stream.forgetting.effective(sizes.total)) / totals[0, 0, 0])
-        head, (effective, n_units) = state.latest, stream.forgetting.effective_units(sizes)
+        n_rows = round(stream.forgetting.effective(sizes.total))
+        totals, head = totals * (n_rows / totals[0, 0, 0]), state.latest[-n_rows:]
+        effective, n_units = stream.forgetting.effective_units(sizes)
     residuals, influence = (np.empty((size, len(head))).T for size in known.shape[::-1])
     for t, basis in enumerate(layout.bases):
         products, starts = unpack(totals[t], layout)
@@ -96,7 +99,10 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
     n_inputs, m = layout.n_states + len(stream.names.actions), len(stream.names.disturbances)
     means = [fit.mean[n_inputs : n_inputs + m] for fit in fits]
     level = np.average(means, 0, [fit.n_rows for fit in fits])
-    shift = np.zeros(known.shape)
+    shift, findings = np.zeros(known.shape), []
+    if stream.forgetting and state.latest:
+        names = design.names(stream.names)
+        findings = stale_findings(fit, state.latest, stream.forgetting, names, sizes.total)
     if not stream.n_stages:
         n_episodes = int(state.tail.episode[-1]) + 1
         change = -CoefficientBias(fit, head, rows, n_episodes, stream.intercept).estimate()
@@ -130,6 +136,7 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         n_units=min(fit.n_rows for fit in fits) if stream.n_stages else n_units,
         n_starts=n_starts,
         half_life=layout.half_life,
+        findings=findings,
     )
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import candidate_lengths
+from lqinfer.models.checks.recent import remembered
 from lqinfer.models.least_squares.basis import Basis
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.forgetting import Forgetting
@@ -189,9 +190,9 @@ class Stream:
     def _latest(
         self, before: Transitions | None, design: Design, rows: Rows, skip: int
     ) -> Transitions:
-        """About as many of the last transitions as the fit rests on."""
+        """The last transitions, as far back as they still count."""
         assert self.forgetting
-        count, reach = round(min(self.forgetting.effective(), HEAD_SIZE)), 2 * HEAD_SIZE
+        count, reach = remembered(self.forgetting.half_life), 2 * HEAD_SIZE
         while True:
             start = max(skip, len(rows) - reach)
             found = self._transitions(design, rows, start, len(rows))[0]
