@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,20 +24,21 @@ SYSTEM = lq.benchmark_system()
 LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False, "random_state": 0}
 
 
-def timed(work, repeats=5, clock=time.process_time):
+def best_time(work, repeats, clock=time.process_time):
+    return min(timeit.repeat(work, "gc.enable()", clock, repeats, number=1))
+
+
+def timed(work, repeats=5):
     """The best time after one untimed call, which does any compiling, and the result."""
-    result, times = work(), []
-    for _ in range(repeats):
-        start = clock()
-        work()
-        times.append(clock() - start)
-    return min(times), result
+    result = work()
+    return best_time(work, repeats), result
 
 
 def in_turns(ours, theirs, repeats, rounds=5, clock=time.process_time):
     """Both sides timed alternately, so that a slow spell of the machine hits them alike."""
-    turns = [(timed(ours, repeats, clock), timed(theirs, 1, clock)) for _ in range(rounds)]
-    return [min(side, key=lambda turn: turn[0]) for side in zip(*turns, strict=True)]
+    results = ours(), theirs()
+    turns = [(best_time(ours, repeats, clock), best_time(theirs, 1, clock)) for _ in range(rounds)]
+    return list(zip(np.min(turns, axis=0), results, strict=True))
 
 
 @contextmanager
@@ -185,6 +187,7 @@ def against_one_core(make, data):
             lambda: make(n_jobs=2).fit(data),
             lambda: make(n_jobs=1).fit(data),
             repeats=1,
+            rounds=3,
             clock=time.perf_counter,
         )
     np.testing.assert_allclose(members(found), members(expected), atol=1e-12)
