@@ -167,6 +167,22 @@ def fill(_typing: object, scalar: types.Type) -> Lowered:
 
 
 @intrinsic
+def keep_loops_rolled(_typing: object) -> Lowered:
+    """Compile the calling function for size, which is much quicker, where unrolling gains nothing.
+
+    A part that is merged into a kernel takes that kernel's choice.
+    """
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _signature: Signature, _args: Values
+    ) -> ir.Value:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+@intrinsic
 def reinterpret(_typing: object, number: types.Type) -> Lowered:
     """The bits of a float as an unsigned integer, or the float that has these bits."""
     other = types.uint64 if number == types.float64 else types.float64

@@ -14,7 +14,8 @@ Size = tuple[int, ...]
 
 
 _LARGEST_FIXED = 10
-_OPTIONS = {"error_model": "numpy", **NO_ALLOCATION, **NO_C_ENTRY}
+# Numba's rewrites are for array expressions, which kernels do not have.
+_OPTIONS = {"error_model": "numpy", "no_rewrites": True, **NO_ALLOCATION, **NO_C_ENTRY}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

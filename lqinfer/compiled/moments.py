@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from lqinfer.compiled.intrinsics import fill, get, put
+from lqinfer.compiled.intrinsics import fill, get, keep_loops_rolled, put
 from lqinfer.compiled.jit import kernel
 from lqinfer.support.types import Array
 
@@ -25,6 +25,7 @@ def advance(
     tiles or stages may have length 1. `visits` receives the first plant's moments at each stage.
     Means and covariances travel apart, since a large offset would swamp a raw second moment.
     """
+    keep_loops_rolled()
     d, p = moments.shape[1], policies.shape[2]
     # `joint` is [cov([x, u], x), their mean errors], and `closed` is [A - BK, its drift].
     joint, closed, half = scratch[0], scratch[1], scratch[2]

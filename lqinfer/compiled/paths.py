@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from lqinfer.compiled.intrinsics import keep_loops_rolled
 from lqinfer.compiled.jit import kernel
 from lqinfer.support.types import Array
 
@@ -12,6 +13,7 @@ def follow_paths(A: Array, B: Array, gain: Array, x: Array, u: Array) -> None:
 
     The gain acts on as many of the first states as it has columns. A and B have 1 or T stages.
     """
+    keep_loops_rolled()
     for path in range(len(x)):
         for t in range(len(gain)):
             stage = t if len(A) > 1 else 0

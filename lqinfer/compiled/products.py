@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.compiled.intrinsics import multiply_add
+from lqinfer.compiled.intrinsics import keep_loops_rolled, multiply_add
 from lqinfer.compiled.jit import kernel
 from lqinfer.support.types import Array
 
@@ -15,6 +15,7 @@ _SEGMENT = 32
 @kernel
 def unit_products(columns: Array, stage: Array, bounds: Array, n_start: int, out: Array) -> None:
     """Add to `out[unit]` the packed products of its rows, and then those of a first state."""
+    keep_loops_rolled()
     width = len(columns)
     for unit in range(len(out)):
         products, first, stop = out[unit], bounds[unit], bounds[unit + 1]

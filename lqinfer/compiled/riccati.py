@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from lqinfer.compiled.intrinsics import fill, get, put
+from lqinfer.compiled.intrinsics import fill, get, keep_loops_rolled, put
 from lqinfer.compiled.jit import inlined, kernel
 from lqinfer.compiled.tiles import tiles
 from lqinfer.support.types import Array
@@ -35,6 +35,7 @@ def stage(stages: Array, t: int) -> int:
 
 @inlined
 def copy(source: Array, target: Array) -> None:
+    keep_loops_rolled()
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             put(target, i, j, get(source, i, j))
@@ -43,6 +44,7 @@ def copy(source: Array, target: Array) -> None:
 @inlined
 def solve_in_place(M: Array, X: Array) -> None:
     """Overwrite X with M^-1 X. M is positive definite, so elimination needs no pivoting."""
+    keep_loops_rolled()
     n, m = X.shape[0], X.shape[1]
     for k in range(n):
         inverse = fill(1.0) / get(M, k, k)
@@ -64,6 +66,7 @@ def solve_in_place(M: Array, X: Array) -> None:
 @inlined
 def action_curvature(B: Array, R: Array, discount: float, work: Workspace) -> None:
     """Set BP = discount B'P and the upper triangle of M = R + BP B."""
+    keep_loops_rolled()
     d, p = B.shape[0], B.shape[1]
     for i in range(p):
         for j in range(d):
@@ -83,6 +86,7 @@ def step_back(
     A: Array, B: Array, Q: Array, R: Array, N: Array, discount: float, K: Array, work: Workspace
 ) -> None:
     """Take P from the next stage to this one under the gain K, and set E = M K - B'PA - N'."""
+    keep_loops_rolled()
     d, p = B.shape[0], B.shape[1]
     P, closed, P_closed, RK = work.P, work.closed, work.P_closed, work.RK
     for i in range(d):
@@ -138,6 +142,7 @@ def sweep(
     With `optimize`, each stage first takes its Gauss-Newton step. From any gain that step lands
     on M^-1 (B'PA + N'), so one sweep is the Riccati recursion.
     """
+    keep_loops_rolled()
     horizon, p, d = gains.shape[1], gains.shape[2], gains.shape[3]
     for tile in range(gains.shape[0]):
         copy(terminal[tile % len(terminal)], work.P)

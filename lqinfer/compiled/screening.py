@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from lqinfer.compiled.intrinsics import keep_loops_rolled
 from lqinfer.compiled.jit import kernel
 from lqinfer.support.types import Array
 
@@ -22,6 +23,7 @@ _index = np.uint64
 
 @kernel
 def depths(values: Array, episode: Array, stage: Array, d: int, out: Array) -> None:
+    keep_loops_rolled()
     whole = 0
     for i in range(len(values)):
         if i and (episode[i] != episode[i - 1] or stage[i] != stage[i - 1] + 1):
@@ -109,6 +111,7 @@ def design(
 @kernel
 def ties(values: Array, depth: Array, runs: Array, copied: Array) -> None:
     """For how many steps each state has not moved, and whether a row copies the one before."""
+    keep_loops_rolled()
     d = runs.shape[1]
     for i in range(len(values)):
         same = depth[i] > 0
@@ -122,6 +125,7 @@ def ties(values: Array, depth: Array, runs: Array, copied: Array) -> None:
 @kernel
 def stretch_hashes(bits: Array, depth: Array, d: int, length: int, rows: Array, out: Array) -> None:
     """A 52-bit hash of the `length` transitions up to each row; -1 unless they all move."""
+    keep_loops_rolled()
     rolling, oldest, moving = np.uint64(0), np.uint64(1), 0
     for _ in range(length):
         oldest *= _ODD
