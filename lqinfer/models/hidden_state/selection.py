@@ -21,7 +21,7 @@ from lqinfer.support.types import Array
 
 MOST_HIDDEN = 8
 # A further state with a p-value below this is worth a warning, if it moves the response.
-DOUBTFUL = 0.03
+DOUBTFUL = 0.015
 # Readings for each parameter: the least that is fitted, and the least that the search ventures on.
 _FEWEST_READINGS, _AMPLE_READINGS = 1.5, 5.0
 _FORECAST_STEPS, _FORECAST_TIE = 100, 1.05
