@@ -309,6 +309,12 @@ def test_a_saturating_sensor_is_named():
     assert "nonlinear in 'x1'" in review(x, u).fault.problem
 
 
+def test_noise_that_grows_with_the_action_is_no_saturating_sensor():
+    # Under feedback, held moves leave the action small, and so the plant quiet, at the extremes.
+    rig = P.but(feedback=1, hold=5, action_noise=1)
+    assert np.mean([blamed(*log) == "nonlinearity" for log in many(rig, 100)]) < 0.04
+
+
 def test_slight_flaws_are_notes():
     x, u = V.but(episodes=450).run(rng(1))
     stuck, copied = x.copy(), np.r_[:450, 0]

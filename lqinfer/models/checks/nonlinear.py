@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from lqinfer.compiled.screening import POWER_LIMIT
 from lqinfer.exceptions import Evidence, Finding, ModelWarning
 from lqinfer.models.checks.case import Case, Verdict
+from lqinfer.models.checks.regression import least_squares
 from lqinfer.support.types import Array
 
 _ALPHA = 0.012
@@ -74,15 +76,17 @@ def _saturating(case: Case, cubes: Array) -> int | None:
     """A state whose response flattens far from the middle, and whose noise shrinks there too."""
     scores = np.diag(case.fit.scores(cubes, np.eye(case.d)))
     for j in np.flatnonzero(scores < special.ndtri(_ALPHA_FLATTER)).tolist():
-        table, layout = case.closeup.table, case.layout
-        far = table[:, layout.powers[0, len(layout.center) + j]]
-        # Sizes and not squares, since the tails may be heavy.
-        sizes = np.abs(
-            table[:, layout.targets[j]] - table[:, : len(layout.core)] @ case.fit.slopes[:, j]
-        )
-        if len(sizes) < 30:
+        if len(case.closeup.ends) < 30:
             return None
-        far, sizes = far - far.mean(), sizes - sizes.mean()
+        table, c = case.closeup.regression, len(case.layout.center)
+        foreseen = table[:, : len(case.layout.core)] @ case.fit.slopes[:, j]
+        # Sizes and not squares, since the tails may be heavy.
+        sizes = np.abs(table[:, case.layout.targets[j]] - foreseen)
+        both = np.column_stack([np.minimum(foreseen**2, POWER_LIMIT**2), sizes])
+        # Noise may grow with the inputs, and under feedback they go with the states.
+        inputs = table[:, 1 + case.d : 1 + c].T
+        others = np.vstack([table[:, 0], inputs, np.abs(inputs), inputs**2]).T
+        far, sizes = (both - others @ least_squares(others, both)).T
         spread = max(np.sum((far * sizes) ** 2), far @ far * sizes.var())
         if far @ sizes < np.sqrt(spread) * special.ndtri(_ALPHA_QUIETER / (case.d * case.looks)):
             return int(j)
