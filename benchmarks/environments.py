@@ -88,6 +88,23 @@ class Upright(gymnasium.Wrapper):
         return self.env.state.astype(np.float32), *outcome[1:]
 
 
+def upright_in_batches(horizon):
+    """The total costs of `Upright()`, from Pendulum's equations, for many rollouts at once."""
+
+    def total_costs(gains, seeds):
+        (angle, speed), costs = 0.1 * keyed_uniforms(1, seeds, 2).T - 0.05, 0.0
+        for K in gains[:, :, 0].transpose(1, 2, 0):
+            u = np.clip(-K[0] * angle.astype(np.float32) - K[1] * speed.astype(np.float32), -2, 2)
+            costs = (
+                costs + ((angle + np.pi) % (2 * np.pi) - np.pi) ** 2 + speed**2 / 10 + u**2 / 1e3
+            )
+            speed = np.clip(speed + 0.75 * np.sin(angle) + 0.15 * u, -8, 8)
+            angle = angle + 0.05 * speed
+        return costs
+
+    return lq.CallableSimulator(total_costs, horizon=horizon, n_states=2, n_actions=1)
+
+
 def linearized_pendulum(horizon):
     """An environment charges nothing for the last state."""
     dynamics = lq.LinearDynamics([[1.0375, 0.05], [0.75, 1]], [[0.0075], [0.15]])

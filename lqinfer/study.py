@@ -5,16 +5,20 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from joblib import Parallel, delayed
+from scipy import optimize
 from sklearn.base import clone
 
 from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
 from lqinfer.control.dynamics import as_plant
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.controllers.learned_cost import LearnedCost
+from lqinfer.data.trajectories import Trajectories
 from lqinfer.estimator import BootstrapPGEstimator
 from lqinfer.exceptions import DivergenceError, LQInferWarning, NotIdentifiedError
 from lqinfer.inference.intervals import Method, interval_method
@@ -47,7 +51,8 @@ def coverage_study(
     Parameters
     ----------
     system : LQSimulator
-        A system like yours.
+        A system like yours. With `stationary=True` the truth is its best constant gain. For a
+        `LearnedCost` its logs carry its own costs, without noise unless a `sampler` adds some.
     sizes : int or list of int
         Numbers of episodes; for a `ZerothOrderOracle`, budgets.
     length : int or list of int, optional
@@ -88,12 +93,18 @@ def coverage_study(
     n_runs, seed = whole_number(n_runs, "n_runs", 2), resolve_seed(random_state)
     methods = estimator.interval if methods is None else methods
     methods = list(methods) if isinstance(methods, list | tuple) else [methods]
-    require_cost(cost := getattr(estimator.oracle, "cost", system.cost))
+    cost = getattr(estimator.oracle, "cost", system.cost)
+    if isinstance(cost, LearnedCost):
+        cost = _as_logged(system.cost, cost.horizon)
+        sampler = sampler or partial(_logs_with_costs, system, length)
+    require_cost(cost)
     n_logged = system.n_sensors
     if sampler is not None and cost._sized(n_logged, 1) is not cost:
         # Q is a number, and only the sampler's logs show how many states it weighs.
         n_logged = len(sampler(counts[0], np.random.default_rng(seed)).state_names)
     truth = _true_gains(system, cost._sized(n_logged, system.n_actions))
+    if getattr(estimator.oracle, "stationary", False):
+        truth = _best_constant_gain(system)
     trial = _Trial(
         system,
         clone(estimator),
@@ -130,6 +141,47 @@ def _true_gains(system: LQSimulator, cost: QuadraticCost) -> Array:
     """With lags, the cost is for the logged states, which come first in the system's."""
     stages = stage_costs(cost).padded(max(cost.n_states, system.n_states))
     return optimal_policies(as_plant(system.dynamics, stages), stages)[0][0, ..., :-1]
+
+
+def _best_constant_gain(system: LQSimulator) -> Array:
+    """The one gain (1, p, d) with the least expected cost over the system's horizon."""
+    start = system.optimal_gain[:1]
+    scale = abs(system.expected_cost(start[0])) or 1.0
+
+    def cost(entries: Array) -> float:
+        return min(system.expected_cost(entries.reshape(start.shape[1:])) / scale, 1e100)
+
+    found = optimize.minimize(cost, start.ravel(), jac="3-point", options={"gtol": 1e-9})
+    return found.x.reshape(start.shape)
+
+
+def _as_logged(cost: QuadraticCost, horizon: int | None) -> QuadraticCost:
+    """The cost that `LearnedCost(horizon)` is after, which charges nothing for the last state."""
+    stages = stage_costs(cost)
+    parts = (stages.Q, stages.R, stages.N, stages.x_target, stages.u_target)
+    if max(map(len, parts)) > 1 or cost.discount < 1:
+        raise ValueError(
+            "LearnedCost fits one cost for all steps, so the system's cost must not be discounted "
+            "or change with the stage"
+        )
+    last = None if horizon is None else 0 * stages.terminal
+    return clone(cost).set_params(horizon=horizon, Q_terminal=last)
+
+
+def _logs_with_costs(
+    system: LQSimulator, length: int | Sequence[int] | None, size: int, rng: np.random.Generator
+) -> Trajectories:
+    if system.n_sensors < system.n_states:
+        raise ValueError("LearnedCost needs every state logged, so leave out n_sensors")
+    frame, stages = system.sample(size, length, random_state=rng).to_frame(), system._stages
+    x, u = np.hsplit(frame.to_numpy(), [system.n_states])
+    dx, du = x - stages.x_target[0], u - stages.u_target[0]
+    costs = (dx @ stages.Q[0] * dx).sum(axis=1)
+    costs += ((du @ stages.R[0] + 2 * dx @ stages.N[0]) * du).sum(axis=1)
+    starts = np.flatnonzero(frame.index.get_level_values("t") == 0)[1:]
+    actions, logged = ([rows[:-1] for rows in np.split(part, starts)] for part in (u, costs))
+    names = system.state_names, system.action_names
+    return Trajectories(np.split(x, starts), actions, *names, costs=logged)
 
 
 def _from_fitted_basis(system: LQSimulator, plants: PlantEnsemble) -> Array | None:

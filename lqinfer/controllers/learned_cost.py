@@ -15,7 +15,7 @@ from lqinfer.control.linalg import unit_diagonal
 from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.optimal import CertaintyEquivalence, LogState
 from lqinfer.data.trajectories import Trajectories, require_trajectories
-from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
+from lqinfer.exceptions import Finding, NotAvailableError, NotIdentifiedError
 from lqinfer.models.cost_regression import CostRegression
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model
@@ -30,6 +30,10 @@ _NO_OPTIMUM = (
     "the learned cost is not convex enough to have an optimum: {}. If the logs hold rewards, pass "
     "them as rewards= (--rewards), or negate them. If the costs are noisy, log more, with more "
     "exploration. Or give a QuadraticCost"
+)
+_STAY_CLOSE = (
+    "If these logs are from an environment that strays from its target, as a pendulum that falls, "
+    "draw short episodes or hold it there: sample(n, length=10) or sample(n, gain=K)."
 )
 _MEANING = (
     "Sampling error in the fitted dynamics and the fitted cost, carried through to the optimal "
@@ -160,7 +164,7 @@ class CostLearning(CertaintyEquivalence):
             "setting": "logged trajectories, dynamics and cost unknown",
             "meaning": _MEANING,
             "facts": {**found.facts, "Cost": "quadratic, fitted to the logged costs"},
-            "findings": [*found.findings, *doubts],
+            "findings": [_advised(finding) for finding in (*found.findings, *doubts)],
         }
         parts = _parts(found, FittedPolicies) | changed
         return LearnedPolicies(**parts, forms=forms, regression=state.costs)
@@ -184,6 +188,16 @@ class _OnPlants(CertaintyEquivalence):
 def without_costs(state: LogState) -> LogState:
     """The state for a cost that is given, under which logged costs would not be kept up."""
     return LogState(**_parts(state, LogState))
+
+
+def _advised(finding: Finding) -> Finding:
+    """The finding, with what its advice leaves out where the cost is learned."""
+    advice = finding.advice
+    if "HiddenState" in advice:
+        advice += " HiddenState needs a QuadraticCost in place of LearnedCost."
+    if finding.check in ("wrapped angle", "nonlinearity", "cost not quadratic"):
+        advice += f" {_STAY_CLOSE}"
+    return replace(finding, advice=advice)
 
 
 def _parts(value: object, kind: Any) -> dict[str, Any]:

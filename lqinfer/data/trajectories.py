@@ -505,5 +505,7 @@ def require_trajectories(data: object) -> Trajectories:
         raise ValueError(
             f"data must be Trajectories, not {type(data).__name__}. Build them with "
             "Trajectories(states, actions), Trajectories.from_frame or read_trajectories"
+            + ", or draw them with the simulator's sample()"
+            * hasattr(data, "_perturbed_costs")
         )
     return data

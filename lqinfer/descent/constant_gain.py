@@ -12,13 +12,15 @@ from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import Curvature
 from lqinfer.descent.newton import Solution, early_weight
 from lqinfer.descent.rollouts import COST_ROUNDING, Rollouts, require_finite
-from lqinfer.descent.warm_up import cost_scale
+from lqinfer.descent.warm_up import NEGLIGIBLE_NOISE, cost_scale
 from lqinfer.exceptions import NotIdentifiedError, SimulatorError
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 # What a probe adds to the cost, as a share of its scale.
 _PROBE_SIZE = 3e-4
+# Without noise, the bias from the cost's third derivative is the largest error, so probes shrink.
+_SHRINK = 0.25
 _MOST_STEPS = 40
 # In probes. A Hessian from a few seeds can ask for a step far out of the quadratic region.
 _LONGEST_MOVE = 8
@@ -37,6 +39,7 @@ class ConstantSearch:
     n_steps: int = 0
     resolved: bool = False
     settled: bool = False
+    noise_free: bool = False
 
 
 @storable("descent.constant_sums")
@@ -57,6 +60,7 @@ class ConstantSums:
     n_curved: float
     settled: bool
     n_seeds: int = 0
+    noise_free: bool = False
 
 
 class ConstantGain:
@@ -104,9 +108,10 @@ class ConstantGain:
             )
         square = np.zeros((self.size, self.size))
         totals = np.zeros((ensemble_size, 2 + 2 * self.size))
-        gain = progress.gain
+        gain, quiet = progress.gain, progress.noise_free
+        probes = progress.probes * (_SHRINK if quiet else 1)
         return ConstantSums(
-            gain, gain, progress.probes, totals, square, square, 0, progress.settled
+            gain, gain, probes, totals, square, square, 0, progress.settled, noise_free=quiet
         )
 
     def batch_cost(self, progress: ConstantSums, n_seeds: int) -> int:
@@ -175,6 +180,7 @@ class ConstantGain:
             unvisited={},
             n_fitted=self.shape[2],
             doubts=() if sums.settled else ("warm-up",),
+            noise_free=sums.noise_free,
         )
 
     def _n_curved(self, n_seeds: int) -> int:
@@ -236,8 +242,12 @@ class ConstantGain:
         stretch = np.sqrt(2 * _PROBE_SIZE * scale / values)
         shaped = resolved and 0.1 < stretch.min() <= stretch.max() < 10
         settled = shaped and cost - reached.min() < 1e-3 * scale
+        # What each seed would save by a gain of its own, once the common step is taken.
+        slopes = np.array([own + bend @ step for own, bend in map(self._quadratic, costs)])
+        noise = ((slopes @ vectors) ** 2 / values).sum(axis=1).mean() / 2
         probes = np.clip(stretch, 1e-3, 100)[:, None] * vectors.T @ probes
-        return ConstantSearch(gain, probes, count, resolved, bool(settled))
+        quiet = settled and noise < NEGLIGIBLE_NOISE * scale
+        return ConstantSearch(gain, probes, count, resolved, bool(settled), bool(quiet))
 
     def _replicas(self, sums: ConstantSums) -> Array:
         at, gradients = np.hsplit(sums.totals[:, 2:] / sums.totals[:, :1], 2)

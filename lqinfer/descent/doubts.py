@@ -45,15 +45,18 @@ _DOUBTS = {
     "shape": Finding(
         "not quadratic",
         ModelWarning,
-        "The cost is not quadratic in the gains, as happens when actions are clipped, the plant is "
-        "nonlinear or costs are rounded. The intervals do not allow for the bias that this brings.",
-        "Remove the clipping, or penalize large actions until they stay within bounds.",
+        "The cost is not quadratic in the gains, as happens when actions are clipped, episodes end "
+        "early, the plant is nonlinear or costs are rounded. The intervals do not allow for the "
+        "bias that this brings.",
+        "Start closer to the target, remove the limits, or penalize large actions until they stay "
+        "within bounds.",
     ),
     "coupled": Finding(
         "stages interact",
         ModelWarning,
-        "The best gain at one stage depends on the earlier ones, which the method assumes it does "
-        "not. A set point, a drift or a hidden state causes this. The intervals can miss badly.",
+        "The best gain at one stage depends on where the earlier ones leave the state, which the "
+        "method assumes it does not. A set point, a drift, a hidden state or a nonlinear plant "
+        "causes this. The intervals can miss badly.",
         "For a set point or a drift, add a constant 1 to the state; add any hidden state too.",
     ),
     "uneven": Finding(

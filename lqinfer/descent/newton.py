@@ -25,6 +25,13 @@ from lqinfer.support.execution import current, progress_bar
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
+_WITHOUT_NOISE = (
+    "This simulator has next to no noise after the first state. The intervals show how rounding "
+    "and slight nonlinearity move the best gains from one start to another, so more rollouts will "
+    "hardly narrow them. They are for the simulator as it is, over its range of starts; the gains "
+    "of its linearization at one point can lie just outside."
+)
+
 
 @storable("descent.newton")
 @dataclass(frozen=True)
@@ -56,6 +63,7 @@ class Solution(NamedTuple):
     unvisited: dict[int, Array]
     n_fitted: int
     doubts: tuple[str, ...]
+    noise_free: bool
 
 
 class Method(Protocol):
@@ -164,8 +172,10 @@ class SeededNewton:
         found, n = self.method.solve(state.progress), state.n_seeds
         repeats = ("repeats",) * Rollouts.repeats(state.pairs, state.twins, n)
         doubts = root_causes(state.doubts + found.doubts + repeats)
+        gains = without_averaging(found.gains, n) if found.noise_free else found.gains
         policies = CostOnlyPolicies(
-            replicas=np.pad(found.gains, [(0, 0)] * 3 + [(0, 1)]),
+            meaning=_WITHOUT_NOISE if found.noise_free else CostOnlyPolicies.meaning,
+            replicas=np.pad(gains, [(0, 0)] * 3 + [(0, 1)]),
             names=state.names,
             resampling=state.bootstrap.resampling(n, "seed", n / max(n - found.n_fitted, n / 2)),
             facts={
@@ -186,6 +196,7 @@ class SeededNewton:
         )
         negligible = 1e-6 * np.abs(found.gains[0]).max()
         drift = drift_findings(state.earlier_estimates[0], n, policies.gain, negligible)
+        drift = [replace(finding, advice="Go on with partial_fit.") for finding in drift]
         return replace(policies, findings=[*policies.findings, *drift * (not doubts)])
 
     def _stepped(self, state: NewtonState, size: int, rollouts: Rollouts) -> NewtonState:

@@ -13,7 +13,8 @@ import numpy as np
 
 from lqinfer.descent import probes, warm_up
 from lqinfer.descent.geometry import PerturbationBasis
-from lqinfer.descent.newton import Solution, early_weight, without_averaging
+from lqinfer.descent.newton import Solution, early_weight
+from lqinfer.descent.offsets import depends_on_size, size_scores
 from lqinfer.descent.rollouts import Rollouts
 from lqinfer.descent.warm_up import WarmUp
 from lqinfer.support.storable import storable
@@ -34,6 +35,7 @@ class StagewiseSums:
     `costs` holds each replica's weighted count and sum of costs, and `path` the moments of
     [1, xi] over the iterates that they were run under. `idle` counts, by stage, the seeds on which
     the gain had no effect. `dithered` marks a simulator with next to no noise past the first state.
+    `leaning` adds up what `size_scores` gives.
     """
 
     gain: Array
@@ -49,6 +51,7 @@ class StagewiseSums:
     idle: Array
     doubts: tuple[str, ...]
     n_seeds: int = 0
+    leaning: Array | float = 0.0
 
 
 class Stagewise:
@@ -86,7 +89,9 @@ class Stagewise:
         dithered = True
         while progress.sweeps < warm_up.MOST_SWEEPS:
             if progress.visits and progress.visits % horizon == 0:
-                if _finished(progress):
+                # Without noise the states' spread hangs on the gains, so it takes good ones.
+                again = _noise_free(progress) and progress.exact_sweeps < 2 and progress.sweeps < 4
+                if _finished(progress) and not again:
                     return
                 dithered = _noise_free(progress) or not progress.exact
             if rollouts.spent + warm_up.visit_cost(p, d, progress.n_seeds, True) > limit:
@@ -101,7 +106,9 @@ class Stagewise:
             "warm-up": not _finished(progress),
             "near bend": False,
         }
-        for size in _PROBE_SIZES:
+        # Dither now and then takes a state far beyond those that the probes were sized on.
+        dithered = _noise_free(progress)
+        for size in _PROBE_SIZES[dithered:]:
             entries = p * np.maximum(progress.basis.visible.sum(axis=1), 1)
             draws = progress.basis.costing(size * progress.cost_scale / 4)
             # A unit probe is to add `size`, where a draw holds all entries with variance 1 / 3.
@@ -111,7 +118,6 @@ class Stagewise:
             seen["near bend"] = True
         else:
             seen["shape"] = True
-        dithered = _noise_free(progress)
         return StagewiseSums(
             gain=gain,
             anchor=gain,
@@ -151,6 +157,7 @@ class Stagewise:
             path=sums.path + weights[:, 0].sum() * point[:, :, None] * point[:, None],
             idle=sums.idle + (~found.gradients.any(axis=(2, 3)) & ~found.S.any(axis=(2, 3))).sum(0),
             n_seeds=sums.n_seeds + n,
+            leaning=sums.leaning + size_scores(cross, found.S),
         )
         # While seeds are few, the warm-up's gain steadies the policy that they are run under.
         trust = sums.n_seeds / (sums.n_seeds + self.sweep_seeds / 4)
@@ -191,15 +198,17 @@ class Stagewise:
         doubts = {
             "negative": bool(unvisited) and mean_costs[0] < 0,
             "shape": bool((sums.idle[seen] > 2 + 0.02 * sums.n_seeds).any()),
+            "coupled": not sums.dithered and depends_on_size(sums.leaning, sums.n_seeds),
         }
         gains = sums.anchor + basis.change(xi)
         return Solution(
-            gains=without_averaging(gains, sums.n_seeds) if sums.dithered else gains,
+            gains=gains,
             least_costs=mean_costs - excess,
             curvature=basis.curvature(),
             unvisited=unvisited,
             n_fitted=d,
             doubts=(*(k for k in sums.doubts if k != "near bend"), *filter(doubts.get, doubts)),
+            noise_free=sums.dithered,
         )
 
     def _curved(self, sums: StagewiseSums) -> PerturbationBasis:
@@ -214,13 +223,17 @@ class Stagewise:
 
 
 def _noise_free(progress: WarmUp) -> bool:
-    return progress.chance * progress.n_seeds < 1e-3 * progress.cost_scale
+    """By a vote of the stages, since a probe that meets a limit passes for noise at its own."""
+    return 2 * len(progress.quiet) > len(progress.gain)
 
 
 def _finished(progress: WarmUp) -> bool:
     """A first sweep measures the states under the policy that it replaces, so it takes two."""
     close = progress.sweeps >= 2 and progress.gained < 3 * progress.cost_scale
-    return progress.settled or (progress.exact and close)
+    if progress.exact:
+        return progress.settled or close
+    # Bends met on the way in pass for noise, next to which any progress looks like chance.
+    return progress.settled and progress.sweeps >= 2
 
 
 def _inverse(sums: StagewiseSums) -> tuple[Array, dict[int, Array]]:

@@ -17,6 +17,8 @@ from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 MOST_SWEEPS = 12
+# Below this share of the cost's scale, what one seed's own best gains would save it is no noise.
+NEGLIGIBLE_NOISE = 1e-3
 _STEP_TRIALS = 3
 _SHAPE_DRAWS = 12
 
@@ -33,13 +35,16 @@ _SHAPE_DRAWS = 12
     "flat_actions",
     "settled",
     "exact",
+    "quiet",
+    "exact_sweeps",
 )
 @dataclass(frozen=True)
 class WarmUp:
     """Progress, kept after every stage.
 
     `gained` and `chance` add up over the current sweep, which is `exact` while every step saves
-    what its quadratic promised.
+    what its quadratic promised; `exact_sweeps` counts such sweeps in a row. At the `quiet` stages
+    the seeds all but agreed on the best gain.
     """
 
     gain: Array
@@ -52,6 +57,8 @@ class WarmUp:
     flat_actions: bool = False
     settled: bool = False
     exact: bool = False
+    quiet: tuple[int, ...] = ()
+    exact_sweeps: int = 0
 
     @property
     def sweeps(self) -> int:
@@ -151,6 +158,7 @@ def visit(
         t, action=action, state=state, M=added * np.eye(p), visible=visible
     )
     fresh = t == horizon - 1
+    quiet = bool(chance * progress.n_seeds * horizon < NEGLIGIBLE_NOISE * scale)
     progress = replace(
         progress,
         gain=gain,
@@ -160,11 +168,13 @@ def visit(
         chance=chance + (0.0 if fresh else progress.chance),
         cost_scale=scale,
         exact=bool(kept and (fresh or progress.exact)),
+        quiet=tuple(stage for stage in progress.quiet if stage != t) + (t,) * quiet,
         flat_actions=bool(seeded and visible.any() and not felt.all())
         or (progress.flat_actions and not fresh),
     )
     done = not move or progress.gained <= (5 if seeded else 2) * progress.chance + 1e-8 * scale
-    return replace(progress, settled=bool(done)) if t == 0 else progress
+    exact_sweeps = (progress.exact_sweeps + 1) * progress.exact
+    return progress if t else replace(progress, settled=bool(done), exact_sweeps=exact_sweeps)
 
 
 def is_quadratic(gain: Array, basis: PerturbationBasis, rollouts: Rollouts, shaped: bool) -> bool:

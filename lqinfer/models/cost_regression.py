@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from scipy import stats
@@ -82,9 +83,8 @@ class CostRegression:
         scaled, scale = unit_diagonal(sums.gram)
         if np.linalg.eigvalsh(scaled)[0] < _DEPENDENT or scale.min() < 1e-6 * scale.max():
             raise NotIdentifiedError(
-                "the logs do not show the cost's curvature, since the squares and products of "
-                "their columns are dependent. Each action and state must take three or more "
-                "values, so explore with noise, not with two levels; or give a QuadraticCost"
+                f"the logs do not show the cost's curvature, since {_tie(head, self.names)}; or "
+                "give a QuadraticCost"
             )
         scores = sums.scores[0 if length == WHOLE_EPISODE else -1]
         steps = np.linalg.solve(sums.gram, scores).T
@@ -144,6 +144,32 @@ def _terms(transitions: Transitions, transform: Array) -> Array:
         upper_triangle(len(transform)),
     )
     return z[:, i] * z[:, j]
+
+
+def _tie(head: Transitions, names: Names) -> str:
+    """Which columns' squares and products are dependent, and what would free them."""
+    columns = head.values[:, :-1]
+    standard = (columns - columns.mean(axis=0)) / np.maximum(columns.std(axis=0), 1e-300)
+    for size in (1, 2):
+        for group in map(list, combinations(range(len(standard.T)), size)):
+            z, (i, j) = np.insert(standard[:, group], 0, 1, axis=1), upper_triangle(size + 1)
+            terms = z[:, i] * z[:, j]
+            if np.linalg.eigvalsh(terms.T @ terms)[0] > _DEPENDENT * len(terms):
+                continue
+            tied = " and ".join(repr(names.columns[k]) for k in group)
+            if size == 1:
+                return (
+                    f"{tied} has under three values. Each action and state must take three or more "
+                    "values, so explore with noise, not with two levels"
+                )
+            return (
+                f"{tied} are tied by a quadratic equation, as a cosine and a sine are. Log one "
+                "column for the two, such as the angle from the target"
+            )
+    return (
+        "the squares and products of their columns are dependent. Leave out a column that follows "
+        "from the others, and explore with noise"
+    )
 
 
 def _misfit(head: Transitions, transform: Array, names: Names) -> list[Finding]:

@@ -24,6 +24,7 @@ class _Episode(NamedTuple):
     actions: list[Array]
     costs: list[float]
     clipped: bool
+    terminated: bool
 
 
 class GymSimulator(Simulator):
@@ -130,25 +131,36 @@ class GymSimulator(Simulator):
             for n in np.broadcast_to(lengths, count).tolist()
         ]
         with self._running():
-            states, actions, costs, _ = zip(*(self._episode(*plan) for plan in plans), strict=True)
+            states, actions, costs, *_ = zip(*(self._episode(*plan) for plan in plans), strict=True)
         x, u, c = ([np.array(episode) for episode in part] for part in (states, actions, costs))
         return Trajectories(x, u, self.state_names, self.action_names, costs=c)
 
     def _costs(self, gains: Array, seeds: Array) -> Array:
-        offsets, costs, irregular = np.zeros(self._shape[:2]), np.empty(len(seeds)), False
+        offsets, costs, doubt = np.zeros(self._shape[:2]), np.empty(len(seeds)), ""
         with self._running():
             for k, (gain, seed) in enumerate(zip(gains, seeds.tolist(), strict=True)):
                 episode = self._episode(gain, seed, offsets)
                 costs[k] = sum(episode.costs)
-                irregular |= episode.clipped or len(episode.costs) < self.horizon
-        if irregular and not self._warned:
+                doubt = doubt or self._doubt(episode)
+        if doubt and not self._warned:
             self._warned = True
-            warn(
-                "Some rollouts hit the action bounds or ended before the horizon. If the best "
-                "policy does too, the problem is not linear-quadratic and the gains are biased.",
-                ModelWarning,
-            )
+            warn(doubt, ModelWarning)
         return costs
+
+    def _doubt(self, episode: _Episode) -> str:
+        bias = "If the best policy does too, the problem is not linear-quadratic and the gains are "
+        if (steps := len(episode.costs)) == self.horizon:
+            return f"Some rollouts hit the action bounds. {bias}biased." * episode.clipped
+        if episode.terminated:
+            return (
+                f"Some rollouts ended before the horizon. {bias}biased. An episode that ends costs "
+                "nothing more; LearnedCost on the logs from sample() is not misled by that."
+            )
+        return (
+            f"The environment cut a rollout off after {steps} steps, as a time limit does, and so "
+            f"it ended before the horizon of {self.horizon}. Pass horizon={steps}, or raise its "
+            "max_episode_steps."
+        )
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -164,7 +176,7 @@ class GymSimulator(Simulator):
         low, high = self.env.action_space.low, self.env.action_space.high
         # Copies, since an environment may change its observation in place.
         states = [np.array(self.env.reset(seed=seed)[0], dtype=float)]
-        actions, costs, clipped = [], [], False
+        actions, costs, clipped, terminated = [], [], False, False
         for K, offset in zip(gain, offsets, strict=True):
             wanted = offset - K @ states[-1]
             action = np.minimum(np.maximum(wanted, low), high)
@@ -183,4 +195,4 @@ class GymSimulator(Simulator):
             costs.append(-float(reward))
             if terminated or truncated:
                 break
-        return _Episode(states, actions, costs, clipped)
+        return _Episode(states, actions, costs, clipped, bool(terminated))

@@ -16,6 +16,7 @@ _ALPHA = 0.012
 _ALPHA_FLATTER, _ALPHA_QUIETER = 0.06, 0.03
 # A bend that explains this share of the residuals matters, even if it leaves the slopes alone.
 _TOLERATED_SHARE = 0.02
+_WHOLE_SHARE = 0.9
 _BINS = 24
 
 
@@ -49,8 +50,11 @@ class Nonlinearity:
             k = sensor
         else:
             return None
+        if (only := _only_cause(case)) is not None:
+            k = only
         j = int(np.square(fit.scores(case.unit(own(k)), np.eye(d))).sum(axis=0).argmax())
         explained = max(fit.explained(layout.powers.ravel()), fit.explained(own(k)))
+        explained = explained if only is None else np.inf
         shift = float((np.abs(case.shift_with(fit, own(k))) / fit.errors)[1:].max())
         column, state = case.names.columns[k], case.names.states[j]
         problem = f"The plant is nonlinear in {column!r}: its effect on {state!r} is not a line"
@@ -70,6 +74,23 @@ class Nonlinearity:
         finding = Finding("nonlinearity", ModelWarning, f"{problem}.", advice, _bend(case, k, j))
         large = explained > _TOLERATED_SHARE * fit.n
         return Verdict(finding, np.inf if large else shift, explained, of_input=k >= d)
+
+
+def _only_cause(case: Case) -> int | None:
+    """A column whose smooth bend leaves next to nothing of the residuals, as in a simulation.
+
+    Such residuals follow the state, so older rows foretell them almost as well as the bend does.
+    """
+    closeup, core = case.closeup, case.layout.core
+    errors = closeup.residuals[:, case.fit.noisy]
+    if len(errors) < 10 * (len(core) + 4):
+        return None
+    shares = []
+    for column in closeup.table[:, core[1 : 1 + len(case.layout.center)]].T:
+        powers = (column / max(np.abs(column).max(), 1e-300))[:, None] ** np.arange(2, 6)
+        basis = np.linalg.qr(closeup.left(powers, core)[0])[0]
+        shares.append(np.square(basis.T @ errors).sum() / np.square(errors).sum())
+    return int(np.argmax(shares)) if max(shares) > _WHOLE_SHARE else None
 
 
 def _saturating(case: Case, cubes: Array) -> int | None:
