@@ -123,14 +123,10 @@ def anytime(options):
 
 
 def anytime_costs(options):
-    rows = []
-    for name, case in {
-        "V, 4 episodes a look": episode_stream(V, 4),
-        "Benchmark system, 4 episodes a look": episode_stream(lq.benchmark_system(), 4),
-    }.items():
-        found = each_run(options, 200, lambda k, case=case: ever_missed(*case, k, costs=True)[2])
-        rows.append([name, len(found), *(f"{share:.1%}" for share in np.mean(found, axis=0))])
-    return markdown(["Stream", "Runs", "Saving over u = 0", "Bound on the excess cost"], rows)
+    case = episode_stream(V, 10)
+    found = each_run(options, 300, lambda k: ever_missed(*case, k, looks=20, costs=True)[2])
+    row = ["V, 20 looks of 10 episodes", len(found), *(f"{x:.1%}" for x in np.mean(found, axis=0))]
+    return markdown(["Stream", "Runs", "Saving over u = 0", "Bound on the excess cost"], [row])
 
 
 def record_of_v(rng, scale, noise=None):
@@ -182,7 +178,7 @@ def false_alarms(options):
     rows = []
     cases = {"Episodes of 20": (True, False), "One record, t(4) noise": (False, True)}
     for name, case in cases.items():
-        found = each_run(options, 300, lambda k, case=case: run(k, *case))
+        found = each_run(options, 200, lambda k, case=case: run(k, *case))
         rows.append([name, len(found), *(f"{share:.1%}" for share in np.mean(found, axis=0))])
     return markdown(["Stream", "Runs", "Alarm", "Any check warns"], rows)
 
@@ -200,7 +196,7 @@ def alarm_delay(k, before, factor):
 
 def delays(options):
     rows = []
-    for case in [(1000, 0.5), (10_000, 0.5), (100_000, 0.5), (10_000, 0.75), (100_000, 0.75)]:
+    for case in [(1000, 0.5), (10_000, 0.5), (100_000, 0.5), (10_000, 0.75)]:
         found = np.array(each_run(options, 200, lambda k, case=case: alarm_delay(k, *case)))
         middle, late = np.quantile(found, [0.5, 0.95], method="higher")
         cells = [f"{middle:,.0f}", f"{late:,.0f}", f"{(found <= 500).mean():.1%}"]
@@ -224,11 +220,11 @@ def forgetting(options):
         return covers(est.conf_int(), truth).mean(), bool(doubts(est)), est.df_
 
     rows = []
-    for half_life, episodes in [(30, False), (200, False), (200, True), (2000, True)]:
+    for half_life, episodes in [(30, False), (200, False), (200, True), (1000, True)]:
         row = [f"{half_life:,}", "Episodes of 20" if episodes else "One record"]
         for halved in (False, True):
             case = (half_life, halved, episodes)
-            covered, warned, df = np.mean(each_run(options, 1000, lambda k, c=case: run(k, *c)), 0)
+            covered, warned, df = np.mean(each_run(options, 600, lambda k, c=case: run(k, *c)), 0)
             row += [f"{covered:.3f} ({warned:.1%})"]
         rows.append([*row, f"{df:.0f}"])
     headers = ["Half-life", "Log", "Steady (warned)", "Ten half-lives after B halves", "df"]
