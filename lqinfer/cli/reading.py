@@ -81,7 +81,9 @@ def read_logs(options: Namespace, saved: LogState | None) -> lq.Trajectories:
         learned = (options.costs or options.rewards) and options.q is None and options.r is None
         required = ("states", "actions", *("q", "r") * (not learned), "horizon")
         if absent := [f"--{name}" for name in required if getattr(options, name) is None]:
-            raise ValueError(f"these options are required: {', '.join(absent)}")
+            both = (options.costs or options.rewards) and {"--q", "--r"} & {*absent}
+            either = "; or leave out both --q and --r, to learn the cost from the log" * bool(both)
+            raise ValueError(f"these options are required: {', '.join(absent)}{either}")
     else:
         roles = {role: given or list(getattr(saved.names, role)) for role, given in roles.items()}
         earlier = zip(keys.items(), saved.key_columns, strict=True)
