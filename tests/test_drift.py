@@ -155,7 +155,9 @@ def test_half_lives_are_counted_in_transitions_even_in_episodes_of_one_step():
 def test_a_wild_value_is_reported_long_after_its_weight_is_small():
     x, u = record_of_v(np.random.default_rng(3), np.ones(3000))
     x[[1900, 2000], 0] = -9999
-    assert "bad values" in checks(forgetful(100).fit(lq.Trajectories(x, u)))
+    assert checks(forgetful(100).fit(lq.Trajectories(x, u))) == {"bad values"}
+    later = forgetful(20).fit(lq.Trajectories(x, u))
+    assert not checks(later) and "-9999" in later.summary().as_text()
 
 
 def test_memory_does_not_grow():

@@ -8,6 +8,7 @@ from lqinfer.control.dynamics import Plants
 from lqinfer.exceptions import Finding, ModelWarning
 from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
+from lqinfer.support.validation import to_within
 
 BEYOND_THE_LOGS = "beyond the logs"
 UNREACHABLE = "unreachable target"
@@ -37,6 +38,11 @@ def mean_path(plant: Plants, policy: Array, first: Array, endless: bool) -> tupl
         return states[:, :n], (law @ states[:-1, :, None])[..., 0]
 
 
+def stray(name: str, reach: float, low: float, high: float) -> str:
+    ends = [to_within(value, (high - low) / 10) for value in (reach, low, high)]
+    return "{!r} to {} (logged: {} to {})".format(name, *ends)
+
+
 def beyond_the_logs(
     names: Names, logged: Array | None, readings: Array, actions: Array, limited: bool = False
 ) -> list[Finding]:
@@ -52,7 +58,7 @@ def beyond_the_logs(
         if high > low and (excess > margins * (high - low)).any():
             name = names.states[k] if k < d else names.actions[k - d]
             reach = values[excess.argmax()]
-            strays.append(f"{name!r} to {reach:.4g} (logged: {low:.4g} to {high:.4g})")
+            strays.append(stray(name, reach, low, high))
             actions_stray |= k >= d
     if not strays:
         return []

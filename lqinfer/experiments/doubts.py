@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lqinfer.controllers.costs import FittedPolicies
-from lqinfer.controllers.ranges import BEYOND_THE_LOGS
+from lqinfer.controllers.ranges import BEYOND_THE_LOGS, stray
 from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning
 from lqinfer.experiments.loop import Loop
 from lqinfer.experiments.ranges import Ranges
@@ -80,8 +80,7 @@ def far_from_the_logs(
     logged, reach = fit.logged_range[:, :d], np.array([signals.min(0), signals.max(0)])[:, :d]
     beyond = (reach - logged) * [[-1], [1]] > _FAR * np.ptp(logged, axis=0)
     if strays := [
-        f"{fit.names.states[j]!r} to {reach[side, j]:.4g} (logged: {logged[0, j]:.4g} to "
-        f"{logged[1, j]:.4g})"
+        stray(fit.names.states[j], reach[side, j], *logged[:, j])
         for side, j in np.argwhere(beyond & np.isinf(state_limits))[:4]
     ]:
         problem = f"The plan takes {', '.join(strays)}. The logs say nothing of the plant there."

@@ -144,6 +144,12 @@ def listing(items: Sequence[Any], most: int = 30) -> str:
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
+def to_within(value: float, spread: float) -> str:
+    """With the digits to tell it from values a hundredth of `spread` away, at any offset."""
+    more = int(np.log10(abs(value) / spread)) + 1 if 0 < spread < abs(value) < np.inf else 0
+    return f"{float(f'{value:.{min(3 + more, 15)}g}'):.15g}"
+
+
 def resolve_seed(random_state: Seed) -> int:
     """A 63-bit seed from None, an integer or a NumPy generator. Global state is never used."""
     if isinstance(random_state, np.random.RandomState):

@@ -10,6 +10,7 @@ from lqinfer.models.checks.case import Case, Verdict, counted
 from lqinfer.models.checks.digest import MOST_ODD, ODD
 from lqinfer.models.checks.regression import robust_scale
 from lqinfer.support.types import Array
+from lqinfer.support.validation import to_within
 
 # In robust standard deviations of the column.
 _FAR = 8.0
@@ -147,7 +148,9 @@ def _finding(case: Case, bad: Array, codes: dict[int, list[float]]) -> Finding:
         values, own = rows.values[:, j], bad[:, j]
         strays = values[own & ~np.isin(values, codes[j])]
         kinds = [" or ".join(map(_number, codes[j]))] * bool(codes[j])
-        kinds += [f"spikes such as {stray:.4g}" for stray in strays[:1]]
+        kinds += [
+            f"spikes such as {to_within(stray, case.layout.scale[j])}" for stray in strays[:1]
+        ]
         count = counted(int(own.sum()), "row", case.closeup.complete)
         where = case.places(rows.position[own], 3)
         seen.append(f"{names[j]!r} reads {' and '.join(kinds)} in {count} ({where})")
@@ -164,7 +167,7 @@ def _finding(case: Case, bad: Array, codes: dict[int, list[float]]) -> Finding:
         flags += [f"--na-values {n}={_number(code)}" for n, own in missing.items() for code in own]
     if valid:
         options.append(f"valid={valid}")
-        flags += [f"--valid {name}={low:g}:{high:g}" for name, (low, high) in valid.items()]
+        flags += [f"--valid {name}={low:.15g}:{high:.15g}" for name, (low, high) in valid.items()]
     problem = (
         f"The log holds bad values, which the plant's motion around them does not bear out: "
         f"{'; '.join(seen[:4])}."

@@ -15,16 +15,17 @@ from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import DataWarning, Finding, NotIdentifiedError
 from lqinfer.models.checks.known import known_entries
 from lqinfer.models.checks.layout import CONTEXT, Form
-from lqinfer.models.checks.recent import Recent, remembered
+from lqinfer.models.checks.recent import HALF_LIVES, Recent, remembered
 from lqinfer.models.checks.review import Review
 from lqinfer.models.checks.watch import Watch
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.records.rows import TAIL_ROWS, Names, Rows
 
 State = TypeVar("State")
+_OF_OLD_ROWS = ("old plant", "stale evidence")
 # A model's own doubts that a flaw can bring about, and whose advice would then mislead.
 _SYMPTOMS = (
-    "old plant",
+    *_OF_OLD_ROWS,
     "unclear effect",
     "unclear direction",
     "unclear delay",
@@ -91,19 +92,25 @@ def reviewed(watch: Watch, plants: PlantEnsemble, n_batches: int) -> Review:
     form = Form(lags if regression else None, delay, half_life=watch.form.half_life)
     known = known_entries(plants, d)
     whole = watch.review(form, plants._residuals, Recent(n_batches=n_batches), known)
-    if form.half_life is None or not watch.latest or _is_gross(whole.fault):
+    if form.half_life is None or not watch.latest:
+        return whole
+    # A wild value spoils a fit long after its weight is small, and the model can tell if it does.
+    faded = remembered(form.half_life) + 1 > HALF_LIVES * form.half_life
+    faded &= not any(finding.check in _OF_OLD_ROWS for finding in plants.findings)
+    if _is_gross(whole.fault) and not faded:
         return whole
     ends = np.flatnonzero(watch.latest.depths(d))[-remembered(form.half_life) :]
     rows = watch.latest[ends[0] - 1 :] if len(ends) else watch.latest
     n_forgotten = int(rows.position[0])
     if not n_forgotten:
         return whole
-    # A wild value spoils a fit long after its weight is small. The model watches for old plants.
     rows = replace(rows, position=rows.position - n_forgotten)
     late = Watch(watch.names, watch.form, head=rows, latest=rows)
     fault, notes = late.review(form, plants._residuals, Recent(None, n_batches, n_forgotten), known)
     if fault and fault.evidence and fault.evidence.x_label == "row":
         fault = replace(fault, evidence=replace(fault.evidence, x=fault.evidence.x + n_forgotten))
+    if whole.fault and _is_gross(whole.fault):
+        return whole if fault and _is_gross(fault) else Review(fault, (*notes, whole.fault))
     return Review(fault, notes)
 
 

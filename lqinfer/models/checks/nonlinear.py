@@ -10,6 +10,7 @@ from lqinfer.exceptions import Evidence, Finding, ModelWarning
 from lqinfer.models.checks.case import Case, Verdict
 from lqinfer.models.checks.regression import least_squares
 from lqinfer.support.types import Array
+from lqinfer.support.validation import to_within
 
 _ALPHA = 0.012
 # For the two marks of a sensor that saturates, which chance would give independently.
@@ -63,10 +64,11 @@ class Nonlinearity:
             f"{column!r}, near the target, or transform the column so that the plant is linear."
         )
         if case.d <= k < case.d + case.p and (limits := _clipping(case, k, j)):
-            low, high = limits
-            ends = [f"{limit:.3g}" for limit in limits if np.isfinite(limit)]
+            texts = [
+                to_within(x, 3 * layout.scale[k]) if np.isfinite(x) else "None" for x in limits
+            ]
+            ends, bounds = [text for text in texts if text != "None"], ", ".join(texts)
             problem += f", but stops at about {' and '.join(ends)}, as when an actuator clips"
-            bounds = ", ".join(f"{x:.3g}" if np.isfinite(x) else "None" for x in (low, high))
             advice = (
                 "Log the action that was applied, not the command: clip the column, as with "
                 f"numpy.clip(u, {bounds})."

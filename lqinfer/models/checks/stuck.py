@@ -65,12 +65,19 @@ def _frozen(case: Case, j: int) -> Verdict | None:
 
 def _saturated(case: Case, j: int, limits: list[float], spans: Array) -> Finding:
     name, values = case.names.states[j], case.closeup.rows.values[:, j]
+    starts = [
+        f"{case.place(first)} for {last - first + 1:,.0f} rows" for first, last in spans[:4, 1:3]
+    ]
     problem = (
-        f"{name!r} clips at {' and '.join(f'{limit:.6g}' for limit in limits)}: it stays exactly "
-        f"there in {case.places(spans[:, 1])}. The sensor saturates or the plant has a hard "
-        "limit, and either is nonlinear."
+        f"{name!r} clips at {' and '.join(f'{limit:.12g}' for limit in limits)}: it stays exactly "
+        f"there from {', from '.join(starts)}{' and later' * (len(spans) > 4)}, counting from 0. "
+        "The sensor saturates or the plant has a hard limit, and either is nonlinear."
     )
-    advice = "Log again further from the limit, or fit only the episodes that stay clear of it."
+    codes = ", ".join(f"{limit:.15g}" for limit in limits)
+    advice = (
+        "Log again further from the limit, or leave those rows out with "
+        f"na_values={{{name!r}: [{codes}]}}."
+    )
     evidence = case.trace(j, np.isin(values, limits), f"{name} reaches a limit")
     return Finding("nonlinearity", ModelWarning, problem, advice, evidence)
 

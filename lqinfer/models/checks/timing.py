@@ -16,6 +16,7 @@ from lqinfer.support.validation import listing
 _NEARLY_EXACT = 2.3
 # And when a fifth is, which is more than noisy sensors leave for an older row.
 _MUCH = 0.2
+_LEAST_NOISE = 1e-6
 
 
 class ShiftedActions:
@@ -35,6 +36,8 @@ class ShiftedActions:
     def _from_rows(self, case: Case, reach: int) -> Verdict | None:
         layout, d, p = case.layout, case.d, case.p
         gram = case.past_products.sum(axis=0)
+        # Without any noise, these tests would compare rounding errors.
+        gram = gram + _LEAST_NOISE * np.diag(np.diag(gram))
         backs, c = range(2, reach + 2), len(layout.center)
         if (n := gram[0, 0] - 1 - c * len(backs)) < 20:
             return None
@@ -125,8 +128,8 @@ class DeadTime:
         names = case.names.actions
         waits = ", ".join(f"{names[j]!r} {counted(best.delays[j], 'step')}" for j in late)
         problem = (
-            f"The plant has dead time: the delay before an action takes effect is, for {waits}, "
-            f"and the model assumes {delay or 'none'}."
+            f"The plant has {'less ' * (max(best.delays) < delay)}dead time: the delay before an "
+            f"action takes effect is, for {waits}, and the model assumes {delay or 'none'}."
         )
         problem += " It has made up for that with further states." * absorbed
         shortest = min(best.delays)

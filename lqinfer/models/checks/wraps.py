@@ -10,6 +10,7 @@ from lqinfer.exceptions import DataWarning, Finding
 from lqinfer.models.checks.case import Case, Verdict, counted
 from lqinfer.models.checks.regression import least_squares
 from lqinfer.support.types import Array
+from lqinfer.support.validation import to_within
 
 _USUAL_PERIODS = np.array(
     [2 * math.pi, math.pi, 360, 180, 24, 60, 3600, 86400]
@@ -88,7 +89,7 @@ def _wraps(case: Case, j: int) -> tuple[float, Array] | None:
     returns = np.count_nonzero(jumped[1:] & jumped[:-1])
     if len(sizes) < 3 + 3 * returns or min(map(len, sides)) < 3:
         return None
-    return float(f"{size:.4g}"), ends[jumps]
+    return float(to_within(size, 100 * noise / np.sqrt(len(sizes)))), ends[jumps]
 
 
 def _number(period: float) -> str:

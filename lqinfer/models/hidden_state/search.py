@@ -133,7 +133,8 @@ class Search:
             yield from self._start(system, C, False)
         if lower := self.fits.get(order - 1):
             errors = lower.filtered.error[self.series.age > order]
-            persistence = (errors[1:] * errors[:-1]).sum(axis=0) / (errors**2).sum(axis=0)
+            size = (errors**2).sum(axis=0) + 1e-300
+            persistence = (errors[1:] * errors[:-1]).sum(axis=0) / size
             sensor = int(np.argmax(np.abs(np.nan_to_num(persistence))))
             with suppress(np.linalg.LinAlgError):
                 system, C = whitened(lower.system, lower.filtered.x)
