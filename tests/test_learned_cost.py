@@ -83,6 +83,24 @@ def test_batches_and_files_leave_no_trace(head, monkeypatch, tmp_path):
     assert "fitted to the logged costs" in str(parts.summary())
 
 
+def test_costs_survive_a_table():
+    x, u = two_state_logs(30)
+    costs = (x[:, :-1] ** 2).sum(axis=-1) + u[..., 0] ** 2 + np.cos(x[:, 1:, 0])
+    logs = lq.Trajectories(x, u, costs=costs)
+    table = logs.to_frame(costs="cost")
+    np.testing.assert_array_equal(table["cost"].dropna(), costs.ravel())
+    assert table.drop(columns="cost").equals(logs.to_frame())
+    paid = table.assign(reward=-table["cost"]).reset_index()
+    again = lq.Trajectories.from_frame(paid, ["x0", "x1"], "u0", "episode", rewards="reward")
+    assert again.to_frame(costs="cost").equals(table)
+    assert_same_replicas(learning().fit(again), learning().fit(logs), atol=1e-12)
+    for name in ("x0", "episode", True):
+        with pytest.raises(ValueError, match="no other column"):
+            logs.to_frame(costs=name)
+    with pytest.raises(ValueError, match="hold no costs"):
+        lq.Trajectories(x, u).to_frame(costs="cost")
+
+
 def test_the_cost_and_the_dynamics_share_their_weights():
     """A cost that holds the plant's own noise moves with B from replica to replica."""
     rng = np.random.default_rng(0)

@@ -344,8 +344,13 @@ class Trajectories:
         x, u, w, x_next = np.hsplit(found.values, np.cumsum([len(role) for role in self._names]))
         return x, u, w, x_next, found.episode
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, costs: str | None = None) -> pd.DataFrame:
         """The rows as a table.
+
+        Parameters
+        ----------
+        costs : str, optional
+            The name of one more column, for the logged cost of the step from each row.
 
         Returns
         -------
@@ -359,9 +364,16 @@ class Trajectories:
         """
         import pandas as pd
 
-        rows = self._rows
+        source, columns = self, list(self._names.columns)
+        if costs is not None:
+            if not isinstance(costs, str) or costs in (*columns, "episode", "t"):
+                raise ValueError(f"costs must be a name that no other column has; got {costs!r}")
+            if self._priced is None:
+                raise ValueError("these logs hold no costs; build or read them with costs=")
+            source, columns = self._priced, [*columns, costs]
+        rows = source._rows
         index = pd.MultiIndex.from_arrays([rows.episode, rows.stage], names=["episode", "t"])
-        return pd.DataFrame(rows.values, index, list(self._names.columns), copy=True)
+        return pd.DataFrame(rows.values, index, columns, copy=True)
 
     def split(self, fraction: float = 0.5) -> tuple[Trajectories, Trajectories]:
         """Cut each episode in time, as to fit the start of a record and validate on the rest.
