@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from tests.helpers import estimator, simulate, two_state_logs, unit_cost
+from tests.helpers import checks, estimator, simulate, two_state_logs, unit_cost
 
 
 def said(x, u, check):
@@ -38,3 +38,14 @@ def test_the_flag_for_spikes_keeps_the_good_rows(offset):
 def test_shifted_actions_are_found_without_noise(noise):
     x, u = two_state_logs(1, 1000, noise=noise)
     assert "action_shift=1" in said(x[:, 1:], u, "shifted actions")
+
+
+@pytest.mark.parametrize(("answer", "memory"), [(0.5, 0.9), (-0.5, 0.9), (1, 0.8)])
+def test_a_controller_that_answers_news_is_not_taken_for_a_shift(answer, memory):
+    news, exploration = np.random.default_rng(0).normal(size=(2, 1000))
+    x, u = np.zeros((2, 1001))
+    for t in range(1000):
+        x[t + 1] = 0.8 * x[t] + 0.05 * u[t] + news[t]
+        u[t + 1] = memory * u[t] + answer * (x[t + 1] - 0.8 * x[t]) + exploration[t]
+    est = estimator(unit_cost(1, 1), n_replicas=200).fit(lq.Trajectories(x, u[:-1]))
+    assert "shifted actions" not in checks(est)

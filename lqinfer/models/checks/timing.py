@@ -83,6 +83,7 @@ class ShiftedActions:
             shifted &= gain(own, np.append(past_states, past_actions), states)[1] < 1e-3
             # Without exploration the past actions hold all that the past states could tell.
             shifted &= bool(agreement) or beside < _NEARLY_EXACT * n
+            shifted &= not _undone(gram, np.r_[own, past_actions, given, past_states], p, states)
         if not shifted or agreement < 0:
             return None
         problem = (
@@ -90,9 +91,10 @@ class ShiftedActions:
             "explains the step into its own row, not the step out of it, and feedback does not "
             "account for that."
         )
-        advice = "Read the log with action_shift=1 (--action-shift 1)."
-        if feedback or not agreement:
-            advice += " If the rows are right and a controller ran, log with more exploration."
+        advice = (
+            "Read the log with action_shift=1 (--action-shift 1). If the rows are right and a "
+            "controller ran, log with more exploration."
+        )
         evidence = _effects(case, 0, [-1])
         return Verdict(Finding("shifted actions", DataWarning, problem, advice, evidence))
 
@@ -160,6 +162,18 @@ def _agreement(
     effects = fit.slopes[:p]
     agreement = np.sum(effects @ fit.precision * fit.left[beside[:, None], states])
     return float(np.sign(agreement) * ((np.abs(effects) / fit.errors[:p]).max() > clear))
+
+
+def _undone(gram: Array, regressors: Array, p: int, states: Array) -> bool:
+    """Whether the second p regressors take back some of the effect of the first p.
+
+    It is then the action's change that goes with the state, as when a controller moves its last
+    action in answer to news. Behind a noisy sensor, a misplaced action's effect carries on.
+    """
+    fit = Regression(gram[None], regressors, states)
+    first, second = fit.slopes[:p], fit.slopes[p : 2 * p]
+    weighted = first @ fit.precision / fit.inverse.diagonal()[:p, None]
+    return bool(np.sum(weighted * second) < 0)
 
 
 def _beats_model(case: Case, best: Structure) -> bool:
