@@ -82,14 +82,16 @@ class Anytime(BaseEstimator):
         """For a stream of this extent, which began with the plan `first`."""
         if extent.fading:
             raise NotAvailableError(NEVER_SETTLES)
-        size, noun = plan = self._plan if any(self._plan) else first or self._plan
-        if first and any(first) and plan != first:
+        plan = self._plan
+        if first and not any(plan):
+            plan = first
+        elif first and any(first) and plan != first:
             warn(
                 f"This stream began with planned={first.size or 'auto'}. The intervals hold over "
                 "all looks only under one plan, chosen before the data, so use method='anytime'.",
                 CoverageWarning,
             )
-        counts = extent.counts
+        (size, noun), counts = plan, extent.counts
         noun = noun or (
             "episodes" if size and counts.get("episodes", 0) > 1 else next(iter(counts))
         )

@@ -66,10 +66,11 @@ class PolicyEnsemble:
 
     @property
     def extent(self) -> Extent:
-        own = (
-            {"rollouts": self.n_rollouts} if self.n_rollouts else {"units": self.resampling.n_units}
-        )
-        return self.seen or Extent(dict(own))
+        if self.seen:
+            return self.seen
+        if self.n_rollouts:
+            return Extent({"rollouts": self.n_rollouts})
+        return Extent({"units": self.resampling.n_units})
 
     @cached_property
     def converged(self) -> Array:

@@ -18,6 +18,10 @@ from lqinfer.support.resources import optional_import, require_memory
 from lqinfer.support.types import Array, Seed
 from lqinfer.support.validation import resolve_seed, shaped, whole_number
 
+_BIASED = (
+    "If the best policy does too, the problem is not linear-quadratic and the gains are biased."
+)
+
 
 class _Episode(NamedTuple):
     states: list[Array]
@@ -148,12 +152,11 @@ class GymSimulator(Simulator):
         return costs
 
     def _doubt(self, episode: _Episode) -> str:
-        bias = "If the best policy does too, the problem is not linear-quadratic and the gains are "
         if (steps := len(episode.costs)) == self.horizon:
-            return f"Some rollouts hit the action bounds. {bias}biased." * episode.clipped
+            return f"Some rollouts hit the action bounds. {_BIASED}" if episode.clipped else ""
         if episode.terminated:
             return (
-                f"Some rollouts ended before the horizon. {bias}biased. An episode that ends costs "
+                f"Some rollouts ended before the horizon. {_BIASED} An episode that ends costs "
                 "nothing more; LearnedCost on the logs from sample() is not misled by that."
             )
         return (

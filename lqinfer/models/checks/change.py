@@ -77,12 +77,10 @@ class LatestChange:
         rows, layout, fit, q = case.recent.rows, case.layout, case.fit, len(case.layout.core)
         if rows is None or not len(windows := _WINDOWS[fit.n >= 8 * _WINDOWS]):
             return None
-        depth = rows.depths(case.d)
-        ends = layout.transitions(rows, depth)[-windows[-1] :]
+        ends = layout.transitions(rows, rows.depths(case.d))[-windows[-1] :]
         if len(ends) < windows[0]:
             return None
-        table = layout.design(rows, layout.standardized(rows.values), depth, ends)[::-1]
-        table = table[:, : fit.targets[-1] + 1].copy()
+        table = layout.regression(layout.standardized(rows.values), ends[::-1])
         columns, coefficients = table[:, :q], fit.coefficients[:, :, fit.targets]
         if layout.n_stages:
             foreseen = np.einsum(

@@ -34,13 +34,6 @@ class Closeup:
         return self.layout.design(self.rows, self.z, self.depth, self.ends)
 
     @cached_property
-    def regression(self) -> Array:
-        """The table's first columns, up to the targets, for a small part of its cost."""
-        sources = self.layout.linear[: self.layout.targets[-1]]
-        columns = [self.z[:, j].take(self.ends - back) for back, j in sources]
-        return np.array([np.ones(len(self.ends)), *columns]).T
-
-    @cached_property
     def groups(self) -> list[Array | slice]:
         """The transitions of each stage's regression."""
         if not self.layout.n_stages:

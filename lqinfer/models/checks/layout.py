@@ -198,6 +198,11 @@ class Layout:
         screening.design(z.T, depth, stage, span, ends, *self._gathered, self._forecast, out)
         return out.T
 
+    def regression(self, z: Array, ends: Array) -> Array:
+        """The first columns of `design`, up to the targets, for a small part of its cost."""
+        columns = [z[:, j].take(ends - back) for back, j in self.linear[: self.targets[-1]]]
+        return np.array([np.ones(len(ends)), *columns]).T
+
     def surprises(self, z: Array, depth: Array) -> Array:
         """How far the step into each row is from `pilot`, or its inputs from their usual size."""
         d, sizes = len(self.noise), np.zeros(len(z))

@@ -52,10 +52,10 @@ class Nonlinearity:
         else:
             return None
         if (only := _only_cause(case)) is not None:
-            k = only
+            k, explained = only, np.inf
+        else:
+            explained = max(fit.explained(layout.powers.ravel()), fit.explained(own(k)))
         j = int(np.square(fit.scores(case.unit(own(k)), np.eye(d))).sum(axis=0).argmax())
-        explained = max(fit.explained(layout.powers.ravel()), fit.explained(own(k)))
-        explained = explained if only is None else np.inf
         shift = float((np.abs(case.shift_with(fit, own(k))) / fit.errors)[1:].max())
         column, state = case.names.columns[k], case.names.states[j]
         problem = f"The plant is nonlinear in {column!r}: its effect on {state!r} is not a line"
@@ -98,17 +98,19 @@ def _only_cause(case: Case) -> int | None:
 def _saturating(case: Case, cubes: Array) -> int | None:
     """A state whose response flattens far from the middle, and whose noise shrinks there too."""
     scores = np.diag(case.fit.scores(cubes, np.eye(case.d)))
-    for j in np.flatnonzero(scores < special.ndtri(_ALPHA_FLATTER)).tolist():
-        if len(case.closeup.ends) < 30:
-            return None
-        table, c = case.closeup.regression, len(case.layout.center)
-        foreseen = table[:, : len(case.layout.core)] @ case.fit.slopes[:, j]
+    flatter = np.flatnonzero(scores < special.ndtri(_ALPHA_FLATTER)).tolist()
+    if not flatter or len(case.closeup.ends) < 30:
+        return None
+    layout = case.layout
+    table = layout.regression(case.closeup.z, case.closeup.ends)
+    # Noise may grow with the inputs, and under feedback they go with the states.
+    inputs = table[:, 1 + case.d : 1 + len(layout.center)].T
+    others = np.vstack([table[:, 0], inputs, np.abs(inputs), inputs**2]).T
+    for j in flatter:
+        foreseen = table[:, : len(layout.core)] @ case.fit.slopes[:, j]
         # Sizes and not squares, since the tails may be heavy.
-        sizes = np.abs(table[:, case.layout.targets[j]] - foreseen)
+        sizes = np.abs(table[:, layout.targets[j]] - foreseen)
         both = np.column_stack([np.minimum(foreseen**2, POWER_LIMIT**2), sizes])
-        # Noise may grow with the inputs, and under feedback they go with the states.
-        inputs = table[:, 1 + case.d : 1 + c].T
-        others = np.vstack([table[:, 0], inputs, np.abs(inputs), inputs**2]).T
         far, sizes = (both - others @ least_squares(others, both)).T
         spread = max(np.sum((far * sizes) ** 2), far @ far * sizes.var())
         if far @ sizes < np.sqrt(spread) * special.ndtri(_ALPHA_QUIETER / (case.d * case.looks)):
