@@ -18,7 +18,7 @@ from benchmarks.broken_logs import CLEAN, FAULTS, HIDDEN_RIGS, RIGS, noisy, shif
 from benchmarks.plants import covers, from_logs
 from benchmarks.tables import markdown, run_tables
 from lqinfer.controllers import optimal
-from lqinfer.models.checks.following import start_watch
+from lqinfer.diagnostics.following import start_watch
 
 _STEPS = 8
 _FLAWS_IN_THE_DATA = (

@@ -17,7 +17,7 @@ import lqinfer as lq
 from benchmarks import baselines, plants
 from benchmarks.plants import members
 from benchmarks.tables import markdown, run_tables
-from lqinfer.descent.rollouts import CHECK_ROLLOUTS
+from lqinfer.oracles.descent.rollouts import CHECK_ROLLOUTS
 from lqinfer.support.execution import in_threads
 
 SYSTEM = lq.benchmark_system()

@@ -13,8 +13,8 @@ from benchmarks import hidden_plants
 from benchmarks.plants import covers, from_logs, slow_plant
 from benchmarks.systems import random_system
 from benchmarks.tables import markdown, run_tables
-from lqinfer.models.checks.following import start_watch
-from lqinfer.models.checks.recent import Recent
+from lqinfer.diagnostics.following import start_watch
+from lqinfer.diagnostics.recent import Recent
 from lqinfer.results.intervals import look_at
 
 A_V, B_V = np.array([[0.8, 0.2], [-0.1, 0.7]]), np.array([[0.5], [1.0]])

@@ -18,10 +18,10 @@ from sklearn.exceptions import NotFittedError
 from lqinfer.bootstrap.weights import WeightLaw
 from lqinfer.control.cost import QuadraticCost
 from lqinfer.data.trajectories import Trajectories
-from lqinfer.descent.steps import Decay, Search
 from lqinfer.exceptions import DivergenceError, NotAvailableError, NotIdentifiedError
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
-from lqinfer.policies.oracle import NO_OTHER_COST, Oracle
+from lqinfer.oracles.descent.steps import Decay, Search
+from lqinfer.oracles.protocol import NO_OTHER_COST, Oracle
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.results import HasResults, Results
 from lqinfer.run import Run

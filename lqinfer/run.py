@@ -11,8 +11,8 @@ from typing import Any
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.inference.anytime import NEVER_SETTLES, Anytime
 from lqinfer.inference.intervals import interval_method
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.policies.oracle import Iteration, Oracle
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.protocol import Iteration, Oracle
 from lqinfer.storage.settings import changed_part, described
 
 _BOOTSTRAP = ("weights", "n_replicas", "correction", "history")

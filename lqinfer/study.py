@@ -17,13 +17,13 @@ from sklearn.base import clone
 from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
 from lqinfer.control.dynamics import as_plant
 from lqinfer.control.riccati import optimal_policies
-from lqinfer.controllers.learned_cost import LearnedCost
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.estimator import BootstrapPGEstimator
 from lqinfer.exceptions import DivergenceError, LQInferWarning, NotIdentifiedError
 from lqinfer.inference.intervals import Method, interval_method
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state.form import basis, chains_of
+from lqinfer.oracles.logs.learned_cost import LearnedCost
 from lqinfer.results.intervals import for_entries
 from lqinfer.simulators.lq import LQSimulator
 from lqinfer.support.execution import progress_bar
@@ -186,10 +186,10 @@ def _logs_with_costs(
 
 def _from_fitted_basis(system: LQSimulator, plants: PlantEnsemble) -> Array | None:
     """The map from a hidden-state fit's states to the system's, if any. Past actions end both."""
-    if plants.n_states != system.n_states or plants._filter is None:
+    if plants.n_states != system.n_states or plants.filter is None:
         return None
-    n = plants.n_states - plants._delay * system.n_actions
-    A, d = system._plant.A[0, 0], plants._filter.innovation_cov.shape[-1]
+    n = plants.n_states - plants.delay * system.n_actions
+    A, d = system._plant.A[0, 0], plants.filter.innovation_cov.shape[-1]
     to_fitted = np.eye(len(A))
     to_fitted[:n, :n] = basis(A[:n, :n], np.eye(d, n), chains_of(plants.A[0, :n, :n], d))
     sizes = np.abs(to_fitted).max(axis=1, keepdims=True).clip(1e-300)
@@ -234,7 +234,7 @@ class _Trial:
         outcome: dict[str, Any] = {"warned": bool(ensemble.doubts)}
         held = [np.mean(check(fit)) for check in self.checks.values()]
         truth = self.truth
-        if plants is not None and plants._filter is not None:
+        if plants is not None and plants.filter is not None:
             back = _from_fitted_basis(self.system, plants)
             outcome["right_order"] = back is not None
             if back is None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqinfer.records.clock import run_lengths
-from lqinfer.records.rows import Transitions
+from lqinfer.data.clock import run_lengths
+from lqinfer.data.rows import Transitions
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import whole_number

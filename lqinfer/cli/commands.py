@@ -20,7 +20,7 @@ from lqinfer.cli.inspection import inspect  # noqa: F401
 from lqinfer.cli.reading import holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
 from lqinfer.controllers.c_source import C_FIRST_LINE
-from lqinfer.controllers.optimal import LogState
+from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.render.summary import number
 from lqinfer.render.tables import Summary, Table, csv_text
 from lqinfer.support.files import locked, writable

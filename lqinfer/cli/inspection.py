@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from lqinfer.cli.reading import given_settings
+from lqinfer.data.provenance import Reading
+from lqinfer.data.rows import Rows
 from lqinfer.io.files import files_at
 from lqinfer.io.logs import Log, naming
 from lqinfer.io.overview import Suspect, guess_columns, likely_actions, suspects
 from lqinfer.io.samples import Dropped
 from lqinfer.io.selection import Selection
 from lqinfer.io.signals import UnsharedStampsError
-from lqinfer.records.reading import Reading
-from lqinfer.records.rows import Rows
 from lqinfer.render.tables import Summary, Table
 from lqinfer.support.files import writable
 from lqinfer.support.validation import listing

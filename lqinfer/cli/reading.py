@@ -11,14 +11,14 @@ from contextlib import suppress
 import numpy as np
 
 import lqinfer as lq
-from lqinfer.controllers.optimal import LogState
-from lqinfer.data.reading import read_files
+from lqinfer.data.clock import duration
+from lqinfer.data.provenance import Reading, ReadOptions
+from lqinfer.data.rows import Names, OutOfOrderError, equal_rows
 from lqinfer.io.cures import END_READINGS
+from lqinfer.io.read import read_files
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
-from lqinfer.records.clock import duration
-from lqinfer.records.reading import Reading, ReadOptions
-from lqinfer.records.rows import Names, OutOfOrderError, equal_rows
+from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.support.types import Array
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.controllers.law import Law
-from lqinfer.records.rows import Names
+from lqinfer.data.rows import Names
 from lqinfer.support.files import replacing
 from lqinfer.support.types import Array, FilePath
 

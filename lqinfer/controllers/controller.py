@@ -15,7 +15,7 @@ from lqinfer.control.dynamics import StateSpace
 from lqinfer.controllers.blueprint import Blueprint, read_controller, write_controller
 from lqinfer.controllers.c_source import Trial, c_source, trial_inputs
 from lqinfer.controllers.python_control import as_system
-from lqinfer.controllers.ranges import beyond_the_logs, unreachable_target
+from lqinfer.diagnostics.ranges import beyond_the_logs, unreachable_target
 from lqinfer.exceptions import Finding, NotAvailableError
 from lqinfer.support.alignment import columns_in_order, positions_of, unlabeled
 from lqinfer.support.labels import aligned

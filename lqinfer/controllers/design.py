@@ -13,7 +13,6 @@ from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.controllers.blueprint import Blueprint
 from lqinfer.controllers.cautious import MeanCost
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking
 from lqinfer.controllers.law import Limits, action_limits, compose, corrected_state
 from lqinfer.controllers.loops import Loops, candidates, filter_of, reading_scale
@@ -26,9 +25,10 @@ from lqinfer.controllers.observers import (
     with_offsets,
     with_past_disturbances,
 )
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.policies.on_plants import PoliciesOnPlants
-from lqinfer.records.rows import Names
+from lqinfer.data.rows import Names
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array
 from lqinfer.support.validation import flag
 
@@ -116,7 +116,7 @@ def model_observer(fit: PoliciesOnPlants) -> Observer:
         correction = exact_correction(plant.A[0, 0], fit.randomness.noise[0, 0], d)
         predictor = plant.A[0] @ correction
     observer = observer_of(plant, predictor, correction, reading_scale(fit))
-    past = fit.ensemble._E_past if isinstance(fit, FittedPolicies) else None
+    past = fit.ensemble.E_past if isinstance(fit, FittedPolicies) else None
     if past is None or not past.size:
         return observer
     missing = fit.n_states - past.shape[-2]

@@ -13,10 +13,10 @@ from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import filtered_loop, unseen_cost
 from lqinfer.control.linalg import spectral_radius, unit_diagonal
 from lqinfer.control.policy import Randomness, expected_costs
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.law import Law
 from lqinfer.controllers.observers import at_rest
-from lqinfer.policies.on_plants import PoliciesOnPlants
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
 
 # A pole on the unit circle must not pass for stable by rounding.
@@ -45,7 +45,7 @@ class Candidates:
 
 
 def filter_of(fit: PoliciesOnPlants) -> KalmanFilter | None:
-    return fit.ensemble._filter if isinstance(fit, FittedPolicies) else None
+    return fit.ensemble.filter if isinstance(fit, FittedPolicies) else None
 
 
 def reading_scale(fit: PoliciesOnPlants) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from lqinfer.control.dynamics import StateSpace
 from lqinfer.controllers.blueprint import Blueprint
 from lqinfer.controllers.law import Law
-from lqinfer.records.rows import Names
+from lqinfer.data.rows import Names
 from lqinfer.support.resources import optional_import
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing, real_array

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from lqinfer.records.clock import run_lengths
-from lqinfer.records.rows import Names, Rows, from_episodes
+from lqinfer.data.clock import run_lengths
+from lqinfer.data.rows import Names, Rows, from_episodes
 from lqinfer.support.labels import aligned, axis_labels, labels, plain_name
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing, real_array

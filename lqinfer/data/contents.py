@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lqinfer.records.clock import duration
-from lqinfer.records.reading import Reading, sampled_every
-from lqinfer.records.rows import (
+from lqinfer.data.clock import duration
+from lqinfer.data.provenance import Reading, sampled_every
+from lqinfer.data.rows import (
     OutOfOrderError,
     Rows,
     dropped_transitions,

@@ -6,8 +6,8 @@ from numbers import Real
 
 import numpy as np
 
-from lqinfer.records.clock import run_lengths, run_starts
-from lqinfer.records.rows import Rows
+from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.rows import Rows
 from lqinfer.support.types import Array, Index
 
 

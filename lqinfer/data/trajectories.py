@@ -13,8 +13,8 @@ import numpy as np
 from lqinfer.data import subsets
 from lqinfer.data.arrays import array_rows, episode_field, episode_rewards, with_costs
 from lqinfer.data.contents import Contents
-from lqinfer.records.reading import Reading
-from lqinfer.records.rows import Names, Rows
+from lqinfer.data.provenance import Reading
+from lqinfer.data.rows import Names, Rows
 from lqinfer.support.types import Array, Columns, Duration, Episodes, Index
 from lqinfer.support.validation import listing
 

@@ -9,18 +9,18 @@ from scipy import linalg
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import upper_triangle
-from lqinfer.controllers.costs import FittedPolicies
-from lqinfer.controllers.learned_cost import LearnedPolicies
 from lqinfer.experiments.curvature import Curvatures
 from lqinfer.experiments.replicas import replica_information, whitener
 from lqinfer.experiments.terms import CostTerm, FadingTerm, PredictorTerm, RegressionTerm, Term
 from lqinfer.models.information import Directions, Equations
+from lqinfer.oracles.logs.learned_cost import LearnedPolicies
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 
 def terms_of(fit: FittedPolicies, counted: Array) -> list[Term]:
     """Terms on the rows of a `Loop`'s paths. Errors that cost nothing have none."""
-    own, H = fit.ensemble._information, Curvatures(fit)
+    own, H = fit.ensemble.information, Curvatures(fit)
     information = own() if own else replica_information(fit)
     if not isinstance(information, Directions):
         terms = [_regression(fit, H, counted, equations) for equations in information]
@@ -57,8 +57,8 @@ def _structured(fit: FittedPolicies, H: Curvatures, counted: Array, errors: Plan
 
 
 def _filtered(fit: FittedPolicies, H: Curvatures, counted: Array, errors: Directions) -> Term:
-    assert fit.ensemble._filter is not None and errors.filter is not None
-    (A, B, drift), (L, M, S, _) = (m[:, 0] for m in errors.plants), fit.ensemble._filter.take(0)
+    assert fit.ensemble.filter is not None and errors.filter is not None
+    (A, B, drift), (L, M, S, _) = (m[:, 0] for m in errors.plants), fit.ensemble.filter.take(0)
     (k, n, d), spare = errors.filter.predictor_gain.shape, fit.n_states - A.shape[-1]
     # A row is [x + M e, e, the filter's own x, u, 1].
     on_innovation = errors.filter.predictor_gain - A @ M[:n]

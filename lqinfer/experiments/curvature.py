@@ -12,9 +12,9 @@ from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.forms import finite_optima, stationary_optima
 from lqinfer.control.policy import Curvature
 from lqinfer.control.riccati import optimal_policies
-from lqinfer.controllers.costs import FittedPolicies
-from lqinfer.controllers.learned_cost import LearnedPolicies
 from lqinfer.models.information import Directions
+from lqinfer.oracles.logs.learned_cost import LearnedPolicies
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 # In standard errors: small enough to be linear, and large enough to stand out from rounding.
@@ -59,7 +59,7 @@ class Curvatures:
 
     def _filtered_costs(self, errors: Directions, mixes: Array) -> Array:
         """What the controller for each mix of errors adds to the cost on the fitted plant."""
-        fit, own = self.fit, self.fit.ensemble._filter
+        fit, own = self.fit, self.fit.ensemble.filter
         assert own is not None and errors.filter is not None
         A, B, drift, *moves = (np.tensordot(mixes, m, 1) for m in (*errors.plants, *errors.filter))
         plants = self._moved(Plants(A, B, drift), _SECOND_STEP)
@@ -67,7 +67,7 @@ class Curvatures:
         policies, _ = optimal_policies(plants, fit.cost)
         if not fit.has_target:
             policies[..., fit.n_states :] = policies[:1, ..., fit.n_states :]
-        ensemble = replace(fit.ensemble, _filter=filters)
+        ensemble = replace(fit.ensemble, filter=filters)
         probe = replace(fit, replicas=policies, plants=plants, ensemble=ensemble)
         costs = np.full(len(policies), np.nan)
         costs[probe.converged] = probe._costs(probe.policies, None, on_estimate=True)

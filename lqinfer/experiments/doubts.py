@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lqinfer.controllers.costs import FittedPolicies
-from lqinfer.controllers.ranges import BEYOND_THE_LOGS, stray
+from lqinfer.diagnostics.ranges import BEYOND_THE_LOGS, stray
 from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning
 from lqinfer.experiments.loop import Loop
 from lqinfer.experiments.ranges import Ranges
 from lqinfer.experiments.stabilizing import too_weak
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 

@@ -14,8 +14,8 @@ from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import filtered_loop
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.policy import Randomness
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.loops import symmetric_root
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 _REPLICAS = 40
@@ -119,7 +119,7 @@ def loops_of(fit: FittedPolicies, gain: Array, start: Start) -> list[Loop]:
     def widened(values: Array) -> Array:
         return values[0] + fit.resampling.widening * (values[some] - values[0])
 
-    plants, noisy = Plants(*map(widened, fit.plants)), fit.ensemble._filter
+    plants, noisy = Plants(*map(widened, fit.plants)), fit.ensemble.filter
     first = Randomness(start.mean[None], start.cov[None], fit.randomness.noise[:1])
     sensors, estimate = np.tile(np.eye(d, n), (len(some), 1, 1)), np.eye(n)[None]
     if noisy:

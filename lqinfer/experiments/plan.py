@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.exceptions import Finding
 from lqinfer.experiments import doubts
 from lqinfer.experiments.criterion import terms_of
@@ -15,6 +14,7 @@ from lqinfer.experiments.ranges import Ranges
 from lqinfer.experiments.search import Search
 from lqinfer.experiments.stabilizing import offsets, runs_away, stabilizing_gain, wanders_off
 from lqinfer.experiments.terms import Term
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
 
@@ -57,7 +57,7 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     (episodes, steps), p = request.counted.shape, len(fit.names.actions)
     n_runs = int(np.clip(_NOISY_STEPS // (episodes * steps), _FEWEST_RUNS, _MOST_RUNS))
     n, rng = fit.n_states, np.random.default_rng(request.seed)
-    per_step = 100 * (n + p) + 12 * n * (n + p) * fit.n_logged_states * bool(fit.ensemble._filter)
+    per_step = 100 * (n + p) + 12 * n * (n + p) * fit.n_logged_states * bool(fit.ensemble.filter)
     require_memory(episodes * (steps + 1) * per_step, "This experiment", "Plan fewer steps.")
     gain, loops, box = _held(fit, request)
     loop, terms = loops[0], terms_of(fit, _fitted_steps(fit, request))
@@ -141,7 +141,7 @@ def _fitted_steps(fit: FittedPolicies, request: Request) -> Array:
     """A new episode loses the steps that its first state needs for its past values."""
     counted, model = request.counted.copy(), fit.ensemble
     if not request.start.continues and fit.plants.A.shape[1] == 1:
-        counted[:, : model._lags + model._delay - 1] = 0
+        counted[:, : model.lags + model.delay - 1] = 0
     return counted
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import square_root, unit_diagonal
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.models.information import Directions, Equations, Information
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 # With fewer units than this for each direction of error, the replicas miss or understate some.

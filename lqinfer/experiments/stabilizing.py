@@ -9,10 +9,10 @@ import numpy as np
 
 from lqinfer.control.cost import QuadraticCost, at, stage_costs
 from lqinfer.control.riccati import optimal_policies
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.loops import reading_scale
 from lqinfer.experiments.loop import Loop, Start, loops_of
 from lqinfer.experiments.start import at_rest
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 

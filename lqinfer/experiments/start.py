@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from lqinfer.control.linalg import square_root
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.design import model_observer
 from lqinfer.controllers.observers import starting_at_the_readings
+from lqinfer.data.rows import Rows
 from lqinfer.experiments.loop import Start
-from lqinfer.records.rows import Rows
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 

@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from lqinfer.data.clock import Clock, run_lengths, run_starts, sample_time
+from lqinfer.data.provenance import Ranges, Reading, Seam, sampled_every
+from lqinfer.data.rows import Rows, from_episodes
 from lqinfer.io import stamps as ways
 from lqinfer.io.cures import cured
 from lqinfer.io.margins import mark_footer, passed_over
@@ -16,9 +19,6 @@ from lqinfer.io.samples import Dropped, Fault, Samples
 from lqinfer.io.selection import Selection
 from lqinfer.io.signals import Signals, merged, on_shared_stamps
 from lqinfer.io.timeline import copies, filled, time_order, timeline
-from lqinfer.records.clock import Clock, run_lengths, run_starts, sample_time
-from lqinfer.records.reading import Ranges, Reading, Seam, sampled_every
-from lqinfer.records.rows import Rows, from_episodes
 from lqinfer.support.types import Array
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.provenance import Ranges, Reading, Seam, sampled_every
+from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.io.resampling import resampled
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
-from lqinfer.records.clock import run_lengths, run_starts
-from lqinfer.records.reading import Ranges, Reading, Seam, sampled_every
-from lqinfer.records.rows import TAIL_ROWS, Rows
 from lqinfer.support.types import Array
 
 # The readings of each signal that are kept from the end of a record, enough to know it again.

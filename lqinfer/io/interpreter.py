@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from lqinfer.data.provenance import Reading
 from lqinfer.io import numbers
 from lqinfer.io.columns import count_matches, find_columns
 from lqinfer.io.samples import ABSENT, Fault, Samples, no_reasons
 from lqinfer.io.selection import Selection
 from lqinfer.io.stamps import DATES, NUMBERS, Stamps, example_of, text_stamps
 from lqinfer.io.table import Cells, Table, mask
-from lqinfer.records.reading import Reading
 from lqinfer.support.types import Array
 
 # What loggers write for a reading that failed, as opposed to units, names and messages.

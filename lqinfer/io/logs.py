@@ -13,6 +13,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from lqinfer.data.clock import Clock
+from lqinfer.data.provenance import Reading, Seam
+from lqinfer.data.rows import Names, OutOfOrderError, Rows, concatenate, episode_steps
 from lqinfer.io import limits
 from lqinfer.io.assembly import Part, Piece, assemble
 from lqinfer.io.interpreter import Interpreter, require_tags
@@ -22,9 +25,6 @@ from lqinfer.io.selection import Selection
 from lqinfer.io.signals import UnsharedStampsError
 from lqinfer.io.stamps import DATES, NUMBERS
 from lqinfer.io.table import LAST_ROWS, Source
-from lqinfer.records.clock import Clock
-from lqinfer.records.reading import Reading, Seam
-from lqinfer.records.rows import Names, OutOfOrderError, Rows, concatenate, episode_steps
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from lqinfer.data.provenance import ReadOptions
+from lqinfer.data.rows import Names
 from lqinfer.io import numbers
 from lqinfer.io.columns import find_columns
 from lqinfer.io.files import File
@@ -18,8 +20,6 @@ from lqinfer.io.interpreter import labels_of
 from lqinfer.io.selection import Selection
 from lqinfer.io.stamps import example_of, text_stamps
 from lqinfer.io.table import Cells
-from lqinfer.records.reading import ReadOptions
-from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 
 _TIME = re.compile(r"(?i)(^|[\W_])(t|secs?|seconds|year|ms|ts)($|[\W_])|time|date|millis|zeit")

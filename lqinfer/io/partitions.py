@@ -9,6 +9,9 @@ import dask
 import numpy as np
 import pandas as pd
 
+from lqinfer.data.clock import CLOCK_ROWS, Clock
+from lqinfer.data.provenance import Reading
+from lqinfer.data.rows import Rows, episode_steps
 from lqinfer.io.assembly import Part, Piece, assemble
 from lqinfer.io.formats.frames import DaskFrame, frame_table
 from lqinfer.io.interpreter import Interpreter
@@ -17,9 +20,6 @@ from lqinfer.io.margins import column_sums, is_total
 from lqinfer.io.samples import Fault, Samples
 from lqinfer.io.selection import Selection
 from lqinfer.io.stamps import DATES, NUMBERS
-from lqinfer.records.clock import CLOCK_ROWS, Clock
-from lqinfer.records.reading import Reading
-from lqinfer.records.rows import Rows, episode_steps
 from lqinfer.support.types import Array
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from lqinfer.data.clock import CLOCK_ROWS, Clock, run_lengths, run_starts, sample_time
+from lqinfer.data.provenance import Cadence, Grid
+from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
-from lqinfer.records.clock import CLOCK_ROWS, Clock, run_lengths, run_starts, sample_time
-from lqinfer.records.reading import Cadence, Grid
-from lqinfer.records.rows import TAIL_ROWS, Rows
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
 

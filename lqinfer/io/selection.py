@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from lqinfer.records.clock import Clock, duration
-from lqinfer.records.reading import ReadOptions
-from lqinfer.records.rows import Names
+from lqinfer.data.clock import Clock, duration
+from lqinfer.data.provenance import ReadOptions
+from lqinfer.data.rows import Names
 from lqinfer.support.labels import plain_name
 from lqinfer.support.types import Columns
 from lqinfer.support.validation import flag, is_auto, listing, one_of, positive

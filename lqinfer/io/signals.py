@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqinfer.data.clock import run_lengths, run_starts, sample_time
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
-from lqinfer.records.clock import run_lengths, run_starts, sample_time
 from lqinfer.support.types import Array
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.provenance import Seam
+from lqinfer.data.rows import OutOfOrderError, equal_rows
 from lqinfer.io import stamps as ways
 from lqinfer.io.samples import Samples
 from lqinfer.io.stamps import DAY, Stamps
-from lqinfer.records.clock import run_lengths, run_starts
-from lqinfer.records.reading import Seam
-from lqinfer.records.rows import OutOfOrderError, equal_rows
 from lqinfer.support.types import Array
 
 _YEAR = 365 * DAY

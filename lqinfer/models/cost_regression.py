@@ -11,9 +11,9 @@ from scipy import stats
 from lqinfer.bootstrap.scheme import Bootstrap, Resampling
 from lqinfer.bootstrap.units import WHOLE_EPISODE, candidate_lengths, unit_keys
 from lqinfer.control.linalg import unit_diagonal, upper_triangle
+from lqinfer.data.clock import run_starts
+from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.exceptions import Finding, ModelWarning, NotIdentifiedError
-from lqinfer.records.clock import run_starts
-from lqinfer.records.rows import Names, Rows, Transitions
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

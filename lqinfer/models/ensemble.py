@@ -15,9 +15,9 @@ from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import exact_readings
 from lqinfer.control.policy import Randomness
+from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding
 from lqinfer.models.information import Information
-from lqinfer.records.rows import Transitions
 from lqinfer.support.types import Array
 
 
@@ -70,22 +70,22 @@ class PlantEnsemble:
     facts: Mapping[str, str] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
     # The rest is for the package's own models; `PolicyEnsemble` explains the last two.
-    _residuals: Transitions | None = None
+    residuals: Transitions | None = None
     # Without a filter, readings are exact and any further states are past values.
-    _filter: KalmanFilter | None = None
+    filter: KalmanFilter | None = None
     # With a filter: variances (n,) wide enough for any first state, where its law is unknown.
-    _vague_start: Array | None = None
-    _lags: int = 1
-    _delay: int = 0
+    vague_start: Array | None = None
+    lags: int = 1
+    delay: int = 0
     # (1 + replicas, stages, lags - 1, n, disturbances): the effects of w[t-k] - w[t].
-    _E_past: Array | None = None
-    _first_state_note: str = ""
-    _unvisited: Mapping[int, Array] = field(default_factory=dict)
-    _resolution: Array | float = 0.0
+    E_past: Array | None = None
+    first_state_note: str = ""
+    unvisited: Mapping[int, Array] = field(default_factory=dict)
+    resolution: Array | float = 0.0
     # Doubts that depend on the cost and on each replica's optimal policy.
-    _review: Callable[[StageCosts, Array], list[Finding]] = lambda cost, policies: []
+    review: Callable[[StageCosts, Array], list[Finding]] = lambda cost, policies: []
     # For planning an experiment. Without it, the replicas' spread has to stand for it.
-    _information: Callable[[], Information] | None = None
+    information: Callable[[], Information] | None = None
 
     def __post_init__(self) -> None:
         shape = np.shape(self.A)
@@ -99,7 +99,7 @@ class PlantEnsemble:
                 f"got {shape} and {np.shape(self.B)}"
             )
         # Checked now, so that a wrong shape points at the model's own line.
-        _ = self._batch, self._randomness
+        _ = self.batch, self.randomness
 
     @property
     def n_states(self) -> int:
@@ -107,7 +107,7 @@ class PlantEnsemble:
         return int(np.shape(self.A)[-1])
 
     @cached_property
-    def _batch(self) -> Plants:
+    def batch(self) -> Plants:
         n, rows = self.n_states, np.shape(self.A)[:-1]
         intercept = self._broadcast("intercept", *rows)[..., None]
         drift = np.concatenate(
@@ -118,17 +118,17 @@ class PlantEnsemble:
         )
 
     @cached_property
-    def _randomness(self) -> Randomness:
+    def randomness(self) -> Randomness:
         size, n = len(self.A), self.n_states
         noise = self._broadcast("noise_cov", *np.shape(self.A)).reshape(size, -1, n, n)
         start = self._broadcast("initial_mean", size, n), self._broadcast("initial_cov", size, n, n)
         return Randomness(*start, noise)
 
     @cached_property
-    def _observer(self) -> KalmanFilter:
+    def observer(self) -> KalmanFilter:
         """The filter that gives the state from the readings, for any model."""
         d = self.n_states - len(self.extra_states)
-        return self._filter or exact_readings(self._batch, self._randomness.noise, d)
+        return self.filter or exact_readings(self.batch, self.randomness.noise, d)
 
     def _broadcast(self, name: str, *shape: int) -> Array:
         value = np.asarray(getattr(self, name), dtype=float)

@@ -12,9 +12,9 @@ from scipy import special
 from lqinfer.compiled.forecasts import forecast_readings
 from lqinfer.control.cost import at
 from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
+from lqinfer.data.clock import run_lengths
+from lqinfer.data.rows import Rows
 from lqinfer.models.ensemble import PlantEnsemble
-from lqinfer.records.clock import run_lengths
-from lqinfer.records.rows import Rows
 from lqinfer.support.types import Array
 
 _MOST_REPLICAS = 100
@@ -87,7 +87,7 @@ def _trimmed_variance(squares: Iterator[Array], count: int) -> Array:
 
 def _memory(plants: PlantEnsemble) -> int:
     """The rows that it takes to know the state, where readings are exact."""
-    return 1 if plants._filter else plants._lags + plants._delay
+    return 1 if plants.filter else plants.lags + plants.delay
 
 
 def _segments(rows: Rows, d: int, memory: int) -> tuple[Array, Array]:
@@ -117,13 +117,13 @@ def _warm_up(plants: PlantEnsemble, given: int | None, lengths: Array) -> int:
 
 def _inputs(plants: PlantEnsemble, rows: Rows, d: int, place: Array) -> tuple[Array, Array]:
     """Rows of [u, 1, w - mean, each w[t-k] - w[t]], and some replicas' tables on [x, those]."""
-    batch = plants._batch.take(slice(_MOST_REPLICAS + 1))
+    batch = plants.batch.take(slice(_MOST_REPLICAS + 1))
     u, w = np.hsplit(np.nan_to_num(rows.values[:, d:]), [batch.B.shape[-1]])
     columns, blocks = [u, np.ones((len(u), 1)), w - plants.disturbance_mean], [*batch]
-    for k in range(0 if plants._E_past is None else plants._E_past.shape[2]):
-        assert plants._E_past is not None
+    for k in range(0 if plants.E_past is None else plants.E_past.shape[2]):
+        assert plants.E_past is not None
         columns.append(w[np.arange(len(w)) - np.minimum(k + 1, place)] - w)
-        blocks.append(plants._E_past[: _MOST_REPLICAS + 1, :, k])
+        blocks.append(plants.E_past[: _MOST_REPLICAS + 1, :, k])
     return np.hstack(columns), np.concatenate(blocks, axis=-1)
 
 
@@ -141,20 +141,20 @@ class _Uncertainty:
     def __init__(self, plants: PlantEnsemble, tables: Array, inputs: Array, d: int) -> None:
         self.plants, self.d, n = plants, d, plants.n_states
         self.A = tables[..., :n]
-        if plants._filter:
+        if plants.filter:
             self.L, self.noise = (
-                m[:1] for m in (plants._filter.predictor_gain, plants._filter.innovation_cov)
+                m[:1] for m in (plants.filter.predictor_gain, plants.filter.innovation_cov)
             )
             driven = tables[0, :, n:] * inputs.std(axis=0)
             source = self.L[0] @ self.noise[0] @ self.L[0].T + driven @ driven.T
             damped = self.A[0] * min(1.0, 0.995 / max(float(spectral_radius(self.A[0])), 1e-9))
             first = _VAGUENESS**2 * lyapunov(damped, source)
-            if plants._vague_start is not None:
+            if plants.vague_start is not None:
                 # A mode that nothing drives, such as a room's temperature, may start anywhere.
-                first += np.diag(plants._vague_start)
+                first += np.diag(plants.vague_start)
         else:
             # The noise in a stage's reading is that of the step before it.
-            self.L, noise = self.A[..., :d], plants._randomness.noise[0, :, :d, :d]
+            self.L, noise = self.A[..., :d], plants.randomness.noise[0, :, :d, :d]
             self.noise, first = np.concatenate([noise[:1], noise]), np.zeros((n, n))
         self.covariances, self.gains = [first], [np.zeros((n, d))]
         self.variances = [np.diag(first)[:d] + np.diag(self.noise[0])]
@@ -176,8 +176,8 @@ class _Uncertainty:
     def gains_of(self, replica: int, tables: Array) -> Array:
         """The estimate's gains, moved as the replica's steady gain is."""
         steady = (
-            self.plants._filter.predictor_gain[[replica]]
-            if self.plants._filter
+            self.plants.filter.predictor_gain[[replica]]
+            if self.plants.filter
             else tables[..., : self.d]
         )
         stage, read = self._stacked[1:]

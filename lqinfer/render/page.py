@@ -16,11 +16,11 @@ from matplotlib.figure import Figure
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.data.rows import Names
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import LQInferWarning, NotAvailableError
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.rows import Names
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.render import plots
 from lqinfer.render.closed_loop import assessment_table, draw_closed_loop
 from lqinfer.render.evidence import draw_evidence
@@ -70,7 +70,7 @@ def render_page(
             and checked.attrs | {"given": data is not None, "rows": checked.sizes["row"]},
             validation_plot=checked and _png(draw_validation, checked),
             response_plot=_available(_response_plot, results, alpha),
-            filtered=isinstance(ensemble, FittedPolicies) and ensemble.ensemble._filter is not None,
+            filtered=isinstance(ensemble, FittedPolicies) and ensemble.ensemble.filter is not None,
             laws=_laws(ensemble),
             gains_plot=_png(plots.plot_gains, results, alpha),
             policy=policy_tables(results, alpha, None, None),

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.bootstrap.scheme import Extent
+from lqinfer.data.gains import entry_name
+from lqinfer.diagnostics.residuals import autocorrelations
 from lqinfer.inference.intervals import Method, interval
-from lqinfer.models.checks.residuals import autocorrelations
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.gains import entry_name
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.render.panels import Canvas, Drawn, legend, panels_on
 from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import announced, look_at

@@ -26,7 +26,7 @@ from lqinfer.inference.intervals import (
     interval,
     interval_method,
 )
-from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.render.tables import Summary, Table
 from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import for_entries, look_at

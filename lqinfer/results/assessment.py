@@ -10,18 +10,18 @@ from scipy import special
 
 from lqinfer.control.cost import at
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.design import period_of, reading_names
 from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.loops import STABLE_BELOW, Loops
 from lqinfer.controllers.margins import margins
 from lqinfer.controllers.python_control import is_system
-from lqinfer.controllers.ranges import UNREACHABLE, beyond_the_logs
 from lqinfer.controllers.responses import Noise, Transient, can_run_away, outcome, paths, transient
+from lqinfer.diagnostics.ranges import UNREACHABLE, beyond_the_logs
 from lqinfer.exceptions import Finding, ModelWarning
 from lqinfer.inference.critical import critical_value, few_replicas, quantiles
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.policies.on_plants import PoliciesOnPlants
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.closed_loop import AnyController, Trial, trial_of
 from lqinfer.results.labels import Point
 from lqinfer.results.verdict import Verdict, verdict_on

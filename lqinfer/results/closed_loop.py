@@ -16,10 +16,10 @@ from lqinfer.controllers.law import Law, action_limits, compose
 from lqinfer.controllers.loops import Candidates, Loops, candidates
 from lqinfer.controllers.observers import last_reading, starting_at_the_readings
 from lqinfer.controllers.python_control import is_system, system_law
+from lqinfer.data.gains import gain_in_order
 from lqinfer.exceptions import NotAvailableError
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.policies.on_plants import PoliciesOnPlants
-from lqinfer.records.gains import gain_in_order
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.inputs import initial_state_of
 from lqinfer.results.labels import Point
 from lqinfer.support.alignment import columns_in_order, unlabeled

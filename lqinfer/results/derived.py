@@ -16,8 +16,8 @@ from lqinfer.control.visits import steady_stages
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.intervals import IntervalMethod, interval_method
 from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.policies.on_plants import PoliciesOnPlants
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.inputs import initial_state_of
 from lqinfer.results.intervals import announced, labeled_interval, look_at
 from lqinfer.results.labels import Point

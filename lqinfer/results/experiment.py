@@ -10,15 +10,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from lqinfer.controllers.costs import FittedPolicies
 from lqinfer.controllers.design import period_of, reading_names
 from lqinfer.controllers.law import Limits, action_limits
+from lqinfer.data.gains import gain_in_order
 from lqinfer.exceptions import NotAvailableError
 from lqinfer.experiments.doubts import understated
 from lqinfer.experiments.plan import Plan, Request, plan_experiment
 from lqinfer.experiments.start import start_of
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.gains import gain_in_order
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.closed_loop import first_state
 from lqinfer.results.derived import loss_of
 from lqinfer.results.labels import Point
@@ -162,7 +162,7 @@ def _law(fit: FittedPolicies, gain: Array) -> str:
         return "u = actions[t]"
     if gain.shape[-1] == fit.n_logged_states:
         state = "the readings"
-    elif fit.ensemble._filter:
+    elif fit.ensemble.filter:
         state = "the state as corrected by dynamics_.filter"
     else:
         state = "the readings and past values"

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample, flatten
+from lqinfer.data.gains import GAIN_DIMS
 from lqinfer.inference.intervals import IntervalMethod
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.gains import GAIN_DIMS
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.results.intervals import announced, for_entries, labeled_interval, numbered
 from lqinfer.results.labels import (
     Entries,

@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.bootstrap.sample import ReplicaSample
+from lqinfer.data.gains import GAIN_DIMS
+from lqinfer.diagnostics.comparing import obstacle_to_comparing
 from lqinfer.inference.hypotheses import (
     difference,
     step_down_pvalues,
@@ -15,9 +17,7 @@ from lqinfer.inference.hypotheses import (
     two_sided_pvalues,
 )
 from lqinfer.inference.intervals import Simultaneous
-from lqinfer.models.checks.comparing import obstacle_to_comparing
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.gains import GAIN_DIMS
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.results.intervals import labeled_interval
 from lqinfer.results.labels import Entries, entry_mask, gain_coords
 from lqinfer.support.types import Array

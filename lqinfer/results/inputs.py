@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.control.policy import affine_policy
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.gains import gain_in_order
+from lqinfer.data.gains import gain_in_order
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.results.labels import Point
 from lqinfer.support.alignment import columns_in_order
 from lqinfer.support.labels import aligned

@@ -13,7 +13,7 @@ from lqinfer.bootstrap.scheme import Extent
 from lqinfer.inference.anytime import Look
 from lqinfer.inference.critical import few_replicas, tail_probability
 from lqinfer.inference.intervals import IntervalMethod, interval
-from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.results.labels import Coords, entry_names
 from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate

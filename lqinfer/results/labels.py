@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import flatten
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.gains import GAIN_DIMS, gain_in_order, stage_entry_names
+from lqinfer.data.gains import GAIN_DIMS, gain_in_order, stage_entry_names
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.support.alignment import by_name, positions_of, unlabeled
 from lqinfer.support.labels import aligned
 from lqinfer.support.types import Array

@@ -17,14 +17,14 @@ from lqinfer.control.dynamics import LinearDynamics
 from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.design import design
 from lqinfer.controllers.law import Limits
+from lqinfer.data.gains import GAIN_DIMS, gain_in_order
 from lqinfer.data.trajectories import Trajectories, require_trajectories
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.critical import off_center
 from lqinfer.inference.hypotheses import t_statistics, wald
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
 from lqinfer.inference.regions import ConfidenceRegion, norm_ball
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.gains import GAIN_DIMS, gain_in_order
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.results.assessment import assessment, doubts_about, simulation
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.derived import (

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.bootstrap.sample import ROUNDING
-from lqinfer.controllers.costs import FittedPolicies
+from lqinfer.data.clock import run_lengths
+from lqinfer.data.rows import Names, Rows
 from lqinfer.data.trajectories import Trajectories, require_trajectories
 from lqinfer.inference.critical import critical_value
 from lqinfer.inference.intervals import IntervalMethod
 from lqinfer.models.forecasts import forecasts
-from lqinfer.policies.ensemble import PolicyEnsemble
-from lqinfer.records.clock import run_lengths
-from lqinfer.records.rows import Names, Rows
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.intervals import labeled_interval
 from lqinfer.results.labels import Coords
 from lqinfer.support.resources import require_memory

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from lqinfer.controllers.ranges import BEYOND_THE_LOGS, UNREACHABLE
+from lqinfer.diagnostics.ranges import BEYOND_THE_LOGS, UNREACHABLE
 from lqinfer.exceptions import Finding
-from lqinfer.policies.ensemble import PolicyEnsemble
+from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.support.types import Array
 
 _STABILIZED = 0.995

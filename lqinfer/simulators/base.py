@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lqinfer.data.rows import Names
 from lqinfer.exceptions import SimulatorError
-from lqinfer.records.rows import Names
 from lqinfer.support.execution import lock_on
 from lqinfer.support.labels import labels
 from lqinfer.support.types import Array

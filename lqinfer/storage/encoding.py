@@ -15,7 +15,7 @@ from scipy import stats
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.dynamics import LinearDynamics
 from lqinfer.exceptions import DataWarning, warn
-from lqinfer.policies.oracle import Iteration
+from lqinfer.oracles.protocol import Iteration
 from lqinfer.support.storable import FORMS_BY_KIND, FORMS_BY_TAG, StoredForm
 from lqinfer.support.types import Array
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from lqinfer.data.rows import Names
 from lqinfer.io import columns, limits
 from lqinfer.io.selection import Selection
 from lqinfer.io.table import LAST_ROWS, Outline, Table, cells_of
-from lqinfer.records.rows import Names
 from lqinfer.support.labels import plain_name
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing

@@ -13,6 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lqinfer.data.provenance import ReadOptions
+from lqinfer.data.rows import Names
 from lqinfer.io import columns, limits
 from lqinfer.io.formats.compression import is_packed, unpacked
 from lqinfer.io.formats.text_cells import Quotes, grid_of, line_bounds, spans
@@ -26,8 +28,6 @@ from lqinfer.io.formats.text_layout import (
 )
 from lqinfer.io.selection import Selection
 from lqinfer.io.table import LAST_ROWS, Cells, Outline, Table, mask, statistics_in, tidy
-from lqinfer.records.reading import ReadOptions
-from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 
 BLOCK_BYTES = 2**20

@@ -12,6 +12,7 @@ from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.compiled.kalman import System
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
+from lqinfer.data.rows import Names
 from lqinfer.exceptions import (
     ConvergenceWarning,
     CoverageWarning,
@@ -27,7 +28,6 @@ from lqinfer.models.hidden_state.plants import Realized
 from lqinfer.models.hidden_state.selection import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
 from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized
-from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import check_unit
+from lqinfer.data.rows import Names, Rows
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state import findings
@@ -27,7 +28,6 @@ from lqinfer.models.hidden_state.plants import (
 )
 from lqinfer.models.hidden_state.replicas import draw_replicas, trusted_share
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, FitPilot, StreamState, absorb, totals
-from lqinfer.records.rows import Names, Rows
 from lqinfer.support.storable import storable
 from lqinfer.support.validation import is_auto, listing, whole_number
 
@@ -162,15 +162,15 @@ class HiddenState(BaseEstimator):
                 *findings.about_effects(state.names, systems, resampling),
                 *findings.about_stream(sums, state.n_skipped),
             ],
-            _residuals=predicted_rows(head, fit.filtered.error * scale[:d], complete),
-            _filter=plants.filter,
-            _review=partial(findings.about_gains, plants, resampling.widening),
-            _information=partial(
+            residuals=predicted_rows(head, fit.filtered.error * scale[:d], complete),
+            filter=plants.filter,
+            review=partial(findings.about_gains, plants, resampling.widening),
+            information=partial(
                 error_directions, pilot, sums.theta, replicas.information, head, level
             ),
-            _vague_start=vague_start(pilot),
-            _delay=pilot.delay,
-            _first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),
+            vague_start=vague_start(pilot),
+            delay=pilot.delay,
+            first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),
         )
 
     def _sizes(self, names: Names) -> tuple[int | None, int | None]:

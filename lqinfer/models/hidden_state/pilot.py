@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from lqinfer.bootstrap.units import candidate_lengths
+from lqinfer.data.clock import run_lengths
+from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.hidden_state.form import Form
 from lqinfer.models.hidden_state.selection import Choice, select
 from lqinfer.models.hidden_state.signals import Scaling, Series
 from lqinfer.models.hidden_state.starts import interpolated
 from lqinfer.models.least_squares.basis import Basis, weakest_direction
-from lqinfer.records.clock import run_lengths
-from lqinfer.records.rows import Names, Rows, Transitions
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing

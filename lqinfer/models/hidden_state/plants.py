@@ -10,13 +10,13 @@ from scipy import linalg
 from lqinfer.compiled.kalman import VAGUE_VARIANCE, System
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
+from lqinfer.data.rows import Names
 from lqinfer.models.hidden_state.form import Form, links
 from lqinfer.models.hidden_state.optimize import damped
 from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import first_states
 from lqinfer.models.information import Directions
-from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 
 _MOST_STARTS, _START_ROWS = 500, 30

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.compiled.kalman import CONTINUES, FITTED_START, VAGUE_START, Signals
-from lqinfer.records.rows import Rows
+from lqinfer.data.rows import Rows
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

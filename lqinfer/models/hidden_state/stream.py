@@ -16,6 +16,8 @@ import numpy as np
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import UnitSizes, unit_keys
 from lqinfer.compiled.tiles import from_tiles
+from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.rows import TAIL_ROWS, Names, Rows
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.hidden_state.barrier import penalty, penalty_terms
 from lqinfer.models.hidden_state.form import Form
@@ -23,8 +25,6 @@ from lqinfer.models.hidden_state.likelihood import Carry, Likelihood
 from lqinfer.models.hidden_state.optimize import newton_step
 from lqinfer.models.hidden_state.pilot import Pilot, predicted_rows
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.records.clock import run_lengths, run_starts
-from lqinfer.records.rows import TAIL_ROWS, Names, Rows
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

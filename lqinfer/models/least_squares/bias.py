@@ -6,9 +6,9 @@ import numpy as np
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import spectral_radius
+from lqinfer.data.clock import run_lengths
+from lqinfer.data.rows import Transitions
 from lqinfer.models.least_squares.regression import Regression
-from lqinfer.records.clock import run_lengths
-from lqinfer.records.rows import Transitions
 from lqinfer.support.types import Array
 
 _MOST_LAGS = 2000

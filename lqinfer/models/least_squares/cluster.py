@@ -12,11 +12,11 @@ from typing import Any
 
 import dask
 
+from lqinfer.data.rows import Rows
 from lqinfer.io.partitions import Partition
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import SumLayout, Sums, total
-from lqinfer.records.rows import Rows
 
 _FAN_IN = 8
 Reduced = tuple[Sums | None, int]

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.records.rows import Names, Rows, Transitions
+from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.support.labels import aligned
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array

@@ -12,6 +12,8 @@ from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import unit_diagonal
+from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.rows import Names, Transitions
 from lqinfer.exceptions import (
     CoverageWarning,
     DataWarning,
@@ -22,8 +24,6 @@ from lqinfer.exceptions import (
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.regression import Regression
 from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized, unclear_direction
-from lqinfer.records.clock import run_lengths, run_starts
-from lqinfer.records.rows import Names, Transitions
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 

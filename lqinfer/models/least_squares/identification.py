@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from lqinfer.control.linalg import square_root
+from lqinfer.data.rows import Names
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.least_squares.basis import EPSILON, Basis, weakest_direction
 from lqinfer.models.least_squares.design import Design
-from lqinfer.records.rows import Names
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 

@@ -13,6 +13,12 @@ from sklearn.base import BaseEstimator
 from lqinfer.bootstrap.sample import ROUNDING
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import check_unit, unit_keys
+from lqinfer.data.rows import (
+    TAIL_ROWS,
+    Names,
+    Transitions,
+    dropped_transitions,
+)
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
@@ -28,12 +34,6 @@ from lqinfer.models.least_squares.information import equations_of
 from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_model
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import n_products
-from lqinfer.records.rows import (
-    TAIL_ROWS,
-    Names,
-    Transitions,
-    dropped_transitions,
-)
 from lqinfer.support.execution import current
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -222,15 +222,15 @@ class LeastSquares(BaseEstimator):
             extra_states=names.states[len(state.names.states) :],
             facts=self._facts(state, fit, "episodes" if by_episode else f"blocks of {fit.length}"),
             findings=fit.findings + [dropped_transitions(state.n_dropped)] * (state.n_dropped > 0),
-            _residuals=Transitions(fit.residuals, fit.head.episode, fit.head.stage),
-            _lags=fit.design.lags,
-            _delay=fit.design.delay,
-            _E_past=fit.past_effects if fit.past_effects.size else None,
-            _first_state_note=_LATE_START.format(late) * (late > 0),
-            _unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
-            _resolution=_resolution(fit, names),
-            _information=partial(equations_of, fit),
-            _review=partial(diagnose, evidence),
+            residuals=Transitions(fit.residuals, fit.head.episode, fit.head.stage),
+            lags=fit.design.lags,
+            delay=fit.design.delay,
+            E_past=fit.past_effects if fit.past_effects.size else None,
+            first_state_note=_LATE_START.format(late) * (late > 0),
+            unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
+            resolution=_resolution(fit, names),
+            information=partial(equations_of, fit),
+            review=partial(diagnose, evidence),
         )
 
     def _check_settings(self) -> None:

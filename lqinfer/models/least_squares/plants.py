@@ -10,6 +10,7 @@ from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import between
 from lqinfer.control.policy import Randomness
+from lqinfer.data.rows import Names, Transitions
 from lqinfer.exceptions import Finding, NotIdentifiedError
 from lqinfer.models.least_squares.bias import CoefficientBias, transition_bias
 from lqinfer.models.least_squares.design import Design
@@ -23,7 +24,6 @@ from lqinfer.models.least_squares.regression import (
 from lqinfer.models.least_squares.stale import stale_findings
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import SumLayout, unpack
-from lqinfer.records.rows import Names, Transitions
 from lqinfer.support.types import Array
 
 # With fewer episodes than this, costs are conditional on the logged first states.

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from lqinfer.data.rows import Names, Rows
 from lqinfer.models.least_squares.basis import rounding_errors, weakest_direction
 from lqinfer.models.least_squares.design import Design, equation_groups
-from lqinfer.records.rows import Names, Rows
 from lqinfer.support.types import Array
 
 MOST_LAGS, LONGEST_DELAY = 12, 30

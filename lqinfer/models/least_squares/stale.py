@@ -10,14 +10,14 @@ import math
 
 import numpy as np
 
+from lqinfer.data.rows import Names, Transitions
+from lqinfer.diagnostics.case import TOLERATED_SHIFT
+from lqinfer.diagnostics.recent import HALF_LIVES
+from lqinfer.diagnostics.regression import solve
 from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning
-from lqinfer.models.checks.case import TOLERATED_SHIFT
-from lqinfer.models.checks.recent import HALF_LIVES
-from lqinfer.models.checks.regression import solve
 from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.regression import Regression
 from lqinfer.models.weak_gains import PLAN_ONE
-from lqinfer.records.rows import Names, Transitions
 
 # On a steady plant, old rows that hold a share s of the evidence pull by about s standard errors.
 _BEYOND_CHANCE = 6.0

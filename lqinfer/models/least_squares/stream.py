@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import candidate_lengths
-from lqinfer.models.checks.recent import remembered
+from lqinfer.data.rows import Names, Rows, Transitions, require_aligned
+from lqinfer.diagnostics.recent import remembered
 from lqinfer.models.least_squares.basis import Basis
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.selection import LONGEST_DELAY, MOST_LAGS, choose_design
 from lqinfer.models.least_squares.sums import SumLayout, Sums, by_stage, reduce_transitions, total
-from lqinfer.records.rows import Names, Rows, Transitions, require_aligned
 from lqinfer.support.execution import in_threads
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array

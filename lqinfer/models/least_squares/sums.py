@@ -12,10 +12,10 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import UnitSizes, unit_keys
 from lqinfer.compiled.products import unit_products
 from lqinfer.control.linalg import upper_triangle
+from lqinfer.data.clock import run_starts
+from lqinfer.data.rows import Transitions
 from lqinfer.models.least_squares.basis import Basis
 from lqinfer.models.least_squares.forgetting import Forgetting
-from lqinfer.records.clock import run_starts
-from lqinfer.records.rows import Transitions
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

@@ -1,0 +1,131 @@
+"""Sensors that stop moving, and rows that are logged twice."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lqinfer.diagnostics.case import Case, Verdict, counted
+from lqinfer.diagnostics.digest import MOST_SPANS
+from lqinfer.exceptions import DataWarning, Finding, ModelWarning
+from lqinfer.support.types import Array
+from lqinfer.support.validation import listing
+
+
+class StuckSensor:
+    """A state repeats its reading for longer than its rounding explains."""
+
+    def examine(self, case: Case) -> Verdict | None:
+        states = np.flatnonzero(case.digest.freezes.counts * case.fit.noisy).tolist()
+        verdicts = [verdict for j in states if (verdict := _frozen(case, j))]
+        return max(verdicts, key=lambda verdict: verdict.shift, default=None)
+
+
+def _frozen(case: Case, j: int) -> Verdict | None:
+    freezes, closeup, name = case.digest.freezes, case.closeup, case.names.states[j]
+    spans, rows = freezes.spans[freezes.spans[:, 0] == j], closeup.rows
+    if not len(spans):
+        return None
+    frozen = _long_ties(rows.values[:, j], closeup.depth, case.layout.tie_limits[j])
+    during = frozen[closeup.ends]
+    if during.any() and np.count_nonzero(~during) > 3 * len(case.layout.core):
+        errors = closeup.fit_without(during)[1][:, j]
+        step = _resolution(rows.values[:, j]) / case.layout.scale[j]
+        noise = errors[~during].std()
+        # A plant at rest, read by a coarse sensor, stands still just as the model expects.
+        brief = np.max(spans[:, 2] - spans[:, 1]) < 3 * case.layout.tie_limits[j]
+        coarse = noise < (50 if brief else 3) * step
+        if coarse and np.abs(errors[during]).mean() < 2 * max(step, noise):
+            return None
+    count = int(freezes.counts[j])
+    shift = (
+        case.shift_without(during)
+        if closeup.complete
+        else case.shift_by_stillness(count / case.fit.n, j)
+    )
+    limits = np.nanmin(rows.values[:, j]), np.nanmax(rows.values[:, j])
+    inner = rows.values[~frozen & ~np.isin(rows.values[:, j], limits), j]
+    reached = len(inner) and np.ptp(limits) < 1.5 * (np.nanmax(inner) - np.nanmin(inner))
+    if reached and len(spans) > 1 and np.isin(spans[:, 5], limits).mean() > 0.9:
+        return Verdict(_saturated(case, j, sorted(set(limits) & set(spans[:, 5])), spans), shift)
+    if rows.episode[-1] > 0:
+        episodes = np.unique(spans[:, 3]).astype(int).tolist()
+        where = f"episode{'s' * (len(episodes) > 1)} {listing(episodes, 20)}"
+    else:
+        where = "rows " + ", ".join(f"{a:,.0f} to {b:,.0f}" for a, b in spans[:5, 1:3])
+        where += f" and {len(spans) - 5} more" * (len(spans) > 5)
+    problem = (
+        f"The sensor of {name!r} is stuck: its reading stays exactly the same for "
+        f"{counted(count, 'transition')}, in {where}"
+        f"{' and later' * (len(freezes.spans) == MOST_SPANS)}, counting from 0."
+    )
+    advice = "Leave those out, or empty those cells, so that the record breaks there."
+    evidence = case.trace(j, frozen, f"{name} stands still")
+    return Verdict(Finding("stuck sensor", DataWarning, problem, advice, evidence), shift)
+
+
+def _saturated(case: Case, j: int, limits: list[float], spans: Array) -> Finding:
+    name, values = case.names.states[j], case.closeup.rows.values[:, j]
+    starts = [
+        f"{case.place(first)} for {last - first + 1:,.0f} rows" for first, last in spans[:4, 1:3]
+    ]
+    problem = (
+        f"{name!r} clips at {' and '.join(f'{limit:.12g}' for limit in limits)}: it stays exactly "
+        f"there from {', from '.join(starts)}{' and later' * (len(spans) > 4)}, counting from 0. "
+        "The sensor saturates or the plant has a hard limit, and either is nonlinear."
+    )
+    codes = ", ".join(f"{limit:.15g}" for limit in limits)
+    advice = (
+        "Log again further from the limit, or leave those rows out with "
+        f"na_values={{{name!r}: [{codes}]}}."
+    )
+    evidence = case.trace(j, np.isin(values, limits), f"{name} reaches a limit")
+    return Finding("nonlinearity", ModelWarning, problem, advice, evidence)
+
+
+class CopiedRows:
+    """Finely resolved states that often all stand still: the logger outruns its source."""
+
+    def examine(self, case: Case) -> Verdict | None:
+        freezes = case.digest.freezes
+        # Long runs of copies are a stuck sensor.
+        if freezes.n_copies < max(5, 2 * freezes.counts.min()) or not case.fit.noisy.any():
+            return None
+        closeup, share = case.closeup, freezes.n_copies / case.fit.n
+        states = closeup.rows.values[:, : case.d]
+        moves = np.abs(np.diff(states, axis=0, prepend=np.nan))
+        copied = (moves == 0).all(axis=1) & (closeup.depth > 0)
+        moving = ~copied & (closeup.depth > 0)
+        at_limit = (states == np.nanmin(states, axis=0)) | (states == np.nanmax(states, axis=0))
+        if not (copied.any() and moving.any()) or at_limit[copied].all(axis=1).mean() > 0.5:
+            return None
+        steps = np.array([_resolution(column) for column in states.T])
+        # About how often rounding alone leaves each state where it was.
+        chance = np.mean(moves[moving] <= 2.5 * steps, axis=0).prod()
+        if 3 * chance + 4 * np.sqrt(chance / len(states)) > copied.mean():
+            return None
+        shift = max(case.shift_by_stillness(share, j) for j in range(case.d))
+        problem = (
+            f"Rows are repeated: {counted(freezes.n_copies, 'row')} ({share:.1%} of the "
+            f"transitions) copy the readings of {listing(case.names.states, 6)} from the row "
+            f"before, as in {case.places(closeup.rows.position[copied])}. The model takes each "
+            "for a step in which the plant stood still."
+        )
+        advice = (
+            "Drop the copies. If the logger runs faster than the sensors, resample to their rate "
+            "with period= (--period)."
+        )
+        evidence = case.trace(0, copied, "Rows that copy the one before")
+        return Verdict(Finding("repeated rows", DataWarning, problem, advice, evidence), shift)
+
+
+def _long_ties(values: Array, depth: Array, limit: int) -> Array:
+    """The rows that repeat the one before, within a run of at least `limit` such."""
+    tied = np.append(False, values[1:] == values[:-1]) & (depth > 0)
+    run = np.cumsum(~tied)
+    return tied & (np.bincount(run)[run] > limit)
+
+
+def _resolution(values: Array) -> float:
+    """Nearly the least gap between values, which is the step of a coarse sensor."""
+    gaps = np.diff(np.unique(values[~np.isnan(values)]))
+    return float(np.quantile(gaps, 0.05)) if len(gaps) else 0.0

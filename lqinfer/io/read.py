@@ -1,0 +1,109 @@
+"""`Trajectories` from files."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+
+from lqinfer.data.provenance import Reading
+from lqinfer.data.trajectories import Trajectories, from_log
+from lqinfer.io.files import files_at
+from lqinfer.io.formats.arrays import ArrayFile
+from lqinfer.io.logs import Log, naming
+from lqinfer.io.selection import Angles, Codes, Ranges, Selection
+from lqinfer.support.types import Columns, Duration, FilePath
+
+LARGE_BYTES = 32 * 2**20
+
+
+def read_trajectories(
+    paths: FilePath | Iterable[FilePath],
+    states: Columns,
+    actions: Columns,
+    episode: Hashable = None,
+    time: Hashable = None,
+    disturbances: Columns = None,
+    missing: str = "drop",
+    max_gap: Duration | None = "auto",
+    *,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    sheet: str | None = None,
+    header: bool | str = "auto",
+    na_values: Codes | None = None,
+    valid: Ranges | None = None,
+    angles: Angles | None = None,
+    action_shift: int = 0,
+    tag: Hashable = None,
+    value: Hashable = None,
+    join: bool = False,
+    period: Duration | None = None,
+    costs: Hashable = None,
+    rewards: Hashable = None,
+) -> Trajectories:
+    """Read logs from text, Parquet, Excel, MATLAB or NumPy files.
+
+    The encoding, delimiter, decimal mark and header row are worked out from the file. Above
+    32 MB in all, files are read in chunks during the fit instead of now.
+
+    Parameters
+    ----------
+    paths : path or list of paths
+    states, actions, episode, time, disturbances, missing, max_gap, decimal, dayfirst
+        As in `Trajectories.from_frame`.
+    sheet : str, optional
+        Needed only where several sheets, or several matrices, hold the columns.
+    header, na_values, valid, angles, action_shift, tag, value, period, costs, rewards
+        As in `Trajectories.from_frame`.
+    join : bool
+        Merge the files by time, as different signals of one run. Otherwise no episode spans two
+        files.
+
+    Returns
+    -------
+    Trajectories
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("tank.csv").write_text("level;valve\\n8;1\\n5;0\\n2,5;\\n")
+    >>> read_trajectories("tank.csv", "level", "valve").n_transitions
+    2
+    """
+    selection = Selection.of(
+        states,
+        actions,
+        disturbances,
+        episode,
+        time,
+        missing=missing,
+        max_gap=max_gap,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        header=header,
+        na_values=na_values,
+        valid=valid,
+        angles=angles,
+        action_shift=action_shift,
+        tag=tag,
+        value=value,
+        period=period,
+        costs=costs,
+        rewards=rewards,
+        sheet=sheet,
+        join=join,
+    )
+    return read_files(paths, selection, Reading())
+
+
+def read_files(
+    paths: FilePath | Iterable[FilePath], selection: Selection, earlier: Reading
+) -> Trajectories:
+    """Text that is ambiguous is read as in the `earlier` files of the same fit."""
+    files, size = files_at(paths), 0
+    for file in files:
+        with naming(str(file.path)):
+            if isinstance(file, ArrayFile) and (file is files[0] or selection.options.join):
+                selection = file.expanded(selection)
+            size += file.size(selection, LARGE_BYTES)
+    lazy = size > LARGE_BYTES and not selection.options.merges
+    return from_log(Log(files, selection, earlier=earlier), lazy)

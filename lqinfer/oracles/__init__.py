@@ -1,0 +1,1 @@
+"""Data in, policies out: from logs, known dynamics or costs alone."""

@@ -1,0 +1,1 @@
+"""Policies from logs: each fitted plant gets its own optimal policy."""

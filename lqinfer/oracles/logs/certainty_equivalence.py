@@ -1,0 +1,219 @@
+"""Gains from logs: a model fits the plants, and each plant gets its own optimal policy."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.control.cost import QuadraticCost, require_cost
+from lqinfer.control.riccati import optimal_policies
+from lqinfer.data.provenance import Reading
+from lqinfer.data.rows import Names, OutOfOrderError, Rows, mixed_sampling
+from lqinfer.data.trajectories import require_trajectories
+from lqinfer.diagnostics.following import (
+    explaining,
+    reviewed,
+    start_watch,
+    watching,
+    without_symptoms,
+)
+from lqinfer.diagnostics.watch import Watch
+from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.protocol import Model
+from lqinfer.oracles.history import Snapshot, next_kept
+from lqinfer.oracles.logs.moves import for_cost
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.protocol import Iteration
+from lqinfer.support.labels import labels, require_same_order
+from lqinfer.support.storable import storable
+from lqinfer.support.validation import is_auto, listing
+
+_MEANING = (
+    "Sampling error in the fitted dynamics, carried through to the optimal gains: how far they "
+    "could move if the plant were logged again. It assumes that the plant is linear in these "
+    "columns, and that the actions did not respond to anything unrecorded."
+)
+
+
+@storable(
+    "logs",
+    "model_state",
+    "bootstrap",
+    "names",
+    "key_columns",
+    "time_steps",
+    "n_batches",
+    "snapshots",
+    "reading",
+    "watch",
+)
+@dataclass(frozen=True)
+class LogState:
+    """The model's own state, and what is kept of the logs whatever the model."""
+
+    model_state: object
+    bootstrap: Bootstrap
+    names: Names
+    key_columns: tuple[str | None, str | None]
+    time_steps: tuple[float, ...] = ()
+    n_batches: int = 0
+    snapshots: tuple[Snapshot, ...] = ()
+    reading: Reading = Reading()
+    # None until a batch comes, as in files from before there were checks.
+    watch: Watch | None = None
+
+    @property
+    def tail(self) -> Rows | None:
+        """The end of the last record, if the model keeps it."""
+        tail = getattr(self.model_state, "tail", None)
+        return tail if isinstance(tail, Rows) else None
+
+
+class CertaintyEquivalence:
+    """The oracle for logs: it acts on each fitted plant as if that were the true one."""
+
+    def __init__(self, model: Model[Any], cost: QuadraticCost) -> None:
+        require_cost(cost)
+        self.model = model.for_horizon(cost.horizon) if hasattr(model, "for_horizon") else model
+        self.cost = cost
+
+    def init(self, data: object, bootstrap: Bootstrap, iteration: Iteration) -> LogState:
+        for name in ("step", "preconditioner", "burn_in", "batch_size"):
+            if not is_auto(getattr(iteration, name)):
+                raise ValueError(
+                    f"{name} has no effect with {type(self.model).__name__}, where one "
+                    "Gauss-Newton sweep is exact. Leave it at 'auto', or give known dynamics"
+                )
+        logs = require_trajectories(data)
+        state = LogState(
+            self.model.init(logs, bootstrap), bootstrap, logs._names, logs._key_columns
+        )
+        return self.adopt(state)
+
+    def adopt(self, state: LogState) -> LogState:
+        """A state to go on with under this cost."""
+        cost, names = self._cost_for(state.names), state.names
+        if cost.n_actions != len(names.actions) or cost.n_states < len(names.states):
+            raise self._wrong_size(names)
+        require_same_order(cost, names=names)
+        state.bootstrap._check_size(cost.horizon or 1, cost.n_actions, cost.n_states)
+        return replace(state, snapshots=())
+
+    def update(self, state: LogState, data: object) -> LogState:
+        logs = require_trajectories(data)._in_order(state.names)._following(state.reading)
+        watch = state.watch or start_watch(self.model, state.names, self.cost.horizon)
+        update = partial(self.model.update, state.model_state)
+        try:
+            fitted, watch = watching(watch, logs, update)
+        except OutOfOrderError:
+            if (whole := logs._fallback()) is None:
+                raise
+            fitted, watch = watching(watch, logs := whole, update)
+        steps = [*state.time_steps, *logs._steps]
+        extremes = (float(min(steps)), float(max(steps))) if steps else ()
+        state = replace(
+            state,
+            model_state=fitted,
+            n_batches=state.n_batches + 1,
+            time_steps=extremes,
+            reading=state.reading + logs._reading,
+            watch=watch,
+        )
+        if state.n_batches == 1 and self._cost_for(state.names).n_states != len(state.names.states):
+            # Only the plants can tell whether a longer Q is for all of their states.
+            with suppress(NotIdentifiedError):
+                self.policies(state)
+        if next_kept(state.n_batches - 1, state.bootstrap.history) == state.n_batches:
+            with suppress(ValueError):
+                state = replace(
+                    state, snapshots=(*state.snapshots, self.policies(state).snapshot())
+                )
+        return state
+
+    def policies(self, state: LogState) -> FittedPolicies:
+        with explaining(state.watch):
+            return self._policies(state)
+
+    def _policies(self, state: LogState) -> FittedPolicies:
+        fitted = self._plants(state)
+        plants, cost = for_cost(fitted, self._cost_for(state.names), state.names)
+        names = state.names._replace(states=(*state.names.states, *plants.extra_states))
+        try:
+            policies, _ = optimal_policies(plants.batch, cost)
+        except ValueError as error:
+            raise NotIdentifiedError(f"for the fitted dynamics, {error}") from None
+        facts = {
+            "Model": type(self.model).__name__,
+            "Units resampled": f"{plants.resampling.n_units:,}",
+        }
+        facts = {key: facts[key] for key in facts if key not in plants.facts} | {**plants.facts}
+        levels = zip(names.disturbances, plants.disturbance_mean, strict=True)
+        if held := [f"{name} = {level:.4g}" for name, level in levels]:
+            facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
+        facts |= state.reading.facts
+        sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
+        fault, notes = reviewed(state.watch, fitted, state.n_batches) if state.watch else (None, ())
+        doubts = [*plants.review(cost, policies), *sampling, *plants.findings]
+        return FittedPolicies(
+            replicas=policies,
+            names=names,
+            resampling=plants.resampling,
+            setting="logged trajectories, dynamics unknown",
+            meaning=_MEANING,
+            facts=facts,
+            findings=[*([fault] if fault else []), *without_symptoms(fault, doubts)],
+            notes=notes,
+            period=state.reading.period,
+            seen=state.watch.extent if state.watch else None,
+            first_rows=state.watch.first_rows if state.watch else None,
+            last_rows=state.tail or (state.watch.tail if state.watch else None),
+            unvisited=plants.unvisited,
+            resolution=plants.resolution,
+            disturbance_mean=plants.disturbance_mean,
+            cost=cost,
+            iteration=state.n_batches * (state.bootstrap.history is not False),
+            snapshots=state.snapshots,
+            plants=plants.batch,
+            randomness=plants.randomness,
+            ensemble=plants,
+            logged_range=state.watch.limits if state.watch else None,
+        )
+
+    def _plants(self, state: LogState) -> PlantEnsemble:
+        """The model's plants, checked against the logs and the cost."""
+        plants, (d, p, w) = self.model.plants(state.model_state), map(len, state.names)
+        if not isinstance(plants, PlantEnsemble):
+            raise ValueError(f"plants must return a PlantEnsemble, not {type(plants).__name__}")
+        n, shape = plants.n_states, np.shape(plants.B)
+        if n < d or shape[-1] != p or len(plants.disturbance_mean) != w:
+            raise ValueError(
+                f"the model's plants must have at least {d} states, {p} actions and a "
+                f"disturbance_mean of {w}; they have {n}, {shape[-1]} and "
+                f"{len(plants.disturbance_mean)}"
+            )
+        if self._cost_for(state.names).n_states not in (d, n):
+            raise self._wrong_size(state.names)
+        if len(shape) == 4 and shape[1] != self.cost.horizon:
+            raise NotAvailableError(
+                f"time-varying dynamics were fitted for horizon {shape[1]}; refit to change it"
+            )
+        extra = labels(plants.extra_states or None, n - d, "hidden", "extra_states")
+        named = isinstance(plants.extra_states, tuple) and extra == plants.extra_states
+        return plants if named else replace(plants, extra_states=extra)
+
+    def _cost_for(self, names: Names) -> QuadraticCost:
+        return self.cost._sized(len(names.states), len(names.actions))
+
+    def _wrong_size(self, names: Names) -> ValueError:
+        cost = self._cost_for(names)
+        return ValueError(
+            f"the cost's Q and R are for {cost.n_states} states and {cost.n_actions} "
+            f"actions, but the data have {len(names.states)} states ({listing(names.states)}) and "
+            f"{len(names.actions)} actions ({listing(names.actions)})"
+        )

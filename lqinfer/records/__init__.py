@@ -1,1 +1,0 @@
-"""The one form of a log: numbered rows, their clock, and the transitions between them."""
