@@ -92,9 +92,6 @@ class BootstrapPGEstimator(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> logs = system.sample(50, random_state=0)
     >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0).fit(logs)
     >>> est.gain_.shape, est.unit_, est.df_
     ((10, 2, 4), 'episode', 49)
@@ -152,10 +149,8 @@ class BootstrapPGEstimator(BaseEstimator):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
         >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est.fit(system.sample(50, random_state=0)).gain_.shape
+        >>> est.fit(logs).gain_.shape
         (10, 2, 4)
         """
         if y is not None:
@@ -218,10 +213,6 @@ class BootstrapPGEstimator(BaseEstimator):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.with_cost(lq.benchmark_system(horizon=30).cost).gain_.shape
         (30, 2, 4)
         """
@@ -245,10 +236,6 @@ class BootstrapPGEstimator(BaseEstimator):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> before = est.get_results()
         >>> est.partial_fit(system.sample(10, random_state=1)).df_, before.df
         (59, 49)
@@ -324,10 +311,6 @@ class BootstrapPGEstimator(BaseEstimator):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> "50 episodes" in est.summary(stages=[0]).as_text()
         True
         """
@@ -349,10 +332,6 @@ class BootstrapPGEstimator(BaseEstimator):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> list(est.diagnostics())[:3]
         ['check', 'problem', 'advice']
         """

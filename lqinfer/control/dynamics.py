@@ -186,10 +186,6 @@ class FittedDynamics(LinearDynamics):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> est.dynamics_.noise_cov.shape
     (4, 4)
     """
@@ -240,10 +236,6 @@ class FittedDynamics(LinearDynamics):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.dynamics_.to_control().input_labels
         ['u0', 'u1']
         """

@@ -59,7 +59,6 @@ def policy_cost(
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> problem = lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1)
     >>> lq.policy_cost(*problem, 0.5, initial_mean=1)
     1.5
@@ -96,7 +95,6 @@ def policy_gradient(
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> problem = lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1)
     >>> lq.policy_gradient(*problem, 0.0, initial_mean=1).item()
     -2.0

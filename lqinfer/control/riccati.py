@@ -33,8 +33,6 @@ class RiccatiSolution:
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
     >>> lq.solve_riccati(system.dynamics, system.cost).cost_to_go.shape
     (11, 4, 4)
     """
@@ -66,7 +64,6 @@ def solve_riccati(dynamics: Dynamics, cost: QuadraticCost) -> RiccatiSolution:
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> cost = lq.QuadraticCost(Q=0, R=1, horizon=None)
     >>> lq.solve_riccati(lq.LinearDynamics(2, 1), cost).gain.round(6)
     array([[[1.5]]])

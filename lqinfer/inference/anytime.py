@@ -46,8 +46,6 @@ class Anytime(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
     >>> oracle, plan = lq.ExactOracle(system.cost), lq.Anytime(planned=200)
     >>> est = lq.BootstrapPGEstimator(oracle, interval=plan, random_state=0)
     >>> for batch in range(10):

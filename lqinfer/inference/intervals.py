@@ -47,10 +47,6 @@ class Quantile(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> est.conf_int(method=lq.Quantile()).attrs["method"]
     'Quantile'
     """
@@ -91,10 +87,6 @@ class StandardError(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> est.conf_int(method=lq.StandardError()).attrs["method"]
     'StandardError'
     """
@@ -117,10 +109,6 @@ class Simultaneous(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> est.conf_int(method=lq.Simultaneous()).attrs["method"]
     'Simultaneous'
     """
@@ -157,10 +145,6 @@ class NormBall(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> est.conf_int(method=lq.NormBall("studentize")).attrs["method"]
     'NormBall'
     """

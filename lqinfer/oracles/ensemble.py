@@ -268,7 +268,6 @@ def policy_ensemble(
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> resampling = lq.Bootstrap(n_replicas=2).resampling(30)
     >>> policies = lq.policy_ensemble(np.ones((3, 5, 1, 2)), resampling, action_names=["heat"])
     """

@@ -38,7 +38,6 @@ class Oracle(Protocol[State]):
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> isinstance(lq.ZerothOrderOracle(), lq.Oracle)
     True
     """

@@ -59,10 +59,8 @@ class ExactOracle(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
     >>> oracle = lq.ExactOracle(system.cost, lq.LeastSquares(lags=2))
-    >>> lq.BootstrapPGEstimator(oracle).fit(system.sample(50, random_state=0)).gain_.shape
+    >>> lq.BootstrapPGEstimator(oracle).fit(logs).gain_.shape
     (10, 2, 10)
     """
 
@@ -91,8 +89,6 @@ class ExactOracle(BaseEstimator):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
         >>> lq.ExactOracle(system.cost).set_params(dynamics__lags=2).dynamics
         LeastSquares(lags=2)
         """
@@ -190,7 +186,6 @@ class ZerothOrderOracle(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> system = lq.benchmark_system(horizon=2)
     >>> est = lq.BootstrapPGEstimator(lq.ZerothOrderOracle(20_000), random_state=0).fit(system)
     >>> est.n_rollouts_ <= 20_000

@@ -37,10 +37,6 @@ def plot_validation(
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> lq.plot_validation(est, system.sample(1, 100, random_state=1)).shape
     (4,)
     """
@@ -97,10 +93,6 @@ def plot_step_response(
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> lq.plot_step_response(est, 30).shape
     (2,)
     """

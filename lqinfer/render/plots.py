@@ -50,10 +50,6 @@ def plot_gains(
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> lq.plot_gains(est, truth=system.optimal_gain).shape
     (2,)
     """
@@ -92,8 +88,6 @@ def plot_convergence(
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
     >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
     >>> for batch in range(3):
     ...     est = est.set_params(history=True).partial_fit(system.sample(20, random_state=batch))
@@ -171,10 +165,6 @@ def plot_replicas(
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> lq.plot_replicas(est, t=1).shape
     (8,)
     """
@@ -217,10 +207,6 @@ def plot_excess_cost(
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> lq.plot_excess_cost(est).get_title()
     'Excess cost'
     """
@@ -255,10 +241,6 @@ def plot_residuals(estimator: Fitted, *, ax: Canvas = None) -> Drawn:
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> lq.plot_residuals(est).shape
     (2,)
     """

@@ -94,10 +94,6 @@ class Summary(summary.Summary):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> len(est.summary().tables)
     4
     """

@@ -68,10 +68,6 @@ class Results:
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> est.get_results().gain.shape
     (10, 2, 4)
     """
@@ -140,10 +136,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.get_results().to_dataset()["replicas"].shape
         (1000, 10, 2, 4)
         """
@@ -185,10 +177,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.conf_int(method="simultaneous", entries={"t": 0})["lower"].shape
         (1, 2, 4)
         """
@@ -222,10 +210,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.conf_region(t=0).contains(system.optimal_gain[0])
         True
         """
@@ -259,10 +243,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.cov_params(entries={"t": 0}).shape
         (8, 8)
         """
@@ -283,10 +263,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.to_frame().shape
         (80, 7)
         """
@@ -312,10 +288,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> bool(est.t_test("K[0,u0,x3] = 0").pvalue < 0.001)
         True
         """
@@ -352,10 +324,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.wald_test("K[0,u0,x3] = 0, K[0,u1,x3] = 0").df_num
         2
         """
@@ -396,10 +364,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> bool(est.adjusted_pvalues()["adjusted"].min() < 0.01)
         True
         """
@@ -427,10 +391,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> later = lq.BootstrapPGEstimator(est.oracle, random_state=1)
         >>> change = est.compare(later.fit(system.sample(50, random_state=1)))
         >>> change["estimate"].shape
@@ -475,10 +435,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> bool(est.excess_cost()["upper"] < 1)
         True
         """
@@ -508,10 +464,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> found = est.optimal_cost()
         >>> bool(found["lower"] < system.expected_cost(system.optimal_gain) < found["upper"])
         True
@@ -551,10 +503,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> bool(est.saving(0.1)["lower"] > 0)
         True
         """
@@ -579,10 +527,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.predict([5, 2, 8, 5], t=0).shape
         (2,)
         """
@@ -613,10 +557,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.predict_interval([5, 2, 8, 5])["upper"].dims
         ('action',)
         """
@@ -642,10 +582,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.feedforward_interval()["upper"].shape
         (10, 2)
         """
@@ -680,10 +616,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.function_interval(lambda K: K[0].sum(axis=1))["upper"].shape
         (2,)
         """
@@ -708,10 +640,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.dynamics_interval()["upper"].shape
         (4, 7)
         """
@@ -733,10 +661,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> float(est.stability()["stabilized"])
         1.0
         """
@@ -772,10 +696,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> found = est.validate(system.sample(200, random_state=1))
         >>> bool((found["coverage"] > 0.9).all())
         True
@@ -797,10 +717,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> 0 < est.score(system.sample(20, random_state=1)) < 100
         True
         """
@@ -822,10 +738,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.step_response(30)["upper"].shape
         (30, 4, 2)
         """
@@ -848,10 +760,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> loop = est.statistic(lambda plant, policy: plant.A - plant.B @ policy.gain[0])
         >>> list(loop.conf_int())
         ['estimate', 'lower', 'upper']
@@ -890,10 +798,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> est.controller(limits=(-1, 1)).step([5, 2, 8, 5]).tolist()
         [1.0, -1.0]
         """
@@ -939,10 +843,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> found = est.assess(est.controller(limits=(-4, 4)), baseline=0.1)
         >>> bool(found["lower"].sel(quantity="saving") > 0)
         True
@@ -980,10 +880,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> run = est.simulate(est.controller(limits=(-1, 1)), 10)
         >>> float(run["lower"].sel(signal="u1").min())
         -1.0
@@ -1036,10 +932,6 @@ class Results:
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
         >>> plan = est.next_experiment(200, limits=(-2, 2))
         >>> plan["actions"].shape, bool(plan["reduction"] > 0.3)
         ((200, 2), True)

@@ -56,7 +56,6 @@ class LQSimulator(Simulator):
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> system = lq.LQSimulator(lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1))
     >>> system.optimal_gain.item()
     0.5
@@ -126,8 +125,6 @@ class LQSimulator(Simulator):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
         >>> round(system.expected_cost(0.4), 1)
         645.7
         """
@@ -168,8 +165,6 @@ class LQSimulator(Simulator):
 
         Examples
         --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
         >>> system.sample(3, [10, 20, 30], random_state=0).n_transitions
         60
         """

@@ -58,7 +58,6 @@ class LearnedCost(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> x, u = np.random.default_rng(0).normal(size=(2, 30, 6))
     >>> for t in range(5):
     ...     x[:, t + 1] += 0.9 * x[:, t] + u[:, t]
