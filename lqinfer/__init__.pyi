@@ -49,7 +49,7 @@ from .render.plots import plot_excess_cost as plot_excess_cost
 from .render.plots import plot_gains as plot_gains
 from .render.plots import plot_replicas as plot_replicas
 from .render.plots import plot_residuals as plot_residuals
-from .results.results import Results as Results
+from .render.results import Results as Results
 from .simulators.base import CallableSimulator as CallableSimulator
 from .simulators.gym import GymSimulator as GymSimulator
 from .simulators.lq import LQSimulator as LQSimulator

@@ -6,9 +6,8 @@ import copy
 from collections.abc import Callable
 from functools import wraps
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
-import pandas as pd
 import xarray as xr
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
@@ -22,16 +21,11 @@ from lqinfer.exceptions import DivergenceError, NotAvailableError, NotIdentified
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
 from lqinfer.oracles.descent.steps import Decay, Search
 from lqinfer.oracles.protocol import NO_OTHER_COST, Oracle
-from lqinfer.results.closed_loop import AnyController
-from lqinfer.results.results import HasResults, Results
+from lqinfer.render.results import Results
 from lqinfer.run import Run
 from lqinfer.support.execution import Execution, executing, lock_on
-from lqinfer.support.files import replacing
 from lqinfer.support.types import FilePath, Seed
 from lqinfer.support.validation import flag, resolve_seed
-
-if TYPE_CHECKING:
-    from lqinfer.render.tables import Summary
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -39,9 +33,11 @@ Value = TypeVar("Value")
 
 def _delegated(
     method: Callable[Concatenate[Results, Arguments], Value],
-) -> Callable[Concatenate[HasResults, Arguments], Value]:
+) -> Callable[Concatenate[BootstrapPGEstimator, Arguments], Value]:
     @wraps(method)
-    def delegate(self: HasResults, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+    def delegate(
+        self: BootstrapPGEstimator, /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Value:
         return method(self.get_results(), *args, **kwargs)
 
     return delegate
@@ -282,101 +278,9 @@ class BootstrapPGEstimator(BaseEstimator):
     assess = _delegated(Results.assess)
     simulate = _delegated(Results.simulate)
     next_experiment = _delegated(Results.next_experiment)
-
-    def summary(
-        self,
-        alpha: float = 0.05,
-        method: Method = None,
-        stages: str | ArrayLike | None = None,
-        baseline: ArrayLike | None = None,
-        *,
-        title: str | None = None,
-    ) -> Summary:
-        """The setting, gains, costs and warnings.
-
-        Parameters
-        ----------
-        alpha, method
-            As in `conf_int`.
-        stages : "all" or list of int, optional
-            By default a long horizon shows its first, middle and last.
-        baseline : array, optional
-            The gain to measure the saving against; by default, doing nothing.
-        title : str, optional
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            With `as_text`, `as_html`, `as_latex` and `as_csv`.
-
-        Examples
-        --------
-        >>> "50 episodes" in est.summary(stages=[0]).as_text()
-        True
-        """
-        from lqinfer.render.summary import build_summary
-
-        return build_summary(self.get_results(), alpha, method, stages, baseline, title)
-
-    def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each warning: the `check`, the `problem` it saw, and `advice`.
-
-        Parameters
-        ----------
-        alpha : float
-            The miss rate, since a small one needs more replicas.
-
-        Returns
-        -------
-        DataFrame
-
-        Examples
-        --------
-        >>> list(est.diagnostics())[:3]
-        ['check', 'problem', 'advice']
-        """
-        from lqinfer.render.summary import all_findings
-
-        rows = [
-            (f.check, f.problem, f.advice)
-            for f in all_findings(self.get_results()._ensemble, alpha)
-        ]
-        return pd.DataFrame(rows, columns=["check", "problem", "advice"])
-
-    def report(
-        self,
-        path: FilePath,
-        alpha: float = 0.05,
-        *,
-        validation: Trajectories | None = None,
-        controller: AnyController | None = None,
-        baseline: AnyController | None = None,
-    ) -> None:
-        """Write one self-contained HTML page: whether to switch on, the policy, and its checks.
-
-        Parameters
-        ----------
-        path : path
-        alpha : float
-            The miss rate.
-        validation : Trajectories, optional
-            Held-out logs to draw the model's simulation over; by default, the first rows fitted.
-        controller, baseline : optional
-            As in `assess`. By default the page judges `controller()`.
-
-        Examples
-        --------
-        >>> import lqinfer as lq
-        >>> system = lq.benchmark_system()
-        >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-        >>> est = est.fit(system.sample(50, random_state=0))
-        >>> est.report("report.html")
-        """
-        from lqinfer.render.page import render_page
-
-        page = render_page(self.get_results(), alpha, validation, controller, baseline)
-        with replacing(path) as scratch:
-            scratch.write_text(page, encoding="utf-8")
+    summary = _delegated(Results.summary)
+    diagnostics = _delegated(Results.diagnostics)
+    report = _delegated(Results.report)
 
     def save(self, path: FilePath) -> None:
         """Write the settings, the results and the running state, for `lqinfer.load`.

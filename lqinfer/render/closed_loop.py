@@ -12,7 +12,7 @@ from lqinfer.render.summary import level, number
 from lqinfer.render.tables import Table
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.labels import Point
-from lqinfer.results.results import Fitted, results_of
+from lqinfer.results.statements import Fitted, results_of
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -8,7 +8,7 @@ import xarray as xr
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.inference.intervals import Method
 from lqinfer.render.panels import Canvas, Drawn, legend, panels_on
-from lqinfer.results.results import Fitted, results_of
+from lqinfer.results.statements import Fitted, results_of
 
 _MOST_PANELS = 12
 

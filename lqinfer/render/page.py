@@ -37,7 +37,7 @@ from lqinfer.render.summary import (
 from lqinfer.render.tables import Table, template
 from lqinfer.results.assessment import assessment, simulation
 from lqinfer.results.closed_loop import AnyController
-from lqinfer.results.results import Results
+from lqinfer.results.statements import Statements
 from lqinfer.results.validation import validation
 from lqinfer.results.verdict import Verdict
 from lqinfer.support.validation import miss_rate
@@ -48,7 +48,7 @@ _MOST_STEPS = 500
 
 
 def render_page(
-    results: Results,
+    results: Statements,
     alpha: float,
     data: Trajectories | None = None,
     controller: AnyController | None = None,
@@ -97,7 +97,7 @@ class _Switch(NamedTuple):
 
 
 def _switching_on(
-    results: Results, given: AnyController | None, baseline: AnyController | None, alpha: float
+    results: Statements, given: AnyController | None, baseline: AnyController | None, alpha: float
 ) -> _Switch:
     try:
         controller = results.controller() if given is None else given
@@ -136,7 +136,7 @@ def _simulation(
         return None
 
 
-def _response_plot(results: Results, alpha: float) -> str:
+def _response_plot(results: Statements, alpha: float) -> str:
     """Over about four of the slowest time constants; for an unstable plant, over a few steps."""
     A = results._ensemble.fitted_plants().A[0]
     radius = float(spectral_radius(A[0]))
@@ -168,7 +168,7 @@ def _laws(ensemble: PolicyEnsemble) -> Iterator[str]:
         yield f"{action} = {row[d] + 0.0:.6g} {' '.join(terms)}"
 
 
-def _model(results: Results, alpha: float) -> Table | None:
+def _model(results: Statements, alpha: float) -> Table | None:
     found = results.dynamics_interval(alpha)
     if "t" in found.dims or found["estimate"].size > _MOST_ENTRIES:
         return None

@@ -17,7 +17,7 @@ from lqinfer.render.panels import Canvas, Drawn, legend, panels_on
 from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import announced, look_at
 from lqinfer.results.labels import Point, gain_array
-from lqinfer.results.results import Fitted, results_of
+from lqinfer.results.statements import Fitted, results_of
 from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate, stage_index
 

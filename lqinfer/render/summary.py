@@ -31,7 +31,7 @@ from lqinfer.render.tables import Summary, Table
 from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import for_entries, look_at
 from lqinfer.results.labels import gain_coords
-from lqinfer.results.results import Results
+from lqinfer.results.statements import Statements
 from lqinfer.support.validation import miss_rate, mistaken_level, stage_index
 
 Stages = str | ArrayLike | None
@@ -41,7 +41,7 @@ _EXACT = "An 'exact' entry is fixed by equations that have no noise."
 
 
 def build_summary(
-    fit: Results,
+    fit: Statements,
     alpha: float,
     method: Method,
     stages: Stages,
@@ -72,7 +72,7 @@ def build_summary(
     return Summary(tables, [str(finding) for finding in all_findings(ensemble, alpha)], notes)
 
 
-def policy_tables(fit: Results, alpha: float, method: Method, stages: Stages) -> list[Table]:
+def policy_tables(fit: Statements, alpha: float, method: Method, stages: Stages) -> list[Table]:
     """The gains with their intervals, and any feedforward by the same method."""
     ensemble, chosen = fit._ensemble, _chosen(fit, method)
     shown, coords = _shown_stages(ensemble, stages), gain_coords(ensemble)
@@ -92,7 +92,7 @@ def policy_tables(fit: Results, alpha: float, method: Method, stages: Stages) ->
     return [gains, table("Feedforward k[t]", feedforward, for_entries(chosen, None))]
 
 
-def _chosen(fit: Results, method: Method) -> IntervalMethod:
+def _chosen(fit: Statements, method: Method) -> IntervalMethod:
     return interval_method(fit._default if method is None else method)
 
 
@@ -138,7 +138,7 @@ def _shown_stages(ensemble: PolicyEnsemble, stages: Stages) -> list[int]:
     return [stage_index(t, horizon) for t in np.atleast_1d(stages)]
 
 
-def overview(fit: Results, alpha: float, method: Method, title: str | None) -> Table:
+def overview(fit: Statements, alpha: float, method: Method, title: str | None) -> Table:
     ensemble = fit._ensemble
     horizon, p, d = ensemble.shape
     correction = (
@@ -203,7 +203,7 @@ def _entries(
 
 
 def cost_tables(
-    fit: Results, alpha: float, baseline: ArrayLike | None, method: Method = None
+    fit: Statements, alpha: float, baseline: ArrayLike | None, method: Method = None
 ) -> list[Table]:
     ensemble, rows, chosen = fit._ensemble, [], fit._method(method)
     look = look_at(chosen, ensemble)

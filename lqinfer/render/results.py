@@ -1,0 +1,121 @@
+"""A fit's statements, and the pages that are made of them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.inference.intervals import Method
+from lqinfer.results.closed_loop import AnyController
+from lqinfer.results.statements import Statements
+from lqinfer.support.files import replacing
+from lqinfer.support.types import FilePath
+
+if TYPE_CHECKING:
+    from lqinfer.render.tables import Summary
+
+
+class Results(Statements):
+    """A fit as it stood when `get_results` was called. Nothing changes it afterwards.
+
+    The estimator has each of these methods too, and each attribute with a trailing underscore.
+
+    Examples
+    --------
+    >>> est.get_results().gain.shape
+    (10, 2, 4)
+    """
+
+    def __repr__(self) -> str:
+        return f"Results({self._ensemble.setting}; gain {self.gain.shape})"
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        method: Method = None,
+        stages: str | ArrayLike | None = None,
+        baseline: ArrayLike | None = None,
+        *,
+        title: str | None = None,
+    ) -> Summary:
+        """The setting, gains, costs and warnings.
+
+        Parameters
+        ----------
+        alpha, method
+            As in `conf_int`.
+        stages : "all" or list of int, optional
+            By default a long horizon shows its first, middle and last.
+        baseline : array, optional
+            The gain to measure the saving against; by default, doing nothing.
+        title : str, optional
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With `as_text`, `as_html`, `as_latex` and `as_csv`.
+
+        Examples
+        --------
+        >>> "50 episodes" in est.summary(stages=[0]).as_text()
+        True
+        """
+        from lqinfer.render.summary import build_summary
+
+        return build_summary(self, alpha, method, stages, baseline, title)
+
+    def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each warning: the `check`, the `problem` it saw, and `advice`.
+
+        Parameters
+        ----------
+        alpha : float
+            The miss rate, since a small one needs more replicas.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> list(est.diagnostics())[:3]
+        ['check', 'problem', 'advice']
+        """
+        from lqinfer.render.summary import all_findings
+
+        rows = [(f.check, f.problem, f.advice) for f in all_findings(self._ensemble, alpha)]
+        return pd.DataFrame(rows, columns=["check", "problem", "advice"])
+
+    def report(
+        self,
+        path: FilePath,
+        alpha: float = 0.05,
+        *,
+        validation: Trajectories | None = None,
+        controller: AnyController | None = None,
+        baseline: AnyController | None = None,
+    ) -> None:
+        """Write one self-contained HTML page: whether to switch on, the policy, and its checks.
+
+        Parameters
+        ----------
+        path : path
+        alpha : float
+            The miss rate.
+        validation : Trajectories, optional
+            Held-out logs to draw the model's simulation over; by default, the first rows fitted.
+        controller, baseline : optional
+            As in `assess`. By default the page judges `controller()`.
+
+        Examples
+        --------
+        >>> est.report("report.html")
+        """
+        from lqinfer.render.page import render_page
+
+        page = render_page(self, alpha, validation, controller, baseline)
+        with replacing(path) as scratch:
+            scratch.write_text(page, encoding="utf-8")

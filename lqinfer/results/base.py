@@ -1,0 +1,41 @@
+"""What every group of statements starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from lqinfer.bootstrap.sample import ReplicaSample
+from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.results.intervals import for_entries, labeled_interval
+from lqinfer.results.labels import (
+    Coords,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BaseStatements:
+    """The policies of one fit, and its default interval method."""
+
+    _ensemble: PolicyEnsemble
+    _default: str | IntervalMethod = "quantile"
+
+    def _method(self, method: Method) -> IntervalMethod:
+        """The default's settings are for the gains, and this is for any other quantity."""
+        if method is None:
+            return for_entries(interval_method(self._default), None)
+        return interval_method(method)
+
+    def _interval(
+        self,
+        sample: ReplicaSample,
+        coords: Coords,
+        alpha: float,
+        method: Method,
+        alternative: str = "two-sided",
+    ) -> xr.Dataset:
+        return labeled_interval(
+            self._ensemble, sample, coords, alpha, self._method(method), alternative
+        )

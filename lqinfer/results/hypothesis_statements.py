@@ -1,0 +1,129 @@
+"""Tests of hypotheses about the gains."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from lqinfer.inference.critical import off_center
+from lqinfer.inference.hypotheses import t_statistics, wald
+from lqinfer.results.base import BaseStatements
+from lqinfer.results.hypotheses import entry_tests, require_consistent
+from lqinfer.results.intervals import announced
+from lqinfer.results.labels import (
+    Entries,
+    Hypothesis,
+    entry_names,
+    gain_array,
+    restrictions,
+)
+from lqinfer.support.validation import flag
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+
+class HypothesisStatements(BaseStatements):
+    def t_test(self, r_matrix: Hypothesis, *, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses about the gains, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array, (array, values), Series, DataFrame or dict
+            As in statsmodels: `"K[0,Q1,T1] = 0, K[0,Q1,T2] = K[1,Q1,T2]"`, or rows R of
+            R params = values. Labeled rows align with `params` by name.
+        use_t : bool, optional
+            False takes p-values from the normal law, which is too bold for small samples.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> bool(est.t_test("K[0,u0,x3] = 0").pvalue < 0.001)
+        True
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        ensemble = announced(self._ensemble)
+        R, null = restrictions(r_matrix, entry_names(ensemble))
+        sample = ensemble.gain.flat().mapped(R)
+        for finding in off_center(sample, "a t test"):
+            finding.warn()
+        t, sd = t_statistics(sample, null), sample.reported_std_err
+        if use_t is not None and not flag(use_t, "use_t"):
+            return ContrastResults(effect=sample.estimate, statistic=t, sd=sd, distribution="norm")
+        return ContrastResults(effect=sample.estimate, t=t, sd=sd, df_denom=sample.df)
+
+    def wald_test(
+        self, r_matrix: Hypothesis, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses about the gains jointly.
+
+        This is an F test in the `df_num` directions in which the estimate varies appreciably.
+        A departure in any other direction goes untested.
+
+        Parameters
+        ----------
+        r_matrix
+            As in `t_test`.
+        use_f, scalar : bool
+            As in statsmodels, but there is no chi-square form: it would reject far too often.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> est.wald_test("K[0,u0,x3] = 0, K[0,u1,x3] = 0").df_num
+        2
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        if use_f is not None and not flag(use_f, "use_f"):
+            raise ValueError(
+                "use_f=False is not offered: the chi-square form rejects far too often"
+            )
+        ensemble = announced(self._ensemble)
+        R, q = restrictions(r_matrix, entry_names(ensemble))
+        require_consistent(R, q)
+        test = wald(ensemble.gain.flat().mapped(R), q, ensemble.resampling.n_units)
+        F = test.statistic if flag(scalar, "scalar") else np.array([[test.statistic]])
+        return ContrastResults(F=F, df_num=test.n_directions, df_denom=test.df_denom)
+
+    def adjusted_pvalues(self, null: ArrayLike = 0.0, *, entries: Entries = None) -> xr.Dataset:
+        """For each gain, test that it equals `null`, allowing for how many are tested.
+
+        Rejecting wherever `adjusted` is below alpha makes any mistake with chance at most alpha.
+
+        Parameters
+        ----------
+        null : number or array
+            One matrix, or one for each stage.
+        entries : optional
+            As in `conf_int`. Other entries are NaN.
+
+        Returns
+        -------
+        Dataset
+            `statistic`, `pvalue` and the step-down `adjusted` p-value over (t, action, state).
+
+        References
+        ----------
+        Romano and Wolf (2005). Stepwise multiple testing as formalized data snooping.
+        Econometrica 73(4).
+
+        Examples
+        --------
+        >>> bool(est.adjusted_pvalues()["adjusted"].min() < 0.01)
+        True
+        """
+        ensemble = announced(self._ensemble)
+        return entry_tests(
+            self._ensemble, ensemble.gain, gain_array(null, ensemble, "null"), entries
+        )

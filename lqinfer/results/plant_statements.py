@@ -1,0 +1,187 @@
+"""The fitted plant: its coefficients, its responses, and how well it forecasts."""
+
+from __future__ import annotations
+
+import xarray as xr
+
+from lqinfer.bootstrap.sample import ReplicaSample
+from lqinfer.control.dynamics import LinearDynamics
+from lqinfer.data.trajectories import Trajectories, require_trajectories
+from lqinfer.inference.intervals import Method
+from lqinfer.results.base import BaseStatements
+from lqinfer.results.derived import (
+    PlantFunction,
+    dynamics_intervals,
+    spectral_radii,
+    statistic_sample,
+)
+from lqinfer.results.intervals import numbered
+from lqinfer.results.validation import step_responses, validation
+
+
+class PlantStatements(BaseStatements):
+    @property
+    def dynamics(self) -> LinearDynamics:
+        """A copy of the fitted model, or of the known one."""
+        return self._ensemble.dynamics()
+
+    def dynamics_interval(self, alpha: float = 0.05, method: Method = None) -> xr.Dataset:
+        """Intervals for the fitted [A, B, intercept, E] over (next_state, input).
+
+        The inputs are the states, the actions, "(intercept)" and the disturbances. Time-varying
+        dynamics add the dimension t.
+
+        Parameters
+        ----------
+        alpha, method
+            As in `conf_int`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper` over (next_state, input).
+
+        Examples
+        --------
+        >>> est.dynamics_interval()["upper"].shape
+        (4, 7)
+        """
+        return dynamics_intervals(self._ensemble, alpha, self._method(method))
+
+    def stability(self, alpha: float = 0.05, method: Method = None) -> xr.Dataset:
+        """Will the gain stabilize the true plant, if K[0] is applied at every step?
+
+        Parameters
+        ----------
+        alpha, method
+            As in `conf_int`.
+
+        Returns
+        -------
+        Dataset
+            An interval for the spectral radius of the closed loop, and `stabilized`, the share of
+            replica plants for which it is below 1.
+
+        Examples
+        --------
+        >>> float(est.stability()["stabilized"])
+        1.0
+        """
+        return spectral_radii(self._ensemble, alpha, self._method(method))
+
+    def validate(
+        self,
+        data: Trajectories,
+        warm_up: int | str = "auto",
+        steps: int | None = None,
+        alpha: float = 0.05,
+    ) -> xr.Dataset:
+        """Is the model any good? Run it on logged actions, and compare with the readings.
+
+        Parameters
+        ----------
+        data : Trajectories
+            Best if the fit has not seen them. A gap in time or in the inputs starts a new stretch.
+        warm_up : "auto" or int
+            The rows read at the start of each stretch. "auto" is a fifth of it, and at most 50.
+        steps : int, optional
+            Forecast this far ahead throughout, instead of running on the actions alone. Use it for
+            a plant that drifts or is unstable.
+        alpha : float
+            The miss rate of the bands, which allow for noise and for the model's uncertainty.
+
+        Returns
+        -------
+        Dataset
+            Over state: `fit`, which is 100 (1 - norm(error) / norm(observed - its mean)), and the
+            bands' `coverage`. Over (row, state): `observed`, `forecast`, `lower` and `upper`. The
+            attribute `held_out` is 0 if these rows repeat the first ones fitted.
+
+        Examples
+        --------
+        >>> found = est.validate(system.sample(200, random_state=1))
+        >>> bool((found["coverage"] > 0.9).all())
+        True
+        """
+        return validation(self._ensemble, require_trajectories(data), warm_up, steps, alpha)
+
+    def score(self, data: Trajectories, y: None = None) -> float:
+        """The mean `fit` of `validate`, for scikit-learn's searches.
+
+        Parameters
+        ----------
+        data : Trajectories
+        y : None
+
+        Returns
+        -------
+        float
+            100 is perfect, and 0 no better than the readings' mean.
+
+        Examples
+        --------
+        >>> 0 < est.score(system.sample(20, random_state=1)) < 100
+        True
+        """
+        return float(self.validate(data)["fit"].clip(min=-1e30).mean())
+
+    def step_response(self, steps: int, alpha: float = 0.05, method: Method = None) -> xr.Dataset:
+        """How the logged states move after a unit step in each action.
+
+        Parameters
+        ----------
+        steps : int
+        alpha, method
+            As in `conf_int`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper` over (t, state, action), for t from 1 to `steps`.
+
+        Examples
+        --------
+        >>> est.step_response(30)["upper"].shape
+        (30, 4, 2)
+        """
+        return step_responses(self._ensemble, steps, alpha, self._method(method))
+
+    def statistic(self, f: PlantFunction) -> Statistic:
+        """Any function of a plant and its optimal policy, at the estimate and at each replica.
+
+        Parameters
+        ----------
+        f : callable
+            `f(plant, policy)` returns a number or an array, and should be smooth. `plant` has `A`,
+            `B` and the rest of `dynamics_`, or is None for a fit without a model. `policy` has
+            `gain` (T, p, d) and `feedforward` (T, p).
+
+        Returns
+        -------
+        ReplicaSample
+            With `estimate`, `std_err` and `conf_int(alpha, method, alternative)`.
+
+        Examples
+        --------
+        >>> loop = est.statistic(lambda plant, policy: plant.A - plant.B @ policy.gain[0])
+        >>> list(loop.conf_int())
+        ['estimate', 'lower', 'upper']
+        """
+        return Statistic(statistic_sample(self._ensemble, f), self)
+
+
+class Statistic(ReplicaSample):
+    """The sample of a user's function, which can state its own interval."""
+
+    _results: BaseStatements
+
+    def __init__(self, sample: ReplicaSample, results: BaseStatements) -> None:
+        vars(self).update(vars(sample), _results=results)
+
+    def conf_int(
+        self, alpha: float = 0.05, method: Method = None, alternative: str = "two-sided"
+    ) -> xr.Dataset:
+        """`estimate`, `lower` and `upper`; the arguments are those of `Results.conf_int`."""
+        return self._results._interval(
+            self, numbered(self.estimate.shape), alpha, method, alternative
+        )
