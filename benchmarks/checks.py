@@ -10,15 +10,14 @@ import zlib
 from unittest import mock
 
 import numpy as np
-import pandas as pd
 from joblib import Parallel, delayed
 
 import lqinfer as lq
-from benchmarks.broken_logs import CLEAN, FAULTS, HIDDEN_RIGS, RIGS, noisy, shifted
-from benchmarks.plants import covers, from_logs
 from benchmarks.tables import markdown, run_tables
-from lqinfer.controllers import optimal
 from lqinfer.diagnostics.following import start_watch
+from lqinfer.oracles.logs import certainty_equivalence
+from tests.systems.broken_logs import CLEAN, FAULTS, HIDDEN_RIGS, RIGS, as_logs, noisy, shifted
+from tests.systems.plants import covers, from_logs
 
 _STEPS = 8
 _FLAWS_IN_THE_DATA = (
@@ -48,22 +47,6 @@ def coverage(est, log):
             return covers(est.step_response(_STEPS), truth)[log.delay :].mean()
         found = est.conf_int().isel(t=0, state=slice(len(log.plant.A)))
         return covers(found, log.plant.gain(log.delay)).mean()
-
-
-def as_logs(x, u, w=None, **options):
-    """Through a table, so that values may be missing and the reader's options apply."""
-    inputs = [np.pad(part, [(0, 0), (0, 1), (0, 0)], "edge") for part in (u, w) if part is not None]
-    names = [
-        [f"{role}{j}" for j in range(part.shape[-1])]
-        for role, part in zip("xuw", [x, *inputs], strict=False)
-    ]
-    values = np.concatenate([x, *inputs], axis=-1)
-    frame = pd.DataFrame(values.reshape(-1, values.shape[-1]), columns=sum(names, []))
-    frame["run"] = np.arange(len(x)).repeat(x.shape[1])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lq.LQInferWarning)
-        known = names[2] if w is not None else None
-        return lq.Trajectories.from_frame(frame, *names[:2], "run", disturbances=known, **options)
 
 
 def cured(rig, log):
@@ -177,7 +160,9 @@ def _ratio(work, repeats):
 
     def unchecked():
         with (
-            mock.patch.object(optimal, "watching", lambda _, data, update: (update(data), None)),
+            mock.patch.object(
+                certainty_equivalence, "watching", lambda _, data, update: (update(data), None)
+            ),
         ):
             return timed()
 

@@ -9,7 +9,8 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import lqinfer as lq
-from benchmarks.loop_systems import (
+from benchmarks.tables import markdown, run_tables
+from tests.systems.loop_systems import (
     Building,
     Heater,
     LinearPlant,
@@ -20,7 +21,6 @@ from benchmarks.loop_systems import (
     oscillator,
     pendulum_logs,
 )
-from benchmarks.tables import markdown, run_tables
 
 ANGLES = np.geomspace(1e-3, np.pi, 200)
 

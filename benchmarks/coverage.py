@@ -7,10 +7,10 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import lqinfer as lq
-from benchmarks import plants
-from benchmarks.plants import from_logs, wald_pvalue
-from benchmarks.systems import random_system
 from benchmarks.tables import markdown, run_tables
+from tests.systems import plants
+from tests.systems.plants import from_logs, wald_pvalue
+from tests.systems.random_systems import random_system
 
 BENCHMARK = lq.benchmark_system()
 HEAVY = lq.benchmark_system(noise="student_t")

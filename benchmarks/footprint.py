@@ -5,8 +5,8 @@ import sys
 import time
 
 import lqinfer as lq
-from benchmarks.plants import from_logs
-from benchmarks.systems import random_system
+from tests.systems.plants import from_logs
+from tests.systems.random_systems import random_system
 
 SYSTEM = lq.benchmark_system()
 

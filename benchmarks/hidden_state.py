@@ -5,20 +5,17 @@ python -m benchmarks.hidden_state [tables] [--write] [--fraction F]
 The real files are read from the folder that LQINFER_DATA names, by default ../shared/data.
 """
 
-import os
 import subprocess
 import sys
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from scipy.io import loadmat
 
 import lqinfer as lq
-from benchmarks.hidden_plants import (
+from benchmarks.tables import markdown, run_tables
+from tests.systems.hidden_plants import (
     heater,
     held_actions,
     random_plant,
@@ -26,9 +23,8 @@ from benchmarks.hidden_plants import (
     step_coverage,
     two_states,
 )
-from benchmarks.tables import markdown, run_tables
+from tests.systems.real_plants import fitted_to, real_logs
 
-DATA = Path(os.environ.get("LQINFER_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 FEEDBACK = [[0.5, 0.8]]
 # Order, sensors and actions.
 SHAPES = [(2, 1, 1), (3, 1, 1), (4, 1, 1), (6, 1, 2), (3, 2, 1)]
@@ -132,36 +128,6 @@ def widths(options):
     return markdown(["Noise-free sensors", "Runs", "Width over least squares'"], rows)
 
 
-def real_logs(folder=DATA):
-    """Each plant's name, the logs to fit and the logs to hold out."""
-
-    def logs(tables, d):
-        return lq.Trajectories([z[:, :d] for z in tables], [z[:-1, d:] for z in tables])
-
-    def halves(table, d):
-        return (logs([half], d) for half in np.array_split(table.astype(float), 2))
-
-    files = sorted((folder / "tclab_notre_dame").glob("*.csv"))
-    boards = [pd.read_csv(path)[["T1", "T2", "Q1"]].to_numpy() for path in files]
-    yield "Heater board", logs(boards[0::3] + boards[1::3], 2), logs(boards[2::3], 2)
-    yield "Hair dryer", *halves(loadmat(folder / "daisy/hairdryer.mat")["hairdryer"][:, ::-1], 1)
-    yield (
-        "CD player arm",
-        *halves(np.loadtxt(folder / "daisy/CD_player_arm.dat")[:, [2, 3, 0, 1]], 2),
-    )
-    tanks = pd.read_csv(folder / "cascaded_tanks/cascaded_tanks.csv")
-    yield (
-        "Cascaded tanks",
-        *(logs([tanks[[f"y{k}", f"u{k}"]].to_numpy()], 1) for k in ("Est", "Val")),
-    )
-
-
-def fitted_to(data, model):
-    d, p = len(data.state_names), len(data.action_names)
-    cost = lq.QuadraticCost(Q=np.eye(d), R=0.01 * np.eye(p), horizon=20)
-    return estimator(cost, model, random_state=0).fit(data)
-
-
 def seconds(work, repeats=1):
     """The result, and the least processor time."""
     times = []
@@ -248,7 +214,7 @@ def speed(options):
 
 _STREAM = """
 import resource, time, lqinfer as lq
-from benchmarks.hidden_plants import two_states
+from tests.systems.hidden_plants import two_states
 plant = two_states(0.1)
 est = lq.BootstrapPGEstimator(lq.ExactOracle(plant.cost, lq.HiddenState()))
 for batch in range(100):

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 import lqinfer as lq
 from benchmarks.coverage import BENCHMARK, ENTRYWISE, HEAVY, study
-from benchmarks.plants import from_logs
 from benchmarks.tables import image_folder, markdown, run_tables
+from tests.systems.plants import from_logs
 
 STAGE, STEPS, REPLICAS = 1, 100, 200
 PLAIN = {"preconditioner": None, "burn_in": 0, "correction": False, "n_replicas": REPLICAS}

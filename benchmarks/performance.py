@@ -15,10 +15,10 @@ from threadpoolctl import threadpool_limits
 
 import lqinfer as lq
 from benchmarks import baselines, plants
-from benchmarks.plants import members
 from benchmarks.tables import markdown, run_tables
 from lqinfer.oracles.descent.rollouts import CHECK_ROLLOUTS
 from lqinfer.support.execution import in_threads
+from tests.systems.plants import members
 
 SYSTEM = lq.benchmark_system()
 LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False, "random_state": 0}

@@ -5,8 +5,8 @@ import argparse
 import matplotlib.pyplot as plt
 
 import lqinfer as lq
-from benchmarks.plants import from_logs
 from benchmarks.tables import image_folder
+from tests.systems.plants import from_logs
 
 
 def overview():

@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.base import clone
 
 import lqinfer as lq
-from benchmarks import environments, plants
 from benchmarks.coverage import BENCHMARK, HEAVY, figures, study
-from benchmarks.systems import black_box, random_system
 from benchmarks.tables import markdown, run_tables
+from tests.systems import environments, plants
+from tests.systems.random_systems import black_box, random_system
 
 
 def from_costs(n_replicas=400, **oracle):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import lqinfer as lq
-from benchmarks.plants import from_logs
+from tests.systems.plants import from_logs
 
 
 def estimator(cost, dynamics=None, **settings):

@@ -13,9 +13,9 @@ import pandas as pd
 from scipy import stats
 
 import lqinfer as lq
-from benchmarks.hidden_plants import two_states
-from benchmarks.systems import random_system
 from tests.helpers import COLUMNS, estimator, log_frame, simulate, unit_cost
+from tests.systems.hidden_plants import two_states
+from tests.systems.random_systems import random_system
 
 SYSTEM = random_system(0, 2, 1, 0.9, horizon=3)
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize
 
 import lqinfer as lq
-from benchmarks.loop_systems import Building, LinearPlant, oscillator
 from tests.controllers.test_controller import fit
+from tests.systems.loop_systems import Building, LinearPlant, oscillator
 
 
 def estimates(found):

@@ -7,8 +7,8 @@ import quantecon
 from scipy import linalg, optimize, stats
 
 import lqinfer as lq
-from benchmarks.systems import random_system
 from tests.helpers import riccati, stage_terms, unit_cost
+from tests.systems.random_systems import random_system
 
 
 def random_problem(seed):

@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg, optimize
 
 import lqinfer as lq
-from benchmarks.loop_systems import (
+from tests.systems.loop_systems import (
     Building,
     Heater,
     LinearPlant,

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from benchmarks.loop_systems import Building, oscillator
 from lqinfer.cli import main
 from tests.controllers.test_controller import fit
+from tests.systems.loop_systems import Building, oscillator
 
 COMPILER = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
 STRICT = "-std=c99 -O2 -pedantic -Wall -Wextra -Wshadow -Wconversion -Wmissing-prototypes -Werror"

@@ -9,13 +9,13 @@ import pytest
 from matplotlib.figure import Figure
 
 import lqinfer as lq
-from benchmarks import broken_logs as broken
-from benchmarks.checks import as_logs
-from benchmarks.hidden_plants import random_plant
 from lqinfer.diagnostics.layout import Form
 from lqinfer.diagnostics.watch import Watch
 from lqinfer.render.evidence import draw_evidence
 from tests.helpers import checks, estimator, unit_cost
+from tests.systems import broken_logs as broken
+from tests.systems.broken_logs import as_logs
+from tests.systems.hidden_plants import random_plant
 
 S, V, P = broken.RIGS.values()
 H = broken.HIDDEN_RIGS["H"]

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import lqinfer as lq
-from benchmarks import broken_logs as broken
 from lqinfer.data import reading
 from lqinfer.diagnostics.digest import SAMPLE_ROWS
 from lqinfer.diagnostics.layout import Form
@@ -18,6 +17,7 @@ from lqinfer.diagnostics.regression import Regression
 from lqinfer.diagnostics.watch import Watch
 from lqinfer.io import logs as pipeline
 from tests.helpers import checks, estimator
+from tests.systems import broken_logs as broken
 
 S, V = broken.RIGS["S"], broken.RIGS["V"]
 FORM = Form(1, 0)

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import lqinfer as lq
-from benchmarks.plants import covers
-from benchmarks.systems import black_box
 from tests.helpers import COLUMNS, assert_same_replicas, checks, estimator, log_frame, unit_cost
+from tests.systems.plants import covers
+from tests.systems.random_systems import black_box
 
 RECORD = log_frame(1, 600)
 

@@ -10,12 +10,12 @@ import pytest
 import xarray as xr
 
 import lqinfer as lq
-from benchmarks.experiments import CHAIN, SENSED, UNSTABLE, Rig, one_run
 from lqinfer.cli import main
 from lqinfer.experiments.criterion import terms_of
 from lqinfer.experiments.loop import loops_of
 from lqinfer.experiments.start import start_of
 from tests.helpers import COLUMNS, estimator, log_frame, riccati, two_state_logs, unit_cost
+from tests.systems.experiments import CHAIN, SENSED, UNSTABLE, Rig, one_run
 
 A, B = np.array([[0.8, 0.2], [-0.1, 0.5]]), np.array([[1.0], [0.5]])
 COST = unit_cost(2, 1)

@@ -5,11 +5,11 @@ import pytest
 from scipy import integrate, stats
 
 import lqinfer as lq
-from benchmarks import streams
-from benchmarks.streams import V
 from lqinfer.inference.anytime import Look
 from lqinfer.inference.loss import ExcessCost
 from tests.helpers import estimator
+from tests.systems import streams
+from tests.systems.streams import V
 
 
 def planned_for(size, **settings):

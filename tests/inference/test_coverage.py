@@ -12,9 +12,9 @@ import xarray as xr
 from joblib import parallel_config
 
 import lqinfer as lq
-from benchmarks import plants
-from benchmarks.systems import random_system
 from tests.helpers import estimator
+from tests.systems import plants
+from tests.systems.random_systems import random_system
 
 
 class TooNarrow:

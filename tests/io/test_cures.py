@@ -9,12 +9,12 @@ import pytest
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score, train_test_split
 
 import lqinfer as lq
-from benchmarks.reading import ACTIONS, resampled_coverage
 from lqinfer.cli import main
 from lqinfer.data import reading
 from lqinfer.io import logs as pipeline
 from lqinfer.io.formats import text
 from tests.helpers import COLUMNS, assert_same_replicas, estimator, log_frame, unit_cost
+from tests.systems.resampling import ACTIONS, resampled_coverage
 
 
 def read(frame, **options):

@@ -9,8 +9,8 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from joblib import parallel_config
 
 import lqinfer as lq
-from benchmarks.systems import black_box
 from tests.helpers import COLUMNS, assert_same_replicas, estimator, log_frame, unit_cost
+from tests.systems.random_systems import black_box
 
 
 def fit(frame, columns=COLUMNS, **model):

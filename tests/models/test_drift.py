@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import lqinfer as lq
-from benchmarks import streams
-from benchmarks.streams import COST_V, batches_of_v, record_of_v
 from lqinfer.diagnostics.recent import Recent
 from tests.helpers import assert_same_replicas, checks, estimator, gains_from, regression_rows
+from tests.systems import streams
+from tests.systems.streams import COST_V, batches_of_v, record_of_v
 
 pytestmark = pytest.mark.filterwarnings("ignore::lqinfer.LQInferWarning")
 

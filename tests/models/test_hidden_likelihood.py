@@ -9,8 +9,6 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 import lqinfer as lq
-from benchmarks.hidden_plants import random_plant, slow, step_coverage, system, two_states
-from benchmarks.hidden_state import fitted_to, real_logs
 from lqinfer.compiled.kalman import VAGUE_VARIANCE
 from lqinfer.models.hidden_state.form import Form, basis, chains_of, transformed
 from lqinfer.models.hidden_state.likelihood import Likelihood
@@ -18,6 +16,8 @@ from lqinfer.models.hidden_state.optimize import Fit
 from lqinfer.models.hidden_state.search import Search
 from lqinfer.models.hidden_state.signals import Scaling
 from tests.helpers import checks, estimator
+from tests.systems.hidden_plants import random_plant, slow, step_coverage, system, two_states
+from tests.systems.real_plants import fitted_to, real_logs
 
 
 def start(episodes, steps, fitted_start, holes):

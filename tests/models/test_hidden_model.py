@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lqinfer as lq
-from benchmarks.hidden_plants import random_plant, system, true_step_response, two_states
 from lqinfer.models.hidden_state import stream
 from tests.helpers import checks, estimator, unit_cost
+from tests.systems.hidden_plants import random_plant, system, true_step_response, two_states
 
 NOISY = two_states(0.3, logging_gain=[[0.5, 0.8]])
 

@@ -8,8 +8,6 @@ import pytest
 from scipy import optimize, stats
 
 import lqinfer as lq
-from benchmarks.plants import members
-from benchmarks.systems import random_system
 from lqinfer.models.least_squares.stream import HEAD_SIZE
 from tests.helpers import (
     COLUMNS,
@@ -24,6 +22,8 @@ from tests.helpers import (
     unit_cost,
     weights_of,
 )
+from tests.systems.plants import members
+from tests.systems.random_systems import random_system
 
 COST = unit_cost(2, 1)
 

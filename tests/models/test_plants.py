@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from benchmarks import plants
 from tests.helpers import (
     COLUMNS,
     assert_same_replicas,
@@ -16,6 +15,7 @@ from tests.helpers import (
     two_state_logs,
     unit_cost,
 )
+from tests.systems import plants
 
 
 def sample(case, size):

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import lqinfer as lq
-from benchmarks import plants
 from tests.helpers import (
     COLUMNS,
     assert_same_replicas,
@@ -17,6 +16,7 @@ from tests.helpers import (
     two_state_logs,
     unit_cost,
 )
+from tests.systems import plants
 
 A, B = np.array([[0.8, 0.2], [-0.1, 0.7]]), np.array([[0.5], [1.0]])
 NAN = np.nan

@@ -7,9 +7,9 @@ import pytest
 from statsmodels.datasets import macrodata
 
 import lqinfer as lq
-from benchmarks import plants
 from tests.helpers import checks, estimator, simulate, two_state_logs, unit_cost
 from tests.inference.test_coverage import METHODS, assert_covers
+from tests.systems import plants
 
 
 def fits(case, runs):

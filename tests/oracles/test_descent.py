@@ -8,9 +8,9 @@ import pytest
 from joblib import parallel_config
 
 import lqinfer as lq
-from benchmarks.plants import members
-from benchmarks.systems import black_box, random_system
 from tests.helpers import assert_same_replicas, checks, stage_terms, unit_cost, weights_of
+from tests.systems.plants import members
+from tests.systems.random_systems import black_box, random_system
 
 LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False}
 SMALL = random_system(0, 2, 1, 0.9, horizon=3)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from benchmarks import environments
-from benchmarks.environments import Linear, Upright, linearized_pendulum, upright_in_batches
-from benchmarks.systems import random_system
 from tests.helpers import checks, estimator
+from tests.systems import environments
+from tests.systems.environments import Linear, Upright, linearized_pendulum, upright_in_batches
+from tests.systems.random_systems import random_system
 
 SYSTEM = environments.without_last_cost(random_system(3, 2, 1, 0.9, horizon=4))
 

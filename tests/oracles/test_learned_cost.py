@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from benchmarks import environments
-from benchmarks.environments import Linear, logs_with_costs, without_last_cost
-from benchmarks.systems import random_system
 from lqinfer.cli import main
 from lqinfer.models import cost_regression
 from tests.helpers import assert_same_replicas, checks, estimator, two_state_logs
+from tests.systems import environments
+from tests.systems.environments import Linear, logs_with_costs, without_last_cost
+from tests.systems.random_systems import random_system
 
 BASE = random_system(2, 2, 2, 0.9, horizon=4)
 TARGETS = {"x_target": [1.0, -2.0], "u_target": [0.5, 0.0]}

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from benchmarks import environments
-from benchmarks.environments import boxed, clipping
-from benchmarks.systems import black_box, random_system
 from lqinfer.oracles.descent import probes
 from lqinfer.oracles.descent.geometry import PerturbationBasis
 from lqinfer.oracles.descent.rollouts import rollouts_of
 from tests.helpers import assert_same_replicas, checks, stage_terms
 from tests.inference.test_coverage import METHODS, assert_covers, assert_pool_tells_right_from_wrong
 from tests.oracles.test_descent import SMALL, assert_near_truth, costs_only
+from tests.systems import environments
+from tests.systems.environments import boxed, clipping
+from tests.systems.random_systems import black_box, random_system
 
 SHORT = lq.benchmark_system(horizon=3)
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize
 
 import lqinfer as lq
-from benchmarks import plants
 from tests.helpers import estimator, simulate, two_state_logs, unit_cost
+from tests.systems import plants
 
 
 @pytest.mark.parametrize(("lags", "steps"), [(1, None), (3, None), (1, 1), (2, 4)])

@@ -6,7 +6,7 @@ Each function returns the arguments of `coverage_study`, apart from the number o
 import numpy as np
 
 import lqinfer as lq
-from benchmarks.systems import random_system
+from tests.systems.random_systems import random_system
 
 
 def from_logs(cost, dynamics=None, **settings):

@@ -1,8 +1,10 @@
 """Plants, ways of logging them, and faults of any size, on which to try the checks."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 import lqinfer as lq
 
@@ -292,3 +294,19 @@ CLEAN = {
     "Noise that grows with the action": {"action_noise": 1.0},
     "All four": {"feedback": 1.0, "tails": 4, "hold": 5, "action_noise": 1.0},
 }
+
+
+def as_logs(x, u, w=None, **options):
+    """Through a table, so that values may be missing and the reader's options apply."""
+    inputs = [np.pad(part, [(0, 0), (0, 1), (0, 0)], "edge") for part in (u, w) if part is not None]
+    names = [
+        [f"{role}{j}" for j in range(part.shape[-1])]
+        for role, part in zip("xuw", [x, *inputs], strict=False)
+    ]
+    values = np.concatenate([x, *inputs], axis=-1)
+    frame = pd.DataFrame(values.reshape(-1, values.shape[-1]), columns=sum(names, []))
+    frame["run"] = np.arange(len(x)).repeat(x.shape[1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lq.LQInferWarning)
+        known = names[2] if w is not None else None
+        return lq.Trajectories.from_frame(frame, *names[:2], "run", disturbances=known, **options)
