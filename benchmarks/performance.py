@@ -14,10 +14,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lqinfer as lq
-from benchmarks import baselines, plants
+from benchmarks import baselines
 from benchmarks.tables import markdown, run_tables
-from lqinfer.oracles.descent.rollouts import CHECK_ROLLOUTS
+from lqinfer.oracles.costs_alone.rollouts import CHECK_ROLLOUTS
 from lqinfer.support.execution import in_threads
+from tests.systems import plants
 from tests.systems.plants import members
 
 SYSTEM = lq.benchmark_system()

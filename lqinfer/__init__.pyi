@@ -34,13 +34,13 @@ from .models.ensemble import PlantEnsemble as PlantEnsemble
 from .models.hidden_state.model import HiddenState as HiddenState
 from .models.least_squares.model import LeastSquares as LeastSquares
 from .models.protocol import Model as Model
-from .oracles.descent.steps import LineSearch as LineSearch
-from .oracles.descent.steps import PolynomialDecay as PolynomialDecay
+from .oracles.descent.step_rules import LineSearch as LineSearch
+from .oracles.descent.step_rules import PolynomialDecay as PolynomialDecay
 from .oracles.ensemble import policy_ensemble as policy_ensemble
+from .oracles.exact import ExactOracle as ExactOracle
 from .oracles.logs.learned_cost import LearnedCost as LearnedCost
 from .oracles.protocol import Oracle as Oracle
-from .oracles.public import ExactOracle as ExactOracle
-from .oracles.public import ZerothOrderOracle as ZerothOrderOracle
+from .oracles.zeroth_order import ZerothOrderOracle as ZerothOrderOracle
 from .render.closed_loop import plot_closed_loop as plot_closed_loop
 from .render.model_plots import plot_step_response as plot_step_response
 from .render.model_plots import plot_validation as plot_validation

@@ -19,7 +19,7 @@ from lqinfer.control.cost import QuadraticCost
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import DivergenceError, NotAvailableError, NotIdentifiedError
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
-from lqinfer.oracles.descent.steps import Decay, Search
+from lqinfer.oracles.descent.step_rules import Decay, Search
 from lqinfer.oracles.protocol import NO_OTHER_COST, Oracle
 from lqinfer.render.results import Results
 from lqinfer.run import Run

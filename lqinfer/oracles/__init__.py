@@ -1,1 +1,1 @@
-"""Data in, policies out: from logs, known dynamics or costs alone."""
+"""Data in, policies out: from logs, from known dynamics, or from costs alone."""

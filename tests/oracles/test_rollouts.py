@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from lqinfer.oracles.descent import probes
-from lqinfer.oracles.descent.geometry import PerturbationBasis
-from lqinfer.oracles.descent.rollouts import rollouts_of
+from lqinfer.oracles.costs_alone.newton import probes
+from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
+from lqinfer.oracles.costs_alone.rollouts import rollouts_of
 from tests.helpers import assert_same_replicas, checks, stage_terms
 from tests.inference.test_coverage import METHODS, assert_covers, assert_pool_tells_right_from_wrong
 from tests.oracles.test_descent import SMALL, assert_near_truth, costs_only

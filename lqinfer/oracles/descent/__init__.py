@@ -1,1 +1,1 @@
-"""Online policy gradient, from known dynamics or from costs alone."""
+"""Averaged stochastic gradient steps, whatever supplies the gradients."""

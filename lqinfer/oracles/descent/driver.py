@@ -21,7 +21,7 @@ from lqinfer.exceptions import (
     NotAvailableError,
     NotIdentifiedError,
 )
-from lqinfer.oracles.descent.steps import (
+from lqinfer.oracles.descent.step_rules import (
     Decay,
     LineSearch,
     PolynomialDecay,

@@ -1,1 +1,1 @@
-"""Policies from logs: each fitted plant gets its own optimal policy."""
+"""The optimal policies of plants that are fitted to logs."""

@@ -15,10 +15,15 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.policy import Curvature
 from lqinfer.data.rows import Names
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
-from lqinfer.oracles.descent.cost_only import CostOnlyPolicies
-from lqinfer.oracles.descent.doubts import root_causes, simulator_findings
+from lqinfer.oracles.costs_alone.findings import root_causes, simulator_findings
+from lqinfer.oracles.costs_alone.policies import CostOnlyPolicies
+from lqinfer.oracles.costs_alone.rollouts import (
+    CHECK_ROLLOUTS,
+    Rollouts,
+    require_budget,
+    rollouts_of,
+)
 from lqinfer.oracles.descent.driver import drift_findings
-from lqinfer.oracles.descent.rollouts import CHECK_ROLLOUTS, Rollouts, require_budget, rollouts_of
 from lqinfer.oracles.history import Snapshot, next_kept
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.execution import current, progress_bar

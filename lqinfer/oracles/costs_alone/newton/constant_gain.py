@@ -11,9 +11,9 @@ import numpy as np
 from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import Curvature
 from lqinfer.exceptions import NotIdentifiedError, SimulatorError
-from lqinfer.oracles.descent.newton import Solution, early_weight
-from lqinfer.oracles.descent.rollouts import COST_ROUNDING, Rollouts, require_finite
-from lqinfer.oracles.descent.warm_up import NEGLIGIBLE_NOISE, cost_scale
+from lqinfer.oracles.costs_alone.newton.descent import Solution, early_weight
+from lqinfer.oracles.costs_alone.rollouts import COST_ROUNDING, Rollouts, require_finite
+from lqinfer.oracles.costs_alone.warm_up import NEGLIGIBLE_NOISE, cost_scale
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

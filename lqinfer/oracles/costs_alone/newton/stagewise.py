@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lqinfer.oracles.descent import probes, warm_up
-from lqinfer.oracles.descent.geometry import PerturbationBasis
-from lqinfer.oracles.descent.newton import Solution, early_weight
-from lqinfer.oracles.descent.offsets import depends_on_size, size_scores
-from lqinfer.oracles.descent.rollouts import Rollouts
-from lqinfer.oracles.descent.warm_up import WarmUp
+from lqinfer.oracles.costs_alone import warm_up
+from lqinfer.oracles.costs_alone.newton import probes
+from lqinfer.oracles.costs_alone.newton.descent import Solution, early_weight
+from lqinfer.oracles.costs_alone.newton.offsets import depends_on_size, size_scores
+from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
+from lqinfer.oracles.costs_alone.rollouts import Rollouts
+from lqinfer.oracles.costs_alone.warm_up import WarmUp
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

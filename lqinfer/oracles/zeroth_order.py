@@ -1,33 +1,23 @@
-"""The oracles: what is known about the plant, and so where the uncertainty comes from."""
+"""The oracle for a simulator of which only total costs are known."""
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
-from typing import Any, TypeGuard, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.control.cost import QuadraticCost
-from lqinfer.control.dynamics import Dynamics, as_dynamics
 from lqinfer.data.rows import Names
-from lqinfer.exceptions import NotAvailableError
-from lqinfer.models.least_squares.model import LeastSquares
-from lqinfer.models.protocol import Model
-from lqinfer.oracles.descent.constant_gain import ConstantGain
+from lqinfer.oracles.costs_alone.averaged.descent import ZerothOrderDescent
+from lqinfer.oracles.costs_alone.averaged.steps import RolloutProgress
+from lqinfer.oracles.costs_alone.newton.constant_gain import ConstantGain
+from lqinfer.oracles.costs_alone.newton.descent import NewtonState, SeededNewton
+from lqinfer.oracles.costs_alone.newton.stagewise import Stagewise
+from lqinfer.oracles.costs_alone.rollouts import require_simulator, rollouts_of
 from lqinfer.oracles.descent.driver import DescentState
-from lqinfer.oracles.descent.known import ExactDescent
-from lqinfer.oracles.descent.newton import NewtonState, SeededNewton
-from lqinfer.oracles.descent.rollouts import require_simulator, rollouts_of
-from lqinfer.oracles.descent.stagewise import Stagewise
-from lqinfer.oracles.descent.zeroth_order import ZerothOrderDescent
-from lqinfer.oracles.descent.zeroth_order_steps import RolloutProgress
 from lqinfer.oracles.ensemble import PolicyEnsemble
-from lqinfer.oracles.logs.certainty_equivalence import CertaintyEquivalence, LogState
-from lqinfer.oracles.logs.learned_cost import CostLearning, LearnedCost, without_costs
-from lqinfer.oracles.protocol import NO_OTHER_COST, Iteration
+from lqinfer.oracles.protocol import Iteration
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.storable import storable
 from lqinfer.support.validation import flag, is_auto, whole_number
@@ -36,119 +26,6 @@ _NEEDS_SEEDS = (
     "stationary=True needs a simulator whose equal seeds give equal costs. Draw each rollout's "
     "noise from its own seed alone; or log it with sample, and use ExactOracle"
 )
-
-
-@storable("exact_oracle", "cost", "dynamics", "n_episodes")
-class ExactOracle(BaseEstimator):
-    """Exact gradients of a given or learned cost, on dynamics that are fitted to logs or known.
-
-    Parameters
-    ----------
-    cost : QuadraticCost or LearnedCost
-    dynamics : Model, LinearDynamics or discrete python-control system, optional
-        The default, `LeastSquares()`, learns the dynamics from `Trajectories`. With known
-        dynamics, `fit` takes `Trajectories` or an `LQSimulator`, and intervals show optimization
-        noise only.
-    n_episodes : int
-        With known dynamics, the fresh episodes that one call draws from a simulator.
-
-    References
-    ----------
-    Hambly, Xu and Yang (2021). Policy gradient methods for the noisy linear quadratic regulator
-    over a finite horizon. SIAM Journal on Control and Optimization 59(5).
-
-    Examples
-    --------
-    >>> oracle = lq.ExactOracle(system.cost, lq.LeastSquares(lags=2))
-    >>> lq.BootstrapPGEstimator(oracle).fit(logs).gain_.shape
-    (10, 2, 10)
-    """
-
-    per_call = ("n_episodes",)
-
-    def __init__(
-        self,
-        cost: QuadraticCost | LearnedCost,
-        dynamics: Model[Any] | Dynamics | None = None,
-        n_episodes: int = 2000,
-    ) -> None:
-        self.cost = cost
-        self.dynamics = dynamics
-        self.n_episodes = n_episodes
-
-    def set_params(self, **params: object) -> ExactOracle:
-        """As in scikit-learn. Nested `dynamics__` settings apply to the default too.
-
-        Parameters
-        ----------
-        **params
-
-        Returns
-        -------
-        ExactOracle
-
-        Examples
-        --------
-        >>> lq.ExactOracle(system.cost).set_params(dynamics__lags=2).dynamics
-        LeastSquares(lags=2)
-        """
-        nested = any(name.startswith("dynamics__") for name in params)
-        if nested and params.get("dynamics", self.dynamics) is None:
-            params = {**params, "dynamics": LeastSquares()}
-        return super().set_params(**params)
-
-    def init(
-        self, data: object, bootstrap: Bootstrap, iteration: Iteration
-    ) -> LogState | DescentState:
-        """See `Oracle.init`."""
-        if logs := self._for_logs():
-            return logs.init(data, bootstrap, iteration)
-        return self._descent(bootstrap, iteration).init(data)
-
-    def update(self, state: Any, data: object) -> LogState | DescentState:
-        """See `Oracle.update`."""
-        return (self._for_logs() or self._descent(state.bootstrap, state.iteration)).update(
-            state, data
-        )
-
-    def policies(self, state: Any) -> PolicyEnsemble:
-        """See `Oracle.policies`."""
-        return (self._for_logs() or self._descent(state.bootstrap, state.iteration)).policies(state)
-
-    def with_cost(
-        self, state: LogState, cost: QuadraticCost | LearnedCost
-    ) -> tuple[ExactOracle, LogState]:
-        """See `Oracle`. What a model keeps of the logs does not depend on the cost."""
-        other = copy.copy(self)
-        other.cost = copy.deepcopy(cost)
-        if not (logs := other._for_logs()):
-            raise NotAvailableError(NO_OTHER_COST)
-        return other, logs.adopt(state if isinstance(cost, LearnedCost) else without_costs(state))
-
-    def _stored(self) -> dict[str, object]:
-        known = self.dynamics is not None and not _is_model(self.dynamics)
-        return {"dynamics": as_dynamics(cast(Dynamics, self.dynamics))} if known else {}
-
-    def _with_defaults(self) -> ExactOracle:
-        if self.dynamics is not None:
-            return self
-        explicit = copy.copy(self)
-        explicit.dynamics = LeastSquares()
-        return explicit
-
-    def _for_logs(self) -> CertaintyEquivalence | None:
-        model = self._with_defaults().dynamics
-        if not _is_model(model):
-            return None
-        if isinstance(self.cost, LearnedCost):
-            return CostLearning(model, self.cost)
-        return CertaintyEquivalence(model, self.cost)
-
-    def _descent(self, bootstrap: Bootstrap, iteration: Iteration) -> ExactDescent:
-        if isinstance(self.cost, LearnedCost):
-            raise ValueError("LearnedCost is fitted with the dynamics, so leave those out")
-        dynamics = as_dynamics(cast(Dynamics, self.dynamics))
-        return ExactDescent(dynamics, self.cost, self.n_episodes, bootstrap, iteration)
 
 
 @storable(
@@ -275,9 +152,3 @@ class ZerothOrderOracle(BaseEstimator):
         names = ("budget", "replicas", "radius", "differences", "warm_up")
         settings = {name: getattr(self, name) for name in names}
         return ZerothOrderDescent(bootstrap, iteration, prepaid=prepaid, **settings)
-
-
-def _is_model(dynamics: object) -> TypeGuard[Model[Any]]:
-    """As isinstance(dynamics, Model), which is too slow for a stream of tiny batches."""
-    steps = all(hasattr(dynamics, step) for step in ("init", "update", "plants"))
-    return steps and not isinstance(dynamics, type)

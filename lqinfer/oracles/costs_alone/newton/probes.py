@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.oracles.descent import warm_up
-from lqinfer.oracles.descent.geometry import PerturbationBasis
-from lqinfer.oracles.descent.rollouts import Rollouts
+from lqinfer.oracles.costs_alone import warm_up
+from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
+from lqinfer.oracles.costs_alone.rollouts import Rollouts
 from lqinfer.support.types import Array
 
 # Forward steps as shares of the basis's unit: the first suits double precision, the second single.

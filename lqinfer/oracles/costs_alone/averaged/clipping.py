@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqinfer.oracles.descent.geometry import PerturbationBasis
+from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

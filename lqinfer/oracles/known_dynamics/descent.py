@@ -18,9 +18,9 @@ from lqinfer.data.rows import Names
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import CoverageWarning, Finding
 from lqinfer.oracles.descent.driver import Descent, DescentState, Schedule, Stepper
-from lqinfer.oracles.descent.known_problem import EpisodeMoments, KnownProblem
-from lqinfer.oracles.descent.known_steps import ExactStepper
 from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.known_dynamics.problem import EpisodeMoments, KnownProblem
+from lqinfer.oracles.known_dynamics.steps import ExactStepper
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.oracles.protocol import Iteration
 from lqinfer.simulators.base import Simulator

@@ -7,13 +7,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from lqinfer.oracles.descent import warm_up
-from lqinfer.oracles.descent.clipping import StepClipping, clip_steps
-from lqinfer.oracles.descent.cost_only import AveragingWindow
+from lqinfer.oracles.costs_alone import warm_up
+from lqinfer.oracles.costs_alone.averaged.clipping import StepClipping, clip_steps
+from lqinfer.oracles.costs_alone.averaged.window import AveragingWindow
+from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
+from lqinfer.oracles.costs_alone.rollouts import Rollouts, require_finite
 from lqinfer.oracles.descent.driver import DescentState, Move
-from lqinfer.oracles.descent.geometry import PerturbationBasis
-from lqinfer.oracles.descent.rollouts import Rollouts, require_finite
-from lqinfer.oracles.descent.steps import Decay, Search, searches
+from lqinfer.oracles.descent.step_rules import Decay, Search, searches
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto

@@ -12,24 +12,24 @@ from typing import Any
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.oracles.descent import warm_up
-from lqinfer.oracles.descent.cost_only import CostOnlyPolicies
-from lqinfer.oracles.descent.doubts import simulator_findings, small_budget
-from lqinfer.oracles.descent.driver import Descent, DescentState, Schedule, Stepper
-from lqinfer.oracles.descent.geometry import PerturbationBasis
-from lqinfer.oracles.descent.rollouts import (
+from lqinfer.oracles.costs_alone import warm_up
+from lqinfer.oracles.costs_alone.averaged.steps import (
+    Differencing,
+    RolloutProgress,
+    ZerothOrderStepper,
+)
+from lqinfer.oracles.costs_alone.findings import simulator_findings, small_budget
+from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
+from lqinfer.oracles.costs_alone.policies import CostOnlyPolicies
+from lqinfer.oracles.costs_alone.rollouts import (
     CHECK_ROLLOUTS,
     Rollouts,
     require_budget,
     require_simulator,
     rollouts_of,
 )
-from lqinfer.oracles.descent.steps import searches
-from lqinfer.oracles.descent.zeroth_order_steps import (
-    Differencing,
-    RolloutProgress,
-    ZerothOrderStepper,
-)
+from lqinfer.oracles.descent.driver import Descent, DescentState, Schedule, Stepper
+from lqinfer.oracles.descent.step_rules import searches
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.protocol import Iteration
 from lqinfer.support.execution import current, progress_bar

@@ -14,8 +14,8 @@ from lqinfer.compiled.tiles import LANES, from_tiles, tiles, to_tiles
 from lqinfer.control.policy import expected_costs, gradient_factors
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.oracles.descent.driver import DescentState, Move
-from lqinfer.oracles.descent.known_problem import EpisodeMoments, KnownProblem
-from lqinfer.oracles.descent.steps import Decay, Search, searches
+from lqinfer.oracles.descent.step_rules import Decay, Search, searches
+from lqinfer.oracles.known_dynamics.problem import EpisodeMoments, KnownProblem
 from lqinfer.simulators.lq import LQSimulator
 from lqinfer.support.execution import current, in_threads
 from lqinfer.support.types import Array

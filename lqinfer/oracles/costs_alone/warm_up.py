@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.oracles.descent.geometry import PerturbationBasis
-from lqinfer.oracles.descent.rollouts import COST_ROUNDING, Rollouts
+from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
+from lqinfer.oracles.costs_alone.rollouts import COST_ROUNDING, Rollouts
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

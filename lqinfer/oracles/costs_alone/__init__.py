@@ -1,0 +1,1 @@
+"""Policies from a simulator's total costs."""

@@ -1,0 +1,1 @@
+"""The paper's method: many small steps on random perturbations, averaged."""

@@ -1,0 +1,1 @@
+"""Newton steps on forward differences, for a simulator with shared seeds."""

@@ -1,0 +1,1 @@
+"""Exact policy gradient on a known plant."""
