@@ -14,7 +14,8 @@ from joblib import Parallel, delayed
 
 import lqinfer as lq
 from benchmarks.tables import markdown, run_tables
-from lqinfer.diagnostics.following import start_watch
+from lqinfer.diagnostics.watch import Watch
+from lqinfer.models.protocol import declared_structure
 from lqinfer.oracles.logs import certainty_equivalence
 from tests.systems.broken_logs import CLEAN, FAULTS, HIDDEN_RIGS, RIGS, as_logs, noisy, shifted
 from tests.systems.plants import covers, from_logs
@@ -65,7 +66,9 @@ def _broken_run(fault, size, name, rig, model, seed):
     logs = lq.Trajectories(log.x, log.u)
     # Most of these verdicts do not depend on the fitted plant, which saves fitting it.
     if model is None or name in _FLAWS_IN_THE_DATA:
-        watch = start_watch(model or lq.LeastSquares(), logs._names, None).seeing(logs._rows, False)
+        fitted = model or lq.LeastSquares()
+        structure = declared_structure(fitted, fitted.init(logs, lq.Bootstrap()))
+        watch = Watch(logs._names, structure).seeing(logs._rows, False)
         if (found := watch.review(watch.form).fault) and found.check == name:
             return 1.0, 0.0
     try:

@@ -5,10 +5,13 @@ from .bootstrap.weights import FoldedNormal as FoldedNormal
 from .control.cost import QuadraticCost as QuadraticCost
 from .control.dynamics import FittedDynamics as FittedDynamics
 from .control.dynamics import LinearDynamics as LinearDynamics
+from .control.dynamics import Plants as Plants
+from .control.filter import KalmanFilter as KalmanFilter
 from .control.policy import policy_cost as policy_cost
 from .control.policy import policy_gradient as policy_gradient
 from .control.riccati import solve_riccati as solve_riccati
 from .controllers.controller import Controller as Controller
+from .data.rows import Transitions as Transitions
 from .data.trajectories import Trajectories as Trajectories
 from .estimator import BootstrapPGEstimator as BootstrapPGEstimator
 from .estimator import load as load
@@ -32,8 +35,10 @@ from .inference.mixed_chi_square import MixedChiSquare as MixedChiSquare
 from .io.read import read_trajectories as read_trajectories
 from .models.ensemble import PlantEnsemble as PlantEnsemble
 from .models.hidden_state.model import HiddenState as HiddenState
+from .models.information import Directions as Directions
 from .models.least_squares.model import LeastSquares as LeastSquares
 from .models.protocol import Model as Model
+from .models.structure import Structure as Structure
 from .oracles.descent.step_rules import LineSearch as LineSearch
 from .oracles.descent.step_rules import PolynomialDecay as PolynomialDecay
 from .oracles.ensemble import policy_ensemble as policy_ensemble

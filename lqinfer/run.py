@@ -12,6 +12,7 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.inference.anytime import NEVER_SETTLES, Anytime
 from lqinfer.inference.intervals import interval_method
 from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.oracles.protocol import Iteration, Oracle
 from lqinfer.storage.settings import changed_part, described
 
@@ -33,8 +34,6 @@ class Run:
                 "oracle must be an ExactOracle, a ZerothOrderOracle or your own Oracle, as in "
                 f"BootstrapPGEstimator(ExactOracle(cost)); got {type(self.oracle).__name__}"
             )
-        if self.plan and getattr(getattr(self.oracle, "dynamics", None), "half_life", None):
-            raise ValueError(NEVER_SETTLES)
         self.bootstrap = Bootstrap(seed=seed, **{name: own[name] for name in _BOOTSTRAP})
         self.iteration = Iteration(*(own[name] for name in Iteration._fields))
         self.state, self.announced = state, False
@@ -42,6 +41,8 @@ class Run:
 
     def at(self, state: object) -> Run:
         """The same run with another state."""
+        if self.plan and isinstance(state, LogState) and state.structure.half_life:
+            raise ValueError(NEVER_SETTLES)
         run = object.__new__(Run)
         vars(run).update(vars(self), state=state, announced=False)
         vars(run).pop("ensemble", None)

@@ -52,11 +52,18 @@ class Bootstrap:
         As in `BootstrapPGEstimator`.
     seed : int
 
+    Attributes
+    ----------
+    horizon : int or None
+        In a model's `init`, the horizon of the cost. It is not saved with a state.
+
     Examples
     --------
     >>> Bootstrap(n_replicas=200).weights([0, 1, 2]).shape
     (3, 201)
     """
+
+    horizon: int | None = None
 
     def __init__(
         self,
@@ -81,7 +88,7 @@ class Bootstrap:
         Parameters
         ----------
         units : array of int
-            Number them in order of arrival, so that batching leaves no trace.
+            Number them in order of arrival, so that results do not depend on batch size.
 
         Returns
         -------

@@ -23,6 +23,11 @@ class Plants(NamedTuple):
 
     The exogenous vector e starts with the constant 1. The stage axis has length 1 for dynamics
     that do not change with t.
+
+    Examples
+    --------
+    >>> lq.Plants(*np.ones((3, 200, 1, 1, 1))).take([0]).A.shape
+    (1, 1, 1, 1)
     """
 
     A: Array
@@ -30,6 +35,7 @@ class Plants(NamedTuple):
     drift: Array
 
     def take(self, replicas: Index) -> Plants:
+        """Some of the plants."""
         return Plants(*(array[replicas] for array in self))
 
     def homogeneous(self) -> tuple[Array, Array]:

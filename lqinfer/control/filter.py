@@ -14,6 +14,17 @@ class KalmanFilter(NamedTuple):
 
     x is the state as predicted before the reading, and a gain acts on x + M e. The true noise-free
     readings lie around the first entries of that, with the covariance `error_cov`.
+
+    Parameters
+    ----------
+    predictor_gain, correction_gain : array (plants, n, d)
+        L and M.
+    innovation_cov, error_cov : array (plants, d, d)
+
+    Examples
+    --------
+    >>> lq.KalmanFilter(*np.full((4, 200, 1, 1), 0.5)).take([0]).predictor_gain.shape
+    (1, 1, 1)
     """
 
     predictor_gain: Array
@@ -22,4 +33,5 @@ class KalmanFilter(NamedTuple):
     error_cov: Array
 
     def take(self, replicas: Index) -> KalmanFilter:
+        """The filters of some of the plants."""
         return KalmanFilter(*(array[replicas] for array in self))

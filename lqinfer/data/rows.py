@@ -55,7 +55,19 @@ class Names(NamedTuple):
 @storable("transitions", "values", "episode", "stage")
 @dataclass(frozen=True)
 class Transitions:
-    """Rows of [state, action, disturbance, next state], with their places in the stream."""
+    """A row of values for each transition, such as its residuals, and its place in the stream.
+
+    Parameters
+    ----------
+    values : array (transitions, k)
+    episode, stage : array of int (transitions,)
+        Two rows are one step apart if their episode is equal and their stage differs by 1.
+
+    Examples
+    --------
+    >>> len(lq.Transitions(np.zeros((3, 2)), np.array([0, 0, 1]), np.array([0, 1, 0])))
+    3
+    """
 
     values: Array
     episode: Array
@@ -69,6 +81,7 @@ class Transitions:
 
     @staticmethod
     def joined(parts: Sequence[Transitions]) -> Transitions:
+        """The rows of all the parts, in order."""
         if len(parts) == 1:
             return parts[0]
         columns = zip(*((part.values, part.episode, part.stage) for part in parts), strict=True)

@@ -13,10 +13,11 @@ from scipy import special
 from lqinfer.data.rows import Transitions
 from lqinfer.diagnostics.closeup import Closeup
 from lqinfer.diagnostics.digest import Digest
-from lqinfer.diagnostics.layout import Form, Layout
+from lqinfer.diagnostics.layout import Layout
 from lqinfer.diagnostics.recent import Recent
 from lqinfer.diagnostics.regression import Regression, solve
 from lqinfer.exceptions import Evidence, Finding
+from lqinfer.models.structure import Structure
 from lqinfer.support.types import Array
 
 # In standard errors. This much bias takes the coverage of a 95% interval to 93%.
@@ -60,10 +61,10 @@ class Case:
         self,
         digest: Digest,
         layout: Layout,
-        form: Form,
+        form: Structure,
         residuals: Transitions | None,
         recent: Recent,
-        declared: Form,
+        declared: Structure,
         known: Array | None,
     ) -> None:
         self.declared, self.known = declared, known

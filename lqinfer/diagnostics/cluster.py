@@ -11,7 +11,7 @@ import dask
 from lqinfer.data.rows import Rows
 from lqinfer.diagnostics.digest import Digest
 from lqinfer.diagnostics.excerpt import Excerpt
-from lqinfer.diagnostics.layout import CONTEXT, Layout
+from lqinfer.diagnostics.layout import Layout
 from lqinfer.diagnostics.watch import Watch, digested
 from lqinfer.io.partitions import Partition
 
@@ -29,7 +29,7 @@ def seeing_partitions(watch: Watch, parts: list[Partition]) -> Watch:
         tasks.append(dask.delayed(place, traverse=False).digest(rows))
         joined, skip = ends.after(watch.tail, follows, watch.names)
         fresh = n_rows - len(ends) + len(joined) - skip
-        watch = replace(watch, n_rows=watch.n_rows + fresh, tail=joined.tail(CONTEXT))
+        watch = replace(watch, n_rows=watch.n_rows + fresh, tail=joined.tail(watch.context))
     while len(tasks) > 1:
         groups = range(0, len(tasks), _FAN_IN)
         tasks = [dask.delayed(reduce)(add, tasks[k : k + _FAN_IN]) for k in groups]

@@ -6,15 +6,13 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import TypeVar
 
 import numpy as np
 
-from lqinfer.data.rows import TAIL_ROWS, Names, Rows
+from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.diagnostics.known import known_entries
-from lqinfer.diagnostics.layout import CONTEXT, Form
 from lqinfer.diagnostics.recent import HALF_LIVES, Recent, remembered
 from lqinfer.diagnostics.review import Review
 from lqinfer.diagnostics.watch import Watch
@@ -41,19 +39,6 @@ _SYMPTOMS_OF_BAD_DATA = (
 _CAUSES_OF_REFUSAL = ("bad values", "wrapped angle", "stuck sensor", "shifted actions")
 
 
-def start_watch(model: object, names: Names, horizon: int | None) -> Watch:
-    """A watch suited to the regression that `model` declares, if it declares one."""
-    lags, delay = getattr(model, "lags", None), getattr(model, "delay", 0)
-    half_life = getattr(model, "half_life", None)
-    form = Form(
-        int(lags) if isinstance(lags, Integral) and int(lags) > 0 else None,
-        int(delay) if isinstance(delay, Integral) and int(delay) >= 0 else None,
-        horizon if getattr(model, "time_varying", False) else None,
-        float(half_life) if isinstance(half_life, Real) and float(half_life) > 0 else None,
-    )
-    return Watch(names, form)
-
-
 def watching(
     watch: Watch, data: Trajectories, update: Callable[[Trajectories], State]
 ) -> tuple[State, Watch]:
@@ -72,7 +57,7 @@ def watching(
         shared = copy.copy(data)
         vars(shared)["_pieces"] = pieces
     state = update(shared)
-    if not seen and (parts := data._partitions(TAIL_ROWS + CONTEXT)):
+    if not seen and (parts := data._partitions(TAIL_ROWS + watch.context)):
         from lqinfer.diagnostics.cluster import seeing_partitions
 
         return state, seeing_partitions(watch, parts)
@@ -87,9 +72,9 @@ def reviewed(watch: Watch, plants: PlantEnsemble, n_batches: int) -> Review:
     d, p = len(watch.names.states), len(watch.names.actions)
     if plants.A.ndim == 4 and not watch.form.n_stages:
         return Review()
-    lags, delay = watch.form.lags or plants.lags, plants.delay
+    lags, delay = plants.lags, plants.delay
     regression = plants.filter is None and plants.n_states == lags * d + (lags + delay - 1) * p
-    form = Form(lags if regression else None, delay, half_life=watch.form.half_life)
+    form = plants.structure._replace(lags=lags if regression else None, delay=delay)
     known = known_entries(plants, d)
     whole = watch.review(form, plants.residuals, Recent(n_batches=n_batches), known)
     if form.half_life is None or not watch.latest:
@@ -127,12 +112,12 @@ def without_symptoms(fault: Finding | None, doubts: Sequence[Finding]) -> list[F
 
 
 @contextmanager
-def explaining(watch: Watch | None) -> Iterator[None]:
+def explaining(watch: Watch) -> Iterator[None]:
     """Add to a refusal the flaw in the log that is likely to be behind it."""
     try:
         yield
     except NotIdentifiedError as error:
-        fault = watch and watch.review(watch.form).fault
+        fault = watch.review(watch.form).fault
         if not fault or fault.check not in _CAUSES_OF_REFUSAL:
             raise
         raise NotIdentifiedError(f"{error}. But mend this first. {fault}") from None

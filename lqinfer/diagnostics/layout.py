@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from lqinfer.data.rows import Names
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.regression import least_squares, robust_scale
 from lqinfer.diagnostics.structure import Search
+from lqinfer.models.structure import Structure
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -25,16 +25,6 @@ _PROBES = 512
 _MOST_LAGS = 6
 # In robust standard deviations.
 _WILD = 12
-
-
-@storable("checks.form", "lags", "delay", "n_stages", "half_life")
-class Form(NamedTuple):
-    """The regression that a model fits, as far as it says. `n_stages` is for time-varying ones."""
-
-    lags: int | None = None
-    delay: int | None = None
-    n_stages: int | None = None
-    half_life: float | None = None
 
 
 @storable(
@@ -67,7 +57,7 @@ class Layout:
     forecast: Array | None = None
 
     @classmethod
-    def settled(cls, head: Excerpt, names: Names, form: Form) -> Layout | None:
+    def settled(cls, head: Excerpt, names: Names, form: Structure) -> Layout | None:
         """None while there are too few transitions."""
         d = len(names.states)
         depth = head.depths(d)

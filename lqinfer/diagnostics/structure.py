@@ -15,7 +15,7 @@ _MOST_ROWS = 6000
 _MOST_COLUMNS = 400
 
 
-class Structure(NamedTuple):
+class LagFit(NamedTuple):
     """`misfit` is per transition: minus twice the log-likelihood, up to a constant."""
 
     lags: int
@@ -59,7 +59,7 @@ class Search:
         candidates[:, action] = np.arange(len(candidates))
         return self.misfit(lags, candidates)
 
-    def with_lags(self, lags: int, delay: int) -> Structure:
+    def with_lags(self, lags: int, delay: int) -> LagFit:
         """The best dead times. Each stays at `delay` unless another fits clearly better."""
         delays = np.full(self.p, min(delay, self.window - lags))
         for action in list(range(self.p)) * min(self.p, 2):
@@ -68,9 +68,9 @@ class Search:
             margin = (22 + 3 * self.d * lags) / max(self.n - lags * (self.d + self.p), 1)
             if profile.min() < profile[delays[action]] - margin:
                 delays[action] = profile.argmin()
-        return Structure(lags, tuple(delays.tolist()), float(self.misfit(lags, delays)))
+        return LagFit(lags, tuple(delays.tolist()), float(self.misfit(lags, delays)))
 
-    def best(self, fewest_lags: int, delay: int) -> Structure:
+    def best(self, fewest_lags: int, delay: int) -> LagFit:
         """By the Bayesian information criterion, with a margin in favor of fewer lags."""
         each = self.d * (self.d + self.p + self.r) * np.log(self.n + 1) / (self.n + 1)
         best = self.with_lags(min(fewest_lags, self.most_lags), delay)

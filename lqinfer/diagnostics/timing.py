@@ -7,7 +7,7 @@ from scipy import special
 
 from lqinfer.diagnostics.case import Case, Verdict, counted
 from lqinfer.diagnostics.regression import Regression, least_squares, misfit
-from lqinfer.diagnostics.structure import Structure
+from lqinfer.diagnostics.structure import LagFit
 from lqinfer.exceptions import DataWarning, Evidence, Finding, ModelWarning
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
@@ -176,7 +176,7 @@ def _undone(gram: Array, regressors: Array, p: int, states: Array) -> bool:
     return bool(np.sum(weighted * second) < 0)
 
 
-def _beats_model(case: Case, best: Structure) -> bool:
+def _beats_model(case: Case, best: LagFit) -> bool:
     """Whether the regression forecasts clearly better than a model that may have absorbed it."""
     search = case.closeup.search
     if case.residuals is None:

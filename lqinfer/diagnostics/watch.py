@@ -13,9 +13,10 @@ from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.diagnostics.case import Case
 from lqinfer.diagnostics.digest import SAMPLE_ROWS, Digest
 from lqinfer.diagnostics.excerpt import Excerpt
-from lqinfer.diagnostics.layout import CONTEXT, Form, Layout
+from lqinfer.diagnostics.layout import CONTEXT, Layout
 from lqinfer.diagnostics.recent import ONE_LOOK, Recent, latest_rows
 from lqinfer.diagnostics.review import Review, review
+from lqinfer.models.structure import Structure
 from lqinfer.support.execution import current, in_threads
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -48,7 +49,7 @@ class Watch:
     """
 
     names: Names
-    form: Form
+    form: Structure
     n_rows: int = 0
     tail: Rows | None = None
     first: Excerpt | None = None
@@ -57,6 +58,11 @@ class Watch:
     digest: Digest | None = None
     latest: Excerpt | None = None
     n_waiting: int = 0
+
+    @property
+    def context(self) -> int:
+        """The rows that a piece needs from the one before, for the checks and for the model."""
+        return max(CONTEXT, self.form.depth)
 
     def seeing(self, piece: Rows, follows: bool) -> Watch:
         """The watch after one more piece of the stream."""
@@ -68,7 +74,7 @@ class Watch:
         placed = Excerpt.of(rows, watch.n_rows - skip)
         latest = latest_rows(watch.latest, placed, skip, self.form.half_life)
         n_rows = int(placed.position[-1]) + 1
-        watch = replace(watch, n_rows=n_rows, tail=rows.tail(CONTEXT), latest=latest)
+        watch = replace(watch, n_rows=n_rows, tail=rows.tail(self.context), latest=latest)
         if (before := int(placed.position[0]) + skip) <= _FIRST_ROWS:
             fresh = placed[max(skip - 1, 0) : skip + _FIRST_ROWS - before]
             watch = replace(watch, first=(watch.first or placed[:0]) + fresh)
@@ -102,9 +108,11 @@ class Watch:
         return Rows(first.values, first.episode, first.stage, time, self.tail.clock)
 
     @property
-    def extent(self) -> Extent:
+    def extent(self) -> Extent | None:
         """Transitions that were lost to missing values count too."""
-        episodes = int(self.tail.episode[-1]) + 1 if self.tail else 0
+        if self.tail is None:
+            return None
+        episodes = int(self.tail.episode[-1]) + 1
         counts = {"transitions": float(self.n_rows - episodes), "episodes": episodes}
         return Extent(counts, self.form.half_life is not None)
 
@@ -116,7 +124,7 @@ class Watch:
 
     def review(
         self,
-        form: Form,
+        form: Structure,
         residuals: Transitions | None = None,
         recent: Recent = ONE_LOOK,
         known: Array | None = None,

@@ -18,6 +18,7 @@ from lqinfer.control.policy import Randomness
 from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding
 from lqinfer.models.information import Information
+from lqinfer.models.structure import Structure
 from lqinfer.support.types import Array
 
 
@@ -47,10 +48,38 @@ class PlantEnsemble:
         Lines for the head of the summary.
     findings : sequence of Finding, optional
         Reasons for doubt, which are raised as warnings and repeated in the summary.
+    structure : Structure, optional
+        The lags, delay and forgetting of the fit, by which it is checked. By default one step's
+        readings and action explain the next readings.
+    filter : KalmanFilter, optional
+        For noisy readings. Without one, readings are exact and further states are past values.
+    residuals : Transitions, optional
+        The estimate's errors in predicting the readings one step ahead: with a filter, its
+        innovations. A few thousand rows are enough for the checks and the plots.
+    information : callable, optional
+        Returns the `Directions` of the fit's error, for planning an experiment. Without it, the
+        replicas' spread stands for them.
+    review : callable, optional
+        Takes the stage costs and every replica's optimal policy, and returns the findings that
+        depend on those.
+    E_past : array (1 + replicas, stages, lags - 1, n, disturbances), optional
+        The effects of w[t-k] - w[t], for k from 1.
+    vague_start : array (n,), optional
+        With a filter: variances wide enough for any first state, for forecasts of other logs.
+    first_state_note : str, optional
+        A warning to give with any cost that starts from the first state.
+    unvisited : mapping, optional
+        For a stage, columns that span the directions of [x, 1] which the logs did not visit. The
+        gain on a vector whose product with one of them exceeds 1 in size is unknown.
+    resolution : array (p, n + 1), optional
+        The rounding error of a gain on [x, 1].
+
+    See Also
+    --------
+    Model : What returns one.
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> A, B = np.full((201, 1, 1), 0.9), np.ones((201, 1, 1))
     >>> resampling = lq.Bootstrap(n_replicas=200).resampling(30)
     >>> lq.PlantEnsemble(A=A, B=B, noise_cov=[[0.1]], resampling=resampling).n_states
@@ -69,23 +98,16 @@ class PlantEnsemble:
     extra_states: Sequence[str] = ()
     facts: Mapping[str, str] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
-    # The rest is for the package's own models; `PolicyEnsemble` explains the last two.
-    residuals: Transitions | None = None
-    # Without a filter, readings are exact and any further states are past values.
+    structure: Structure = Structure()
     filter: KalmanFilter | None = None
-    # With a filter: variances (n,) wide enough for any first state, where its law is unknown.
-    vague_start: Array | None = None
-    lags: int = 1
-    delay: int = 0
-    # (1 + replicas, stages, lags - 1, n, disturbances): the effects of w[t-k] - w[t].
+    residuals: Transitions | None = None
+    information: Callable[[], Information] | None = None
+    review: Callable[[StageCosts, Array], list[Finding]] | None = None
     E_past: Array | None = None
+    vague_start: Array | None = None
     first_state_note: str = ""
     unvisited: Mapping[int, Array] = field(default_factory=dict)
     resolution: Array | float = 0.0
-    # Doubts that depend on the cost and on each replica's optimal policy.
-    review: Callable[[StageCosts, Array], list[Finding]] = lambda cost, policies: []
-    # For planning an experiment. Without it, the replicas' spread has to stand for it.
-    information: Callable[[], Information] | None = None
 
     def __post_init__(self) -> None:
         shape = np.shape(self.A)
@@ -106,8 +128,19 @@ class PlantEnsemble:
         """The number n of states."""
         return int(np.shape(self.A)[-1])
 
+    @property
+    def lags(self) -> int:
+        """The number of steps whose readings are in the state."""
+        return self.structure.lags or 1
+
+    @property
+    def delay(self) -> int:
+        """The extra steps before an action takes effect."""
+        return self.structure.delay or 0
+
     @cached_property
     def batch(self) -> Plants:
+        """A, B and [intercept, E], each with the axes (replica, stage, row, column)."""
         n, rows = self.n_states, np.shape(self.A)[:-1]
         intercept = self._broadcast("intercept", *rows)[..., None]
         drift = np.concatenate(
@@ -119,6 +152,7 @@ class PlantEnsemble:
 
     @cached_property
     def randomness(self) -> Randomness:
+        """Each replica's first state, as a mean and a covariance, and its noise by stage."""
         size, n = len(self.A), self.n_states
         noise = self._broadcast("noise_cov", *np.shape(self.A)).reshape(size, -1, n, n)
         start = self._broadcast("initial_mean", size, n), self._broadcast("initial_cov", size, n, n)

@@ -25,7 +25,21 @@ class Equations(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """Independent errors of the plant and of any filter, each of one standard deviation."""
+    """Independent errors of the plant and of any filter, each of one standard deviation.
+
+    Parameters
+    ----------
+    plants : Plants
+        The change in A, B and the drift, with one error along the first axis for each direction.
+    filter : KalmanFilter, optional
+        The change in the filter that goes with each.
+
+    Examples
+    --------
+    >>> A, B, drift = np.diag([0.01, 0.05, 0.02]).reshape(3, 3, 1, 1, 1)
+    >>> len(lq.Directions(lq.Plants(A, B, drift)).plants.A)
+    3
+    """
 
     plants: Plants
     filter: KalmanFilter | None = None

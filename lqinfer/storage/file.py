@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from lqinfer import __version__
-from lqinfer.storage import format_1
+from lqinfer.storage import format_1, log_states
 from lqinfer.storage.encoding import Decoder, Encoder, Json
 from lqinfer.storage.settings import SettingsEncoder, code_digest, described
 from lqinfer.support.files import replacing
@@ -68,6 +68,7 @@ class StoredFit:
         self._arrays = partial(format_1.array, dataset) if old else self._array
         if old:
             self._manifest = format_1.upgraded(self._manifest, self._own)
+        log_states.upgrade(self._manifest)
         self.seed: int = self._manifest["seed"]
 
     def settings(self) -> dict[str, Any]:

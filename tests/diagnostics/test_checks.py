@@ -9,8 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import lqinfer as lq
-from lqinfer.diagnostics.layout import Form
 from lqinfer.diagnostics.watch import Watch
+from lqinfer.models.structure import Structure
 from lqinfer.render.evidence import draw_evidence
 from tests.helpers import checks, estimator, unit_cost
 from tests.systems import broken_logs as broken
@@ -19,7 +19,7 @@ from tests.systems.hidden_plants import random_plant
 
 S, V, P = broken.RIGS.values()
 H = broken.HIDDEN_RIGS["H"]
-FORM = Form(1, 0)
+FORM = Structure(1, 0)
 
 
 def rng(seed=0):
@@ -161,7 +161,7 @@ def test_feedback_is_told_from_actions_on_the_wrong_row(rig, hold):
         assert blamed(x[:, 1:], u[:, :-1]) == "shifted actions"
 
 
-@pytest.mark.parametrize("form", [FORM, Form(None, 0)])
+@pytest.mark.parametrize("form", [FORM, Structure(None, 0)])
 def test_feedback_on_a_reading_with_little_memory_is_no_shift(form):
     logs = random_plant(3, 4, 1, 1, feedback=True).sample(1, 1000, random_state=0)
     fault = Watch(logs._names, form).seeing(logs._rows, False).review(form).fault
@@ -180,7 +180,7 @@ def under_pid(rig, gains, exploration, seed):
     return np.array(y), np.array(u[:-1])
 
 
-@pytest.mark.parametrize("form", [FORM, Form(None, 0)])
+@pytest.mark.parametrize("form", [FORM, Structure(None, 0)])
 def test_a_pid_with_little_exploration_is_not_taken_for_shifted_actions(form):
     slow = S.but(A=np.array([[0.98]]), B=np.array([[0.05]]), noise=0.05, sensor_noise=0.1)
     for rig, gains in [(H, (0.3, 0.02, 1.0)), (slow, (0.8, 0.1, 0))]:
@@ -201,7 +201,7 @@ def test_a_pid_with_little_exploration_is_not_taken_for_shifted_actions(form):
     ],
 )
 def test_flaws_are_followed_through_a_hidden_state(fault, size, name, words):
-    for seed, form in enumerate([Form(None, 0), Form(8, 0)]):
+    for seed, form in enumerate([Structure(None, 0), Structure(8, 0)]):
         log = fault(H, size, rng(seed))
         found = review(log.x, log.u, form=form).fault
         assert found.check == name and re.search(words, str(found))
@@ -209,13 +209,13 @@ def test_flaws_are_followed_through_a_hidden_state(fault, size, name, words):
 
 def test_a_late_action_is_seen_to_clip():
     x, u = S.run(rng(), lambda u: np.roll(u, 3, axis=1).clip(-1.2, 1.2))
-    assert "actuator clips" in review(x, u, form=Form(1, 3)).fault.problem
+    assert "actuator clips" in review(x, u, form=Structure(1, 3)).fault.problem
 
 
 def test_clean_logs_with_hidden_state_are_seldom_blamed():
     rigs = [H.but(steps=500, **changes) for changes in broken.CLEAN.values()]
     logs = [log for k, rig in enumerate(rigs) for log in many(rig, 25, k)]
-    assert np.mean([bool(blamed(*log, form=Form(None, 0))) for log in logs]) < 0.06
+    assert np.mean([bool(blamed(*log, form=Structure(None, 0))) for log in logs]) < 0.06
 
 
 @pytest.mark.parametrize(
@@ -232,9 +232,9 @@ def test_what_the_model_has_absorbed_is_a_note(fault, size, name):
 def test_a_model_that_chose_its_lags_is_not_told_to():
     log = broken.noisy(S.but(hold=10), 2, rng())
     logs = lq.Trajectories(log.x, log.u)
-    for declared, advised in [(Form(2, 0), True), (Form(None, 0), False)]:
+    for declared, advised in [(Structure(2, 0), True), (Structure(None, 0), False)]:
         watch = Watch(logs._names, declared).seeing(logs._rows, False)
-        assert ("lags='auto'" in watch.review(Form(2, 0)).fault.advice) == advised
+        assert ("lags='auto'" in watch.review(Structure(2, 0)).fault.advice) == advised
 
 
 @pytest.mark.parametrize("settings", [{}, {"lags": 2}, {"delay": 2}])
@@ -385,7 +385,7 @@ def test_odd_logs_never_break_the_checks():
             part = [x, u][r.integers(2)]
             j = r.integers(part.shape[-1])
             part[..., j] = spoilers[r.integers(len(spoilers))](part[..., j], r)
-        form = [FORM, Form(2, 1), Form(None, None), Form(1, 0, 5)][r.integers(4)]
+        form = [FORM, Structure(2, 1), Structure(None, None), Structure(1, 0, 5)][r.integers(4)]
         names = lq.Trajectories(np.nan_to_num(x), np.nan_to_num(u))
         rows = names._rows
         rows.values[:, : x.shape[-1]] = x.reshape(len(rows), -1)

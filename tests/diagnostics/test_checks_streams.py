@@ -12,15 +12,15 @@ import pytest
 import lqinfer as lq
 from lqinfer.data import reading
 from lqinfer.diagnostics.digest import SAMPLE_ROWS
-from lqinfer.diagnostics.layout import Form
 from lqinfer.diagnostics.regression import Regression
 from lqinfer.diagnostics.watch import Watch
 from lqinfer.io import logs as pipeline
+from lqinfer.models.structure import Structure
 from tests.helpers import checks, estimator
 from tests.systems import broken_logs as broken
 
 S, V = broken.RIGS["S"], broken.RIGS["V"]
-FORM = Form(1, 0)
+FORM = Structure(1, 0)
 
 
 def quick(rig=V, model=None):
@@ -88,7 +88,7 @@ def test_episodes_give_the_same_digest_in_any_batches():
 @pytest.mark.parametrize(("lags", "delay"), [(1, 0), (2, 0), (2, 3)])
 def test_the_sums_give_the_regression_on_the_rows(lags, delay):
     x, u = V.but(episodes=600).run(np.random.default_rng(1))
-    watch = watched(lq.Trajectories(x, u), form=Form(lags, delay))
+    watch = watched(lq.Trajectories(x, u), form=Structure(lags, delay))
     fit = Regression(watch.digest.products.total, watch.layout.core, watch.layout.targets)
     now = np.arange(lags + delay - 1, V.steps)
     blocks = [part for k in range(lags) for part in (x[:, now - k], u[:, now - k - delay])]
@@ -98,7 +98,7 @@ def test_the_sums_give_the_regression_on_the_rows(lags, delay):
     np.testing.assert_allclose(fit.slopes[1:] * scale[:2] / np.tile(scale, lags)[:, None], slopes)
 
 
-@pytest.mark.parametrize("form", [FORM, Form(3, 1)])
+@pytest.mark.parametrize("form", [FORM, Structure(3, 1)])
 def test_the_sums_are_those_of_the_columns_as_numpy_builds_them(form):
     x, u = V.but(episodes=120, steps=90).run(np.random.default_rng(1))
     watch = watched(lq.Trajectories(x, u), form=form)
@@ -135,7 +135,7 @@ def test_a_dask_frame_is_checked_like_one_in_memory(shape):
         quick().fit(lq.Trajectories.from_frame(rows, ["a", "b"], ["u"], episode="run"))
         for rows in (frame, dd.from_pandas(frame, npartitions=13))
     ]
-    assert_same_digest(*(fit._run.state.watch.whole_digest for fit in fits))
+    assert_same_digest(*(fit._run.state.checks.whole_digest for fit in fits))
     assert checks(fits[1]) == {"bad values"}
 
 
@@ -145,14 +145,14 @@ def test_a_change_long_after_the_first_rows_is_found_and_saved(tmp_path):
         est.partial_fit(lq.Trajectories(*V.but(episodes=300).run(rng)))
     assert not checks(est)
     est.save(tmp_path / "fit.nc")
-    size, resumed = len(pickle.dumps(est._run.state.watch)), lq.load(tmp_path / "fit.nc")
+    size, resumed = len(pickle.dumps(est._run.state.checks)), lq.load(tmp_path / "fit.nc")
     later = lq.Trajectories(*V.but(episodes=100, B=0.8 * V.B).run(rng))
     with pytest.warns(
         lq.ModelWarning, match="changes during the log.*'u0'.*episode (8[6-9]|9[0-3])"
     ):
         resumed.partial_fit(later).conf_int()
     assert resumed.diagnostics().equals(est.partial_fit(later).diagnostics())
-    assert len(pickle.dumps(est._run.state.watch)) < 1.001 * size
+    assert len(pickle.dumps(est._run.state.checks)) < 1.001 * size
 
 
 @pytest.mark.parametrize(
@@ -224,7 +224,7 @@ def test_a_large_file_is_parsed_once_for_the_model_and_the_checks(tmp_path, monk
 def test_a_stream_saved_without_checks_is_checked_from_its_next_batch():
     est = lq.load(Path(__file__).parents[1] / "fixtures" / "version_1_episodes.nc")
     names, rng = est._run.state.names, np.random.default_rng(7)
-    assert est._run.state.watch is None and np.isfinite(est.gain_).all()
+    assert est._run.state.checks.n_rows == 0 and np.isfinite(est.gain_).all()
     x = rng.normal(size=(30, 11, len(names.states)))
     x[[2, 9], 4, 0] = -999
     u = rng.normal(size=(30, 10, len(names.actions)))

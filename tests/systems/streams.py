@@ -6,8 +6,8 @@ import numpy as np
 from scipy import signal
 
 import lqinfer as lq
-from lqinfer.diagnostics.following import start_watch
 from lqinfer.diagnostics.recent import Recent
+from lqinfer.diagnostics.watch import Watch
 from lqinfer.results.intervals import look_at
 from tests.systems.plants import covers, from_logs
 
@@ -104,7 +104,7 @@ def batches_of_v(rng, scale, size, episodes, noise=None):
 
 def faults(batches):
     """The checks' verdict after each batch. They use no replicas, so no model is fitted."""
-    watch = start_watch(lq.LeastSquares(), batches[0][0]._names, None)
+    watch = Watch(batches[0][0]._names, lq.Structure())
     for count, (batch, continues) in enumerate(batches, 1):
         watch = watch.seeing(batch._rows, continues)
         yield (

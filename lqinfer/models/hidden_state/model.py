@@ -28,6 +28,7 @@ from lqinfer.models.hidden_state.plants import (
 )
 from lqinfer.models.hidden_state.replicas import draw_replicas, trusted_share
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, FitPilot, StreamState, absorb, totals
+from lqinfer.models.structure import Structure
 from lqinfer.support.storable import storable
 from lqinfer.support.validation import is_auto, listing, whole_number
 
@@ -102,6 +103,9 @@ class HiddenState(BaseEstimator):
 
     def plants(self, state: StreamState) -> PlantEnsemble:
         """See `Model.plants`."""
+        structure = Structure(None, self._sizes(state.names)[1], unit=self.unit)
+        if state.tail is None:
+            raise structure.no_data()
         settings = repr((self.order, self.unit, self.delay))
         pilot, head, sums = totals(state, self._fitter(state.names), settings)
         form, d, p = pilot.form, len(state.names.states), len(state.names.actions)
@@ -169,7 +173,7 @@ class HiddenState(BaseEstimator):
                 error_directions, pilot, sums.theta, replicas.information, head, level
             ),
             vague_start=vague_start(pilot),
-            delay=pilot.delay,
+            structure=structure._replace(delay=pilot.delay),
             first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),
         )
 

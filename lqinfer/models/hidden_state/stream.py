@@ -199,8 +199,7 @@ def absorb(state: StreamState, piece: Rows, continues: bool, fit: FitPilot) -> S
 
 def totals(state: StreamState, fit: FitPilot, settings: str) -> tuple[Pilot, Series, Sums]:
     """The pilot, its rows, and the sums over the whole stream at the estimate."""
-    if state.pending is None:
-        raise NotIdentifiedError("too few data: there are no rows")
+    assert state.pending is not None
     if state.pilot is None or state.sums is None or state.head is None:
         pilot = state.pilots[settings] = state.pilots.get(settings) or fit(state.pending, False)
         series = pilot.series(state.pending)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 from functools import partial
 
@@ -34,6 +33,7 @@ from lqinfer.models.least_squares.information import equations_of
 from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_model
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import n_products
+from lqinfer.models.structure import Structure
 from lqinfer.support.execution import current
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -97,15 +97,11 @@ class LeastSquares(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
     >>> model = lq.LeastSquares(lags="auto", known_B=system.dynamics.B)
     >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost, model), random_state=0)
-    >>> est.fit(system.sample(50, random_state=0)).gain_.shape
+    >>> est.fit(logs).gain_.shape
     (10, 2, 4)
     """
-
-    _horizon: int | None = None
 
     def __init__(
         self,
@@ -129,17 +125,11 @@ class LeastSquares(BaseEstimator):
         self.known_B = known_B
         self.half_life = half_life
 
-    def for_horizon(self, horizon: int | None) -> LeastSquares:
-        """See `Model`. Time-varying dynamics are fitted up to the horizon."""
-        model = copy.copy(self)
-        model._horizon = horizon
-        return model
-
     def init(self, data: Trajectories, bootstrap: Bootstrap) -> LeastSquaresState:
         """See `Model.init`."""
-        self._check_settings()
+        self._check_settings(bootstrap.horizon)
         state = LeastSquaresState(
-            data._names, bootstrap, self._horizon if self.time_varying else None
+            data._names, bootstrap, bootstrap.horizon if self.time_varying else None
         )
         stream = self._stream(state)
         smallest = Design(stream.lags or 1, stream.delay or 0, stream.lags or 1)
@@ -153,7 +143,7 @@ class LeastSquares(BaseEstimator):
                 f"coefficients for each state. Give at least {least}, and better {10 * least}"
             )
         extra = (state.n_stages or 1) * (6 * n_products(width, n) + 4 * width**2)
-        bootstrap._check_size(self._horizon or 1, len(names.actions), n, extra)
+        bootstrap._check_size(bootstrap.horizon or 1, len(names.actions), n, extra)
         # Until the lags and the delay are chosen, only the readings have a place in known_A.
         chosen = stream.lags is not None and stream.delay is not None
         stream.known(smallest if chosen else Design())
@@ -161,7 +151,7 @@ class LeastSquares(BaseEstimator):
 
     def update(self, state: LeastSquaresState, data: Trajectories) -> LeastSquaresState:
         """See `Model.update`."""
-        stream, state = self._stream(state), self._with_design(state)
+        stream = self._stream(state)
         # Forgetting needs the latest rows themselves, so it reads the partitions in turn.
         if not stream.forgetting and (parts := data._partitions(TAIL_ROWS + stream.depth)):
             from lqinfer.models.least_squares.cluster import absorb_partitions
@@ -174,7 +164,11 @@ class LeastSquares(BaseEstimator):
     def plants(self, state: LeastSquaresState) -> PlantEnsemble:
         """See `Model.plants`."""
         stream = self._stream(state)
-        fit = fit_model(stream, self._with_design(state), self.bias_correction)
+        half_life = stream.forgetting.half_life if stream.forgetting else None
+        structure = Structure(stream.lags, stream.delay, state.n_stages, half_life, self.unit)
+        if state.tail is None:
+            raise structure.no_data()
+        fit = fit_model(stream, state, self.bias_correction)
         names, late = fit.design.names(state.names), fit.design.depth - 1
         by_episode = stream.unit == "episode" or (
             stream.unit == "auto"
@@ -223,8 +217,7 @@ class LeastSquares(BaseEstimator):
             facts=self._facts(state, fit, "episodes" if by_episode else f"blocks of {fit.length}"),
             findings=fit.findings + [dropped_transitions(state.n_dropped)] * (state.n_dropped > 0),
             residuals=Transitions(fit.residuals, fit.head.episode, fit.head.stage),
-            lags=fit.design.lags,
-            delay=fit.design.delay,
+            structure=structure._replace(lags=fit.design.lags, delay=fit.design.delay),
             E_past=fit.past_effects if fit.past_effects.size else None,
             first_state_note=_LATE_START.format(late) * (late > 0),
             unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
@@ -233,7 +226,7 @@ class LeastSquares(BaseEstimator):
             review=partial(diagnose, evidence),
         )
 
-    def _check_settings(self) -> None:
+    def _check_settings(self, horizon: int | None) -> None:
         for name, least in (("lags", 1), ("delay", 0)):
             if not is_auto(getattr(self, name)):
                 whole_number(getattr(self, name), name, least)
@@ -250,7 +243,7 @@ class LeastSquares(BaseEstimator):
                     "for one that changes within each episode. For both, fit the latest episodes"
                 )
         if self.time_varying and (
-            self._horizon is None or self.bias_correction or not isinstance(self.unit, str)
+            horizon is None or self.bias_correction or not isinstance(self.unit, str)
         ):
             raise ValueError(
                 "time_varying=True needs a finite horizon, whole episodes as the unit, and "
@@ -271,12 +264,6 @@ class LeastSquares(BaseEstimator):
             bootstrap=state.bootstrap,
             forgetting=None if self.half_life is None else Forgetting(float(self.half_life)),
         )
-
-    def _with_design(self, state: LeastSquaresState) -> LeastSquaresState:
-        """Streams saved before designs were kept go on without past disturbances."""
-        if state.design is not None or is_auto(self.lags) or is_auto(self.delay):
-            return state
-        return replace(state, design=Design(int(self.lags)))
 
     def _facts(self, state: LeastSquaresState, fit: FittedModel, units: str) -> dict[str, str]:
         lags, delay, late = fit.design.lags, fit.design.delay, fit.design.depth - 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,14 +19,14 @@ from lqinfer.data.trajectories import require_trajectories
 from lqinfer.diagnostics.following import (
     explaining,
     reviewed,
-    start_watch,
     watching,
     without_symptoms,
 )
 from lqinfer.diagnostics.watch import Watch
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
-from lqinfer.models.protocol import Model
+from lqinfer.models.protocol import Model, declared_structure
+from lqinfer.models.structure import Structure
 from lqinfer.oracles.history import Snapshot, next_kept
 from lqinfer.oracles.logs.moves import for_cost
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -41,18 +42,13 @@ _MEANING = (
 )
 
 
-@storable(
-    "logs",
-    "model_state",
-    "bootstrap",
-    "names",
-    "key_columns",
-    "time_steps",
-    "n_batches",
-    "snapshots",
-    "reading",
-    "watch",
+STORED_KEYS = (
+    *("model_state", "bootstrap", "names", "key_columns", "watch=checks", "time_steps"),
+    *("n_batches", "snapshots", "reading", "tail"),
 )
+
+
+@storable("logs", *STORED_KEYS)
 @dataclass(frozen=True)
 class LogState:
     """The model's own state, and what is kept of the logs whatever the model."""
@@ -61,18 +57,18 @@ class LogState:
     bootstrap: Bootstrap
     names: Names
     key_columns: tuple[str | None, str | None]
+    checks: Watch
     time_steps: tuple[float, ...] = ()
     n_batches: int = 0
     snapshots: tuple[Snapshot, ...] = ()
     reading: Reading = Reading()
-    # None until a batch comes, as in files from before there were checks.
-    watch: Watch | None = None
+    # The end of the last record.
+    tail: Rows | None = None
 
     @property
-    def tail(self) -> Rows | None:
-        """The end of the last record, if the model keeps it."""
-        tail = getattr(self.model_state, "tail", None)
-        return tail if isinstance(tail, Rows) else None
+    def structure(self) -> Structure:
+        """As the model declared it before any data."""
+        return self.checks.form
 
 
 class CertaintyEquivalence:
@@ -80,8 +76,7 @@ class CertaintyEquivalence:
 
     def __init__(self, model: Model[Any], cost: QuadraticCost) -> None:
         require_cost(cost)
-        self.model = model.for_horizon(cost.horizon) if hasattr(model, "for_horizon") else model
-        self.cost = cost
+        self.model, self.cost = model, cost
 
     def init(self, data: object, bootstrap: Bootstrap, iteration: Iteration) -> LogState:
         for name in ("step", "preconditioner", "burn_in", "batch_size"):
@@ -91,10 +86,11 @@ class CertaintyEquivalence:
                     "Gauss-Newton sweep is exact. Leave it at 'auto', or give known dynamics"
                 )
         logs = require_trajectories(data)
-        state = LogState(
-            self.model.init(logs, bootstrap), bootstrap, logs._names, logs._key_columns
-        )
-        return self.adopt(state)
+        told = copy.copy(bootstrap)
+        told.horizon = self.cost.horizon
+        empty = self.model.init(logs, told)
+        checks = Watch(logs._names, declared_structure(self.model, empty))
+        return self.adopt(LogState(empty, bootstrap, logs._names, logs._key_columns, checks))
 
     def adopt(self, state: LogState) -> LogState:
         """A state to go on with under this cost."""
@@ -107,14 +103,13 @@ class CertaintyEquivalence:
 
     def update(self, state: LogState, data: object) -> LogState:
         logs = require_trajectories(data)._in_order(state.names)._following(state.reading)
-        watch = state.watch or start_watch(self.model, state.names, self.cost.horizon)
         update = partial(self.model.update, state.model_state)
         try:
-            fitted, watch = watching(watch, logs, update)
+            fitted, checks = watching(state.checks, logs, update)
         except OutOfOrderError:
             if (whole := logs._fallback()) is None:
                 raise
-            fitted, watch = watching(watch, logs := whole, update)
+            fitted, checks = watching(state.checks, logs := whole, update)
         steps = [*state.time_steps, *logs._steps]
         extremes = (float(min(steps)), float(max(steps))) if steps else ()
         state = replace(
@@ -123,7 +118,8 @@ class CertaintyEquivalence:
             n_batches=state.n_batches + 1,
             time_steps=extremes,
             reading=state.reading + logs._reading,
-            watch=watch,
+            checks=checks,
+            tail=checks.tail,
         )
         if state.n_batches == 1 and self._cost_for(state.names).n_states != len(state.names.states):
             # Only the plants can tell whether a longer Q is for all of their states.
@@ -137,7 +133,7 @@ class CertaintyEquivalence:
         return state
 
     def policies(self, state: LogState) -> FittedPolicies:
-        with explaining(state.watch):
+        with explaining(state.checks):
             return self._policies(state)
 
     def _policies(self, state: LogState) -> FittedPolicies:
@@ -158,8 +154,9 @@ class CertaintyEquivalence:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
         facts |= state.reading.facts
         sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
-        fault, notes = reviewed(state.watch, fitted, state.n_batches) if state.watch else (None, ())
-        doubts = [*plants.review(cost, policies), *sampling, *plants.findings]
+        fault, notes = reviewed(state.checks, fitted, state.n_batches)
+        of_gains = plants.review(cost, policies) if plants.review else []
+        doubts = [*of_gains, *sampling, *plants.findings]
         return FittedPolicies(
             replicas=policies,
             names=names,
@@ -170,9 +167,9 @@ class CertaintyEquivalence:
             findings=[*([fault] if fault else []), *without_symptoms(fault, doubts)],
             notes=notes,
             period=state.reading.period,
-            seen=state.watch.extent if state.watch else None,
-            first_rows=state.watch.first_rows if state.watch else None,
-            last_rows=state.tail or (state.watch.tail if state.watch else None),
+            seen=state.checks.extent,
+            first_rows=state.checks.first_rows,
+            last_rows=state.tail,
             unvisited=plants.unvisited,
             resolution=plants.resolution,
             disturbance_mean=plants.disturbance_mean,
@@ -182,7 +179,7 @@ class CertaintyEquivalence:
             plants=plants.batch,
             randomness=plants.randomness,
             ensemble=plants,
-            logged_range=state.watch.limits if state.watch else None,
+            logged_range=state.checks.limits,
         )
 
     def _plants(self, state: LogState) -> PlantEnsemble:

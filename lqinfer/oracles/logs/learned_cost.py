@@ -19,7 +19,7 @@ from lqinfer.exceptions import Finding, NotAvailableError, NotIdentifiedError
 from lqinfer.models.cost_regression import CostRegression
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model
-from lqinfer.oracles.logs.certainty_equivalence import CertaintyEquivalence, LogState
+from lqinfer.oracles.logs.certainty_equivalence import STORED_KEYS, CertaintyEquivalence, LogState
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.protocol import Iteration
 from lqinfer.support.storable import storable
@@ -72,7 +72,7 @@ class LearnedCost(BaseEstimator):
         self.horizon = horizon
 
 
-@storable("logs_with_costs")
+@storable("logs_with_costs", *STORED_KEYS, "costs", "cost_reading")
 @dataclass(frozen=True, kw_only=True)
 class CostLogState(LogState):
     costs: CostRegression
@@ -103,17 +103,17 @@ class CostLearning(CertaintyEquivalence):
 
     def __init__(self, model: Model[Any], cost: LearnedCost) -> None:
         self.horizon = None if cost.horizon is None else whole_number(cost.horizon, "horizon")
-        if getattr(model, "half_life", None) is not None:
-            raise ValueError(
-                "a learned cost does not forget, so it cannot go with half_life. Give a "
-                "QuadraticCost, or fit afresh to the latest rows"
-            )
         super().__init__(model, QuadraticCost(Q=1, R=1, horizon=self.horizon))
 
     def init(self, data: object, bootstrap: Bootstrap, iteration: Iteration) -> LogState:
         logs = require_trajectories(data)
-        costs = CostRegression(_priced(logs)._names, bootstrap, getattr(self.model, "unit", "auto"))
         state = self._plain(logs._names).init(logs, bootstrap, iteration)
+        if state.structure.half_life:
+            raise ValueError(
+                "a learned cost does not forget, so it cannot go with half_life. Give a "
+                "QuadraticCost, or fit afresh to the latest rows"
+            )
+        costs = CostRegression(_priced(logs)._names, bootstrap, state.structure.unit)
         return CostLogState(**_parts(state, LogState), costs=costs)
 
     def adopt(self, state: LogState) -> LogState:

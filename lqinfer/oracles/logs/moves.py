@@ -41,7 +41,7 @@ def _remembering(plants: PlantEnsemble, names: Names, cost: StageCosts) -> Plant
     stages = slice(None) if np.ndim(plants.A) == 4 else 0
     A, B, drift = (matrix[:, stages] for matrix in with_last_action(plants.batch))
     (mean, cov, noise), noisy, past = plants.randomness, plants.filter, plants.E_past
-    vague = plants.vague_start
+    vague, review = plants.vague_start, plants.review
     resolution = np.broadcast_to(plants.resolution, (p, n + 1))
     return replace(
         plants,
@@ -58,5 +58,5 @@ def _remembering(plants: PlantEnsemble, names: Names, cost: StageCosts) -> Plant
         vague_start=None if vague is None else grown(vague, -1),
         unvisited={t: np.insert(v, [n] * p, 0, axis=0) for t, v in plants.unvisited.items()},
         resolution=np.insert(resolution, [n] * p, 0, axis=1),
-        review=lambda _, policies: plants.review(cost, np.delete(policies, range(n, n + p), -1)),
+        review=review and (lambda _, gains: review(cost, np.delete(gains, range(n, n + p), -1))),
     )
