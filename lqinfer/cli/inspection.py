@@ -41,7 +41,7 @@ def inspect(options: Namespace) -> None:
         rows, dropped = (log := Log(files, selection)).load()
     names = selection.names.states
     found = [suspects(name, rows.values[:, k], rows.episode) for k, name in enumerate(names)]
-    facts = _facts(rows, log.outcome.reading if log.outcome else Reading(), selection)
+    facts = _facts(rows, log.summary.reading if log.summary else Reading(), selection)
     facts |= {"Other columns": listing(others)} if others else {}
     tables = [
         Table("The log", None, [[key, text] for key, text in facts.items()], 2),

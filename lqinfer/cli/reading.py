@@ -14,7 +14,7 @@ import lqinfer as lq
 from lqinfer.data.clock import duration
 from lqinfer.data.provenance import Reading, ReadOptions
 from lqinfer.data.rows import Names, OutOfOrderError, equal_rows
-from lqinfer.io.cures import END_READINGS
+from lqinfer.io.preprocessing import END_READINGS
 from lqinfer.io.read import read_files
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection

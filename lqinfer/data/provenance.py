@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from lqinfer.data.rows import Rows
 from lqinfer.exceptions import DataWarning, Finding
 from lqinfer.support.storable import storable
-from lqinfer.support.types import Array
+from lqinfer.support.types import Array, Columns
 
-Ranges = dict[str, tuple[float, float]]
+Codes = float | str | Iterable[float | str] | Mapping[Any, float | str | Iterable[float | str]]
+Ranges = Mapping[Any, tuple[float | None, float | None]]
+Angles = Columns | Mapping[Any, float]
+AngleRanges = dict[str, tuple[float, float]]
 
 _MOST_GUESSES = 12
 # Above this share of its movement, the predictable tilt of an action within steps can bias a fit.
@@ -68,7 +73,7 @@ class Cadence:
 
 @storable("reading.grid")
 @dataclass(frozen=True)
-class Grid:
+class ResamplingState:
     """Where resampling stands in the last episode: at step `step`, and at its row `count`."""
 
     origin: float
@@ -90,7 +95,7 @@ class Seam:
     stamps: dict[str, float] = field(default_factory=dict)
     time: float = 0.0
     rows: Rows | None = None
-    grid: Grid | None = None
+    grid: ResamplingState | None = None
 
     def reordered(self, columns: list[int]) -> Seam:
         grid = self.grid
@@ -119,7 +124,7 @@ class Reading:
     options: ReadOptions | None = None
     seam: Seam | None = None
     # The lowest and the highest value of each angle in the stream so far, once unwrapped.
-    angle_ranges: Ranges = field(default_factory=dict)
+    angle_ranges: AngleRanges = field(default_factory=dict)
 
     def __add__(self, later: Reading) -> Reading:
         both = self.periods + later.periods

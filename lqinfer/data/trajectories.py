@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from types import EllipsisType
+from types import EllipsisType, ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lqinfer.data import subsets
 from lqinfer.data.arrays import array_rows, episode_field, episode_rewards, with_costs
-from lqinfer.data.contents import Contents
-from lqinfer.data.provenance import Reading
+from lqinfer.data.contents import Contents, Partition
+from lqinfer.data.provenance import Angles, Codes, Ranges, Reading
 from lqinfer.data.rows import Names, Rows
 from lqinfer.support.types import Array, Columns, Duration, Episodes, Index
 from lqinfer.support.validation import listing
@@ -22,10 +21,12 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from lqinfer.io.logs import Log
-    from lqinfer.io.partitions import Partition
 
-from lqinfer.io.selection import Angles, Codes, Ranges, Selection
+def _reader() -> ModuleType:
+    """The one import from the package above, which lets tables be read through this class."""
+    from lqinfer.io import read
+
+    return read
 
 
 class Trajectories:
@@ -74,8 +75,7 @@ class Trajectories:
         )
         self._contents = Contents.of_arrays(rows, period)
         if costs is not None:
-            self._priced = self._holding(Contents.of_arrays(with_costs(rows, costs), period))
-            self._priced._names = _priced_names(self._names)
+            self._add_costs(Contents.of_arrays(with_costs(rows, costs), period))
 
     @staticmethod
     def from_frame(
@@ -146,39 +146,11 @@ class Trajectories:
 
         Examples
         --------
-        >>> import pandas as pd
         >>> table = pd.DataFrame({"level": [8.0, 5.0, 2.5], "valve": [1.0, 0.0, None]})
         >>> Trajectories.from_frame(table, "level", "valve").n_transitions
         2
         """
-        from lqinfer.io.formats.frames import DaskFrame, Frame
-        from lqinfer.io.logs import Log
-
-        selection = Selection.of(
-            states,
-            actions,
-            disturbances,
-            episode,
-            time,
-            missing=missing,
-            max_gap=max_gap,
-            decimal=decimal,
-            dayfirst=dayfirst,
-            header=header,
-            na_values=na_values,
-            valid=valid,
-            angles=angles,
-            action_shift=action_shift,
-            tag=tag,
-            value=value,
-            period=period,
-            costs=costs,
-            rewards=rewards,
-        )
-        if not hasattr(frame, "to_delayed"):
-            return from_log(Log([Frame(frame)], selection), lazy=False)
-        (source := DaskFrame(frame)).require_columns(selection)
-        return from_log(Log([source], selection, sortable=False), lazy=True)
+        return _reader().read_frame(**locals())
 
     @staticmethod
     def from_xarray(
@@ -219,32 +191,11 @@ class Trajectories:
 
         Examples
         --------
-        >>> import xarray as xr
         >>> dataset = xr.Dataset({"level": ("time", [8, 5, 2.5]), "valve": ("time", [1, 0, 0])})
         >>> Trajectories.from_xarray(dataset, "level", "valve").n_transitions
         2
         """
-        from lqinfer.io.formats.datasets import dataset_frame
-
-        groups = (states, actions, disturbances, costs, rewards)
-        frame, (x, u, w, *_) = dataset_frame(dataset, groups, episode, time)
-        return Trajectories.from_frame(
-            frame,
-            x,
-            u,
-            episode,
-            time,
-            w,
-            missing,
-            max_gap,
-            na_values=na_values,
-            valid=valid,
-            angles=angles,
-            action_shift=action_shift,
-            period=period,
-            costs=costs,
-            rewards=rewards,
-        )
+        return _reader().read_dataset(**locals())
 
     @staticmethod
     def from_episodes(
@@ -431,8 +382,8 @@ class Trajectories:
         return self._contents.rows
 
     @property
-    def _lazy(self) -> Log | None:
-        return self._contents.log if self._contents.lazy else None
+    def _lazy(self) -> bool:
+        return self._contents.lazy
 
     @property
     def _reading(self) -> Reading:
@@ -442,6 +393,19 @@ class Trajectories:
     @property
     def _steps(self) -> Array:
         return self._contents.steps
+
+    @staticmethod
+    def _of(
+        contents: Contents, names: Names, key_columns: tuple[str | None, str | None]
+    ) -> Trajectories:
+        data = object.__new__(Trajectories)
+        data._contents, data._names, data._key_columns = contents, names, key_columns
+        return data
+
+    def _add_costs(self, contents: Contents) -> None:
+        """`contents` are these rows with the cost of each step as one more column."""
+        names = self._names._replace(disturbances=(*self.disturbance_names, "(cost)"))
+        self._priced = self._of(contents, names, self._key_columns)
 
     def _holding(self, contents: Contents) -> Trajectories:
         if contents is self._contents:
@@ -490,26 +454,8 @@ class Trajectories:
 
     def _fallback(self) -> Trajectories | None:
         """The same log in memory, for when its pieces turn out to be out of order."""
-        if not (self._lazy and self._lazy.sortable):
-            return None
-        return self._holding(self._contents.in_memory())
-
-
-def from_log(log: Log, lazy: bool) -> Trajectories:
-    """A lazy log holds no rows until something other than a fit asks for them."""
-    data, selection = object.__new__(Trajectories), log.selection
-    data._names, data._key_columns = selection.names, (selection.episode, selection.time)
-    if priced := selection.with_costs():
-        wide = replace(log, selection=priced)
-        data._priced = copy.copy(data)
-        data._priced._names = _priced_names(selection.names)
-        data._priced._contents = Contents(wide, True) if lazy else Contents.quietly(wide)
-    data._contents = Contents.of_log(log, lazy)
-    return data
-
-
-def _priced_names(names: Names) -> Names:
-    return names._replace(disturbances=(*names.disturbances, "(cost)"))
+        whole = self._contents.fallback()
+        return whole and self._holding(whole)
 
 
 def require_trajectories(data: object) -> Trajectories:

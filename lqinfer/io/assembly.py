@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from lqinfer.data.clock import Clock, run_lengths, run_starts, sample_time
-from lqinfer.data.provenance import Ranges, Reading, Seam, sampled_every
+from lqinfer.data.provenance import AngleRanges, Reading, Seam, sampled_every
 from lqinfer.data.rows import Rows, from_episodes
 from lqinfer.io import stamps as ways
-from lqinfer.io.cures import cured
 from lqinfer.io.margins import mark_footer, passed_over
+from lqinfer.io.preprocessing import preprocessed
 from lqinfer.io.samples import Dropped, Fault, Samples
 from lqinfer.io.selection import Selection
-from lqinfer.io.signals import Signals, merged, on_shared_stamps
+from lqinfer.io.signals import SortedSignals, merged, on_shared_stamps
 from lqinfer.io.timeline import copies, filled, time_order, timeline
 from lqinfer.support.types import Array
 
@@ -44,7 +44,7 @@ class Piece(NamedTuple):
 
 
 class _Ordered(NamedTuple):
-    signals: Signals
+    signals: SortedSignals
     stamped: Array | slice
     dropped: list[Dropped]
     reading: Reading
@@ -56,8 +56,8 @@ def assemble(
     clock: Clock,
     seam: Seam | None,
     dayfirst: bool | None,
-    cures: bool = True,
-    angle_ranges: Ranges | None = None,
+    preprocess: bool = True,
+    angle_ranges: AngleRanges | None = None,
 ) -> Piece:
     """One part, or several to join by time. `seam` ends the record that they carry on."""
     ordered, reading = [], Reading()
@@ -87,8 +87,8 @@ def assemble(
         stage = from_episodes(values, run_lengths(episode)).stage
     rows = Rows(values, episode, stage, time, clock, labels[0], labels[-1])
     reading = replace(reading, options=selection.options)
-    if cures and selection.options.looks_back:
-        rows, reading = cured(rows, selection, seam, reading, angle_ranges or {})
+    if preprocess and selection.options.looks_back:
+        rows, reading = preprocessed(rows, selection, seam, reading, angle_ranges or {})
     return Piece(rows, labels, [drop for own in ordered for drop in own.dropped], reading, clock)
 
 
@@ -152,7 +152,7 @@ def _ordered(
                 time, stamped = time[kept], samples.timed()
     for drop in dropped:
         reading = Reading(dropped=drop.counts) + reading
-    signals = Signals(values, samples.episode, labels, time, group, part.file)
+    signals = SortedSignals(values, samples.episode, labels, time, group, part.file)
     return _Ordered(signals, stamped, [drop for drop in dropped if len(drop.line)], reading)
 
 

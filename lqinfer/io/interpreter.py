@@ -16,7 +16,7 @@ from lqinfer.io.columns import count_matches, find_columns
 from lqinfer.io.samples import ABSENT, Fault, Samples, no_reasons
 from lqinfer.io.selection import Selection
 from lqinfer.io.stamps import DATES, NUMBERS, Stamps, example_of, text_stamps
-from lqinfer.io.table import Cells, Table, mask
+from lqinfer.io.table import Cells, RawTable, mask
 from lqinfer.support.types import Array
 
 # What loggers write for a reading that failed, as opposed to units, names and messages.
@@ -44,7 +44,7 @@ class Interpreter:
     def reading(self) -> Reading:
         return Reading(guesses=tuple(self.guesses), marks=self.marks)
 
-    def read(self, table: Table) -> Samples:
+    def read(self, table: RawTable) -> Samples:
         selection, n = self.selection, len(table.line)
         self.guesses |= dict.fromkeys(table.guesses)
         table, signal = self._by_signal(table)
@@ -107,7 +107,7 @@ class Interpreter:
             if not self.n_numbers[name]:
                 raise ValueError(f"{place}, which is not a number; nor is any other in that column")
 
-    def _by_signal(self, table: Table) -> tuple[Table, Array]:
+    def _by_signal(self, table: RawTable) -> tuple[RawTable, Array]:
         """A long table as if it had a column for each signal, and the one that each row fills."""
         options, columns = self.selection.options, self.selection.names.columns
         if options.tag is None or options.value is None:
@@ -125,7 +125,7 @@ class Interpreter:
             cells[name] = table.cells[options.value].only(signal == k)
         return replace(table, cells=cells), signal
 
-    def _settle_decimals(self, table: Table, names: Sequence[str]) -> None:
+    def _settle_decimals(self, table: RawTable, names: Sequence[str]) -> None:
         if given := self.selection.options.decimal:
             self._decimals = dict.fromkeys(names, given)
         if self._decimals:
@@ -143,7 +143,7 @@ class Interpreter:
         if "," in self._decimals.values():
             self.guesses["decimal commas"] = None
 
-    def _column(self, table: Table, name: str, silent: Array | None, faults: _Faults) -> Array:
+    def _column(self, table: RawTable, name: str, silent: Array | None, faults: _Faults) -> Array:
         cells, options = table.cells[name], self.selection.options
         is_time = name == self.selection.time
         if cells.dated and not is_time:
@@ -183,7 +183,7 @@ class Interpreter:
             faults.note(lacking, Fault.MISSING_VALUE, f"column {name!r} is missing")
         return values if silent is None else np.where(silent, ABSENT, values)
 
-    def _stamps(self, table: Table, faults: _Faults) -> Stamps:
+    def _stamps(self, table: RawTable, faults: _Faults) -> Stamps:
         if (name := self.selection.time) is None:
             return {}
         cells = table.cells[name]
@@ -198,7 +198,7 @@ class Interpreter:
         faults.note(lacking, Fault.MISSING_VALUE, f"column {name!r} is missing")
         return stamps
 
-    def _judge_rows(self, table: Table, samples: Samples, faults: _Faults) -> None:
+    def _judge_rows(self, table: RawTable, samples: Samples, faults: _Faults) -> None:
         """Tell rows that hold no data from rows with a bad cell, and check the length of those."""
         n, timed = len(samples), samples.timed()
         short, long, comment = (
@@ -269,7 +269,7 @@ def require_tags(interpreters: Sequence[Interpreter]) -> None:
 class _Faults:
     """The first fault of each row of a table."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: RawTable) -> None:
         self._table, n = table, len(table.line)
         self.fault, self.reason = np.zeros(n, np.int8), np.empty(n, object)
         self.unread_rows: dict[str, Array] = {}
@@ -300,7 +300,7 @@ def _empty(cells: Cells) -> Array:
     return ~np.logical_or(typed, cells.text is not None and mask(cells.text.is_valid()))
 
 
-def _require_one_mark(table: Table, name: str, unread: Array, decimal: str) -> None:
+def _require_one_mark(table: RawTable, name: str, unread: Array, decimal: str) -> None:
     other = "," if decimal == "." else "."
     for row in unread[:1000]:
         if numbers.is_number(cell := table.cells[name].written(row), other):

@@ -32,15 +32,15 @@ from lqinfer.support.types import Array
 PIECE_ROWS = 100_000
 
 
-class Outcome(NamedTuple):
+class LogSummary(NamedTuple):
     """What a pass over a log has shown. `steps` are the extremes of its usual time steps."""
 
     reading: Reading = Reading()
     steps: Array = np.empty(0)
 
-    def then(self, reading: Reading, steps: Array) -> Outcome:
+    def then(self, reading: Reading, steps: Array) -> LogSummary:
         steps = np.append(self.steps, steps)
-        return Outcome(
+        return LogSummary(
             self.reading + reading, np.array([steps.min(), steps.max()]) if len(steps) else steps
         )
 
@@ -52,11 +52,11 @@ class Loaded(NamedTuple):
 
 @dataclass
 class Log:
-    """Files, or a frame, to be read as `selection` says. `outcome` is set by a full pass.
+    """Files, or a frame, to be read as `selection` says. `summary` is set by a full pass.
 
     `earlier` is how the stream has been read so far, and `continues` that this carries on its
     last record. Where `sortable`, the log may be read whole if its pieces are out of order.
-    Without `cures`, its rows are as logged: not unwrapped, shifted or resampled.
+    Without `preprocess`, its rows are as logged: not unwrapped, shifted or resampled.
     """
 
     sources: Sequence[Source]
@@ -64,8 +64,8 @@ class Log:
     sortable: bool = True
     earlier: Reading = field(default_factory=Reading)
     continues: bool = False
-    outcome: Outcome | None = None
-    cures: bool = True
+    summary: LogSummary | None = None
+    preprocess: bool = True
     # Once loaded: the parts that each make a set of episodes, and the guesses behind them.
     _parts: list[list[Part]] | None = None
     _guessed: Reading = field(default_factory=Reading)
@@ -81,13 +81,13 @@ class Log:
                 )
             reading, seam = reading + pieces[-1].reading, None
         rows = concatenate([piece.rows for piece in pieces])
-        self.outcome = Outcome().then(reading, episode_steps(rows))
+        self.summary = LogSummary().then(reading, episode_steps(rows))
         return Loaded(rows, [drop for piece in pieces for drop in piece.dropped])
 
     def release(self) -> None:
         """Let go of the sources, and of a long log's samples unless earlier data could matter."""
         self.sources = ()
-        n_rows = self.outcome.reading.n_rows if self.outcome else 0
+        n_rows = self.summary.reading.n_rows if self.summary else 0
         if n_rows > PIECE_ROWS and not self._needs_the_past():
             self._parts = None
 
@@ -98,7 +98,7 @@ class Log:
         carried = continues and (self._needs_the_past() or not _is_plain(earlier.seam))
         dated = earlier.dayfirst is not None and self._needs_the_past()
         if self.sources or carried or dated or self.selection.options.angles:
-            return replace(self, earlier=earlier, continues=continues, outcome=None)
+            return replace(self, earlier=earlier, continues=continues, summary=None)
         return None
 
     def reordered(self, columns: list[int]) -> Log:
@@ -110,29 +110,29 @@ class Log:
             [replace(part, samples=part.samples.reordered(columns)) for part in group]
             for group in self._parts
         ]
-        outcome = self.outcome
-        if outcome and (seam := outcome.reading.seam) and seam.rows:
-            outcome = outcome._replace(
-                reading=replace(outcome.reading, seam=seam.reordered(columns))
+        summary = self.summary
+        if summary and (seam := summary.reading.seam) and seam.rows:
+            summary = summary._replace(
+                reading=replace(summary.reading, seam=seam.reordered(columns))
             )
-        return replace(self, selection=selection, _parts=parts, outcome=outcome)
+        return replace(self, selection=selection, _parts=parts, summary=summary)
 
     def pieces(self) -> Iterator[tuple[Piece, bool]]:
         """The log in order, and whether each piece may continue the one before."""
         if self.selection.options.merges:
             rows, dropped = (whole := replace(self)).load()
-            self.outcome = whole.outcome
-            reading = self.outcome.reading if self.outcome else Reading()
+            self.summary = whole.summary
+            reading = self.summary.reading if self.summary else Reading()
             yield Piece(rows, [], dropped, reading, rows.clock), False
             return
-        outcome, seam = Outcome(), self._seam()
+        summary, seam = LogSummary(), self._seam()
         for source in self.sources:
             with naming(file_of(source)):
-                for piece, follows in self._pieces_of(source, self.earlier + outcome.reading, seam):
-                    outcome = outcome.then(piece.reading, episode_steps(piece.rows))
+                for piece, follows in self._pieces_of(source, self.earlier + summary.reading, seam):
+                    summary = summary.then(piece.reading, episode_steps(piece.rows))
                     yield piece, follows
             seam = None
-        self.outcome = outcome
+        self.summary = summary
 
     def _seam(self) -> Seam | None:
         return self.earlier.seam if self.continues else None
@@ -141,10 +141,10 @@ class Log:
         self, parts: list[Part], clock: Clock, seam: Seam | None, earlier: Reading
     ) -> Piece:
         dayfirst, ranges = earlier.dayfirst, earlier.angle_ranges
-        return assemble(parts, self.selection, clock, seam, dayfirst, self.cures, ranges)
+        return assemble(parts, self.selection, clock, seam, dayfirst, self.preprocess, ranges)
 
     def _needs_the_past(self) -> bool:
-        seam = self.outcome.reading.seam if self.outcome else None
+        seam = self.summary.reading.seam if self.summary else None
         return self.selection.options.looks_back or not _is_plain(seam)
 
     def _interpreted(self) -> list[list[Part]]:

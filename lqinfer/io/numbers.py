@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lqinfer.io.table import Cells, Table, mask
+from lqinfer.io.table import Cells, RawTable, mask
 from lqinfer.support.types import Array
 
 MISSING = {"na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "nat", "-", "–", "—"}
@@ -56,7 +56,9 @@ def _holds(text: pa.Array, characters: str) -> bool:
     return any(character.encode() in raw for character in characters)
 
 
-def decimal_mark(table: Table, names: Sequence[str], hint: str | None) -> tuple[str | None, bool]:
+def decimal_mark(
+    table: RawTable, names: Sequence[str], hint: str | None
+) -> tuple[str | None, bool]:
     """The decimal mark of these columns, None if they show none; and whether they prove it."""
     texts = {name: text for name in names if (text := table.cells[name].text) is not None}
     proved: dict[str, str] = {}
@@ -92,7 +94,7 @@ def decimal_mark(table: Table, names: Sequence[str], hint: str | None) -> tuple[
     )
 
 
-def _customary(table: Table, marks: list[str], beside: set[int], texts: list[pa.Array]) -> str:
+def _customary(table: RawTable, marks: list[str], beside: set[int], texts: list[pa.Array]) -> str:
     """Custom makes 1.234 a decimal, and 1,234 between semicolons; but not beside a plain 980."""
     if table.delimiter == ";":
         return "," if marks == [","] and not beside else ""
@@ -105,7 +107,7 @@ def _customary(table: Table, marks: list[str], beside: set[int], texts: list[pa.
     return "." if marks == ["."] and not doubt else ""
 
 
-def _example(table: Table, name: str, row: int) -> str:
+def _example(table: RawTable, name: str, row: int) -> str:
     return f"{table.cells[name].written(row)!r} ({table.place(name, row)})"
 
 

@@ -32,7 +32,7 @@ _TURNS = (math.tau, 360, 2**8, 2**10, 2**12, 2**16, 2**32)
 _MOST_SIGNALS = 200
 
 
-class Columns(NamedTuple):
+class GuessedColumns(NamedTuple):
     """`selection` has every numeric signal as a state. `others` are text, or empty."""
 
     selection: Selection
@@ -41,7 +41,7 @@ class Columns(NamedTuple):
 
 def guess_columns(
     file: File, options: ReadOptions, episode: str | None, time: str | None
-) -> Columns:
+) -> GuessedColumns:
     """The likely part of each column, from the first rows."""
     outline = file.outline(options.sheet, options.header)
     names = [name for name in outline.names if outline.names.count(name) == 1][:_MOST_SIGNALS]
@@ -76,7 +76,7 @@ def guess_columns(
     selection = Selection(
         Names(tuple(signals), ()), episode, time, replace(options, tag=tag, value=value)
     )
-    return Columns(selection, [name for name in outline.names if name not in used])
+    return GuessedColumns(selection, [name for name in outline.names if name not in used])
 
 
 def _measured(tags: Cells, values: Cells) -> list[str]:
@@ -122,7 +122,7 @@ def likely_actions(names: Sequence[str], values: Array) -> list[str]:
 
 
 class Suspect(NamedTuple):
-    """What looks wrong in a column, the `rows` that show it, and the flag that cures it."""
+    """What looks wrong in a column, the `rows` that show it, and the flag that corrects it."""
 
     problem: str
     rows: Array

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from lqinfer.data.clock import CLOCK_ROWS, Clock
+from lqinfer.data.contents import Partition
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Rows, episode_steps
 from lqinfer.io.assembly import Part, Piece, assemble
 from lqinfer.io.formats.frames import DaskFrame, frame_table
 from lqinfer.io.interpreter import Interpreter
-from lqinfer.io.logs import EpisodeRegister, Log, Outcome, label_hashes
+from lqinfer.io.logs import EpisodeRegister, Log, LogSummary, label_hashes
 from lqinfer.io.margins import column_sums, is_total
 from lqinfer.io.samples import Fault, Samples
 from lqinfer.io.selection import Selection
@@ -24,15 +25,6 @@ from lqinfer.support.types import Array
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
-
-
-class Partition(NamedTuple):
-    """`ends` are its first row and its last few, which is enough to number the rest."""
-
-    ends: Rows
-    follows: bool
-    rows: Delayed
-    n_rows: int
 
 
 class _Survey(NamedTuple):
@@ -69,7 +61,7 @@ def partitions(log: Log, n_last_rows: int) -> list[Partition] | None:
         kept[-1][1].last, sum(own.sums for _, own in kept) - np.nan_to_num(kept[-1][1].last)
     ):
         return None
-    register, outcome, found = EpisodeRegister(selection), Outcome(first), []
+    register, summary, found = EpisodeRegister(selection), LogSummary(first), []
     for k, (part, own) in enumerate(kept):
         reading, before = own.reading, kept[k - 1][1]
         if register.carries_on(own.hashes):
@@ -77,10 +69,10 @@ def partitions(log: Log, n_last_rows: int) -> list[Partition] | None:
             if tied or (before.left_open and selection.options.missing == "raise"):
                 return None
             reading = Reading(dropped={Fault.MISSING_VALUE.label: int(before.left_open)}) + reading
-        outcome = outcome.then(reading, own.steps)
+        summary = summary.then(reading, own.steps)
         found.append(Partition(own.ends, register.admit(own.hashes), remote.rows(part), own.n_rows))
     register.close()
-    log.outcome = outcome
+    log.summary = summary
     return found
 
 

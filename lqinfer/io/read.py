@@ -1,15 +1,20 @@
-"""`Trajectories` from files."""
+"""`Trajectories` from files, frames and Datasets."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import Any
 
-from lqinfer.data.provenance import Reading
-from lqinfer.data.trajectories import Trajectories, from_log
+from lqinfer.data.provenance import Angles, Codes, Ranges, Reading
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.io.contents import LogContents
 from lqinfer.io.files import files_at
 from lqinfer.io.formats.arrays import ArrayFile
+from lqinfer.io.formats.datasets import dataset_frame
+from lqinfer.io.formats.frames import DaskFrame, Frame
 from lqinfer.io.logs import Log, naming
-from lqinfer.io.selection import Angles, Codes, Ranges, Selection
+from lqinfer.io.selection import Selection
 from lqinfer.support.types import Columns, Duration, FilePath
 
 LARGE_BYTES = 32 * 2**20
@@ -69,30 +74,8 @@ def read_trajectories(
     >>> read_trajectories("tank.csv", "level", "valve").n_transitions
     2
     """
-    selection = Selection.of(
-        states,
-        actions,
-        disturbances,
-        episode,
-        time,
-        missing=missing,
-        max_gap=max_gap,
-        decimal=decimal,
-        dayfirst=dayfirst,
-        header=header,
-        na_values=na_values,
-        valid=valid,
-        angles=angles,
-        action_shift=action_shift,
-        tag=tag,
-        value=value,
-        period=period,
-        costs=costs,
-        rewards=rewards,
-        sheet=sheet,
-        join=join,
-    )
-    return read_files(paths, selection, Reading())
+    arguments = dict(locals())
+    return read_files(arguments.pop("paths"), Selection.of(**arguments), Reading())
 
 
 def read_files(
@@ -106,4 +89,34 @@ def read_files(
                 selection = file.expanded(selection)
             size += file.size(selection, LARGE_BYTES)
     lazy = size > LARGE_BYTES and not selection.options.merges
-    return from_log(Log(files, selection, earlier=earlier), lazy)
+    return _trajectories(Log(files, selection, earlier=earlier), lazy)
+
+
+def read_frame(frame: Any, **arguments: Any) -> Trajectories:
+    """What `Trajectories.from_frame` does."""
+    selection = Selection.of(**arguments)
+    if not hasattr(frame, "to_delayed"):
+        return _trajectories(Log([Frame(frame)], selection), lazy=False)
+    (source := DaskFrame(frame)).require_columns(selection)
+    return _trajectories(Log([source], selection, sortable=False), lazy=True)
+
+
+def read_dataset(dataset: Any, **arguments: Any) -> Trajectories:
+    """What `Trajectories.from_xarray` does."""
+    roles = ("states", "actions", "disturbances")
+    groups = [arguments[name] for name in (*roles, "costs", "rewards")]
+    frame, names = dataset_frame(dataset, groups, arguments["episode"], arguments["time"])
+    return read_frame(frame, **arguments | dict(zip(roles, names, strict=False)))
+
+
+def _trajectories(log: Log, lazy: bool) -> Trajectories:
+    selection = log.selection
+    priced = selection.with_costs()
+    costs = priced and LogContents.of(replace(log, selection=priced), lazy)
+    contents = LogContents.of(log, lazy)
+    data = Trajectories._of(contents, selection.names, (selection.episode, selection.time))
+    if costs:
+        data._add_costs(costs)
+    if not lazy:
+        contents.warn()
+    return data

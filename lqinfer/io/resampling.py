@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from lqinfer.data.clock import CLOCK_ROWS, Clock, run_lengths, run_starts, sample_time
-from lqinfer.data.provenance import Cadence, Grid
+from lqinfer.data.provenance import Cadence, ResamplingState
 from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
@@ -23,8 +23,8 @@ Held = tuple[Array, Array]
 
 
 def resampled(
-    rows: Rows, selection: Selection, grid: Grid | None, n_before: int
-) -> tuple[Rows, Grid, Movement]:
+    rows: Rows, selection: Selection, grid: ResamplingState | None, n_before: int
+) -> tuple[Rows, ResamplingState, Movement]:
     """The first `n_before` rows were seen before, and `grid` is where they left off."""
     period, names = float(selection.options.period or 0), selection.names
     d = len(names.states)
@@ -79,7 +79,11 @@ def resampled(
         name: _movement(values, k, tilt[:, k], episode) for k, name in enumerate(names.actions, d)
     }
     settled = cadence if len(rows) > TAIL_ROWS or (grid and grid.cadence) else None
-    return result, Grid(float(origin[-1]), int(last[-1]), float(counts[-1]), settled), movement
+    return (
+        result,
+        ResamplingState(float(origin[-1]), int(last[-1]), float(counts[-1]), settled),
+        movement,
+    )
 
 
 def _cadence(rows: Rows, selection: Selection, period: float) -> Cadence:
@@ -122,7 +126,7 @@ def _origins(rows: Rows, logged: Array) -> Array:
     return np.maximum(np.where(np.isinf(firsts), -np.inf, firsts).max(axis=1), rows.time[starts])
 
 
-def _row_counts(rows: Rows, cadence: Cadence, grid: Grid | None, n_before: int) -> Array:
+def _row_counts(rows: Rows, cadence: Cadence, grid: ResamplingState | None, n_before: int) -> Array:
     """Each row's number in its episode, counting lost rows but not lines of text."""
     starts, lengths = run_starts(rows.episode), run_lengths(rows.episode)
     real = np.asarray(~np.isnan(rows.values).all(axis=1))

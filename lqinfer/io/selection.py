@@ -7,7 +7,6 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -18,9 +17,6 @@ from lqinfer.support.labels import plain_name
 from lqinfer.support.types import Columns
 from lqinfer.support.validation import flag, is_auto, listing, one_of, positive
 
-Codes = float | str | Iterable[float | str] | Mapping[Any, float | str | Iterable[float | str]]
-Ranges = Mapping[Any, tuple[float | None, float | None]]
-Angles = Columns | Mapping[Any, float]
 _LONGEST_SHIFT = 1_000
 
 

@@ -19,7 +19,7 @@ class UnsharedStampsError(ValueError):
     period: float | None = None
 
 
-class Signals(NamedTuple):
+class SortedSignals(NamedTuple):
     """Rows in time order within each `group`: an episode, or one signal of it."""
 
     values: Array
@@ -30,7 +30,7 @@ class Signals(NamedTuple):
     file: str | None = None
 
 
-def merged(parts: Sequence[Signals], selection: Selection) -> Signals:
+def merged(parts: Sequence[SortedSignals], selection: Selection) -> SortedSignals:
     """One row for each time at which anything was logged."""
     labels: dict[str, int] = {}
     episodes, ranks = [], []
@@ -54,10 +54,10 @@ def merged(parts: Sequence[Signals], selection: Selection) -> Signals:
                 f"two files give {name!r} different values at time {time[logged][clash][0]:.15g}. "
                 "join= is for different signals of one run; separate runs are read without it"
             )
-    return Signals(table, episode[fresh], list(labels), time[fresh], episode[fresh])
+    return SortedSignals(table, episode[fresh], list(labels), time[fresh], episode[fresh])
 
 
-def on_shared_stamps(signals: Signals, selection: Selection) -> Signals:
+def on_shared_stamps(signals: SortedSignals, selection: Selection) -> SortedSignals:
     """Signals as a plain table, which needs most of their readings to share their times."""
     absent = signals.values == ABSENT
     counted = np.ones(len(absent), bool)

@@ -55,7 +55,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """Some consecutive rows of a file or frame, whose numbers there are `line`."""
 
     cells: dict[str, Cells]
@@ -88,7 +88,7 @@ class Outline(NamedTuple):
 class Source(Protocol):
     """A file or a frame."""
 
-    def tables(self, selection: Selection) -> Iterator[Table]: ...
+    def tables(self, selection: Selection) -> Iterator[RawTable]: ...
 
 
 def statistics_in(rows: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import lqinfer as lq
-from lqinfer.data import reading
+from lqinfer.io import read as reading
 from lqinfer.diagnostics.digest import SAMPLE_ROWS
 from lqinfer.diagnostics.regression import Regression
 from lqinfer.diagnostics.watch import Watch

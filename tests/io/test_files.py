@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import lqinfer as lq
-from lqinfer.data import reading
 from lqinfer.io import logs as pipeline
+from lqinfer.io import read as reading
 from lqinfer.io.formats import text as text_format
 from tests.helpers import COLUMNS, assert_same_replicas, estimator, log_frame, unit_cost
 

@@ -17,9 +17,9 @@ from scipy.io import savemat
 
 import lqinfer as lq
 from lqinfer.cli import main
-from lqinfer.data import reading
 from lqinfer.io import limits
 from lqinfer.io import logs as pipeline
+from lqinfer.io import read as reading
 from lqinfer.io.formats import text
 from tests.helpers import assert_same_replicas, estimator, unit_cost
 

@@ -8,8 +8,8 @@ import pytest
 from scipy.io import savemat
 
 import lqinfer as lq
-from lqinfer.data import reading
 from lqinfer.io import logs as pipeline
+from lqinfer.io import read as reading
 from lqinfer.io.formats import text
 
 CLOCKS = [None, "number", "%Y-%m-%dT%H:%M:%S", "%d.%m.%Y_%H:%M:%S", "%H:%M:%S", "%Y%m%d%H%M%S"]

@@ -15,7 +15,7 @@ import pandas as pd
 from lqinfer.data.rows import Names
 from lqinfer.io import columns, limits
 from lqinfer.io.selection import Selection
-from lqinfer.io.table import LAST_ROWS, Outline, Table, cells_of
+from lqinfer.io.table import LAST_ROWS, Outline, RawTable, cells_of
 from lqinfer.support.labels import plain_name
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
@@ -49,7 +49,7 @@ class ArrayFile:
         roles = ([own for name in role for own in spelled_out(name)] for role in selection.names)
         return replace(selection, names=Names(*map(tuple, roles)))
 
-    def tables(self, selection: Selection) -> Iterator[Table]:
+    def tables(self, selection: Selection) -> Iterator[RawTable]:
         variables = self._variables(selection.options.sheet)
         found = _columns(variables)
         if selection.options.header is False or all(name.isdecimal() for name in selection.wanted):
@@ -82,7 +82,7 @@ class ArrayFile:
                 column = np.hstack([column, np.full((len(column), 1), np.nan)])
             cells[name] = cells_of(pd.Series(np.broadcast_to(column, (runs, steps)).ravel()), name)
         line, last = np.arange(1, runs * steps + 1), [""] * min(steps, LAST_ROWS)
-        yield Table(cells, line, "row", last, runs=np.arange(runs).repeat(steps))
+        yield RawTable(cells, line, "row", last, runs=np.arange(runs).repeat(steps))
 
     def _variables(self, chosen: str | None) -> dict[str, Array]:
         """Each array of more than one value, as (episodes, steps, columns)."""

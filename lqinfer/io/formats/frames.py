@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from lqinfer.io import columns, limits
 from lqinfer.io.selection import Selection
-from lqinfer.io.table import LAST_ROWS, Outline, Table, cells_of, statistics_in
+from lqinfer.io.table import LAST_ROWS, Outline, RawTable, cells_of, statistics_in
 from lqinfer.support.labels import plain_name
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _BATCH_ROWS = 100_000
 class Frame:
     frame: pd.DataFrame
 
-    def tables(self, selection: Selection) -> Iterator[Table]:
+    def tables(self, selection: Selection) -> Iterator[RawTable]:
         table = frame_table(self.frame, selection)
         yield from [table] * bool(len(table.line))
 
@@ -41,13 +41,13 @@ class DaskFrame:
 
         frame_table(make_meta(self.frame), selection)
 
-    def tables(self, selection: Selection) -> Iterator[Table]:
+    def tables(self, selection: Selection) -> Iterator[RawTable]:
         for partition in self.frame.to_delayed():
             if len(frame := partition.compute()):
                 yield frame_table(frame, selection)
 
 
-def frame_table(frame: pd.DataFrame, selection: Selection) -> Table:
+def frame_table(frame: pd.DataFrame, selection: Selection) -> RawTable:
     """The wanted columns. Named levels of the index count as columns."""
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(f"frame must be a pandas or Dask DataFrame, not {type(frame).__name__}")
@@ -77,7 +77,7 @@ def frame_table(frame: pd.DataFrame, selection: Selection) -> Table:
     line = index.to_numpy() if index.dtype in (np.int64, np.int32) else np.arange(len(frame))
     lead = index if index.dtype.kind == "O" and index.nlevels == 1 else frame.iloc[:, 0].array
     last = [*map(str, lead[-LAST_ROWS:])] if lead.dtype.kind in "OU" else []
-    return Table(cells, line, "row", statistics_in(last) or [""] * min(len(frame), LAST_ROWS))
+    return RawTable(cells, line, "row", statistics_in(last) or [""] * min(len(frame), LAST_ROWS))
 
 
 def _first_rows(frame: pd.DataFrame, count: int = 2000) -> list[list[object]]:
@@ -101,7 +101,7 @@ class ParquetFile:
                 [*dict.fromkeys([*file.schema_arrow.names, *_ranges(file.schema_arrow)])]
             )
 
-    def tables(self, selection: Selection) -> Iterator[Table]:
+    def tables(self, selection: Selection) -> Iterator[RawTable]:
         present = self.outline(None, True).names
         with self._opened() as file:
             stored, ranges, first = file.schema_arrow.names, _ranges(file.schema_arrow), 0
@@ -124,7 +124,7 @@ class ParquetFile:
                     else:
                         column = pd.Series(ranges[key][0] + ranges[key][1] * rows)
                     cells[name] = cells_of(column, name)
-                yield Table(cells, rows + 1, "row", [""] * min(len(rows), LAST_ROWS))
+                yield RawTable(cells, rows + 1, "row", [""] * min(len(rows), LAST_ROWS))
 
     def _opened(self) -> pa.parquet.ParquetFile:
         import pyarrow.parquet

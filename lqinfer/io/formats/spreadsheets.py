@@ -20,7 +20,7 @@ import pandas as pd
 from lqinfer.io import columns, limits
 from lqinfer.io.columns import HEADER_LINES, Cell, header_names, text_of, trimmed
 from lqinfer.io.selection import Selection
-from lqinfer.io.table import LAST_ROWS, Outline, Table, mixed_cells, statistics_in
+from lqinfer.io.table import LAST_ROWS, Outline, RawTable, mixed_cells, statistics_in
 from lqinfer.support.resources import optional_import
 from lqinfer.support.validation import listing
 
@@ -57,7 +57,7 @@ class Workbook:
             return Outline([str(k) for k in range(len(first.row))], False)
         return Outline(header_names(first.row))
 
-    def tables(self, selection: Selection) -> Iterator[Table]:
+    def tables(self, selection: Selection) -> Iterator[RawTable]:
         with self._sheets() as sheets:
             header, positions = _located(_heads(sheets, selection.options.sheet), selection)
             guesses = [f"sheet {header.title!r}"] * (
@@ -72,7 +72,7 @@ class Workbook:
                 last = [",".join(map(text_of, row)) for _, row in batch[-LAST_ROWS:]]
                 cells = {name: mixed_cells(map(_plain, column)) for name, column in own.items()}
                 line = np.array([n for n, _ in batch])
-                yield Table(cells, line, "row", statistics_in(last), tuple(guesses))
+                yield RawTable(cells, line, "row", statistics_in(last), tuple(guesses))
         if not self.old_format:
             self._require_calculated(header.title, [*positions.values()], header.n_above)
 

@@ -17,17 +17,17 @@ from lqinfer.data.provenance import ReadOptions
 from lqinfer.data.rows import Names
 from lqinfer.io import columns, limits
 from lqinfer.io.formats.compression import is_packed, unpacked
-from lqinfer.io.formats.text_cells import Quotes, grid_of, line_bounds, spans
+from lqinfer.io.formats.text_cells import Quotes, cell_bounds, line_bounds, spans
 from lqinfer.io.formats.text_layout import (
     LABELED,
     PREFIX,
     PREFIX_NAMES,
-    Layout,
+    TextLayout,
     find_layout,
     label_pattern,
 )
 from lqinfer.io.selection import Selection
-from lqinfer.io.table import LAST_ROWS, Cells, Outline, Table, mask, statistics_in, tidy
+from lqinfer.io.table import LAST_ROWS, Cells, Outline, RawTable, mask, statistics_in, tidy
 from lqinfer.support.types import Array
 
 BLOCK_BYTES = 2**20
@@ -51,7 +51,7 @@ class TextFile:
         stamp = _prefix_names(layout)[:1]
         return Outline([*layout.names, *stamp], layout.headed or layout.delimiter == LABELED)
 
-    def tables(self, selection: Selection) -> Iterator[Table]:
+    def tables(self, selection: Selection) -> Iterator[RawTable]:
         layout, content = self._opened(selection)
         positions = _positions(layout, selection)
         n_before, held = layout.n_above, b""
@@ -71,18 +71,18 @@ class TextFile:
                 if len(table.line):
                     yield _without_nul(table) if b"\0" in block else table
 
-    def _opened(self, selection: Selection) -> tuple[Layout, Iterator[bytes]]:
+    def _opened(self, selection: Selection) -> tuple[TextLayout, Iterator[bytes]]:
         content = unpacked(self.path, self.magic, _HEAD_BYTES)
         head = next(content, b"")
         return find_layout(head, len(head) < _HEAD_BYTES, selection), chain([head], content)
 
 
-def _prefix_names(layout: Layout) -> list[str]:
+def _prefix_names(layout: TextLayout) -> list[str]:
     free = (name for name in PREFIX_NAMES if not columns.count_matches(layout.names, [name]))
     return [*free] if layout.prefixed else []
 
 
-def _positions(layout: Layout, selection: Selection) -> dict[str, int]:
+def _positions(layout: TextLayout, selection: Selection) -> dict[str, int]:
     """Where the wanted cells are in a row; first of all stands the time before a line."""
     width, stamp = len(layout.names), _prefix_names(layout)
     stamp = [name for name in stamp if columns.count_matches([name], selection.keys)] or stamp[:1]
@@ -96,7 +96,7 @@ def _positions(layout: Layout, selection: Selection) -> dict[str, int]:
     return {name: 0 if k >= width else k + layout.prefixed for name, k in found.items()}
 
 
-def _blocks(content: Iterable[bytes], layout: Layout) -> Iterator[tuple[bytes, bool]]:
+def _blocks(content: Iterable[bytes], layout: TextLayout) -> Iterator[tuple[bytes, bool]]:
     """Whole lines below the header, in UTF-8 with plain newlines; and whether they are the last."""
     decoder = codecs.getincrementaldecoder(layout.encoding)(errors="backslashreplace")
     rest, skip, n_lines = b"", layout.n_above, 0
@@ -153,9 +153,9 @@ def _filled_rows(data: bytes, left: Array, right: Array, doubtful: Array) -> Arr
 
 
 def _delimited_table(
-    data: bytes, layout: Layout, positions: dict[str, int], n_before: int
-) -> tuple[Table, int]:
-    grid, delimiter = grid_of(data, layout.delimiter), layout.delimiter
+    data: bytes, layout: TextLayout, positions: dict[str, int], n_before: int
+) -> tuple[RawTable, int]:
+    grid, delimiter = cell_bounds(data, layout.delimiter), layout.delimiter
     width, quoted = len(layout.names) + layout.prefixed, b'"' in data
     line, n_lines = np.arange(len(grid.first)), len(grid.first)
     if quoted and (n_lines := data.count(b"\n")) > len(line):
@@ -179,7 +179,7 @@ def _delimited_table(
         comment = mask(pc.match_substring_regex(lead, r"^ *#(\s|#|$)"))
         comment |= (short | long) & mask(pc.starts_with(lead, "#"))
     last = zip(grid.left[-LAST_ROWS:].tolist(), grid.right[-LAST_ROWS:].tolist(), strict=True)
-    table = Table(
+    table = RawTable(
         cells,
         n_before + 1 + line,
         "line",
@@ -195,8 +195,8 @@ def _delimited_table(
 
 
 def _labeled_table(
-    data: bytes, layout: Layout, positions: dict[str, int], n_before: int
-) -> tuple[Table, int]:
+    data: bytes, layout: TextLayout, positions: dict[str, int], n_before: int
+) -> tuple[RawTable, int]:
     lines = tidy(spans(data, *line_bounds(data)))
     n_lines, line = len(lines), np.flatnonzero(mask(lines.is_valid()))
     lines, cells, found = lines.drop_null(), {}, np.zeros(len(line), bool)
@@ -209,11 +209,11 @@ def _labeled_table(
         found |= mask(text.is_valid()) & (not stamp)
         cells[name] = Cells(text=_unquoted(text))
     cells = {name: own.only(found) for name, own in cells.items()}
-    table = Table(cells, n_before + 1 + line, "line", [], layout.guesses, LABELED, garbles=True)
+    table = RawTable(cells, n_before + 1 + line, "line", [], layout.guesses, LABELED, garbles=True)
     return replace(table, short=~found), n_lines
 
 
-def _without_nul(table: Table) -> Table:
+def _without_nul(table: RawTable) -> RawTable:
     """A card that lost power holds runs of NUL, in place of any amount of the log."""
     for name, cells in table.cells.items():
         if (cut := mask(pc.match_substring_regex(cells.text, r"[^\x00]\x00|\x00[^\x00]"))).any():

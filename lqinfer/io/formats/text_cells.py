@@ -43,7 +43,7 @@ def line_bounds(data: bytes) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellBounds:
     """Row k spans `left[k]` to `right[k]`, and has `count[k]` cells from number `first[k]` on."""
 
     data: bytes
@@ -54,9 +54,9 @@ class Grid:
     left: Array
     right: Array
 
-    def rows(self, kept: Array) -> Grid:
+    def rows(self, kept: Array) -> CellBounds:
         own = (self.first[kept], self.count[kept], self.left[kept], self.right[kept])
-        return Grid(self.data, self.starts, self.ends, *own)
+        return CellBounds(self.data, self.starts, self.ends, *own)
 
     @cached_property
     def _width(self) -> int:
@@ -81,7 +81,7 @@ class Grid:
         return spans(self.data, starts, self.right if to_the_end else ends)
 
 
-def grid_of(data: bytes, delimiter: str) -> Grid:
+def cell_bounds(data: bytes, delimiter: str) -> CellBounds:
     """The cells of lines that each end in a newline, and whose quotes are all in pairs."""
     codes = np.frombuffer(data, np.uint8)
     marks = codes == _NEWLINE
@@ -100,7 +100,7 @@ def grid_of(data: bytes, delimiter: str) -> Grid:
     if delimiter == " ":
         starts, ends = (own[starts < ends] for own in (starts, ends))
         first = np.searchsorted(starts, left)
-    return Grid(data, starts, ends, first, np.diff(first, append=len(starts)), left, right)
+    return CellBounds(data, starts, ends, first, np.diff(first, append=len(starts)), left, right)
 
 
 def _row_ends(codes: Array, ends: Array, n_lines: int) -> Array:

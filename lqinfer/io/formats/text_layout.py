@@ -36,7 +36,7 @@ _CODE_PAGES = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """`names` are on line `n_above`, or there is no header and they are positions."""
 
     encoding: str
@@ -81,7 +81,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def find_layout(head: bytes, whole: bool, selection: Selection) -> Layout:
+def find_layout(head: bytes, whole: bool, selection: Selection) -> TextLayout:
     """The first line that holds every wanted name, or else the likeliest header."""
     starts = []
     for encoding in _encodings(head):
@@ -136,7 +136,7 @@ class _Start:
         self.prefixed = 2 * sum(bool(re.match(PREFIX, lines[k])) for k in last) > len(last)
         self.lines = [re.sub(f"^{PREFIX}", "", own) for own in lines] if self.prefixed else lines
         self.encoding, self.score = encoding, (0, False, False, 0)
-        self.best: Layout | None = None
+        self.best: TextLayout | None = None
         self._widths: dict[str, int] = {}
 
     def width(self, delimiter: str) -> int:
@@ -148,10 +148,10 @@ class _Start:
     def _last_rows(self, delimiter: str) -> list[list[str]]:
         return [split_line(self.lines[k], delimiter) for k in self.filled[-20:]]
 
-    def _layout(self, delimiter: str, n_above: int, names: list[str]) -> Layout:
-        return Layout(self.encoding, delimiter, n_above, names, self.prefixed, self.lines)
+    def _layout(self, delimiter: str, n_above: int, names: list[str]) -> TextLayout:
+        return TextLayout(self.encoding, delimiter, n_above, names, self.prefixed, self.lines)
 
-    def search(self, selection: Selection) -> Layout | None:
+    def search(self, selection: Selection) -> TextLayout | None:
         """The header, if a line holds enough of the wanted names."""
         stamp = self.prefixed and count_matches(PREFIX_NAMES, [selection.time or "-"])
         wanted, needed = selection.wanted, columns.n_needed(selection) - stamp
@@ -196,7 +196,7 @@ class _Start:
             limits.require_columns(len(trimmed(fields)))
             yield delimiter, header_names(fields[: limits.COLUMNS])
 
-    def labeled(self) -> Layout | None:
+    def labeled(self) -> TextLayout | None:
         """The layout of lines such as `temp:20.1,heat:1`, if most are so."""
         pattern = r'(?:^|[,;|\s{>])"?([^\W\d][^,;|:="\t]{0,60}?)"? *[:=] *("[^"]*"|[^,;|\s}]+)'
         counts: Counter[str] = Counter()
@@ -214,7 +214,7 @@ class _Start:
 
         return max(DELIMITERS, key=merit)
 
-    def likeliest(self, headed: bool | None) -> Layout:
+    def likeliest(self, headed: bool | None) -> TextLayout:
         """The layout when no names are there to go by. `headed=None` leaves that open too."""
         delimiter = self._delimiter
         counts = Counter(len(trimmed(row)) for row in self._last_rows(delimiter))

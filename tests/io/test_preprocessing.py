@@ -10,8 +10,8 @@ from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score, tra
 
 import lqinfer as lq
 from lqinfer.cli import main
-from lqinfer.data import reading
 from lqinfer.io import logs as pipeline
+from lqinfer.io import read as reading
 from lqinfer.io.formats import text
 from tests.helpers import COLUMNS, assert_same_replicas, estimator, log_frame, unit_cost
 from tests.systems.resampling import ACTIONS, resampled_coverage

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lqinfer.data.clock import run_lengths, run_starts
-from lqinfer.data.provenance import Ranges, Reading, Seam, sampled_every
+from lqinfer.data.provenance import AngleRanges, Reading, Seam, sampled_every
 from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.io.resampling import resampled
 from lqinfer.io.samples import ABSENT
@@ -21,8 +21,8 @@ END_READINGS = 16
 _NEAR = 1 / 6
 
 
-def cured(
-    rows: Rows, selection: Selection, seam: Seam | None, reading: Reading, ranges: Ranges
+def preprocessed(
+    rows: Rows, selection: Selection, seam: Seam | None, reading: Reading, ranges: AngleRanges
 ) -> tuple[Rows, Reading]:
     """The rows as a model needs them. If they carry on from `seam`, they repeat its last row.
 
@@ -59,8 +59,8 @@ def cured(
 
 
 def _unwrapped(
-    rows: Rows, selection: Selection, before: Rows | None, ranges: Ranges
-) -> tuple[Rows, Ranges]:
+    rows: Rows, selection: Selection, before: Rows | None, ranges: AngleRanges
+) -> tuple[Rows, AngleRanges]:
     columns, values, ranges = selection.names.columns, rows.values.copy(), dict(ranges)
     for name, turn in selection.options.angles.items():
         if name not in columns:
