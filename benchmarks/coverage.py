@@ -51,7 +51,7 @@ def entrywise(options, runs, seed, system, estimator, sizes, length=None, sample
             methods = (lq.Quantile(), lq.StandardError())
             bounds = [method.bounds(ensemble.gain, 0.05, "two-sided") for method in methods]
         covered = [(lower <= truth) & (truth <= upper) for lower, upper in bounds]
-        doubted = any(doubt.check in DOUBTS for doubt in ensemble.doubts)
+        doubted = any(doubt.check in DOUBTS for doubt in ensemble.all_findings)
         return covered, bounds[0][1] - bounds[0][0], ensemble.gain.estimate, doubted
 
     tasks = (delayed(run)(k) for k in range(max(10, round(runs * options.fraction))))

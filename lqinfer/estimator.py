@@ -19,7 +19,7 @@ from lqinfer.control.cost import QuadraticCost
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import DivergenceError, NotAvailableError, NotIdentifiedError
 from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
-from lqinfer.oracles.descent.step_rules import Decay, Search
+from lqinfer.oracles.descent.step_rules import DecayRule, SearchRule
 from lqinfer.oracles.protocol import NO_OTHER_COST, Oracle
 from lqinfer.render.results import Results
 from lqinfer.run import Run
@@ -104,7 +104,7 @@ class BootstrapPGEstimator(BaseEstimator):
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool | str = "auto",
-        step: str | Decay | Search = "auto",
+        step: str | DecayRule | SearchRule = "auto",
         preconditioner: str | None = "auto",
         burn_in: int | str = "auto",
         batch_size: int | str = "auto",
@@ -153,7 +153,7 @@ class BootstrapPGEstimator(BaseEstimator):
             raise ValueError("fit takes one argument: pass Trajectories(states, actions)")
         with lock_on(self):
             run = self._advanced(self._new_run(data), data, replacing=True)
-            _ = run.ensemble.doubts
+            _ = run.ensemble.all_findings
             self._run = run
             self.get_results()
         return self
@@ -240,7 +240,7 @@ class BootstrapPGEstimator(BaseEstimator):
         results = self._results_of(run)
         if not run.announced:
             run.announced = True
-            for finding in run.ensemble.doubts:
+            for finding in run.ensemble.all_findings:
                 finding.warn()
         return results
 
@@ -335,7 +335,7 @@ class BootstrapPGEstimator(BaseEstimator):
 
     def _results_of(self, run: Run) -> Results:
         try:
-            _ = run.ensemble.doubts
+            _ = run.ensemble.all_findings
         except NotIdentifiedError as error:
             raise NotFittedError(f"there are no results yet: {error}") from None
         return Results(run.ensemble, self.interval)
@@ -370,7 +370,7 @@ def load(
     *,
     weights: str | WeightLaw | None = None,
     interval: Method = None,
-    step: str | Decay | Search | None = None,
+    step: str | DecayRule | SearchRule | None = None,
     dynamics: object = None,
     oracle: Oracle[Any] | None = None,
 ) -> BootstrapPGEstimator:

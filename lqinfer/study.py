@@ -231,7 +231,7 @@ class _Trial:
     def _judge(self, fit: BootstrapPGEstimator) -> dict[str, Any]:
         ensemble = fit.get_results()._ensemble
         plants = getattr(ensemble, "ensemble", None)
-        outcome: dict[str, Any] = {"warned": bool(ensemble.doubts)}
+        outcome: dict[str, Any] = {"warned": bool(ensemble.all_findings)}
         held = [np.mean(check(fit)) for check in self.checks.values()]
         truth = self.truth
         if plants is not None and plants.filter is not None:

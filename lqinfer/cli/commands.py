@@ -21,8 +21,8 @@ from lqinfer.cli.reading import holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
 from lqinfer.controllers.c_source import C_FIRST_LINE
 from lqinfer.oracles.logs.certainty_equivalence import LogState
-from lqinfer.render.summary import number
-from lqinfer.render.tables import Summary, Table, csv_text
+from lqinfer.render.tables import Summary, csv_text
+from lqinfer.results.tables import TextTable, number
 from lqinfer.support.files import locked, writable
 from lqinfer.support.validation import miss_rate
 
@@ -53,7 +53,7 @@ def demo(options: Namespace) -> None:
         f"from the logs alone, is {number(est.excess_cost()['upper'])}.",
     ]
     title = "K[0] with 95% intervals, for u = -K[t] x on the benchmark system"
-    print(Summary([Table(title, headers, rows, 2)], _warnings(est, 0.05), notes))
+    print(Summary([TextTable(title, headers, rows, 2)], _warnings(est, 0.05), notes))
 
 
 def fit(options: Namespace) -> None:
@@ -126,7 +126,9 @@ def _scores(found: xr.Dataset) -> str:
         for state, fit, share in found[["fit", "coverage"]].to_dataframe().itertuples()
     ]
     return str(
-        Summary([Table("Simulation of the held-out logs", ["", "fit", "band holds"], rows)], [], [])
+        Summary(
+            [TextTable("Simulation of the held-out logs", ["", "fit", "band holds"], rows)], [], []
+        )
     )
 
 

@@ -13,8 +13,8 @@ import lqinfer as lq
 from lqinfer.cli.controlling import limits_of
 from lqinfer.cli.reading import named_range
 from lqinfer.cli.settings import table_option
-from lqinfer.render.summary import number
 from lqinfer.render.tables import csv_text
+from lqinfer.results.tables import number
 from lqinfer.support.files import replacing, writable
 
 _FIRST_COLUMN = "plan step"

@@ -18,7 +18,8 @@ from lqinfer.io.overview import Suspect, guess_columns, likely_actions, suspects
 from lqinfer.io.samples import Dropped
 from lqinfer.io.selection import Selection
 from lqinfer.io.signals import UnsharedStampsError
-from lqinfer.render.tables import Summary, Table
+from lqinfer.render.tables import Summary
+from lqinfer.results.tables import TextTable
 from lqinfer.support.files import writable
 from lqinfer.support.validation import listing
 
@@ -44,8 +45,8 @@ def inspect(options: Namespace) -> None:
     facts = _facts(rows, log.summary.reading if log.summary else Reading(), selection)
     facts |= {"Other columns": listing(others)} if others else {}
     tables = [
-        Table("The log", None, [[key, text] for key, text in facts.items()], 2),
-        Table(
+        TextTable("The log", None, [[key, text] for key, text in facts.items()], 2),
+        TextTable(
             "Columns",
             ["name", "missing", "distinct", "min", "median", "max"],
             _columns(rows, names),

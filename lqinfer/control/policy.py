@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from lqinfer.control.cost import QuadraticCost, StageCosts
 from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics
 from lqinfer.control.linalg import square_root
+from lqinfer.control.moments import Randomness as Randomness
+from lqinfer.control.moments import state_moments
 from lqinfer.control.moves import problem_of
 from lqinfer.control.riccati import action_curvatures, policy_values
-from lqinfer.control.visits import Randomness as Randomness
-from lqinfer.control.visits import visits
 from lqinfer.support.types import Array
 from lqinfer.support.validation import semidefinite, shaped
 
@@ -120,7 +120,7 @@ def expected_costs(
     plants: Plants, cost: StageCosts, policies: Array, randomness: Randomness
 ) -> Array:
     """The cost of each policy (n or 1, T, p, d + e) on its plant, with e = (1, 0, ...)."""
-    return visits(plants, cost, policies, randomness).costs
+    return state_moments(plants, cost, policies, randomness).costs
 
 
 def curvature_at_optimum(
@@ -170,7 +170,7 @@ def _problem(
 
 def _state_factors(plant: Plants, cost: StageCosts, policy: Array, randomness: Randomness) -> Array:
     """L[t] with L L' the discounted second moment of [x, 1]."""
-    _, weights, moments = visits(plant, cost, policy, randomness)
+    _, weights, moments = state_moments(plant, cost, policy, randomness)
     factors = np.pad(moments, ((0, 0), (0, 1), (0, 0)))
     factors[:, :-1, :-1], factors[:, -1, -1] = square_root(moments[..., :-1]), 1
     return np.asarray(factors * np.sqrt(weights)[:, None, None])

@@ -120,7 +120,7 @@ def rough(fit: FittedPolicies, loops: list[Loop], steps: int) -> Iterator[Findin
             f"In this experiment {lost:.0%} of the replica plants run away, so the true one may."
         )
         yield Finding("may run away", ModelWarning, problem, advice)
-    elif any(finding.check in _WEAK for finding in fit.doubts):
+    elif any(finding.check in _WEAK for finding in fit.all_findings):
         problem = (
             "The gains are weakly identified, so the plan's states are rough, and its "
             "costs may be many times too low."

@@ -14,8 +14,8 @@ from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.bootstrap.scheme import Extent, Plan, Resampling
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import LinearDynamics, Plants
+from lqinfer.control.moments import steady_stages
 from lqinfer.control.policy import Curvature
-from lqinfer.control.visits import steady_stages
 from lqinfer.data.rows import Names, Transitions
 from lqinfer.exceptions import (
     ConvergenceWarning,
@@ -89,7 +89,7 @@ class PolicyEnsemble:
         return frozen(self.replicas[self.converged] if self.n_diverged else self.replicas)
 
     @cached_property
-    def doubts(self) -> tuple[Finding, ...]:
+    def all_findings(self) -> tuple[Finding, ...]:
         """The findings, with those that the replicas themselves show."""
         diverged = [_diverged(self.n_diverged, len(self.replicas) - 1)] * (self.n_diverged > 0)
         unvisited = [_unvisited_states(self.unknown, self.names)] if self.unvisited else []

@@ -8,11 +8,10 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.render.panels import Canvas, Drawn, legend, panels_on
-from lqinfer.render.summary import level, number
-from lqinfer.render.tables import Table
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.labels import Point
 from lqinfer.results.statements import Fitted, results_of
+from lqinfer.results.tables import TextTable, level, number
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -96,7 +95,7 @@ def draw_closed_loop(found: xr.Dataset, *, ax: Canvas) -> Drawn:
     return axes
 
 
-def assessment_table(found: xr.Dataset) -> Table:
+def assessment_table(found: xr.Dataset) -> TextTable:
     rows = []
     for name, *values in found[["estimate", "lower", "upper"]].to_dataframe().itertuples():
         label = f"Cost, {found.attrs['cost']}" if name == "cost" else _LABELS[name]
@@ -108,4 +107,4 @@ def assessment_table(found: xr.Dataset) -> Table:
     if not np.isnan(found["stabilized"]):
         rows.append(["Replica plants stabilized", f"{float(found['stabilized']):.1%}", "", ""])
     headers = ["", "estimate", f"{level(found.alpha)} lower", f"{level(found.alpha)} upper"]
-    return Table("The controller on the true plant", headers, rows)
+    return TextTable("The controller on the true plant", headers, rows)

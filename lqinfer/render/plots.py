@@ -5,18 +5,21 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
-from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.bootstrap.scheme import Extent
 from lqinfer.data.gains import entry_name
 from lqinfer.diagnostics.residuals import autocorrelations
-from lqinfer.inference.intervals import Method, interval
-from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.inference.intervals import Method
 from lqinfer.render.panels import Canvas, Drawn, legend, panels_on
-from lqinfer.results.derived import loss_of
-from lqinfer.results.intervals import announced, look_at
-from lqinfer.results.labels import Point, gain_array
+from lqinfer.results.labels import Point
+from lqinfer.results.plot_data import (
+    excess_cost_law,
+    gain_history,
+    gain_replicas,
+    residuals_of,
+    true_gains,
+)
 from lqinfer.results.statements import Fitted, results_of
 from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate, stage_index
@@ -55,10 +58,8 @@ def plot_gains(
     """
     results = results_of(estimator, "estimator")
     found = results.conf_int(alpha, method)
-    curves = [found[name].values for name in ("estimate", "lower", "upper")]
     title = f"Gains with {100 * (1 - alpha):g}% intervals"
-    known = None if truth is None else gain_array(truth, results._ensemble, "truth")
-    return _bands(results._ensemble, found["t"].values, curves, known, "stage t", title, ax)
+    return _bands(found, true_gains(results, truth), "stage t", title, ax)
 
 
 def plot_convergence(
@@ -95,30 +96,13 @@ def plot_convergence(
     (2,)
     """
     results = results_of(estimator, "estimator")
-    ensemble, kept = announced(results._ensemble), results._ensemble.history()
-    if not kept:
-        ensemble.refuse("a history", "fit with history=True")
-    t, rows, chosen = stage_index(t, len(ensemble.gain.estimate)), [], results._method(method)
-    for snapshot in kept:
-        deviations = snapshot.deviations[:, t]
-        alive = deviations[~np.isnan(deviations[:, 0, 0])]
-        sample = ReplicaSample(snapshot.estimate[t], alive, snapshot.df, snapshot.unknown[t])
-        # Files from before there were anytime intervals kept only the degrees of freedom.
-        extent = snapshot.extent or Extent({"units": min(snapshot.df + 1, len(alive))})
-        look = look_at(chosen, ensemble, extent)
-        bounds = interval(sample, miss_rate(alpha), look or chosen, "two-sided")
-        rows.append((sample.estimate, *bounds))
-    iterations = np.array([snapshot.iteration for snapshot in kept])
-    curves = list(np.array(rows).swapaxes(0, 1))
-    flat = (
-        None
-        if truth is None
-        else np.broadcast_to(gain_array(truth, ensemble, "truth")[t], curves[0].shape)
-    )
-    label = "batch" if ensemble.iterate is None else "step"
-    title = f"K[{t}] with {100 * (1 - alpha):g}%{' anytime' * bool(look)} intervals"
-    axes = _bands(ensemble, iterations, curves, flat, label, title, ax)
-    unbounded = np.isinf(curves[2] - curves[1]).all(axis=(1, 2))
+    t = stage_index(t, len(results.gain))
+    found, known = gain_history(results, t, alpha, method), true_gains(results, truth)
+    label, lower, upper = str(found["lower"].dims[0]), found["lower"].values, found["upper"].values
+    flat = None if known is None else np.broadcast_to(known[t], lower.shape)
+    title = f"K[{t}] with {100 * (1 - alpha):g}%{' anytime' * found.anytime} intervals"
+    axes, iterations = _bands(found, flat, label, title, ax), found[label].values
+    unbounded = np.isinf(upper - lower).all(axis=(1, 2))
     for panel in np.ravel(np.array(axes, object)):
         if unbounded.any():
             # Grey from top to bottom, or a look with no bounds would seem not to have happened.
@@ -128,7 +112,7 @@ def plot_convergence(
         if iterations[-1] > 30 * iterations[0]:
             panel.set_xscale("log")
             panel.tick_params(axis="x", which="minor", labelbottom=False)
-    _zoom_to_usual_bands(np.ravel(np.array(axes, object)), *curves[1:])
+    _zoom_to_usual_bands(np.ravel(np.array(axes, object)), lower, upper)
     return axes
 
 
@@ -168,12 +152,13 @@ def plot_replicas(
     >>> lq.plot_replicas(est, t=1).shape
     (8,)
     """
-    ensemble = announced(results_of(estimator, "estimator")._ensemble)
-    gain, names = ensemble.gain[stage_index(t, len(ensemble.gain.estimate))], ensemble.names
+    results = results_of(estimator, "estimator")
+    gain, actions, states = gain_replicas(results, stage_index(t, len(results.gain)))
+    known = true_gains(results, truth)
     places = list(np.ndindex(gain.estimate.shape))[:_MOST_PANELS]
-    axes, panels = panels_on(ax, len(places), min(ensemble.n_states, 4), (2.7, 2.1))
+    axes, panels = panels_on(ax, len(places), min(len(states), 4), (2.7, 2.1))
     for (i, j), panel in zip(places, panels, strict=True):
-        panel.set_title(entry_name(t, names.actions[i], names.states[j]), parse_math=False, size=10)
+        panel.set_title(entry_name(t, actions[i], states[j]), parse_math=False, size=10)
         panel.set_yticks([])
         if not gain.uncertain[i, j]:
             text = "unknown" if gain.unknown[i, j] else f"exactly {gain.estimate[i, j]:.4g}"
@@ -182,10 +167,8 @@ def plot_replicas(
         panel.hist(gain.estimate[i, j] + gain.deviations[:, i, j], bins=30, alpha=0.6)
         panel.axvline(float(gain.estimate[i, j]), color="C0")
         panel.locator_params(axis="x", nbins=4)
-        if truth is not None:
-            panel.axvline(
-                gain_array(truth, ensemble, "truth")[t, i, j].item(), color="black", linestyle="--"
-            )
+        if known is not None:
+            panel.axvline(known[t, i, j].item(), color="black", linestyle="--")
     return axes
 
 
@@ -210,7 +193,7 @@ def plot_excess_cost(
     >>> lq.plot_excess_cost(est).get_title()
     'Excess cost'
     """
-    loss = loss_of(announced(results_of(estimator, "estimator")._ensemble), initial_state, None)
+    loss = excess_cost_law(results_of(estimator, "estimator"), initial_state)
     bound = loss.upper(miss_rate(alpha), "mixed_chi2")
     axes, (panel,) = panels_on(ax, 1, 1, (6, 3.4))
     grid = np.linspace(0, 1.5 * bound or 1, 80)
@@ -244,8 +227,7 @@ def plot_residuals(estimator: Fitted, *, ax: Canvas = None) -> Drawn:
     >>> lq.plot_residuals(est).shape
     (2,)
     """
-    ensemble = results_of(estimator, "estimator")._ensemble
-    residuals = ensemble.residuals()
+    residuals, states = residuals_of(results_of(estimator, "estimator"))
     axes, (series, lagged) = panels_on(ax, 2, 2, (5, 3.2))
     values, pairs = autocorrelations(residuals, 15)
     lags, spread = 1 + np.flatnonzero(pairs >= 10), residuals.values.std(axis=0)
@@ -258,23 +240,17 @@ def plot_residuals(estimator: Fitted, *, ax: Canvas = None) -> Drawn:
     lines.append(lagged.fill_between(lags, -chance, chance, color="0.85", zorder=0))
     lagged.set(xlabel="lag", title="Autocorrelation of residuals", ylim=(-1, 1))
     lagged.locator_params(axis="x", integer=True)
-    legend(lagged, lines, [*(ensemble.names.states[j] for j in noisy), "chance alone"])
+    legend(lagged, lines, [*(states[j] for j in noisy), "chance alone"])
     return axes
 
 
-def _bands(
-    ensemble: PolicyEnsemble,
-    x: Array,
-    curves: list[Array],
-    truth: Array | None,
-    label: str,
-    title: str,
-    ax: Canvas,
-) -> Drawn:
-    actions, states = ensemble.names.actions[:_MOST_PANELS], ensemble.names.states[:_MOST_LINES]
+def _bands(found: xr.Dataset, truth: Array | None, label: str, title: str, ax: Canvas) -> Drawn:
+    """Intervals over (anything, action, state)."""
+    x, actions, every_state = (found[dim].values for dim in found["estimate"].dims)
+    actions, states = actions[:_MOST_PANELS], every_state[:_MOST_LINES].tolist()
     axes, panels = panels_on(ax, len(actions), 2, (5.2, 3.4))
     drawn: dict[Any, dict[str, Any]] = {panel: {} for panel in panels}
-    estimate, lower, upper = curves
+    estimate, lower, upper = (found[name].values for name in ("estimate", "lower", "upper"))
     shared = len(drawn) < len(actions)
     estimate = np.where(np.isinf(lower) & np.isinf(upper), np.nan, estimate)
     for i, panel in enumerate(panels):
@@ -296,7 +272,7 @@ def _bands(
     for panel, lines in drawn.items():
         if truth is not None:
             lines["(true value)"] = panel.plot([], [], "k--", linewidth=1)[0]
-        cut = f"{len(states)} of {ensemble.n_states} states" * (len(states) < ensemble.n_states)
+        cut = f"{len(states)} of {len(every_state)} states" * (len(states) < len(every_state))
         where = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": cut or None}
         legend(panel, list(lines.values()), list(lines), **where)
     return axes

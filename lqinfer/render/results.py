@@ -11,6 +11,7 @@ from lqinfer.data.trajectories import Trajectories
 from lqinfer.inference.intervals import Method
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.statements import Statements
+from lqinfer.results.summary import findings_at, summary_contents
 from lqinfer.support.files import replacing
 from lqinfer.support.types import FilePath
 
@@ -63,9 +64,9 @@ class Results(Statements):
         >>> "50 episodes" in est.summary(stages=[0]).as_text()
         True
         """
-        from lqinfer.render.summary import build_summary
+        from lqinfer.render.tables import Summary
 
-        return build_summary(self, alpha, method, stages, baseline, title)
+        return Summary(*summary_contents(self, alpha, method, stages, baseline, title))
 
     def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each warning: the `check`, the `problem` it saw, and `advice`.
@@ -84,9 +85,7 @@ class Results(Statements):
         >>> list(est.diagnostics())[:3]
         ['check', 'problem', 'advice']
         """
-        from lqinfer.render.summary import all_findings
-
-        rows = [(f.check, f.problem, f.advice) for f in all_findings(self._ensemble, alpha)]
+        rows = [(f.check, f.problem, f.advice) for f in findings_at(self, alpha)]
         return pd.DataFrame(rows, columns=["check", "problem", "advice"])
 
     def report(

@@ -10,12 +10,14 @@ import re
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
+
+from lqinfer.results.tables import TextTable
 
 WIDTH = 88
 _LATEX = {
@@ -40,7 +42,7 @@ def template(name: str) -> Template:
     return settings.get_template(name)
 
 
-class _TextTable(SimpleTable):
+class _EscapingTable(SimpleTable):
     """statsmodels writes cells into markup as they are."""
 
     def as_html(self, **formats: object) -> str:
@@ -62,31 +64,21 @@ class _TextTable(SimpleTable):
         return table
 
 
-@dataclass(frozen=True)
-class Table:
-    """The first `n_labels` columns are text, and the rest numbers."""
-
-    title: str
-    headers: Sequence[str] | None
-    rows: list[list[str]]
-    n_labels: int = 1
-    remarks: Sequence[str] = ()
-
-    def simple(self) -> SimpleTable:
-        aligns = "l" * self.n_labels + "r" * (len(self.rows[0]) - self.n_labels)
-        cells = {"data_fmts": ["%s"], "data_aligns": aligns}
-        table = _TextTable(
-            [[" ".join(cell.splitlines()) for cell in row] for row in self.rows],
-            headers=self.headers,
-            title=self.title,
-            txt_fmt={**cells, "colsep": "  ", "title_align": "l", "table_dec_below": "-"},
-            ltx_fmt={**cells, "replacements": {}, "header": "%s"},
-            html_fmt=cells,
-        )
-        # Headers must align like their columns, or LaTeX gets them as a separate tabular.
-        for k, cell in enumerate(table[0]):
-            cell.datatype = k
-        return table
+def _simple(part: TextTable) -> SimpleTable:
+    aligns = "l" * part.n_labels + "r" * (len(part.rows[0]) - part.n_labels)
+    cells = {"data_fmts": ["%s"], "data_aligns": aligns}
+    table = _EscapingTable(
+        [[" ".join(cell.splitlines()) for cell in row] for row in part.rows],
+        headers=part.headers,
+        title=part.title,
+        txt_fmt={**cells, "colsep": "  ", "title_align": "l", "table_dec_below": "-"},
+        ltx_fmt={**cells, "replacements": {}, "header": "%s"},
+        html_fmt=cells,
+    )
+    # Headers must align like their columns, or LaTeX gets them as a separate tabular.
+    for k, cell in enumerate(table[0]):
+        cell.datatype = k
+    return table
 
 
 class Summary(summary.Summary):
@@ -98,10 +90,10 @@ class Summary(summary.Summary):
     4
     """
 
-    def __init__(self, parts: list[Table], warnings: list[str], notes: list[str]) -> None:
+    def __init__(self, parts: list[TextTable], warnings: list[str], notes: list[str]) -> None:
         super().__init__()
         self.parts, self.warnings, self.notes = parts, warnings, notes
-        self.tables = [part.simple() for part in parts]
+        self.tables = [_simple(part) for part in parts]
 
     def as_text(self) -> str:
         """Plain text."""
@@ -122,7 +114,7 @@ class Summary(summary.Summary):
         """For a document that uses the booktabs package."""
         blocks = [
             f"\\paragraph{{{latex_text(part.title)}}}\n"
-            + replace(part, title="").simple().as_latex_tabular()
+            + _simple(replace(part, title="")).as_latex_tabular()
             for part in self.parts
         ]
         for title, items in self._remarks():

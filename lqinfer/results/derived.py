@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.dynamics import LinearDynamics
 from lqinfer.control.linalg import spectral_radius
-from lqinfer.control.visits import steady_stages
+from lqinfer.control.moments import steady_stages
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.intervals import IntervalMethod, interval_method
 from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost

@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
 
 def model_doubts(fit: PolicyEnsemble) -> list[Finding]:
     """The fit's failed checks. Where its plain policy would go is no matter for another one."""
-    return [f for f in fit.doubts if f.check != BEYOND_THE_LOGS]
+    return [f for f in fit.all_findings if f.check != BEYOND_THE_LOGS]
 
 
 def verdict_on(table: xr.Dataset, fit: PolicyEnsemble, findings: list[Finding]) -> Verdict:

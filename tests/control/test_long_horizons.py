@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from lqinfer.control.visits import steady_stages
+from lqinfer.control.moments import steady_stages
 from tests.helpers import estimator, simulate
 
 A, B = np.array([[0.6, 0.3], [-0.2, 0.5]]), np.array([[0.4], [1.0]])

@@ -22,10 +22,10 @@ from lqinfer.exceptions import (
     NotIdentifiedError,
 )
 from lqinfer.oracles.descent.step_rules import (
-    Decay,
+    DecayRule,
     LineSearch,
     PolynomialDecay,
-    Search,
+    SearchRule,
     check_step,
     searches,
 )
@@ -85,7 +85,7 @@ class DescentState:
         return self.total / self.n_averaged if self.n_averaged else self.iterates.copy()
 
 
-class Move(NamedTuple):
+class StepOutcome(NamedTuple):
     """The outcome of some steps. A replica that diverged is NaN."""
 
     source: Any
@@ -100,7 +100,9 @@ class Stepper(Protocol):
     n_steps: int
     most_at_once: int
 
-    def move(self, state: DescentState, weights: Array, rule: Decay | Search) -> Move:
+    def move(
+        self, state: DescentState, weights: Array, rule: DecayRule | SearchRule
+    ) -> StepOutcome:
         """Take one step for each row of `weights`."""
 
 
@@ -141,9 +143,9 @@ class Descent:
                     bar.update(len(weights))
         return state
 
-    def rule(self, state: DescentState) -> Decay | Search:
+    def rule(self, state: DescentState) -> DecayRule | SearchRule:
         if not is_auto(self.iteration.step):
-            return cast(Decay | Search, self.iteration.step)
+            return cast(DecayRule | SearchRule, self.iteration.step)
         decay = state.schedule.decay if state.schedule else ()
         return PolynomialDecay(*decay) if decay else LineSearch()
 
@@ -204,7 +206,7 @@ class Descent:
         )
         return min(doubling, next_kept(state.n_steps, self.bootstrap.history))
 
-    def _record(self, before: DescentState, move: Move, n_steps: int) -> DescentState:
+    def _record(self, before: DescentState, move: StepOutcome, n_steps: int) -> DescentState:
         if not np.isfinite(move.iterates[0]).all():
             raise DivergenceError(
                 f"the iterate diverged by step {n_steps}. Use a smaller step (it is "

@@ -13,17 +13,17 @@ from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto, positive, whole_number
 
 
-class Decay(Protocol):
+class DecayRule(Protocol):
     def sizes(self, steps: Array) -> Array: ...
 
 
-class Search(Protocol):
+class SearchRule(Protocol):
     max_trials: int
 
     def search(self, size: float, improves: Callable[[float], bool]) -> float: ...
 
 
-def searches(rule: object) -> TypeGuard[Search]:
+def searches(rule: object) -> TypeGuard[SearchRule]:
     return hasattr(rule, "search") and not hasattr(rule, "sizes")
 
 

@@ -13,8 +13,8 @@ from lqinfer.compiled.riccati import Workspace
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles, to_tiles
 from lqinfer.control.policy import expected_costs, gradient_factors
 from lqinfer.data.trajectories import Trajectories
-from lqinfer.oracles.descent.driver import DescentState, Move
-from lqinfer.oracles.descent.step_rules import Decay, Search, searches
+from lqinfer.oracles.descent.driver import DescentState, StepOutcome
+from lqinfer.oracles.descent.step_rules import DecayRule, SearchRule, searches
 from lqinfer.oracles.known_dynamics.problem import EpisodeMoments, KnownProblem
 from lqinfer.simulators.lq import LQSimulator
 from lqinfer.support.execution import current, in_threads
@@ -54,7 +54,9 @@ class ExactStepper:
         if not self.n_steps:
             self.state = replace(state, source=replace(state.source, pending=self.episodes))
 
-    def move(self, state: DescentState, weights: Array, rule: Decay | Search) -> Move:
+    def move(
+        self, state: DescentState, weights: Array, rule: DecayRule | SearchRule
+    ) -> StepOutcome:
         problem, count = self.problem, len(weights)
         episodes, pending = self._next_episodes(state, count)
         source = self._note(state.source, episodes, weights)
@@ -64,13 +66,13 @@ class ExactStepper:
         if searches(rule):
             sizes = np.array([self._search(rule, state.iterates[:1], source, batch, moments)])
         else:
-            sizes = cast(Decay, rule).sizes(state.n_steps + 1.0 + np.arange(count))
+            sizes = cast(DecayRule, rule).sizes(state.n_steps + 1.0 + np.arange(count))
         iterates, total = self._steps(state.iterates, moments, sizes, weights)
         scale = 1 + np.abs(problem.optimum).max() + np.abs(self.state.iterates[0]).max()
         size = np.abs(total).reshape(len(total), -1).max(axis=1) / count
         runaway = ~(size < _RUNAWAY * scale)
         iterates[runaway] = total[runaway] = np.nan
-        return Move(replace(source, pending=pending), iterates, total)
+        return StepOutcome(replace(source, pending=pending), iterates, total)
 
     def _next_episodes(self, state: DescentState, count: int) -> tuple[Array, Array]:
         """The episodes for the next steps, and those to keep if this call goes no further."""
@@ -152,7 +154,7 @@ class ExactStepper:
         return moved, sums
 
     def _search(
-        self, rule: Search, gain: Array, source: EpisodeMoments, batch: Array, moments: Array
+        self, rule: SearchRule, gain: Array, source: EpisodeMoments, batch: Array, moments: Array
     ) -> float:
         problem = self.problem
         direction = gain - self._steps(gain, moments, np.ones(1), np.ones((1, 1)))[0]

@@ -31,9 +31,9 @@ class FittedPolicies(PoliciesOnPlants):
     logged_range: Array | None = None
 
     @cached_property
-    def doubts(self) -> tuple[Finding, ...]:
+    def all_findings(self) -> tuple[Finding, ...]:
         """With a warning where the policy, on average, leaves what was logged."""
-        own = PoliciesOnPlants.doubts.func(self)  # type: ignore[attr-defined]
+        own = PoliciesOnPlants.all_findings.func(self)  # type: ignore[attr-defined]
         # Bad values or wrapped angles make the logged range meaningless.
         corrupt = any(f.evidence is not None and f.category is DataWarning for f in own)
         if self.logged_range is None or corrupt:

@@ -12,8 +12,8 @@ from lqinfer.oracles.costs_alone.averaged.clipping import StepClipping, clip_ste
 from lqinfer.oracles.costs_alone.averaged.window import AveragingWindow
 from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
 from lqinfer.oracles.costs_alone.rollouts import Rollouts, require_finite
-from lqinfer.oracles.descent.driver import DescentState, Move
-from lqinfer.oracles.descent.step_rules import Decay, Search, searches
+from lqinfer.oracles.descent.driver import DescentState, StepOutcome
+from lqinfer.oracles.descent.step_rules import DecayRule, SearchRule, searches
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto
@@ -67,7 +67,9 @@ class ZerothOrderStepper:
     ) -> None:
         self.method, self.state, self.rollouts, self.n_steps = method, state, rollouts, n_steps
 
-    def move(self, state: DescentState, weights: Array, rule: Decay | Search) -> Move:
+    def move(
+        self, state: DescentState, weights: Array, rule: DecayRule | SearchRule
+    ) -> StepOutcome:
         assert state.schedule is not None
         method, gains = self.method, state.iterates
         source, (basis, window) = state.source, self._restarted(state)
@@ -76,7 +78,7 @@ class ZerothOrderStepper:
         seeds = rng.integers(2**31, size=len(xi))
         (base, up, down), gradients, lost = self._measure(gains, basis, xi, seeds, source)
         if lost[0]:
-            return Move(source, gains * np.nan, gains * np.nan)
+            return StepOutcome(source, gains * np.nan, gains * np.nan)
         clipping = source.clipping
         with np.errstate(all="ignore"):
             added = (up + down) / 2 - base if method.central else None
@@ -85,7 +87,7 @@ class ZerothOrderStepper:
                 line = (gains[0], gradients[0], directions[0])
                 size = self._search(rule, *line, basis, base, seeds)
             else:
-                size = cast(Decay, rule).sizes(np.array([state.n_steps + 1.0]))[0]
+                size = cast(DecayRule, rule).sizes(np.array([state.n_steps + 1.0]))[0]
             if is_auto(state.iteration.step):
                 factors, clipping = clip_steps(clipping, gradients, basis, added)
                 directions *= factors[..., None, None]
@@ -100,7 +102,7 @@ class ZerothOrderStepper:
             reference_cost=source.reference_cost or float(np.abs(up).mean()),
             clipping=clipping,
         )
-        return Move(source, moved, moved)
+        return StepOutcome(source, moved, moved)
 
     def _measure(
         self,
@@ -160,7 +162,7 @@ class ZerothOrderStepper:
 
     def _search(
         self,
-        rule: Search,
+        rule: SearchRule,
         gain: Array,
         gradient: Array,
         direction: Array,

@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import SupportsFloat
 
 import numpy as np
 import xarray as xr
@@ -27,11 +26,11 @@ from lqinfer.inference.intervals import (
     interval_method,
 )
 from lqinfer.oracles.ensemble import PolicyEnsemble
-from lqinfer.render.tables import Summary, Table
 from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import for_entries, look_at
 from lqinfer.results.labels import gain_coords
 from lqinfer.results.statements import Statements
+from lqinfer.results.tables import TextTable, level, number
 from lqinfer.support.validation import miss_rate, mistaken_level, stage_index
 
 Stages = str | ArrayLike | None
@@ -40,14 +39,15 @@ _MOST_ROWS_OF_ONE_STAGE = 100
 _EXACT = "An 'exact' entry is fixed by equations that have no noise."
 
 
-def build_summary(
+def summary_contents(
     fit: Statements,
     alpha: float,
     method: Method,
     stages: Stages,
     baseline: ArrayLike | None,
     title: str | None,
-) -> Summary:
+) -> tuple[list[TextTable], list[str], list[str]]:
+    """The tables, the warnings and the notes."""
     alpha, ensemble = miss_rate(alpha), fit._ensemble
     shown = _shown_stages(ensemble, stages)
     with warnings.catch_warnings():
@@ -69,10 +69,10 @@ def build_summary(
             "summary(stages='all') or to_frame() gives every gain."
         )
     notes += dict.fromkeys(remark for table in tables for remark in table.remarks)
-    return Summary(tables, [str(finding) for finding in all_findings(ensemble, alpha)], notes)
+    return tables, [str(finding) for finding in findings_at(fit, alpha)], notes
 
 
-def policy_tables(fit: Statements, alpha: float, method: Method, stages: Stages) -> list[Table]:
+def policy_tables(fit: Statements, alpha: float, method: Method, stages: Stages) -> list[TextTable]:
     """The gains with their intervals, and any feedforward by the same method."""
     ensemble, chosen = fit._ensemble, _chosen(fit, method)
     shown, coords = _shown_stages(ensemble, stages), gain_coords(ensemble)
@@ -81,7 +81,7 @@ def policy_tables(fit: Statements, alpha: float, method: Method, stages: Stages)
     needed, rows = (shown, range(len(shown))) if apart else (slice(None), shown)
     coords["t"] = coords["t"][needed]
 
-    def table(title: str, sample: ReplicaSample, method: IntervalMethod) -> Table:
+    def table(title: str, sample: ReplicaSample, method: IntervalMethod) -> TextTable:
         bounds = interval(sample, alpha, look_at(method, ensemble) or method, "two-sided")
         return _entries(title, sample, bounds, alpha, coords, rows, stages)
 
@@ -96,25 +96,15 @@ def _chosen(fit: Statements, method: Method) -> IntervalMethod:
     return interval_method(fit._default if method is None else method)
 
 
-def all_findings(ensemble: PolicyEnsemble, alpha: float) -> list[Finding]:
+def findings_at(fit: Statements, alpha: float) -> list[Finding]:
+    """Those of the fit, and those that depend on the miss rate."""
+    ensemble = fit._ensemble
     caveat = [ensemble.caveat] if ensemble.caveat else []
     of_level = mistaken_level(alpha) + few_replicas(len(ensemble.converged) - 1, alpha / 2)
-    return [*caveat, *ensemble.doubts, *of_level]
+    return [*caveat, *ensemble.all_findings, *of_level]
 
 
-def number(value: SupportsFloat, error: float = 0.0) -> str:
-    """Four significant digits, or more if the error is smaller than they would show."""
-    value = float(value) + 0.0
-    digits = math.log10(abs(value) / error) + 2 if 0 < error < abs(value) < math.inf else 0
-    text = f"{value:.{int(np.clip(digits, 4, 10))}g}"
-    return f"{value:.0f}" if "e+" in text and abs(value) < 1e7 else text
-
-
-def level(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
-
-
-def stability_table(found: xr.Dataset) -> Table:
+def stability_table(found: xr.Dataset) -> TextTable:
     width = float(found["upper"] - found["lower"]) / 4
     rows = [
         [
@@ -123,7 +113,7 @@ def stability_table(found: xr.Dataset) -> Table:
         ],
         ["Replica plants stabilized", f"{float(found['stabilized']):.1%}", "", ""],
     ]
-    return Table("Closed loop", ["", "estimate", *_bounds_headers(found.attrs["alpha"])], rows)
+    return TextTable("Closed loop", ["", "estimate", *_bounds_headers(found.attrs["alpha"])], rows)
 
 
 def _shown_stages(ensemble: PolicyEnsemble, stages: Stages) -> list[int]:
@@ -138,7 +128,7 @@ def _shown_stages(ensemble: PolicyEnsemble, stages: Stages) -> list[int]:
     return [stage_index(t, horizon) for t in np.atleast_1d(stages)]
 
 
-def overview(fit: Statements, alpha: float, method: Method, title: str | None) -> Table:
+def overview(fit: Statements, alpha: float, method: Method, title: str | None) -> TextTable:
     ensemble = fit._ensemble
     horizon, p, d = ensemble.shape
     correction = (
@@ -157,7 +147,7 @@ def overview(fit: Statements, alpha: float, method: Method, title: str | None) -
     if look := look_at(_chosen(fit, method), ensemble):
         facts["Planned for"] = f"{look.attrs['planned']}; now at {look.attrs['seen']}"
     title = "Linear-quadratic policy" if title is None else str(title)
-    return Table(title, None, [list(fact) for fact in facts.items()], 2)
+    return TextTable(title, None, [list(fact) for fact in facts.items()], 2)
 
 
 def _bounds_headers(alpha: float) -> list[str]:
@@ -172,7 +162,7 @@ def _entries(
     coords: Mapping[str, Sequence[object]],
     shown: Sequence[int],
     asked: Stages,
-) -> Table:
+) -> TextTable:
     dims, (lower, upper) = list(coords)[: sample.estimate.ndim], bounds
     labels = [coords[dim] for dim in dims]
     errors, exact, t = sample.reported_std_err, sample.exact, t_statistics(sample)
@@ -199,12 +189,12 @@ def _entries(
         rows.append([*(str(names[k]) for names, k in zip(labels, place, strict=True)), *cells])
     headers = [*dims, "coef", "std err", "t-stat", "P>|t|", *_bounds_headers(alpha)]
     remarks = [_EXACT] * any(exact[place] for place in places)
-    return Table(title, headers, rows, len(dims), remarks)
+    return TextTable(title, headers, rows, len(dims), remarks)
 
 
 def cost_tables(
     fit: Statements, alpha: float, baseline: ArrayLike | None, method: Method = None
-) -> list[Table]:
+) -> list[TextTable]:
     ensemble, rows, chosen = fit._ensemble, [], fit._method(method)
     look = look_at(chosen, ensemble)
     shape = chosen if look else "quantile"
@@ -217,7 +207,7 @@ def cost_tables(
             saving = fit.saving(0.0 if baseline is None else baseline, alpha, shape)
             name = "Saving over " + ("u = 0" if baseline is None else "the baseline")
             rows.append([name, *map(number, saving.values())])
-    elsewhere = set(map(str, all_findings(ensemble, alpha)))
+    elsewhere = set(map(str, findings_at(fit, alpha)))
     said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, LQInferWarning))
     kinds = {}
     if not ensemble.has_target:
@@ -233,4 +223,4 @@ def cost_tables(
     headers = ["", "estimate", f"{level(alpha)} lower", f"{level(alpha)} upper"]
     title = "Expected cost" + ": per step, in the long run" * ensemble.per_step
     remarks = [text for text in said if text not in elsewhere]
-    return [Table(title, headers, rows, remarks=remarks)] if rows else []
+    return [TextTable(title, headers, rows, remarks=remarks)] if rows else []

@@ -30,7 +30,7 @@ class Randomness(NamedTuple):
         return Randomness(*(array[replicas] for array in self))
 
 
-class Visits(NamedTuple):
+class StateMoments(NamedTuple):
     """Each plant's expected cost; and by stage, its weight and the first plant's [cov, mean]."""
 
     costs: Array
@@ -38,7 +38,9 @@ class Visits(NamedTuple):
     moments: Array
 
 
-def visits(plants: Plants, cost: StageCosts, policies: Array, randomness: Randomness) -> Visits:
+def state_moments(
+    plants: Plants, cost: StageCosts, policies: Array, randomness: Randomness
+) -> StateMoments:
     """Under policies (n or 1, T, p, d + e), with e = (1, 0, ...)."""
     n, d, horizon = len(plants.A), plants.A.shape[-1], cost.horizon or 1
     table = _side_by_side(plants.A, plants.drift[..., :1], plants.B, randomness.noise)
@@ -55,7 +57,7 @@ def visits(plants: Plants, cost: StageCosts, policies: Array, randomness: Random
             error = last[..., d:] - cost.x_target[-1, :, None]
             on_last = (cost.terminal * (last[..., :d] + error * error.mT)).sum(axis=(1, 2))
             total += cost.discount**horizon * on_last
-    return Visits(np.where(np.isnan(total), np.inf, total), weights, seen)
+    return StateMoments(np.where(np.isnan(total), np.inf, total), weights, seen)
 
 
 def steady_stages(values: Array) -> int:
@@ -118,7 +120,10 @@ def _side_by_side(*arrays: Array) -> Array:
 
 
 def _long_run(plants: Plants, policies: Array, randomness: Randomness, discount: float) -> Array:
-    """All visits as one law: that of a chain which restarts with probability 1 - discount."""
+    """The state's moments under the discounted occupancy measure, as [cov, mean].
+
+    That is the stationary law of a loop which restarts with probability 1 - discount.
+    """
     A, B, drift, noise = (matrix[:, 0] for matrix in (*plants, randomness.noise))
     d, mean, cov = A.shape[-1], randomness.mean[..., None], randomness.cov
     closed = A - B @ policies[:, 0, :, :d]

@@ -1,0 +1,171 @@
+"""What goes into a report: its text, its tables, and the data for its pictures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from lqinfer.control.cost import StageCosts
+from lqinfer.control.linalg import spectral_radius
+from lqinfer.controllers.controller import Controller
+from lqinfer.data.rows import Names
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.exceptions import NotAvailableError
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.results.assessment import assessment, simulation
+from lqinfer.results.closed_loop import AnyController
+from lqinfer.results.statements import Statements
+from lqinfer.results.summary import (
+    cost_tables,
+    findings_at,
+    overview,
+    policy_tables,
+    stability_table,
+)
+from lqinfer.results.tables import TextTable, level, number
+from lqinfer.results.validation import validation
+from lqinfer.results.verdict import Verdict
+
+Part = TypeVar("Part")
+_MOST_ENTRIES = 5000
+_MOST_STEPS = 500
+
+
+def report_contents(
+    results: Statements,
+    alpha: float,
+    data: Trajectories | None,
+    controller: AnyController | None,
+    baseline: AnyController | None,
+) -> dict[str, Any]:
+    """By the names in the page's template. A part that the fit cannot supply is None."""
+    ensemble = results._ensemble
+    listable = results.gain.size <= _MOST_ENTRIES and len(results.gain) > 1
+    forecasts = _simulation(ensemble, data, alpha)
+    switch = _switching_on(results, controller, baseline, alpha)
+    stability = available(results.stability, alpha)
+    return {
+        "actions": ensemble.names.actions,
+        "stationary": ensemble.stationary,
+        "steers_to_zero": ensemble.cost is not None and not ensemble.has_target,
+        "filtered": isinstance(ensemble, FittedPolicies) and ensemble.ensemble.filter is not None,
+        "level": level(alpha),
+        "meaning": ensemble.meaning,
+        "findings": findings_at(results, alpha),
+        "notes": ensemble.notes,
+        "switch": switch,
+        "validation": forecasts and forecasts.assign_attrs(given=data is not None),
+        "response_steps": available(_response_steps, ensemble),
+        "laws": list(_laws(ensemble)),
+        "policy": policy_tables(results, alpha, None, None),
+        "every_stage": policy_tables(results, alpha, None, "all") if listable else [],
+        "stability": stability,
+        "stability_table": stability and stability_table(stability),
+        "costs": cost_tables(results, alpha, None),
+        "model": available(_model, results, alpha),
+        "overview": overview(results, alpha, None, None),
+        "objective": ensemble.cost and _objective(ensemble.cost, ensemble.names),
+    }
+
+
+class _Readiness(NamedTuple):
+    """`plain` says that the controller judged is the law that the page prints."""
+
+    verdict: Verdict
+    plain: bool = True
+    subject: str = ""
+    assessment: xr.Dataset | None = None
+    run: xr.Dataset | None = None
+
+
+def _switching_on(
+    results: Statements, given: AnyController | None, baseline: AnyController | None, alpha: float
+) -> _Readiness:
+    try:
+        controller = results.controller() if given is None else given
+        found = assessment(results._ensemble, controller, baseline, None, None, alpha, quick=True)
+    except NotAvailableError as error:
+        reason = f"Whether it is stable cannot be told, since {error}."
+        return _Readiness(Verdict("not yet", [reason]), given is None)
+    own = controller._blueprint if isinstance(controller, Controller) else None
+    settling = float(found.table["estimate"].sel(quantity="settling_time"))
+    steps = int(np.clip(2 * settling, 20, _MOST_STEPS))
+    if (cost := results._ensemble.cost) and cost.horizon and not (own and own.law.endless):
+        steps = min(cost.horizon, _MOST_STEPS)
+    run = available(simulation, results._ensemble, controller, steps, None, alpha, True, True)
+    return _Readiness(
+        found.verdict,
+        given is None,
+        own.description if own else "as given",
+        found.table,
+        run,
+    )
+
+
+def _simulation(
+    ensemble: PolicyEnsemble, data: Trajectories | None, alpha: float
+) -> xr.Dataset | None:
+    """A plant that is not stable cannot be run on its actions for long, so it is forecast."""
+    try:
+        A = ensemble.fitted_plants().A[0]
+        drifts = len(A) == 1 and spectral_radius(A[0]) > 1.002
+        with suppress(ValueError):
+            return validation(ensemble, data, "auto", 10 if drifts else None, alpha)
+        return validation(ensemble, data, "auto", None, alpha)
+    except ValueError:
+        if data is not None:
+            raise
+        return None
+
+
+def _response_steps(ensemble: PolicyEnsemble) -> int:
+    """Over about four of the slowest time constants; for an unstable plant, over a few steps."""
+    A = ensemble.fitted_plants().A[0]
+    radius = float(spectral_radius(A[0]))
+    return len(A) if len(A) > 1 else int(np.clip(4 / max(abs(1 - radius), 1e-3), 10, 1000))
+
+
+def available(part: Callable[..., Part], *arguments: object) -> Part | None:
+    with suppress(NotAvailableError):
+        return part(*arguments)
+    return None
+
+
+def _laws(ensemble: PolicyEnsemble) -> Iterator[str]:
+    """The first stage's policy, as one equation for each action."""
+    names, d = ensemble.names, ensemble.n_states
+    levels = zip(names.disturbances, ensemble.disturbance_mean, strict=True)
+    inputs = [*names.states, *(f"({name} - {number(mean)})" for name, mean in levels)]
+    for action, row in zip(names.actions, -ensemble.policies[0, 0], strict=True):
+        slopes = zip(np.delete(row, d), inputs, strict=True)
+        terms = [f"{'-' if slope < 0 else '+'} {abs(slope):.6g} × {name}" for slope, name in slopes]
+        yield f"{action} = {row[d] + 0.0:.6g} {' '.join(terms)}"
+
+
+def _model(results: Statements, alpha: float) -> TextTable | None:
+    found = results.dynamics_interval(alpha)
+    if "t" in found.dims or found["estimate"].size > _MOST_ENTRIES:
+        return None
+    # Equations that only shift a past value along were not fitted.
+    fitted = (found["upper"] - found["lower"]).max("input").values > 1e-12
+    fitted[: results._ensemble.n_logged_states] = True
+    entries = found.isel(next_state=fitted).to_dataframe(["next_state", "input"])
+    rows = [
+        [*map(str, labels), *(number(value, (values[2] - values[1]) / 4) for value in values)]
+        for labels, *values in entries.itertuples()
+    ]
+    headers = ["next value of", "per unit of", "estimate", "lower", "upper"]
+    return TextTable("The fitted model", headers, rows, 2)
+
+
+def _objective(cost: StageCosts, names: Names) -> TextTable:
+    weights = np.concatenate([np.diag(cost.Q[0]), np.diag(cost.R[0])])
+    targets = np.concatenate([cost.x_target[0], cost.u_target[0]])
+    columns = zip(names.states + names.actions, weights, targets, strict=True)
+    rows = [[name, number(weight), number(target)] for name, weight, target in columns if weight]
+    return TextTable("The objective", ["", "weight", "target"], rows or [["none", "", ""]])
