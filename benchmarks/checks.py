@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 
 import lqinfer as lq
 from benchmarks.tables import markdown, run_tables
-from lqinfer.diagnostics.watch import Watch
+from lqinfer.diagnostics.state import CheckState
 from lqinfer.models.protocol import declared_structure
 from lqinfer.oracles.logs import certainty_equivalence
 from tests.systems.broken_logs import CLEAN, FAULTS, HIDDEN_RIGS, RIGS, as_logs, noisy, shifted
@@ -64,12 +64,12 @@ def _broken_run(fault, size, name, rig, model, seed):
     """Whether the cause was named, and the share of intervals that miss if not."""
     log = fault(rig, size, np.random.default_rng(seed))
     logs = lq.Trajectories(log.x, log.u)
-    # Most of these verdicts do not depend on the fitted plant, which saves fitting it.
+    # Most of these detections do not depend on the fitted plant, which saves fitting it.
     if model is None or name in _FLAWS_IN_THE_DATA:
         fitted = model or lq.LeastSquares()
         structure = declared_structure(fitted, fitted.init(logs, lq.Bootstrap()))
-        watch = Watch(logs._names, structure).seeing(logs._rows, False)
-        if (found := watch.review(watch.form).fault) and found.check == name:
+        state = CheckState(logs._names, structure).updated(logs._rows, False)
+        if (found := state.review(state.structure).fault) and found.check == name:
             return 1.0, 0.0
     try:
         est, found = fit(rig, logs, model)
@@ -164,7 +164,9 @@ def _ratio(work, repeats):
     def unchecked():
         with (
             mock.patch.object(
-                certainty_equivalence, "watching", lambda _, data, update: (update(data), None)
+                certainty_equivalence,
+                "update_with_checks",
+                lambda _, data, update: (update(data), None),
             ),
         ):
             return timed()

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from dataclasses import dataclass, field
+from enum import Flag, auto
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -72,6 +73,19 @@ class Evidence:
     joined: bool = False
 
 
+class Trait(Flag):
+    """What a finding means for other findings and for results. Nothing goes by a finding's name."""
+
+    NONE = 0
+    FAULT = auto()  # A check found it in the logs.
+    GROSS = auto()  # It spoils everything about a fit, however old the rows that it is in.
+    MISFIT = auto()  # The fit is an approximation that depends on how the log was excited.
+    PREVENTS_FIT = auto()  # It may be why a model refused the logs.
+    NONLINEAR = auto()  # It shrinks with the range of the logs.
+    OLD_ROWS = auto()  # Rows that should have been forgotten still count.
+    WEAK = auto()  # The gains are weakly identified.
+
+
 @dataclass(frozen=True)
 class Finding:
     """One reason for doubt: what was seen, and what to do about it.
@@ -83,6 +97,9 @@ class Finding:
     category : subclass of LQInferWarning
     problem, advice : str
         Whole sentences.
+    evidence, traits, explained_by : optional
+        Points to plot; what it means for other findings; and the traits of a fault that would
+        account for it, and beside which it is left out.
 
     Examples
     --------
@@ -96,6 +113,8 @@ class Finding:
     problem: str
     advice: str
     evidence: Evidence | None = field(default=None, compare=False, repr=False)
+    traits: Trait = field(default=Trait.NONE, compare=False, repr=False)
+    explained_by: Trait = field(default=Trait.NONE, compare=False, repr=False)
 
     def __str__(self) -> str:
         return f"{self.problem} {self.advice}"

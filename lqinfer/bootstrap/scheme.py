@@ -34,7 +34,7 @@ class Extent(NamedTuple):
     fading: bool = False
 
 
-class Plan(NamedTuple):
+class PlannedSize(NamedTuple):
     """The size that a stream is planned for, and the noun that counts it. None is for "auto"."""
 
     size: int | None

@@ -1,1 +1,1 @@
-"""Checks of the logs against a fitted model."""
+"""A fit and its logs in, findings out."""

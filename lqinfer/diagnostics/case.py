@@ -11,22 +11,22 @@ import numpy as np
 from scipy import special
 
 from lqinfer.data.rows import Transitions
-from lqinfer.diagnostics.closeup import Closeup
-from lqinfer.diagnostics.digest import Digest
-from lqinfer.diagnostics.layout import Layout
+from lqinfer.diagnostics.layout import AuxiliaryLayout
 from lqinfer.diagnostics.recent import Recent
-from lqinfer.diagnostics.regression import Regression, solve
+from lqinfer.diagnostics.regression import AuxiliaryRegression
+from lqinfer.diagnostics.sample import RowSample
+from lqinfer.diagnostics.statistics import LogStatistics
 from lqinfer.exceptions import Evidence, Finding
+from lqinfer.models.gram import solve
 from lqinfer.models.structure import Structure
+from lqinfer.support.finding_kinds import TOLERATED_SHIFT
 from lqinfer.support.types import Array
 
-# In standard errors. This much bias takes the coverage of a 95% interval to 93%.
-TOLERATED_SHIFT = 0.4
 _MOST_CONFIRMED = 4
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Detection:
     """A flaw, how many standard errors it moves a coefficient, and how much misfit it explains.
 
     A flaw that the model has `absorbed` moves nothing, but still upsets the checks' regression.
@@ -45,23 +45,26 @@ class Verdict:
 
 
 class Check(Protocol):
-    def examine(self, case: Case) -> Verdict | None:
-        """The flaw of this check's kind that the logs show, if any."""
+    def examine(self, case: Case) -> Detection | None:
+        """The flaw of this check's kind that the logs show, if any.
+
+        Its finding is of a `FindingKind` with `Trait.FAULT`, whose traits say what it explains.
+        """
 
 
 class Case:
-    """A stream's digest, and the model that was fitted to it.
+    """A stream's statistics, and the model that was fitted to it.
 
     `fit` is the checks' own regression. `own` is the model's, if it is a regression that the sums
     cover; otherwise the model is judged by its `residuals`, if it gives any. `declared` is the
-    form before the data had any say, and `known` holds [A, B] where it was given, or else NaN.
+    structure before the data had any say, and `known` holds [A, B] where it was given, or else NaN.
     """
 
     def __init__(
         self,
-        digest: Digest,
-        layout: Layout,
-        form: Structure,
+        statistics: LogStatistics,
+        layout: AuxiliaryLayout,
+        structure: Structure,
         residuals: Transitions | None,
         recent: Recent,
         declared: Structure,
@@ -69,28 +72,33 @@ class Case:
     ) -> None:
         self.declared, self.known = declared, known
         # Every test's level is divided by `looks`, since a stream is checked again at each batch.
-        self.recent, self.looks = recent, float(recent.looks(digest.n_rows, digest.n_rows))
-        self.digest, self.layout, self.form, self.residuals = digest, layout, form, residuals
+        self.recent, self.looks = recent, float(recent.looks(statistics.n_rows, statistics.n_rows))
+        self.statistics, self.layout, self.structure, self.residuals = (
+            statistics,
+            layout,
+            structure,
+            residuals,
+        )
         self.names, self.d, self.p = layout.names, len(layout.noise), len(layout.names.actions)
-        self.fit = Regression(digest.products.total, layout.core, layout.targets)
-        self.own: Regression | None = None
-        lags, delay = form.lags, form.delay or 0
+        self.fit = AuxiliaryRegression(statistics.products.total, layout.core, layout.targets)
+        self.own: AuxiliaryRegression | None = None
+        lags, delay = structure.lags, structure.delay or 0
         if (lags, delay) == (layout.lags, layout.delay):
             self.own = self.fit
         elif lags and lags + delay <= layout.reach:
             columns = layout.regressors(lags, delay)
-            self.own = Regression(digest.products.total, columns, layout.targets)
+            self.own = AuxiliaryRegression(statistics.products.total, columns, layout.targets)
 
     @cached_property
-    def closeup(self) -> Closeup:
-        return Closeup(self.digest, self.layout)
+    def sample(self) -> RowSample:
+        return RowSample(self.statistics, self.layout)
 
     @cached_property
     def doubtful(self) -> bool:
         """Whether anything in the sums calls for a closer look at the rows."""
         fit, d = self.own or self.fit, self.d
         effects = (np.abs(fit.slopes) / fit.errors)[1 + d : 1 + d + self.p]
-        if self.digest.oddities.any or effects.max(axis=1).min() < 5:
+        if self.statistics.outliers.any or effects.max(axis=1).min() < 5:
             return True
         # A state with two far clusters of values has a square that is nearly a line in it.
         squares = self.layout.powers[0, :d]
@@ -100,7 +108,7 @@ class Case:
         scores = fit.scores(self.unit(columns), np.eye(d))
         return bool(np.abs(scores).max() > -special.ndtri(0.01 / scores.size))
 
-    def older(self, fit: Regression) -> Array:
+    def older(self, fit: AuxiliaryRegression) -> Array:
         """The past rows' columns that a regression does not use."""
         unused = np.ones(1 + len(self.layout.linear), dtype=bool)
         unused[fit.regressors] = unused[fit.targets] = False
@@ -109,7 +117,7 @@ class Case:
     @cached_property
     def past_products(self) -> Array:
         """The sums for the logged rows alone, over transitions with an older row behind them."""
-        products, size = self.digest.products, len(self.digest.products.opening)
+        products, size = self.statistics.products, len(self.statistics.products.opening)
         total = products.total[:, :size, :size]
         past = total[1:] if len(total) > 1 else total - products.opening
         # Episodes of one step leave nothing but rounding error, which no ridge can be scaled to.
@@ -138,7 +146,7 @@ class Case:
 
     @cached_property
     def outputs(self) -> Array:
-        """Combinations of the states to watch: each alone, then the one that each action moves."""
+        """Combinations of the states to test: each alone, then the one that each action moves."""
         moved = self.fit.slopes.T @ self.effects[:, 1 + self.d : 1 + self.d + self.p]
         return np.hstack([np.eye(self.d), self.fit.precision @ moved])
 
@@ -152,7 +160,7 @@ class Case:
 
     def confirmed(
         self,
-        fit: Regression,
+        fit: AuxiliaryRegression,
         scores: Array,
         limits: Array,
         feature: Callable[[int], Array],
@@ -160,7 +168,7 @@ class Case:
     ) -> tuple[int, int] | None:
         """The (feature, output) furthest past its limit once uneven noise is allowed for.
 
-        `feature(k)` gives the k-th one's values in the close-up.
+        `feature(k)` gives the k-th one's values in the sample.
         """
         excess = np.abs(scores) / limits
         if not (excess > 1).any():
@@ -169,13 +177,13 @@ class Case:
             k, j = divmod(flat, scores.shape[1])
             if not excess[k, j] > 1:
                 break
-            target = self.closeup.table[:, fit.targets] @ outputs[:, j]
-            if excess[k, j] > self.closeup.inflation(feature(k), target, fit.regressors):
+            target = self.sample.table[:, fit.targets] @ outputs[:, j]
+            if excess[k, j] > self.sample.inflation(feature(k), target, fit.regressors):
                 return k, j
         return None
 
     def significant(
-        self, fit: Regression, features: Array, outputs: Array, levels: Array
+        self, fit: AuxiliaryRegression, features: Array, outputs: Array, levels: Array
     ) -> tuple[int, int] | None:
         """`confirmed`, for features that combine the layout's columns, at two-sided levels.
 
@@ -184,10 +192,10 @@ class Case:
         scores, limits = fit.scores(features, outputs), -special.ndtri(levels / 2)
 
         def feature(k: int) -> Array:
-            closeup, size = self.closeup, len(features)
-            values = closeup.table[:, :size] @ features[:, k]
+            sample, size = self.sample, len(features)
+            values = sample.table[:, :size] @ features[:, k]
             whole = size == self.layout.width
-            return values * (whole | (closeup.depth[closeup.ends] > self.layout.reach))
+            return values * (whole | (sample.depth[sample.ends] > self.layout.reach))
 
         return self.confirmed(fit, scores, limits, feature, outputs)
 
@@ -198,22 +206,24 @@ class Case:
         return features
 
     def shift_without(self, transitions: Array) -> float:
-        """How many standard errors the slopes move when some of the close-up's are left out."""
+        """How many standard errors the slopes move when some of the sample's are left out."""
         size = self.layout.targets[-1] + 1
-        total = self.digest.products.total[:, :size, :size].sum(axis=0, keepdims=True)
-        part = self.closeup.table[transitions, :size]
+        total = self.statistics.products.total[:, :size, :size].sum(axis=0, keepdims=True)
+        part = self.sample.table[transitions, :size]
         if np.abs(part).max(initial=0) > 1e4:
             return np.inf
         core, targets = self.layout.core, self.layout.targets
-        before, after = (Regression(sums, core, targets) for sums in (total, total - part.T @ part))
+        before, after = (
+            AuxiliaryRegression(sums, core, targets) for sums in (total, total - part.T @ part)
+        )
         if (before.noisy & ~after.noisy).any():
             return np.inf
         return float((np.abs(after.slopes - before.slopes) / after.errors)[1:].max())
 
-    def shift_with(self, fit: Regression, columns: Array) -> Array:
+    def shift_with(self, fit: AuxiliaryRegression, columns: Array) -> Array:
         """How the slopes move when these columns join the regression."""
         new, slopes = fit.added(columns)
-        total = self.digest.products.total.sum(axis=0)
+        total = self.statistics.products.total.sum(axis=0)
         base = total[fit.regressors]
         return -solve(base[:, fit.regressors], base[:, new]) @ slopes
 
@@ -224,7 +234,7 @@ class Case:
 
     def place(self, position: float) -> str:
         """Where a row of the stream is, in the words of the log."""
-        rows = self.closeup.rows + self.digest.last
+        rows = self.sample.rows + self.statistics.last
         episode, stage, time = (
             np.interp(position, rows.position, part)
             for part in (rows.episode, rows.stage, rows.time)
@@ -241,8 +251,8 @@ class Case:
         return f"{shown}{' and later' * (len(positions) > most)}, counting from 0"
 
     def trace(self, column: int, marked: Array, title: str) -> Evidence:
-        """A logged column against the row, with some of the close-up's rows marked."""
-        rows, shown = self.closeup.rows, self.closeup.shown(marked)
+        """A logged column against the row, with some of the sample's rows marked."""
+        rows, shown = self.sample.rows, self.sample.shown(marked)
         shown = shown[~np.isnan(rows.values[shown, column])]
         x, y = rows.position[shown], rows.values[shown, column]
         return Evidence(title, "row", self.names.columns[column], x, y, marked[shown])

@@ -4,26 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from lqinfer.exceptions import Finding, ModelWarning
-
-# Each makes a fit the best approximation for its own log, which depends on how that was excited.
-_INADEQUATE = (
-    "correlated residuals",
-    "episode drift",
-    "dead time",
-    "nonlinearity",
-    "shifted actions",
-    "bad values",
-    "wrapped angle",
-    "stuck sensor",
-    "repeated rows",
-    "wrong known entry",
-)
+from lqinfer.exceptions import Finding, ModelWarning, Trait
 
 
 def obstacle_to_comparing(ours: Sequence[Finding], theirs: Sequence[Finding]) -> Finding | None:
     """Why a difference between two fits with these findings need not be a change in the plant."""
-    flaws = [[found for found in own if found.check in _INADEQUATE] for own in (ours, theirs)]
+    flaws = [[found for found in own if Trait.MISFIT in found.traits] for own in (ours, theirs)]
     if not any(flaws):
         return None
     which = "both fits" if all(flaws) else "this fit" if flaws[0] else "the other fit"

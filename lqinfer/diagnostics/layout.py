@@ -11,8 +11,8 @@ from lqinfer.compiled import screening
 from lqinfer.compiled.gram import covering
 from lqinfer.data.rows import Names
 from lqinfer.diagnostics.excerpt import Excerpt
-from lqinfer.diagnostics.regression import least_squares, robust_scale
-from lqinfer.diagnostics.structure import Search
+from lqinfer.models.gram import least_squares, robust_scale
+from lqinfer.models.lag_search import LagSearch
 from lqinfer.models.structure import Structure
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -33,7 +33,7 @@ _WILD = 12
     *("tie_limits", "stretch", "span", "forecast"),
 )
 @dataclass(frozen=True)
-class Layout:
+class AuxiliaryLayout:
     """The checks' own regression on `lags` rows, and the columns that they try adding to it.
 
     Values are standardized by `center` and `scale`. `pilot` and `noise` are a rough one-step fit.
@@ -57,7 +57,7 @@ class Layout:
     forecast: Array | None = None
 
     @classmethod
-    def settled(cls, head: Excerpt, names: Names, form: Structure) -> Layout | None:
+    def settled(cls, head: Excerpt, names: Names, structure: Structure) -> AuxiliaryLayout | None:
         """None while there are too few transitions."""
         d = len(names.states)
         depth = head.depths(d)
@@ -68,13 +68,13 @@ class Layout:
         before, after = head.values.take(ends - 1, axis=0), head.values.take(ends, axis=0)[:, :d]
         center, scale = _location_and_scale(before)
         pilot, noise = _pilot((before - center) / scale, (after - center[:d]) / scale[:d])
-        lags, delay = form.lags, form.delay
+        lags, delay = structure.lags, structure.delay
         if lags is None or delay is None or lags + delay + _OLDER_ROWS > CONTEXT:
             z = (head.values - center) / scale
             # One wild value would decide the search.
             tame = replace(head, values=np.where(np.abs(z) < _WILD, z, np.nan)).depths(d)
             most = np.count_nonzero(tame) > np.count_nonzero(depth) / 2
-            search = Search(z, tame if most else depth, names, _MOST_LAGS)
+            search = LagSearch(z, tame if most else depth, names, _MOST_LAGS)
             found = search.best(lags or 1, delay or 0)
             lags, delay = found.lags, min(found.delays)
         tied = after == before[:, :d]
@@ -87,7 +87,7 @@ class Layout:
             names,
             lags,
             delay,
-            form.n_stages,
+            structure.n_stages,
             center,
             scale,
             pilot,

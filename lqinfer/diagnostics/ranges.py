@@ -19,14 +19,14 @@ _PASSING_MARGIN = 0.75
 _DOUBLINGS = 9
 
 
-def mean_path(plant: Plants, policy: Array, first: Array, endless: bool) -> tuple[Array, Array]:
+def mean_path(plant: Plants, policy: Array, first: Array, stationary: bool) -> tuple[Array, Array]:
     """Rows of the states and of the actions, for one plant under one policy on [x, 1, ...]."""
     n = len(first)
     A, B = (m[0] for m in plant._replace(drift=plant.drift[..., :1]).homogeneous())
     law, states = -policy[..., : n + 1], np.append(first, 1)[None]
     closed = A + B @ law
     with np.errstate(all="ignore"):
-        if endless:
+        if stationary:
             power = closed[0]
             for _ in range(_DOUBLINGS):
                 states, power = np.vstack([states, states @ power.T]), power @ power

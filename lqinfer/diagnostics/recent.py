@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.diagnostics.excerpt import Excerpt
+from lqinfer.models.forgetting import remembered
 from lqinfer.support.types import Array
 
-_FEWEST_ROWS, _MOST_ROWS = 1024, 100_000
-# By then a change of a hundred standard errors has faded to under half of one.
-HALF_LIVES = 8
+_FEWEST_ROWS = 1024
 # The looks that a normal score near 4 is worth, each time that the stream grows by a factor of e.
 _LOOKS_PER_FOLD = 8
 
@@ -33,9 +32,9 @@ class Recent(NamedTuple):
 
         There are no more looks than batches, and 1 / k^2 has a finite sum.
         """
-        return np.minimum(float(self.n_batches) ** 2, self.endless_looks(n_rows, n_tested))
+        return np.minimum(float(self.n_batches) ** 2, self.sequential_looks(n_rows, n_tested))
 
-    def endless_looks(self, n_rows: int, n_tested: ArrayLike) -> Array:
+    def sequential_looks(self, n_rows: int, n_tested: ArrayLike) -> Array:
         """The same for a look after every row.
 
         A test says something new only once a part of its rows is new, and the level is spent over
@@ -47,11 +46,6 @@ class Recent(NamedTuple):
 
 
 ONE_LOOK = Recent()
-
-
-def remembered(half_life: float) -> int:
-    """The transitions that still count in a fit that forgets."""
-    return int(min(max(HALF_LIVES * half_life, 2), _MOST_ROWS))
 
 
 def latest_rows(

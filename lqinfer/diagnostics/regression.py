@@ -1,4 +1,4 @@
-"""Least squares from sums of products, which is all that the checks keep of most rows."""
+"""The checks' own regression, from the sums of products that are all they keep of most rows."""
 
 from __future__ import annotations
 
@@ -6,48 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from lqinfer.models.gram import ROUNDING, ridged, solve
 from lqinfer.support.types import Array, Index
 
-# Below this share of a column's sum of squares, what a regression leaves is rounding error.
-ROUNDING = 1e-10
 
-
-def solve(gram: Array, right: Array) -> Array:
-    """gram^-1 right, made safe for dependent columns by a ridge at the level of rounding."""
-    return np.linalg.solve(_ridged(gram, 1e-13), right)
-
-
-def _ridged(gram: Array, share: float) -> Array:
-    size, ridged = gram.shape[-1], np.array(gram, dtype=float, order="C")
-    diagonal = ridged.reshape(*gram.shape[:-2], size * size)[..., :: size + 1]
-    diagonal += share * diagonal + 1e-200
-    return ridged
-
-
-def least_squares(regressors: Array, targets: Array) -> Array:
-    return solve(regressors.T @ regressors, regressors.T @ targets)
-
-
-def robust_scale(deviations: Array) -> Array:
-    """The standard deviation of each column, if its bulk is normal."""
-    middle = len(deviations) // 2
-    return 1.4826 * np.partition(np.abs(deviations), middle, axis=0)[middle]
-
-
-def misfit(gram: Array, regressors: Array, targets: Array) -> Array:
-    """The log-determinant of what the regressors leave of the targets.
-
-    Times the number of rows, its fall is the likelihood-ratio statistic. `regressors` may hold
-    several choices of columns, one a row.
-    """
-    shape = (*regressors.shape[:-1], len(targets))
-    both = np.concatenate([regressors, np.broadcast_to(targets, shape)], axis=-1)
-    matrix = _ridged(gram[both[..., :, None], both[..., None, :]], ROUNDING)
-    q = regressors.shape[-1]
-    return np.linalg.slogdet(matrix)[1] - np.linalg.slogdet(matrix[..., :q, :q])[1]
-
-
-class Regression:
+class AuxiliaryRegression:
     """Every column of `products` (stages, w, w) regressed on some, stage by stage."""
 
     def __init__(self, products: Array, regressors: Array, targets: Array) -> None:
@@ -93,7 +56,7 @@ class Regression:
     @cached_property
     def precision(self) -> Array:
         padded = self.noise + np.diag(~self.noisy * 1.0)
-        return np.linalg.solve(_ridged(padded, ROUNDING), np.diag(self.noisy * 1.0))
+        return np.linalg.solve(ridged(padded, ROUNDING), np.diag(self.noisy * 1.0))
 
     def scores(self, features: Array, outputs: Array) -> Array:
         """Normal scores for adding each feature to the equation of each output.

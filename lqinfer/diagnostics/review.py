@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.diagnostics.bad_values import BadValues
-from lqinfer.diagnostics.case import Case, Check, Verdict
-from lqinfer.diagnostics.change import LatestChange, PlantChange, StageDependence
-from lqinfer.diagnostics.known import WrongEntries
-from lqinfer.diagnostics.memory import CorrelatedResiduals, EpisodeDrift
-from lqinfer.diagnostics.nonlinear import Nonlinearity
-from lqinfer.diagnostics.repeats import RepeatedEpisodes
-from lqinfer.diagnostics.stuck import CopiedRows, StuckSensor
-from lqinfer.diagnostics.timing import DeadTime, ShiftedActions
-from lqinfer.diagnostics.wraps import WrappedState
+from lqinfer.diagnostics.case import Case, Check, Detection
+from lqinfer.diagnostics.checks.bad_values import BadValues
+from lqinfer.diagnostics.checks.change import LatestChange, PlantChange, StageDependence
+from lqinfer.diagnostics.checks.correlation import CorrelatedResiduals, EpisodeDrift
+from lqinfer.diagnostics.checks.known import WrongEntries
+from lqinfer.diagnostics.checks.nonlinear import Nonlinearity
+from lqinfer.diagnostics.checks.repeats import RepeatedEpisodes
+from lqinfer.diagnostics.checks.stuck import CopiedRows, StuckSensor
+from lqinfer.diagnostics.checks.timing import DeadTime, ShiftedActions
+from lqinfer.diagnostics.checks.wraps import WrappedState
 from lqinfer.exceptions import Finding
 
 # Each of these has a mark of its own, and would set off the checks after it.
@@ -51,13 +51,13 @@ class Review(NamedTuple):
 def review(case: Case) -> Review:
     if case.fit.df < 12:
         return Review()
-    slight: list[Verdict] = []
+    slight: list[Detection] = []
     with np.errstate(all="ignore"):
         for check in IN_TURN:
-            if verdict := check.examine(case):
-                if verdict.matters:
-                    return Review(verdict.finding)
-                slight.append(verdict)
+            if detection := check.examine(case):
+                if detection.matters:
+                    return Review(detection.finding)
+                slight.append(detection)
         rivals = [v for check in RIVALS if case.fit.noisy.any() and (v := check.examine(case))]
         absorbed = max((v.explained for v in rivals if v.absorbed), default=-np.inf)
         serious = [v for v in rivals if v.matters and (v.of_input or not v.explained < absorbed)]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lqinfer.diagnostics.ranges import BEYOND_THE_LOGS, stray
-from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning
+from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning, Trait
 from lqinfer.experiments.loop import Loop
 from lqinfer.experiments.ranges import Ranges
 from lqinfer.experiments.stabilizing import too_weak
@@ -17,7 +17,6 @@ from lqinfer.support.validation import listing
 
 # A signal this many standard deviations from a limit passes it about one time in ten.
 _CLOSE = 1.28
-_WEAK = ("weak excitation", "unclear effect", "unclear direction", "few stabilized")
 # An experiment is meant to pass the logged range, but not by this many times its width.
 _FAR = 2.0
 # Chance and the small-sample corrections seldom put the replicas' excess cost this far above.
@@ -120,7 +119,7 @@ def rough(fit: FittedPolicies, loops: list[Loop], steps: int) -> Iterator[Findin
             f"In this experiment {lost:.0%} of the replica plants run away, so the true one may."
         )
         yield Finding("may run away", ModelWarning, problem, advice)
-    elif any(finding.check in _WEAK for finding in fit.all_findings):
+    elif any(Trait.WEAK in finding.traits for finding in fit.all_findings):
         problem = (
             "The gains are weakly identified, so the plan's states are rough, and its "
             "costs may be many times too low."

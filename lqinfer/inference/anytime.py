@@ -10,7 +10,7 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.bootstrap.scheme import Extent, Plan
+from lqinfer.bootstrap.scheme import Extent, PlannedSize
 from lqinfer.exceptions import CoverageWarning, NotAvailableError, warn
 from lqinfer.inference.critical import critical_value, quantiles, tail_probability
 from lqinfer.support.storable import storable
@@ -67,16 +67,16 @@ class Anytime(BaseEstimator):
         return self._at(Extent({"units": sample.df + 1})).bounds(sample, alpha, alternative)
 
     @property
-    def _plan(self) -> Plan:
+    def _plan(self) -> PlannedSize:
         noun = one_of(self.counting, "counting", ("auto", *_USUAL_PLANS))
-        return Plan(
+        return PlannedSize(
             None
             if is_auto(self.planned)
             else whole_number(self.planned, "planned, if not 'auto',"),
             None if is_auto(noun) else noun,
         )
 
-    def _at(self, extent: Extent, first: Plan | None = None) -> Look:
+    def _at(self, extent: Extent, first: PlannedSize | None = None) -> Look:
         """For a stream of this extent, which began with the plan `first`."""
         if extent.fading:
             raise NotAvailableError(NEVER_SETTLES)

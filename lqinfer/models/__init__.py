@@ -1,1 +1,1 @@
-"""Logs in, an ensemble of plants out; and the checks of a fit."""
+"""Logs in, an ensemble of plants out."""

@@ -13,7 +13,9 @@ from lqinfer.bootstrap.units import WHOLE_EPISODE, candidate_lengths, unit_keys
 from lqinfer.control.linalg import unit_diagonal, upper_triangle
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Names, Rows, Transitions
-from lqinfer.exceptions import Finding, ModelWarning, NotIdentifiedError
+from lqinfer.exceptions import Finding, NotIdentifiedError
+from lqinfer.models.stream import StreamBuffer
+from lqinfer.support.finding_kinds import COST_NOT_QUADRATIC
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -41,30 +43,31 @@ class CostSums:
 
 @storable("cost_regression")
 @dataclass(frozen=True)
-class CostRegression:
+class CostRegression(StreamBuffer):
     """Transitions are rows of [x, u, w, cost]. `sums` is None until `head` is full."""
 
-    names: Names
     bootstrap: Bootstrap
     unit: str | int
     head: Transitions | None = None
-    tail: Rows | None = None
     sums: CostSums | None = None
 
+    def emptied(self) -> CostRegression:
+        return CostRegression(self.names, self.bootstrap, self.unit)
+
     def absorb(self, piece: Rows, continues: bool) -> CostRegression:
-        rows, skip = piece.after(self.tail, continues, self.names)
-        fresh, sums = rows.transitions(self.names, skip=skip)[0], self.sums
+        state, rows, skip = self.take(piece, continues, 1)
+        fresh, sums = rows.transitions(self.names, skip=skip)[0], state.sums
         fresh = replace(fresh, values=fresh.values[:, : len(self.names.columns)])
         if len(fresh) and np.abs(fresh.values).max() > 1e70:
             raise ValueError("the data hold values above 1e70, whose products overflow")
-        head = self.head
+        head = state.head
         if sums is None:
             held = fresh if head is None else Transitions.joined([head, fresh])
             head, fresh = held[np.arange(min(len(held), _HEAD_SIZE))], held[_HEAD_SIZE:]
             if len(head) == _HEAD_SIZE:
                 sums = self._opened(head, candidate_lengths(self.unit, head, open_ended=True))
         sums = sums and self._added(sums, fresh)
-        return replace(self, head=head, tail=rows.tail(1), sums=sums)
+        return replace(state, head=head, sums=sums)
 
     def forms(self, resampling: Resampling) -> tuple[Array, list[Finding]]:
         """W (1 + replicas, n, n) with cost = z'W z for z = [1, x, u, w], and any doubts.
@@ -194,4 +197,4 @@ def _misfit(head: Transitions, transform: Array, names: Names) -> list[Finding]:
         "are for the quadratic nearest to them, and the intervals do not allow for the difference."
     )
     advice = "Log closer to where the plant will run, or give a QuadraticCost."
-    return [Finding("cost not quadratic", ModelWarning, problem, advice)]
+    return [COST_NOT_QUADRATIC(problem, advice)]

@@ -9,7 +9,8 @@ import numpy as np
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import spectral_radius
-from lqinfer.exceptions import Finding, IdentificationWarning
+from lqinfer.exceptions import Finding
+from lqinfer.support.finding_kinds import FEW_STABILIZED, UNCLEAR_DIRECTION
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
@@ -35,9 +36,7 @@ def few_stabilized(
     # Eigenvalues are slow, so a first few settle the usual case.
     if stabilized(loops[:_SCREENED]) > 0.97 or (share := stabilized(loops)) >= _ENOUGH_STABILIZED:
         return
-    yield Finding(
-        "few stabilized",
-        IdentificationWarning,
+    yield FEW_STABILIZED(
         f"The gain stabilizes only {share:.0%} of the replica plants, so it may well destabilize "
         "the true one. The gains are weakly identified.",
         f"Collect more data, with larger moves of the action, before closing the loop; {PLAN_ONE}",
@@ -60,9 +59,7 @@ def unclear_direction(
     opposed &= (gaps * (state_cov @ gaps)).sum(axis=1) > exploration[:, None] ** 2
     shares = opposed.sum(axis=1) / max(gaps.shape[-1], 1)
     if unclear := [actions[j] for j in np.flatnonzero(shares > _FEW_OPPOSED).tolist()]:
-        yield Finding(
-            "unclear direction",
-            IdentificationWarning,
+        yield UNCLEAR_DIRECTION(
             f"{shares.max():.0%} of the replicas would move the action {listing(unclear)} the "
             "opposite way, so the gains are weakly identified: even their sign may be wrong, and "
             "intervals may not hold their level.",

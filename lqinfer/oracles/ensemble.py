@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.bootstrap.scheme import Extent, Plan, Resampling
+from lqinfer.bootstrap.scheme import Extent, PlannedSize, Resampling
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import LinearDynamics, Plants
 from lqinfer.control.moments import steady_stages
@@ -62,7 +62,7 @@ class PolicyEnsemble:
     snapshots: tuple[Snapshot, ...] = ()
     # For logs, how many there have been; and the stream's plan, if it began with one.
     seen: Extent | None = None
-    plan: Plan | None = None
+    plan: PlannedSize | None = None
 
     @property
     def extent(self) -> Extent:

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import lqinfer as lq
-from lqinfer.diagnostics.watch import Watch
+from lqinfer.diagnostics.state import CheckState
 from lqinfer.models.structure import Structure
 from lqinfer.render.evidence import draw_evidence
 from tests.helpers import checks, estimator, unit_cost
@@ -19,16 +19,16 @@ from tests.systems.hidden_plants import random_plant
 
 S, V, P = broken.RIGS.values()
 H = broken.HIDDEN_RIGS["H"]
-FORM = Structure(1, 0)
+STRUCTURE = Structure(1, 0)
 
 
 def rng(seed=0):
     return np.random.default_rng(seed)
 
 
-def review(x, u, w=None, form=FORM, **names):
+def review(x, u, w=None, structure=STRUCTURE, **names):
     logs = lq.Trajectories(x, u, disturbances=w, **names)
-    return Watch(logs._names, form).seeing(logs._rows, False).review(form)
+    return CheckState(logs._names, structure).updated(logs._rows, False).review(structure)
 
 
 def blamed(x, u, **more):
@@ -161,10 +161,10 @@ def test_feedback_is_told_from_actions_on_the_wrong_row(rig, hold):
         assert blamed(x[:, 1:], u[:, :-1]) == "shifted actions"
 
 
-@pytest.mark.parametrize("form", [FORM, Structure(None, 0)])
-def test_feedback_on_a_reading_with_little_memory_is_no_shift(form):
+@pytest.mark.parametrize("structure", [STRUCTURE, Structure(None, 0)])
+def test_feedback_on_a_reading_with_little_memory_is_no_shift(structure):
     logs = random_plant(3, 4, 1, 1, feedback=True).sample(1, 1000, random_state=0)
-    fault = Watch(logs._names, form).seeing(logs._rows, False).review(form).fault
+    fault = CheckState(logs._names, structure).updated(logs._rows, False).review(structure).fault
     assert not fault or fault.check == "correlated residuals"
 
 
@@ -180,14 +180,17 @@ def under_pid(rig, gains, exploration, seed):
     return np.array(y), np.array(u[:-1])
 
 
-@pytest.mark.parametrize("form", [FORM, Structure(None, 0)])
-def test_a_pid_with_little_exploration_is_not_taken_for_shifted_actions(form):
+@pytest.mark.parametrize("structure", [STRUCTURE, Structure(None, 0)])
+def test_a_pid_with_little_exploration_is_not_taken_for_shifted_actions(structure):
     slow = S.but(A=np.array([[0.98]]), B=np.array([[0.05]]), noise=0.05, sensor_noise=0.1)
     for rig, gains in [(H, (0.3, 0.02, 1.0)), (slow, (0.8, 0.1, 0))]:
         for seed, exploration in enumerate([0.002, 0.002, 0.02]):
-            assert blamed(*under_pid(rig, gains, exploration, seed), form=form) != "shifted actions"
+            assert (
+                blamed(*under_pid(rig, gains, exploration, seed), structure=structure)
+                != "shifted actions"
+            )
     y, u = under_pid(S, (0.8, 0.1, 0), 0.1, 0)
-    assert blamed(y[1:], u[:-1], form=form) == "shifted actions"
+    assert blamed(y[1:], u[:-1], structure=structure) == "shifted actions"
 
 
 @pytest.mark.parametrize(
@@ -201,21 +204,21 @@ def test_a_pid_with_little_exploration_is_not_taken_for_shifted_actions(form):
     ],
 )
 def test_flaws_are_followed_through_a_hidden_state(fault, size, name, words):
-    for seed, form in enumerate([Structure(None, 0), Structure(8, 0)]):
+    for seed, structure in enumerate([Structure(None, 0), Structure(8, 0)]):
         log = fault(H, size, rng(seed))
-        found = review(log.x, log.u, form=form).fault
+        found = review(log.x, log.u, structure=structure).fault
         assert found.check == name and re.search(words, str(found))
 
 
 def test_a_late_action_is_seen_to_clip():
     x, u = S.run(rng(), lambda u: np.roll(u, 3, axis=1).clip(-1.2, 1.2))
-    assert "actuator clips" in review(x, u, form=Structure(1, 3)).fault.problem
+    assert "actuator clips" in review(x, u, structure=Structure(1, 3)).fault.problem
 
 
 def test_clean_logs_with_hidden_state_are_seldom_blamed():
     rigs = [H.but(steps=500, **changes) for changes in broken.CLEAN.values()]
     logs = [log for k, rig in enumerate(rigs) for log in many(rig, 25, k)]
-    assert np.mean([bool(blamed(*log, form=Structure(None, 0))) for log in logs]) < 0.06
+    assert np.mean([bool(blamed(*log, structure=Structure(None, 0))) for log in logs]) < 0.06
 
 
 @pytest.mark.parametrize(
@@ -233,8 +236,8 @@ def test_a_model_that_chose_its_lags_is_not_told_to():
     log = broken.noisy(S.but(hold=10), 2, rng())
     logs = lq.Trajectories(log.x, log.u)
     for declared, advised in [(Structure(2, 0), True), (Structure(None, 0), False)]:
-        watch = Watch(logs._names, declared).seeing(logs._rows, False)
-        assert ("lags='auto'" in watch.review(Structure(2, 0)).fault.advice) == advised
+        state = CheckState(logs._names, declared).updated(logs._rows, False)
+        assert ("lags='auto'" in state.review(Structure(2, 0)).fault.advice) == advised
 
 
 @pytest.mark.parametrize("settings", [{}, {"lags": 2}, {"delay": 2}])
@@ -263,8 +266,8 @@ def test_a_known_integrator_is_seldom_blamed():
     blames = []
     for x, u in many(S.but(A=np.eye(1), B=0.1 * S.B, steps=200), 200):
         logs = lq.Trajectories(x, u)
-        watch = Watch(logs._names, FORM).seeing(logs._rows, False)
-        fault = watch.review(FORM, known=known).fault
+        state = CheckState(logs._names, STRUCTURE).updated(logs._rows, False)
+        fault = state.review(STRUCTURE, known=known).fault
         blames.append(bool(fault) and fault.check == "wrong known entry")
     assert np.mean(blames) < 0.02
 
@@ -385,11 +388,13 @@ def test_odd_logs_never_break_the_checks():
             part = [x, u][r.integers(2)]
             j = r.integers(part.shape[-1])
             part[..., j] = spoilers[r.integers(len(spoilers))](part[..., j], r)
-        form = [FORM, Structure(2, 1), Structure(None, None), Structure(1, 0, 5)][r.integers(4)]
+        structure = [STRUCTURE, Structure(2, 1), Structure(None, None), Structure(1, 0, 5)][
+            r.integers(4)
+        ]
         names = lq.Trajectories(np.nan_to_num(x), np.nan_to_num(u))
         rows = names._rows
         rows.values[:, : x.shape[-1]] = x.reshape(len(rows), -1)
-        fault = Watch(names._names, form).seeing(rows, False).review(form).fault
+        fault = CheckState(names._names, structure).updated(rows, False).review(structure).fault
         if fault:
             assert not re.search(r"\b(nan|inf)\b", str(fault)), seed
             found.add(fault.check)

@@ -10,32 +10,32 @@ import pandas as pd
 import pytest
 
 import lqinfer as lq
-from lqinfer.io import read as reading
-from lqinfer.diagnostics.digest import SAMPLE_ROWS
-from lqinfer.diagnostics.regression import Regression
-from lqinfer.diagnostics.watch import Watch
+from lqinfer.diagnostics.regression import AuxiliaryRegression
+from lqinfer.diagnostics.state import CheckState
+from lqinfer.diagnostics.statistics import SAMPLE_ROWS
 from lqinfer.io import logs as pipeline
+from lqinfer.io import read as reading
 from lqinfer.models.structure import Structure
 from tests.helpers import checks, estimator
 from tests.systems import broken_logs as broken
 
 S, V = broken.RIGS["S"], broken.RIGS["V"]
-FORM = Structure(1, 0)
+STRUCTURE = Structure(1, 0)
 
 
 def quick(rig=V, model=None):
     return estimator(rig.cost, model, n_replicas=200)
 
 
-def watched(*pieces, follows=False, form=FORM):
-    watch = Watch(pieces[0]._names, form)
+def checked(*pieces, follows=False, structure=STRUCTURE):
+    state = CheckState(pieces[0]._names, structure)
     for piece in pieces:
-        watch = watch.seeing(piece._rows, follows)
-    return watch
+        state = state.updated(piece._rows, follows)
+    return state
 
 
 def messy(episodes, steps):
-    """A log with something for every part of the digest to keep."""
+    """A log with something for every part of the statistics to keep."""
     x, u = V.but(episodes=episodes, steps=steps).run(np.random.default_rng(0))
     flat = x.reshape(-1, 2)
     flat[[700, 12_345, 20_001], 0] = -999
@@ -43,12 +43,12 @@ def messy(episodes, steps):
     return x, u
 
 
-def assert_same_digest(first, second):
-    for part in ("sample", "last", "products", "freezes", "sketch"):
+def assert_same_statistics(first, second):
+    for part in ("sample", "last", "products", "flat", "hashed"):
         for name, value in vars(getattr(first, part)).items():
             other = getattr(getattr(second, part), name)
             np.testing.assert_allclose(value, other, rtol=1e-7, atol=1e-5, err_msg=name)
-    np.testing.assert_array_equal(first.oddities.rows.position, second.oddities.rows.position)
+    np.testing.assert_array_equal(first.outliers.rows.position, second.outliers.rows.position)
     np.testing.assert_array_equal(first.limits, second.limits)
 
 
@@ -58,13 +58,13 @@ def test_a_record_gives_the_same_digest_in_any_pieces(seed):
     cuts = np.unique([0, 3, 11_000, 11_001, *np.random.default_rng(seed).choice(40_000, 12)])
     ends = [*cuts[1:], 40_000]
     pieces = [lq.Trajectories(x[0, a : b + 1], u[0, a:b]) for a, b in zip(cuts, ends, strict=True)]
-    whole, streamed = watched(lq.Trajectories(x, u)), watched(*pieces, follows=True)
-    assert_same_digest(whole.digest, streamed.whole_digest)
+    whole, streamed = checked(lq.Trajectories(x, u)), checked(*pieces, follows=True)
+    assert_same_statistics(whole.statistics, streamed.all_statistics)
     np.testing.assert_array_equal(whole.first_rows.values, streamed.first_rows.values)
-    assert whole.review(FORM) == streamed.review(FORM)
-    assert "row 700, row 12,345, row 20,001" in whole.review(FORM).fault.problem
-    assert whole.digest.freezes.spans[:, :3].tolist() == [[1, 10_990, 11_399]]
-    assert len(whole.digest.sample) == SAMPLE_ROWS and len(whole.first_rows) == 2000
+    assert whole.review(STRUCTURE) == streamed.review(STRUCTURE)
+    assert "row 700, row 12,345, row 20,001" in whole.review(STRUCTURE).fault.problem
+    assert whole.statistics.flat.spans[:, :3].tolist() == [[1, 10_990, 11_399]]
+    assert len(whole.statistics.sample) == SAMPLE_ROWS and len(whole.first_rows) == 2000
     np.testing.assert_array_equal(whole.limits[:, :2], [x[0].min(axis=0), x[0].max(axis=0)])
 
 
@@ -72,43 +72,45 @@ def test_short_pieces_that_wait_to_be_digested_are_counted():
     x, u = messy(1, 21_000)
     cuts = [0, *range(10_500, 12_400, 7)]
     pieces = [lq.Trajectories(x[0, a : b + 1], u[0, a:b]) for a, b in pairwise(cuts)]
-    whole = watched(lq.Trajectories(x[0, : cuts[-1] + 1], u[0, : cuts[-1]]))
-    streamed = watched(*pieces, follows=True)
+    whole = checked(lq.Trajectories(x[0, : cuts[-1] + 1], u[0, : cuts[-1]]))
+    streamed = checked(*pieces, follows=True)
     assert streamed.n_waiting
-    assert_same_digest(whole.digest, streamed.whole_digest)
-    assert "row 700, row 12,345" in streamed.review(FORM).fault.problem
+    assert_same_statistics(whole.statistics, streamed.all_statistics)
+    assert "row 700, row 12,345" in streamed.review(STRUCTURE).fault.problem
 
 
 def test_episodes_give_the_same_digest_in_any_batches():
     logs = lq.Trajectories(*messy(1200, 20))
     batches = [logs[a:b] for a, b in [(0, 1), (1, 470), (470, 480), (480, 1199), (1199, 1200)]]
-    assert_same_digest(watched(logs).digest, watched(*batches).whole_digest)
+    assert_same_statistics(checked(logs).statistics, checked(*batches).all_statistics)
 
 
 @pytest.mark.parametrize(("lags", "delay"), [(1, 0), (2, 0), (2, 3)])
 def test_the_sums_give_the_regression_on_the_rows(lags, delay):
     x, u = V.but(episodes=600).run(np.random.default_rng(1))
-    watch = watched(lq.Trajectories(x, u), form=Structure(lags, delay))
-    fit = Regression(watch.digest.products.total, watch.layout.core, watch.layout.targets)
+    state = checked(lq.Trajectories(x, u), structure=Structure(lags, delay))
+    fit = AuxiliaryRegression(
+        state.statistics.products.total, state.layout.core, state.layout.targets
+    )
     now = np.arange(lags + delay - 1, V.steps)
     blocks = [part for k in range(lags) for part in (x[:, now - k], u[:, now - k - delay])]
     rows = np.concatenate([np.ones((600, len(now), 1)), *blocks], axis=-1).reshape(-1, 1 + 3 * lags)
     slopes = np.linalg.lstsq(rows, x[:, now + 1].reshape(-1, 2))[0][1:]
-    scale = watch.layout.scale
+    scale = state.layout.scale
     np.testing.assert_allclose(fit.slopes[1:] * scale[:2] / np.tile(scale, lags)[:, None], slopes)
 
 
-@pytest.mark.parametrize("form", [FORM, Structure(3, 1)])
-def test_the_sums_are_those_of_the_columns_as_numpy_builds_them(form):
+@pytest.mark.parametrize("structure", [STRUCTURE, Structure(3, 1)])
+def test_the_sums_are_those_of_the_columns_as_numpy_builds_them(structure):
     x, u = V.but(episodes=120, steps=90).run(np.random.default_rng(1))
-    watch = watched(lq.Trajectories(x, u), form=form)
-    layout, total = watch.layout, watch.whole_digest.products.total[0]
+    state = checked(lq.Trajectories(x, u), structure=structure)
+    layout, total = state.layout, state.all_statistics.products.total[0]
     z = (np.dstack([x, np.pad(u, [(0, 0), (0, 1), (0, 0)])]) - layout.center) / layout.scale
     rows = []
     for t in range(layout.reach, 91):
         one = np.ones((120, 1))
         linear = np.column_stack([one, *(z[:, max(t - k, 0), j] for k, j in layout.linear)])
-        slopes = layout.pilot if form == FORM else layout.forecast
+        slopes = layout.pilot if structure == STRUCTURE else layout.forecast
         older = [linear[:, k] for k in layout.core[1:] if layout.linear[k - 1][0] > 1]
         bent = np.column_stack([z[:, t - 1], linear[:, layout.core] @ slopes.T, *older]).clip(-4, 4)
         staged, first = t / layout.span * np.hstack([one, z[:, t - 1]]), max(t - 65, 0)
@@ -135,7 +137,7 @@ def test_a_dask_frame_is_checked_like_one_in_memory(shape):
         quick().fit(lq.Trajectories.from_frame(rows, ["a", "b"], ["u"], episode="run"))
         for rows in (frame, dd.from_pandas(frame, npartitions=13))
     ]
-    assert_same_digest(*(fit._run.state.checks.whole_digest for fit in fits))
+    assert_same_statistics(*(fit._run.state.checks.all_statistics for fit in fits))
     assert checks(fits[1]) == {"bad values"}
 
 
@@ -162,7 +164,7 @@ def test_a_change_long_after_the_first_rows_is_found_and_saved(tmp_path):
 def test_more_data_give_more_power(fault, size, name):
     def found(episodes):
         log = fault(V.but(episodes=episodes), size, np.random.default_rng(3))
-        review = watched(lq.Trajectories(log.x, log.u)).review(FORM)
+        review = checked(lq.Trajectories(log.x, log.u)).review(STRUCTURE)
         return [finding.check for finding in (review.fault, *review.notes) if finding]
 
     assert found(SAMPLE_ROWS // 100) == [] and found(20_000) == [name]

@@ -7,7 +7,7 @@ from scipy import signal
 
 import lqinfer as lq
 from lqinfer.diagnostics.recent import Recent
-from lqinfer.diagnostics.watch import Watch
+from lqinfer.diagnostics.state import CheckState
 from lqinfer.results.intervals import look_at
 from tests.systems.plants import covers, from_logs
 
@@ -103,13 +103,13 @@ def batches_of_v(rng, scale, size, episodes, noise=None):
 
 
 def faults(batches):
-    """The checks' verdict after each batch. They use no replicas, so no model is fitted."""
-    watch = Watch(batches[0][0]._names, lq.Structure())
+    """The checks' detection after each batch. They use no replicas, so no model is fitted."""
+    state = CheckState(batches[0][0]._names, lq.Structure())
     for count, (batch, continues) in enumerate(batches, 1):
-        watch = watch.seeing(batch._rows, continues)
+        state = state.updated(batch._rows, continues)
         yield (
-            lambda watch=watch, count=count: (
-                watch.review(watch.form, None, Recent(None, count)).fault
+            lambda state=state, count=count: (
+                state.review(state.structure, None, Recent(None, count)).fault
             )
         )
 

@@ -14,7 +14,6 @@ from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.data.rows import Names
 from lqinfer.exceptions import (
-    ConvergenceWarning,
     CoverageWarning,
     DataWarning,
     Finding,
@@ -28,6 +27,13 @@ from lqinfer.models.hidden_state.plants import Realized
 from lqinfer.models.hidden_state.selection import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
 from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized
+from lqinfer.support.finding_kinds import (
+    DOMINANT_UNIT,
+    NO_ORDER_FITS,
+    NOT_CONVERGED,
+    UNCLEAR_EFFECT,
+    UNCLEAR_ORDER,
+)
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
@@ -54,17 +60,13 @@ def about_search(pilot: Pilot, chosen: bool) -> Iterator[Finding]:
             if order > len(pilot.form.chains)
             else "See"
         )
-        yield Finding(
-            "not converged",
-            ConvergenceWarning,
+        yield NOT_CONVERGED(
             f"The likelihood of the model of order {order} did not converge: a Newton step would "
             f"still move it by {np.sqrt(choice.remaining):.1f} standard errors.",
             f"{lower} with validate() whether the model forecasts well.",
         )
     if choice.overruled:
-        yield Finding(
-            "no order fits",
-            ModelWarning,
+        yield NO_ORDER_FITS(
             f"No order that was tried explains the logs fully. Order {choice.overruled} predicts "
             f"one step best, but order {order} was taken, as it forecasts better many steps ahead. "
             "The intervals leave out the model's own error.",
@@ -72,9 +74,7 @@ def about_search(pilot: Pilot, chosen: bool) -> Iterator[Finding]:
             f"{choice.overruled}). Compare the two with validate() on other logs.",
         )
     elif chosen and choice.to_higher < DOUBTFUL:
-        yield Finding(
-            "unclear order",
-            ModelWarning,
+        yield UNCLEAR_ORDER(
             f"Order {order} was chosen, but there are signs of a further, weak state "
             f"(p = {choice.to_higher:.1g}). The intervals take the order as known.",
             f"See whether HiddenState(order={order + 1}) moves the step response, or log more.",
@@ -117,9 +117,7 @@ def about_sample(
     by_input = shares[form.parts["B"]].reshape(form.order, -1).max(axis=0)
     if by_input.max() > 0.75:
         name = names.columns[len(form.chains) + int(by_input.argmax())]
-        yield Finding(
-            "dominant unit",
-            CoverageWarning,
+        yield DOMINANT_UNIT(
             f"One unit holds {by_input.max():.0%} of the evidence on the effect of {name!r}, so "
             "the intervals may be too wide or too narrow.",
             "Log more stretches in which that column moves.",
@@ -136,9 +134,7 @@ def about_effects(names: Names, systems: System, resampling: Resampling) -> Iter
     if unclear := [
         name for name, seen in zip(names.actions, clear.T, strict=True) if not seen.any()
     ]:
-        yield Finding(
-            "unclear effect",
-            IdentificationWarning,
+        yield UNCLEAR_EFFECT(
             f"No effect of {listing(unclear)} stands out from the noise, so its gains may have "
             "even the wrong sign, and their intervals may not hold their level.",
             "If it acts late, give HiddenState(delay='auto'). Otherwise log larger moves of that "
@@ -192,9 +188,7 @@ def about_stream(sums: Sums, n_skipped: int) -> Iterator[Finding]:
         advice = "That does no harm if the plant was merely at rest."
         yield Finding("skipped rows", DataWarning, problem, advice)
     if sums.strain > 25:
-        yield Finding(
-            "not converged",
-            ConvergenceWarning,
+        yield NOT_CONVERGED(
             f"The rows after the first {BLOCK_ROWS:,} call for a different model, and a stream "
             "refines its first model by small steps only. The estimate may be off.",
             "If the plant changed, fit each part alone. If not, put the liveliest logs first.",

@@ -1,4 +1,4 @@
-"""Feeding a stream of logs to the likelihood in bounded memory, with no trace of its batching.
+"""Feeding a stream of logs to the likelihood in bounded memory.
 
 The first block of rows gets a full fit. For each later block, scores and information at that fit
 add to running sums, from which one Newton step is efficient. The point at which they are taken
@@ -17,7 +17,7 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import UnitSizes, unit_keys
 from lqinfer.compiled.tiles import from_tiles
 from lqinfer.data.clock import run_lengths, run_starts
-from lqinfer.data.rows import TAIL_ROWS, Names, Rows
+from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.hidden_state.barrier import penalty, penalty_terms
 from lqinfer.models.hidden_state.form import Form
@@ -25,6 +25,7 @@ from lqinfer.models.hidden_state.likelihood import Carry, Likelihood
 from lqinfer.models.hidden_state.optimize import newton_step
 from lqinfer.models.hidden_state.pilot import Pilot, predicted_rows
 from lqinfer.models.hidden_state.signals import Series
+from lqinfer.models.stream import StreamBuffer, held_with, require_summable
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -137,21 +138,22 @@ class Sums:
     "n_skipped",
 )
 @dataclass(frozen=True)
-class StreamState:
-    """`head`, `pilot` and `sums` are None until a block is full. `tail` ends the last record.
+class StreamState(StreamBuffer):
+    """`head`, `pilot` and `sums` are None until a block is full.
 
     `pending` holds the rows that are in no block yet, after a few that lead up to them if there is
     a pilot. `n_skipped` first rows were let go, as they could not fix a model.
     """
 
-    names: Names
     bootstrap: Bootstrap
     pending: Rows | None = None
-    tail: Rows | None = None
     head: Rows | None = None
     pilot: Pilot | None = None
     sums: Sums | None = None
     n_skipped: int = 0
+
+    def emptied(self) -> StreamState:
+        return StreamState(self.names, self.bootstrap)
 
     @cached_property
     def pilots(self) -> dict[str, Pilot]:
@@ -163,21 +165,9 @@ FitPilot = Callable[[Rows, bool], Pilot]
 
 
 def absorb(state: StreamState, piece: Rows, continues: bool, fit: FitPilot) -> StreamState:
-    if (np.abs(piece.values) > 1e100).any():
-        raise ValueError("the data hold values above 1e100, whose products overflow")
-    rows, skip = piece.after(state.tail, continues, state.names)
-    earlier = state.pending
-    from_the_start = skip and rows.episode[0] == rows.stage[0] == 0 and state.pilot is None
-    if from_the_start and rows.clock.automatic and len(rows.time):
-        # The tail is still the whole stream, whose first steps were too few to show a gap.
-        rows, earlier = rows.retimed(), None
-    parts = [rows]
-    if earlier is not None:
-        # The new piece may have filled in the action of the last row.
-        parts = [earlier[:-1], rows[skip - 1 :]] if skip else [earlier, rows]
-    columns = zip(*((part.values, part.episode, part.stage) for part in parts), strict=True)
-    values, episode, stage = map(np.concatenate, columns)
-    pending, state = Rows(values, episode, stage), replace(state, tail=rows.tail(1))
+    require_summable(piece.values)
+    state, rows, skip = state.take(piece, continues, 1)
+    pending = held_with(state.pending, rows, skip)
     while len(pending) > (end := _lead(state.pilot) + BLOCK_ROWS):
         if state.pilot is None or state.sums is None:
             try:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from lqinfer.control.linalg import square_root
+from lqinfer.models.forgetting import Forgetting
 from lqinfer.models.information import Equations
-from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.plants import FittedModel
 
 

@@ -11,24 +11,22 @@ from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.sample import ROUNDING
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.bootstrap.units import check_unit, unit_keys
+from lqinfer.bootstrap.units import check_unit
 from lqinfer.data.rows import (
     TAIL_ROWS,
-    Names,
     Transitions,
     dropped_transitions,
 )
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.forgetting import Forgetting
 from lqinfer.models.least_squares.design import Design
-from lqinfer.models.least_squares.diagnostics import (
+from lqinfer.models.least_squares.findings import (
     FEWEST_UNITS,
-    Evidence,
-    diagnose,
+    about_fit,
     refuse_degenerate,
 )
-from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.information import equations_of
 from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_model
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
@@ -154,9 +152,7 @@ class LeastSquares(BaseEstimator):
         stream = self._stream(state)
         # Forgetting needs the latest rows themselves, so it reads the partitions in turn.
         if not stream.forgetting and (parts := data._partitions(TAIL_ROWS + stream.depth)):
-            from lqinfer.models.least_squares.cluster import absorb_partitions
-
-            return absorb_partitions(stream, state, parts)
+            return stream.absorb_partitions(state, parts)
         for piece, continues in data._pieces():
             state = stream.absorb(state, piece, continues, current().n_jobs)
         return state
@@ -169,7 +165,7 @@ class LeastSquares(BaseEstimator):
         if state.tail is None:
             raise structure.no_data()
         fit = fit_model(stream, state, self.bias_correction)
-        names, late = fit.design.names(state.names), fit.design.depth - 1
+        names, late = fit.names, fit.design.depth - 1
         by_episode = stream.unit == "episode" or (
             stream.unit == "auto"
             and fit.length > fit.head.stage.max()
@@ -177,30 +173,13 @@ class LeastSquares(BaseEstimator):
         )
         resampling = state.bootstrap.resampling(
             fit.n_units, "episode" if by_episode else fit.length
-        )
-        if state.bootstrap.correction:
-            # The plants have taken it already.
-            resampling = resampling._replace(widening=1.0)
-        evidence = Evidence(
-            names=names,
-            design=fit.design,
-            shift=fit.shift,
-            regressions=fit.regressions,
-            plants=fit.plants,
-            widening=resampling.widening,
-            n_units=fit.n_units,
-            unit_sizes=fit.unit_sizes,
-            head=fit.head,
-            keys=unit_keys(fit.head, fit.length),
-            residuals=fit.residuals,
-            influence=fit.influence,
-        )
+        )._replace(widening=fit.widening)
         if self.half_life is not None and fit.n_units < FEWEST_UNITS <= fit.unit_sizes.count:
             raise NotIdentifiedError(
                 f"too few units: with half_life={self.half_life:g}, fewer than {FEWEST_UNITS} "
                 "count at any time. Leave unit at 'auto', which cuts them to suit"
             )
-        refuse_degenerate(evidence)
+        refuse_degenerate(fit)
         stages = slice(None) if self.time_varying else 0
         A, B, drift, noise = (m[:, stages] for m in (*fit.plants, fit.randomness.noise))
         return PlantEnsemble(
@@ -221,9 +200,9 @@ class LeastSquares(BaseEstimator):
             E_past=fit.past_effects if fit.past_effects.size else None,
             first_state_note=_LATE_START.format(late) * (late > 0),
             unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
-            resolution=_resolution(fit, names),
+            resolution=_resolution(fit),
             information=partial(equations_of, fit),
-            review=partial(diagnose, evidence),
+            review=partial(about_fit, fit),
         )
 
     def _check_settings(self, horizon: int | None) -> None:
@@ -295,9 +274,9 @@ class LeastSquares(BaseEstimator):
         return facts
 
 
-def _resolution(fit: FittedModel, names: Names) -> Array:
+def _resolution(fit: FittedModel) -> Array:
     """The rounding error of a gain on [x, 1], in its own units."""
-    d, p = len(names.states), len(names.actions)
+    d, p = len(fit.names.states), len(fit.names.actions)
     spread = np.max([stage.spread for stage in fit.regressions], axis=0)
     per_state = 1 / np.where(spread[:d] > 0, spread[:d], 1.0)
     offset = 1 + np.abs(fit.regressions[0].mean[:d]) @ per_state

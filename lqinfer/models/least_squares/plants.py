@@ -35,7 +35,11 @@ class FittedModel:
     """Every replica's plant on the lagged state, and how it was reached."""
 
     design: Design
+    # Of the regressors.
+    names: Names
     plants: Plants
+    # What the replicas' deviations have yet to be multiplied by.
+    widening: float
     # (replica, stage, lag, state, disturbance): the part of E that comes from each past value.
     past_effects: Array
     randomness: Randomness
@@ -122,7 +126,9 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
     plants, past_effects, noise = _plants(fits, stream.names, design, level)
     return FittedModel(
         design=design,
+        names=design.names(stream.names),
         plants=plants,
+        widening=1.0 if bootstrap.correction else bootstrap.resampling(1).widening,
         past_effects=past_effects,
         randomness=Randomness(*first_states, noise),
         disturbance_mean=level,

@@ -11,13 +11,12 @@ import math
 import numpy as np
 
 from lqinfer.data.rows import Names, Transitions
-from lqinfer.diagnostics.case import TOLERATED_SHIFT
-from lqinfer.diagnostics.recent import HALF_LIVES
-from lqinfer.diagnostics.regression import solve
-from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning
-from lqinfer.models.least_squares.forgetting import Forgetting
+from lqinfer.exceptions import Finding
+from lqinfer.models.forgetting import HALF_LIVES, Forgetting
+from lqinfer.models.gram import solve
 from lqinfer.models.least_squares.regression import Regression
 from lqinfer.models.weak_gains import PLAN_ONE
+from lqinfer.support.finding_kinds import OLD_PLANT, STALE_EVIDENCE, TOLERATED_SHIFT
 
 # On a steady plant, old rows that hold a share s of the evidence pull by about s standard errors.
 _BEYOND_CHANCE = 6.0
@@ -61,7 +60,7 @@ def stale_findings(
             f"The fit will have forgotten them in about {max(wait, half_life):,.0f} more "
             "transitions. Or fit afresh to the latest rows."
         )
-        return [Finding("old plant", ModelWarning, problem, advice)]
+        return [OLD_PLANT(problem, advice)]
     if shares.max() < 0.5:
         return []
     problem = (
@@ -69,4 +68,4 @@ def stale_findings(
         f"{shares.max():.0%} of the evidence on its effect comes from {old}. If the plant has "
         "changed since, the fit may not show it."
     )
-    return [Finding("stale evidence", IdentificationWarning, problem, f"Explore again; {PLAN_ONE}")]
+    return [STALE_EVIDENCE(problem, f"Explore again; {PLAN_ONE}")]

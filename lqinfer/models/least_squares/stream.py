@@ -1,8 +1,10 @@
-"""Feeding a stream of logs into running sums, so that its batching leaves no trace."""
+"""Feeding a stream of logs into running sums, in bounded memory."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,15 +12,24 @@ from numpy.typing import ArrayLike
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import candidate_lengths
 from lqinfer.data.rows import Names, Rows, Transitions, require_aligned
-from lqinfer.diagnostics.recent import remembered
+from lqinfer.models.forgetting import Forgetting, remembered
 from lqinfer.models.least_squares.basis import Basis
 from lqinfer.models.least_squares.design import Design
-from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.models.least_squares.selection import LONGEST_DELAY, MOST_LAGS, choose_design
-from lqinfer.models.least_squares.sums import SumLayout, Sums, by_stage, reduce_transitions, total
+from lqinfer.models.least_squares.sums import (
+    ProductSums,
+    SumLayout,
+    by_stage,
+    reduce_transitions,
+    total,
+)
+from lqinfer.models.stream import StreamBuffer, held_with, require_summable
 from lqinfer.support.execution import in_threads
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
+
+if TYPE_CHECKING:
+    from lqinfer.io.partitions import Partition
 
 # The first transitions are held. They settle the layout, and serve the residual checks.
 HEAD_SIZE = 10_000
@@ -43,26 +54,38 @@ _WORTH_SUMMING = 256
     "waiting",
 )
 @dataclass(frozen=True)
-class LeastSquaresState:
-    """`layout` and `sums` are None until `head` is full. `tail` ends the last record.
+class LeastSquaresState(StreamBuffer):
+    """`layout` and `sums` are None until `head` is full.
 
     While lags or a delay remain to be chosen, there is no `design`, and the rows are `pending`.
     A fit that forgets also keeps the `latest` transitions. Those of short batches are `waiting`
     to join `sums`.
     """
 
-    names: Names
     bootstrap: Bootstrap
     n_stages: int | None
     head: Transitions | None = None
-    tail: Rows | None = None
     layout: SumLayout | None = None
-    sums: Sums | None = None
+    sums: ProductSums | None = None
     n_dropped: int = 0
     design: Design | None = None
     pending: Rows | None = None
     latest: Transitions | None = None
     waiting: Transitions | None = None
+
+    def emptied(self) -> LeastSquaresState:
+        return LeastSquaresState(self.names, self.bootstrap, self.n_stages, design=self.design)
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """The sums over a stretch of the stream, and the number of transitions dropped from it."""
+
+    sums: ProductSums | None = None
+    n_dropped: int = 0
+
+    def __add__(self, later: Reduced) -> Reduced:
+        return Reduced(total(self.sums, later.sums), self.n_dropped + later.n_dropped)
 
 
 @dataclass(frozen=True)
@@ -92,24 +115,32 @@ class Stream:
         return design.known(self.names, self.known_A, self.known_B)
 
     def absorb(
-        self, state: LeastSquaresState, piece: Rows, continues: bool, n_jobs: int
+        self, state: LeastSquaresState, piece: Rows, continues: bool, n_jobs: int = 1
     ) -> LeastSquaresState:
-        rows, skip = piece.after(state.tail, continues, self.names)
-        from_the_start = skip and rows.episode[0] == rows.stage[0] == 0 and state.layout is None
-        if from_the_start and rows.clock.automatic and len(rows.time):
-            # The tail is still the whole stream, whose first steps were too few to show a gap.
-            rows, skip = rows.retimed(), 0
-            state = replace(state, head=None, pending=None, latest=None, n_dropped=0)
-        state = replace(state, tail=rows.tail(self.depth))
+        state, rows, skip = state.take(piece, continues, self.depth)
         if state.design is not None:
             return self._add(state, state.design, rows, skip, n_jobs)
-        _require_summable(rows.values)
-        parts = [rows] if state.pending is None else [state.pending[: -skip or None], rows]
-        columns = zip(*((part.values, part.episode, part.stage) for part in parts), strict=True)
-        values, episode, stage = map(np.concatenate, columns)
-        state = replace(state, pending=Rows(values, episode, stage))
+        require_summable(rows.values)
+        pending = held_with(state.pending, rows, skip)
+        state = replace(state, pending=pending)
         # The last row may yet be completed by the next piece.
-        return self.designed(state, n_jobs) if sum(map(len, parts)) > HEAD_SIZE else state
+        return self.designed(state, n_jobs) if len(pending) > HEAD_SIZE else state
+
+    def absorb_partitions(
+        self, state: LeastSquaresState, parts: list[Partition]
+    ) -> LeastSquaresState:
+        from lqinfer.models.cluster import reduce_partitions
+
+        def reducer(state: LeastSquaresState) -> Callable[[Rows, int, int], Reduced] | None:
+            design, layout = state.design, state.layout
+            return (
+                design
+                and layout
+                and (lambda rows, skip, _: self.reduce(rows, skip, design, layout))
+            )
+
+        state, reduced, _ = reduce_partitions(state, parts, self.depth, self.absorb, reducer)
+        return self._plus(state, reduced or Reduced())
 
     def designed(self, state: LeastSquaresState, n_jobs: int = 1) -> LeastSquaresState:
         """The state once the pending rows, if any, have chosen its design."""
@@ -136,9 +167,11 @@ class Stream:
             waiting = Transitions.joined([state.waiting, fresh]) if state.waiting else fresh
             state = replace(state, waiting=waiting, n_dropped=state.n_dropped + dropped)
             return state if len(waiting) < _WORTH_SUMMING else self.summed(state)
-        state = self.summed(state)
-        sums, dropped = self.reduce(rows, skip, design, layout, n_jobs)
-        return replace(state, sums=total(state.sums, sums), n_dropped=state.n_dropped + dropped)
+        return self._plus(state, self.reduce(rows, skip, design, layout, n_jobs))
+
+    def _plus(self, state: LeastSquaresState, later: Reduced) -> LeastSquaresState:
+        sums, n_dropped = self.summed(state).sums, state.n_dropped + later.n_dropped
+        return replace(state, sums=total(sums, later.sums), n_dropped=n_dropped, waiting=None)
 
     def summed(self, state: LeastSquaresState) -> LeastSquaresState:
         """The state with no transitions waiting."""
@@ -149,20 +182,17 @@ class Stream:
 
     def reduce(
         self, rows: Rows, skip: int, design: Design, layout: SumLayout, n_jobs: int = 1
-    ) -> tuple[Sums | None, int]:
-        """Sums over the transitions that end at row `skip` or later, and the number dropped."""
+    ) -> Reduced:
+        """The transitions that end at row `skip` or later."""
 
-        def task(start: int) -> tuple[Sums | None, int]:
+        def task(start: int) -> Reduced:
             transitions, dropped = self._transitions(design, rows, start, start + _ROWS_PER_TASK)
-            return reduce_transitions(transitions, layout, self.bootstrap), dropped
+            return Reduced(reduce_transitions(transitions, layout, self.bootstrap), dropped)
 
         starts = range(skip, len(rows), _ROWS_PER_TASK)
-        sums, n_dropped = None, 0
-        for part, dropped in in_threads(task, starts, n_jobs if len(starts) > 1 else 1):
-            sums, n_dropped = total(sums, part), n_dropped + dropped
-        return sums, n_dropped
+        return sum(in_threads(task, starts, n_jobs if len(starts) > 1 else 1), Reduced())
 
-    def settled(self, design: Design, head: Transitions) -> tuple[SumLayout, Sums | None]:
+    def settled(self, design: Design, head: Transitions) -> tuple[SumLayout, ProductSums | None]:
         """The layout that these first transitions call for, and their sums under it."""
         names = design.names(self.names)
         bases = tuple(
@@ -184,7 +214,7 @@ class Stream:
         if self.n_stages:
             require_aligned(part)
         found, dropped = design.transitions(part, self.names, before)
-        _require_summable(found.values)
+        require_summable(found.values)
         return (found[found.stage < self.n_stages] if self.n_stages else found), dropped
 
     def _latest(
@@ -213,8 +243,3 @@ class Stream:
         layout, sums = self.settled(design, head)
         rest = reduce_transitions(held[HEAD_SIZE:], layout, self.bootstrap)
         return replace(state, head=head, layout=layout, sums=total(sums, rest))
-
-
-def _require_summable(values: Array) -> None:
-    if (np.abs(values) > 1e100).any():
-        raise ValueError("the data hold values above 1e100, whose products overflow")

@@ -14,8 +14,8 @@ from lqinfer.compiled.products import unit_products
 from lqinfer.control.linalg import upper_triangle
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Transitions
+from lqinfer.models.forgetting import Forgetting
 from lqinfer.models.least_squares.basis import Basis
-from lqinfer.models.least_squares.forgetting import Forgetting
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -43,7 +43,7 @@ class SumLayout:
 
 @storable("least_squares.sums", "totals", "unit_sizes", "half_life")
 @dataclass(frozen=True)
-class Sums:
+class ProductSums:
     """`totals[length, stage, :, replica]`: packed products of all rows, then of first states.
 
     With a `half_life`, the last transition has a weight of 1 and earlier ones less.
@@ -53,11 +53,11 @@ class Sums:
     unit_sizes: tuple[UnitSizes, ...]
     half_life: float | None = None
 
-    def __add__(self, later: Sums) -> Sums:
+    def __add__(self, later: ProductSums) -> ProductSums:
         earlier, sizes = self.totals, tuple(map(add, self.unit_sizes, later.unit_sizes))
         if self.half_life:
             earlier = earlier * Forgetting(self.half_life).weight(later.unit_sizes[0].total)
-        return Sums(earlier + later.totals, sizes, self.half_life)
+        return ProductSums(earlier + later.totals, sizes, self.half_life)
 
 
 def by_stage(transitions: Transitions, n_stages: int) -> list[Transitions]:
@@ -66,7 +66,7 @@ def by_stage(transitions: Transitions, n_stages: int) -> list[Transitions]:
     return [transitions[transitions.stage == t] for t in range(n_stages)]
 
 
-def total(*parts: Sums | None) -> Sums | None:
+def total(*parts: ProductSums | None) -> ProductSums | None:
     present = [part for part in parts if part is not None]
     return reduce(add, present) if present else None
 
@@ -89,7 +89,7 @@ def n_products(width: int, n_states: int) -> int:
 
 def reduce_transitions(
     transitions: Transitions, layout: SumLayout, bootstrap: Bootstrap
-) -> Sums | None:
+) -> ProductSums | None:
     if not len(transitions):
         return None
     features = n_products(layout.width, layout.n_states)
@@ -113,7 +113,7 @@ def reduce_transitions(
                 else:
                     np.dot(products.T, bootstrap.weights(units), out=totals[k, t])
     sizes = tuple(UnitSizes.of(keys, np.diff(bounds)) for keys, bounds in whole)
-    return Sums(totals, sizes, layout.half_life)
+    return ProductSums(totals, sizes, layout.half_life)
 
 
 def _units(transitions: Transitions, length: int) -> tuple[Array, Array]:

@@ -16,13 +16,13 @@ from lqinfer.control.riccati import optimal_policies
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Names, OutOfOrderError, Rows, mixed_sampling
 from lqinfer.data.trajectories import require_trajectories
-from lqinfer.diagnostics.following import (
+from lqinfer.diagnostics.diagnose import (
+    diagnose,
     explaining,
-    reviewed,
-    watching,
+    update_with_checks,
     without_symptoms,
 )
-from lqinfer.diagnostics.watch import Watch
+from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model, declared_structure
@@ -57,7 +57,7 @@ class LogState:
     bootstrap: Bootstrap
     names: Names
     key_columns: tuple[str | None, str | None]
-    checks: Watch
+    checks: CheckState
     time_steps: tuple[float, ...] = ()
     n_batches: int = 0
     snapshots: tuple[Snapshot, ...] = ()
@@ -68,7 +68,7 @@ class LogState:
     @property
     def structure(self) -> Structure:
         """As the model declared it before any data."""
-        return self.checks.form
+        return self.checks.structure
 
 
 class CertaintyEquivalence:
@@ -89,7 +89,7 @@ class CertaintyEquivalence:
         told = copy.copy(bootstrap)
         told.horizon = self.cost.horizon
         empty = self.model.init(logs, told)
-        checks = Watch(logs._names, declared_structure(self.model, empty))
+        checks = CheckState(logs._names, declared_structure(self.model, empty))
         return self.adopt(LogState(empty, bootstrap, logs._names, logs._key_columns, checks))
 
     def adopt(self, state: LogState) -> LogState:
@@ -105,11 +105,11 @@ class CertaintyEquivalence:
         logs = require_trajectories(data)._in_order(state.names)._following(state.reading)
         update = partial(self.model.update, state.model_state)
         try:
-            fitted, checks = watching(state.checks, logs, update)
+            fitted, checks = update_with_checks(state.checks, logs, update)
         except OutOfOrderError:
             if (whole := logs._fallback()) is None:
                 raise
-            fitted, checks = watching(state.checks, logs := whole, update)
+            fitted, checks = update_with_checks(state.checks, logs := whole, update)
         steps = [*state.time_steps, *logs._steps]
         extremes = (float(min(steps)), float(max(steps))) if steps else ()
         state = replace(
@@ -154,7 +154,7 @@ class CertaintyEquivalence:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
         facts |= state.reading.facts
         sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
-        fault, notes = reviewed(state.checks, fitted, state.n_batches)
+        fault, notes = diagnose(state.checks, fitted, state.n_batches)
         of_gains = plants.review(cost, policies) if plants.review else []
         doubts = [*of_gains, *sampling, *plants.findings]
         return FittedPolicies(

@@ -15,7 +15,7 @@ from lqinfer.control.linalg import unit_diagonal
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Names, OutOfOrderError
 from lqinfer.data.trajectories import Trajectories, require_trajectories
-from lqinfer.exceptions import Finding, NotAvailableError, NotIdentifiedError
+from lqinfer.exceptions import Finding, NotAvailableError, NotIdentifiedError, Trait
 from lqinfer.models.cost_regression import CostRegression
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model
@@ -194,7 +194,7 @@ def _advised(finding: Finding) -> Finding:
     advice = finding.advice
     if "HiddenState" in advice:
         advice += " HiddenState needs a QuadraticCost in place of LearnedCost."
-    if finding.check in ("wrapped angle", "nonlinearity", "cost not quadratic"):
+    if Trait.NONLINEAR in finding.traits:
         advice += f" {_STAY_CLOSE}"
     return replace(finding, advice=advice)
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from lqinfer.diagnostics.case import Case, Verdict, counted
-from lqinfer.diagnostics.digest import MOST_ODD, ODD
-from lqinfer.diagnostics.regression import robust_scale
-from lqinfer.exceptions import DataWarning, Finding
+from lqinfer.diagnostics.case import Case, Detection, counted
+from lqinfer.diagnostics.statistics import MOST_OUTLIERS, OUTLYING
+from lqinfer.exceptions import Finding
+from lqinfer.models.gram import robust_scale
+from lqinfer.support.finding_kinds import BAD_VALUES
 from lqinfer.support.types import Array
 from lqinfer.support.validation import to_within
 
@@ -19,27 +20,27 @@ _FAR = 8.0
 class BadValues:
     """A true shock moves the plant, which carries on from there. A bad reading leaves no trace."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         if not case.doubtful:
             return None
-        closeup = case.closeup
-        away, far = _excursions(closeup.z)
-        suspect = closeup.touching(far)
+        sample = case.sample
+        away, far = _excursions(sample.z)
+        suspect = sample.touching(far)
         if np.count_nonzero(~suspect) < 3 * len(case.layout.core):
             return None
         fit = _RobustFit(case, suspect)
         bad = np.zeros(far.shape, dtype=bool)
         codes: dict[int, list[float]] = {}
-        for j, values in enumerate(closeup.rows.values.T):
+        for j, values in enumerate(sample.rows.values.T):
             spikes = fit.spikes(j, away[:, j], far[:, j])
             codes[j] = fit.codes(j, spikes, far[:, j])
             bad[:, j] = spikes | np.isin(values, codes[j])
         if not bad.any():
             return None
-        # Once the list of odd transitions is full, there is no telling how many more there are.
-        countless = not closeup.complete and bad.sum() >= MOST_ODD / 4
-        shift = np.inf if countless else case.shift_without(closeup.touching(bad))
-        return Verdict(_finding(case, bad, codes), shift)
+        # Once the list of outliers is full, there is no telling how many more there are.
+        countless = not sample.complete and bad.sum() >= MOST_OUTLIERS / 4
+        shift = np.inf if countless else case.shift_without(sample.touching(bad))
+        return Detection(_finding(case, bad, codes), shift)
 
 
 def _excursions(z: Array) -> tuple[Array, Array]:
@@ -60,12 +61,12 @@ class _RobustFit:
     """For each row, the errors of the transitions into and out of it, in standard deviations."""
 
     def __init__(self, case: Case, suspect: Array) -> None:
-        self.case, closeup = case, case.closeup
-        slopes, errors, self.noise = closeup.robust_fit(suspect)
+        self.case, sample = case, case.sample
+        slopes, errors, self.noise = sample.robust_fit(suspect)
         self.slopes = slopes / self.noise
-        self.errors = np.full((len(closeup.rows) + case.layout.reach + 1, case.d), np.nan)
-        self.errors[closeup.ends] = errors / self.noise
-        self.n = len(closeup.rows)
+        self.errors = np.full((len(sample.rows) + case.layout.reach + 1, case.d), np.nan)
+        self.errors[sample.ends] = errors / self.noise
+        self.n = len(sample.rows)
 
     def leading(self, j: int) -> int:
         """The lag at which an input has most effect: through a hidden state, not the first."""
@@ -81,8 +82,8 @@ class _RobustFit:
         entry = np.zeros(self.n)
         if j < case.d:
             entry = np.nan_to_num(self.errors[: self.n, j])
-            entry[1:][far[:-1] & (case.closeup.depth[1:] > 0)] = 0
-            size = np.where(np.abs(entry) > ODD - 1, entry * self.noise[j], size)
+            entry[1:][far[:-1] & (case.sample.depth[1:] > 0)] = 0
+            size = np.where(np.abs(entry) > OUTLYING - 1, entry * self.noise[j], size)
         expected = -size[:, None] * self.slopes[1 + j + lag * len(layout.center)]
         reach = np.linalg.norm(expected, axis=1)
         found = (reach > 4) & (np.linalg.norm(out - expected, axis=1) < 0.35 * reach)
@@ -97,7 +98,7 @@ class _RobustFit:
             varied = far[1:] & far[:-1] & (np.diff(away) != 0)
             return found & ~np.append(varied, False) & ~np.append(False, varied)
         # Among heavy tails a few shocks are undone by chance, but not half of the largest ones.
-        events = np.flatnonzero((np.abs(entry) > ODD - 1) & ~np.isnan(out[:, 0]))
+        events = np.flatnonzero((np.abs(entry) > OUTLYING - 1) & ~np.isnan(out[:, 0]))
         events = events[(events == 0) | ~found[events - 1]]
         events = events[np.argsort(-np.abs(entry[events]))]
         mostly = np.flatnonzero(2 * np.cumsum(found[events]) > np.arange(1, len(events) + 1))
@@ -109,7 +110,7 @@ class _RobustFit:
 
     def codes(self, j: int, spikes: Array, far: Array) -> list[float]:
         """Exact values that turn up again and again where the model expects something else."""
-        values = self.case.closeup.rows.values[:, j]
+        values = self.case.sample.rows.values[:, j]
         arrives = np.append(True, values[1:] != values[:-1])
         odd = spikes.copy()
         if j < self.case.d:
@@ -141,7 +142,7 @@ class _RobustFit:
 
 
 def _finding(case: Case, bad: Array, codes: dict[int, list[float]]) -> Finding:
-    rows, names = case.closeup.rows, case.names.columns
+    rows, names = case.sample.rows, case.names.columns
     columns = np.flatnonzero(bad.any(axis=0)).tolist()
     seen, missing, valid = [], {}, {}
     for j in columns:
@@ -151,7 +152,7 @@ def _finding(case: Case, bad: Array, codes: dict[int, list[float]]) -> Finding:
         kinds += [
             f"spikes such as {to_within(stray, case.layout.scale[j])}" for stray in strays[:1]
         ]
-        count = counted(int(own.sum()), "row", case.closeup.complete)
+        count = counted(int(own.sum()), "row", case.sample.complete)
         where = case.places(rows.position[own], 3)
         seen.append(f"{names[j]!r} reads {' and '.join(kinds)} in {count} ({where})")
         if codes[j]:
@@ -179,7 +180,7 @@ def _finding(case: Case, bad: Array, codes: dict[int, list[float]]) -> Finding:
     )
     j = max(columns, key=lambda j: bad[:, j].sum())
     evidence = case.trace(j, bad[:, j], f"Bad values of {names[j]}")
-    return Finding("bad values", DataWarning, problem, advice, evidence)
+    return BAD_VALUES(problem, advice, evidence)
 
 
 def _outward(low: float, high: float, strays: Array) -> tuple[float, float]:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.diagnostics.case import Case, Verdict, counted
-from lqinfer.diagnostics.digest import MOST_SPANS
-from lqinfer.exceptions import DataWarning, Finding, ModelWarning
+from lqinfer.diagnostics.case import Case, Detection, counted
+from lqinfer.diagnostics.statistics import MOST_SPANS
+from lqinfer.exceptions import Finding
+from lqinfer.support.finding_kinds import NONLINEARITY, REPEATED_ROWS, STUCK_SENSOR
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
@@ -14,21 +15,21 @@ from lqinfer.support.validation import listing
 class StuckSensor:
     """A state repeats its reading for longer than its rounding explains."""
 
-    def examine(self, case: Case) -> Verdict | None:
-        states = np.flatnonzero(case.digest.freezes.counts * case.fit.noisy).tolist()
-        verdicts = [verdict for j in states if (verdict := _frozen(case, j))]
-        return max(verdicts, key=lambda verdict: verdict.shift, default=None)
+    def examine(self, case: Case) -> Detection | None:
+        states = np.flatnonzero(case.statistics.flat.counts * case.fit.noisy).tolist()
+        detections = [detection for j in states if (detection := _frozen(case, j))]
+        return max(detections, key=lambda detection: detection.shift, default=None)
 
 
-def _frozen(case: Case, j: int) -> Verdict | None:
-    freezes, closeup, name = case.digest.freezes, case.closeup, case.names.states[j]
-    spans, rows = freezes.spans[freezes.spans[:, 0] == j], closeup.rows
+def _frozen(case: Case, j: int) -> Detection | None:
+    flat, sample, name = case.statistics.flat, case.sample, case.names.states[j]
+    spans, rows = flat.spans[flat.spans[:, 0] == j], sample.rows
     if not len(spans):
         return None
-    frozen = _long_ties(rows.values[:, j], closeup.depth, case.layout.tie_limits[j])
-    during = frozen[closeup.ends]
+    frozen = _long_ties(rows.values[:, j], sample.depth, case.layout.tie_limits[j])
+    during = frozen[sample.ends]
     if during.any() and np.count_nonzero(~during) > 3 * len(case.layout.core):
-        errors = closeup.fit_without(during)[1][:, j]
+        errors = sample.fit_without(during)[1][:, j]
         step = _resolution(rows.values[:, j]) / case.layout.scale[j]
         noise = errors[~during].std()
         # A plant at rest, read by a coarse sensor, stands still just as the model expects.
@@ -36,17 +37,17 @@ def _frozen(case: Case, j: int) -> Verdict | None:
         coarse = noise < (50 if brief else 3) * step
         if coarse and np.abs(errors[during]).mean() < 2 * max(step, noise):
             return None
-    count = int(freezes.counts[j])
+    count = int(flat.counts[j])
     shift = (
         case.shift_without(during)
-        if closeup.complete
+        if sample.complete
         else case.shift_by_stillness(count / case.fit.n, j)
     )
     limits = np.nanmin(rows.values[:, j]), np.nanmax(rows.values[:, j])
     inner = rows.values[~frozen & ~np.isin(rows.values[:, j], limits), j]
     reached = len(inner) and np.ptp(limits) < 1.5 * (np.nanmax(inner) - np.nanmin(inner))
     if reached and len(spans) > 1 and np.isin(spans[:, 5], limits).mean() > 0.9:
-        return Verdict(_saturated(case, j, sorted(set(limits) & set(spans[:, 5])), spans), shift)
+        return Detection(_saturated(case, j, sorted(set(limits) & set(spans[:, 5])), spans), shift)
     if rows.episode[-1] > 0:
         episodes = np.unique(spans[:, 3]).astype(int).tolist()
         where = f"episode{'s' * (len(episodes) > 1)} {listing(episodes, 20)}"
@@ -56,15 +57,15 @@ def _frozen(case: Case, j: int) -> Verdict | None:
     problem = (
         f"The sensor of {name!r} is stuck: its reading stays exactly the same for "
         f"{counted(count, 'transition')}, in {where}"
-        f"{' and later' * (len(freezes.spans) == MOST_SPANS)}, counting from 0."
+        f"{' and later' * (len(flat.spans) == MOST_SPANS)}, counting from 0."
     )
     advice = "Leave those out, or empty those cells, so that the record breaks there."
     evidence = case.trace(j, frozen, f"{name} stands still")
-    return Verdict(Finding("stuck sensor", DataWarning, problem, advice, evidence), shift)
+    return Detection(STUCK_SENSOR(problem, advice, evidence), shift)
 
 
 def _saturated(case: Case, j: int, limits: list[float], spans: Array) -> Finding:
-    name, values = case.names.states[j], case.closeup.rows.values[:, j]
+    name, values = case.names.states[j], case.sample.rows.values[:, j]
     starts = [
         f"{case.place(first)} for {last - first + 1:,.0f} rows" for first, last in spans[:4, 1:3]
     ]
@@ -79,22 +80,22 @@ def _saturated(case: Case, j: int, limits: list[float], spans: Array) -> Finding
         f"na_values={{{name!r}: [{codes}]}}."
     )
     evidence = case.trace(j, np.isin(values, limits), f"{name} reaches a limit")
-    return Finding("nonlinearity", ModelWarning, problem, advice, evidence)
+    return NONLINEARITY(problem, advice, evidence)
 
 
 class CopiedRows:
     """Finely resolved states that often all stand still: the logger outruns its source."""
 
-    def examine(self, case: Case) -> Verdict | None:
-        freezes = case.digest.freezes
+    def examine(self, case: Case) -> Detection | None:
+        flat = case.statistics.flat
         # Long runs of copies are a stuck sensor.
-        if freezes.n_copies < max(5, 2 * freezes.counts.min()) or not case.fit.noisy.any():
+        if flat.n_copies < max(5, 2 * flat.counts.min()) or not case.fit.noisy.any():
             return None
-        closeup, share = case.closeup, freezes.n_copies / case.fit.n
-        states = closeup.rows.values[:, : case.d]
+        sample, share = case.sample, flat.n_copies / case.fit.n
+        states = sample.rows.values[:, : case.d]
         moves = np.abs(np.diff(states, axis=0, prepend=np.nan))
-        copied = (moves == 0).all(axis=1) & (closeup.depth > 0)
-        moving = ~copied & (closeup.depth > 0)
+        copied = (moves == 0).all(axis=1) & (sample.depth > 0)
+        moving = ~copied & (sample.depth > 0)
         at_limit = (states == np.nanmin(states, axis=0)) | (states == np.nanmax(states, axis=0))
         if not (copied.any() and moving.any()) or at_limit[copied].all(axis=1).mean() > 0.5:
             return None
@@ -105,9 +106,9 @@ class CopiedRows:
             return None
         shift = max(case.shift_by_stillness(share, j) for j in range(case.d))
         problem = (
-            f"Rows are repeated: {counted(freezes.n_copies, 'row')} ({share:.1%} of the "
+            f"Rows are repeated: {counted(flat.n_copies, 'row')} ({share:.1%} of the "
             f"transitions) copy the readings of {listing(case.names.states, 6)} from the row "
-            f"before, as in {case.places(closeup.rows.position[copied])}. The model takes each "
+            f"before, as in {case.places(sample.rows.position[copied])}. The model takes each "
             "for a step in which the plant stood still."
         )
         advice = (
@@ -115,7 +116,7 @@ class CopiedRows:
             "with period= (--period)."
         )
         evidence = case.trace(0, copied, "Rows that copy the one before")
-        return Verdict(Finding("repeated rows", DataWarning, problem, advice, evidence), shift)
+        return Detection(REPEATED_ROWS(problem, advice, evidence), shift)
 
 
 def _long_ties(values: Array, depth: Array, limit: int) -> Array:

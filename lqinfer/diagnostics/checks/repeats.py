@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.diagnostics.case import TOLERATED_SHIFT, Case, Verdict
-from lqinfer.exceptions import DataWarning, Evidence, Finding
+from lqinfer.diagnostics.case import Case, Detection
+from lqinfer.exceptions import Evidence
+from lqinfer.support.finding_kinds import REPEATED_EPISODES, TOLERATED_SHIFT
 
 # Copies in this share make the standard errors about 4% too small.
 _TOLERATED_SHARE = 0.04
@@ -14,13 +15,13 @@ _TOLERATED_SHARE = 0.04
 class RepeatedEpisodes:
     """Copied episodes, or exports that overlap."""
 
-    def examine(self, case: Case) -> Verdict | None:
-        sketch = case.digest.sketch
-        again = sketch.counts > 1
+    def examine(self, case: Case) -> Detection | None:
+        hashed = case.statistics.hashed
+        again = hashed.counts > 1
         if not again.any() or not case.fit.noisy.any():
             return None
-        share = 1 - len(again) / sketch.counts.sum()
-        first, last = sketch.first[again], sketch.last[again]
+        share = 1 - len(again) / hashed.counts.sum()
+        first, last = hashed.first[again], hashed.last[again]
         k = last.argmin()
         problem = (
             f"About {share:.{0 if share > 0.02 else 1}%} of the transitions repeat earlier ones "
@@ -32,9 +33,9 @@ class RepeatedEpisodes:
             "Rows that were seen before",
             "row",
             "row where it was first seen",
-            sketch.last,
-            sketch.first,
+            hashed.last,
+            hashed.first,
             marked=np.asarray(again),
         )
-        finding = Finding("repeated episodes", DataWarning, problem, advice, evidence)
-        return Verdict(finding, TOLERATED_SHIFT * share / _TOLERATED_SHARE)
+        finding = REPEATED_EPISODES(problem, advice, evidence)
+        return Detection(finding, TOLERATED_SHIFT * share / _TOLERATED_SHARE)

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from lqinfer.diagnostics.case import Case, Verdict, counted
-from lqinfer.diagnostics.regression import least_squares
-from lqinfer.exceptions import DataWarning, Finding
+from lqinfer.diagnostics.case import Case, Detection, counted
+from lqinfer.models.gram import least_squares
+from lqinfer.support.finding_kinds import WRAPPED_ANGLE
 from lqinfer.support.types import Array
 from lqinfer.support.validation import to_within
 
@@ -22,40 +22,40 @@ _USUAL_PERIODS = np.array(
 class WrappedState:
     """A state that jumps from one end of its range to the other, always by the same amount."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         if not case.doubtful:
             return None
         found = {j: wrap for j in range(case.d) if (wrap := _wraps(case, j))}
         if not found:
             return None
         j, (period, jumps) = next(iter(found.items()))
-        closeup, names = case.closeup, case.names.states
+        sample, names = case.sample, case.names.states
         periods = {names[k]: _number(period) for k, (period, _) in found.items()}
         radians = all(period == 2 * math.pi for period, _ in found.values())
         mapping = ", ".join(f"{name!r}: {period}" for name, period in periods.items())
         flags = " ".join(name if radians else f"{name}={size}" for name, size in periods.items())
-        marked = np.zeros(len(closeup.rows), dtype=bool)
+        marked = np.zeros(len(sample.rows), dtype=bool)
         marked[jumps] = marked[jumps - 1] = True
         problem = (
             f"{names[j]!r} wraps around like an angle or a counter: it jumps by {_number(period)}, "
             f"from one end of its range to the other, "
-            f"{counted(len(jumps), 'time', closeup.complete)} "
-            f"({case.places(closeup.rows.position[jumps])}). The model takes the jumps for motion."
+            f"{counted(len(jumps), 'time', sample.complete)} "
+            f"({case.places(sample.rows.position[jumps])}). The model takes the jumps for motion."
         )
         advice = (
             f"Read the log with angles={list(periods) if radians else f'{{{mapping}}}'} "
             f"(--angles {flags})."
         )
         evidence = case.trace(j, marked, f"{names[j]} wraps around")
-        return Verdict(Finding("wrapped angle", DataWarning, problem, advice, evidence))
+        return Detection(WRAPPED_ANGLE(problem, advice, evidence))
 
 
 def _wraps(case: Case, j: int) -> tuple[float, Array] | None:
     """The period of state `j` and the rows that it jumps to, if it wraps."""
-    closeup, scale = case.closeup, case.layout.scale[j]
-    values, ends = closeup.rows.values[:, j], closeup.ends
+    sample, scale = case.sample, case.layout.scale[j]
+    values, ends = sample.rows.values[:, j], sample.ends
     low, high = np.nanmin(values), np.nanmax(values)
-    jumped = np.append(False, np.abs(np.diff(values)) > (high - low) / 2) & (closeup.depth > 0)
+    jumped = np.append(False, np.abs(np.diff(values)) > (high - low) / 2) & (sample.depth > 0)
     jumps = jumped[ends]
     upper = values > (low + high) / 2
     sides = [np.unique(values[side]) for side in (upper, values <= (low + high) / 2)]
@@ -66,9 +66,9 @@ def _wraps(case: Case, j: int) -> tuple[float, Array] | None:
     if np.count_nonzero(~affected) < 3 * len(case.layout.core):
         return None
     # Only the inputs and the other states foretell a step here: the level itself is in doubt.
-    steps = closeup.table[:, case.layout.targets[j]] - closeup.table[:, 1 + j]
+    steps = sample.table[:, case.layout.targets[j]] - sample.table[:, 1 + j]
     others = np.delete(
-        closeup.table[:, case.layout.core], np.s_[1 + j :: len(case.layout.center)], 1
+        sample.table[:, case.layout.core], np.s_[1 + j :: len(case.layout.center)], 1
     )
     errors = (steps - others @ least_squares(others[~affected], steps[~affected])) * scale
     noise = max(float(errors[~affected].std()), 1e-6 * (high - low))

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from lqinfer.diagnostics.case import Case, Verdict, counted
-from lqinfer.diagnostics.regression import Regression, least_squares, misfit
-from lqinfer.diagnostics.structure import LagFit
-from lqinfer.exceptions import DataWarning, Evidence, Finding, ModelWarning
+from lqinfer.diagnostics.case import Case, Detection, counted
+from lqinfer.diagnostics.regression import AuxiliaryRegression
+from lqinfer.exceptions import Evidence
+from lqinfer.models.gram import least_squares, misfit
+from lqinfer.models.lag_search import LagFit
+from lqinfer.support.finding_kinds import DEAD_TIME, SHIFTED_ACTIONS
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
@@ -26,14 +28,14 @@ class ShiftedActions:
     effect, and the earlier state tells of the action only through the present one.
     """
 
-    def examine(self, case: Case) -> Verdict | None:
-        verdict = self._from_rows(case, case.layout.reach)
+    def examine(self, case: Case) -> Detection | None:
+        detection = self._from_rows(case, case.layout.reach)
         # Lags that stand in for noisy sensors give the earlier actions an effect, and hide it.
-        if not verdict and case.layout.lags > 1 and not case.layout.delay:
+        if not detection and case.layout.lags > 1 and not case.layout.delay:
             return self._from_rows(case, 1)
-        return verdict
+        return detection
 
-    def _from_rows(self, case: Case, reach: int) -> Verdict | None:
+    def _from_rows(self, case: Case, reach: int) -> Detection | None:
         layout, d, p = case.layout, case.d, case.p
         gram = case.past_products.sum(axis=0)
         # Without any noise, these tests would compare rounding errors.
@@ -96,17 +98,17 @@ class ShiftedActions:
             "controller ran, log with more exploration."
         )
         evidence = _effects(case, 0, [-1])
-        return Verdict(Finding("shifted actions", DataWarning, problem, advice, evidence))
+        return Detection(SHIFTED_ACTIONS(problem, advice, evidence))
 
 
 class DeadTime:
     """An older action explains the next state better than the one that the model uses."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         if not (case.doubtful or case.own is None):
             return None
-        search, delay = case.closeup.search, case.form.delay or 0
-        lags = case.form.lags or 1
+        search, delay = case.sample.search, case.structure.delay or 0
+        lags = case.structure.lags or 1
         if search.n < 30 or lags > search.most_lags or lags + delay > search.window:
             return None
         best = search.best(lags, delay)
@@ -114,7 +116,7 @@ class DeadTime:
         if not late:
             return None
         absorbed = False
-        if case.form.lags:
+        if case.structure.lags:
             # A slow plant's hidden state can pass for a short wait, but explains far more.
             fitted = float(search.misfit(lags, np.full(case.p, delay)))
             waited = search.with_lags(lags, delay)
@@ -135,7 +137,7 @@ class DeadTime:
         )
         problem += " It has made up for that with further states." * absorbed
         shortest = min(best.delays)
-        model = "LeastSquares" if best.lags <= (case.form.lags or 0) else "HiddenState"
+        model = "LeastSquares" if best.lags <= (case.structure.lags or 0) else "HiddenState"
         if shortest == max(best.delays):
             more = f"lags={lags}, " * (model == "LeastSquares" and lags > 1)
             flag = "--hidden-state " * (model == "HiddenState")
@@ -147,8 +149,8 @@ class DeadTime:
                 f"{shortest}), which spans every action's delay."
             )
         evidence = _effects(case, late[0], [best.delays[late[0]]])
-        finding = Finding("dead time", ModelWarning, problem, advice, evidence)
-        return Verdict(finding, absorbed=absorbed)
+        finding = DEAD_TIME(problem, advice, evidence)
+        return Detection(finding, absorbed=absorbed)
 
 
 def _agreement(
@@ -158,7 +160,7 @@ def _agreement(
 
     A misplaced action goes with it, and feedback against. 0 says that the effect is unclear.
     """
-    fit, p = Regression(gram[None], regressors, states), len(beside)
+    fit, p = AuxiliaryRegression(gram[None], regressors, states), len(beside)
     effects = fit.slopes[:p]
     agreement = np.sum(effects @ fit.precision * fit.left[beside[:, None], states])
     return float(np.sign(agreement) * ((np.abs(effects) / fit.errors[:p]).max() > clear))
@@ -170,7 +172,7 @@ def _undone(gram: Array, regressors: Array, p: int, states: Array) -> bool:
     It is then the action's change that goes with the state, as when a controller moves its last
     action in answer to news. Behind a noisy sensor, a misplaced action's effect carries on.
     """
-    fit = Regression(gram[None], regressors, states)
+    fit = AuxiliaryRegression(gram[None], regressors, states)
     first, second = fit.slopes[:p], fit.slopes[p : 2 * p]
     weighted = first @ fit.precision / fit.inverse.diagonal()[:p, None]
     return bool(np.sum(weighted * second) < 0)
@@ -178,7 +180,7 @@ def _undone(gram: Array, regressors: Array, p: int, states: Array) -> bool:
 
 def _beats_model(case: Case, best: LagFit) -> bool:
     """Whether the regression forecasts clearly better than a model that may have absorbed it."""
-    search = case.closeup.search
+    search = case.sample.search
     if case.residuals is None:
         return False
     errors = case.residuals.values[case.residuals.stage >= search.window - 1]
@@ -192,15 +194,15 @@ def _beats_model(case: Case, best: LagFit) -> bool:
 
 def _effects(case: Case, action: int, blamed: list[int]) -> Evidence:
     """How an action that is logged some rows earlier moves the state that it moves most."""
-    closeup, d = case.closeup, case.d
-    longest = min(closeup.search.window, max(*blamed, 2) + 4)
+    sample, d = case.sample, case.d
+    longest = min(sample.search.window, max(*blamed, 2) + 4)
     waits = np.arange(min(*blamed, 0), longest)
-    ends = np.flatnonzero(closeup.depth >= longest)
-    actions = closeup.z[ends[:, None] - 1 - waits, d + action]
-    others = np.delete(closeup.z[ends - 1], d + action, axis=1)
+    ends = np.flatnonzero(sample.depth >= longest)
+    actions = sample.z[ends[:, None] - 1 - waits, d + action]
+    others = np.delete(sample.z[ends - 1], d + action, axis=1)
     known = ~np.isnan(actions).any(axis=1)
     table = np.column_stack([actions, others, np.ones(len(ends))])[known]
-    slopes = least_squares(table, closeup.z[ends[known], :d])[: len(waits)]
+    slopes = least_squares(table, sample.z[ends[known], :d])[: len(waits)]
     j = int(np.abs(slopes[np.isin(waits, blamed)]).max(axis=0).argmax())
     return Evidence(
         f"When {case.names.actions[action]} takes effect",

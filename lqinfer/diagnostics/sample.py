@@ -6,25 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from lqinfer.diagnostics.digest import Digest
-from lqinfer.diagnostics.layout import Layout
-from lqinfer.diagnostics.regression import least_squares, robust_scale, solve
-from lqinfer.diagnostics.structure import Search
+from lqinfer.diagnostics.layout import AuxiliaryLayout
+from lqinfer.diagnostics.statistics import LogStatistics
+from lqinfer.models.gram import least_squares, robust_scale, solve
+from lqinfer.models.lag_search import LagSearch
 from lqinfer.support.types import Array
 
 _MOST_POINTS = 1500
 _MORE_LAGS = 4
 
 
-class Closeup:
-    """The sample and the odd transitions. Row `ends[k]` ends the k-th transition of `table`."""
+class RowSample:
+    """The sample and the outliers. Row `ends[k]` ends the k-th transition of `table`."""
 
-    def __init__(self, digest: Digest, layout: Layout) -> None:
+    def __init__(self, statistics: LogStatistics, layout: AuxiliaryLayout) -> None:
         self.layout = layout
-        self.complete = len(digest.sample) == digest.n_rows
-        self.rows = digest.sample
+        self.complete = len(statistics.sample) == statistics.n_rows
+        self.rows = statistics.sample
         if not self.complete:
-            self.rows = digest.oddities.beyond_chance() + digest.sample
+            self.rows = statistics.outliers.beyond_chance() + statistics.sample
         self.z = layout.standardized(self.rows.values)
         self.depth = self.rows.depths(len(layout.noise))
         self.ends = layout.transitions(self.rows, self.depth)
@@ -42,8 +42,8 @@ class Closeup:
         return [np.flatnonzero(stages == t) for t in np.unique(stages)]
 
     @cached_property
-    def search(self) -> Search:
-        return Search(self.z, self.depth, self.layout.names, self.layout.lags + _MORE_LAGS)
+    def search(self) -> LagSearch:
+        return LagSearch(self.z, self.depth, self.layout.names, self.layout.lags + _MORE_LAGS)
 
     def left(self, values: Array, regressors: Array) -> tuple[Array, Array]:
         """What these columns of the table leave of `values`, and each transition's leverage."""

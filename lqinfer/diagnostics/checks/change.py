@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.diagnostics.case import Case, Verdict
-from lqinfer.diagnostics.regression import ROUNDING, Regression, solve
-from lqinfer.exceptions import Evidence, Finding, ModelWarning
+from lqinfer.diagnostics.case import Case, Detection
+from lqinfer.diagnostics.regression import AuxiliaryRegression
+from lqinfer.exceptions import Evidence, Finding
+from lqinfer.models.gram import ROUNDING, solve
+from lqinfer.support.finding_kinds import PLANT_CHANGE
 from lqinfer.support.types import Array
 
 _ALPHA_STREAM = 0.012
@@ -22,9 +24,9 @@ class PlantChange:
     One more contrast is a steady trend, which no single time shows as well.
     """
 
-    def examine(self, case: Case) -> Verdict | None:
-        fit, products, q = case.fit, case.digest.products, len(case.layout.core)
-        periods, n_rows = products.periods, case.digest.n_rows
+    def examine(self, case: Case) -> Detection | None:
+        fit, products, q = case.fit, case.statistics.products, len(case.layout.core)
+        periods, n_rows = products.periods, case.statistics.n_rows
         counts = np.cumsum(periods[:, :, 0, 0].sum(axis=1))
         fewest = max(2 * q, 0.02 * fit.n)
         splits = np.flatnonzero((counts >= fewest) & (fit.n - counts >= fewest))
@@ -54,9 +56,9 @@ class PlantChange:
         best = excess.argmax(axis=0)
 
         def feature(k: int) -> Array:
-            closeup = case.closeup
-            period = closeup.rows.position[closeup.ends] // products.period_rows
-            return closeup.table[:, :q] @ effects[:, k] * contrasts[best[k], period]
+            sample = case.sample
+            period = sample.rows.position[sample.ends] // products.period_rows
+            return sample.table[:, :q] @ effects[:, k] * contrasts[best[k], period]
 
         peaks, limits = scores[best, np.arange(q)], limits[best, np.arange(q)]
         if (found := case.confirmed(fit, peaks, limits, feature, case.outputs)) is None:
@@ -67,13 +69,13 @@ class PlantChange:
         finding = _changed(case, k, j, int(moments[b]), score[b, k, j] / variance[b, k, k])
         # A change that shows at all is several standard errors, whichever plant is meant.
         explained = float(gains.max() - 2 * q * case.d - 6)
-        return Verdict(finding, np.inf, explained, of_input=_is_input(case, k))
+        return Detection(finding, np.inf, explained, of_input=_is_input(case, k))
 
 
 class LatestChange:
     """The last few dozen to a thousand transitions against the rest, so that an alarm is prompt."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         rows, layout, fit, q = case.recent.rows, case.layout, case.fit, len(case.layout.core)
         if rows is None or not len(windows := _WINDOWS[fit.n >= 8 * _WINDOWS]):
             return None
@@ -97,7 +99,7 @@ class LatestChange:
         sums = np.cumsum([columns[span].T @ outputs[span] for span in spans], axis=0)
         sizes = np.cumsum([squares[span].T @ terms[span] for span in spans], axis=0)
         scores = np.abs(sums) / np.sqrt(np.maximum(sizes[..., :-1], sizes[..., -1:]) + 1e-300)
-        looks = len(_WINDOWS) * case.recent.endless_looks(case.digest.n_rows, windows)
+        looks = len(_WINDOWS) * case.recent.sequential_looks(case.statistics.n_rows, windows)
         excess = scores / _limits(case, _ALPHA_LATEST / looks)
         if not excess.max() > 1:
             return None
@@ -121,13 +123,13 @@ class LatestChange:
         score = columns[:count].T @ errors[:count]
         gain = np.sum(score * (solve(columns[:count].T @ columns[:count], score) @ fit.precision))
         explained = float(gain - 2 * q * case.d - 6)
-        return Verdict(finding, np.inf, explained, of_input=_is_input(case, int(k)))
+        return Detection(finding, np.inf, explained, of_input=_is_input(case, int(k)))
 
 
 class StageDependence:
     """Coefficients that move with the step of the episode, in a model that holds them fixed."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         layout, fit = case.layout, case.own
         if fit is None or layout.n_stages or not layout.span:
             return None
@@ -137,12 +139,12 @@ class StageDependence:
             return None
         k = found[0]
         j = int(np.abs(fit.scores(features, np.eye(case.d))[k]).argmax())
-        closeup, subject = case.closeup, _coefficient(case, k, j)
-        stages = closeup.rows.stage[closeup.ends] - 1
+        sample, subject = case.sample, _coefficient(case, k, j)
+        stages = sample.rows.stage[sample.ends] - 1
         width = max(1, round(layout.span / 12))
         groups = np.minimum(stages // width, 15)
-        column = closeup.table[:, k] - (k > 0) * closeup.table[:, k].mean()
-        sums = (np.bincount(groups, column * other) for other in (column, closeup.residuals[:, j]))
+        column = sample.table[:, k] - (k > 0) * sample.table[:, k].mean()
+        sums = (np.bincount(groups, column * other) for other in (column, sample.residuals[:, j]))
         x = (np.arange(groups.max() + 1) + 0.5) * width - 0.5
         problem = (
             f"The plant changes in the course of each episode: {subject} is not the same at early "
@@ -153,8 +155,8 @@ class StageDependence:
             "that matter."
         )
         evidence = _course(case, k, j, "step of the episode", x, *sums)
-        finding = Finding("plant change", ModelWarning, problem, advice, evidence)
-        return Verdict(finding, np.inf, fit.explained(layout.staged))
+        finding = PLANT_CHANGE(problem, advice, evidence)
+        return Detection(finding, np.inf, fit.explained(layout.staged))
 
 
 def _limits(case: Case, alphas: Array) -> Array:
@@ -186,19 +188,19 @@ def _in_log_units(case: Case, k: int, j: int) -> float:
 
 
 def _changed(case: Case, k: int, j: int, moment: int, fall: float) -> Finding:
-    fit, products, q = case.fit, case.digest.products, len(case.layout.core)
+    fit, products, q = case.fit, case.statistics.products, len(case.layout.core)
     periods, size = products.periods, products.period_rows
     errors = periods[:, :, k, q + j] - np.einsum(
         "bsi,si->bs", periods[:, :, k, :q], fit.coefficients[:, :, q + j]
     )
     weights, errors = periods[:, :, k, k].sum(axis=1), errors.sum(axis=1)
-    middles = np.minimum((np.arange(len(periods)) + 0.5) * size, case.digest.n_rows - 1)
+    middles = np.minimum((np.arange(len(periods)) + 0.5) * size, case.statistics.n_rows - 1)
     evidence = _course(case, k, j, "row", middles, weights, errors)
     early = weights[: moment // size].sum() / weights.sum()
     levels = fit.slopes[k, j] + fall * np.array([1 - early, -early])
     moment = _refined(case, fit, k, j, moment, size)
     where = case.place(moment).split(" step")[0]
-    if not case.closeup.complete:
+    if not case.sample.complete:
         where += f" (to within {size:,} rows)"
     return _finding(case, k, j, levels, where, moment, evidence)
 
@@ -214,13 +216,13 @@ def _finding(
         f"before and after about {where}, counting from 0. The fit is a blend, and its "
         "intervals hold for neither part."
     )
-    since = (1 - moment / case.digest.n_rows) * case.fit.n
-    if (half_life := case.form.half_life) is None:
+    since = (1 - moment / case.statistics.n_rows) * case.fit.n
+    if (half_life := case.structure.half_life) is None:
         advice = (
             "Fit only the part that is like the plant to be controlled, usually the latest, or log "
             "what changed and pass it as disturbances=."
         )
-        if case.form.lags and not case.layout.n_stages:
+        if case.structure.lags and not case.layout.n_stages:
             suggested = max(float(f"{since / 10:.1g}"), 50)
             advice += (
                 f" To follow a plant that keeps changing, refit with LeastSquares(half_life="
@@ -232,18 +234,18 @@ def _finding(
             f"If it changed once, the fit will have forgotten it in about {wait:,.0f} more "
             f"transitions. If it keeps drifting, refit with half_life={half_life / 2:g} or less."
         )
-    return Finding("plant change", ModelWarning, problem, advice, evidence)
+    return PLANT_CHANGE(problem, advice, evidence)
 
 
-def _refined(case: Case, fit: Regression, k: int, j: int, moment: int, size: int) -> int:
+def _refined(case: Case, fit: AuxiliaryRegression, k: int, j: int, moment: int, size: int) -> int:
     """The best row near the best boundary between periods, if every row is at hand."""
-    closeup = case.closeup
-    if not closeup.complete:
+    sample = case.sample
+    if not sample.complete:
         return moment
-    column, position = closeup.table[:, k], closeup.rows.position[closeup.ends]
+    column, position = sample.table[:, k], sample.rows.position[sample.ends]
     weight = np.cumsum(column**2)
     share = weight / weight[-1]
-    score = np.cumsum(column * closeup.residuals[:, j]) ** 2 / (share * (1 - share) + 1e-3)
+    score = np.cumsum(column * sample.residuals[:, j]) ** 2 / (share * (1 - share) + 1e-3)
     return int(position[np.argmax(score * (np.abs(position - moment) <= size))])
 
 

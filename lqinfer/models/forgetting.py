@@ -12,6 +12,14 @@ from lqinfer.support.types import Array
 
 # Units are cut short enough that about this many count.
 _EFFECTIVE_UNITS = 60
+# By then a change of a hundred standard errors has faded to under half of one.
+HALF_LIVES = 8
+_MOST_REMEMBERED = 100_000
+
+
+def remembered(half_life: float) -> int:
+    """The transitions that still count in a fit that forgets."""
+    return int(min(max(HALF_LIVES * half_life, 2), _MOST_REMEMBERED))
 
 
 class Forgetting(NamedTuple):

@@ -1,29 +1,32 @@
-"""Checks on a least-squares fit, each saying what was seen and what to do next."""
+"""Doubts about a least-squares fit, each saying what was seen and what to do next."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from lqinfer.bootstrap.units import UnitSizes
+from lqinfer.bootstrap.units import unit_keys
 from lqinfer.control.cost import StageCosts
-from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import unit_diagonal
 from lqinfer.data.clock import run_lengths, run_starts
-from lqinfer.data.rows import Names, Transitions
+from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import (
     CoverageWarning,
     DataWarning,
     Finding,
-    IdentificationWarning,
     NotIdentifiedError,
 )
-from lqinfer.models.least_squares.design import Design
-from lqinfer.models.least_squares.regression import Regression
+from lqinfer.models.least_squares.plants import FittedModel
 from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized, unclear_direction
+from lqinfer.support.finding_kinds import (
+    DOMINANT_UNIT,
+    NEAR_UNIT_ROOT,
+    UNCLEAR_DELAY,
+    UNCLEAR_EFFECT,
+    WEAK_EXCITATION,
+)
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
@@ -34,39 +37,21 @@ _LONG_HORIZON = 20
 _TIME_CONSTANTS = 10
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What the checks look at. Row-wise parts cover the first transitions of the stream."""
-
-    names: Names
-    design: Design
-    shift: Array
-    regressions: list[Regression]
-    plants: Plants
-    widening: float
-    n_units: int
-    unit_sizes: UnitSizes
-    head: Transitions
-    keys: Array
-    residuals: Array
-    influence: Array
-
-
-def refuse_degenerate(evidence: Evidence) -> None:
+def refuse_degenerate(model: FittedModel) -> None:
     """Refuse data whose resampling would show far less uncertainty than there is."""
-    if _all_episodes_alike(evidence.head) and len(evidence.head) == evidence.unit_sizes.total:
+    if _all_episodes_alike(model.head) and len(model.head) == model.unit_sizes.total:
         raise NotIdentifiedError(
             "every episode is identical, so resampling them shows no uncertainty. "
             "Pass each recorded episode once"
         )
-    if all(fit.noise_free.all() for fit in evidence.regressions):
+    if all(fit.noise_free.all() for fit in model.regressions):
         return
-    if evidence.n_units < FEWEST_UNITS:
+    if model.n_units < FEWEST_UNITS:
         raise NotIdentifiedError(
             f"too few units: the bootstrap needs at least {FEWEST_UNITS} episodes or blocks, and "
-            f"has {evidence.n_units}. Add data, or choose shorter blocks with unit="
+            f"has {model.n_units}. Add data, or choose shorter blocks with unit="
         )
-    fit = evidence.regressions[0]
+    fit = model.regressions[0]
     classical = np.outer(fit.slope_variance, np.diag(fit.noise[0]))
     if (classical > 0).any() and (fit.slopes[1:50].var(axis=0) <= 1e-10 * classical).all():
         raise NotIdentifiedError(
@@ -75,81 +60,81 @@ def refuse_degenerate(evidence: Evidence) -> None:
         )
 
 
-def diagnose(e: Evidence, cost: StageCosts, policies: Array) -> list[Finding]:
-    # Little exploration, an unclear effect and an unclear direction have one cure between them.
-    weak = [*_weak_excitation(e), *_unclear_effect(e)] or list(_unclear_direction(e, policies))
+def about_fit(model: FittedModel, cost: StageCosts, policies: Array) -> list[Finding]:
+    # Little exploration, an unclear effect and an unclear direction call for the same advice.
+    weak = [*_weak_excitation(model), *_unclear_effect(model)] or list(
+        _unclear_direction(model, policies)
+    )
     return [
         *weak,
-        *few_stabilized(e.plants, cost, policies, e.widening),
-        *_several_unit_roots(e, cost),
-        *_unclear_delay(e),
-        *_small_sample(e),
-        *_dominant_unit(e),
-        *_odd_data(e),
+        *few_stabilized(model.plants, cost, policies, model.widening),
+        *_several_unit_roots(model, cost),
+        *_unclear_delay(model),
+        *_small_sample(model),
+        *_dominant_unit(model),
+        *_odd_data(model),
     ]
 
 
-def _weak_excitation(e: Evidence) -> Iterator[Finding]:
-    n, p, weak = len(e.names.states), len(e.names.actions), []
+def _weak_excitation(model: FittedModel) -> Iterator[Finding]:
+    n, p, weak = len(model.names.states), len(model.names.actions), []
     # With a delay, the action that takes effect is the oldest but for its lags.
-    first = n - (e.design.lags * p) if e.design.delay else n
-    for j, name in enumerate(e.names.actions, start=first):
-        if not all(fit.slope_variance[j] for fit in e.regressions):
+    first = n - (model.design.lags * p) if model.design.delay else n
+    for j, name in enumerate(model.names.actions, start=first):
+        if not all(fit.slope_variance[j] for fit in model.regressions):
             continue
-        own = [1 / np.sqrt(fit.slope_variance[j] * fit.n_rows) for fit in e.regressions]
-        if any(part < 0.05 * fit.spread[j] for part, fit in zip(own, e.regressions, strict=True)):
-            steps = np.abs(np.diff(e.head.values[:, j]))
+        own = [1 / np.sqrt(fit.slope_variance[j] * fit.n_rows) for fit in model.regressions]
+        if any(
+            part < 0.05 * fit.spread[j] for part, fit in zip(own, model.regressions, strict=True)
+        ):
+            steps = np.abs(np.diff(model.head.values[:, j]))
             if min(own) < 0.1 * np.median(steps):
                 weak.append(name)
     if weak:
-        yield Finding(
-            "weak excitation",
-            IdentificationWarning,
+        yield WEAK_EXCITATION(
             f"The other columns predict the action {listing(weak)} almost perfectly, so the logs "
             "hold little exploration, and any flaw in the model is magnified in the gains.",
             f"Log again with independent random moves added to the action; {PLAN_ONE}",
         )
 
 
-def _unclear_effect(e: Evidence) -> Iterator[Finding]:
-    d = e.residuals.shape[1]
+def _unclear_effect(model: FittedModel) -> Iterator[Finding]:
+    d = model.residuals.shape[1]
     # With lags an action may take effect after a delay, so follow its step response.
-    responses = [e.plants.B]
-    for _ in range(2 * (e.design.depth - 1)):
-        responses.append(e.plants.A @ responses[-1] + e.plants.B)
+    responses = [model.plants.B]
+    for _ in range(2 * (model.design.depth - 1)):
+        responses.append(model.plants.A @ responses[-1] + model.plants.B)
     B = np.concatenate([response[:, :, :d] for response in responses], axis=1)
-    critical = -special.stdtrit(max(e.n_units - 1, 1), 0.01 / (d * B.shape[1]))
+    critical = -special.stdtrit(max(model.n_units - 1, 1), 0.01 / (d * B.shape[1]))
 
     def clear(effects: Array) -> Array:
-        return np.abs(effects[0]) > critical * e.widening * effects[1:].std(axis=0) + 1e-300
+        return np.abs(effects[0]) > critical * model.widening * effects[1:].std(axis=0) + 1e-300
 
-    unclear = [e.names.actions[j] for j in np.flatnonzero(~clear(B).any(axis=(0, 1)))]
+    unclear = [model.names.actions[j] for j in np.flatnonzero(~clear(B).any(axis=(0, 1)))]
     subject = f"The effect of {listing(unclear)} on the states"
-    modes = () if unclear or e.plants.B.shape[1] > 1 else _unstable_modes(e)
-    if not all(clear(mode @ e.plants.B[:, 0]).any() for mode in modes):
+    modes = () if unclear or model.plants.B.shape[1] > 1 else _unstable_modes(model)
+    if not all(clear(mode @ model.plants.B[:, 0]).any() for mode in modes):
         unclear, subject = ["mode"], "The actions' effect on an unstable mode"
     if unclear:
-        yield Finding(
-            "unclear effect",
-            IdentificationWarning,
+        yield UNCLEAR_EFFECT(
             f"{subject} cannot be told from zero, so the gains are weakly identified: even their "
             "sign may be wrong, and intervals may not hold their level.",
             f"Collect more data, with larger moves of the action; {PLAN_ONE}",
         )
 
 
-def _unstable_modes(e: Evidence) -> Array:
+def _unstable_modes(model: FittedModel) -> Array:
     """As rows, those that are clearly so."""
-    roots, modes = np.linalg.eig(e.plants.A[0, 0].T)
+    roots, modes = np.linalg.eig(model.plants.A[0, 0].T)
     if not (beyond := np.abs(roots) - 1.02).max() > 0:
         return modes[:0]
-    moves = np.einsum("ik,bij,kj->bk", modes, e.plants.A[1:100, 0], np.linalg.pinv(modes))
-    return modes.T[beyond > 3 * e.widening * moves.std(axis=0)]
+    moves = np.einsum("ik,bij,kj->bk", modes, model.plants.A[1:100, 0], np.linalg.pinv(modes))
+    return modes.T[beyond > 3 * model.widening * moves.std(axis=0)]
 
 
-def _unclear_direction(e: Evidence, policies: Array) -> Iterator[Finding]:
-    n, p = len(e.names.states), len(e.names.actions)
-    fit = e.regressions[0]
+def _unclear_direction(model: FittedModel, policies: Array) -> Iterator[Finding]:
+    n, p = len(model.names.states), len(model.names.actions)
+    fit = model.regressions[0]
     back, moments = fit.basis.inverse(n + p), fit.products[: 1 + n + p, : 1 + n + p] / fit.n_rows
     cov = back.T @ (moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])) @ back
     scaled, scale = unit_diagonal(cov)
@@ -158,23 +143,25 @@ def _unclear_direction(e: Evidence, policies: Array) -> Iterator[Finding]:
     # Where known entries stand in for exploration there may be none, so the log's own moves count.
     known = ~fit.fitted[n : n + p].any(axis=1)
     exploration = np.where(known, scale[n:], exploration)
-    yield from unclear_direction(policies, cov[:n, :n], exploration, e.names.actions)
+    yield from unclear_direction(policies, cov[:n, :n], exploration, model.names.actions)
 
 
-def _several_unit_roots(e: Evidence, cost: StageCosts) -> Iterator[Finding]:
+def _several_unit_roots(model: FittedModel, cost: StageCosts) -> Iterator[Finding]:
     """The replicas allow for one mode that the record is too short to tell from a unit root."""
-    if (cost.horizon or np.inf) < _LONG_HORIZON or not e.shift.any():
+    if (cost.horizon or np.inf) < _LONG_HORIZON or not model.shift.any():
         return
-    errors = e.widening * e.regressions[0].slopes[1:].std(axis=0)
-    if not (np.abs(e.shift) > errors + 1e-300).any():
+    errors = model.widening * model.regressions[0].slopes[1:].std(axis=0)
+    if not (np.abs(model.shift) > errors + 1e-300).any():
         return
-    roots = np.linalg.eigvals(e.plants.A[1:, 0].mean(axis=0))
-    length = run_lengths(e.head.episode).max() if e.head.episode[-1] else e.regressions[0].n_rows
+    roots = np.linalg.eigvals(model.plants.A[1:, 0].mean(axis=0))
+    length = (
+        run_lengths(model.head.episode).max()
+        if model.head.episode[-1]
+        else model.regressions[0].n_rows
+    )
     if (count := np.count_nonzero(np.abs(1 - roots) * length < _TIME_CONSTANTS)) < 2:
         return
-    yield Finding(
-        "near unit root",
-        CoverageWarning,
+    yield NEAR_UNIT_ROOT(
         f"The plant has {count} modes near a unit root, and the record is too short to tell them "
         "apart. The intervals allow for the bias of least squares there, but some may still cover "
         "only 85% to 90% of the time.",
@@ -183,27 +170,25 @@ def _several_unit_roots(e: Evidence, cost: StageCosts) -> Iterator[Finding]:
     )
 
 
-def _unclear_delay(e: Evidence) -> Iterator[Finding]:
-    if (rival := e.design.rival_delay) is not None:
-        yield Finding(
-            "unclear delay",
-            IdentificationWarning,
-            f"The delay was chosen to be {e.design.delay}, but {rival} fits nearly as well, and "
-            "the intervals do not allow for that choice.",
+def _unclear_delay(model: FittedModel) -> Iterator[Finding]:
+    if (rival := model.design.rival_delay) is not None:
+        yield UNCLEAR_DELAY(
+            f"The delay was chosen to be {model.design.delay}, but {rival} fits nearly as well, "
+            "and the intervals do not allow for that choice.",
             f"Give the delay that you know, as in LeastSquares(delay={rival}), or log again with "
             "an action that changes more often.",
         )
 
 
-def _small_sample(e: Evidence) -> Iterator[Finding]:
-    if e.n_units < 8:
+def _small_sample(model: FittedModel) -> Iterator[Finding]:
+    if model.n_units < 8:
         yield Finding(
             "few units",
             CoverageWarning,
-            f"Only {e.n_units} units are resampled, too few for the intervals to be exact.",
+            f"Only {model.n_units} units are resampled, too few for the intervals to be exact.",
             "Aim for ten or more: add episodes, or choose shorter blocks with unit=.",
         )
-    fit = min(e.regressions, key=lambda fit: fit.n_rows)
+    fit = min(model.regressions, key=lambda fit: fit.n_rows)
     if fit.n_rows < 3 * fit.n_coefficients:
         yield Finding(
             "few transitions",
@@ -214,27 +199,29 @@ def _small_sample(e: Evidence) -> Iterator[Finding]:
         )
 
 
-def _dominant_unit(e: Evidence) -> Iterator[Finding]:
-    if e.n_units < FEWEST_UNITS or all(fit.noise_free.all() for fit in e.regressions):
+def _dominant_unit(model: FittedModel) -> Iterator[Finding]:
+    if model.n_units < FEWEST_UNITS or all(fit.noise_free.all() for fit in model.regressions):
         return
-    if e.unit_sizes.share > max(0.25, 2 / e.unit_sizes.count):
-        held = f"{e.unit_sizes.share:.0%} of the transitions"
+    if model.unit_sizes.share > max(0.25, 2 / model.unit_sizes.count):
+        held = f"{model.unit_sizes.share:.0%} of the transitions"
         advice = "Resample blocks instead, with unit='auto' or a block length."
-    elif len(e.regressions) == 1:
-        by_unit = np.add.reduceat(e.influence**2, run_starts(e.keys))
-        shares = by_unit.max(axis=0) / np.maximum(e.regressions[0].slope_variance, 1e-300)
+    elif len(model.regressions) == 1:
+        by_unit = np.add.reduceat(
+            model.influence**2, run_starts(unit_keys(model.head, model.length))
+        )
+        shares = by_unit.max(axis=0) / np.maximum(model.regressions[0].slope_variance, 1e-300)
         if shares.max() < 0.75:
             return
-        held = f"{shares.max():.0%} of the evidence on {e.names.columns[shares.argmax()]!r}"
+        held = f"{shares.max():.0%} of the evidence on {model.names.columns[shares.argmax()]!r}"
         advice = "Check that unit for faults, and log more episodes in which that column moves."
     else:
         return
     problem = f"One unit dominates: it holds {held}. Intervals may be too narrow."
-    yield Finding("dominant unit", CoverageWarning, problem, advice)
+    yield DOMINANT_UNIT(problem, advice)
 
 
-def _odd_data(e: Evidence) -> Iterator[Finding]:
-    if all(fit.noise_free.all() for fit in e.regressions):
+def _odd_data(model: FittedModel) -> Iterator[Finding]:
+    if all(fit.noise_free.all() for fit in model.regressions):
         yield Finding(
             "no noise",
             DataWarning,

@@ -7,10 +7,12 @@ from scipy import special
 
 from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.data.rows import Transitions
-from lqinfer.diagnostics.case import TOLERATED_SHIFT, Case, Verdict
-from lqinfer.diagnostics.regression import Regression, solve
+from lqinfer.diagnostics.case import Case, Detection
+from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.diagnostics.residuals import autocorrelations
-from lqinfer.exceptions import Evidence, Finding, ModelWarning
+from lqinfer.exceptions import Evidence, Finding
+from lqinfer.models.gram import solve
+from lqinfer.support.finding_kinds import CORRELATED_RESIDUALS, EPISODE_DRIFT, TOLERATED_SHIFT
 from lqinfer.support.types import Array
 
 _ALPHA_OLDER_ROWS = 0.008
@@ -26,11 +28,11 @@ _TOLERATED_CORRELATION = 0.1
 class CorrelatedResiduals:
     """Older rows, or the errors just made, tell of the next error."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         if case.own is None:
             return _by_residuals(case)
         own, d, size = case.own, case.d, case.past_products.shape[-1]
-        fit = Regression(case.past_products, own.regressors, own.targets)
+        fit = AuxiliaryRegression(case.past_products, own.regressors, own.targets)
         if fit.df < 12:
             return None
         older, earlier = case.older(fit), _earlier_errors(case, fit)[:size]
@@ -53,15 +55,15 @@ class CorrelatedResiduals:
             return None
         residuals = _own_residuals(case, own)
         # Lags only ever approach a hidden state, so some correlation is always left.
-        if case.form.lags != 1 and explained < 3 * _TOLERATED_CORRELATION**2 * d * fit.n:
+        if case.structure.lags != 1 and explained < 3 * _TOLERATED_CORRELATION**2 * d * fit.n:
             shift = min(shift, _by_size(residuals))
-        return Verdict(_correlated(case, residuals, state), shift, explained)
+        return Detection(_correlated(case, residuals, state), shift, explained)
 
 
 class EpisodeDrift:
     """The errors of an episode lean one way throughout."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         if not case.layout.span:
             return None
         if case.own is None:
@@ -87,7 +89,7 @@ class EpisodeDrift:
         margin = 2 * errors.std() / np.sqrt(sizes)
         # What lasts through a long episode moves its mean; a slow hidden state does not.
         if sizes.mean() > 64 and np.mean((2 * means / margin) ** 2) < 2:
-            return Verdict(_correlated(case, residuals, j), np.inf, explained)
+            return Detection(_correlated(case, residuals, j), np.inf, explained)
         explained = max(explained, _explained_by_episodes(case, case.own or case.fit))
         worst = residuals.episode[starts][np.argsort(-np.abs(means / margin))[:3]]
         problem = (
@@ -112,11 +114,11 @@ class EpisodeDrift:
             expected=np.zeros(len(means)),
             margin=margin,
         )
-        finding = Finding("episode drift", ModelWarning, problem, advice, evidence)
-        return Verdict(finding, np.inf, explained)
+        finding = EPISODE_DRIFT(problem, advice, evidence)
+        return Detection(finding, np.inf, explained)
 
 
-def _absorbed_drift(case: Case, j: int, explained: float) -> Verdict:
+def _absorbed_drift(case: Case, j: int, explained: float) -> Detection:
     """Episodes that lean in the checks' regression, though not in the model's own errors."""
     problem = (
         f"Something lasts through each episode in {case.names.states[j]!r}: a slow state, or the "
@@ -124,11 +126,11 @@ def _absorbed_drift(case: Case, j: int, explained: float) -> Verdict:
     )
     advice = "If its cause can be logged, pass that as disturbances= (--disturbances)."
     explained = max(explained, _explained_by_episodes(case, case.fit))
-    finding = Finding("episode drift", ModelWarning, problem, advice)
-    return Verdict(finding, explained=explained, absorbed=True)
+    finding = EPISODE_DRIFT(problem, advice)
+    return Detection(finding, explained=explained, absorbed=True)
 
 
-def _earlier_errors(case: Case, fit: Regression) -> Array:
+def _earlier_errors(case: Case, fit: AuxiliaryRegression) -> Array:
     """The errors of the transition before, as combinations of the columns."""
     layout = case.layout
     errors = case.unit(layout.at(1, range(case.d)))
@@ -136,7 +138,7 @@ def _earlier_errors(case: Case, fit: Regression) -> Array:
     return errors
 
 
-def _slow_drift(case: Case, fit: Regression) -> tuple[int, float] | None:
+def _slow_drift(case: Case, fit: AuxiliaryRegression) -> tuple[int, float] | None:
     """The state whose recent errors add up to foretell the next, and how much they explain."""
     layout, d = case.layout, case.d
     c, recent = len(layout.center), layout.recent
@@ -145,20 +147,20 @@ def _slow_drift(case: Case, fit: Regression) -> tuple[int, float] | None:
     sums[recent[1 : 1 + c]] = -fit.slopes[1:].reshape(-1, c, d).sum(axis=0)
     scores = np.maximum(fit.scores(sums, np.eye(d)), 0) * np.eye(d)
     limit = np.full((d, d), -special.ndtri(_ALPHA_SLOW / (d * case.looks)))
-    found = case.confirmed(fit, scores, limit, lambda k: case.closeup.table @ sums[:, k], np.eye(d))
+    found = case.confirmed(fit, scores, limit, lambda k: case.sample.table @ sums[:, k], np.eye(d))
     return found and (found[0], float(np.sum(scores**2) - 2 * d))
 
 
-def _explained_by_episodes(case: Case, fit: Regression) -> float:
-    """As `Regression.explained`, for an intercept of each episode's own."""
-    closeup, q = case.closeup, len(fit.regressors) - 1
-    table = closeup.table[:, np.append(fit.regressors[1:], fit.targets)]
+def _explained_by_episodes(case: Case, fit: AuxiliaryRegression) -> float:
+    """As `AuxiliaryRegression.explained`, for an intercept of each episode's own."""
+    sample, q = case.sample, len(fit.regressors) - 1
+    table = sample.table[:, np.append(fit.regressors[1:], fit.targets)]
     table = table - table.mean(axis=0)
-    starts = run_starts(closeup.rows.episode[closeup.ends])
+    starts = run_starts(sample.rows.episode[sample.ends])
     sums = np.add.reduceat(table, starts) / np.sqrt(np.diff(starts, append=len(table)))[:, None]
     pooled, regressors, targets = table.T @ table, np.arange(q), q + np.arange(case.d)
     before, after = (
-        Regression(gram[None], regressors, targets).left[q:, q:]
+        AuxiliaryRegression(gram[None], regressors, targets).left[q:, q:]
         for gram in (pooled, pooled - sums.T @ sums)
     )
     noisy = np.ix_(fit.noisy, fit.noisy)
@@ -166,7 +168,7 @@ def _explained_by_episodes(case: Case, fit: Regression) -> float:
     return float(fit.n * (fit.noisy.sum() - left / max(len(table) - _COST * len(starts), 1)))
 
 
-def _bias(case: Case, fit: Regression, earlier: Array, older: Array) -> float:
+def _bias(case: Case, fit: AuxiliaryRegression, earlier: Array, older: Array) -> float:
     """The bias from noisy sensors, in standard errors; unbounded if they do not explain all."""
     d = case.d
     spread, cross = earlier.T @ fit.left @ earlier, earlier.T @ fit.left[:, fit.targets]
@@ -180,14 +182,14 @@ def _bias(case: Case, fit: Regression, earlier: Array, older: Array) -> float:
     return float((np.abs(bias) / fit.errors)[1:].max())
 
 
-def _own_residuals(case: Case, fit: Regression) -> Transitions:
-    closeup = case.closeup
-    errors = closeup.left(closeup.table[:, fit.targets], fit.regressors)[0] * fit.noisy
-    places = closeup.rows.episode[closeup.ends], closeup.rows.stage[closeup.ends]
+def _own_residuals(case: Case, fit: AuxiliaryRegression) -> Transitions:
+    sample = case.sample
+    errors = sample.left(sample.table[:, fit.targets], fit.regressors)[0] * fit.noisy
+    places = sample.rows.episode[sample.ends], sample.rows.stage[sample.ends]
     return Transitions(errors * case.layout.scale[: case.d], *places)
 
 
-def _by_residuals(case: Case) -> Verdict | None:
+def _by_residuals(case: Case) -> Detection | None:
     """For a model that is no regression: a test of its own errors that allows uneven noise."""
     if (residuals := case.residuals) is None or len(residuals) < 30:
         return None
@@ -202,7 +204,7 @@ def _by_residuals(case: Case) -> Verdict | None:
         return None
     values = autocorrelations(residuals, 5)[0]
     explained = case.fit.n * float(np.sum(values**2)) - 10 * case.d
-    return Verdict(_correlated(case, residuals, j), _by_size(residuals), explained)
+    return Detection(_correlated(case, residuals, j), _by_size(residuals), explained)
 
 
 def _by_size(residuals: Transitions) -> float:
@@ -243,7 +245,7 @@ def _correlated(case: Case, residuals: Transitions, j: int) -> Finding:
         "that the model lacks. The intervals allow for the correlation, but not for the bias that "
         "it puts in the gains."
     )
-    if lagged := case.form.lags:
+    if lagged := case.structure.lags:
         advice = (
             "Refit with HiddenState() (--hidden-state), which models both; or put past values in "
             f"the state, with LeastSquares(lags={lagged + 1}) "
@@ -251,8 +253,8 @@ def _correlated(case: Case, residuals: Transitions, j: int) -> Finding:
         advice += (
             "or lags='auto' (--lags auto)." if case.declared.lags else f"(--lags {lagged + 1})."
         )
-        delay = case.form.delay or 0
-        search = case.closeup.search
+        delay = case.structure.delay or 0
+        search = case.sample.search
         if search.n >= 30:
             wait = min(search.best(lagged, delay).delays)
             advice += f" There may be dead time too: try delay={wait}." * (wait > delay)
@@ -272,4 +274,4 @@ def _correlated(case: Case, residuals: Transitions, j: int) -> Finding:
         margin=margin,
         joined=True,
     )
-    return Finding("correlated residuals", ModelWarning, problem, advice, evidence)
+    return CORRELATED_RESIDUALS(problem, advice, evidence)

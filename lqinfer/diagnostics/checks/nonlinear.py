@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special
 
 from lqinfer.compiled.screening import POWER_LIMIT
-from lqinfer.diagnostics.case import Case, Verdict
-from lqinfer.diagnostics.regression import least_squares
-from lqinfer.exceptions import Evidence, Finding, ModelWarning
+from lqinfer.diagnostics.case import Case, Detection
+from lqinfer.exceptions import Evidence
+from lqinfer.models.gram import least_squares
+from lqinfer.support.finding_kinds import NONLINEARITY
 from lqinfer.support.types import Array
 from lqinfer.support.validation import to_within
 
@@ -24,7 +25,7 @@ _BINS = 24
 class Nonlinearity:
     """The square or the cube of a logged column explains the residuals."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         fit, d, c = case.fit, case.d, len(case.layout.center)
         layout = case.layout
         powers, foreseen = layout.regressor_powers, layout.powers[:, c : c + d]
@@ -73,9 +74,9 @@ class Nonlinearity:
                 "Log the action that was applied, not the command: clip the column, as with "
                 f"numpy.clip(u, {bounds})."
             )
-        finding = Finding("nonlinearity", ModelWarning, f"{problem}.", advice, _bend(case, k, j))
+        finding = NONLINEARITY(f"{problem}.", advice, _bend(case, k, j))
         large = explained > _TOLERATED_SHARE * fit.n
-        return Verdict(finding, np.inf if large else shift, explained, of_input=k >= d)
+        return Detection(finding, np.inf if large else shift, explained, of_input=k >= d)
 
 
 def _only_cause(case: Case) -> int | None:
@@ -83,14 +84,14 @@ def _only_cause(case: Case) -> int | None:
 
     Such residuals follow the state, so older rows foretell them almost as well as the bend does.
     """
-    closeup, core = case.closeup, case.layout.core
-    errors = closeup.residuals[:, case.fit.noisy]
+    sample, core = case.sample, case.layout.core
+    errors = sample.residuals[:, case.fit.noisy]
     if len(errors) < 10 * (len(core) + 4):
         return None
     shares = []
-    for column in closeup.table[:, core[1 : 1 + len(case.layout.center)]].T:
+    for column in sample.table[:, core[1 : 1 + len(case.layout.center)]].T:
         powers = (column / max(np.abs(column).max(), 1e-300))[:, None] ** np.arange(2, 6)
-        basis = np.linalg.qr(closeup.left(powers, core)[0])[0]
+        basis = np.linalg.qr(sample.left(powers, core)[0])[0]
         shares.append(np.square(basis.T @ errors).sum() / np.square(errors).sum())
     return int(np.argmax(shares)) if max(shares) > _WHOLE_SHARE else None
 
@@ -99,10 +100,10 @@ def _saturating(case: Case, cubes: Array) -> int | None:
     """A state whose response flattens far from the middle, and whose noise shrinks there too."""
     scores = np.diag(case.fit.scores(cubes, np.eye(case.d)))
     flatter = np.flatnonzero(scores < special.ndtri(_ALPHA_FLATTER)).tolist()
-    if not flatter or len(case.closeup.ends) < 30:
+    if not flatter or len(case.sample.ends) < 30:
         return None
     layout = case.layout
-    table = layout.regression(case.closeup.z, case.closeup.ends)
+    table = layout.regression(case.sample.z, case.sample.ends)
     # Noise may grow with the inputs, and under feedback they go with the states.
     inputs = table[:, 1 + case.d : 1 + len(layout.center)].T
     others = np.vstack([table[:, 0], inputs, np.abs(inputs), inputs**2]).T
@@ -120,16 +121,16 @@ def _saturating(case: Case, cubes: Array) -> int | None:
 
 def _clipping(case: Case, k: int, j: int) -> tuple[float, float] | None:
     """The limits of an action, if clipping it fits about as well as any smooth bend."""
-    closeup, layout = case.closeup, case.layout
+    sample, layout = case.sample, case.layout
     own = layout.core[1 + k :: len(layout.center)]
-    past, others = closeup.table[:, own], np.delete(layout.core, own)
+    past, others = sample.table[:, own], np.delete(layout.core, own)
     action = past[:, 0]
-    target = closeup.left(closeup.table[:, layout.targets] @ case.outputs[:, k], others)[0]
+    target = sample.left(sample.table[:, layout.targets] @ case.outputs[:, k], others)[0]
 
     def misfits(low: Array | float, high: Array | float) -> Array:
         clipped = (np.clip(values[:, None], low, high) for values in past.T)
         candidates = np.asarray(sum(map(np.multiply, case.profiles[:, k], clipped)))
-        left = closeup.left(candidates, others)[0]
+        left = sample.left(candidates, others)[0]
         return target @ target - (target @ left) ** 2 / ((left**2).sum(axis=0) + 1e-300)
 
     limits = [-np.inf, np.inf]
@@ -141,7 +142,7 @@ def _clipping(case: Case, k: int, j: int) -> tuple[float, float] | None:
         limits[side] = knots[errors.argmin()] if clear else (np.inf if side else -np.inf)
     clipped = misfits(*limits)[0]
     powers = layout.regressor_powers[:, :, k]
-    smooth = closeup.left(target, np.append(layout.core, powers))[0]
+    smooth = sample.left(target, np.append(layout.core, powers))[0]
     if np.isinf(limits).all() or clipped > (smooth @ smooth) * (
         1 + (6 * len(own) - 2) / len(target)
     ):
@@ -152,9 +153,9 @@ def _clipping(case: Case, k: int, j: int) -> tuple[float, float] | None:
 
 def _bend(case: Case, k: int, j: int) -> Evidence:
     """The column's effect on the state in bins, beside the fitted line."""
-    closeup, layout = case.closeup, case.layout
+    sample, layout = case.sample, case.layout
     leading = 1 + k + len(layout.center) * int(case.profiles[:, k].argmax()) * (k >= case.d)
-    column, errors = closeup.table[:, leading], closeup.residuals[:, j] * layout.scale[j]
+    column, errors = sample.table[:, leading], sample.residuals[:, j] * layout.scale[j]
     low, high = np.quantile(column, [0.005, 0.995])
     edges = np.linspace(low, high, _BINS)
     bins = np.unique(np.searchsorted(edges, column), return_inverse=True)[1]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.data.rows import Names
-from lqinfer.diagnostics.regression import misfit
+from lqinfer.models.gram import misfit
 from lqinfer.support.types import Array
 
 LONGEST_DELAY = 40
@@ -23,7 +23,7 @@ class LagFit(NamedTuple):
     misfit: float
 
 
-class Search:
+class LagSearch:
     """Regressions of the next state on past rows, all fitted to the same transitions."""
 
     def __init__(self, z: Array, depth: Array, names: Names, most_lags: int) -> None:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from lqinfer.diagnostics.case import Case, Verdict
-from lqinfer.diagnostics.regression import ROUNDING, Regression
-from lqinfer.exceptions import Finding, ModelWarning
+from lqinfer.diagnostics.case import Case, Detection
+from lqinfer.diagnostics.regression import AuxiliaryRegression
+from lqinfer.exceptions import Finding
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.gram import ROUNDING
+from lqinfer.support.finding_kinds import WRONG_KNOWN_ENTRY
 from lqinfer.support.types import Array
 
 _ALPHA = 0.008
@@ -29,11 +31,11 @@ def known_entries(plants: PlantEnsemble, n_readings: int) -> Array | None:
 class WrongEntries:
     """Setting one of them free would explain the errors of its equation."""
 
-    def examine(self, case: Case) -> Verdict | None:
+    def examine(self, case: Case) -> Detection | None:
         if case.known is None or (own := case.own) is None:
             return None
         layout, slopes = case.layout, _in_regression(case, case.known, own)
-        given, total = ~np.isnan(slopes), case.digest.products.total
+        given, total = ~np.isnan(slopes), case.statistics.products.total
         if not given.any():
             return None
         source = np.array([layout.linear[k - 1][1] for k in own.regressors[1:]])
@@ -44,7 +46,7 @@ class WrongEntries:
             fixed, units = given[:, j], layout.scale[source] / layout.scale[j]
             columns, free = own.regressors[1:][fixed], np.append(0, own.regressors[1:][~fixed])
             # The equation as the model fits it: the target, less what the given entries explain.
-            fit = Regression(total, free, np.append(own.targets[j], columns))
+            fit = AuxiliaryRegression(total, free, np.append(own.targets[j], columns))
             output = np.append(1, -(slopes[:, j] * units)[fixed])[:, None]
             left = (fit.left[:, fit.targets] @ output)[:, 0]
             if not left[fit.targets] @ output[:, 0] > ROUNDING * fit.size[own.targets[j]]:
@@ -55,20 +57,20 @@ class WrongEntries:
                 seen = slopes[k, j] + left[column] / fit.left[column, column] / units[k]
                 score = abs(fit.scores(features, output)[worst])
                 found.append((score, column, j, slopes[k, j], seen))
-        return Verdict(_finding(case, *max(found)[1:])) if found else None
+        return Detection(_finding(case, *max(found)[1:])) if found else None
 
 
-def _in_regression(case: Case, known: Array, own: Regression) -> Array:
+def _in_regression(case: Case, known: Array, own: AuxiliaryRegression) -> Array:
     """(regressors after the constant, readings), from a state of readings and then past actions."""
-    d, p, lags = case.d, case.p, case.form.lags or 1
-    backs = [*range(2, 1 + lags + (case.form.delay or 0)), 1]
+    d, p, lags = case.d, case.p, case.structure.lags or 1
+    backs = [*range(2, 1 + lags + (case.structure.delay or 0)), 1]
     sources = [(1 + k, j) for k in range(lags) for j in range(d)]
     sources += [(back, d + j) for back in backs for j in range(p)]
     entries, free = dict(zip(sources, known.T, strict=True)), np.full(d, np.nan)
     return np.array([entries.get(case.layout.linear[k - 1], free) for k in own.regressors[1:]])
 
 
-def _near_unit_root(case: Case, own: Regression) -> bool:
+def _near_unit_root(case: Case, own: AuxiliaryRegression) -> bool:
     lasting = own.slopes[1:].reshape(-1, len(case.layout.center), case.d).sum(axis=0)[: case.d]
     poles = np.linalg.eigvals(np.nan_to_num(lasting))
     return bool(np.abs(poles).max() > 1 - _NEAR_UNIT_ROOT / own.n)
@@ -76,7 +78,7 @@ def _near_unit_root(case: Case, own: Regression) -> bool:
 
 def _finding(case: Case, column: int, j: int, given: float, seen: float) -> Finding:
     back, k = case.layout.linear[column - 1]
-    argument = "known_A" if k < case.d or back > 1 + (case.form.delay or 0) else "known_B"
+    argument = "known_A" if k < case.d or back > 1 + (case.structure.delay or 0) else "known_B"
     name = case.names.columns[k] + f"[t-{back - 1}]" * (back > 1 and argument == "known_A")
     problem = (
         f"The log contradicts {argument}: the effect of {name!r} on {case.names.states[j]!r} is "
@@ -84,4 +86,4 @@ def _finding(case: Case, column: int, j: int, given: float, seen: float) -> Find
         "fitted entries are biased to make up for it."
     )
     advice = f"Check its units and the sample time, or put NaN there in {argument} to fit it."
-    return Finding("wrong known entry", ModelWarning, problem, advice)
+    return WRONG_KNOWN_ENTRY(problem, advice)

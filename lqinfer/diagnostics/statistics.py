@@ -1,4 +1,4 @@
-"""All that the checks keep of a stream. Digests of consecutive stretches add."""
+"""All that the checks keep of most rows. The statistics of consecutive stretches add."""
 
 from __future__ import annotations
 
@@ -9,16 +9,16 @@ import numpy as np
 from lqinfer.compiled import screening
 from lqinfer.compiled.gram import add_products
 from lqinfer.diagnostics.excerpt import Excerpt
-from lqinfer.diagnostics.layout import LONGEST_TIE, Layout
+from lqinfer.diagnostics.layout import LONGEST_TIE, AuxiliaryLayout
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 SAMPLE_ROWS = 10_000
 _BLOCK = 500
-MOST_ODD = 64
+MOST_OUTLIERS = 64
 MOST_SPANS = 200
 # In standard deviations. Normal noise goes this far once in 500 million readings.
-ODD = 6.0
+OUTLYING = 6.0
 _MOST_PERIODS = 32
 _MOST_HASHES = 1024
 _ROWS_AT_ONCE = 512
@@ -40,7 +40,9 @@ class Products:
     period_rows: int
 
     @classmethod
-    def of(cls, rows: Excerpt, z: Array, depth: Array, ends: Array, layout: Layout) -> Products:
+    def of(
+        cls, rows: Excerpt, z: Array, depth: Array, ends: Array, layout: AuxiliaryLayout
+    ) -> Products:
         size, stop = 4, int(rows.position[-1]) + 1
         while size * _MOST_PERIODS < stop:
             size *= 2
@@ -72,50 +74,55 @@ class Products:
 
 @storable("checks.oddities", "rows", "sizes")
 @dataclass(frozen=True)
-class Oddities:
+class Outliers:
     """The most surprising transitions, in order, each with as many of the `rows` before it."""
 
     rows: Excerpt
     sizes: Array
 
     @classmethod
-    def of(cls, rows: Excerpt, z: Array, depth: Array, skip: int, layout: Layout) -> Oddities:
+    def of(
+        cls, rows: Excerpt, z: Array, depth: Array, skip: int, layout: AuxiliaryLayout
+    ) -> Outliers:
         sizes = layout.surprises(z, depth)
         ends = skip + _largest(sizes[skip:])
         back = np.minimum(np.arange(layout.reach + 2)[::-1], depth[ends, None])
         return cls(rows[(ends[:, None] - back).ravel()], sizes[ends])
 
-    def __add__(self, later: Oddities) -> Oddities:
-        if not (later.sizes > self.sizes.min(initial=np.inf)).any() and len(self.sizes) == MOST_ODD:
+    def __add__(self, later: Outliers) -> Outliers:
+        if (
+            not (later.sizes > self.sizes.min(initial=np.inf)).any()
+            and len(self.sizes) == MOST_OUTLIERS
+        ):
             return self
-        both = Oddities(self.rows.followed_by(later.rows), np.append(self.sizes, later.sizes))
+        both = Outliers(self.rows.followed_by(later.rows), np.append(self.sizes, later.sizes))
         return both._only(_largest(both.sizes))
 
     @property
     def any(self) -> bool:
-        return bool((self.sizes > ODD).any())
+        return bool((self.sizes > OUTLYING).any())
 
     def beyond_chance(self) -> Excerpt:
         """The rows of those that normal noise would not give."""
-        return self._only(np.flatnonzero(self.sizes > ODD)).rows
+        return self._only(np.flatnonzero(self.sizes > OUTLYING)).rows
 
-    def _only(self, kept: Array) -> Oddities:
+    def _only(self, kept: Array) -> Outliers:
         each = len(self.rows) // max(len(self.sizes), 1)
         rows = self.rows[(each * kept[:, None] + np.arange(each)).ravel()]
-        return Oddities(rows, self.sizes[kept])
+        return Outliers(rows, self.sizes[kept])
 
 
 def _largest(sizes: Array) -> Array:
     """Where the largest are, in order. The earlier of two equals wins."""
-    if len(sizes) <= MOST_ODD:
+    if len(sizes) <= MOST_OUTLIERS:
         return np.arange(len(sizes))
-    candidates = np.flatnonzero(~(sizes < np.partition(sizes, -MOST_ODD)[-MOST_ODD]))
-    return np.sort(candidates[np.argsort(-sizes[candidates], kind="stable")[:MOST_ODD]])
+    candidates = np.flatnonzero(~(sizes < np.partition(sizes, -MOST_OUTLIERS)[-MOST_OUTLIERS]))
+    return np.sort(candidates[np.argsort(-sizes[candidates], kind="stable")[:MOST_OUTLIERS]])
 
 
 @storable("checks.freezes", "spans", "counts", "n_copies")
 @dataclass(frozen=True)
-class Freezes:
+class FlatSpans:
     """Where states stood still.
 
     The first few `spans` are kept, as rows of [state, first position, last position, episode,
@@ -128,7 +135,7 @@ class Freezes:
     n_copies: int
 
     @classmethod
-    def of(cls, rows: Excerpt, depth: Array, skip: int, layout: Layout) -> Freezes:
+    def of(cls, rows: Excerpt, depth: Array, skip: int, layout: AuxiliaryLayout) -> FlatSpans:
         limits = layout.tie_limits
         runs, copied = np.empty((len(rows), len(limits)), np.int32), np.empty(len(rows), bool)
         screening.ties(rows.values, depth, runs, copied)
@@ -147,7 +154,7 @@ class Freezes:
                 spans.append(np.column_stack(columns))
         return cls(_first_spans(np.vstack(spans)), counts, int(copied[skip:].sum()))
 
-    def __add__(self, later: Freezes) -> Freezes:
+    def __add__(self, later: FlatSpans) -> FlatSpans:
         spans = self.spans
         if len(later.spans):
             spans = np.vstack([spans, later.spans])
@@ -157,7 +164,7 @@ class Freezes:
             spans = spans[np.append(True, ~goes_on)]
             spans[:, 2] = last
         counts, n_copies = self.counts + later.counts, self.n_copies + later.n_copies
-        return Freezes(_first_spans(spans), counts, n_copies)
+        return FlatSpans(_first_spans(spans), counts, n_copies)
 
 
 def _first_spans(spans: Array) -> Array:
@@ -166,7 +173,7 @@ def _first_spans(spans: Array) -> Array:
 
 @storable("checks.sketch", "hashes", "counts", "first", "last")
 @dataclass(frozen=True)
-class Sketch:
+class HashSample:
     """The stretches with the smallest hashes, which are a random sample that keeps all copies.
 
     With each go its count, and the positions at which it was first and last seen.
@@ -178,7 +185,7 @@ class Sketch:
     last: Array
 
     @classmethod
-    def of(cls, rows: Excerpt, depth: Array, skip: int, layout: Layout) -> Sketch:
+    def of(cls, rows: Excerpt, depth: Array, skip: int, layout: AuxiliaryLayout) -> HashSample:
         scratch, hashes = np.empty(len(rows), np.uint64), np.empty(len(rows), np.int64)
         bits, d = rows.values.view(np.uint64), len(layout.noise)
         screening.stretch_hashes(bits, depth, d, layout.stretch, scratch, hashes)
@@ -194,11 +201,11 @@ class Sketch:
                 break
         return found
 
-    def __add__(self, later: Sketch) -> Sketch:
+    def __add__(self, later: HashSample) -> HashSample:
         pairs = zip(vars(self).values(), vars(later).values(), strict=True)
-        return Sketch(*map(np.concatenate, pairs))._smallest()
+        return HashSample(*map(np.concatenate, pairs))._smallest()
 
-    def _smallest(self) -> Sketch:
+    def _smallest(self) -> HashSample:
         if not len(self.hashes):
             return self
         order = np.argsort(self.hashes)
@@ -210,12 +217,21 @@ class Sketch:
             np.minimum.reduceat(self.first[order], starts),
             np.maximum.reduceat(self.last[order], starts),
         )
-        return Sketch(*(part[:_MOST_HASHES] for part in merged))
+        return HashSample(*(part[:_MOST_HASHES] for part in merged))
 
 
-@storable("checks.digest", "sample", "last", "limits", "products", "oddities", "freezes", "sketch")
+@storable(
+    "checks.digest",
+    "sample",
+    "last",
+    "limits",
+    "products",
+    "oddities=outliers",
+    "freezes=flat",
+    "sketch=hashed",
+)
 @dataclass(frozen=True)
-class Digest:
+class LogStatistics:
     """`sample` holds blocks of rows spread evenly over the stream, and `last` its last row.
 
     `limits` holds the lowest value of each column, and then the highest.
@@ -225,13 +241,13 @@ class Digest:
     last: Excerpt
     limits: Array
     products: Products
-    oddities: Oddities
-    freezes: Freezes
-    sketch: Sketch
+    outliers: Outliers
+    flat: FlatSpans
+    hashed: HashSample
 
     @classmethod
-    def of(cls, rows: Excerpt, skip: int, layout: Layout) -> Digest:
-        """The digest of the transitions that end at row `skip` or later."""
+    def of(cls, rows: Excerpt, skip: int, layout: AuxiliaryLayout) -> LogStatistics:
+        """The statistics of the transitions that end at row `skip` or later."""
         z, depth = layout.standardized(rows.values), rows.depths(len(layout.noise))
         ends = layout.transitions(rows, depth)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -241,22 +257,22 @@ class Digest:
             rows[np.array([-1])],
             rows[max(skip - 1, 0) :].limits(),
             products,
-            Oddities.of(rows, z, depth, skip, layout),
-            Freezes.of(rows, depth, skip, layout),
-            Sketch.of(rows, depth, skip, layout),
+            Outliers.of(rows, z, depth, skip, layout),
+            FlatSpans.of(rows, depth, skip, layout),
+            HashSample.of(rows, depth, skip, layout),
         )
 
-    def __add__(self, later: Digest) -> Digest:
-        return Digest(
+    def __add__(self, later: LogStatistics) -> LogStatistics:
+        return LogStatistics(
             _sampled(self.sample + later.sample) if len(later.sample) else self.sample,
             later.last,
             np.array(
                 [np.fmin(self.limits, later.limits)[0], np.fmax(self.limits, later.limits)[1]]
             ),
             self.products + later.products,
-            self.oddities + later.oddities,
-            self.freezes + later.freezes,
-            self.sketch + later.sketch,
+            self.outliers + later.outliers,
+            self.flat + later.flat,
+            self.hashed + later.hashed,
         )
 
     @property
