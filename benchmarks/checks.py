@@ -64,7 +64,7 @@ def _broken_run(fault, size, name, rig, model, seed):
     """Whether the cause was named, and the share of intervals that miss if not."""
     log = fault(rig, size, np.random.default_rng(seed))
     logs = lq.Trajectories(log.x, log.u)
-    # Most of these detections do not depend on the fitted plant, which saves fitting it.
+    # Most of these verdicts do not depend on the fitted plant, which saves fitting it.
     if model is None or name in _FLAWS_IN_THE_DATA:
         fitted = model or lq.LeastSquares()
         structure = declared_structure(fitted, fitted.init(logs, lq.Bootstrap()))
@@ -166,7 +166,7 @@ def _ratio(work, repeats):
             mock.patch.object(
                 certainty_equivalence,
                 "update_with_checks",
-                lambda _, data, update: (update(data), None),
+                lambda checks, data, update: (update(data), checks),
             ),
         ):
             return timed()

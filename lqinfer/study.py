@@ -24,6 +24,7 @@ from lqinfer.inference.intervals import Method, interval_method
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state.form import basis, chains_of
 from lqinfer.oracles.logs.learned_cost import LearnedCost
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.intervals import for_entries
 from lqinfer.simulators.lq import LQSimulator
 from lqinfer.support.execution import progress_bar
@@ -80,8 +81,6 @@ def coverage_study(
 
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
     >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost))
     >>> study = lq.coverage_study(system, est, [20, 80], n_runs=20, random_state=0)
     >>> bool(study["width"].sel(size=80) < study["width"].sel(size=20))
@@ -230,7 +229,7 @@ class _Trial:
 
     def _judge(self, fit: BootstrapPGEstimator) -> dict[str, Any]:
         ensemble = fit.get_results()._ensemble
-        plants = getattr(ensemble, "ensemble", None)
+        plants = ensemble.ensemble if isinstance(ensemble, FittedPolicies) else None
         outcome: dict[str, Any] = {"warned": bool(ensemble.all_findings)}
         held = [np.mean(check(fit)) for check in self.checks.values()]
         truth = self.truth

@@ -33,11 +33,6 @@ class Names(NamedTuple):
     def columns(self) -> tuple[str, ...]:
         return self.states + self.actions + self.disturbances
 
-    def lagged(self, lags: int) -> Names:
-        """Names once past states and actions have joined the state."""
-        past = [f"{name}[t-{k}]" for group in self[:2] for k in range(1, lags) for name in group]
-        return self._replace(states=self.states + tuple(past))
-
     def positions_in(self, other: Names) -> list[int]:
         """Where each of these columns is among `other`'s."""
         for key in (str, plain_name):

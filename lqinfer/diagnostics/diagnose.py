@@ -26,7 +26,7 @@ State = TypeVar("State")
 def update_with_checks(
     state: CheckState, data: Trajectories, update: Callable[[Trajectories], State]
 ) -> tuple[State, CheckState]:
-    """A model's update, and the checks' state after the same batch, from one reading of it if possible."""
+    """The model's state and the checks' after a batch, from one reading of it if possible."""
     seen: list[CheckState] = []
 
     def pieces() -> Iterator[tuple[Rows, bool]]:

@@ -6,12 +6,14 @@ import numpy as np
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.data.rows import Names
-from lqinfer.exceptions import Finding, ModelWarning
+from lqinfer.exceptions import Finding
+from lqinfer.support.finding_kinds import (
+    BEYOND_LOGS,
+    UNREACHABLE_TARGET,
+)
 from lqinfer.support.types import Array
 from lqinfer.support.validation import to_within
 
-BEYOND_THE_LOGS = "beyond the logs"
-UNREACHABLE = "unreachable target"
 # How far past its logged range a column may go unremarked, as a share of that range.
 _MARGIN = 0.25
 # An action that only passes through is allowed more than one that is held.
@@ -71,7 +73,7 @@ def beyond_the_logs(
     if actions_stray:
         advice += " For gentler actions raise R"
         advice += "." if limited else "; if they have limits, use controller(limits=(low, high))."
-    return [Finding(BEYOND_THE_LOGS, ModelWarning, problem, advice)]
+    return [BEYOND_LOGS(problem, advice)]
 
 
 def unreachable_target(actions: tuple[str, ...], holding: Array, limits: Array) -> list[Finding]:
@@ -90,4 +92,4 @@ def unreachable_target(actions: tuple[str, ...], holding: Array, limits: Array) 
     advice = "Choose an x_target that the actions can hold, or widen the limits."
     if shared:
         advice += " To shift the load to an action that has room, move u_target or change R."
-    return [Finding(UNREACHABLE, ModelWarning, problem, advice)] if needs else []
+    return [UNREACHABLE_TARGET(problem, advice)] if needs else []

@@ -104,10 +104,10 @@ class CheckState(StreamBuffer):
 
         def reducer(state: CheckState) -> Callable[[Rows, int, int], LogStatistics] | None:
             layout, start = state.layout, state.n_rows
-            return layout and (
-                lambda rows, skip, count: summarized(
-                    Excerpt.of(rows, start + count - skip), skip, layout
-                )
+            if layout is None:
+                return None
+            return lambda rows, skip, count: summarized(
+                Excerpt.of(rows, start + count - skip), skip, layout
             )
 
         state, later, count = reduce_partitions(

@@ -6,12 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lqinfer.diagnostics.ranges import BEYOND_THE_LOGS, stray
+from lqinfer.diagnostics.ranges import stray
 from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning, Trait
 from lqinfer.experiments.loop import Loop
 from lqinfer.experiments.ranges import Ranges
 from lqinfer.experiments.stabilizing import too_weak
 from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.support.finding_kinds import (
+    BEYOND_LOGS,
+)
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
@@ -84,7 +87,7 @@ def far_from_the_logs(
     ]:
         problem = f"The plan takes {', '.join(strays)}. The logs say nothing of the plant there."
         advice = "Give the range that is safe as state_limits=(low, high)."
-        yield Finding(BEYOND_THE_LOGS, ModelWarning, problem, advice)
+        yield BEYOND_LOGS(problem, advice)
 
 
 def understated(now: float, replicas: float) -> Iterator[Finding]:

@@ -16,8 +16,8 @@ from lqinfer.controllers.loops import STABLE_BELOW, Loops
 from lqinfer.controllers.margins import margins
 from lqinfer.controllers.python_control import is_system
 from lqinfer.controllers.responses import Noise, Transient, can_run_away, outcome, paths, transient
-from lqinfer.diagnostics.ranges import UNREACHABLE, beyond_the_logs
-from lqinfer.exceptions import Finding, ModelWarning
+from lqinfer.diagnostics.ranges import beyond_the_logs
+from lqinfer.exceptions import Finding, Trait
 from lqinfer.inference.critical import critical_value, few_replicas, quantiles
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -25,6 +25,11 @@ from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.closed_loop import AnyController, Trial, trial_of
 from lqinfer.results.labels import Point
 from lqinfer.results.verdict import Verdict, verdict_on
+from lqinfer.support.finding_kinds import (
+    NARROW_LIMITS,
+    UNSTABLE_BASELINE,
+    UNSTABLE_CONTROLLER,
+)
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
 from lqinfer.support.validation import flag, miss_rate, whole_number
@@ -174,7 +179,7 @@ def _doubts(
     trial: Trial, controller: AnyController, loops: Loops, response: Transient
 ) -> list[Finding]:
     own = controller._doubts(at_mean=True) if isinstance(controller, Controller) else []
-    own = [finding for finding in own if finding.check == UNREACHABLE]
+    own = [finding for finding in own if Trait.DISQUALIFYING in finding.traits]
     fit, stable = trial.fit, not loops.law.endless or loops.radii[0] < STABLE_BELOW
     if not isinstance(fit, FittedPolicies) or not stable:
         return own
@@ -185,14 +190,15 @@ def _doubts(
 def _unbounded(
     costs: Array, argument: str, given: AnyController | None, loops: Loops
 ) -> list[Finding]:
+    unstable = UNSTABLE_BASELINE if argument == "baseline" else UNSTABLE_CONTROLLER
     lost = np.isinf(costs) & (loops.radii < STABLE_BELOW)
     if loops.law.limited and (lost[0] or lost.mean() > 0.005):
         problem = (
             f"The plant {'runs' if lost[0] else 'may run'} away under the {argument}: it is not "
             "stable by itself, and the limits leave the actions too weak to bring it back."
         )
-        check = f"unstable {argument}" if lost[0] or argument == "baseline" else "narrow limits"
-        return [Finding(check, ModelWarning, problem, "Widen the limits.")]
+        kind = unstable if lost[0] or argument == "baseline" else NARROW_LIMITS
+        return [kind(problem, "Widen the limits.")]
     if not np.isinf(costs[0]):
         return []
     problem = f"The {argument} does not stabilize the fitted plant, so its cost is infinite."
@@ -202,7 +208,7 @@ def _unbounded(
             " Check its sign, too: it is given the error, target - reading, unless its inputs are "
             "named after the readings."
         )
-    return [Finding(f"unstable {argument}", ModelWarning, problem, advice)]
+    return [unstable(problem, advice)]
 
 
 def _cost_meaning(trial: Trial) -> str:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from lqinfer.diagnostics.ranges import BEYOND_THE_LOGS, UNREACHABLE
-from lqinfer.exceptions import Finding
+from lqinfer.exceptions import Finding, Trait
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.support.types import Array
 
@@ -26,7 +25,7 @@ class Verdict(NamedTuple):
 
 def model_doubts(fit: PolicyEnsemble) -> list[Finding]:
     """The fit's failed checks. Where its plain policy would go is no matter for another one."""
-    return [f for f in fit.all_findings if f.check != BEYOND_THE_LOGS]
+    return [f for f in fit.all_findings if Trait.EXTRAPOLATION not in f.traits]
 
 
 def verdict_on(table: xr.Dataset, fit: PolicyEnsemble, findings: list[Finding]) -> Verdict:
@@ -35,8 +34,8 @@ def verdict_on(table: xr.Dataset, fit: PolicyEnsemble, findings: list[Finding]) 
     for answer, reason in filter(None, [_stability(table), _robustness(table), _saving(table)]):
         said[answer].append(reason)
     for finding in findings:
-        if finding.check != "unstable baseline":
-            fatal = finding.check in (UNREACHABLE, "unstable controller")
+        if Trait.OF_BASELINE not in finding.traits:
+            fatal = Trait.DISQUALIFYING in finding.traits
             said["no" if fatal else "not yet"].append(str(finding))
     failed = dict.fromkeys(finding.check for finding in model_doubts(fit))
     if failed:

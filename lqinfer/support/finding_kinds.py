@@ -66,3 +66,10 @@ UNCLEAR_ORDER = FindingKind("unclear order", ModelWarning, explained_by=Trait.GR
 NO_ORDER_FITS = FindingKind("no order fits", ModelWarning, explained_by=Trait.GROSS)
 NOT_CONVERGED = FindingKind("not converged", ConvergenceWarning, explained_by=Trait.GROSS)
 COST_NOT_QUADRATIC = FindingKind("cost not quadratic", ModelWarning, Trait.NONLINEAR)
+
+# Doubts about a policy or a controller.
+BEYOND_LOGS = FindingKind("beyond the logs", ModelWarning, Trait.EXTRAPOLATION)
+UNREACHABLE_TARGET = FindingKind("unreachable target", ModelWarning, Trait.DISQUALIFYING)
+UNSTABLE_CONTROLLER = FindingKind("unstable controller", ModelWarning, Trait.DISQUALIFYING)
+UNSTABLE_BASELINE = FindingKind("unstable baseline", ModelWarning, Trait.OF_BASELINE)
+NARROW_LIMITS = FindingKind("narrow limits", ModelWarning)

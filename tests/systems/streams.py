@@ -103,7 +103,7 @@ def batches_of_v(rng, scale, size, episodes, noise=None):
 
 
 def faults(batches):
-    """The checks' detection after each batch. They use no replicas, so no model is fitted."""
+    """The checks' verdict after each batch. They use no replicas, so no model is fitted."""
     state = CheckState(batches[0][0]._names, lq.Structure())
     for count, (batch, continues) in enumerate(batches, 1):
         state = state.updated(batch._rows, continues)

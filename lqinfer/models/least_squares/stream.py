@@ -133,11 +133,9 @@ class Stream:
 
         def reducer(state: LeastSquaresState) -> Callable[[Rows, int, int], Reduced] | None:
             design, layout = state.design, state.layout
-            return (
-                design
-                and layout
-                and (lambda rows, skip, _: self.reduce(rows, skip, design, layout))
-            )
+            if design is None or layout is None:
+                return None
+            return lambda rows, skip, _: self.reduce(rows, skip, design, layout)
 
         state, reduced, _ = reduce_partitions(state, parts, self.depth, self.absorb, reducer)
         return self._plus(state, reduced or Reduced())
