@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from lqinfer.compiled.intrinsics import fill, get, keep_loops_rolled, put
 from lqinfer.compiled.jit import inlined, kernel
 from lqinfer.compiled.tiles import tiles
 from lqinfer.support.types import Array
+
+# As a share of its diagonal entry. A smaller pivot of R + B'PB may be rounding error.
+LEAST_PIVOT = 1e-10
 
 
 class Workspace(NamedTuple):
@@ -123,6 +127,24 @@ def step_back(
             put(P, j, i, total)
 
 
+@inlined
+def solve_if_convex(K: Array, work: Workspace) -> None:
+    """K becomes M^-1 K; or NaN where M is not positive, so that the stage has no best action."""
+    keep_loops_rolled()
+    p = K.shape[0]
+    diagonal = work.RK
+    for i in range(p):
+        put(diagonal, i, 0, get(work.M, i, i))
+    solve_in_place(work.M, K)
+    for i in range(p):
+        for lane in range(K.shape[2]):
+            inverse_pivot = work.M[i, i, lane]
+            if not (inverse_pivot > 0 and inverse_pivot * diagonal[i, 0, lane] < 1 / LEAST_PIVOT):
+                for j in range(p):
+                    for k in range(K.shape[1]):
+                        K[j, k, lane] = math.nan
+
+
 @kernel
 def sweep(
     A: Array,
@@ -133,6 +155,7 @@ def sweep(
     terminal: Array,
     discount: float,
     optimize: bool,
+    indefinite: bool,
     gains: Array,
     values: Array,
     work: Workspace,
@@ -140,15 +163,17 @@ def sweep(
     """Sweep tiles of plants backwards in time; `values` receives P for the first plant.
 
     With `optimize`, each stage first takes its Gauss-Newton step. From any gain that step lands
-    on M^-1 (B'PA + N'), so one sweep is the Riccati recursion.
+    on M^-1 (B'PA + N'), so one sweep is the Riccati recursion. Q, R and N are tiles too, or
+    (1, stages, rows, columns) if all plants share them.
     """
     keep_loops_rolled()
     horizon, p, d = gains.shape[1], gains.shape[2], gains.shape[3]
     for tile in range(gains.shape[0]):
         copy(terminal[tile % len(terminal)], work.P)
+        Qs, Rs, Ns = Q[tile % len(Q)], R[tile % len(R)], N[tile % len(N)]
         for t in range(horizon - 1, -1, -1):
             a, b, K = A[tile, stage(A[tile], t)], B[tile, stage(B[tile], t)], gains[tile, t]
-            q, r, n = Q[stage(Q, t)], R[stage(R, t)], N[stage(N, t)]
+            q, r, n = Qs[stage(Qs, t)], Rs[stage(Rs, t)], Ns[stage(Ns, t)]
             if optimize:
                 action_curvature(b, r, discount, work)
                 for i in range(p):
@@ -157,7 +182,10 @@ def sweep(
                         for k in range(d):
                             total += get(work.BP, i, k) * get(a, k, j)
                         put(K, i, j, total)
-                solve_in_place(work.M, K)
+                if indefinite:
+                    solve_if_convex(K, work)
+                else:
+                    solve_in_place(work.M, K)
             step_back(a, b, q, r, n, discount, K, work)
             if tile == 0:
                 for i in range(d):

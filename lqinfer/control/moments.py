@@ -60,6 +60,32 @@ def state_moments(
     return StateMoments(np.where(np.isnan(total), np.inf, total), weights, seen)
 
 
+def costs_for_weights(
+    plants: Plants, weights: Array, policies: Array, randomness: Randomness, horizon: int | None
+) -> Array:
+    """The same costs where each plant has a stage cost of its own, as in `policies_for_weights`."""
+    n, _, d, p = plants.B.shape
+    used = np.r_[: d + 1, -p:0]
+    weights = np.ascontiguousarray(weights[:, used[:, None], used])
+    steps = _side_by_side(plants.A, plants.drift[..., :1], plants.B)
+    noise, total = randomness.noise, np.zeros(n)
+    # The second moment of [x, 1], and the map from that to [x, 1, u].
+    second, closing = np.ones((n, d + 1, d + 1)), np.tile(np.eye(d + 1 + p, d + 1), (n, 1, 1))
+    with np.errstate(all="ignore"):
+        cov, mean = randomness.cov, randomness.mean[..., None]
+        if horizon is None:
+            cov, mean = np.split(_long_run(plants, policies, randomness, 1.0), [d], axis=-1)
+        square = cov + mean @ mean.mT
+        for t in range(horizon or 1):
+            second[:, :d, :d], second[:, :d, d:], second[:, d:, :d] = square, mean, mean.mT
+            closing[:, d + 1 :] = -policies[:, t, :, : d + 1]
+            total += np.einsum("nij,nij->n", weights @ closing, closing @ second)
+            loop = steps[:, t % steps.shape[1]] @ closing
+            moved = loop @ second
+            square, mean = moved @ loop.mT + noise[:, t % noise.shape[1]], moved[..., d:]
+    return np.where(np.isnan(total), np.inf, total)
+
+
 def steady_stages(values: Array) -> int:
     """For how many of the first stages `values` (n, T, ...) stay as they begin, up to rounding.
 

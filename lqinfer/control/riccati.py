@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqinfer.compiled.riccati import Workspace, sweep
+from lqinfer.compiled.riccati import LEAST_PIVOT, Workspace, sweep
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles, to_tiles
-from lqinfer.control.cost import QuadraticCost, StageCosts, at
+from lqinfer.control.cost import QuadraticCost, StageCosts
 from lqinfer.control.dynamics import Dynamics, Plants
 from lqinfer.control.linalg import unit_diagonal
 from lqinfer.control.moves import problem_of
@@ -76,30 +76,23 @@ def solve_riccati(dynamics: Dynamics, cost: QuadraticCost) -> RiccatiSolution:
 
 def optimal_policies(plants: Plants, cost: StageCosts) -> tuple[Array, Array]:
     """Gains on [x, e] for every plant, and P for the first, which must have an optimum."""
-    n, _, d, e = plants.drift.shape
-    p, horizon = plants.B.shape[-1], cost.horizon or 1
-    per_plant = horizon * p * (d + e)
-    require_memory(
-        (n + 2 * LANES) * per_plant + 4 * horizon * (d + e) ** 2,
-        f"A horizon of {horizon:,}",
-        "Shorten it, or use horizon=None for the stationary gain.",
-    )
-    wide = cost.homogeneous(e)
-    policies = np.empty((n, horizon, p, d + e))
-    group = LANES * max(1, _NUMBERS_PER_PASS // (LANES * per_plant))
-    for start in range(0, n, group):
-        part = plants.take(slice(start, start + group))
-        terminal = wide.terminal[None] if cost.horizon else stationary_values(part, wide)
-        gains = tiles(-(-len(part.A) // LANES), horizon, p, d + e)
-        swept = _sweep(*part.homogeneous(), wide, terminal, gains, optimize=True)
-        policies[start : start + group] = from_tiles(gains, len(part.A))
-        if start == 0:
-            values = swept[:, :d, :d]
-            _check_optimum(plants, cost, values, policies[0])
-        if cost.indefinite:
-            own = policies[start : start + group]
-            own[~_has_minimum(part, cost, own[..., :d], terminal[:, :d, :d])] = np.nan
-    return policies, values
+    d, e = plants.drift.shape[-2:]
+    policies, values = _solved(plants, cost.homogeneous(e))
+    _check_optimum(plants, cost, values[:, :d, :d], policies[0])
+    return policies, values[:, :d, :d]
+
+
+def policies_for_weights(plants: Plants, weights: Array, horizon: int | None) -> Array:
+    """The optimal gains on [x, e] where each plant has its own stage cost [x, e, u]'W [x, e, u].
+
+    W need not be semidefinite, and the last state costs nothing. Gains are NaN up to the last
+    stage at which the cost is not convex in the action.
+    """
+    n, W = sum(plants.drift.shape[-2:]), weights[:, None]
+    Q, R, N = W[..., :n, :n], W[..., n:, n:], W[..., :n, n:]
+    targets = np.zeros((1, n)), np.zeros((1, R.shape[-1]))
+    cost = StageCosts(Q, R, N, np.zeros((n, n)), *targets, 1.0, horizon, indefinite=True)
+    return _solved(plants, cost)[0]
 
 
 def policy_values(A: Array, B: Array, cost: StageCosts, gain: Array) -> Array:
@@ -112,27 +105,42 @@ def action_curvatures(B: Array, cost: StageCosts, values: Array) -> Array:
     return cost.R + cost.discount * B.mT @ values[1:] @ B
 
 
+def _solved(plants: Plants, cost: StageCosts) -> tuple[Array, Array]:
+    """`cost` is homogeneous. Its Q, R and N may have a first axis that runs over the plants."""
+    n, (width, p), horizon = len(plants.A), cost.N.shape[-2:], cost.horizon or 1
+    per_plant = horizon * p * width
+    require_memory(
+        (n + 2 * LANES) * per_plant + 4 * horizon * width**2,
+        f"A horizon of {horizon:,}",
+        "Shorten it, or use horizon=None for the stationary gain.",
+    )
+    policies = np.empty((n, horizon, p, width))
+    group = LANES * max(1, _NUMBERS_PER_PASS // (LANES * per_plant))
+    for start in range(0, n, group):
+        part, own = slice(start, start + group), cost
+        if cost.Q.ndim == 4:
+            own = cost._replace(Q=cost.Q[part], R=cost.R[part], N=cost.N[part])
+        some = plants.take(part)
+        terminal = cost.terminal[None] if cost.horizon else stationary_values(some, own)
+        gains = tiles(-(-len(some.A) // LANES), horizon, p, width)
+        swept = _sweep(*some.homogeneous(), own, terminal, gains, optimize=True)
+        policies[part] = from_tiles(gains, len(some.A))
+        if start == 0:
+            values = swept
+    return policies, values
+
+
 def _sweep(
     A: Array, B: Array, cost: StageCosts, terminal: Array, gains: Array, optimize: bool
 ) -> Array:
     _, horizon, p, d, _ = gains.shape
     values = np.empty((horizon + 1, d, d))
     values[-1] = terminal[0]
-    weights = (cost.Q, cost.R, cost.N, to_tiles(terminal), cost.discount)
-    sweep(to_tiles(A), to_tiles(B), *weights, optimize, gains, values, Workspace.sized(d, p))
+    weights = [to_tiles(m) if m.ndim == 4 else m[None] for m in (cost.Q, cost.R, cost.N)]
+    settings = (cost.discount, optimize, bool(cost.indefinite))
+    work = Workspace.sized(d, p)
+    sweep(to_tiles(A), to_tiles(B), *weights, to_tiles(terminal), *settings, gains, values, work)
     return values
-
-
-def _has_minimum(plants: Plants, cost: StageCosts, gains: Array, P: Array) -> Array:
-    """For each plant, whether every M[t] is positive, so that its gains are no saddle point."""
-    positive = np.ones(len(gains), dtype=bool)
-    with np.errstate(all="ignore"):
-        for t in reversed(range(gains.shape[1])):
-            A, B = (at(matrix.swapaxes(0, 1), t) for matrix in plants[:2])
-            M = at(cost.R, t) + cost.discount * B.mT @ P @ B
-            positive &= np.linalg.eigvalsh(np.where(np.isfinite(M), M, 0))[:, 0] > 0
-            P = at(cost.Q, t) + cost.discount * A.mT @ P @ A - gains[:, t].mT @ M @ gains[:, t]
-    return positive
 
 
 def _check_optimum(plants: Plants, cost: StageCosts, values: Array, policy: Array) -> None:
@@ -140,11 +148,11 @@ def _check_optimum(plants: Plants, cost: StageCosts, values: Array, policy: Arra
         curvature = action_curvatures(plants.B[0], cost, values)
     finite = np.isfinite(curvature).all(axis=(1, 2))
     lowest = np.linalg.eigvalsh(unit_diagonal(curvature[finite])[0])[:, 0]
-    if cost.indefinite and (lowest < 1e-14).any():
+    if cost.indefinite and (lowest <= LEAST_PIVOT).any():
+        t = np.flatnonzero(finite)[lowest <= LEAST_PIVOT][-1]
         raise ValueError(
-            f"R + B'PB is not positive at stage {np.flatnonzero(finite)[lowest < 1e-14][-1]}, "
-            "so the cost has no minimum: ever larger actions would pay. Raise R, or the weight "
-            "on what the actions move"
+            f"R + B'PB is not positive at stage {t}, so the cost has no minimum: ever larger "
+            "actions would pay. Raise R, or the weight on what the actions move"
         )
     if (lowest < 1e-14).any():
         t = np.flatnonzero(finite)[lowest < 1e-14][-1]

@@ -15,20 +15,22 @@ _MOST_DOUBLINGS = 60
 def stationary_values(plants: Plants, cost: StageCosts) -> Array:
     """P on the state [x, e] for each plant; NaN where no gain stabilizes it.
 
-    `cost` is homogeneous. The block of P on e alone moves no gain and is left at zero.
+    `cost` is homogeneous, and may be one for each plant. The block of P on e alone moves no gain
+    and is left at zero.
     """
     root = np.sqrt(cost.discount)
     A, B, drift = root * plants.A[:, 0], root * plants.B[:, 0], plants.drift[:, 0]
     d = A.shape[-1]
-    Q, R, N = cost.Q[0, :d, :d], cost.R[0], cost.N[0, :d]
+    wide_Q, R, wide_N = (m.reshape(-1, *m.shape[-2:]) for m in (cost.Q, cost.R, cost.N))
+    Q, N = wide_Q[:, :d, :d], wide_N[:, :d]
     with np.errstate(all="ignore"):
-        P = np.broadcast_to(_definite_start(A[0], B[0], Q, R), A.shape)
+        P = np.broadcast_to(_definite_start(A[0], B[0], Q[0], R[0]), A.shape)
         # The second pass removes the rounding left by a start on the wrong scale.
         for _ in range(2):
             P = _iterate_from(P, A, B, Q, R, N)
-        K = solve_each(R + B.mT @ P @ B, B.mT @ P @ A + N.T)
+        K = solve_each(R + B.mT @ P @ B, B.mT @ P @ A + N.mT)
         closed = root * (A - B @ K).mT
-        source = cost.Q[0, :d, d:] - K.mT @ cost.N[0, d:].T + closed @ P @ drift
+        source = wide_Q[:, :d, d:] - K.mT @ wide_N[:, d:].mT + closed @ P @ drift
         cross = solve_each(np.eye(d) - closed, source)
     values = np.zeros((len(A), *cost.terminal.shape))
     values[:, :d, :d], values[:, :d, d:], values[:, d:, :d] = P, cross, cross.mT
@@ -53,7 +55,7 @@ def _iterate_from(start: Array, A: Array, B: Array, Q: Array, R: Array, N: Array
     Solving for P - start puts R + B' start B in the place of R, which may thus be singular.
     """
     d = A.shape[-1]
-    cross = B.mT @ start @ A + N.T
+    cross = B.mT @ start @ A + N.mT
     solved = solve_each(R + B.mT @ start @ B, np.concatenate([cross, B.mT], axis=-1))
     F, G = A - B @ solved[..., :d], B @ solved[..., d:]
     change = Q + A.mT @ start @ A - cross.mT @ solved[..., :d] - start

@@ -9,9 +9,8 @@ import numpy as np
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
-from lqinfer.control.forms import finite_optima, stationary_optima
 from lqinfer.control.policy import Curvature
-from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.riccati import optimal_policies, policies_for_weights
 from lqinfer.models.information import Directions
 from lqinfer.oracles.logs.learned_cost import LearnedPolicies
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -39,11 +38,9 @@ class Curvatures:
         """For errors of a learned cost's form."""
         fit = self.fit
         assert isinstance(fit, LearnedPolicies)
-        forms = _from(fit.forms, errors, _STEP)
+        forms = _from(fit.weights, errors, _STEP)
         plants = self.plant.take([0] * len(forms))
-        if fit.cost.horizon is None:
-            return self._in_policy(stationary_optima(plants, forms, fit.replicas[[0] * len(forms)]))
-        return self._in_policy(finite_optima(plants, forms, fit.cost.horizon))
+        return self._in_policy(policies_for_weights(plants, forms, fit.cost.horizon))
 
     def with_filter(self, errors: Directions) -> Array:
         """The filter's error costs too, so H comes from second differences of the whole cost."""

@@ -109,7 +109,7 @@ def test_the_cost_and_the_dynamics_share_their_weights():
         x[:, t + 1] = 0.5 * x[:, t] + u[:, t] + noise[:, t]
     logs = lq.Trajectories(x, u, costs=(x[:, :-1] ** 2 + u**2 + noise)[..., 0])
     found = learning().fit(logs).get_results()._ensemble
-    assert np.corrcoef(found.plants.B[1:].ravel(), found.forms[1:, 1, 2])[0, 1] > 0.8
+    assert np.corrcoef(found.plants.B[1:].ravel(), found.weights[1:, 1, 2])[0, 1] > 0.8
 
 
 @pytest.mark.parametrize("horizon", [4, None])

@@ -10,8 +10,9 @@ from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.cost import QuadraticCost
-from lqinfer.control.forms import finite_optima, form_costs, stationary_optima
 from lqinfer.control.linalg import unit_diagonal
+from lqinfer.control.moments import costs_for_weights
+from lqinfer.control.riccati import policies_for_weights
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Names, OutOfOrderError
 from lqinfer.data.trajectories import Trajectories, require_trajectories
@@ -81,9 +82,9 @@ class CostLogState(LogState):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LearnedPolicies(FittedPolicies):
-    """`forms` holds each replica's cost, and `cost` the convex one nearest to the estimate's."""
+    """`weights` holds each replica's cost matrix; `cost` is the estimate's, made convex."""
 
-    forms: Array
+    weights: Array
     regression: CostRegression
 
     def _costs(
@@ -95,7 +96,7 @@ class LearnedPolicies(FittedPolicies):
     ) -> Array:
         replicas = self.converged * (not on_estimate)
         plants, start = self.plants.take(replicas), self._starting(initial_state).take(replicas)
-        return form_costs(plants, self.forms[replicas], policies, start, self.cost.horizon)
+        return costs_for_weights(plants, self.weights[replicas], policies, start, self.cost.horizon)
 
 
 class CostLearning(CertaintyEquivalence):
@@ -145,15 +146,14 @@ class CostLearning(CertaintyEquivalence):
                 "LearnedCost needs exact states, since a cost fitted to noisy readings is biased. "
                 "With HiddenState, give a QuadraticCost"
             )
-        logged, doubts = state.costs.forms(plants.resampling)
-        forms = _on_model_state(logged, plants, state.names)
-        convex = _nearest_convex(forms[0], state.names, plants.n_states, self.horizon)
+        logged, findings = state.costs.forms(plants.resampling)
+        weights = _on_model_state(logged, plants, state.names)
+        convex = _nearest_convex(weights[0], state.names, plants.n_states, self.horizon)
         found = _OnPlants(self.model, convex, plants).policies(state)
+        policies = policies_for_weights(found.plants, weights, self.horizon)
         if self.horizon is None:
-            policies = stationary_optima(found.plants, forms, found.replicas)
             reason = "no stabilizing gain is the best"
         else:
-            policies = finite_optima(found.plants, forms, self.horizon)
             stages = np.flatnonzero(~np.isfinite(policies[0]).all(axis=(1, 2)))
             reason = f"at stage {stages.max(initial=0)} it does not rise with every action"
         if not np.isfinite(policies[0]).all():
@@ -163,10 +163,10 @@ class CostLearning(CertaintyEquivalence):
             "setting": "logged trajectories, dynamics and cost unknown",
             "meaning": _MEANING,
             "facts": {**found.facts, "Cost": "quadratic, fitted to the logged costs"},
-            "findings": [_advised(finding) for finding in (*found.findings, *doubts)],
+            "findings": [_advised(finding) for finding in (*found.findings, *findings)],
         }
         parts = _parts(found, FittedPolicies) | changed
-        return LearnedPolicies(**parts, forms=forms, regression=state.costs)
+        return LearnedPolicies(**parts, weights=weights, regression=state.costs)
 
     def _plain(self, names: Names) -> CertaintyEquivalence:
         Q, R = np.eye(len(names.states)), np.eye(len(names.actions))
@@ -218,26 +218,26 @@ def _absorbed(costs: CostRegression, priced: Trajectories) -> CostRegression:
     return costs
 
 
-def _on_model_state(forms: Array, plants: PlantEnsemble, names: Names) -> Array:
-    """Forms on [1, x, u, w] as forms on [the model's state, 1, w - mean w, u]."""
+def _on_model_state(weights: Array, plants: PlantEnsemble, names: Names) -> Array:
+    """Cost matrices on [1, x, u, w] as ones on [the model's state, 1, w - mean w, u]."""
     (d, p, w), n = map(len, names), plants.n_states
     sources = np.r_[n, :d, n + 1 + w : n + 1 + w + p, n + 1 : n + 1 + w]
     to_logged = np.eye(n + 1 + w + p)[sources]
     to_logged[1 + d + p :, n] = plants.disturbance_mean
-    return to_logged.T @ forms @ to_logged
+    return to_logged.T @ weights @ to_logged
 
 
-def _nearest_convex(form: Array, names: Names, n: int, horizon: int | None) -> QuadraticCost:
-    """The form with its curvature made positive, for the checks and pages that take one cost."""
+def _nearest_convex(matrix: Array, names: Names, n: int, horizon: int | None) -> QuadraticCost:
+    """The cost with its curvature made positive, for the checks and pages that take one cost."""
     d, p = len(names.states), len(names.actions)
-    own = np.r_[:d, len(form) - p : len(form)]
-    scale = unit_diagonal(np.abs(form[np.ix_(own, own)]))[1]
-    values, vectors = np.linalg.eigh(form[np.ix_(own, own)] / np.outer(scale, scale))
+    own = np.r_[:d, len(matrix) - p : len(matrix)]
+    scale = unit_diagonal(np.abs(matrix[np.ix_(own, own)]))[1]
+    values, vectors = np.linalg.eigh(matrix[np.ix_(own, own)] / np.outer(scale, scale))
     if not np.abs(values).max() > 0:
         raise NotIdentifiedError(_NO_OPTIMUM.format("it is flat"))
     values = np.maximum(np.abs(values), 1e-9 * np.abs(values).max())
     weight = (vectors * values @ vectors.T) * np.outer(scale, scale)
-    target = -(vectors / values @ vectors.T @ (form[own, n] / scale)) / scale
+    target = -(vectors / values @ vectors.T @ (matrix[own, n] / scale)) / scale
     return QuadraticCost(
         Q=weight[:d, :d],
         R=weight[d:, d:],
