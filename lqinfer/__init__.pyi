@@ -25,6 +25,7 @@ from .exceptions import LQInferWarning as LQInferWarning
 from .exceptions import ModelWarning as ModelWarning
 from .exceptions import NotAvailableError as NotAvailableError
 from .exceptions import NotIdentifiedError as NotIdentifiedError
+from .exceptions import OverwriteError as OverwriteError
 from .exceptions import SimulatorError as SimulatorError
 from .inference.anytime import Anytime as Anytime
 from .inference.intervals import NormBall as NormBall

@@ -23,6 +23,7 @@ from lqinfer.oracles.descent.step_rules import DecayRule, SearchRule
 from lqinfer.oracles.protocol import NO_OTHER_COST, Oracle
 from lqinfer.render.results import Results
 from lqinfer.run import Run
+from lqinfer.storage.lineage import checks_of
 from lqinfer.support.execution import Execution, executing, lock_on
 from lqinfer.support.types import FilePath, Seed
 from lqinfer.support.validation import flag, resolve_seed
@@ -158,7 +159,7 @@ class BootstrapPGEstimator(BaseEstimator):
             self.get_results()
         return self
 
-    def partial_fit(self, data: object, continues: bool = False) -> Self:
+    def partial_fit(self, data: object, continues: bool | None = False) -> Self:
         """Add a batch of any size, or go on with a simulator. Threads take their turns.
 
         Until the data suffice, results raise `NotFittedError` with the reason.
@@ -168,6 +169,7 @@ class BootstrapPGEstimator(BaseEstimator):
         data : Trajectories or a simulator
         continues : bool
             The batch carries on the last record, so that the transition at the join is kept.
+            None, which scikit-learn's tools pass for `y`, is False.
 
         Returns
         -------
@@ -188,7 +190,7 @@ class BootstrapPGEstimator(BaseEstimator):
                 run = self._new_run(data)
             else:
                 run.require_unchanged(vars(self))
-            if flag(continues, "continues"):
+            if continues is not None and flag(continues, "continues"):
                 if not isinstance(data, Trajectories):
                     raise ValueError("continues=True is for logs; a simulator always continues")
                 data = data._continuing(True)
@@ -218,6 +220,7 @@ class BootstrapPGEstimator(BaseEstimator):
         oracle, state = run.oracle.with_cost(run.state, cost)
         other = copy.copy(self)
         other._run = Run({**run.settings, "oracle": oracle}, run.bootstrap.seed, state)
+        other._run.lineage = run.lineage
         other.__dict__.update(copy.deepcopy(other._run.settings))
         # A cost that does not suit the plants is refused now, not at the first result.
         other.__sklearn_is_fitted__()
@@ -282,13 +285,15 @@ class BootstrapPGEstimator(BaseEstimator):
     diagnostics = _delegated(Results.diagnostics)
     report = _delegated(Results.report)
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the settings, the results and the running state, for `lqinfer.load`.
 
         Parameters
         ----------
         path : path
             Of one netCDF file, which is replaced only once the new one is whole.
+        overwrite : bool
+            Replace the file even if it is no fit, or holds data that this fit lacks.
 
         Examples
         --------
@@ -305,7 +310,7 @@ class BootstrapPGEstimator(BaseEstimator):
             settings = {**self.get_params(deep=False), **run.settings}
             settings["oracle"] = run.oracle_now(self.oracle)
             results = self.results_ if self.__sklearn_is_fitted__() else xr.Dataset()
-            write(path, settings, run.bootstrap.seed, run.state, results)
+            write(path, settings, run.bootstrap.seed, run.state, run.lineage, results, overwrite)
 
     def __sklearn_is_fitted__(self) -> bool:
         try:
@@ -348,16 +353,19 @@ class BootstrapPGEstimator(BaseEstimator):
     def _advanced(self, run: Run, data: object, replacing: bool) -> Run:
         before = self._current_run()
 
+        def advanced_to(state: object) -> Run:
+            return run.at(state, run.lineage.after(data, checks_of(state) is not None))
+
         def checkpoint(state: object, has_results: bool) -> None:
             # An earlier fit is worth more than the warm-up of the one that would replace it.
             if has_results or before is None or not replacing:
-                self._run = run.at(state)
+                self._run = advanced_to(state)
 
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
             raise ValueError(f"n_jobs must be None or a nonzero integer; got {self.n_jobs!r}")
         try:
             with executing(Execution(effective_n_jobs(self.n_jobs), self.verbose, checkpoint)):
-                return run.at(run.oracle_now(self.oracle).update(run.state, data))
+                return advanced_to(run.oracle_now(self.oracle).update(run.state, data))
         except DivergenceError:
             self.__dict__.pop("_run", None)
             if before is not None:
@@ -403,5 +411,6 @@ def load(
     stored = StoredFit(path, {**strategies, "dynamics": dynamics, "oracle": oracle})
     estimator = BootstrapPGEstimator(**stored.settings())
     run = Run(vars(estimator), stored.seed)
-    estimator._run = run.at(stored.state({"bootstrap": run.bootstrap, "iteration": run.iteration}))
+    state = stored.state({"bootstrap": run.bootstrap, "iteration": run.iteration})
+    estimator._run = run.at(state, stored.holdings().lineage)
     return estimator

@@ -30,6 +30,10 @@ class NotAvailableError(ValueError, AttributeError):
     """The oracle that was fitted cannot supply this result."""
 
 
+class OverwriteError(ValueError):
+    """Writing was refused, since the file that is there holds something that would be lost."""
+
+
 class LQInferWarning(UserWarning):
     """Base class of every warning that lqinfer gives."""
 

@@ -14,6 +14,7 @@ from lqinfer.inference.intervals import interval_method
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.oracles.protocol import Iteration, Oracle
+from lqinfer.storage.lineage import Lineage
 from lqinfer.storage.settings import changed_part, described
 
 _BOOTSTRAP = ("weights", "n_replicas", "correction", "history")
@@ -36,15 +37,15 @@ class Run:
             )
         self.bootstrap = Bootstrap(seed=seed, **{name: own[name] for name in _BOOTSTRAP})
         self.iteration = Iteration(*(own[name] for name in Iteration._fields))
-        self.state, self.announced = state, False
+        self.state, self.lineage, self.announced = state, Lineage(), False
         self._described = {name: described(value, name) for name, value in own.items()}
 
-    def at(self, state: object) -> Run:
-        """The same run with another state."""
+    def at(self, state: object, lineage: Lineage | None = None) -> Run:
+        """The same run with another state, and the lineage of its data if that is another."""
         if self.plan and isinstance(state, LogState) and state.structure.half_life:
             raise ValueError(NEVER_SETTLES)
         run = object.__new__(Run)
-        vars(run).update(vars(self), state=state, announced=False)
+        vars(run).update(vars(self), state=state, lineage=lineage or self.lineage, announced=False)
         vars(run).pop("ensemble", None)
         return run
 
@@ -88,4 +89,4 @@ class Run:
             )
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Run, (self.settings, self.bootstrap.seed, self.state)
+        return Run, (self.settings, self.bootstrap.seed, self.state), {"lineage": self.lineage}

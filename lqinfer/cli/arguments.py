@@ -118,6 +118,11 @@ def parser() -> argparse.ArgumentParser:
     )
     add_inspect_command(commands)
     _add_experiment_command(commands)
+    for adding in (
+        add,
+        *(commands.choices[name].add_argument for name in ("inspect", "experiment")),
+    ):
+        adding("--force", action="store_true", help="replace files even if data are lost with them")
     return top
 
 

@@ -6,7 +6,7 @@ import json
 import sys
 from argparse import Namespace
 from contextlib import nullcontext
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,20 @@ import lqinfer as lq
 from lqinfer.cli.controlling import request_of
 from lqinfer.cli.experiment import experiment  # noqa: F401
 from lqinfer.cli.inspection import inspect  # noqa: F401
+from lqinfer.cli.outputs import require_free
 from lqinfer.cli.reading import holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
-from lqinfer.controllers.c_source import C_FIRST_LINE
+from lqinfer.controllers.blueprint import controller_objection
+from lqinfer.data.rows import OutOfOrderError
+from lqinfer.diagnostics.state import CheckState
+from lqinfer.models.structure import Structure
 from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.render.tables import Summary, csv_text
 from lqinfer.results.tables import TextTable, number
-from lqinfer.support.files import locked, writable
+from lqinfer.storage.file import fit_objection
+from lqinfer.storage.lineage import Holdings, Lineage
+from lqinfer.support.documents import c_objection, report_objection
+from lqinfer.support.files import Objection, locked, writable
 from lqinfer.support.validation import miss_rate
 
 
@@ -57,6 +64,10 @@ def demo(options: Namespace) -> None:
 
 
 def fit(options: Namespace) -> None:
+    if options.c_name and not options.c_file:
+        raise ValueError("--c-name needs --c-file")
+    if options.continues and not options.resume:
+        raise ValueError("--continues needs --resume")
     _check_outputs(options)
     destination = options.save or options.resume
     # Held from loading to saving, so that two commands on one file each add their logs.
@@ -75,23 +86,41 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
             "this log holds rows that the saved fit has already seen, and they would count twice. "
             "Pass only the new rows, with --continues, or fit the whole log afresh"
         )
-    data, held_out = _held_out(options, data, state)
+    whole, (data, held_out) = data, _held_out(options, data, state)
     est = estimator_for(options, data, saved)
-    est = est.partial_fit(data, options.continues) if saved else est.fit(data)
+    if saved:
+        est.partial_fit(data, options.continues)
+    else:
+        if destination and writable(destination).exists() and not options.force:
+            _check_outputs(options, _holdings_of_a_first_fit(data, whole))
+        run = est.fit(data)._started_run()
+        run.lineage = run.lineage.read_from(whole)
     output = _FORMATS[options.format](est, alpha)
     if held_out:
         output += _beside(_scores(est.validate(held_out, alpha=alpha)), options.format)
     request = request_of(options, est, len(data.state_names), len(data.action_names))
     if request:
-        output += _beside(request.verdict(est, alpha), options.format)
+        output += _beside(str(request), options.format)
+    run, verdict = est._started_run(), request.verdict if request else None
+    try:
+        results = est.results_ if options.save else None
+        _check_outputs(options, Holdings.of(run.lineage, run.state), results, verdict)
+    except lq.OverwriteError as error:
+        _show(output, options, est, alpha)
+        raise lq.OverwriteError(f"{error}. No file was written") from None
     if options.report:
         judged, baseline = request[:2] if request else (None, None)
-        est.report(options.report, alpha, validation=held_out, controller=judged, baseline=baseline)
+        shown: dict[str, Any] = {"validation": held_out, "controller": judged, "baseline": baseline}
+        est.report(options.report, alpha, **shown, overwrite=options.force)
     if request:
         request.write(options)
     # Last, so that a command which fails can be run again without adding its log twice.
     if destination:
-        est.save(destination)
+        est.save(destination, overwrite=options.force)
+    _show(output, options, est, alpha)
+
+
+def _show(output: str, options: Namespace, est: lq.BootstrapPGEstimator, alpha: float) -> None:
     if (
         options.format != "summary"
         and not sys.stdout.isatty()
@@ -140,29 +169,36 @@ def _beside(text: str, form: str) -> str:
     return ""
 
 
-def _check_outputs(options: Namespace) -> None:
-    taken = {Path(name).expanduser().resolve() for name in options.files + (options.validate or [])}
-    exports = options.c_file, options.save_controller
-    for path in filter(None, (options.save or options.resume, options.report, *exports)):
-        if writable(path) in taken:
-            raise ValueError(f"{path!r} is used twice; writing to it would destroy a log or a fit")
-        taken.add(writable(path))
-    kinds = (
-        (options.save, b"CDF", ".nc"),
-        (options.report, b"<", ".html"),
-        # A C file that someone wrote by hand must not be taken for an earlier export.
-        (options.c_file, C_FIRST_LINE.encode(), None),
-        (options.save_controller, b"PK", None),
-    )
-    for path, start, suffix in kinds:
-        if path and (file := writable(path)).is_file() and file.suffix != suffix:
-            with file.open("rb") as existing:
-                if not start.startswith(existing.read(len(start))):
-                    raise ValueError(f"{path!r} is another kind of file; writing would destroy it")
-    if options.c_name and not options.c_file:
-        raise ValueError("--c-name needs --c-file")
-    if options.continues and not options.resume:
-        raise ValueError("--continues needs --resume")
+def _check_outputs(
+    options: Namespace,
+    held: Holdings | None = None,
+    results: xr.Dataset | None = None,
+    verdict: str | None = None,
+) -> None:
+    """With as much as is known so far of the new fit's data, its results and the verdict."""
+    outputs: list[tuple[str | None, Objection]] = [
+        (options.save, partial(fit_objection, new=held, results=results)),
+        (options.report, report_objection),
+        (options.c_file, partial(c_objection, verdict=verdict)),
+        (options.save_controller, controller_objection),
+    ]
+    inputs = options.files + (options.validate or [])
+    if options.resume:
+        in_place = not options.save or writable(options.save) == writable(options.resume)
+        outputs = outputs[1:] if in_place else outputs
+        inputs.append(options.resume)
+    require_free(outputs, inputs, options.force)
+
+
+def _holdings_of_a_first_fit(data: lq.Trajectories, whole: lq.Trajectories) -> Holdings | None:
+    """From one pass over the logs, which is far quicker than a fit may be."""
+    checks = CheckState(data._names, Structure())
+    try:
+        for piece, follows in data._pieces():
+            checks = checks.updated(piece, follows)
+    except OutOfOrderError:
+        return None
+    return Holdings(Lineage().read_from(whole), checks, has_costs=True)
 
 
 def _warnings(est: lq.BootstrapPGEstimator, alpha: float) -> list[str]:

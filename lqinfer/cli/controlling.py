@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+
+import xarray as xr
 
 import lqinfer as lq
 from lqinfer.cli.settings import table_option, vector_option
 from lqinfer.render.closed_loop import assessment_table
 from lqinfer.render.tables import Summary
 from lqinfer.results.assessment import assessment
+from lqinfer.support.documents import c_objection
 from lqinfer.support.files import replacing
 from lqinfer.support.types import Array
 
@@ -21,21 +25,25 @@ _ASKS = ("low", "high", "limits", "integral", "cautious", "receding", "baseline"
 class Request(NamedTuple):
     controller: lq.Controller
     baseline: Array | None
+    assessed: xr.Dataset
     c_source: str | None
 
-    def verdict(self, est: lq.BootstrapPGEstimator, alpha: float) -> str:
-        fit = est.get_results()._ensemble
-        found = assessment(fit, self.controller, self.baseline, None, None, alpha, quick=True).table
-        lines = [f"Should I switch this on? {found.attrs['verdict'].capitalize()}."]
-        lines += [f"- {reason}" for reason in found.attrs["reasons"].splitlines()]
-        return "\n".join([str(Summary([assessment_table(found)], [], [])), *lines])
+    @property
+    def verdict(self) -> str:
+        return self.assessed.attrs["verdict"]
+
+    def __str__(self) -> str:
+        lines = [f"Should I switch this on? {self.verdict.capitalize()}."]
+        lines += [f"- {reason}" for reason in self.assessed.attrs["reasons"].splitlines()]
+        return "\n".join([str(Summary([assessment_table(self.assessed)], [], [])), *lines])
 
     def write(self, options: Namespace) -> None:
         if self.c_source:
-            with replacing(options.c_file) as scratch:
+            objection = partial(c_objection, verdict=self.verdict)
+            with replacing(options.c_file, objection, options.force) as scratch:
                 scratch.write_text(self.c_source, encoding="ascii")
         if options.save_controller:
-            self.controller.save(options.save_controller)
+            self.controller.save(options.save_controller, overwrite=options.force)
 
 
 def request_of(options: Namespace, est: lq.BootstrapPGEstimator, d: int, p: int) -> Request | None:
@@ -48,8 +56,11 @@ def request_of(options: Namespace, est: lq.BootstrapPGEstimator, d: int, p: int)
         cautious=bool(options.cautious),
         receding=bool(options.receding),
     )
-    source = options.c_file and controller.to_c(options.c_name or _name_of(options.c_file))
-    return Request(controller, table_option(options.baseline, "--baseline", p, d), source)
+    baseline, fit = table_option(options.baseline, "--baseline", p, d), est.get_results()._ensemble
+    found = assessment(fit, controller, baseline, None, None, options.alpha, quick=True).table
+    name = options.c_file and (options.c_name or _name_of(options.c_file))
+    source = name and controller.to_c(name, found.attrs["verdict"])
+    return Request(controller, baseline, found, source)
 
 
 def limits_of(options: Namespace, p: int) -> tuple[Array | None, Array | None]:

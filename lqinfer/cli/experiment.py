@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import csv
+import re
 import sys
 from argparse import Namespace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +15,13 @@ import xarray as xr
 
 import lqinfer as lq
 from lqinfer.cli.controlling import limits_of
+from lqinfer.cli.outputs import require_free
 from lqinfer.cli.reading import named_range
 from lqinfer.cli.settings import table_option
+from lqinfer.data.rows import Names
 from lqinfer.render.tables import csv_text
 from lqinfer.results.tables import number
-from lqinfer.support.files import replacing, writable
+from lqinfer.support.files import replacing
 
 _FIRST_COLUMN = "plan step"
 
@@ -23,11 +29,9 @@ _FIRST_COLUMN = "plan step"
 def experiment(options: Namespace) -> None:
     if not (options.limits or (options.low and options.high)):
         raise ValueError("give --limits LOW HIGH, or both --low and --high")
-    if options.output and (file := writable(options.output)).is_file():
-        with file.open("rb") as existing:
-            if not _FIRST_COLUMN.encode().startswith(existing.read(len(_FIRST_COLUMN))):
-                raise ValueError(f"{options.output!r} is not a plan; writing would destroy it")
     est = lq.load(options.fit)
+    objection = partial(_plan_objection, names=est.get_results()._ensemble.names)
+    require_free([(options.output, objection)], [options.fit], options.force)
     p, d = est.gain_.shape[1], est.get_results()._ensemble.n_logged_states
     ranges, words = options.state_limits or [], options.gain or ["auto"]
     gain: Any = "auto" if words == ["auto"] else None
@@ -46,7 +50,7 @@ def experiment(options: Namespace) -> None:
         random_state=options.seed,
     )
     if options.output:
-        with replacing(options.output) as scratch:
+        with replacing(options.output, objection, options.force) as scratch:
             scratch.write_text(_as_csv(plan), encoding="utf-8")
     else:
         if not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
@@ -76,6 +80,33 @@ def _as_csv(plan: xr.Dataset) -> str:
         columns += [(f"{label} {x}", plan[name].sel(state=x)) for x in states]
     values = (np.broadcast_to(column, plan.sizes["t"]).tolist() for _, column in columns)
     return csv_text([[name for name, _ in columns], *zip(*values, strict=True)])
+
+
+def _plan_objection(path: Path, names: Names) -> str | None:
+    """A plan has no room for a seal, so it is known by its columns, steps and full digits."""
+    forecasts = [f"{label} {x}" for label in ("predicted", "lower", "upper") for x in names.columns]
+    columns = [_FIRST_COLUMN, "plan episode", "plan time", *names.actions, *forecasts]
+    own = next(csv.reader([csv_text([columns])]))
+    with path.open(encoding="utf-8", errors="replace", newline="") as file:
+        if file.read(len(_FIRST_COLUMN) + 1) != f"{_FIRST_COLUMN},":
+            return "is not a plan written by lqinfer"
+        file.seek(0)
+        try:
+            header, *rows = filter(None, csv.reader(file))
+        except csv.Error:
+            return "is a plan that has been edited"
+    if added := [c for c in header if c not in own and not re.fullmatch(r"gain\[.*\]", c)]:
+        return f"is a plan with the column {added[0]!r}, which the new one lacks"
+    steps = [row[0] for row in rows] == [str(t) for t in range(len(rows))]
+    whole = all(len(row) == len(set(header)) and all(map(_as_printed, row)) for row in rows)
+    return None if steps and whole else "is a plan that has been edited"
+
+
+def _as_printed(cell: str) -> bool:
+    try:
+        return cell.isdecimal() or repr(float(cell)) == cell
+    except ValueError:
+        return False
 
 
 def _description(plan: xr.Dataset) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lqinfer.cli.outputs import require_free
 from lqinfer.cli.reading import given_settings
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Rows
@@ -20,7 +21,8 @@ from lqinfer.io.selection import Selection
 from lqinfer.io.signals import UnsharedStampsError
 from lqinfer.render.tables import Summary
 from lqinfer.results.tables import TextTable
-from lqinfer.support.files import writable
+from lqinfer.support.documents import PLOT_METADATA, plot_objection
+from lqinfer.support.files import replacing, writable
 from lqinfer.support.validation import listing
 
 _SHOWN = 5
@@ -30,6 +32,7 @@ _MOST_PANELS = 16
 def inspect(options: Namespace) -> None:
     if options.plot and writable(options.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"--plot takes a .png, .svg or .pdf file; got {options.plot!r}")
+    require_free([(options.plot, plot_objection)], options.files, options.force)
     files = files_at(options.files)
     given = Selection.of("x", "u", None, None, "t", **given_settings(options)).options
     with naming(str(files[0].path)):
@@ -61,7 +64,7 @@ def inspect(options: Namespace) -> None:
     print("\nTo fit, check which columns are states and which are actions, and set the cost:\n")
     print(shlex.join(_command(options.files, selection, rows, found)))
     if options.plot:
-        _plot(rows, selection, found, writable(options.plot))
+        _plot(rows, selection, found, writable(options.plot), options.force)
 
 
 def _facts(rows: Rows, reading: Reading, selection: Selection) -> dict[str, str]:
@@ -128,7 +131,9 @@ def _command(
     return [*words, "--q", "1", "--r", "1", "--horizon", "20"]
 
 
-def _plot(rows: Rows, selection: Selection, found: list[list[Suspect]], path: Path) -> None:
+def _plot(
+    rows: Rows, selection: Selection, found: list[list[Suspect]], path: Path, force: bool
+) -> None:
     """Episodes end to end, broken at gaps, with the suspect readings marked."""
     from matplotlib.figure import Figure
 
@@ -144,4 +149,5 @@ def _plot(rows: Rows, selection: Selection, found: list[list[Suspect]], path: Pa
             ax.plot(at[own.rows], column[own.rows], "x", color="C3")
         ax.set_title(name, loc="left", fontsize="medium", parse_math=False)
     axes[-1].set_xlabel("step")
-    figure.savefig(path)
+    with replacing(path, plot_objection, force) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower(), metadata=dict(PLOT_METADATA))

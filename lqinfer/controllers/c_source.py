@@ -12,9 +12,10 @@ from jinja2 import Environment, StrictUndefined
 
 from lqinfer import __version__
 from lqinfer.controllers.blueprint import Blueprint
+from lqinfer.support.documents import C_FIRST_LINE, C_SEAL, C_VERDICT, sealed
 from lqinfer.support.types import Array
+from lqinfer.support.validation import one_of
 
-C_FIRST_LINE = "/* A controller written by lqinfer"
 _TRIAL_STEPS = 16
 _TRIAL_ROWS = 3
 _NUMBERS_A_LINE = 4
@@ -42,7 +43,10 @@ def trial_inputs(blueprint: Blueprint) -> tuple[Array, Array]:
     )
 
 
-def c_source(blueprint: Blueprint, shift: Array, name: str, trial: Trial) -> str:
+def c_source(
+    blueprint: Blueprint, shift: Array, name: str, trial: Trial, verdict: str | None
+) -> str:
+    one_of(verdict, "verdict", ("yes", "not yet", "no", None))
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise ValueError(
             f"name must be a C identifier of letters, digits and underscores; got {name!r}"
@@ -53,8 +57,9 @@ def c_source(blueprint: Blueprint, shift: Array, name: str, trial: Trial) -> str
     environment.filters |= {"numbers": _numbers, "strings": _strings}
     template = resources.files(__package__).joinpath("templates/controller.c.jinja")
     targets, missed = blueprint.target, np.isnan(trial.readings)
-    return environment.from_string(template.read_text(encoding="utf-8")).render(
+    source = environment.from_string(template.read_text(encoding="utf-8")).render(
         first_line=C_FIRST_LINE,
+        verdict=f"{C_VERDICT} {(verdict or 'not assessed').capitalize()}.",
         name=name,
         version=__version__,
         plan=blueprint,
@@ -65,6 +70,7 @@ def c_source(blueprint: Blueprint, shift: Array, name: str, trial: Trial) -> str
         missed_step=int(missed[:, 0].argmax()),
         tolerance=1e-9 * np.abs(trial.actions).max(axis=0) + 1e-12,
     )
+    return sealed(source, C_SEAL)
 
 
 def _numbers(values: Array) -> str:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from lqinfer.control.cost import at
 from lqinfer.control.dynamics import StateSpace
-from lqinfer.controllers.blueprint import Blueprint, read_controller, write_controller
+from lqinfer.controllers.blueprint import MEMORY, Blueprint, read_controller, write_controller
 from lqinfer.controllers.c_source import Trial, c_source, trial_inputs
 from lqinfer.controllers.python_control import as_system
 from lqinfer.diagnostics.ranges import beyond_the_logs, unreachable_target
@@ -23,7 +23,6 @@ from lqinfer.support.types import Array, FilePath
 from lqinfer.support.validation import listing
 
 Values = ArrayLike | Mapping[str, ArrayLike]
-_MEMORY = ("_v", "_seen", "_before", "_t")
 
 
 class Controller:
@@ -182,7 +181,7 @@ class Controller:
         """
         return as_system(self._blueprint)
 
-    def to_c(self, name: str) -> str:
+    def to_c(self, name: str, verdict: str | None = None) -> str:
         """C99 source that needs no library and allocates nothing, with its own test vectors.
 
         Parameters
@@ -190,6 +189,8 @@ class Controller:
         name : str
             The prefix of `name_state`, `name_reset`, `name_step` and the rest, which the head of
             the source describes.
+        verdict : "yes", "not yet" or "no", optional
+            From `assess`, for the head to state. Without it, the head says "Not assessed".
 
         Returns
         -------
@@ -211,16 +212,18 @@ class Controller:
         given = zip(readings, levels, strict=True)
         actions = np.array([twin.step(y, w if w.size else None) for y, w in given])
         return c_source(
-            self._blueprint, self._v[self._shift], name, Trial(readings, levels, actions)
+            self._blueprint, self._v[self._shift], name, Trial(readings, levels, actions), verdict
         )
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the controller with its memory and target, for `Controller.load`.
 
         Parameters
         ----------
         path : path
             Of a NumPy archive, which is replaced only once the new one is whole.
+        overwrite : bool
+            Replace the file even if it is not a saved controller.
 
         Examples
         --------
@@ -231,7 +234,9 @@ class Controller:
         >>> controller = est.fit(system.sample(50, random_state=0)).controller(limits=(-1, 1))
         >>> controller.save("controller.npz")
         """
-        write_controller(path, self._blueprint, {name: getattr(self, name) for name in _MEMORY})
+        write_controller(
+            path, self._blueprint, {name: getattr(self, name) for name in MEMORY}, overwrite
+        )
 
     @classmethod
     def load(cls, path: FilePath) -> Controller:
@@ -259,7 +264,7 @@ class Controller:
         """
         blueprint, memory = read_controller(path)
         controller = cls(blueprint)
-        vars(controller).update({name: memory[name] for name in _MEMORY})
+        vars(controller).update({name: memory[name] for name in MEMORY})
         return controller
 
     def __copy__(self) -> Controller:

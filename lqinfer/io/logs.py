@@ -66,6 +66,8 @@ class Log:
     continues: bool = False
     summary: LogSummary | None = None
     preprocess: bool = True
+    # Of the files as they were when read, by which a save knows a fit to the same ones.
+    fingerprints: frozenset[str] | None = None
     # Once loaded: the parts that each make a set of episodes, and the guesses behind them.
     _parts: list[list[Part]] | None = None
     _guessed: Reading = field(default_factory=Reading)

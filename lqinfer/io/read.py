@@ -15,6 +15,7 @@ from lqinfer.io.formats.datasets import dataset_frame
 from lqinfer.io.formats.frames import DaskFrame, Frame
 from lqinfer.io.logs import Log, naming
 from lqinfer.io.selection import Selection
+from lqinfer.support.files import fingerprint
 from lqinfer.support.types import Columns, Duration, FilePath
 
 LARGE_BYTES = 32 * 2**20
@@ -89,7 +90,8 @@ def read_files(
                 selection = file.expanded(selection)
             size += file.size(selection, LARGE_BYTES)
     lazy = size > LARGE_BYTES and not selection.options.merges
-    return _trajectories(Log(files, selection, earlier=earlier), lazy)
+    found = frozenset(fingerprint(file.path) for file in files)
+    return _trajectories(Log(files, selection, earlier=earlier, fingerprints=found), lazy)
 
 
 def read_frame(frame: Any, **arguments: Any) -> Trajectories:

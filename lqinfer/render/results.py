@@ -12,7 +12,8 @@ from lqinfer.inference.intervals import Method
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.statements import Statements
 from lqinfer.results.summary import findings_at, summary_contents
-from lqinfer.support.files import replacing
+from lqinfer.support.documents import REPORT_SEAL, report_objection, sealed
+from lqinfer.support.files import replacing, require_replaceable
 from lqinfer.support.types import FilePath
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ class Results(Statements):
         validation: Trajectories | None = None,
         controller: AnyController | None = None,
         baseline: AnyController | None = None,
+        overwrite: bool = False,
     ) -> None:
         """Write one self-contained HTML page: whether to switch on, the policy, and its checks.
 
@@ -108,6 +110,8 @@ class Results(Statements):
             Held-out logs to draw the model's simulation over; by default, the first rows fitted.
         controller, baseline : optional
             As in `assess`. By default the page judges `controller()`.
+        overwrite : bool
+            Replace the file even if it is not a report as lqinfer wrote it.
 
         Examples
         --------
@@ -115,6 +119,7 @@ class Results(Statements):
         """
         from lqinfer.render.page import render_page
 
+        require_replaceable(path, report_objection, overwrite)
         page = render_page(self, alpha, validation, controller, baseline)
-        with replacing(path) as scratch:
-            scratch.write_text(page, encoding="utf-8")
+        with replacing(path, report_objection, overwrite) as scratch:
+            scratch.write_text(sealed(page, REPORT_SEAL), encoding="utf-8")

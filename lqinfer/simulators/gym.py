@@ -195,7 +195,7 @@ class GymSimulator(Simulator):
                 return self._episode(gain, seed, offsets)
             states.append(np.array(state, dtype=float))
             actions.append(action)
-            costs.append(-float(reward))
+            costs.append(-float(np.asarray(reward).item()))
             if terminated or truncated:
                 break
         return _Episode(states, actions, costs, clipped, bool(terminated))

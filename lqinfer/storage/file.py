@@ -14,10 +14,12 @@ import numpy as np
 import xarray as xr
 
 from lqinfer import __version__
+from lqinfer.diagnostics.state import CheckState
 from lqinfer.storage import format_1, log_states
 from lqinfer.storage.encoding import Decoder, Encoder, Json
+from lqinfer.storage.lineage import Holdings, Lineage, Version
 from lqinfer.storage.settings import SettingsEncoder, code_digest, described
-from lqinfer.support.files import replacing
+from lqinfer.support.files import replacing, writable
 from lqinfer.support.types import Array, FilePath
 
 FORMAT_VERSION = 2
@@ -26,7 +28,13 @@ PART_BYTES = 2**30
 
 
 def write(
-    path: FilePath, settings: Mapping[str, object], seed: int, state: object, results: xr.Dataset
+    path: FilePath,
+    settings: Mapping[str, object],
+    seed: int,
+    state: object,
+    lineage: Lineage,
+    results: xr.Dataset,
+    overwrite: bool,
 ) -> None:
     of_settings, of_state = SettingsEncoder(), Encoder()
     of_state.arrays = of_settings.arrays
@@ -34,6 +42,10 @@ def write(
         "settings": {name: of_settings.encode(value, name) for name, value in settings.items()},
         "seed": seed,
         "state": of_state.encode(state),
+        "data": {
+            "sources": None if lineage.sources is None else sorted(lineage.sources),
+            "unchecked": lineage.unchecked,
+        },
     }
     dataset = results.drop_vars([name for name in results if results[name].nbytes > PART_BYTES])
     parts = {}
@@ -51,8 +63,38 @@ def write(
         manifest=json.dumps(manifest, allow_nan=False),
     )
     dataset.attrs["sha256"] = _checksum(dataset)
-    with replacing(path) as scratch:
+    held = Holdings.of(lineage, state)
+    objection = partial(fit_objection, new=held, results=results)
+    with replacing(path, objection, overwrite) as scratch:
         dataset.to_netcdf(scratch, engine="scipy", format="NETCDF3_64BIT")
+    lineage.versions[writable(path)] = Version(dataset.attrs["sha256"], held.n_rows)
+
+
+def fit_objection(
+    path: Path, new: Holdings | None = None, results: xr.Dataset | None = None
+) -> str | None:
+    """To replacing a file by a fit with these data and results, as far as they are known."""
+    try:
+        stored = StoredFit(path, {})
+        old = stored.holdings()
+    except ValueError:
+        return "is not a fit that this lqinfer can read"
+    if new is None:
+        return None
+    if old.has_costs and not new.has_costs:
+        return "holds logged costs, which the new fit lacks"
+    known = (version.checksum for version in new.lineage.versions.values())
+    if stored.checksum in known or new.include(old, path):
+        return None
+    # Of rollouts, and of logs in the oldest files, nothing is left to compare but the outcome.
+    if old.lineage.unchecked and (results is None or stored.has_gains_of(results)):
+        return None
+    if path in new.lineage.versions:
+        return (
+            "was saved by another process or estimator after this fit last loaded or saved it, "
+            "and holds data that this fit lacks (load it again, and add your batches to that)"
+        )
+    return "holds a fit to data that the new fit lacks (load or --resume adds to it)"
 
 
 class StoredFit:
@@ -60,7 +102,8 @@ class StoredFit:
 
     def __init__(self, path: FilePath, own: Mapping[str, object]) -> None:
         self._own = {name: value for name, value in own.items() if value is not None}
-        self._dataset = dataset = _open(Path(path).expanduser())
+        self._path = Path(path).expanduser()
+        self._dataset = dataset = _open(self._path)
         old = dataset.attrs["format_version"] == 1
         if str(dataset.attrs.get("sha256")) != (format_1.checksum if old else _checksum)(dataset):
             raise ValueError(f"{path} is damaged: its contents do not match its checksum")
@@ -70,6 +113,7 @@ class StoredFit:
             self._manifest = format_1.upgraded(self._manifest, self._own)
         log_states.upgrade(self._manifest)
         self.seed: int = self._manifest["seed"]
+        self.checksum: str = dataset.attrs["sha256"]
 
     def settings(self) -> dict[str, Any]:
         nodes = dict(self._manifest["settings"])
@@ -85,6 +129,25 @@ class StoredFit:
 
     def state(self, shared: Mapping[str, object]) -> object:
         return Decoder(self._arrays, lambda name, _: shared[name]).decode(self._manifest["state"])
+
+    def holdings(self) -> Holdings:
+        """Read without the settings, which may need a user's own objects."""
+        node = self._manifest["state"]
+        fields = node.get("state", {}) if isinstance(node, dict) else {}
+        checks = Decoder(self._arrays, self._passed_back).decode(fields.get("watch"))
+        checks = checks if isinstance(checks, CheckState) and checks.n_rows else None
+        # Files without this entry do not say where their data came from.
+        data = self._manifest.get("data") or {"unchecked": "" if checks else self.checksum}
+        sources = None if data.get("sources") is None else frozenset(data["sources"])
+        version = Version(self.checksum, checks.n_rows if checks else 0)
+        lineage = Lineage(sources, data["unchecked"], {self._path.resolve(): version})
+        return Holdings(lineage, checks, fields.get("costs") is not None)
+
+    def has_gains_of(self, results: xr.Dataset) -> bool:
+        if "gain" not in self._dataset or "gain" not in results:
+            return False
+        old, new = self._dataset["gain"].values, results["gain"].values
+        return old.shape == new.shape and bool(old.any()) and np.allclose(old, new, 1e-9, 1e-12)
 
     def _passed_back(self, name: str, node: Json) -> object:
         value = self._own.get(name, getattr(self._own.get("oracle"), name, None))
