@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
-from lqinfer.compiled.intrinsics import NO_ALLOCATION, NO_C_ENTRY, cached
+from lqinfer.compiled.jit import summing_kernel
 from lqinfer.support.types import Array
 
 # The twelve sums of a block just fill the vector registers.
@@ -19,9 +18,7 @@ def covering(wanted: Array) -> Array:
     return np.array([(i, j) for i, j in corners if upper[i : i + _HEIGHT, j : j + _WIDTH].any()])
 
 
-# Only sums that may be taken in any order are vectorized.
-@cached
-@numba.njit(nogil=True, fastmath={"reassoc", "contract"}, **NO_ALLOCATION, **NO_C_ENTRY)
+@summing_kernel
 def add_products(table: Array, corners: Array, total: Array, leading: Array) -> None:
     """Add blocks of `table @ table.T` to `total`, and to `leading` as far as that reaches."""
     last = len(table) - 1

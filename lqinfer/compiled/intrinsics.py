@@ -1,4 +1,4 @@
-"""Everything that rests on Numba's private API: vector arithmetic on tiles, and the disk cache.
+"""Vector arithmetic on tiles, written in LLVM's own terms.
 
 Inside a kernel, `get` reads one entry for a whole tile of replicas as a SIMD vector, and `put`
 writes one. Kernels thus read like scalar code and keep their sums in registers. One compiled
@@ -9,54 +9,18 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any
 
 from llvmlite import ir
-from numba.core import caching, cgutils, types
+from numba.core import cgutils, types
 from numba.core.base import BaseContext
-from numba.core.runtime import rtsys
 from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from lqinfer.compiled.tiles import LANES
-from lqinfer.support.resources import collection_paused
 
 Values = Sequence[ir.Value]
 Lowered = tuple[Signature, Callable[..., ir.Value]] | None
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-
-
-# Without reference counts, a view of an array costs nothing in an inner loop.
-NO_ALLOCATION = {"_nrt": False}
-# Nothing calls a kernel through a C pointer, so that wrapper need not be compiled.
-NO_C_ENTRY = {"no_cfunc_wrapper": True}
-
-
-class _ForgivingCache(caching.FunctionCache):
-    """A damaged or unwritable cache costs a compilation, and nothing else."""
-
-    def load_overload(self, signature: object, context: object) -> object:
-        try:
-            # Numba's own method first imports its whole compiler, which loading does not need.
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        except Exception:  # Unpickling a cut file can fail in any way.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: object, compiled: object) -> None:
-        with suppress(OSError):
-            super().save_overload(signature, compiled)
-
-
-def cached(dispatcher: Any) -> Callable[..., Any]:
-    with suppress(RuntimeError, AttributeError):
-        dispatcher._cache = _ForgivingCache(dispatcher.py_func)
-    with suppress(AttributeError):
-        dispatcher.compile = collection_paused()(dispatcher.compile)
-    return dispatcher
 
 
 class _LanesType(types.Type):

@@ -1,26 +1,76 @@
-"""How kernels are compiled."""
+"""How kernels are compiled and cached."""
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import resources
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
-
-from lqinfer.compiled.intrinsics import NO_ALLOCATION, NO_C_ENTRY, cached
 
 Size = tuple[int, ...]
 
-
 _LARGEST_FIXED = 10
-# Numba's rewrites are for array expressions, which kernels do not have.
-_OPTIONS = {"error_model": "numpy", "no_rewrites": True, **NO_ALLOCATION, **NO_C_ENTRY}
+_OPTIONS = {
+    "error_model": "numpy",
+    # Numba's rewrites are for array expressions, which kernels do not have.
+    "no_rewrites": True,
+    # Without reference counts, a view of an array costs nothing in an inner loop.
+    "_nrt": False,
+    # Nothing calls a kernel through a C pointer, so that wrapper need not be compiled.
+    "no_cfunc_wrapper": True,
+}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def _build_digest() -> str:
+    """Of what Numba's own key leaves out. Kernels take no code from outside this package."""
+    switches = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML")
+    tools = llvmlite.__version__, np.__version__, [getattr(numba.config, k, 0) for k in switches]
+    digest = hashlib.sha256(repr(tools).encode())
+    for file in sorted(resources.files(__package__).iterdir(), key=str):
+        if file.name.endswith(".py") and file.is_file():
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+_BUILD = _build_digest()
+
+
+class _ForgivingCache(FunctionCache):
+    """A damaged cache or a full disk costs a compilation, where Numba's own would raise."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling a cut file can fail in any way.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+def kernel(function: Callable[..., Any], **options: object) -> Callable[..., Any]:
     """Compile on first use, release the GIL, and cache wherever a folder can be written."""
-    return cached(numba.njit(nogil=True, **_OPTIONS)(function))
+    # Numba names its files after this, and by itself notices a change in one source file only.
+    function.__qualname__ += f"_{_BUILD}"
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+    with suppress(RuntimeError):
+        dispatcher._cache = _ForgivingCache(function)
+    return dispatcher
+
+
+def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose sums may be taken in any order, without which they are not vectorized."""
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

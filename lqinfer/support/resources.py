@@ -33,7 +33,7 @@ def optional_import(module: str, extra: str) -> ModuleType:
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """For importing and compiling, whose many small objects keep setting off the collector."""
+    """For importing, whose many small objects keep setting off the collector."""
     was_on = gc.isenabled()
     gc.disable()
     try:
