@@ -52,7 +52,9 @@ def test_a_save_that_would_lose_an_update_is_refused(path, start, first, second)
     refused(other.partial_fit(batch := logs(frame(1, second + 1, 2))), path, "another process")
     refused(other.partial_fit(logs(frame(1, 900, 3))), path, "another process")
     lq.load(path).partial_fit(batch).save(path)
-    assert checks_of(lq.load(path)._run.state).extent.counts["transitions"] == start + first + second
+    assert (
+        checks_of(lq.load(path)._run.state).extent.counts["transitions"] == start + first + second
+    )
 
 
 @pytest.mark.parametrize("size", [300, 30_000])

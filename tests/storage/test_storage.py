@@ -184,7 +184,7 @@ def stall(self, *args):
     print("halfway", flush=True)
     time.sleep(60)
 scipy.io.netcdf_file._write_var_data = stall
-lqinfer.load({str(FIXTURES / "version_1_known.nc")!r}).save(sys.argv[1])
+lqinfer.load({str(FIXTURES / "version_1_known.nc")!r}).save(sys.argv[1], overwrite=True)
 """
     with subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE) as process:
         assert process.stdout.readline().strip() == b"halfway"
@@ -207,3 +207,10 @@ def test_short_batches_that_wait_to_be_summed_are_saved_and_counted(model, tmp_p
     est.save(tmp_path / "fit.nc")
     est = lq.load(tmp_path / "fit.nc").partial_fit(logs[1090:1195]).partial_fit(logs[1195:])
     assert_same_replicas(est, whole.fit(logs))
+
+
+def test_partial_fit_takes_the_none_that_scikit_learn_passes():
+    first, second = logs(20, 30)
+    assert_same_replicas(
+        small().fit(first).partial_fit(second, None), small().fit(first).partial_fit(second)
+    )
