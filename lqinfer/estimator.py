@@ -253,6 +253,7 @@ class BootstrapPGEstimator(BaseEstimator):
     unit_ = _attribute("unit")
     df_ = _attribute("df")
     dynamics_ = _attribute("dynamics")
+    model_ = _attribute("model")
     n_rollouts_ = _attribute("n_rollouts")
     params = _attribute("params")
     results_ = property(_delegated(Results.to_dataset), doc="`Results.to_dataset()`.")

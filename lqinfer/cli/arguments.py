@@ -62,11 +62,19 @@ def parser() -> argparse.ArgumentParser:
     add("--x-target", **numbers, help="set point of the states (0)")
     add("--u-target", **numbers, help="set point of the actions (0)")
 
-    add = fit.add_argument_group("the model and the bootstrap").add_argument
-    add("--hidden-state", **switch, help="for noisy sensors, or states that were not logged")
+    add = fit.add_argument_group(
+        "the model and the bootstrap",
+        "The model is chosen from the logs, unless an option belongs to one: --order, --drift and "
+        "--feedthrough to hidden state, and --lags to --bias-correction to least squares.",
+    ).add_argument
+    add("--least-squares", **switch, help="take the readings as the whole state, without noise")
+    add("--hidden-state", **switch, help="allow for noisy sensors and unlogged states in any case")
+    answers = {"choices": ["auto", "yes", "no"]}
+    add("--drift", **answers, help="with hidden state: a load that wanders (auto)")
+    add("--feedthrough", **answers, help="with hidden state: readings answer their own row (auto)")
     add("--order", metavar="N", help="the number of states, hidden ones included (auto)")
     add("--lags", metavar="N", help="stack N steps into the state, or auto (1)")
-    add("--delay", metavar="N", help="steps before an action takes effect, or auto (0)")
+    add("--delay", metavar="N", help="steps before the actions act: 3, one each as in 1,3, or auto")
     add(
         "--half-life",
         type=float,

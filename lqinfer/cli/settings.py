@@ -12,6 +12,8 @@ from sklearn.base import BaseEstimator
 import lqinfer as lq
 from lqinfer.support.types import Array
 
+_ANSWERS = {"auto": "auto", "yes": True, "no": False}
+
 
 def estimator_for(
     options: Namespace, data: lq.Trajectories, saved: lq.BootstrapPGEstimator | None
@@ -32,7 +34,11 @@ def estimator_for(
     if options.horizon is not None:
         stationary = options.horizon.lower() in ("inf", "none", "stationary")
         cost["horizon"] = None if stationary else _integer_or_text(options.horizon)
-    hidden = options.hidden_state or options.order
+    given = _model_options(options, d, p)
+    hidden = options.hidden_state or options.order or options.drift or options.feedthrough
+    if hidden and options.least_squares:
+        raise ValueError("--least-squares does not go with the options of hidden state")
+    plain = not hidden and (options.least_squares or given.keys() - {"--unit"})
     earlier = saved and cast(lq.ExactOracle, saved.oracle).cost
     learned = isinstance(earlier, lq.LearnedCost) if saved else "Q" not in cost
     if learned and (unused := sorted(cost.keys() - {"horizon"})):
@@ -40,7 +46,7 @@ def estimator_for(
     if saved is None:
         oracle = lq.ExactOracle(
             lq.LearnedCost(**cost) if learned else lq.QuadraticCost(**cost),
-            lq.HiddenState() if hidden else lq.LeastSquares(),
+            lq.HiddenState() if hidden else lq.LeastSquares() if plain else None,
         )
         saved = lq.BootstrapPGEstimator(oracle, random_state=0)
     else:
@@ -48,7 +54,9 @@ def estimator_for(
     model = cast(lq.ExactOracle, saved.oracle)._with_defaults().dynamics
     if hidden and not isinstance(model, lq.HiddenState):
         raise ValueError("the saved fit has no hidden state; fit the whole log afresh to add it")
-    settings = _model_settings(options, cast(BaseEstimator, model), d, p) | _given(
+    if options.least_squares and not isinstance(model, lq.LeastSquares):
+        raise ValueError("the saved fit is not held to least squares; fit the whole log afresh")
+    settings = _model_settings(given, cast(BaseEstimator, model)) | _given(
         weights=options.weights,
         n_replicas=options.replicas,
         random_state=options.seed,
@@ -66,12 +74,16 @@ def _interval(options: Namespace) -> str | lq.Anytime | None:
     return lq.Anytime(options.planned)
 
 
-def _model_settings(options: Namespace, model: BaseEstimator, d: int, p: int) -> dict[str, Any]:
+def _model_options(options: Namespace, d: int, p: int) -> dict[str, tuple[str, Any]]:
+    """For each flag that was given, the model's parameter and its value."""
     by_flag = {
         f"--{name}": (name, _integer_or_text(text))
-        for name in ("order", "lags", "delay", "unit")
+        for name in ("order", "lags", "unit")
         if (text := getattr(options, name))
     } | {
+        "--delay": ("delay", _delay(options.delay) if options.delay else None),
+        "--drift": ("drift", _ANSWERS.get(options.drift)),
+        "--feedthrough": ("feedthrough", _ANSWERS.get(options.feedthrough)),
         "--no-intercept": ("fit_intercept", options.no_intercept and False),
         "--time-varying": ("time_varying", options.time_varying),
         "--bias-correction": ("bias_correction", options.bias_correction),
@@ -79,7 +91,15 @@ def _model_settings(options: Namespace, model: BaseEstimator, d: int, p: int) ->
         "--known-a": ("known_A", table_option(options.known_a, "--known-a", d, d)),
         "--known-b": ("known_B", table_option(options.known_b, "--known-b", d, p)),
     }
-    given = {flag: (name, value) for flag, (name, value) in by_flag.items() if value is not None}
+    return {flag: (name, value) for flag, (name, value) in by_flag.items() if value is not None}
+
+
+def _delay(text: str) -> int | str | tuple[int | str, ...]:
+    each = tuple(map(_integer_or_text, text.replace(",", " ").split()))
+    return each[0] if len(each) == 1 else each
+
+
+def _model_settings(given: dict[str, tuple[str, Any]], model: BaseEstimator) -> dict[str, Any]:
     if unused := [flag for flag, (name, _) in given.items() if name not in model.get_params()]:
         raise ValueError(f"{unused[0]} does not apply to {type(model).__name__}")
     return {f"oracle__dynamics__{name}": value for name, value in given.values()}

@@ -63,15 +63,19 @@ class FilteredLoop(NamedTuple):
 def filtered_loop(
     plants: Plants, own: KalmanFilter, model: Plants, used: KalmanFilter
 ) -> FilteredLoop:
-    """`plants`, whose noise `own` describes, under a controller that runs `used` on `model`."""
+    """`plants`, whose noise `own` describes, under a controller that runs `used` on `model`.
+
+    The model may have other states than the plants, though the two then cannot start alike.
+    """
     size, n, d = own.predictor_gain.shape
     A, A_model = plants.A[:, 0], model.A[:, 0]
-    corrected, innovation, predicted = np.split(np.eye(2 * n + d), [n, n + d])
+    m = A_model.shape[-1]
+    corrected, innovation, predicted = np.split(np.eye(n + d + m), [n, n + d])
     true = corrected - own.correction_gain @ innovation
     surprise = true[:, :d] + innovation - predicted[:d]
     rows = [
         A @ true + own.predictor_gain @ innovation,
-        np.zeros((size, d, 2 * n + d)),
+        np.zeros((size, d, n + d + m)),
         A_model @ predicted + used.predictor_gain @ surprise,
     ]
     B, drift = (
@@ -81,7 +85,7 @@ def filtered_loop(
     return FilteredLoop(
         Plants(np.concatenate(rows, axis=1)[:, None], B, drift),
         estimate=predicted + used.correction_gain @ surprise,
-        from_state=(corrected + predicted).T,
+        from_state=corrected.T + predicted.T @ np.eye(m, n),
         from_innovation=corrected.T @ own.correction_gain + innovation.T,
     )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,14 @@ from lqinfer.exceptions import Finding
 from lqinfer.models.information import Information
 from lqinfer.models.structure import Structure
 from lqinfer.support.types import Array
+
+
+class Rival(NamedTuple):
+    """Another structure, the numbers of the replicas that take it, and its estimate with theirs."""
+
+    description: str
+    replicas: Array
+    plants: PlantEnsemble
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -73,6 +82,17 @@ class PlantEnsemble:
         gain on a vector whose product with one of them exceeds 1 in size is unknown.
     resolution : array (p, n + 1), optional
         The rounding error of a gain on [x, 1].
+    drift_states : sequence of int, optional
+        The places in x of slow states of the noise, which nothing else moves. Stability is judged
+        without them, and integral action follows them.
+    feedthrough : array (1 + replicas, readings, p), optional
+        A logged reading holds this times the change in the action at its own row, which the
+        plants' readings, taken before the action, do not.
+    rivals : sequence of (description, replicas, PlantEnsemble), optional
+        Structures with other states that the logs cannot rule out. Each ensemble holds its own
+        estimate, then a plant for each of the `replicas`, numbered from 1, that take it.
+    model : Model, optional
+        The model with all of its choices made, for `model_`.
 
     See Also
     --------
@@ -108,6 +128,10 @@ class PlantEnsemble:
     first_state_note: str = ""
     unvisited: Mapping[int, Array] = field(default_factory=dict)
     resolution: Array | float = 0.0
+    drift_states: Sequence[int] = ()
+    feedthrough: Array | None = None
+    rivals: Sequence[Rival] = ()
+    model: object = None
 
     def __post_init__(self) -> None:
         shape = np.shape(self.A)
@@ -151,6 +175,13 @@ class PlantEnsemble:
         )
 
     @cached_property
+    def without_drift(self) -> Plants:
+        """`batch` with no memory in the drift, whose poles no loop can move or be blamed for."""
+        A, drift = self.batch.A.copy(), list(self.drift_states)
+        A[..., drift, drift] = 0
+        return self.batch._replace(A=A)
+
+    @cached_property
     def randomness(self) -> Randomness:
         """Each replica's first state, as a mean and a covariance, and its noise by stage."""
         size, n = len(self.A), self.n_states
@@ -163,6 +194,31 @@ class PlantEnsemble:
         """The filter that gives the state from the readings, for any model."""
         d = self.n_states - len(self.extra_states)
         return self.filter or exact_readings(self.batch, self.randomness.noise, d)
+
+    def over_structures(self, quantity: Callable[[PlantEnsemble], Array]) -> Array:
+        """A quantity that does not depend on the states' basis, with each replica's own structure.
+
+        Parameters
+        ----------
+        quantity : callable
+            Takes an ensemble, and returns an array with a row for each of its plants.
+
+        Returns
+        -------
+        array (1 + replicas, ...)
+
+        Examples
+        --------
+        >>> A, B = np.full((201, 1, 1), 0.9), np.ones((201, 1, 1))
+        >>> resampling = lq.Bootstrap(n_replicas=200).resampling(30)
+        >>> plants = lq.PlantEnsemble(A=A, B=B, noise_cov=[[0.1]], resampling=resampling)
+        >>> plants.over_structures(lambda own: own.B[:, 0, 0]).shape
+        (201,)
+        """
+        values = np.array(quantity(self))
+        for rival in self.rivals:
+            values[rival.replicas] = quantity(rival.plants)[1:]
+        return values
 
     def _broadcast(self, name: str, *shape: int) -> Array:
         value = np.asarray(getattr(self, name), dtype=float)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from lqinfer.support.types import Array
 
@@ -43,3 +44,19 @@ def misfit(gram: Array, regressors: Array, targets: Array) -> Array:
     matrix = ridged(gram[both[..., :, None], both[..., None, :]], ROUNDING)
     q = regressors.shape[-1]
     return np.linalg.slogdet(matrix)[1] - np.linalg.slogdet(matrix[..., :q, :q])[1]
+
+
+def slow_part(white: Array) -> tuple[float, Array]:
+    """The p-value of errors (rows, readings) having no slow part, and the direction of that part.
+
+    Over a block of rows, white errors of unit variance add up as chance has it, and slow ones more.
+    """
+    d, lengths = white.shape[1], [length for length in (8, 32, 128) if 8 * length <= len(white)]
+    least, spread = 1.0, np.eye(d)
+    for length in lengths:
+        count = len(white) // length
+        sums = np.add.reduceat(white[: count * length], length * np.arange(count))
+        own = sums.T @ sums / length
+        if (p_value := special.chdtrc(d * count, np.trace(own))) < least:
+            least, spread = float(p_value), own
+    return min(1.0, least * max(len(lengths), 1)), np.linalg.eigh(spread).eigenvectors[:, -1]

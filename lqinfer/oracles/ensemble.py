@@ -227,6 +227,9 @@ class PolicyEnsemble:
     def dynamics(self, replica: int = 0) -> LinearDynamics:
         self.refuse("a model of the dynamics")
 
+    def model(self) -> object:
+        self.refuse("a model", "no model was fitted to logs")
+
     def fitted_plants(self) -> Plants:
         self.refuse("replicas of A and B")
 

@@ -11,6 +11,7 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.cost import QuadraticCost
 from lqinfer.control.dynamics import Dynamics, as_dynamics
 from lqinfer.exceptions import NotAvailableError
+from lqinfer.models.auto.model import AutoModel
 from lqinfer.models.least_squares.model import LeastSquares
 from lqinfer.models.protocol import Model
 from lqinfer.oracles.descent.driver import DescentState
@@ -30,9 +31,9 @@ class ExactOracle(BaseEstimator):
     ----------
     cost : QuadraticCost or LearnedCost
     dynamics : Model, LinearDynamics or discrete python-control system, optional
-        The default, `LeastSquares()`, learns the dynamics from `Trajectories`. With known
-        dynamics, `fit` takes `Trajectories` or an `LQSimulator`, and intervals show optimization
-        noise only.
+        The default, `AutoModel()`, learns the dynamics from `Trajectories`; with a `LearnedCost` it
+        is `LeastSquares()`. With known dynamics, `fit` takes `Trajectories` or an `LQSimulator`,
+        and intervals show optimization noise only.
     n_episodes : int
         With known dynamics, the fresh episodes that one call draws from a simulator.
 
@@ -61,7 +62,8 @@ class ExactOracle(BaseEstimator):
         self.n_episodes = n_episodes
 
     def set_params(self, **params: object) -> ExactOracle:
-        """As in scikit-learn. Nested `dynamics__` settings apply to the default too.
+        """As in scikit-learn. With no model named, a setting such as `dynamics__lags` means
+        `LeastSquares`.
 
         Parameters
         ----------
@@ -76,9 +78,10 @@ class ExactOracle(BaseEstimator):
         >>> lq.ExactOracle(system.cost).set_params(dynamics__lags=2).dynamics
         LeastSquares(lags=2)
         """
-        nested = any(name.startswith("dynamics__") for name in params)
+        nested = {name for name in params if name.startswith("dynamics__")}
         if nested and params.get("dynamics", self.dynamics) is None:
-            params = {**params, "dynamics": LeastSquares()}
+            default = self._with_defaults().dynamics
+            params["dynamics"] = default if nested == {"dynamics__unit"} else LeastSquares()
         return super().set_params(**params)
 
     def init(
@@ -103,7 +106,8 @@ class ExactOracle(BaseEstimator):
         self, state: LogState, cost: QuadraticCost | LearnedCost
     ) -> tuple[ExactOracle, LogState]:
         """See `Oracle`. What a model keeps of the logs does not depend on the cost."""
-        other = copy.copy(self)
+        # The state is that of the model which the first cost called for.
+        other = copy.copy(self._with_defaults() if isinstance(self.cost, LearnedCost) else self)
         other.cost = copy.deepcopy(cost)
         if not (logs := other._for_logs()):
             raise NotAvailableError(NO_OTHER_COST)
@@ -117,7 +121,7 @@ class ExactOracle(BaseEstimator):
         if self.dynamics is not None:
             return self
         explicit = copy.copy(self)
-        explicit.dynamics = LeastSquares()
+        explicit.dynamics = LeastSquares() if isinstance(self.cost, LearnedCost) else AutoModel()
         return explicit
 
     def _for_logs(self) -> CertaintyEquivalence | None:

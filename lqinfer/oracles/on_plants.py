@@ -10,6 +10,7 @@ import numpy as np
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
+from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.policy import Curvature, Randomness, curvature_at_optimum, expected_costs
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.oracles.ensemble import PolicyEnsemble
@@ -68,12 +69,15 @@ class PoliciesOnPlants(PolicyEnsemble):
         """`theirs` is the other policy's cost on each plant. A known plant needs no correction."""
         return raw
 
-    def closed_loops(self) -> Array:
-        """Each replica's plant under the estimate's first gain."""
+    def loop_radii(self) -> Array:
+        """The spectral radius of each replica's plant under the estimate's first gain."""
         A, B, _ = self.fitted_plants()
         if A.shape[1] > 1:
             self.refuse("a spectral radius", "the dynamics are time-varying")
-        return A[:, 0] - B[:, 0] @ self.gain.estimate[0]
+        return self._radii(A[:, 0] - B[:, 0] @ self.gain.estimate[0])
+
+    def _radii(self, loops: Array) -> Array:
+        return spectral_radius(loops[0] + self.resampling.widening * (loops - loops[0]))
 
     def excess_draws(self, initial_state: Array | None, feedforward: bool) -> Array | None:
         """Each replica's excess cost, where the curvature in the gains does not tell all of it."""

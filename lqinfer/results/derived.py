@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.dynamics import LinearDynamics
-from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.moments import steady_stages
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.intervals import IntervalMethod, interval_method
@@ -135,14 +134,10 @@ def dynamics_intervals(
 def spectral_radii(ensemble: PolicyEnsemble, alpha: float, method: IntervalMethod) -> xr.Dataset:
     if not isinstance(ensemble, PoliciesOnPlants):
         ensemble.refuse("a spectral radius")
-    loops = ensemble.sample(ensemble.closed_loops())
-    estimate, radii = (
-        spectral_radius(loops.estimate),
-        spectral_radius(loops.estimate + loops.deviations),
-    )
-    table = labeled_interval(
-        ensemble, ReplicaSample(estimate, radii - estimate, loops.df), {}, alpha, method
-    )
+    estimate, radii = np.split(ensemble.loop_radii(), [1])
+    estimate = estimate.reshape(())
+    sample = ReplicaSample(estimate, radii - estimate, ensemble.resampling.df)
+    table = labeled_interval(ensemble, sample, {}, alpha, method)
     # Near a deadbeat loop, every error raises the radius.
     lower = np.clip(table["lower"], 0, estimate)
     return table.assign(lower=lower, stabilized=(radii < 1).mean())

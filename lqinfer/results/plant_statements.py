@@ -25,6 +25,11 @@ class PlantStatements(BaseStatements):
         """A copy of the fitted model, or of the known one."""
         return self._ensemble.dynamics()
 
+    @property
+    def model(self) -> object:
+        """The model in use, with all of its choices made, so that another fit can take it."""
+        return self._ensemble.model()
+
     def dynamics_interval(self, alpha: float = 0.05, method: Method = None) -> xr.Dataset:
         """Intervals for the fitted [A, B, intercept, E] over (next_state, input).
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.bootstrap.sample import ROUNDING
+from lqinfer.control.dynamics import Plants
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Names, Rows
 from lqinfer.data.trajectories import Trajectories, require_trajectories
@@ -111,11 +112,8 @@ def step_responses(
         raise ValueError(f"steps is {steps}, but the time-varying dynamics end after {A.shape[1]}")
     shape = (len(A), steps, d, B.shape[-1])
     require_memory(3 * math.prod(shape), f"A response of {steps:,} steps", "Ask for fewer.")
-    responses, x = np.empty(shape), np.zeros_like(B[:, 0])
-    with np.errstate(all="ignore"):
-        for t in range(steps):
-            x = A[:, t % A.shape[1]] @ x + B[:, t % A.shape[1]]
-            responses[:, t] = x[:, :d]
+    assert isinstance(ensemble, FittedPolicies)
+    responses = ensemble.ensemble.over_structures(lambda own: _responses(own.batch, d, steps))
     if not np.abs(responses[0]).max() < 1e100:
         raise ValueError("the plant is unstable, and its response overflows. Ask for fewer steps")
     sample = ensemble.sample(np.clip(np.nan_to_num(responses, nan=np.inf), -1e100, 1e100))
@@ -126,3 +124,13 @@ def step_responses(
         "action": list(names.actions),
     }
     return labeled_interval(ensemble, sample, coords, alpha, method)
+
+
+def _responses(plants: Plants, d: int, steps: int) -> Array:
+    A, B, _ = plants
+    responses, x = np.empty((len(A), steps, d, B.shape[-1])), np.zeros_like(B[:, 0])
+    with np.errstate(all="ignore"):
+        for t in range(steps):
+            x = A[:, t % A.shape[1]] @ x + B[:, t % A.shape[1]]
+            responses[:, t] = x[:, :d]
+    return responses

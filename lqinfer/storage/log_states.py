@@ -13,10 +13,26 @@ def upgrade(manifest: dict[str, Any]) -> None:
     state = node["state"]
     if state.get("watch") is None:
         _from_format_1(state, manifest["settings"]["oracle"]["state"]["dynamics"])
+    _name_the_model(state["model_state"], manifest["settings"]["oracle"], node["tag"] == "logs")
     if "tail" not in state:
         model = state["model_state"]
         ours = isinstance(model, dict) and model.get("tag") == "least_squares.state"
         state["tail"] = (model if ours else state["watch"])["state"]["tail"]
+
+
+def _name_the_model(model_state: Any, oracle: dict[str, Any], cost_given: bool) -> None:
+    """A fit goes on under the model that it began with, whatever the defaults have become."""
+    tag = model_state.get("tag") if isinstance(model_state, dict) else None
+    settings = oracle.get("state", {})
+    if tag == "least_squares.state" and cost_given and settings.get("dynamics", "") is None:
+        settings["dynamics"] = {"tag": "least_squares", "state": {}}
+    if (model := settings.get("dynamics")) and model.get("tag") == "hidden_state":
+        model["state"] = {"drift": False, "feedthrough": False, **model["state"]}
+    pilot = tag == "hidden_state.state" and model_state["state"]["pilot"]
+    if pilot and "delay" in pilot["state"]:
+        own = pilot["state"]
+        delays = [[own.pop("delay")]] * own["scaling"]["state"]["n_actions"]
+        own["timing"] = {"tag": "timing", "state": {"delays": delays}}
 
 
 def _from_format_1(state: dict[str, Any], least_squares: dict[str, Any] | None) -> None:

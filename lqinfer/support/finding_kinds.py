@@ -64,6 +64,7 @@ NEAR_UNIT_ROOT = FindingKind("near unit root", CoverageWarning, explained_by=Tra
 DOMINANT_UNIT = FindingKind("dominant unit", CoverageWarning, explained_by=Trait.GROSS)
 UNCLEAR_ORDER = FindingKind("unclear order", ModelWarning, explained_by=Trait.GROSS)
 NO_ORDER_FITS = FindingKind("no order fits", ModelWarning, explained_by=Trait.GROSS)
+NO_MODEL_FITS = FindingKind("no model fits", ModelWarning, Trait.MISFIT, Trait.GROSS)
 NOT_CONVERGED = FindingKind("not converged", ConvergenceWarning, explained_by=Trait.GROSS)
 COST_NOT_QUADRATIC = FindingKind("cost not quadratic", ModelWarning, Trait.NONLINEAR)
 

@@ -21,8 +21,11 @@ def slow_mode_bias(form: Form, theta: Array, head: Series, x: Array, n_rows: int
     the logs ran with, and with its series cut at the length of an episode.
     """
     system, bias = form.system(theta), np.zeros(form.size)
+    if form.drifting:
+        # The drift takes up the slowest motion, and the bias with it.
+        return bias
     A, B, L, S, _, _ = system
-    warm = head.warmth >= max(form.chains)
+    warm = head.warmth >= form.memory
     states, inputs = x[warm] - x[warm].mean(axis=0), head.signals.u[warm]
     length = n_rows if head.episode[0] == head.episode[-1] else np.mean(2 * head.age + 1)
     with suppress(np.linalg.LinAlgError):

@@ -11,7 +11,6 @@ from lqinfer.bootstrap.scheme import Resampling
 from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.compiled.kalman import System
 from lqinfer.control.cost import StageCosts
-from lqinfer.control.dynamics import Plants
 from lqinfer.data.rows import Names
 from lqinfer.exceptions import (
     CoverageWarning,
@@ -21,11 +20,12 @@ from lqinfer.exceptions import (
     ModelWarning,
     NotIdentifiedError,
 )
+from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state.form import step_responses
+from lqinfer.models.hidden_state.order import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.pilot import Pilot
-from lqinfer.models.hidden_state.plants import Realized
-from lqinfer.models.hidden_state.selection import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
+from lqinfer.models.timing import Timing
 from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized
 from lqinfer.support.finding_kinds import (
     DOMINANT_UNIT,
@@ -51,8 +51,8 @@ def require_units(units: UnitSizes) -> None:
         )
 
 
-def about_search(pilot: Pilot, chosen: bool) -> Iterator[Finding]:
-    """`chosen` says that the order was left to the search."""
+def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding]:
+    """`chosen` says that the order was left to the search. A `streamed` fit has no rivals."""
     choice, order = pilot.choice, pilot.form.order
     if not choice.remaining < 1:
         lower = (
@@ -73,7 +73,7 @@ def about_search(pilot: Pilot, chosen: bool) -> Iterator[Finding]:
             f"If the plant is unstable without its controller, give HiddenState(order="
             f"{choice.overruled}). Compare the two with validate() on other logs.",
         )
-    elif chosen and choice.to_higher < DOUBTFUL:
+    elif chosen and streamed and choice.to_higher < DOUBTFUL:
         yield UNCLEAR_ORDER(
             f"Order {order} was chosen, but there are signs of a further, weak state "
             f"(p = {choice.to_higher:.1g}). The intervals take the order as known.",
@@ -116,7 +116,8 @@ def about_sample(
         )
     by_input = shares[form.parts["B"]].reshape(form.order, -1).max(axis=0)
     if by_input.max() > 0.75:
-        name = names.columns[len(form.chains) + int(by_input.argmax())]
+        inputs = [*(names.actions[j] for j, _ in pilot.timing.taps), *names.disturbances]
+        name = inputs[int(by_input.argmax())]
         yield DOMINANT_UNIT(
             f"One unit holds {by_input.max():.0%} of the evidence on the effect of {name!r}, so "
             "the intervals may be too wide or too narrow.",
@@ -124,10 +125,12 @@ def about_sample(
         )
 
 
-def about_effects(names: Names, systems: System, resampling: Resampling) -> Iterator[Finding]:
+def about_effects(
+    names: Names, timing: Timing, systems: System, resampling: Resampling
+) -> Iterator[Finding]:
     """Actions whose step response cannot be told from zero at any step."""
     some, p = System(*(matrix[:101] for matrix in systems)), len(names.actions)
-    responses = step_responses(some, p).reshape(len(some.A), -1, p)
+    responses = step_responses(some, timing, 30 + timing.longest).reshape(len(some.A), -1, p)
     spread = np.median(np.abs(responses[1:] - responses[0]), axis=0) / special.ndtri(0.75)
     critical = -special.stdtrit(min(resampling.df, 1e9), 0.002 / len(names.states))
     clear = np.abs(responses[0]) > critical * resampling.widening * spread
@@ -142,14 +145,11 @@ def about_effects(names: Names, systems: System, resampling: Resampling) -> Iter
         )
 
 
-def about_gains(
-    plants: Realized, widening: float, cost: StageCosts, policies: Array
-) -> list[Finding]:
-    batch = Plants(plants.A[:, None], plants.B[:, None], plants.intercept[:, None, :, None])
-    found = list(few_stabilized(batch, cost, policies, widening))
+def about_gains(plants: PlantEnsemble, cost: StageCosts, policies: Array) -> list[Finding]:
+    found = list(few_stabilized(plants.batch, cost, policies, plants.resampling.widening))
     # Replicas fail alike if the pole is just inside the unit circle, and theirs just outside.
     found = list(_drifting_mode(plants, cost, _NEARLY_UNSTABLE if found else 1.0)) or found
-    first = policies[:, 0, :, : plants.A.shape[-1]]
+    first = np.delete(policies[:, 0, :, : plants.n_states], plants.drift_states, axis=-1)
     sides = [np.mean(side, axis=0) for side in (first[1:] > first[0], first[1:] < first[0])]
     moving = first[1:].std(axis=0) > 1e-6 * np.abs(first[0])
     if not found and (np.maximum(*sides)[moving] > 0.975).any():
@@ -162,9 +162,9 @@ def about_gains(
     return found
 
 
-def _drifting_mode(plants: Realized, cost: StageCosts, least: float) -> Iterator[Finding]:
+def _drifting_mode(plants: PlantEnsemble, cost: StageCosts, least: float) -> Iterator[Finding]:
     """A pole this large beside one of the filter's, which a stationary gain must tame."""
-    if cost.horizon is not None:
+    if cost.horizon is not None or plants.drift_states or plants.filter is None:
         return
     A, L = plants.A[0], plants.filter.predictor_gain[0]
     poles, beside = np.linalg.eigvals(A), np.linalg.eigvals(A - L @ np.eye(*L.shape[::-1]))
@@ -177,8 +177,8 @@ def _drifting_mode(plants: Realized, cost: StageCosts, least: float) -> Iterator
             "that may only stand for slow drift, as of a room's temperature, or for an offset in "
             "each episode. With horizon=None the gain must stabilize it, which can cost much of "
             "its margin.",
-            "Unless the plant does integrate, log the drift's cause as a disturbance, or give "
-            "HiddenState a lower order, or give the cost a horizon or a discount.",
+            "Unless the plant does integrate, give HiddenState(drift=True), or log the drift's "
+            "cause as a disturbance.",
         )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from lqinfer.compiled.kalman import System
 from lqinfer.compiled.tiles import LANES
 from lqinfer.control.linalg import upper_triangle
+from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -29,11 +30,14 @@ def links(chains: tuple[int, ...]) -> list[tuple[int, int]]:
 
 
 def basis(A: Array, C: Array, chains: tuple[int, ...]) -> Array:
-    """The map from any realization's state to the states of these chains."""
+    """The map from any realization's state to the states of these chains.
+
+    Any further states of the realization are its last, and stay as they are.
+    """
     step, levels = A - np.eye(len(A)), [C]
     for _ in range(1, max(chains)):
         levels.append(levels[-1] @ step)
-    return np.array([levels[k][j] for j, k in links(chains)])
+    return np.vstack([*(levels[k][j] for j, k in links(chains)), np.eye(len(A))[sum(chains) :]])
 
 
 def chains_of(A: Array, n_readings: int) -> tuple[int, ...]:
@@ -73,17 +77,30 @@ def transformed(system: System, T: Array) -> System:
     return System(T @ A @ np.linalg.inv(T), T @ B, T @ L, S, T @ mean, T @ cov @ T.mT)
 
 
-def step_responses(system: System, n_actions: int, steps: int = 30) -> Array:
+def step_responses(system: System, timing: Timing, steps: int = 30) -> Array:
     """(..., steps, sensors, actions), for one model or a stack."""
-    A, B = system.A, system.B[..., :n_actions]
-    states = [B]
+    A, B, d, p = system.A, system.B, system.S.shape[-1], len(timing.delays)
+    held = np.zeros((steps, B.shape[-1], p))
+    for column, (action, lag) in enumerate(timing.taps):
+        held[max(lag, 0) :, column, action] = 1
+    if timing.feedthrough:
+        held[:, -1 - p : -1] = np.eye(p)
+    states = [B[..., -1 - p : -1] if timing.feedthrough else np.zeros((*B.shape[:-1], p))]
     with np.errstate(all="ignore"):
-        for _ in range(steps - 1):
-            states.append(A @ states[-1] + B)
-    return np.stack(states, axis=-3)[..., : system.S.shape[-1], :]
+        for inputs in held:
+            states.append(A @ states[-1] + B @ inputs)
+    return np.stack(states[1:], axis=-3)[..., :d, :]
 
 
-@storable("hidden_state.form", "chains", "n_inputs", "fitted_start", "white_sensors")
+@storable(
+    "hidden_state.form",
+    "chains",
+    "n_inputs",
+    "fitted_start",
+    "white_sensors",
+    "drifting",
+    "n_leads",
+)
 @dataclass(frozen=True)
 class Form:
     """Which entries are free. The last of the `n_inputs` is the constant 1.
@@ -91,42 +108,73 @@ class Form:
     With `fitted_start`, the law of each episode's first state is among the parameters. With
     `white_sensors`, each sensor has white noise of its own, so that L = A M and the top of M is
     I - R S^-1 for a diagonal R.
+
+    Each sensor in `drifting` adds a last state z' = persistence z + c + L e, which no action
+    reaches. It is the intercept of that sensor's equation, and may enter those of the sensors
+    that have none. The `n_leads` inputs before the constant are the next row's actions,
+    which move the readings alone.
     """
 
     chains: tuple[int, ...]
     n_inputs: int
     fitted_start: bool
     white_sensors: bool = False
+    drifting: tuple[int, ...] = ()
+    n_leads: int = 0
 
     @property
     def order(self) -> int:
+        """The number of states that the inputs reach."""
         return sum(self.chains)
+
+    @property
+    def n_states(self) -> int:
+        return self.order + len(self.drifting)
+
+    @property
+    def memory(self) -> int:
+        """The rows that it takes to see every state."""
+        return max(self.chains) + bool(self.drifting)
 
     @cached_property
     def _rows(self) -> tuple[Array, Array]:
-        """A with its free rows at zero, and which rows those are."""
+        """A with its free entries at zero, and the rows that end the chains."""
         states = links(self.chains)
-        fixed = np.eye(self.order)
+        fixed = np.diag(1.0 * (np.arange(self.n_states) < self.order))
         for i, (j, k) in enumerate(states):
             if (j, k + 1) in states:
                 fixed[i, states.index((j, k + 1))] = 1
-        return fixed, np.array([states.index((j, k - 1)) for j, k in enumerate(self.chains)])
+        free = np.array([states.index((j, k - 1)) for j, k in enumerate(self.chains)])
+        fixed[free[list(self.drifting)], np.arange(self.order, self.n_states)] = 1
+        return fixed, free
 
     @property
     def free_rows(self) -> Array:
         return self._rows[1]
 
     @cached_property
+    def _loaded_rows(self) -> Array:
+        """The equations on which the drift's effect is free."""
+        return np.delete(self.free_rows, list(self.drifting))
+
+    @cached_property
+    def _intercept_rows(self) -> Array:
+        return np.r_[self._loaded_rows, self.order : self.n_states]
+
+    @cached_property
     def parts(self) -> dict[str, slice]:
-        n, d = self.order, len(self.chains)
+        n, d, k = self.order, len(self.chains), len(self.drifting)
         sizes = {
             "A": d * n,
-            "B": n * (self.n_inputs - 1),
-            "drift": d,
-            "L": (n - d + 1) * d if self.white_sensors else n * d,
+            "B": n * (self.n_inputs - 1 - self.n_leads),
+            "D": d * self.n_leads,
+            "intercept": d,
+            "loading": (d - k) * k,
+            "persistence": min(k, 1),
+            "L": (n + k - d + 1) * d if self.white_sensors else (n + k) * d,
             "S": d * (d + 1) // 2,
-            "mean": n * self.fitted_start,
-            "cov": n * (n + 1) // 2 * self.fitted_start,
+            "mean": (n + k) * self.fitted_start,
+            "cov": (n + k) * (n + k + 1) // 2 * self.fitted_start,
         }
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
@@ -137,26 +185,36 @@ class Form:
 
     def system(self, theta: Array) -> System:
         """The model for parameters (..., size), which may be complex."""
-        n, d, batch = self.order, len(self.chains), theta.shape[:-1]
-        fixed, free = self._rows
+        n, size, d, batch = self.order, self.n_states, len(self.chains), theta.shape[:-1]
+        (fixed, free), k, lead = self._rows, size - n, self.n_inputs - 1 - self.n_leads
         part = {name: theta[..., where] for name, where in self.parts.items()}
         A, B, root, mean, cov = (
             np.zeros((*batch, *shape), theta.dtype)
-            for shape in ((n, n), (n, self.n_inputs), (d, d), (n, 1), (n, n))
+            for shape in ((size, size), (size, self.n_inputs), (d, d), (size, 1), (size, size))
         )
-        A[..., free, :] = part["A"].reshape(*batch, d, n)
+        A[..., free, :n] = part["A"].reshape(*batch, d, n)
+        if k:
+            A[..., self._loaded_rows, n:] = part["loading"].reshape(*batch, d - k, k)
+            A[..., n:, n:] = part["persistence"][..., None] * np.eye(k)
         A += fixed
-        B[..., :-1], B[..., free, -1] = part["B"].reshape(*batch, n, -1), part["drift"]
+        B[..., :n, :lead] = part["B"].reshape(*batch, n, lead)
+        B[..., self._intercept_rows, -1] = part["intercept"]
         rows, columns = upper_triangle(d)
         root[..., rows, columns] = part["S"]
         S = root.mT @ root
-        L = A @ self.correction(theta, S) if self.white_sensors else part["L"].reshape(*batch, n, d)
+        if self.white_sensors:
+            L = A @ self.correction(theta, S)
+        else:
+            L = part["L"].reshape(*batch, size, d).copy()
         if n > d:
-            both = np.linalg.solve(self._to_polynomials(part["A"]), np.concatenate([B, L], axis=-1))
-            B = np.ascontiguousarray(both[..., :-d])
-            L = L if self.white_sensors else both[..., -d:]
+            both = np.concatenate([B[..., :n, :], L[..., :n, :]], axis=-1)
+            both = np.linalg.solve(self._to_polynomials(part["A"]), both)
+            B[..., :n, :] = both[..., :-d]
+            if not self.white_sensors:
+                L[..., :n, :] = both[..., -d:]
+        B[..., :d, lead:-1] = part["D"].reshape(*batch, d, self.n_leads)
         if self.fitted_start:
-            rows, columns = upper_triangle(n)
+            rows, columns = upper_triangle(size)
             mean[..., 0] = part["mean"]
             cov[..., rows, columns] = cov[..., columns, rows] = part["cov"]
             cov[..., :d, :d] -= S
@@ -206,11 +264,14 @@ class Form:
     def parameters(self, system: System) -> Array:
         """The inverse of `system`, after moving the hidden states' origin to suit."""
         A, B, L, S, mean, cov = system
-        n, d = L.shape
-        fixed, free = self._rows
-        origin = (fixed - np.eye(n)).T @ B[:, -1]
-        drift = B[:, -1] - (A - np.eye(n)) @ origin
-        mixing = self._to_polynomials((A - fixed)[free].ravel())
+        n, size, d = self.order, self.n_states, len(S)
+        (fixed, free), lead = self._rows, self.n_inputs - 1 - self.n_leads
+        step, origin = A - np.eye(size), np.zeros(size)
+        origin[:n] = (fixed[:n, :n] - np.eye(n)).T @ B[:n, -1]
+        origin[n:] = (B[:, -1] - step @ origin)[free[list(self.drifting)]]
+        intercept = (B[:, -1] - step @ origin)[self._intercept_rows]
+        mixing = np.eye(size)
+        mixing[:n, :n] = self._to_polynomials((A - fixed)[free, :n].ravel())
         if not self.white_sensors:
             L = mixing @ L
         else:
@@ -218,10 +279,11 @@ class Form:
             by_sensor = -(A[:, None, :d] * np.linalg.inv(S)).reshape(-1, d)
             slopes = np.hstack([by_sensor, np.kron(A[:, d:], np.eye(d))])
             L = np.linalg.lstsq(slopes, (L - A[:, :d]).ravel())[0]
-        parts = [(A - fixed)[free], mixing @ B[:, :-1], drift[free], L]
+        parts = [(A - fixed)[free, :n], (mixing @ B[:, :lead])[:n], B[:d, lead:-1], intercept]
+        parts += [A[self._loaded_rows, n:], np.diag(A)[n : n + 1], L]
         parts.append(np.linalg.cholesky(S).T[upper_triangle(d)])
         if self.fitted_start:
             first = cov.copy()
             first[:d, :d] += S
-            parts += [mean[:, 0] + origin, first[upper_triangle(n)]]
+            parts += [mean[:, 0] + origin, first[upper_triangle(size)]]
         return np.concatenate([part.ravel() for part in parts])

@@ -68,11 +68,11 @@ class Likelihood:
 
     def counted(self, form: Form) -> Array:
         """The likelihood is conditional on the rows that a vague start needs to find the state."""
-        return self._warmth >= max(form.chains)
+        return self._warmth >= form.memory
 
     def filter(self, form: Form, model: System) -> Filtered:
         """The filter alone. The signals must begin with a start."""
-        n, blank = form.order, np.zeros((1, 1, LANES))
+        n, blank = form.n_states, np.zeros((1, 1, LANES))
         gains, slopes = self._slots(n)
         out = self._output(n, self.counted(form) - 1, blank, blank, blank)
         memory, seeds = Memory(np.zeros((n, 1)), np.zeros((n, n))), System(*[blank] * 6)
@@ -89,7 +89,7 @@ class Likelihood:
         carry: Carry | None = None,
     ) -> tuple[Array, Array, Carry]:
         """Each group's score and information, and the filter after the last row."""
-        size, n, d, count = form.size, form.order, len(form.chains), -(-form.size // LANES)
+        size, n, d, count = form.size, form.n_states, len(form.chains), -(-form.size // LANES)
         model, seeds = form.system(theta), form.seeds(theta)
         moves = np.concatenate([seeds.A.any(axis=-1), seeds.B.any(axis=-1)], axis=-1)
         rest = (np.zeros((n, 1)), np.zeros((n, n)), tiles(count, n, 1), tiles(count, n, n))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,34 +12,19 @@ from lqinfer.bootstrap.units import check_unit
 from lqinfer.data.rows import Names, Rows
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.models.ensemble import PlantEnsemble
-from lqinfer.models.hidden_state import findings
-from lqinfer.models.hidden_state.barrier import penalty_terms
-from lqinfer.models.hidden_state.bias import slow_mode_bias
-from lqinfer.models.hidden_state.likelihood import Likelihood
-from lqinfer.models.hidden_state.optimize import Fit
-from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot, predicted_rows
-from lqinfer.models.hidden_state.plants import (
-    NoiseSplit,
-    error_directions,
-    realize,
-    split_noise,
-    state_names,
-    vague_start,
-)
-from lqinfer.models.hidden_state.replicas import draw_replicas, trusted_share
+from lqinfer.models.hidden_state.ensemble import fitted_ensemble
+from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot
+from lqinfer.models.hidden_state.selection import Request
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, FitPilot, StreamState, absorb, totals
 from lqinfer.models.structure import Structure
+from lqinfer.models.timing import Delay, Timing
 from lqinfer.support.storable import storable
-from lqinfer.support.validation import is_auto, listing, whole_number
+from lqinfer.support.validation import flag, is_auto, listing, whole_number
 
 _HIGHEST_ORDER, _LONGEST_DELAY = 30, 200
-_LATE_START = (
-    "With a delay, costs start from the states logged at step {}, the first whose past actions are "
-    "known. For another start, give initial_state."
-)
 
 
-@storable("hidden_state", "order", "unit", "delay", "half_life")
+@storable("hidden_state", "order", "unit", "delay", "half_life", "drift", "feedthrough")
 class HiddenState(BaseEstimator):
     """Dynamics to be fitted to noisy readings of a plant that may have more states than sensors.
 
@@ -54,10 +39,23 @@ class HiddenState(BaseEstimator):
         likelihood calls for them, and where no order fits fully goes by multi-step forecasts.
     unit : "auto", "episode" or int
         What shares one bootstrap weight, as in `LeastSquares`.
-    delay : int or "auto"
-        Extra steps before an action takes effect. The actions on their way join the state.
+    delay : int, sequence, mapping or "auto"
+        Extra steps before an action takes effect: one number, or one for each action. An action
+        that reaches different readings at different times may have several, as in `[(1, 7), 3]`.
+        The actions on their way join the state.
     half_life : None
         This model cannot forget. Any other value is refused, with what to do instead.
+    drift : "auto", bool or int
+        Slow states of the noise, which the actions cannot reach: a load that wanders, or an offset
+        in each episode. True asks for at least one, and a number for that many, up to one for each
+        sensor. They are not counted in `order`.
+    feedthrough : "auto" or bool
+        Each reading was taken after its row's action was applied, and answers it at once. "auto"
+        takes that to be so if the two are correlated and feedback is not the reason.
+
+    See Also
+    --------
+    AutoModel : Chooses between this model and least squares.
 
     References
     ----------
@@ -65,7 +63,6 @@ class HiddenState(BaseEstimator):
 
     Examples
     --------
-    >>> import lqinfer as lq
     >>> dynamics = lq.LinearDynamics([[0.9, 0.2], [-0.1, 0.8]], [[0.0], [0.5]])
     >>> cost = lq.QuadraticCost(Q=[[1.0]], R=[[1.0]], horizon=20)
     >>> plant = lq.LQSimulator(dynamics, cost, noise_cov=0.04, sensor_cov=0.09, n_sensors=1)
@@ -79,19 +76,23 @@ class HiddenState(BaseEstimator):
         self,
         order: str | int = "auto",
         unit: str | int = "auto",
-        delay: str | int = 0,
+        delay: str | Delay = 0,
         half_life: None = None,
+        drift: str | bool | int = "auto",
+        feedthrough: str | bool = "auto",
     ) -> None:
         self.order = order
         self.unit = unit
         self.delay = delay
         self.half_life = half_life
+        self.drift = drift
+        self.feedthrough = feedthrough
 
     def init(self, data: Trajectories, bootstrap: Bootstrap) -> StreamState:
         """See `Model.init`."""
         names = data._names
-        order, delay = self._sizes(names)
-        n = (order or len(names.states)) + (delay or 0) * len(names.actions)
+        order, timing, *_ = self._request(names)
+        n = (order or len(names.states)) + (len(timing.in_transit) if timing else 0)
         bootstrap._check_size(1, len(names.actions), n, 12 * n**2)
         return StreamState(names, bootstrap)
 
@@ -103,82 +104,24 @@ class HiddenState(BaseEstimator):
 
     def plants(self, state: StreamState) -> PlantEnsemble:
         """See `Model.plants`."""
-        structure = Structure(None, self._sizes(state.names)[1], unit=self.unit)
+        request = self._request(state.names)
         if state.tail is None:
-            raise structure.no_data()
-        settings = repr((self.order, self.unit, self.delay))
-        pilot, head, sums = totals(state, self._fitter(state.names), settings)
-        form, d, p = pilot.form, len(state.names.states), len(state.names.actions)
-        which = 0 if sums.groups[0].units.ample else -1
-        groups, length = sums.groups[which], pilot.lengths[which]
-        findings.require_units(groups.units)
-        by_episode = self.unit == "episode" or (
-            is_auto(self.unit) and length >= max(1000, head.stage.max())
+            delay = request.delays.longest if request.delays else None
+            raise Structure(None, delay, unit=self.unit).no_data()
+        pilot, head, sums = totals(state, self._fitter(state.names), repr((request, self.unit)))
+        plants = fitted_ensemble(state, pilot, head, sums, self.unit, is_auto(self.order))
+        chosen = f" (chosen on the first {BLOCK_ROWS:,} rows)" if state.pilot else " (chosen)"
+        settled = HiddenState(
+            pilot.form.order,
+            plants.resampling.unit,
+            pilot.timing.setting,
+            drift=len(pilot.form.drifting) or False,
+            feedthrough=pilot.timing.feedthrough,
         )
-        likelihood, total = Likelihood(head, pilot.floor), groups.units.total
-        fit = Fit.at(likelihood, form, sums.theta)
-        stiffness = penalty_terms(form, sums.theta, total)[1]
-        unit = "episode" if by_episode else length
-        replicas = draw_replicas(groups, stiffness, unit, state.bootstrap)
-        share = trusted_share(likelihood, fit, replicas, total)
-        theta = sums.theta + share * replicas.errors
-        if state.bootstrap.correction:
-            theta[1:] -= share * slow_mode_bias(form, sums.theta, head, fit.filtered.x, total)
-        resampling = replicas.resampling._replace(widening=1 / share)
-        systems = form.system(theta)
-        noise = split_noise(form, theta, systems)
-        level = np.asarray(sums.inputs) / total
-        plants = realize(pilot, systems, noise, head, level)
-        L, _, S, _ = plants.filter
-        center, scale = pilot.scaling.center, pilot.scaling.scale
-        complete = likelihood.counted(form) & (head.age > 0) & ~np.isnan(head.signals.y).any(axis=1)
-        episodes = int(state.tail.episode[-1]) + 1 if state.tail else 0
-        units = "episodes" if by_episode else f"blocks of {length}"
-        return PlantEnsemble(
-            A=plants.A,
-            B=plants.B,
-            intercept=plants.intercept,
-            E=plants.E,
-            disturbance_mean=center[d + p :] + scale[d + p :] * level[p:-1],
-            noise_cov=L @ S @ L.mT,
-            initial_mean=plants.initial_mean,
-            initial_cov=plants.initial_cov,
-            resampling=resampling,
-            extra_states=state_names(state.names, pilot),
-            facts={
-                "Data": f"{groups.units.total:,} transitions in {episodes:,} episode"
-                + "s" * (episodes > 1),
-                "Model": self._description(pilot, state.pilot is not None),
-                "Units resampled": f"{groups.units.count:,} {units}",
-                "Initial state": ("fitted to" if form.fitted_start else "as estimated in")
-                + " the logged episodes"
-                + f" at step {pilot.delay}" * (pilot.delay > 0),
-                **_noise_facts(pilot, state.names, noise),
-                **(
-                    {"Replicas": "to first order, as some poles nearly cancel"} if share < 1 else {}
-                ),
-            },
-            findings=[
-                *findings.about_search(pilot, is_auto(self.order)),
-                *findings.about_sample(
-                    pilot, state.names, groups.units, replicas.shares, systems.S[0]
-                ),
-                *findings.about_effects(state.names, systems, resampling),
-                *findings.about_stream(sums, state.n_skipped),
-            ],
-            residuals=predicted_rows(head, fit.filtered.error * scale[:d], complete),
-            filter=plants.filter,
-            review=partial(findings.about_gains, plants, resampling.widening),
-            information=partial(
-                error_directions, pilot, sums.theta, replicas.information, head, level
-            ),
-            vague_start=vague_start(pilot),
-            structure=structure._replace(delay=pilot.delay),
-            first_state_note=_LATE_START.format(pilot.delay) * (pilot.delay > 0),
-        )
+        model = plants.facts["Model"] + chosen * (is_auto(self.order) or is_auto(self.delay))
+        return replace(plants, facts={**plants.facts, "Model": model}, model=settled)
 
-    def _sizes(self, names: Names) -> tuple[int | None, int | None]:
-        """The order and the delay, or None for each that is to be chosen."""
+    def _request(self, names: Names) -> Request:
         if self.half_life is not None:
             raise ValueError(
                 "HiddenState cannot forget, since it fits later rows by one step from its fit to "
@@ -188,9 +131,7 @@ class HiddenState(BaseEstimator):
             )
         check_unit(self.unit)
         order = None if is_auto(self.order) else whole_number(self.order, "order, if not 'auto',")
-        delay = (
-            None if is_auto(self.delay) else whole_number(self.delay, "delay, if not 'auto',", 0)
-        )
+        timing = None if is_auto(self.delay) else Timing.given(self.delay, names.actions)
         d = len(names.states)
         if order is not None and order < d:
             raise ValueError(
@@ -202,34 +143,24 @@ class HiddenState(BaseEstimator):
                 f"a model of order {order or d} has too many parameters: the limit on the order is "
                 f"{_HIGHEST_ORDER}. For dead time give delay=, and for many states LeastSquares()"
             )
-        if (delay or 0) > _LONGEST_DELAY:
+        if timing and timing.longest > _LONGEST_DELAY:
             raise ValueError(f"delay must be at most {_LONGEST_DELAY}; log at a slower rate")
-        return order, delay
+        through = None if is_auto(self.feedthrough) else flag(self.feedthrough, "feedthrough")
+        if through and timing and timing.longest:
+            raise ValueError("feedthrough=True means that actions show at once, so delay must be 0")
+        return Request(order, timing, *self._drift_range(d), through)
+
+    def _drift_range(self, d: int) -> tuple[int, int]:
+        if is_auto(self.drift):
+            return 0, d
+        if isinstance(self.drift, bool | np.bool_):
+            return int(self.drift), d * int(self.drift)
+        if (count := whole_number(self.drift, "drift, if not 'auto' or a bool,", 0)) > d:
+            raise ValueError(f"drift is {count}, but the {d} logged states can show at most {d}")
+        return count, count
 
     def _fitter(self, names: Names) -> FitPilot:
         def fit(rows: Rows, open_ended: bool) -> Pilot:
-            return fit_pilot(rows, names, *self._sizes(names), self.unit, open_ended)
+            return fit_pilot(rows, names, self._request(names), self.unit, open_ended)
 
         return fit
-
-    def _description(self, pilot: Pilot, streamed: bool) -> str:
-        chosen = f" (chosen on the first {BLOCK_ROWS:,} rows)" if streamed else " (chosen)"
-        parts = ["hidden state", f"order {pilot.form.order}" + chosen * is_auto(self.order)]
-        if self.delay:
-            parts.append(f"delay {pilot.delay}" + chosen * is_auto(self.delay))
-        return ", ".join(parts)
-
-
-def _noise_facts(pilot: Pilot, names: Names, noise: NoiseSplit) -> dict[str, str]:
-    d = len(names.states)
-    sizes = np.sqrt(np.diag(noise.R[0])) * pilot.scaling.scale[:d]
-    text = ", ".join(f"{name} {size:.3g}" for name, size in zip(names.states, sizes, strict=True))
-    facts = {"Sensor noise (sd)": text}
-    if noise.strain > 0.25 or not (pilot.form.white_sensors or d == 1):
-        facts["Noise split"] = "sensors and plant not separable; costs use the nearest split"
-    corrects = np.abs(noise.M[0, :d]).max() > 0
-    return facts | {
-        "Gain acts on": "the state as corrected by the newest reading"
-        if corrects
-        else "the state as predicted; the newest reading is all sensor noise",
-    }

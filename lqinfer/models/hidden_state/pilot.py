@@ -11,11 +11,14 @@ from lqinfer.bootstrap.units import candidate_lengths
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.exceptions import NotIdentifiedError
+from lqinfer.models.hidden_state.candidates import Choice
 from lqinfer.models.hidden_state.form import Form
-from lqinfer.models.hidden_state.selection import Choice, select
+from lqinfer.models.hidden_state.rivals import Contender, contenders
+from lqinfer.models.hidden_state.selection import Request, select
 from lqinfer.models.hidden_state.signals import Scaling, Series
 from lqinfer.models.hidden_state.starts import interpolated
 from lqinfer.models.least_squares.basis import Basis, weakest_direction
+from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
@@ -24,32 +27,41 @@ from lqinfer.support.validation import listing
 _MANY_EPISODES = 20
 
 
-@storable("hidden_state.pilot", "scaling", "delay", "form", "theta", "floor", "lengths", "choice")
+@storable(
+    "hidden_state.pilot",
+    "scaling",
+    "timing",
+    "form",
+    "theta",
+    "floor",
+    "lengths",
+    "choice",
+    "rivals",
+)
 @dataclass(frozen=True)
 class Pilot:
-    """`floor` is as in `Likelihood`, and `lengths` are those of the units in use."""
+    """`floor` is as in `Likelihood`, and `lengths` are those of the units in use.
+
+    One that a stream goes on from has no `rivals`, since only its own sums are kept.
+    """
 
     scaling: Scaling
-    delay: int
+    timing: Timing
     form: Form
     theta: Array
     floor: Array
     lengths: tuple[int, ...]
     choice: Choice
+    rivals: tuple[Contender, ...] = ()
 
     def series(self, rows: Rows) -> Series:
-        return self.scaling.series(rows, self.delay, self.form.fitted_start)
+        return self.scaling.series(rows, self.timing, self.form.fitted_start)
 
 
 def fit_pilot(
-    rows: Rows,
-    names: Names,
-    order: int | None,
-    delay: int | None,
-    unit: str | int,
-    open_ended: bool,
+    rows: Rows, names: Names, request: Request, unit: str | int, open_ended: bool
 ) -> Pilot:
-    """An order or a delay of None is chosen. More rows may follow an `open_ended` pilot's."""
+    """More rows may follow an `open_ended` pilot's."""
     _require_independent(rows, names)
     scaling, sizes = (
         Scaling.of(rows, len(names.states), len(names.actions)),
@@ -57,11 +69,13 @@ def fit_pilot(
     )
     # A vague start biases the fit by about sqrt(episodes / length) standard errors.
     fitted_start = bool(len(sizes) >= max(_MANY_EPISODES, np.median(sizes) / 5))
-    found = select(partial(scaling.series, rows, fitted_start=fitted_start), order, delay)
-    fit, series = found.fit, found.search.series
+    series_for = partial(scaling.series, rows, fitted_start=fitted_start)
+    found = select(series_for, len(names.actions), request)
+    search, fit = found.best
+    series, rivals = search.series, () if open_ended else contenders(found)
     lengths = candidate_lengths(unit, predicted_rows(series, series.signals.y), open_ended)
     return Pilot(
-        scaling, found.delay, fit.form, fit.theta, found.search.floor, lengths, found.choice
+        scaling, series.timing, fit.form, fit.theta, search.floor, lengths, found.choice, rivals
     )
 
 

@@ -17,6 +17,7 @@ from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import first_states
 from lqinfer.models.information import Directions
+from lqinfer.models.timing import Timing
 from lqinfer.support.types import Array
 
 _MOST_STARTS, _START_ROWS = 500, 30
@@ -45,6 +46,7 @@ class Realized(NamedTuple):
     initial_mean: Array
     initial_cov: Array
     filter: KalmanFilter
+    feedthrough: Array
 
 
 def split_noise(form: Form, theta: Array, systems: System) -> NoiseSplit:
@@ -53,8 +55,9 @@ def split_noise(form: Form, theta: Array, systems: System) -> NoiseSplit:
     n, d = L.shape[1:]
     # The fixed rows of A give the rest of M from its top, whether or not A is singular.
     fixed = np.delete(np.arange(n), form.free_rows)
-    inverse = np.linalg.inv(A[0][fixed, d:])
-    known, from_top = inverse @ L[:, fixed], -inverse @ A[0][fixed, :d]
+    rows = A[: len(A) if form.drifting else 1, fixed]
+    inverse = np.linalg.inv(rows[..., d:])
+    known, from_top = inverse @ L[:, fixed], -inverse @ rows[..., :d]
     if form.white_sensors:
         top = form.correction(theta, S)[:, :d]
     else:
@@ -78,33 +81,42 @@ def realize(
     pilot: Pilot, systems: System, noise: NoiseSplit, head: Series, level: Array
 ) -> Realized:
     """`level` is the mean of the scaled inputs, at which the disturbances are held."""
-    scaling, (n, d) = pilot.scaling, systems.L.shape[1:]
-    p, sensor = scaling.n_actions, scaling.scale[:d]
+    scaling, timing, (n, d) = pilot.scaling, pilot.timing, systems.L.shape[1:]
+    p, sensor, n_taps = scaling.n_actions, scaling.scale[:d], len(timing.taps)
     unit = _state_units(pilot)[:, None]
     origin = np.pad(scaling.center[:d], (0, n - d))
-    A, inputs = systems.A * (unit / unit.T), systems.B[..., :-1] * unit / scaling.scale[d:]
-    intercept = unit[:, 0] * (systems.B[..., p:] @ level[p:]) + origin - A @ origin
-    intercept -= inputs[..., :p] @ scaling.center[d : d + p]
-    starts = _episode_starts(head, pilot.delay)
+    sources = [j for j, _ in timing.taps] + list(range(p, len(scaling.scale) - d))
+    columns = d + np.array(sources + list(range(pilot.form.n_leads)))
+    A, inputs = systems.A * (unit / unit.T), systems.B[..., :-1] * unit / scaling.scale[columns]
+    held = [*range(n_taps, len(sources)), -1]
+    intercept = unit[:, 0] * (systems.B[..., held] @ level[held]) + origin - A @ origin
+    on_actions = np.flatnonzero(columns < d + p)
+    intercept -= inputs[..., on_actions] @ scaling.center[columns[on_actions]]
+    starts = _episode_starts(head, timing.longest)
     mean, cov = _first_state(pilot.form, systems, noise.M, head, starts)
     square = np.outer(sensor, sensor)
     error_cov = noise.M[:, :d] @ noise.R
     L, M = systems.L * unit / sensor, noise.M * unit / sensor
     plants = Realized(
         A,
-        inputs[..., :p],
-        inputs[..., p:],
+        inputs[..., :n_taps],
+        inputs[..., n_taps : len(sources)],
         intercept,
         origin + unit[:, 0] * mean,
         unit * cov * unit.T,
         KalmanFilter(L, M, systems.S * square, (error_cov + error_cov.mT) / 2 * square),
+        inputs[..., len(sources) :],
     )
-    if not pilot.delay:
+    if not timing.in_transit:
         return plants
-    # The action that takes effect k rows after the start was then `delay` - k rows old.
-    rows = np.minimum(starts[:, None] + np.arange(pilot.delay)[::-1], len(head.age) - 1)
-    past = scaling.center[d : d + p] + scaling.scale[d : d + p] * head.signals.u[rows, :p]
-    return _with_past_actions(plants, past.reshape(len(starts), -1))
+    # An action of some age at the start takes effect as its longest dead time runs out.
+    past = []
+    for j, age in timing.in_transit:
+        lag = timing.delays[j][-1]
+        rows = np.minimum(starts + max(lag - age, 0), len(head.age) - 1)
+        logged = head.signals.u[rows, timing.taps.index((j, lag))]
+        past.append(scaling.center[d + j] + scaling.scale[d + j] * logged)
+    return _with_past_actions(plants, timing, np.column_stack(past))
 
 
 def error_directions(
@@ -127,7 +139,8 @@ def state_names(names: Names, pilot: Pilot) -> tuple[str, ...]:
     """Names for the states past the readings."""
     hidden = links(pilot.form.chains)[len(names.states) :]
     extra = [f"diff{k if k > 1 else ''}({names.states[j]})" for j, k in hidden]
-    extra += [f"{name}[t-{k + 1}]" for k in range(pilot.delay) for name in names.actions]
+    extra += [f"drift({names.states[j]})" for j in pilot.form.drifting]
+    extra += [f"{names.actions[j]}[t-{age}]" for j, age in pilot.timing.in_transit]
     while set(extra) & set(names.columns):
         extra = [f"{name}'" for name in extra]
     return tuple(extra)
@@ -135,12 +148,13 @@ def state_names(names: Names, pilot: Pilot) -> tuple[str, ...]:
 
 def vague_start(pilot: Pilot) -> Array | None:
     """The variances of the first state that the fit assumed, unless it fitted them."""
-    variances = np.pad(_state_units(pilot) ** 2, (0, pilot.delay * pilot.scaling.n_actions))
+    reached = _state_units(pilot)[: pilot.form.order]
+    variances = np.pad(reached**2, (0, len(pilot.form.drifting) + len(pilot.timing.in_transit)))
     return None if pilot.form.fitted_start else VAGUE_VARIANCE * variances
 
 
 def _state_units(pilot: Pilot) -> Array:
-    return pilot.scaling.scale[[j for j, _ in links(pilot.form.chains)]]
+    return pilot.scaling.scale[[*(j for j, _ in links(pilot.form.chains)), *pilot.form.drifting]]
 
 
 def _episode_starts(head: Series, delay: int) -> Array:
@@ -164,19 +178,32 @@ def _first_state(
     return np.tile(x.mean(axis=0), (len(M), 1)), spread - M @ systems.S @ M.mT
 
 
-def _with_past_actions(plants: Realized, past: Array) -> Realized:
-    """`past` holds each episode's first past actions, latest first."""
-    (count, n, p), extra = plants.B.shape, past.shape[1]
+def _with_past_actions(plants: Realized, timing: Timing, past: Array) -> Realized:
+    """`past` holds each episode's first past actions, and B has a column for each dead time.
+
+    With feedthrough D, the state that was fitted has D u[t] in it. A controller reads before it
+    acts, so its state has D u[t-1] instead.
+    """
+    (count, n, _), p, extra = plants.B.shape, len(timing.delays), past.shape[1]
 
     def grown(array: Array, axes: int = 1) -> Array:
         return np.pad(array, [(0, extra * (0 < k <= axes)) for k in range(array.ndim)])
 
-    A, B = grown(plants.A, 2), np.zeros((count, n + extra, p))
-    A[:, :n, -p:], A[:, n:, n:], B[:, n : n + p] = plants.B, np.eye(extra, k=-p), np.eye(p)
+    column = {pair: n + k for k, pair in enumerate(timing.in_transit)}
+    column |= {(j, 0): n + extra + j for j in range(p)}
+    table = np.zeros((count, n + extra, n + extra + p))
+    table[:, :n, :n], table[:, :n, [column[tap] for tap in timing.taps]] = plants.A, plants.B
+    for j, age in timing.in_transit:
+        table[:, column[j, age], column[j, age - 1]] = 1
+    if timing.feedthrough:
+        table[:, :n, -p:] += plants.A @ plants.feedthrough + plants.feedthrough
+        table[:, :n, n : n + p] -= plants.A @ plants.feedthrough
+    A, B = table[..., :-p], table[..., -p:]
     mean = grown(plants.initial_mean) + np.pad(past.mean(axis=0), (n, 0))
     cov = grown(plants.initial_cov, 2) + linalg.block_diag(
         np.zeros((n, n)), np.cov(past.T, bias=True)
     )
     L, M, S, error_cov = plants.filter
     kalman = KalmanFilter(grown(L), grown(M), S, error_cov)
-    return Realized(A, B, grown(plants.E), grown(plants.intercept), mean, cov, kalman)
+    E, intercept = grown(plants.E), grown(plants.intercept)
+    return Realized(A, B, E, intercept, mean, cov, kalman, plants.feedthrough)

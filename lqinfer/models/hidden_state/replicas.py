@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from lqinfer.bootstrap.scheme import Bootstrap, Resampling
+from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.compiled.kalman import System
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.models.hidden_state.barrier import filter_matrix
 from lqinfer.models.hidden_state.likelihood import Likelihood
 from lqinfer.models.hidden_state.optimize import Fit, damped
-from lqinfer.models.hidden_state.stream import Groups
 from lqinfer.support.types import Array
 
 # A unit keeps this much of its information when left out, in case it alone fixes something.
@@ -30,17 +29,20 @@ class Replicas:
     """
 
     errors: Array
-    resampling: Resampling
     shares: Array
     information: Array
 
+    @property
+    def refit_savings(self) -> Array:
+        """How far each replica lowers its weighted deviance by leaving the estimate."""
+        return np.asarray(((self.errors @ self.information) * self.errors).sum(axis=1))
+
 
 def draw_replicas(
-    groups: Groups, stiffness: Array, unit: str | int, bootstrap: Bootstrap
+    score: Array, information: Array, stiffness: Array, bootstrap: Bootstrap
 ) -> Replicas:
-    """`stiffness` is information that belongs to no unit."""
-    count = min(groups.units.count, len(groups.score))
-    score, information = groups.score[:count], groups.information[:count]
+    """From each group's score and information. `stiffness` is information that belongs to none."""
+    count = len(score)
     total = information.sum(axis=0) + stiffness
     root = np.linalg.cholesky(damped(total, 1e-13))
     whiten = linalg.lapack.dtrtri(root, lower=1)[0]
@@ -54,10 +56,7 @@ def draw_replicas(
     # The gains bend sharply near a unit root, so the plants are widened and the gains are not.
     errors *= bootstrap.resampling(count, effective=1e300).widening
     errors[0] = 0
-    resampling = bootstrap.resampling(count, unit)._replace(
-        n_units=groups.units.count, widening=1.0
-    )
-    return Replicas(errors, resampling, shares, total)
+    return Replicas(errors, shares, total)
 
 
 def trusted_share(likelihood: Likelihood, fit: Fit, replicas: Replicas, n_rows: int) -> float:
@@ -67,18 +66,18 @@ def trusted_share(likelihood: Likelihood, fit: Fit, replicas: Replicas, n_rows: 
     likelihood than the information foresaw, or lets a pole that the logs barely show run off.
     """
     errors = replicas.errors[1 : _SCREENED + 1]
-    probes = errors[:_PROBED]
-    foreseen = np.einsum("bi,ij,bj->b", probes, replicas.information, probes)
-    foreseen *= min(1.0, len(likelihood) / n_rows)
+    foreseen = replicas.refit_savings[1 : _PROBED + 1] * min(1.0, len(likelihood) / n_rows)
+    n = fit.form.order
     for share in _SHARES[:-1]:
         systems = fit.form.system(fit.theta + share * errors)
-        runaway = spectral_radius(systems.A[spectral_radius(filter_matrix(systems)) > 1]) > 1
+        unstable = spectral_radius(filter_matrix(systems)) > 1
+        runaway = spectral_radius(systems.A[unstable, :n, :n]) > 1
         if runaway.sum() > 0.04 * len(errors):
             continue
         with np.errstate(all="ignore"):
             lost = [
                 likelihood.filter(fit.form, System(*(m[b] for m in systems))).deviance.sum()
-                for b in range(len(probes))
+                for b in range(len(foreseen))
             ]
             excess = (np.array(lost) - fit.filtered.deviance.sum()) / share**2 - foreseen
         if np.mean(excess < 5 * (foreseen + fit.form.size)) > 0.5:

@@ -26,14 +26,15 @@ from lqinfer.models.hidden_state.starts import (
 from lqinfer.support.types import Array
 
 _TOLERANCE = 2e-3
+_FAR_WORSE = 50.0
 
 
 class Search:
     """The best model of each order for one series."""
 
-    def __init__(self, series: Series) -> None:
+    def __init__(self, series: Series, regression: Autoregression | None = None) -> None:
         self.series, self.signals = series, series.signals
-        self.regression = Autoregression(series)
+        self.regression = regression.on(series) if regression else Autoregression(series)
         self.d, self.n_inputs = self.signals.y.shape[1], self.signals.u.shape[1]
         self.starts = np.flatnonzero(self.signals.kind == FITTED_START)
         self.floor = 0.01 * np.diag(self.regression.noise(self.regression.lags))
@@ -53,21 +54,21 @@ class Search:
             starts = sorted([best, *others], key=self.shortfall)
             best, others = starts[0], iter(starts[1:])
         if best is not None:
-            best = descend(best, self.likelihood, 2, self._tolerance(best))
+            best = descend(best, self.likelihood, 2, self.tolerance(best))
             if best.remaining < 0.2 * self.shortfall(best) and self._outclassed(best, highest):
                 self.fits[order] = best
                 return best
         for start in others if not self._enough(best, lower) else ():
-            fit = descend(start, self.likelihood, 3, self._tolerance(start))
+            fit = descend(start, self.likelihood, 3, self.tolerance(start))
             best = fit if best is None or fit.savings(best).sum() > 0 else best
             if self._enough(best, lower):
                 break
         if best is not None:
-            if best.remaining > self._tolerance(best):
+            if best.remaining > self.tolerance(best):
                 # A state that has gained next to nothing so far is not worth many steps.
                 idle = lower and not self.shortfall(lower) and best.savings(lower).sum() < 8
                 steps = 2 if idle else 25
-                best = descend(self._tidied(best), self.likelihood, steps, self._tolerance(best))
+                best = descend(self._tidied(best), self.likelihood, steps, self.tolerance(best))
             self.fits[order] = best
         return best
 
@@ -84,7 +85,7 @@ class Search:
                 for steps in (2, 25):
                     if self.shortfall(start) > 0.9 * self.shortfall(best) + 100 * (steps == 2) + 30:
                         break
-                    start = descend(start, self.likelihood, steps, self._tolerance(start))
+                    start = descend(start, self.likelihood, steps, self.tolerance(start))
                 best = start if start.savings(best).sum() > 0 else best
         self.fits[order] = best
         return best
@@ -106,7 +107,24 @@ class Search:
         done = hopeless or white.remaining < _TOLERANCE
         return white if done else descend(white, self.likelihood, 12, _TOLERANCE)
 
-    def _tolerance(self, fit: Fit) -> float:
+    def on(self, series: Series) -> Search:
+        """For the same readings at another timing. It judges by this one's long regression."""
+        return Search(series, self.regression)
+
+    def seed(self, system: System, C: Array, order: int | None) -> None:
+        """Fit a start from elsewhere, and lower orders from it while those do about as well."""
+        start = next(self._start(system, C, True), None)
+        while start is not None:
+            fit = descend(start, self.likelihood, 25, self.tolerance(start))
+            higher, n = self.fits.get(fit.form.order + 1), fit.form.order
+            self.fits[n], start = fit, None
+            worse = higher and not order and higher.savings(fit).sum() > _FAR_WORSE
+            if n > (order or self.d) and not worse:
+                with suppress(np.linalg.LinAlgError):
+                    smaller = reduced(fit.system, self.series, fit.filtered.x)
+                    start = next(self._start(*smaller, False), None)
+
+    def tolerance(self, fit: Fit) -> float:
         return 0.5 + 0.01 * min(self.shortfall(fit), 1000)
 
     def _enough(self, fit: Fit | None, lower: Fit | None) -> bool:
@@ -165,7 +183,7 @@ class Search:
 
     def _tidied(self, fit: Fit) -> Fit:
         """The same model in the basis that now suits it."""
-        if not 1 < self.d < fit.form.order:
+        if fit.form.drifting or not 1 < self.d < fit.form.order:
             return fit
         with suppress(np.linalg.LinAlgError):
             system, chains = in_chains(*whitened(fit.system, fit.filtered.x[self.series.age > 0]))

@@ -1,252 +1,338 @@
-"""Choosing the order, the noise model and the dead time."""
+"""Choosing the model's structure: feedthrough, dead times, order and drift, in that order."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
-from lqinfer.compiled.kalman import NOISE_FLOOR
+from lqinfer.compiled.kalman import System
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.hidden_state.form import Form, step_responses
+from lqinfer.models.feedthrough import CLEAR_LEAD, Feedthrough, feedthrough_in
+from lqinfer.models.hidden_state import drift
+from lqinfer.models.hidden_state.candidates import Candidate, Choice, advantage, price
 from lqinfer.models.hidden_state.optimize import Fit, damped
+from lqinfer.models.hidden_state.order import best_order, is_exact, started, unobservable
 from lqinfer.models.hidden_state.search import Search
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.support.execution import current, progress_bar
-from lqinfer.support.storable import storable
-from lqinfer.support.types import Array
+from lqinfer.models.hidden_state.starts import Autoregression, whitened
+from lqinfer.models.timing import Timing
 
-MOST_HIDDEN = 8
-# A further state with a p-value below this is worth a warning, if it moves the response.
-DOUBTFUL = 0.015
-# Readings for each parameter: the least that is fitted, and the least that the search ventures on.
-_FEWEST_READINGS, _AMPLE_READINGS = 1.5, 5.0
-_FORECAST_STEPS, _FORECAST_TIE = 100, 1.05
 _WHITE_SENSORS_LEVEL = 0.01
-_MOST_DELAYS = 8
-# A shortfall in deviance that chance does not explain.
-_MISFIT = 30.0
+_MOST_DELAY_MOVES = 12
+# An action's dead times count as separate from this far apart. Further states bridge less.
+_LEAST_GAP = 3
+# A p-value for a slow part in the innovations, below which drift is worth a fit.
+_SIGN_OF_DRIFT = 0.2
+
+SeriesFor = Callable[[Timing], Series]
 
 
-@storable("hidden_state.choice", "remaining", "shortfall", "to_higher", "to_lower", "overruled")
-@dataclass(frozen=True)
-class Choice:
-    """How sure the choice of a model is.
+class Request(NamedTuple):
+    """What a user has fixed of the structure. None stands for a part to be chosen."""
 
-    `remaining` is the deviance left to gain by iterating, and `shortfall` by a long autoregression.
-    `to_higher` is the p-value for one more state, if that matters, and `to_lower` for the last one.
-    `overruled` is an order with a better likelihood but worse forecasts, or 0.
+    order: int | None
+    delays: Timing | None
+    least_drift: int = 0
+    most_drift: int = 0
+    feedthrough: bool | None = False
+
+
+class Selected(NamedTuple):
+    """The model taken, how sure that is, and the other structures that were fitted.
+
+    Each in `doubted` is one that the likelihood cannot judge, with the probability of its timing.
     """
 
-    remaining: float
-    shortfall: float
-    to_higher: float = 1.0
-    to_lower: float = 0.0
-    overruled: int = 0
-
-
-@dataclass(frozen=True)
-class Selected:
-    search: Search
-    fit: Fit
+    best: Candidate
     choice: Choice
-    delay: int
+    others: tuple[Candidate, ...] = ()
+    doubted: tuple[tuple[Candidate, float], ...] = ()
 
 
-def is_exact(noise: Array) -> bool:
-    """Whether a scaled covariance of innovations is no more than rounding."""
-    return bool(np.diag(noise).max() < 100 * NOISE_FLOOR)
-
-
-def select(series_for: Callable[[int], Series], order: int | None, delay: int | None) -> Selected:
-    """The model for `series_for(delay)`. An order or a delay of None is chosen."""
-    tried: dict[int, Selected] = {}
-
-    def attempt(steps: int) -> Selected:
-        if steps not in tried:
-            search = _search(series_for(steps), order)
-            tried[steps] = Selected(search, *_ladder(search, order), steps)
-        return tried[steps]
-
-    best = attempt(delay or 0)
-    if delay is None:
-        waiting = [best.search.regression.dead_time(best.search.series.n_actions), 1]
-        while waiting and len(tried) < _MOST_DELAYS:
-            if (steps := waiting.pop(0)) < 0 or steps in tried:
-                continue
-            try:
-                better = _advantage(other := attempt(steps), best) > 0
-            except NotIdentifiedError:
-                break
-            # The first guess may overshoot, since a small effect passes for none.
-            waiting += [steps - 1, steps + 1] if better else [steps - 1] * (len(tried) == 2)
-            best = other if better else best
-    return _finished(best, order is None)
-
-
-def _search(series: Series, order: int | None) -> Search:
-    _, d = series.signals.y.shape
-    size = _size(series, order or d)
-    readings = int(np.isfinite(series.signals.y[series.warmth >= -(-(order or d) // d)]).sum())
-    if readings < _FEWEST_READINGS * size or not series.informative.any():
-        lower = ", or give a lower order" * ((order or d) > d)
-        raise NotIdentifiedError(
-            f"too few data: {readings:,} usable readings cannot fix the {size} parameters of a "
-            f"model of order {order or d}. Collect at least {10 * size:,}{lower}"
-        )
-    return Search(series)
-
-
-def _size(series: Series, order: int) -> int:
-    d, n_inputs = series.signals.y.shape[1], series.signals.u.shape[1]
-    return Form((order - d + 1, *[1] * (d - 1)), n_inputs, series.fitted_start).size
-
-
-def _ladder(search: Search, order: int | None) -> tuple[Fit, Choice]:
-    """Climb from the least order, since each fit is also a start for the next."""
-    d, series = search.d, search.series
-    readings = np.isfinite(series.signals.y[series.age > 0]).sum()
-    orders = range(d, (order or d + MOST_HIDDEN) + 1)
-    ample = [n for n in orders if order or n == d or readings >= _AMPLE_READINGS * _size(series, n)]
-    best = None
-    with progress_bar(len(ample), "order", current().verbose) as bar:
-        for n in ample:
-            fit = search.rough(n, ample[-1])
-            bar.update()
-            if fit is None:
-                continue
-            if best is None or order or _called_for(fit, best, series.n_actions):
-                best = fit
-                if not order and is_exact(fit.system.S):
-                    break
-            elif n - best.form.order >= _patience(search, fit, best):
-                break
-    if best is None or best.form.order < (order or d):
-        raise _unobservable(order or d, d)
-    # A lower order may have lost only through a poor start.
-    while not order and (lower := search.below(best)):
-        if _called_for(best, lower, series.n_actions):
-            break
-        best = lower
-    overruled = 0
-    if not order and (shortfall := search.shortfall(best)) > _MISFIT / 3:
-        least = d if shortfall > _MISFIT else best.form.order
-        likeliest, best = best, _best_forecaster(search, best, least)
-        overruled = likeliest.form.order * (likeliest.form.order > best.form.order)
-    higher, lower = (search.fits.get(best.form.order + k) for k in (1, -1))
-    to_higher = _p_value(higher, best) if higher else 1.0
-    if higher and not (to_higher < DOUBTFUL and _moves_response(higher, best, series.n_actions)):
-        to_higher = 1.0
-    return best, Choice(0.0, 0.0, to_higher, _p_value(best, lower) if lower else 0.0, overruled)
-
-
-def _patience(search: Search, fit: Fit, best: Fit) -> int:
-    """Dead time and oscillations need several more states before any of them helps."""
-    if search.shortfall(best) > _MISFIT / 3:
-        return 4
-    return 2 if _p_value(fit, best) < 0.1 or not search.regression.exact else 1
-
-
-def _called_for(larger: Fit, smaller: Fit, n_actions: int) -> bool:
-    """Less evidence will do for a state whose absence would bias the response to the actions."""
-    p_value, level = _p_value(larger, smaller), _level(larger)
-    return p_value < level or (p_value < 15 * level and _moves_response(larger, smaller, n_actions))
-
-
-def _moves_response(larger: Fit, smaller: Fit, n_actions: int) -> bool:
-    """Whether the larger model's step response leaves the smaller one's band."""
-    if smaller.information is None:
-        return True
-    values, vectors = np.linalg.eigh(damped(smaller.information))
-    # Small steps along the principal axes give the delta method's variance.
-    theta = smaller.theta + 1e-3 * vectors.T / np.sqrt(values.clip(min=1e-12))[:, None]
-    nearby, own, other = (
-        step_responses(system, n_actions)
-        for system in (smaller.form.system(theta), smaller.system, larger.system)
+def select(series_for: SeriesFor, n_actions: int, request: Request) -> Selected:
+    """The best model of the series that `series_for` gives at any timing."""
+    plain = _Selection(series_for, n_actions, request)
+    if (found := plain.feedthrough()) is None:
+        return plain.selected()
+    try:
+        through = _with_feedthrough(series_for, n_actions, request, found)
+    except NotIdentifiedError:
+        if request.feedthrough:
+            raise
+        return plain.selected()
+    if request.feedthrough:
+        return through
+    # Actions that were logged a row late look like feedthrough, but are a flaw for the checks.
+    with suppress(NotIdentifiedError):
+        late = plain.at(Timing.uniform(-1, n_actions))
+        if advantage(through.best, plain.with_drift(late)) < 0:
+            return _Selection(series_for, n_actions, request).selected()
+    if found.lead > CLEAR_LEAD:
+        return through
+    other, share = (
+        _Selection(series_for, n_actions, request).selected(),
+        special.expit(found.lead / 2),
     )
-    with np.errstate(all="ignore"):
-        return bool((np.abs(other - own) > 2.5e3 * np.linalg.norm(nearby - own, axis=0)).any())
+    if found.lead > CLEAR_LEAD / 2:
+        return through._replace(doubted=((other.best, 1 - share),))
+    return other._replace(doubted=((through.best, share),))
 
 
-def _level(fit: Fit) -> float:
-    """A test at this level has the log N penalty of the Bayesian information criterion.
+def _with_feedthrough(
+    series_for: SeriesFor, n_actions: int, request: Request, found: Feedthrough
+) -> Selected:
+    """Search on the readings less a first estimate of the feedthrough, then fit that too."""
+    at_once = Timing.uniform(0, n_actions)
+    whole, plain = series_for(at_once._replace(feedthrough=True)), series_for(at_once)
+    y = whole.signals.y - plain.signals.u[:, :n_actions] @ found.D.T
+    selection = _Selection(
+        lambda _: plain.with_readings(y), n_actions, request._replace(delays=at_once)
+    )
+    rough, search = selection.selected(), None
 
-    That criterion charges it for every parameter, and so drops weak modes that bias the rest.
-    """
-    return 0.2 / max(int(np.count_nonzero(fit.filtered.deviance)), 100)
+    def completed(candidate: Candidate) -> Candidate:
+        nonlocal search
+        search = search or candidate.search.on(whole)
+        A, B = candidate.fit.system[:2]
+        direct = np.eye(len(A), len(found.D)) @ found.D
+        B = np.hstack([B[:, :n_actions] - A @ direct, B[:, n_actions:-1], direct, B[:, -1:]])
+        form = replace(candidate.fit.form, n_inputs=B.shape[1], n_leads=n_actions)
+        theta = form.parameters(candidate.fit.system._replace(B=B))
+        return Candidate(search, Fit.at(search.likelihood, form, theta))
 
-
-def _p_value(larger: Fit, smaller: Fit) -> float:
-    """The likelihood-ratio test, discounted where the gain comes unevenly along the logs."""
-    savings = larger.savings(smaller)
-    if (gain := float(savings.sum())) <= 0:
-        return 1.0
-    blocks = np.add.reduceat(savings, np.arange(0, len(savings), math.isqrt(len(savings))))
-    # If the larger model is right, the gain's variance is four times its mean.
-    dispersion = max(1.0, len(blocks) * float(blocks.var()) / (4 * gain) / 1.5)
-    return float(special.chdtrc(_freedom(larger.form) - _freedom(smaller.form), gain / dispersion))
-
-
-def _freedom(form: Form) -> int:
-    """Poles and first states count twice: where a state is absent, they range freely over noise."""
-    return form.size + form.order + form.size - form.parts["S"].stop
-
-
-def _best_forecaster(search: Search, likeliest: Fit, least_order: int) -> Fit:
-    """Where no order is right, the best one-step model can simulate badly."""
-    steps = min(_FORECAST_STEPS, int(np.quantile(search.series.age, 0.75)) // 2)
-    if steps < 5:
-        return likeliest
-    fits = {n: fit for n, fit in search.fits.items() if n >= least_order}
-    errors = {n: _forecast_error(fit, search.series, steps) for n, fit in fits.items()}
-    tied = [n for n, error in errors.items() if not error > _FORECAST_TIE * min(errors.values())]
-    return fits[min(tied, key=lambda n: abs(n - likeliest.form.order))]
+    best = completed(rough.best)
+    best = best._replace(fit=best.search.polished(best.fit))
+    return Selected(best, rough.choice, tuple(map(completed, rough.others)))
 
 
-def _forecast_error(fit: Fit, series: Series, steps: int) -> float:
-    """The mean over sensors of the root of the summed squared errors, 1 to `steps` ahead."""
-    (A, B), (y, u) = fit.system[:2], series.signals[:2]
-    ends = np.flatnonzero(series.age >= steps + min(steps, 20))
-    ends = ends[:: max(1, len(ends) // 300)]
-    x, squares = fit.filtered.x[ends - steps], np.zeros(y.shape[1])
-    with np.errstate(all="ignore"):
-        for k in range(steps, 0, -1):
-            x = x @ A.T + u[ends - k] @ B.T
-            squares += np.nansum((y[ends - k + 1] - x[:, : len(squares)]) ** 2, axis=0)
-    return float(np.nan_to_num(np.sqrt(squares).mean(), nan=np.inf, posinf=np.inf))
+class _Selection:
+    """One search. It keeps every structure that it fits, as a rival to the one that it takes."""
 
+    def __init__(self, series_for: SeriesFor, n_actions: int, request: Request) -> None:
+        self.series_for, self.p, self.request = series_for, n_actions, request
+        self.searches: dict[Timing, Search] = {}
+        self.ladders: dict[Timing, tuple[Candidate, Choice]] = {}
+        self.fitted: dict[tuple[Timing, int, int], Candidate] = {}
+        self.first = request.delays or Timing.uniform(0, n_actions)
+        self.d = self.search(self.first).d
 
-def _advantage(new: Selected, old: Selected) -> float:
-    """The fall in the penalized deviance, on the rows that both dead times can predict."""
-    keys = [one.search.series.episode * 2**32 + one.search.series.stage for one in (new, old)]
-    _, ours, theirs = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
-    after, before = new.fit.filtered.deviance[ours], old.fit.filtered.deviance[theirs]
-    gain = float((before - after)[(before != 0) & (after != 0)].sum())
-    extra = _freedom(new.fit.form) - _freedom(old.fit.form)
-    penalty = special.chdtri(max(abs(extra), 1), _level(old.fit))
-    return gain - float(penalty if extra > 0 else -penalty if extra else 2)
+    def search(self, timing: Timing) -> Search:
+        if timing not in self.searches:
+            self.searches[timing] = started(self.series_for(timing), self.request.order)
+        return self.searches[timing]
 
+    def feedthrough(self) -> Feedthrough | None:
+        asked = self.request.feedthrough
+        if asked is False or self.first.longest:
+            return None
+        regression = self.search(self.first).regression
+        found = feedthrough_in(*regression.with_actions(), self.d, self.p, regression.width)
+        return found or (Feedthrough(np.zeros((self.d, self.p)), np.inf) if asked else None)
 
-def _finished(selected: Selected, may_lower: bool) -> Selected:
-    """Iterate to the end, and give each sensor white noise of its own if the logs agree."""
-    search, order = selected.search, selected.fit.form.order
-    while True:
-        fit = search.polished(search.fits[order])
-        if search.d > 1:
-            white = search.with_white_sensors(fit)
-            limit = special.chdtri(fit.form.size - white.form.size, _WHITE_SENSORS_LEVEL)
-            fit = white if white.deviance - fit.deviance < limit and white.remaining < 0.1 else fit
-        if _determined(fit):
-            choice = replace(
-                selected.choice, remaining=fit.remaining, shortfall=search.shortfall(fit)
-            )
-            return replace(selected, fit=fit, choice=choice)
-        if not (may_lower and (lower := [n for n in search.fits if n < order])):
-            raise _unobservable(order, search.d)
-        order = max(lower)
+    def selected(self) -> Selected:
+        best = self.with_drift(self.at(self.first) if self.request.delays else self.with_delays())
+        if not self.request.delays:
+            best = self.with_nearest_delays(best)
+            # A short lag passes for dead time, so one more state and less of that is a rival.
+            timing, order, n_drift = best.structure
+            if timing.longest and (larger := self.fitted.get((timing, order + 1, n_drift))):
+                for tap in range(len(timing.taps)):
+                    sooner = timing.moved(-1, tap)
+                    for found in self.retimed(larger, sooner) if sooner else ():
+                        best = found if advantage(found, best) > 0 else best
+        return self.finished(best)
+
+    def at(self, timing: Timing) -> Candidate:
+        """The best order at this timing, without drift."""
+        if timing not in self.ladders:
+            search = self.search(timing)
+            if len(timing.taps) > self.p:
+                search.seed(*self.by_reading(timing), self.request.order)
+            fit, choice = best_order(search, self.request.order)
+            self.ladders[timing] = Candidate(search, fit), choice
+            for one in search.fits.values():
+                self.keep(Candidate(search, one))
+        return self.ladders[timing][0]
+
+    def keep(self, candidate: Candidate) -> Candidate:
+        known = self.fitted.get(candidate.structure)
+        if known is None or candidate.fit.savings(known.fit).sum() >= 0:
+            known = self.fitted[candidate.structure] = candidate
+        return known
+
+    def with_delays(self) -> Candidate:
+        """Start from no dead time and from those of a long regression, which may overshoot."""
+        best = self.at(self.first)
+        guesses = [*self.by_pair(best.search.series), self._beyond(best)]
+        while guesses:
+            if (timing := guesses.pop()) is None or timing in self.ladders:
+                continue
+            with suppress(NotIdentifiedError):
+                found = self.with_nearest_delays(self.at(timing))
+                single = len(timing.taps) == self.p
+                guesses += [found.timing] * single
+                if advantage(found, best) > 0:
+                    best = found
+                    guesses += [self._beyond(best)] * single
+        return best
+
+    def _beyond(self, found: Candidate) -> Timing | None:
+        """Longer dead times, if a model needs further states or fits badly without them."""
+        if found.fit.form.order == self.d and not found.search.shortfall(found.fit):
+            return None
+        more = self.search(found.timing).regression.dead_times(self.p)
+        pairs = zip(found.timing.delays, more, strict=True)
+        return Timing(tuple((own[0] + (steps or 0),) for own, steps in pairs))
+
+    def with_nearest_delays(self, best: Candidate) -> Candidate:
+        """Move the dead times a step at a time, for as long as that fits better."""
+        for _ in range(_MOST_DELAY_MOVES):
+            # Without a sign of dead time, a longer one would only cost a fit.
+            taps = [k for k, (_, lag) in enumerate(best.timing.taps) if lag]
+            moves = (best.timing.moved(steps, tap) for tap in taps for steps in (-1, 1))
+            found = [near for timing in moves if timing for near in self.retimed(best, timing)]
+            better = max(found, key=lambda near: advantage(near, best), default=best)
+            if not advantage(better, best) > 0:
+                break
+            best = better
+        return best
+
+    def retimed(self, old: Candidate, timing: Timing) -> list[Candidate]:
+        if known := self.fitted.get((timing, *old.structure[1:])):
+            return [known]
+        search = self.searches.get(timing) or old.search.on(self.series_for(timing))
+        start = Candidate(search, Fit.at(search.likelihood, old.fit.form, old.fit.theta))
+        return [self.keep(start.refined(old))] if start.fit.deviance < np.inf else []
+
+    def by_pair(self, series: Series) -> list[Timing]:
+        """Several dead times for an action, where it reaches the readings far apart."""
+        if self.d == 1:
+            return []
+        columns = (series.with_readings(series.signals.y[:, [i]]) for i in range(self.d))
+        guess = self._taps([Autoregression(one).dead_times(self.p) for one in columns])
+        if len(guess.taps) == self.p:
+            return []
+        with suppress(NotIdentifiedError):
+            each = (self._reading(i, None).with_delays().timing.delays for i in range(self.d))
+            return [self._taps([[own[0] for own in delays] for delays in each])]
+        return []
+
+    def _taps(self, pairs: list[list[int | None]] | list[list[int]]) -> Timing:
+        delays = []
+        for column in zip(*pairs, strict=True):
+            kept: list[int] = []
+            for lag in sorted(k for k in column if k is not None):
+                kept += [lag] * (not kept or lag >= kept[-1] + _LEAST_GAP)
+            delays.append(tuple(kept or [0]))
+        return Timing(tuple(delays))
+
+    def _reading(self, i: int, timing: Timing | None) -> _Selection:
+        def series_for(own: Timing) -> Series:
+            series = self.series_for(own)
+            return series.with_readings(series.signals.y[:, [i]])
+
+        return _Selection(series_for, self.p, Request(None, timing))
+
+    def by_reading(self, timing: Timing) -> tuple[System, np.ndarray]:
+        """A start for several dead times: a model for each reading, side by side, and its C."""
+        parts, readouts, n_taps = [], [], len(timing.taps)
+        for i in range(self.d):
+            found = self._reading(i, None).with_delays().timing.taps
+            lags = [
+                max([own[0], *(k for k in own if k <= found[j][1])])
+                for j, own in enumerate(timing.delays)
+            ]
+            own_timing = Timing(tuple((lag,) for lag in lags))
+            fit = self._reading(i, own_timing).at(own_timing).fit
+            system, C = whitened(fit.system, fit.filtered.x)
+            B = np.zeros((len(system.A), n_taps + system.B.shape[1] - self.p))
+            B[:, [*map(timing.taps.index, own_timing.taps), *range(n_taps, B.shape[1])]] = system.B
+            parts.append(system._replace(B=B))
+            readouts.append(C)
+        A, B, L, S, mean, cov = zip(*parts, strict=True)
+        side_by_side = linalg.block_diag
+        joined = (side_by_side(*A), np.vstack(B), side_by_side(*L), side_by_side(*S))
+        return System(*joined, np.vstack(mean), side_by_side(*cov)), side_by_side(*readouts)
+
+    def with_drift(self, best: Candidate) -> Candidate:
+        """Add slow states one at a time, or put slow modes out of the actions' reach."""
+        request, search = self.request, best.search
+        if is_exact(best.fit.system.S) and not request.least_drift:
+            return best
+        for count in range(1, min(request.most_drift, self.d) + 1):
+            needed = count <= request.least_drift
+            found = self._tried(best, self._drift_starts(best, needed), needed)
+            if found is None and needed:
+                raise NotIdentifiedError(
+                    f"no model with {count} drifting state{'s' * (count > 1)} could be fitted to "
+                    "these logs. Use drift='auto'"
+                )
+            if found is None:
+                break
+            best = found
+        while best.fit.form.drifting and not request.order:
+            if (found := self._tried(best, drift.with_new_state(search, best.fit))) is None:
+                break
+            best = found
+        return best
+
+    def _drift_starts(self, best: Candidate, needed: bool) -> Iterable[Fit]:
+        search, fit, order = best.search, best.fit, best.fit.form.order
+        suspect = needed or search.shortfall(fit) > 0 or drift.slow_errors(fit)[0] < _SIGN_OF_DRIFT
+        if not self.request.order:
+            yield from drift.with_mode_as_drift(search, fit)
+        if suspect:
+            yield from drift.with_new_drift(search, fit)
+        if fit.form.drifting:
+            return
+        if suspect and self.request.order and order + 1 not in search.fits:
+            search.rough(order + 1, order + 1)
+        if (higher := search.fits.get(order + 1)) and higher.savings(fit).sum() > CLEAR_LEAD:
+            yield from drift.with_mode_as_drift(search, higher)
+        slow = np.abs(np.linalg.eigvals(fit.system.A)).max() > drift.LEAST_PERSISTENCE
+        lower = search.fits.get(order - 1) if not self.request.order and (suspect or slow) else None
+        if lower and drift.slow_errors(lower)[0] < _SIGN_OF_DRIFT:
+            yield from drift.with_new_drift(search, lower)
+
+    def _tried(
+        self, best: Candidate, starts: Iterable[Fit], forced: bool = False
+    ) -> Candidate | None:
+        """The best of these starts once fitted, if it beats `best` or is `forced` to."""
+        fits = (Candidate(best.search, start).refined(None if forced else best) for start in starts)
+        slow = [
+            one for one in fits if drift.persistence(one.fit) >= drift.LEAST_PERSISTENCE or forced
+        ]
+        found = max(map(self.keep, slow), key=lambda one: advantage(one, best), default=None)
+        return found if found and (forced or advantage(found, best) > 0) else None
+
+    def finished(self, best: Candidate) -> Selected:
+        """Iterate to the end, and give each sensor white noise of its own if the logs agree."""
+        others = [one for one in self.fitted.values() if self._allowed(one)]
+        choice = self.ladders.get(best.timing, next(iter(self.ladders.values())))[1]
+        while True:
+            search, fit = best.search, best.search.polished(best.fit)
+            if self.d > 1:
+                white = search.with_white_sensors(fit)
+                limit = special.chdtri(fit.form.size - white.form.size, _WHITE_SENSORS_LEVEL)
+                agree = white.deviance - fit.deviance < limit and white.remaining < 0.1
+                fit = white if agree else fit
+            others = [one for one in others if one.structure != best.structure]
+            if _determined(fit):
+                choice = replace(choice, remaining=fit.remaining, shortfall=search.shortfall(fit))
+                return Selected(Candidate(search, fit), choice, tuple(others))
+            if not (simpler := [one for one in others if price(best, one) > 0]):
+                raise unobservable(fit.form.order, self.d)
+            best = max(simpler, key=lambda one: advantage(one, Candidate(search, fit)))
+
+    def _allowed(self, candidate: Candidate) -> bool:
+        (timing, order, n_drift), request = candidate.structure, self.request
+        possible = timing.taps[0][1] >= 0 and n_drift >= request.least_drift
+        return possible and request.order in (None, order)
 
 
 def _determined(fit: Fit) -> bool:
@@ -257,15 +343,3 @@ def _determined(fit: Fit) -> bool:
     inverse = np.linalg.inv(damped(information))
     from_damping = inverse[dynamics] ** 2 @ np.diag(damped(information) - information)
     return bool((from_damping < 0.5 * np.diag(inverse)[dynamics]).all())
-
-
-def _unobservable(order: int, d: int) -> NotIdentifiedError:
-    advice = (
-        "Give a lower order, or order='auto'"
-        if order > d
-        else "Log longer episodes in which the actions move more, or use LeastSquares()"
-    )
-    return NotIdentifiedError(
-        f"a model of order {order} cannot be observed from these readings: some of its states "
-        f"leave no trace in them, so different plants fit equally well. {advice}"
-    )

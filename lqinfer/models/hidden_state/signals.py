@@ -9,6 +9,7 @@ import numpy as np
 
 from lqinfer.compiled.kalman import CONTINUES, FITTED_START, VAGUE_START, Signals
 from lqinfer.data.rows import Rows
+from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -21,7 +22,8 @@ class Series(NamedTuple):
     """Signals, each row's place in the logs, and how long ago the filter last started.
 
     `warmth` counts the earlier rows with a reading since a vague start; after a fitted one it is
-    as good as infinite.
+    as good as infinite. The inputs are the timing's taps, the disturbances, with feedthrough the
+    next row's actions, and 1.
     """
 
     signals: Signals
@@ -29,12 +31,17 @@ class Series(NamedTuple):
     stage: Array
     age: Array
     warmth: Array
-    n_actions: int
+    timing: Timing
 
     @property
     def informative(self) -> Array:
         """Rows with a reading that earlier rows help to predict."""
         return (self.age > 0) & ~np.isnan(self.signals.y).all(axis=1)
+
+    @property
+    def keys(self) -> Array:
+        """A rising number for each row, which is the same at any timing."""
+        return self.episode.astype(np.int64) * 2**32 + self.stage
 
     @property
     def fitted_start(self) -> bool:
@@ -43,7 +50,10 @@ class Series(NamedTuple):
     def take(self, rows: Array | slice) -> Series:
         signals = Signals(*(signal[rows] for signal in self.signals))
         places = (self.episode[rows], self.stage[rows], self.age[rows], self.warmth[rows])
-        return Series(signals, *places, self.n_actions)
+        return Series(signals, *places, self.timing)
+
+    def with_readings(self, y: Array) -> Series:
+        return self._replace(signals=self.signals._replace(y=np.ascontiguousarray(y)))
 
 
 @storable("hidden_state.scaling", "n_readings", "n_actions", "center", "scale", "moments")
@@ -73,18 +83,24 @@ class Scaling:
             moments = complete.T @ complete / len(complete) + 1e-8 * moments
         return cls(n_readings, n_actions, center, scale, moments)
 
-    def series(self, rows: Rows, delay: int, fitted_start: bool) -> Series:
+    def series(self, rows: Rows, timing: Timing, fitted_start: bool) -> Series:
         """The last row's input is left at zero, since no row follows it."""
-        d, p = self.n_readings, self.n_actions
+        d, p, delay = self.n_readings, self.n_actions, timing.longest
         values, episode, stage, age = _bridged(rows)
         values = (values - self.center) / self.scale
         unknown = np.isnan(values[:, d:])
         ends = np.append(age[1:] == 0, True)
         u, doubt = self._guessed(values, age, unknown.any(axis=1) & ~ends)
-        if delay:
-            for table in (u, doubt, unknown):
-                table[:, :p] = np.roll(table[:, :p], delay, axis=0)
-            unknown[age < delay, :p] = False
+        if timing.feedthrough or timing.taps[0][1] < 0:
+            # A reading that answers an unknown action tells nothing.
+            values[unknown[:, :p].any(axis=1), :d] = np.nan
+        others = [(j, 0) for j in range(p, u.shape[1])]
+        sources = [*timing.taps, *others, *[(j, -1) for j in range(p * timing.feedthrough)]]
+        u, doubt, unknown = (
+            np.column_stack([np.roll(table[:, j], lag) for j, lag in sources])
+            for table in (u, doubt, unknown)
+        )
+        unknown &= age[:, None] >= [lag for _, lag in sources]
         doubt[ends] = 0
         lost = unknown.any(axis=1)
         blind = lost & (_ages(~lost | (age == 0)) > LONGEST_BRIDGE)
@@ -99,7 +115,7 @@ class Scaling:
         first = np.arange(len(age)) - age
         before: Array = np.cumsum(seen) - seen
         warmth = before - before[first] + _WARM * (signals.kind[first] == FITTED_START)
-        return Series(signals, episode[kept], stage[kept], age, warmth, p)
+        return Series(signals, episode[kept], stage[kept], age, warmth, timing)
 
     def _guessed(self, values: Array, age: Array, wanted: Array) -> tuple[Array, Array]:
         """Inputs, with the best linear guess from recent rows where missing, and its variance.

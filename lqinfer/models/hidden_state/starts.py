@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -28,7 +29,10 @@ class Autoregression:
     """
 
     def __init__(self, series: Series) -> None:
-        y, u = series.signals.y, series.signals.u[:, :-1]
+        # An action's further dead times are among the lags of its first.
+        later = range(len(series.timing.delays), len(series.timing.taps))
+        y, u = series.signals.y, np.delete(series.signals.u, [*later, -1], axis=1)
+        self._keys, self._realizable = series.keys, not later
         self.d, self.width = y.shape[1], y.shape[1] + u.shape[1]
         usable = np.cumsum(np.bincount(series.age, minlength=_MOST_LAGS + 1)[::-1])[::-1]
         lags = np.arange(1, min(_MOST_LAGS, max(3, _MOST_COLUMNS // self.width)) + 1)
@@ -41,8 +45,10 @@ class Autoregression:
         self.rows = self.rows[complete] if self.exact else self.rows
         z = np.hstack([interpolated(y), u])
         table = z[self.rows[:, None] - np.arange(self.most + 1)].reshape(len(self.rows), -1)
-        self.mean = table.mean(axis=0)
+        self.mean, self._count = table.mean(axis=0), len(table)
         table -= self.mean
+        # An episode's last row has no action.
+        self._last = table[np.append(series.age[1:], 0)[self.rows] == 0]
         # Latest first: the present row, then each lag.
         self.moments = table.T @ table / len(table)
         self.moments[np.diag_indices_from(self.moments)] += _RIDGE * (1 + np.diag(self.moments))
@@ -52,6 +58,25 @@ class Autoregression:
             self._root, self.moments[past, : self.d], lower=True
         )
 
+    def on(self, series: Series) -> Autoregression:
+        """The same regression as a yardstick for the same readings at another timing."""
+        other, keys = copy.copy(self), series.keys
+        other.rows = np.searchsorted(keys, self._keys[self.rows]).clip(max=len(keys) - 1)
+        other.rows = other.rows[keys[other.rows] == self._keys[self.rows]]
+        other._keys, other._realizable = keys, False
+        return other
+
+    def with_actions(self) -> tuple[Array, int]:
+        """The covariance of a row with an action and of the rows before it, and their count."""
+        count, size = (
+            len(self.rows) - len(self._last),
+            self.width * (min(self.lags + 2, self.most) + 1),
+        )
+        last = self._last[:, :size]
+        products = len(self.rows) * self.moments[:size, :size] - last.T @ last
+        mean = last.sum(axis=0) / max(count, 1)
+        return products / max(count, 1) - np.outer(mean, mean), max(count, 1)
+
     def noise(self, lags: int) -> Array:
         loadings = self._loadings[: lags * self.width]
         return self.moments[: self.d, : self.d] - loadings.T @ loadings
@@ -59,7 +84,7 @@ class Autoregression:
     @cached_property
     def _deviances(self) -> Array:
         """For each number of lags, an unbiased estimate of the true coefficients' deviance."""
-        count, lags = len(self.rows), np.arange(1, self.most + 1)
+        count, lags = self._count, np.arange(1, self.most + 1)
         spare = np.maximum(count - 1 - self.width * lags, 1)
         sizes = np.linalg.slogdet([self.noise(k) for k in lags.tolist()]).logabsdet
         return count * (sizes + self.d * (1 + np.log(count / spare)))
@@ -76,22 +101,26 @@ class Autoregression:
             return 1.0
         chance = 2.5 * math.sqrt(2 * self.d * self.width * self.lags)
         rows = deviance[self.rows]
-        excess = rows.sum() + n_parameters - self._deviances[self.lags - 1] * (rows != 0).mean()
+        counted = np.count_nonzero(rows) / self._count
+        excess = rows.sum() + n_parameters - self._deviances[self.lags - 1] * counted
         return max(float(excess) - chance, 0.0)
 
-    def dead_time(self, n_actions: int) -> int:
-        """How many of the latest actions can be left out of the regression."""
+    def dead_times(self, n_actions: int) -> list[int | None]:
+        """How many of each action's latest values can be left out; None if all of them can."""
         size = self.lags * self.width
         inverse = linalg.lapack.dtrtri(self._root[:size, :size], lower=1)[0]
         slopes, variance = inverse.T @ self._loadings[:size], inverse.T @ inverse
         precision = np.linalg.inv(self.noise(self.lags)) * (len(self.rows) - size)
-        columns = self.width * np.arange(self.lags)[:, None] + self.d + np.arange(n_actions)
-        for delay in range(self.lags):
-            out = columns[: delay + 1].ravel()
+
+        def matters(action: int, latest: int) -> bool:
+            out = self.width * np.arange(latest) + self.d + action
             tested = slopes[out].T @ np.linalg.solve(variance[np.ix_(out, out)], slopes[out])
-            if special.chdtrc(len(out) * self.d, np.trace(tested @ precision)) < 1e-3:
-                return delay
-        return 0
+            return bool(special.chdtrc(latest * self.d, np.trace(tested @ precision)) < 1e-3)
+
+        return [
+            next((k for k in range(self.lags) if matters(action, k + 1)), None)
+            for action in range(n_actions)
+        ]
 
     def realization(self, order: int, lags: int, open_loop: bool) -> tuple[System, Array]:
         """A model and its C by predictor-based subspace identification (Chiuso, 2007).
@@ -135,7 +164,7 @@ class Autoregression:
         usual = min(max(self.lags, fewest + 1), self.most)
         choices = [(usual, False), (usual, True), (fewest, False), (self.most, True)]
         for lags, open_loop in list(dict.fromkeys(choices))[skip:]:
-            if fewest <= lags <= self.most:
+            if self._realizable and fewest <= lags <= self.most:
                 try:
                     yield self.realization(order, lags, open_loop)
                 except np.linalg.LinAlgError:
@@ -159,7 +188,7 @@ def reduced(system: System, series: Series, x: Array) -> tuple[System, Array]:
     now = now[series.age[now + 1] > 0]
     white, C = whitened(system, x[now])
     seen = lyapunov((white.A - white.L @ C).T, C.T @ np.linalg.solve(system.S, C))
-    to_white = np.linalg.inv(_root(x[now]))
+    to_white = np.linalg.inv(spread_root(x[now]))
     kept = x @ (np.linalg.eigh(seen).eigenvectors[:, 1:].T @ to_white).T
     y, u = interpolated(series.signals.y)[now], series.signals.u[now]
     readout = np.linalg.lstsq(np.column_stack([kept[now], u[:, -1]]), y)[0]
@@ -180,11 +209,11 @@ def in_chains(system: System, C: Array) -> tuple[System, tuple[int, ...]]:
 
 def whitened(system: System, states: Array) -> tuple[System, Array]:
     """The model on states of unit covariance, and its C."""
-    root = _root(states)
+    root = spread_root(states)
     return transformed(system, np.linalg.inv(root)), root[: len(system.S)]
 
 
-def _root(states: Array) -> Array:
+def spread_root(states: Array) -> Array:
     spread = np.atleast_2d(np.cov(states.T))
     return square_root(spread + 1e-10 * np.diag(np.diag(spread)))
 

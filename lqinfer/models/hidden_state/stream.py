@@ -70,23 +70,16 @@ class Sums:
         if not len(series.age):
             return self
         form, likelihood = pilot.form, Likelihood(series, pilot.floor)
-        predicted = predicted_rows(series, series.age, series.informative)
         most = int(np.clip(_INFORMATION_ENTRIES // form.size**2, _FEWEST_GROUPS, _MOST_GROUPS))
-        if not len(predicted):
+        if not series.informative.any():
             carry = likelihood.derivatives(form, self.theta, carry=self.carry)[2]
             return replace(self, carry=carry)
-        # A fitted start joins the unit of the rows after it.
-        following = np.minimum(
-            np.cumsum(series.informative) - series.informative, len(predicted) - 1
-        )
         groups = []
         for k, length in enumerate(pilot.lengths):
-            keys = unit_keys(predicted, length)
-            units = UnitSizes.of(keys[run_starts(keys)], run_lengths(keys))
+            unit, units = units_of_rows(series, length)
             first = (self.groups[k].units + units).count - units.count if self.groups else 0
-            group = (first + np.arange(units.count)).repeat(run_lengths(keys)) % most
             score, information, carry = likelihood.derivatives(
-                form, self.theta, group[following], most, self.carry
+                form, self.theta, (first + unit) % most, most, self.carry
             )
             if not (np.isfinite(score).all() and np.isfinite(information).all()):
                 raise ValueError(
@@ -124,6 +117,15 @@ class Sums:
             carry=carry,
             strain=strain,
         )
+
+
+def units_of_rows(series: Series, length: int) -> tuple[Array, UnitSizes]:
+    """Each row's unit, counted from 0. A fitted start joins the unit of the rows after it."""
+    keys = unit_keys(predicted_rows(series, series.age), length)
+    sizes, informative = run_lengths(keys), series.informative
+    following = np.minimum(np.cumsum(informative) - informative, len(keys) - 1)
+    unit = np.arange(len(sizes)).repeat(sizes)
+    return unit[following], UnitSizes.of(keys[run_starts(keys)], sizes)
 
 
 @storable(
@@ -167,8 +169,15 @@ FitPilot = Callable[[Rows, bool], Pilot]
 def absorb(state: StreamState, piece: Rows, continues: bool, fit: FitPilot) -> StreamState:
     require_summable(piece.values)
     state, rows, skip = state.take(piece, continues, 1)
-    pending = held_with(state.pending, rows, skip)
-    while len(pending) > (end := _lead(state.pilot) + BLOCK_ROWS):
+    return in_blocks(replace(state, pending=held_with(state.pending, rows, skip)), fit)
+
+
+def in_blocks(state: StreamState, fit: FitPilot) -> StreamState:
+    """The state with every whole block of its pending rows summed."""
+    pending = state.pending
+    assert pending is not None
+    # The last row's action may be still to come, and with feedthrough the row before needs it.
+    while len(pending) - 1 > (end := _lead(state.pilot) + BLOCK_ROWS):
         if state.pilot is None or state.sums is None:
             try:
                 pilot = fit(head := pending[np.arange(end)], True)
@@ -200,7 +209,7 @@ def totals(state: StreamState, fit: FitPilot, settings: str) -> tuple[Pilot, Ser
 
 
 def _lead(pilot: Pilot | None) -> int:
-    return 0 if pilot is None else TAIL_ROWS + pilot.delay
+    return 0 if pilot is None else TAIL_ROWS + pilot.timing.longest
 
 
 def _between(pilot: Pilot, rows: Rows, start: int, stop: int) -> Series:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import partial
 
@@ -202,6 +203,11 @@ class LeastSquares(BaseEstimator):
             unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
             resolution=_resolution(fit),
             information=partial(equations_of, fit),
+            model=copy.copy(self).set_params(
+                unit=self.unit if self.half_life else resampling.unit,
+                lags=fit.design.lags,
+                delay=fit.design.delay,
+            ),
             review=partial(about_fit, fit),
         )
 

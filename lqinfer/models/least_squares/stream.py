@@ -131,14 +131,15 @@ class Stream:
     ) -> LeastSquaresState:
         from lqinfer.models.cluster import reduce_partitions
 
-        def reducer(state: LeastSquaresState) -> Callable[[Rows, int, int], Reduced] | None:
-            design, layout = state.design, state.layout
-            if design is None or layout is None:
-                return None
-            return lambda rows, skip, _: self.reduce(rows, skip, design, layout)
+        state, reduced, _ = reduce_partitions(state, parts, self.depth, self.absorb, self.reducer)
+        return self.plus(state, reduced or Reduced())
 
-        state, reduced, _ = reduce_partitions(state, parts, self.depth, self.absorb, reducer)
-        return self._plus(state, reduced or Reduced())
+    def reducer(self, state: LeastSquaresState) -> Callable[[Rows, int, int], Reduced] | None:
+        """What to run beside a partition, once the first rows have settled what to sum."""
+        design, layout = state.design, state.layout
+        if design is None or layout is None:
+            return None
+        return lambda rows, skip, _: self.reduce(rows, skip, design, layout)
 
     def designed(self, state: LeastSquaresState, n_jobs: int = 1) -> LeastSquaresState:
         """The state once the pending rows, if any, have chosen its design."""
@@ -165,9 +166,9 @@ class Stream:
             waiting = Transitions.joined([state.waiting, fresh]) if state.waiting else fresh
             state = replace(state, waiting=waiting, n_dropped=state.n_dropped + dropped)
             return state if len(waiting) < _WORTH_SUMMING else self.summed(state)
-        return self._plus(state, self.reduce(rows, skip, design, layout, n_jobs))
+        return self.plus(state, self.reduce(rows, skip, design, layout, n_jobs))
 
-    def _plus(self, state: LeastSquaresState, later: Reduced) -> LeastSquaresState:
+    def plus(self, state: LeastSquaresState, later: Reduced) -> LeastSquaresState:
         sums, n_dropped = self.summed(state).sums, state.n_dropped + later.n_dropped
         return replace(state, sums=total(sums, later.sums), n_dropped=n_dropped, waiting=None)
 

@@ -201,8 +201,9 @@ class CertaintyEquivalence:
                 f"time-varying dynamics were fitted for horizon {shape[1]}; refit to change it"
             )
         extra = labels(plants.extra_states or None, n - d, "hidden", "extra_states")
-        named = isinstance(plants.extra_states, tuple) and extra == plants.extra_states
-        return plants if named else replace(plants, extra_states=extra)
+        if isinstance(plants.extra_states, tuple) and extra == plants.extra_states and plants.model:
+            return plants
+        return replace(plants, extra_states=extra, model=plants.model or self.model)
 
     def _cost_for(self, names: Names) -> QuadraticCost:
         return self.cost._sized(len(names.states), len(names.actions))

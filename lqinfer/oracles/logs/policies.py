@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,6 +58,9 @@ class FittedPolicies(PoliciesOnPlants):
             *model, n_logged_states=self.n_logged_states, period=self.period, filter=filter
         )
 
+    def model(self) -> object:
+        return copy.deepcopy(self.ensemble.model)
+
     def fitted_plants(self) -> Plants:
         return self.plants
 
@@ -64,11 +68,18 @@ class FittedPolicies(PoliciesOnPlants):
         kept = self.ensemble.residuals
         return self.refuse("residuals", "the model keeps none") if kept is None else kept
 
-    def closed_loops(self) -> Array:
+    def loop_radii(self) -> Array:
+        """With a filter, each replica's own structure runs under the estimate's controller."""
         if self.ensemble.filter is None:
-            return super().closed_loops()
-        loop = self._loop(slice(None), [0], self.policies[:1])
-        return loop.plants.A[:, 0] - loop.plants.B[:, 0] @ self.gain.estimate[0] @ loop.estimate
+            return super().loop_radii()
+        model, used = self.plants.take([0]), self.ensemble.filter.take([0])
+
+        def radii(own: PlantEnsemble) -> Array:
+            loop = filtered_loop(own.without_drift, own.observer, model, used)
+            A, B, _ = loop.plants
+            return self._radii(A[:, 0] - B[:, 0] @ self.gain.estimate[0] @ loop.estimate)
+
+        return self.ensemble.over_structures(radii)
 
     def excess_draws(self, initial_state: Array | None, feedforward: bool) -> Array | None:
         """With a filter, its error counts too: each replica's controller runs the fitted plant."""

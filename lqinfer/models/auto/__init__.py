@@ -1,0 +1,1 @@
+"""The default model, which chooses between least squares and hidden state."""

@@ -1,0 +1,241 @@
+"""The public model, and the state of its stream."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.data.rows import TAIL_ROWS, Rows
+from lqinfer.data.trajectories import Trajectories
+from lqinfer.models.auto.moments import LagMoments
+from lqinfer.models.auto.screening import Departure, departures
+from lqinfer.models.auto.sensor_noise import SensorNoise
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.hidden_state.model import HiddenState
+from lqinfer.models.hidden_state.stream import BLOCK_ROWS, StreamState, absorb, in_blocks
+from lqinfer.models.least_squares.model import LeastSquares
+from lqinfer.models.least_squares.stream import LeastSquaresState, Reduced
+from lqinfer.models.stream import StreamBuffer, held_with
+from lqinfer.models.structure import Structure
+from lqinfer.support.execution import current
+from lqinfer.support.finding_kinds import NO_MODEL_FITS
+from lqinfer.support.storable import storable
+
+# A p-value that chance does not explain, even over the many looks at a stream.
+_DECISIVE = 1e-4
+# Departures that hidden state allows for even with no more states than readings.
+_OF_THE_NOISE = {Departure.SENSOR_NOISE, Departure.MEMORY}
+
+
+@storable(
+    "auto.state",
+    "names",
+    "bootstrap",
+    "tail",
+    "first",
+    "plain",
+    "moments",
+    "hidden",
+    "refusal",
+    "n_skipped",
+)
+@dataclass(frozen=True)
+class AutoState(StreamBuffer):
+    """The `first` rows are held until there are enough to choose a model for the whole stream.
+
+    Least squares' state, `plain`, runs from the start, with `moments` beside it. Both end if the
+    choice falls on `hidden`. `refusal` says why it could not, where the rows called for it.
+    `n_skipped` rows before the first were let go, as the plant was at rest.
+    """
+
+    bootstrap: Bootstrap
+    first: Rows | None = None
+    plain: LeastSquaresState | None = None
+    moments: LagMoments | None = None
+    hidden: StreamState | None = None
+    refusal: str = ""
+    n_skipped: int = 0
+
+    def emptied(self) -> AutoState:
+        return replace(self, tail=None, first=None, moments=None)
+
+    @property
+    def choosing(self) -> bool:
+        return self.first is not None or self.tail is None
+
+    @cached_property
+    def trial(self) -> StreamState:
+        """The hidden-state model's state on the rows that are held. It keeps its search."""
+        return StreamState(
+            self.names, self.bootstrap, self.first, n_skipped=self.n_skipped, tail=self.tail
+        )
+
+
+@dataclass(frozen=True)
+class _Reduced:
+    plain: Reduced
+    moments: LagMoments
+
+    def __add__(self, later: _Reduced) -> _Reduced:
+        return _Reduced(self.plain + later.plain, self.moments + later.moments)
+
+
+@storable("auto_model", "unit")
+class AutoModel(BaseEstimator):
+    """Dynamics to be fitted to the logs by the model that they call for. This is the default.
+
+    Least squares is tested for sensor noise, memory beyond one row, dead time, drift and
+    feedthrough. A log that passes gets `LeastSquares()`, with replicas that allow for sensor noise
+    too slight to show. Any other gets `HiddenState`, with all of its structure chosen. The choice
+    is made on the first 20,000 rows, and the estimator's `model_` and summary give it.
+
+    Parameters
+    ----------
+    unit : "auto", "episode" or int
+        What shares one bootstrap weight, as in `LeastSquares`.
+
+    See Also
+    --------
+    LeastSquares, HiddenState : The models that it chooses between.
+
+    Examples
+    --------
+    >>> est.model_
+    LeastSquares(unit='episode')
+    >>> cost = lq.QuadraticCost(Q=1, R=1, horizon=20)
+    >>> plant = lq.LQSimulator(lq.LinearDynamics(0.9, 0.5), cost, noise_cov=0.04, sensor_cov=0.09)
+    >>> noisy = plant.sample(1, 1000, random_state=0)
+    >>> lq.BootstrapPGEstimator(lq.ExactOracle(cost, lq.AutoModel())).fit(noisy).model_.order
+    1
+    """
+
+    def __init__(self, unit: str | int = "auto") -> None:
+        self.unit = unit
+
+    def init(self, data: Trajectories, bootstrap: Bootstrap) -> AutoState:
+        """See `Model.init`."""
+        return AutoState(data._names, bootstrap, plain=self._plain.init(data, bootstrap))
+
+    def update(self, state: AutoState, data: Trajectories) -> AutoState:
+        """See `Model.update`."""
+        if state.plain and (parts := data._partitions(TAIL_ROWS + 2)):
+            from lqinfer.models.cluster import reduce_partitions
+
+            state, later, _ = reduce_partitions(state, parts, 2, self._absorb, self._reducer)
+            if not (later and state.plain and state.moments):
+                return state
+            plain = self._plain._stream(state.plain).plus(state.plain, later.plain)
+            plain = replace(plain, tail=state.tail)
+            return replace(state, plain=plain, moments=state.moments + later.moments)
+        for piece, continues in data._pieces():
+            state = self._absorb(state, piece, continues)
+        return state
+
+    def plants(self, state: AutoState) -> PlantEnsemble:
+        """See `Model.plants`."""
+        if state.hidden:
+            return self._hidden.plants(state.hidden)
+        if state.tail is None or state.plain is None:
+            raise Structure(None, None, unit=self.unit).no_data()
+        hidden, refusal = self._tried(state)
+        if hidden:
+            return hidden
+        plants = self._plain.plants(state.plain)
+        facts = {"Model": "least squares, intercept (chosen)"}
+        if state.moments and (noise := SensorNoise.of(state.moments)):
+            # Rows after the first may show noise that those did not.
+            shown = not state.choosing and noise.p_value < _DECISIVE
+            plants = noise.allowed_for(plants, state.bootstrap.seed, shown)
+            facts["Model"] += ", corrected for slight sensor noise" * shown
+        advice = "Until then, judge the model with validate() on other logs."
+        findings = [NO_MODEL_FITS(refusal, advice)] * bool(refusal)
+        return replace(
+            plants, facts={**plants.facts, **facts}, findings=[*plants.findings, *findings]
+        )
+
+    @property
+    def _plain(self) -> LeastSquares:
+        return LeastSquares(unit=self.unit)
+
+    @property
+    def _hidden(self) -> HiddenState:
+        return HiddenState(unit=self.unit, delay="auto")
+
+    def _tried(self, state: AutoState) -> tuple[PlantEnsemble | None, str]:
+        """On the rows that are held: hidden state's plants if they are called for, or why not."""
+        if not (state.first and state.moments and state.moments.identified):
+            return None, state.refusal
+        if not (found := departures(state.first, state.moments, state.names)):
+            return None, ""
+        try:
+            plants = self._hidden.plants(state.trial)
+        except ValueError as error:
+            return None, _refusal(found, error)
+        larger = plants.n_states > len(state.names.states)
+        larger |= any(rival.plants.feedthrough is not None for rival in plants.rivals)
+        return plants if larger or found.keys() & _OF_THE_NOISE else None, ""
+
+    def _reducer(self, state: AutoState) -> Callable[[Rows, int, int], _Reduced] | None:
+        if state.choosing or not (state.plain and state.moments):
+            return None
+        plain, d = self._plain._stream(state.plain).reducer(state.plain), len(state.names.states)
+        origin = state.moments.origin
+        return plain and (
+            lambda rows, skip, count: _Reduced(
+                plain(rows, skip, count), LagMoments.of(rows, skip, d, origin)
+            )
+        )
+
+    def _absorb(self, state: AutoState, piece: Rows, continues: bool) -> AutoState:
+        if state.hidden:
+            fitter = self._hidden._fitter(state.names)
+            return replace(state, hidden=absorb(state.hidden, piece, continues, fitter))
+        assert state.plain
+        stream = self._plain._stream(state.plain)
+        plain, choosing = (
+            stream.absorb(state.plain, piece, continues, current().n_jobs),
+            state.choosing,
+        )
+        state, rows, skip = replace(state, plain=plain).take(piece, continues, 2)
+        whole = np.flatnonzero(~np.isnan(rows.values[:-1]).any(axis=1)) if not state.moments else ()
+        if state.moments or len(whole):
+            origin = state.moments.origin if state.moments else rows.values[whole[0]].copy()
+            fresh = LagMoments.of(rows, skip, len(state.names.states), origin)
+            state = replace(state, moments=state.moments + fresh if state.moments else fresh)
+        return self._chosen(state, held_with(state.first, rows, skip)) if choosing else state
+
+    def _chosen(self, state: AutoState, held: Rows) -> AutoState:
+        """The state with these rows held, or with the model chosen if they are enough."""
+        while len(held) - 1 > BLOCK_ROWS:
+            head, d = held[:BLOCK_ROWS], len(state.names.states)
+            origin = np.nan_to_num(head.values[np.isnan(head.values).sum(axis=1).argmin()])
+            if not (moments := LagMoments.of(head, 0, d, origin)).identified:
+                # The plant is at rest, so the choice waits for livelier rows.
+                held = held[BLOCK_ROWS // 2 :]
+                state = replace(state, n_skipped=state.n_skipped + BLOCK_ROWS // 2)
+                continue
+            found = departures(head, moments, state.names)
+            try:
+                pilot = self._hidden._fitter(state.names)(head, True) if found else None
+            except ValueError as error:
+                return replace(state, first=None, refusal=_refusal(found, error))
+            larger = pilot and (pilot.form.n_states > d or pilot.timing.in_transit)
+            if not (pilot and (larger or found.keys() & _OF_THE_NOISE)):
+                return replace(state, first=None)
+            hidden = in_blocks(replace(state, first=held).trial, lambda *_: pilot)  # noqa: B023
+            return AutoState(state.names, state.bootstrap, hidden=hidden, tail=state.tail)
+        return replace(state, first=held)
+
+
+def _refusal(found: dict[Departure, float], error: ValueError) -> str:
+    if not (clear := [departure.value for departure, p in found.items() if p < _DECISIVE]):
+        return ""
+    return (
+        f"The logs show {' and '.join(clear)}, which least squares cannot allow for, so its "
+        f"intervals may miss. It was used since hidden state could not be fitted: {error}."
+    )

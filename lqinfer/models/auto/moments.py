@@ -1,0 +1,95 @@
+"""Sums of products over three rows in a row, and the least-squares fit that they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lqinfer.data.rows import Rows
+from lqinfer.models.gram import ROUNDING, solve
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+_ROWS_AT_ONCE = 2**13
+
+
+@storable("auto.moments", "origin", "later", "first")
+@dataclass(frozen=True)
+class LagMoments:
+    """Products of [1, a row, the next readings, the row before], with values less `origin`.
+
+    `later` sums them over the transitions that follow another. `first` sums the rest, which have
+    no row before.
+    """
+
+    origin: Array
+    later: Array
+    first: Array
+
+    @classmethod
+    def of(cls, rows: Rows, skip: int, d: int, origin: Array) -> LagMoments:
+        """Over the transitions that end at row `skip` or later."""
+        width = len(origin)
+        size = 1 + width + d
+        later, first = np.zeros((size + width,) * 2), np.zeros((size, size))
+        for start in range(max(skip, 1), len(rows), _ROWS_AT_ONCE):
+            before = min(start, 2)
+            part = rows[start - before : start + _ROWS_AT_ONCE]
+            table, usable = transition_table(part, d, origin)
+            follows = usable & np.append(False, usable[:-1])
+            usable[: before - 1] = False
+            fresh = table.compress(usable & ~follows, axis=1)
+            both = np.vstack([table[:, 1:], table[1 : 1 + width, :-1]]).compress(follows[1:], 1)
+            later += both @ both.T
+            first += fresh @ fresh.T
+        return cls(origin, later, first)
+
+    def __add__(self, other: LagMoments) -> LagMoments:
+        return LagMoments(self.origin, self.later + other.later, self.first + other.first)
+
+    @property
+    def n_regressors(self) -> int:
+        return 1 + len(self.origin)
+
+    @cached_property
+    def every(self) -> Array:
+        """The products of [1, a row, the next readings] over all transitions."""
+        size = len(self.first)
+        return np.asarray(self.first + self.later[:size, :size])
+
+    @cached_property
+    def identified(self) -> bool:
+        """Whether the regressors are more than rounding away from being dependent."""
+        q = self.n_regressors
+        sizes = np.sqrt(np.diag(self.every)[:q])
+        if self.every[0, 0] <= len(self.first) or not sizes.all():
+            return False
+        return bool(np.linalg.eigvalsh(self.every[:q, :q] / np.outer(sizes, sizes))[0] > ROUNDING)
+
+    @cached_property
+    def to_residuals(self) -> Array:
+        """From [1, a row, the next readings] to the errors of least squares."""
+        q = self.n_regressors
+        slopes = solve(self.every[:q, :q], self.every[:q, q:])
+        return np.vstack([-slopes, np.eye(slopes.shape[1])])
+
+    @cached_property
+    def whitening(self) -> Array:
+        """From those errors to ones of unit covariance, without any that are only rounding."""
+        q, count = self.n_regressors, self.every[0, 0]
+        sizes = np.sqrt(np.diag(self.every)[q:]) + 1e-150
+        squares = self.to_residuals.T @ self.every @ self.to_residuals
+        values, vectors = np.linalg.eigh(squares / np.outer(sizes, sizes))
+        noisy = values > 1e-13
+        return np.asarray(vectors[:, noisy] / sizes[:, None] * np.sqrt((count - q) / values[noisy]))
+
+
+def transition_table(rows: Rows, d: int, origin: Array) -> tuple[Array, Array]:
+    """A column [1, a row, the next readings] for each row but the last, and which are usable."""
+    width, values = len(origin), (rows.values - origin).T
+    table = np.empty((1 + width + d, len(rows) - 1))
+    table[0], table[1 : 1 + width], table[1 + width :] = 1, values[:, :-1], values[:d, 1:]
+    joined = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1)
+    return table, joined & ~np.isnan(table.sum(axis=0))

@@ -1,0 +1,96 @@
+"""Tests of whether a log obeys least squares' model: exact readings of the whole state."""
+
+from __future__ import annotations
+
+from enum import Enum
+
+import numpy as np
+from scipy import special
+
+from lqinfer.data.rows import Names, Rows
+from lqinfer.models.auto.moments import LagMoments, transition_table
+from lqinfer.models.auto.sensor_noise import SensorNoise
+from lqinfer.models.feedthrough import feedthrough_in
+from lqinfer.models.gram import ROUNDING, slow_part, solve
+from lqinfer.models.lag_search import LONGEST_DELAY
+from lqinfer.support.types import Array
+
+
+class Departure(Enum):
+    """A way in which a log may break the model, in the summary's words."""
+
+    SENSOR_NOISE = "sensor noise"
+    MEMORY = "memory beyond one row"
+    DEAD_TIME = "dead time"
+    DRIFT = "drift"
+    FEEDTHROUGH = "feedthrough"
+
+
+# Sensor noise biases the gains before it shows, so less evidence of it will do.
+LEVELS = dict.fromkeys(Departure, 0.002) | {Departure.SENSOR_NOISE: 0.02}
+
+
+def departures(rows: Rows, moments: LagMoments, names: Names) -> dict[Departure, float]:
+    """Those that the rows show, each with its p-value. `moments` are the rows' own."""
+    d, p, q = len(names.states), len(names.actions), moments.n_regressors
+    if not moments.whitening.size:
+        return {}
+    to_white = moments.to_residuals @ moments.whitening
+    table, usable = transition_table(rows, d, moments.origin)
+    table = table.compress(usable, axis=1)
+    white, noise = to_white.T @ table, SensorNoise.of(moments)
+    actions, reach = table[1 + d : 1 + d + p], min(int(rows.stage.max()) - 1, LONGEST_DELAY)
+    p_values = {
+        Departure.SENSOR_NOISE: noise.p_value if noise else 1.0,
+        Departure.MEMORY: _older_row(moments, to_white),
+        Departure.DEAD_TIME: _older_actions(
+            moments.every[:q, :q], table[:q], white, actions, reach
+        ),
+        Departure.DRIFT: slow_part(white.T)[0],
+        Departure.FEEDTHROUGH: 1.0 - _own_row(moments, d, p),
+    }
+    return {departure: value for departure, value in p_values.items() if value < LEVELS[departure]}
+
+
+def _p_value(cross: Array, left: Array, whole: Array) -> Array:
+    """Score tests of further regressors, from their products with the white errors.
+
+    `left` is what the present regressors leave of their sums of squares, `whole`.
+    """
+    sizes = np.sqrt(whole) + 1e-150
+    values, vectors = np.linalg.eigh(left / np.outer(sizes, sizes))
+    new = values > 100 * ROUNDING
+    squares = ((vectors.mT @ (cross / sizes[:, None])) ** 2).sum(axis=-1)
+    statistic = np.where(new, squares / np.where(new, values, 1), 0).sum(axis=-1)
+    return np.asarray(special.chdtrc(np.maximum(new.sum(axis=-1), 1) * cross.shape[-1], statistic))
+
+
+def _older_row(moments: LagMoments, to_white: Array) -> float:
+    q, size, products = moments.n_regressors, len(to_white), moments.later
+    if products[0, 0] < 2 * len(products):
+        return 1.0
+    left = products[size:] - products[size:, :q] @ solve(products[:q, :q], products[:q])
+    return float(_p_value(left[:, :size] @ to_white, left[:, size:], np.diag(products)[size:]))
+
+
+def _older_actions(
+    gram: Array, regressors: Array, white: Array, actions: Array, reach: int
+) -> float:
+    """An error is unrelated to every earlier action, so an episode's start needs no care."""
+    lags = np.arange(2, min(reach, actions.shape[1] // 4) + 1)
+    if not len(lags):
+        return 1.0
+    both, q = np.vstack([regressors, white]), len(gram)
+    centered = actions - actions.mean(axis=1, keepdims=True)
+    cross = np.array([centered[:, :-lag] @ both[:, lag:].T for lag in lags])
+    whole = centered @ centered.T
+    left = whole - cross[..., :q] @ solve(gram, cross[..., :q].mT)
+    return float(len(lags) * _p_value(cross[..., q:], left, np.diag(whole)).min())
+
+
+def _own_row(moments: LagMoments, d: int, p: int) -> bool:
+    q, count = moments.n_regressors, moments.later[0, 0]
+    columns = np.r_[1:q, q + d : len(moments.later)]
+    mean = moments.later[0, columns] / max(count, 1)
+    cov = moments.later[np.ix_(columns, columns)] / max(count, 1) - np.outer(mean, mean)
+    return feedthrough_in(cov, int(count), d, p, q - 1) is not None

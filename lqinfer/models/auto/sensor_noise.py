@@ -1,0 +1,93 @@
+"""Sensor noise too slight to be shown, which biases least squares all the same.
+
+White noise of variances r on the readings makes the errors of least squares e[t+1] - A r S^-1 e[t].
+One Newton step from r = 0 gives an estimate of r, and the bias that goes with it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lqinfer.models.auto.moments import LagMoments
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.gram import solve
+from lqinfer.support.types import Array
+
+# A replica takes a sensor to be noisy if its own estimate is this many standard errors above 0.
+_PREFERRED = 1.0
+
+
+class SensorNoise(NamedTuple):
+    """The estimate of r, a root of its covariance, and the most that it can be.
+
+    Sensor j moves the coefficients on [1, a row] by r[j] times the outer product of `bias[:, j]`
+    and `A[:, j]`.
+    """
+
+    variances: Array
+    root: Array
+    most: Array
+    bias: Array
+    A: Array
+    origin: Array
+
+    @classmethod
+    def of(cls, moments: LagMoments) -> SensorNoise | None:
+        """None where the logs cannot show it, or an equation without noise rules it out."""
+        q, products, count = moments.n_regressors, moments.later, moments.later[0, 0]
+        d = len(moments.first) - q
+        if count < 2 * (q + d) or not moments.identified or moments.whitening.shape[1] < d:
+            return None
+        precision, A = moments.whitening @ moments.whitening.T, -moments.to_residuals[1 : 1 + d].T
+        # Both act on [1, a row, the next readings, the row before].
+        now, before = np.zeros((2, len(products), d))
+        now[: q + d] = moments.to_residuals @ precision @ A
+        before[np.r_[0, q + d : len(products), 1 : 1 + d]] = moments.to_residuals @ precision
+        overlap = products[:q] @ before
+        before[:q] -= solve(products[:q, :q], overlap)
+        most = 1 / np.diag(precision)
+        # The last term holds r to what S allows, where the plant has too little memory to show it.
+        information = (A.T @ precision @ A) * (before.T @ products @ before) + np.diag(most**-2)
+        cov = np.linalg.inv(information * np.outer(most, most))
+        score = -np.einsum("ij,ij->j", now, products @ before)
+        bias = solve(moments.every[:q, :q], overlap) * (moments.every[0, 0] / count)
+        root = most[:, None] * np.linalg.cholesky(cov)
+        return cls(most * (cov @ (most * score)), root, most, bias, A, moments.origin)
+
+    @property
+    def std_err(self) -> Array:
+        return np.asarray(np.linalg.norm(self.root, axis=1))
+
+    @property
+    def p_value(self) -> float:
+        """Of no noise, against some: a mixture of chi-square laws, as no variance is negative."""
+        d, statistic = len(self.A), ((self.variances / self.std_err).clip(min=0) ** 2).sum()
+        noisy = np.arange(1, d + 1)
+        return float(special.comb(d, noisy) @ special.chdtrc(noisy, statistic) / 2.0**d)
+
+    def allowed_for(self, plants: PlantEnsemble, seed: int, in_estimate: bool) -> PlantEnsemble:
+        """Least squares' plants, each moved by the sensor noise that its replica finds.
+
+        The estimate of r is independent of least squares' error, so its replicas are drawn apart.
+        """
+        d, p = np.shape(plants.B)[1:]
+        draws = np.random.default_rng([seed, d]).standard_normal((len(plants.A), d))
+        draws[0] = 0
+        r = self.variances + draws @ self.root.T
+        r = np.where(r > _PREFERRED * self.std_err, np.minimum(r, self.most), 0)
+        r[0] *= in_estimate
+        change = (r @ (self.A.T[:, :, None] * self.bias.T[:, None]).reshape(d, -1)).reshape(
+            len(r), d, -1
+        )
+        at_rest = np.concatenate([np.zeros(d + p), plants.disturbance_mean]) - self.origin
+        return replace(
+            plants,
+            A=plants.A + change[..., 1 : 1 + d],
+            B=plants.B + change[..., 1 + d : 1 + d + p],
+            E=plants.E + change[..., 1 + d + p :],
+            intercept=plants.intercept + change @ np.append(1, at_rest),
+        )

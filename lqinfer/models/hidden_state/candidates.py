@@ -1,0 +1,113 @@
+"""Fits of different structures, and the one criterion by which they are compared."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.optimize import Fit, descend
+from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.timing import Timing
+from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
+
+# In deviance: what a dead time must save, though it adds no parameter, as it adds states.
+_DEAD_TIME_PRICE = 6.0
+# In deviance: a structure that stays further behind than this is not worth more steps.
+_OUT_OF_REACH = 25.0
+
+
+@storable("hidden_state.choice", "remaining", "shortfall", "to_higher", "to_lower", "overruled")
+@dataclass(frozen=True)
+class Choice:
+    """How sure the choice of a model is.
+
+    `remaining` is the deviance left to gain by iterating, and `shortfall` by a long autoregression.
+    `to_higher` is the p-value for one more state, if that matters, and `to_lower` for the last one.
+    `overruled` is an order with a better likelihood but worse forecasts, or 0.
+    """
+
+    remaining: float
+    shortfall: float
+    to_higher: float = 1.0
+    to_lower: float = 0.0
+    overruled: int = 0
+
+
+class Candidate(NamedTuple):
+    """A fit, with the series that it was fitted to."""
+
+    search: Search
+    fit: Fit
+
+    @property
+    def timing(self) -> Timing:
+        return self.search.series.timing
+
+    @property
+    def structure(self) -> tuple[Timing, int, int]:
+        return self.timing, self.fit.form.order, len(self.fit.form.drifting)
+
+    def refined(self, incumbent: Candidate | None) -> Candidate:
+        """After descending for as long as it may yet rival the incumbent."""
+        found = self
+        for steps in (2, 4, 20):
+            tolerance = self.search.tolerance(found.fit)
+            found = found._replace(fit=descend(found.fit, self.search.likelihood, steps, tolerance))
+            if found.fit.remaining < tolerance:
+                break
+            if incumbent:
+                behind = price(found, incumbent) - savings(found, incumbent)[0].sum()
+                if behind > 2 * found.fit.remaining + _OUT_OF_REACH / steps:
+                    break
+        return found
+
+
+def savings(new: Candidate, old: Candidate) -> tuple[Array, Array]:
+    """For each of the old series' rows, how much lower the new deviance is, and the new row.
+
+    They are 0 and -1 where either does not count the row.
+    """
+    after, before = new.fit.filtered.deviance, old.fit.filtered.deviance
+    rows = np.arange(len(before))
+    if new.search.series is not old.search.series:
+        ours, theirs = (one.search.series.keys for one in (new, old))
+        rows = np.searchsorted(ours, theirs).clip(max=len(ours) - 1)
+        after = after[rows] * (ours[rows] == theirs)
+    shared = (after != 0) & (before != 0)
+    return (before - after) * shared, np.where(shared, rows, -1)
+
+
+def dispersion(saved: Array) -> float:
+    """By how much a saving that comes unevenly along the logs is discounted."""
+    blocks = np.add.reduceat(saved, np.arange(0, len(saved), math.isqrt(len(saved))))
+    # If one model is right, the saving's variance is four times its mean.
+    return max(1.0, len(blocks) * float(blocks.var()) / (6 * abs(float(saved.sum())) + 1e-300))
+
+
+def freedom(form: Form) -> int:
+    """Poles and first states count twice: where a state is absent, they range freely over noise."""
+    return form.size + form.n_states + form.size - form.parts["S"].stop
+
+
+def n_counted(fit: Fit) -> int:
+    return max(int(np.count_nonzero(fit.filtered.deviance)), 100)
+
+
+def price(new: Candidate, old: Candidate, level: float = 1.0) -> float:
+    """What the new structure must save: the critical value of a test at `level` over the rows."""
+    extra = freedom(new.fit.form) - freedom(old.fit.form)
+    critical = special.chdtri(abs(extra), level / n_counted(old.fit)) if extra else 0.0
+    late = [sum(lag > 0 for _, lag in one.timing.taps) for one in (new, old)]
+    return float(math.copysign(critical, extra) + _DEAD_TIME_PRICE * (late[0] - late[1]))
+
+
+def advantage(new: Candidate, old: Candidate) -> float:
+    """The fall in deviance beyond that price, on the rows that both count."""
+    saved = savings(new, old)[0]
+    return float(saved.sum()) / dispersion(saved) - price(new, old)

@@ -1,0 +1,103 @@
+"""Structures that the logs cannot rule out. Each replica takes the one that its weights prefer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.bootstrap.scheme import Bootstrap
+from lqinfer.control.linalg import spectral_radius
+from lqinfer.models.hidden_state.barrier import filter_matrix, penalty_terms
+from lqinfer.models.hidden_state.candidates import Candidate, dispersion, freedom, price, savings
+from lqinfer.models.hidden_state.optimize import descend
+from lqinfer.models.hidden_state.replicas import Replicas, draw_replicas
+from lqinfer.models.hidden_state.selection import Selected
+from lqinfer.support.types import Array
+
+_MOST_RIVALS = 4
+# A replica changes structure on a test at this level over the rows. That is laxer than the choice
+# of the estimate, since a weak mode biases a response well before it can be shown to be there.
+LEVEL = 10.0
+
+
+class Contender(NamedTuple):
+    """A fit of another structure, and its lead over the chosen one, which is at most 0.
+
+    `saved` and `rows` are as `savings` gives them, but divided by the `discount`. Where the
+    likelihood cannot judge, `probability` is the share of replicas that take this structure.
+    """
+
+    candidate: Candidate
+    saved: Array
+    rows: Array
+    discount: float
+    lead: float
+    probability: float | None = None
+
+    @classmethod
+    def against(
+        cls, best: Candidate, other: Candidate, probability: float | None = None
+    ) -> Contender:
+        saved, rows = savings(other, best)
+        discount = dispersion(saved)
+        lead = min(saved.sum() / discount - price(other, best, LEVEL), 0.0)
+        return cls(other, saved / discount, rows, discount, lead, probability)
+
+    def reach(self, best: Candidate) -> float:
+        """The lead in a replica that favors it about as much as one in a hundred does."""
+        count = len(self.saved)
+        blocks = np.add.reduceat(self.saved, np.arange(0, count, math.isqrt(count)))
+        extra = max(freedom(self.candidate.fit.form) - freedom(best.fit.form), 0)
+        return float(self.lead + 2.5 * math.sqrt(len(blocks) * blocks.var() + 2 * extra) + extra)
+
+
+def contenders(found: Selected) -> tuple[Contender, ...]:
+    """The few structures that some replicas may prefer, fitted closely enough to have replicas."""
+    best = found.best
+    every = (Contender.against(best, other) for other in found.others)
+    near = sorted((one for one in every if one.reach(best) > 0), key=lambda one: -one.lead)
+    kept = []
+    for search, fit in (one.candidate for one in near[:_MOST_RIVALS]):
+        fit = descend(fit, search.likelihood, 6, 0.1) if fit.remaining > 0.5 else fit
+        kept.append(Contender.against(best, Candidate(search, fit)))
+    return (*kept, *(Contender.against(best, *pair) for pair in found.doubted))
+
+
+def rival_replicas(
+    rivals: tuple[Contender, ...], own: Replicas, group: Array, bootstrap: Bootstrap
+) -> Iterator[tuple[Candidate, Array, Array]]:
+    """For each structure that is taken: which replicas take it, and its errors in those.
+
+    `own` are the chosen structure's replicas, and `group` is the group of each of its rows.
+    """
+    count = int(group.max()) + 1
+    weights = bootstrap.weights(np.arange(count)).T
+    weights = (weights - 1) * bootstrap.resampling(count, effective=1e300).widening
+    leads, errors = [np.zeros(len(weights))], []
+    for rival in rivals:
+        (search, fit), shared = rival.candidate, rival.rows >= 0
+        theirs = np.full(len(search.likelihood), -1)
+        theirs[rival.rows[shared]] = group[shared]
+        score, information, _ = search.likelihood.derivatives(fit.form, fit.theta, theirs, count)
+        stiffness = penalty_terms(fit.form, fit.theta, len(theirs))[1]
+        replicas = draw_replicas(score, information, stiffness, bootstrap)
+        saved = np.bincount(group, rival.saved, count)
+        lead = rival.lead + weights @ (saved - saved.mean())
+        lead += (replicas.refit_savings - own.refit_savings) / rival.discount
+        if rival.probability is not None:
+            lead = np.where(np.arange(len(lead)) < rival.probability * len(lead), np.inf, -1)
+        lead[0] = -1
+        # Where a pole and a zero cancel, a replica may move both out of the unit circle.
+        taken = np.flatnonzero(lead > 0)
+        systems = fit.form.system(fit.theta + replicas.errors[taken]) if len(taken) else None
+        if systems:
+            lead[taken[spectral_radius(filter_matrix(systems)) >= 1]] = -1
+        leads.append(lead)
+        errors.append(replicas.errors)
+    preferred = np.argmax(leads, axis=0)
+    for k, rival in enumerate(rivals):
+        if len(taken := np.flatnonzero(preferred == k + 1)):
+            yield rival.candidate, taken, errors[k][taken]
