@@ -34,6 +34,8 @@ from .inference.intervals import Simultaneous as Simultaneous
 from .inference.intervals import StandardError as StandardError
 from .inference.mixed_chi_square import MixedChiSquare as MixedChiSquare
 from .io.read import read_trajectories as read_trajectories
+from .laws.linear import LinearLaw as LinearLaw
+from .laws.protocol import ControlLaw as ControlLaw
 from .models.ensemble import PlantEnsemble as PlantEnsemble
 from .models.hidden_state.model import HiddenState as HiddenState
 from .models.information import Directions as Directions

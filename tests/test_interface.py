@@ -37,7 +37,7 @@ def test_public_callables_have_numpydoc_docstrings():
     """A step of a protocol, or of SciPy's and statsmodels' interfaces, is shown by its class."""
     lacking = []
     shown_by_class = ("Model", "Oracle", "Summary", "MixedChiSquare", "Exponential", "FoldedNormal")
-    shown_by_class += ("Plants", "KalmanFilter", "Transitions")
+    shown_by_class += ("Plants", "KalmanFilter", "Transitions", "ControlLaw", "LinearLaw")
     for name, value in public_objects().items():
         text = inspect.getdoc(value) or ""
         if not callable(value) or (text and text.startswith("See `")):

@@ -20,13 +20,13 @@ from lqinfer.cli.inspection import inspect  # noqa: F401
 from lqinfer.cli.outputs import require_free
 from lqinfer.cli.reading import holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
-from lqinfer.controllers.blueprint import controller_objection
 from lqinfer.data.rows import OutOfOrderError
 from lqinfer.diagnostics.state import CheckState
 from lqinfer.models.structure import Structure
 from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.render.tables import Summary, csv_text
 from lqinfer.results.tables import TextTable, number
+from lqinfer.storage.controller_file import controller_objection
 from lqinfer.storage.file import fit_objection
 from lqinfer.storage.lineage import Holdings, Lineage
 from lqinfer.support.documents import c_objection, report_objection

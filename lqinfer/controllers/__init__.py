@@ -1,1 +1,1 @@
-"""Plants and a cost in, controllers out."""
+"""A fit in; a controller out, to run or to export."""

@@ -11,17 +11,17 @@ import numpy as np
 from jinja2 import Environment, StrictUndefined
 
 from lqinfer import __version__
-from lqinfer.controllers.blueprint import Blueprint
+from lqinfer.laws.spec import ControllerSpec
 from lqinfer.support.documents import C_FIRST_LINE, C_SEAL, C_VERDICT, sealed
 from lqinfer.support.types import Array
 from lqinfer.support.validation import one_of
 
-_TRIAL_STEPS = 16
-_TRIAL_ROWS = 3
+_TEST_STEPS = 16
+_TEST_ROWS = 3
 _NUMBERS_A_LINE = 4
 
 
-class Trial(NamedTuple):
+class SelfTest(NamedTuple):
     """Test vectors: for each step the readings, rows of disturbances, and the action."""
 
     readings: Array
@@ -29,22 +29,26 @@ class Trial(NamedTuple):
     actions: Array
 
 
-def trial_inputs(blueprint: Blueprint) -> tuple[Array, Array]:
+def self_test_inputs(spec: ControllerSpec) -> tuple[Array, Array]:
     """Readings near those assumed, at sizes from tiny to large so that limits do not hide all."""
-    law, generator, mean = blueprint.law, np.random.default_rng(0), blueprint.disturbance_mean
-    steps, d = _TRIAL_STEPS if law.endless else min(_TRIAL_STEPS, len(law.act)), law.n_readings
-    logged = blueprint.logged_range
+    law, generator, mean = (
+        spec.law.linearized().matrices,
+        np.random.default_rng(0),
+        spec.disturbance_mean,
+    )
+    steps, d = _TEST_STEPS if law.time_invariant else min(_TEST_STEPS, len(law.act)), law.n_readings
+    logged = spec.logged_range
     spread = 1.0 if logged is None else (logged[1] - logged[0])[:d]
     sizes = np.geomspace(1e-3, 0.5, steps)[:, None]
-    readings = blueprint.assumed + spread * sizes * generator.uniform(-1, 1, (steps, d))
+    readings = spec.assumed + spread * sizes * generator.uniform(-1, 1, (steps, d))
     readings[steps // 2, 0] = np.nan
     return readings, mean + sizes[:, None] * generator.uniform(
-        -1, 1, (steps, _TRIAL_ROWS, len(mean))
+        -1, 1, (steps, _TEST_ROWS, len(mean))
     )
 
 
 def c_source(
-    blueprint: Blueprint, shift: Array, name: str, trial: Trial, verdict: str | None
+    spec: ControllerSpec, shift: Array, name: str, test: SelfTest, verdict: str | None
 ) -> str:
     one_of(verdict, "verdict", ("yes", "not yet", "no", None))
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
@@ -56,19 +60,19 @@ def c_source(
     )
     environment.filters |= {"numbers": _numbers, "strings": _strings}
     template = resources.files(__package__).joinpath("templates/controller.c.jinja")
-    targets, missed = blueprint.target, np.isnan(trial.readings)
+    targets, missed = spec.target, np.isnan(test.readings)
     source = environment.from_string(template.read_text(encoding="utf-8")).render(
         first_line=C_FIRST_LINE,
         verdict=f"{C_VERDICT} {(verdict or 'not assessed').capitalize()}.",
         name=name,
         version=__version__,
-        plan=blueprint,
-        law=blueprint.law,
+        spec=spec,
+        law=spec.law.linearized().matrices,
         target=targets[0] if targets is not None and len(targets) == 1 else None,
         shift=shift,
-        trial=trial._replace(readings=np.where(missed, 0.0, trial.readings)),
+        test=test._replace(readings=np.where(missed, 0.0, test.readings)),
         missed_step=int(missed[:, 0].argmax()),
-        tolerance=1e-9 * np.abs(trial.actions).max(axis=0) + 1e-12,
+        tolerance=1e-9 * np.abs(test.actions).max(axis=0) + 1e-12,
     )
     return sealed(source, C_SEAL)
 

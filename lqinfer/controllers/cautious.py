@@ -8,9 +8,9 @@ from contextlib import suppress
 import numpy as np
 from scipy import stats
 
+from lqinfer.analysis.loops import STABLE_BELOW, ClosedLoops
 from lqinfer.control.cost import StageCosts, at
 from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
-from lqinfer.controllers.loops import STABLE_BELOW, Loops
 from lqinfer.support.types import Array
 
 _MOST_STEPS = 60
@@ -24,14 +24,14 @@ class MeanCost:
     Both methods are policy gradient with Gauss-Newton steps. The filter stays that of the estimate.
     """
 
-    def __init__(self, loops: Loops, regressors: Array, cost: StageCosts) -> None:
+    def __init__(self, loops: ClosedLoops, regressors: Array, cost: StageCosts) -> None:
         self.loops, self.regressors = loops, regressors
         self.cost, self.randomness = cost.padded(loops.width - 1).homogeneous(1), loops.randomness()
 
     def finite(self) -> Array:
         """By backward sweeps, each of which minimizes over one stage's gain at a time."""
         T, loops, discount = len(self.regressors), self.loops, self.cost.discount
-        change = np.zeros((T, len(loops.law.hold), self.regressors.shape[1]))
+        change = np.zeros((T, loops.matrices.n_actions, self.regressors.shape[1]))
         mean, cov, noise = self.randomness
         # The start is taken to vary as noise makes the state vary. If it were fixed, early gains
         # would be free to fit the accidents of these few plants.

@@ -8,16 +8,16 @@ from numbers import Real
 
 import numpy as np
 
+from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.plants import filter_of, reading_scale, replica_plants
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.riccati import optimal_policies
-from lqinfer.controllers.blueprint import Blueprint
 from lqinfer.controllers.cautious import MeanCost
-from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking
-from lqinfer.controllers.law import Limits, action_limits, compose, corrected_state
-from lqinfer.controllers.loops import Loops, candidates, filter_of, reading_scale
+from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking, compose
 from lqinfer.controllers.observers import (
     Observer,
+    corrected_state,
     exact_correction,
     last_reading,
     observer_of,
@@ -26,6 +26,9 @@ from lqinfer.controllers.observers import (
     with_past_disturbances,
 )
 from lqinfer.data.rows import Names
+from lqinfer.laws.limits import Limits, action_limits
+from lqinfer.laws.linear import ObserverLaw
+from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -39,7 +42,7 @@ _DOUBTFUL_SIGN = 0.025
 
 def design(
     fit: PolicyEnsemble, limits: Limits, integral: bool | float, cautious: bool, receding: bool
-) -> Blueprint:
+) -> ControllerSpec:
     ends, speed = action_limits(limits, fit.names.actions), _speed(integral)
     cautious, receding = flag(cautious, "cautious"), flag(receding, "receding")
     if not isinstance(fit, PoliciesOnPlants):
@@ -53,9 +56,9 @@ def design(
         what = "a receding law" if receding else "integral action"
         fit.refuse(what, "the dynamics are time-varying, and known only up to the horizon")
 
-    n, d, endless = fit.n_states, fit.n_logged_states, fit.stationary or receding
+    n, d, time_invariant = fit.n_states, fit.n_logged_states, fit.stationary or receding
     model = model_observer(fit)
-    if not endless and n == d + len(ends.T) and not fit.plants.A[0, :, :, d:].any():
+    if not time_invariant and n == d + len(ends.T) and not fit.plants.A[0, :, :, d:].any():
         # As in the cost: with R_move, an episode's action starts from its target.
         model = model._replace(hold=np.outer(fit.cost.u_target[0], np.eye(model.hold.shape[1])[d]))
     regulator = Regulator(model, fit.cost)
@@ -81,18 +84,21 @@ def design(
         f"integral action at speed {speed:.3g}": speed is not False,
         "cautious": cautious,
     }
-    holds = endless and steady is not None
-    return Blueprint(
-        law=compose(observer, feedback, ends, endless),
+    holds = time_invariant and steady is not None
+    mean, target = np.array(fit.disturbance_mean), targets[:1] if time_invariant else targets
+    law = compose(observer, feedback, time_invariant)._replace(disturbance_mean=mean, target=target)
+    return ControllerSpec(
+        law=ObserverLaw(law),
+        limits=ends,
         names=reading_names(fit),
         gain=gain,
-        disturbance_mean=np.array(fit.disturbance_mean),
+        disturbance_mean=mean,
         assumed=steady[:d, 0]
         if holds and steady is not None
         else fit.randomness.mean[0, :d].copy(),
         description=", ".join(part for part, present in parts.items() if present),
         period=period_of(fit),
-        target=targets[:1] if endless else targets,
+        target=target,
         steady=steady if holds or (fit.has_target and len(targets) == 1) else None,
         logged_range=fit.logged_range if isinstance(fit, FittedPolicies) else None,
         n_tuned=n_tuned,
@@ -140,17 +146,17 @@ def _default_speed(model: Observer, feedback: Feedback) -> float:
     return float(np.clip((1 - slowest) / 2, 0.01, 0.1))
 
 
-def _without_model(fit: PolicyEnsemble, limits: Array, receding: bool) -> Blueprint:
+def _without_model(fit: PolicyEnsemble, limits: Array, receding: bool) -> ControllerSpec:
     policy, d = fit.policies[0], fit.n_states
     T, p, _ = policy.shape
     feedforward = np.pad(-policy[..., d:], [(0, 0), (0, 0), (0, d)])
-    gain, endless = policy[..., :d].copy(), receding or T == 1
-    feedback = Feedback(gain, feedforward, np.zeros((T, 0, p, 0)))
+    gain, time_invariant = policy[..., :d].copy(), receding or T == 1
+    feedback = Feedback.without_preview(gain, feedforward)
     if receding:
         feedback, gain[:] = feedback.first_stage(), gain[0]
-    description = "no model, " + ("one gain" if endless else f"horizon {T}")
-    law = compose(last_reading(d, p), feedback, limits, endless)
-    return Blueprint(law, fit.names, gain, np.empty(0), np.zeros(d), description)
+    description = "no model, " + ("one gain" if time_invariant else f"horizon {T}")
+    law = ObserverLaw(compose(last_reading(d, p), feedback, time_invariant))
+    return ControllerSpec(law, limits, fit.names, np.empty(0), np.zeros(d), description, gain)
 
 
 def _as_fitted(fit: PoliciesOnPlants, regulator: Regulator) -> Feedback:
@@ -183,7 +189,7 @@ def _require_trackable(fit: PoliciesOnPlants) -> None:
         raise ValueError(
             "integral action needs one x_target, not a path. Set controller.target as it runs"
         )
-    A, B = (m[:, 0] for m in candidates(fit).plants[:2])
+    A, B = (m[:, 0] for m in replica_plants(fit).plants[:2])
     n, d = fit.n_states, fit.n_logged_states
     A, B = A[:, :n, :n], B[:, :n]
     tracking = Tracking(A[0], B[0], fit.cost, d)
@@ -209,9 +215,8 @@ def _cautious(
     fit: PoliciesOnPlants, observer: Observer, feedback: Feedback, count: int
 ) -> Feedback:
     n, T = fit.n_states, len(feedback.gain)
-    law = compose(observer, feedback, action_limits(None, fit.names.actions), fit.stationary)
-    settings = np.eye(feedback.feedforward.shape[-1])[0]
-    loops = Loops(candidates(fit).take(slice(count + 1)), law, settings)
+    law = compose(observer, feedback, fit.stationary)
+    loops = ClosedLoops.as_designed(replica_plants(fit).take(slice(count + 1)), law)
     state = np.tile(corrected_state(observer)[:n], (T, 1, 1))
     regressors = np.concatenate([state, -feedback.reference[:, :n]], axis=-1)
     if fit.stationary:
@@ -219,7 +224,7 @@ def _cautious(
         change = MeanCost(loops, regressors, fit.cost).stationary(starts)
         return feedback.with_gain(feedback.gain[..., :n] + change)
     one = np.zeros((T, 1, regressors.shape[-1]))
-    one[..., -len(settings)] = 1
+    one[..., -len(loops.settings)] = 1
     change = MeanCost(loops, np.concatenate([regressors, one], axis=1), fit.cost).finite()
     tuned = feedback.with_gain(feedback.gain[..., :n] + change[..., :n])
     tuned.feedforward[..., 0] -= change[..., n]

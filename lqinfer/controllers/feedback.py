@@ -9,7 +9,8 @@ import numpy as np
 from lqinfer.control.cost import StageCosts, at
 from lqinfer.control.linalg import solve_each, unit_diagonal
 from lqinfer.control.riccati import action_curvatures, optimal_policies
-from lqinfer.controllers.observers import Observer
+from lqinfer.controllers.observers import Observer, corrected_state
+from lqinfer.laws.linear import LawMatrices
 from lqinfer.support.types import Array
 
 LONGEST_FORECAST = 500
@@ -34,8 +35,39 @@ class Feedback(NamedTuple):
         feedforward = self.feedforward + (whole - self.gain) @ self.reference
         return self._replace(gain=whole, feedforward=feedforward)
 
+    @classmethod
+    def without_preview(cls, gain: Array, feedforward: Array) -> Feedback:
+        return cls(gain, feedforward, np.zeros((len(gain), 0, gain.shape[1], 0)))
+
     def first_stage(self) -> Feedback:
         return Feedback(*(part[:1] for part in self))
+
+
+def compose(observer: Observer, feedback: Feedback, time_invariant: bool) -> LawMatrices:
+    """The law that they make, with its disturbances and reference measured from zero.
+
+    The observer is told the action as applied, which is why nothing winds up.
+    """
+    (n, d), p = observer.correction.shape, observer.B.shape[-1]
+    act = np.concatenate([-feedback.gain @ corrected_state(observer), feedback.feedforward], -1)
+    update = [
+        observer.A - observer.predictor @ np.eye(d, n),
+        observer.predictor,
+        observer.drift,
+        np.zeros((len(observer.A), n, d)),
+        observer.B,
+    ]
+    hold, start = (np.pad(m, [(0, 0), (n, d)]) for m in (observer.hold, observer.start[:, :-p]))
+    return LawMatrices(
+        act=act,
+        update=np.concatenate(update, -1),
+        hold=hold,
+        start=np.hstack([start, observer.start[:, -p:]]),
+        preview=feedback.preview,
+        time_invariant=time_invariant,
+        disturbance_mean=np.zeros(observer.drift.shape[-1] - 1),
+        target=np.zeros((1, d)),
+    )
 
 
 class SteadyState(NamedTuple):

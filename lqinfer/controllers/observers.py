@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from lqinfer.analysis.plants import at_rest, filter_leak, scaled_pseudo_inverse
 from lqinfer.control.dynamics import Plants
-from lqinfer.control.linalg import solve_each
 from lqinfer.support.types import Array
 
 
@@ -48,6 +48,12 @@ class Observer(NamedTuple):
         )
 
 
+def corrected_state(observer: Observer) -> Array:
+    """The state on which the feedback acts, on [memory, readings]."""
+    (n, d), M = observer.correction.shape, observer.correction
+    return np.hstack([np.eye(n) - M @ np.eye(d, n), M])
+
+
 def observer_of(plant: Plants, predictor: Array, correction: Array, scale: Array) -> Observer:
     """The filter of one plant, which takes it to be at rest when the first reading arrives."""
     hold, start = at_rest(plant, predictor[None, 0], scale)
@@ -70,19 +76,6 @@ def exact_correction(A: Array, noise: Array, d: int) -> Array:
     floor = np.diag(1e-10 * np.where(np.diag(noise) > 0, np.diag(noise), noise.max())[:d])
     P = linalg.solve_discrete_are(A.T, np.eye(n, d), noise, floor)
     return np.vstack([np.eye(d), P[d:, :d] @ np.linalg.inv(P[:d, :d] + floor)])
-
-
-def at_rest(plants: Plants, predictor: Array, scale: Array) -> tuple[Array, Array]:
-    """For each plant, `hold` and `start`: where its filter settles if nothing ever changes.
-
-    `scale` is the size of each reading's noise, by which misfits are compared.
-    """
-    d, p = predictor.shape[-1], plants.B.shape[-1]
-    inputs = np.concatenate([predictor, plants.drift[:, 0], plants.B[:, 0]], axis=-1)
-    start = np.nan_to_num(solve_each(_leak(plants.A[:, 0], predictor), inputs))
-    misfit = (np.eye(d, start.shape[-1]) - start[:, :d]) / scale[:, None]
-    hold = -_pseudo_inverse(misfit[..., -p:]) @ misfit[..., :-p]
-    return hold, start
 
 
 def starting_at_the_readings(observer: Observer) -> Observer:
@@ -112,29 +105,16 @@ def with_offsets(observer: Observer, speed: float, scale: Array) -> Observer:
     """
     (n, d), p = observer.correction.shape, observer.B.shape[-1]
     by_action = observer.start[:, -p:]
-    inverse = _pseudo_inverse(by_action[:d] / scale[:, None]) / scale
+    inverse = scaled_pseudo_inverse(by_action[:d] / scale[:, None]) / scale
     reachable = by_action[:d] @ inverse
     # How far a unit of each constant moves the true state from the plain filter's.
     shift = by_action @ inverse + np.eye(n, d) @ (np.eye(d) - reachable)
     misfit = np.eye(d, observer.start.shape[1]) - observer.start[:d]
 
     wide = observer.extended(d)
-    wide.A[0, :n, n:] = _leak(observer.A[0], observer.predictor[0]) @ shift
+    wide.A[0, :n, n:] = filter_leak(observer.A[0], observer.predictor[0]) @ shift
     wide.A[0, n:, n:] = np.eye(d)
     wide.predictor[0] += speed * np.vstack([shift, np.eye(d)])
     wide.correction[:] += speed * np.vstack([shift - observer.correction, np.eye(d)])
     wide.start[:] += np.vstack([shift, reachable]) @ misfit
     return wide
-
-
-def _leak(A: Array, predictor: Array) -> Array:
-    """I - (A - L C)."""
-    n, d = predictor.shape[-2:]
-    return np.eye(n) - A + predictor @ np.eye(d, n)
-
-
-def _pseudo_inverse(matrix: Array) -> Array:
-    """On columns of unit length, so that the actions' units do not matter."""
-    length = np.linalg.norm(matrix, axis=-2, keepdims=True)
-    length = np.where(length > 0, length, 1.0)
-    return np.linalg.pinv(matrix / length, rcond=1e-9) / length.mT

@@ -8,28 +8,28 @@ from typing import Any
 import numpy as np
 
 from lqinfer.control.dynamics import StateSpace
-from lqinfer.controllers.blueprint import Blueprint
-from lqinfer.controllers.law import Law
 from lqinfer.data.rows import Names
+from lqinfer.laws.linear import LinearLaw
+from lqinfer.laws.spec import ControllerSpec
 from lqinfer.support.resources import optional_import
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing, real_array
 
 
-def as_system(blueprint: Blueprint) -> StateSpace:
-    law, names = blueprint.law.pruned(), blueprint.names
+def as_system(spec: ControllerSpec) -> StateSpace:
+    law, names = spec.law.linearized().matrices.pruned(), spec.names
     if len(law.act) > 1:
         raise ValueError(
             "python-control has no time-varying system. Use controller(receding=True), or a cost "
             "with horizon=None"
         )
-    q, d, p = law.n_memory, law.n_readings, len(law.hold)
+    q, d, p = law.n_memory, law.n_readings, law.n_actions
     act, update = law.act[0], law.update[0]
     closed = update[:, :-p] + update[:, -p:] @ act
     inputs = np.r_[q : q + d, q + d + 1 : act.shape[1] - d]
     return optional_import("control", "control").ss(
-        *(closed[:, :q], closed[:, inputs], act[:, :q], act[:, inputs], blueprint.period or True),
-        inputs=_signals(names.states + names.disturbances),
+        *(closed[:, :q], closed[:, inputs], act[:, :q], act[:, inputs], spec.period or True),
+        inputs=_signals(names.states + names.disturbances[: len(law.disturbance_mean)]),
         outputs=_signals(names.actions),
     )
 
@@ -39,15 +39,15 @@ def is_system(value: object) -> bool:
 
 
 def system_law(
-    system: Any, argument: str, names: Names, weighted: Array, period: float | None, limits: Array
-) -> Law:
-    """A law on [memory, readings, 1, targets of the readings, targets of the actions].
+    system: Any, argument: str, names: Names, weighted: Array, period: float | None, offset: Array
+) -> LinearLaw:
+    """The system, with `offset` added to its outputs.
 
     Inputs named after readings get those, less their targets. Any others get the errors.
     """
     _check_period(system.dt, period, argument)
     A, B, C, D = _matrices(system, argument)
-    (p, k), d, q = D.shape, len(names.states), len(A)
+    (p, k), d = D.shape, len(names.states)
     readings, given = _signals(names.states), list(system.input_labels)
     if set(given) <= set(readings + _signals(names.disturbances)):
         select = np.array([[float(name == reading) for reading in readings] for name in given])
@@ -63,11 +63,7 @@ def system_law(
     if sorted(system.output_labels) == sorted(_signals(names.actions)):
         order = [system.output_labels.index(name) for name in _signals(names.actions)]
         C, D = C[order], D[order]
-    away = np.hstack([select, np.zeros((k, 1)), -select, np.zeros((k, p))])
-    act = np.hstack([C, D @ away])
-    act[:, -p:] = np.eye(p)
-    update, start = np.hstack([A, B @ away, np.zeros((q, p))]), np.zeros((q, act.shape[1] + p))
-    return Law(act[None], update[None], 0 * act, start, np.zeros((1, 0, p, 0)), limits, d, True)
+    return LinearLaw(A, B @ select, C, D @ select, offset=offset)
 
 
 def _matrices(system: Any, argument: str) -> list[Array]:

@@ -19,7 +19,7 @@ from lqinfer.support.types import Array
 
 
 def terms_of(fit: FittedPolicies, counted: Array) -> list[Term]:
-    """Terms on the rows of a `Loop`'s paths. Errors that cost nothing have none."""
+    """Terms on the rows of an `ExcitedLoop`'s paths. Errors that cost nothing have none."""
     own, H = fit.ensemble.information, Curvatures(fit)
     information = own() if own else replica_information(fit)
     if not isinstance(information, Directions):

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lqinfer.analysis.excitation import ExcitedLoop
 from lqinfer.diagnostics.ranges import stray
 from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning, Trait
-from lqinfer.experiments.loop import Loop
-from lqinfer.experiments.ranges import Ranges
+from lqinfer.experiments.ranges import SignalLimits
 from lqinfer.experiments.stabilizing import too_weak
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.finding_kinds import (
@@ -26,7 +26,9 @@ _FAR = 2.0
 _UNDERSTATED = 4.0
 
 
-def reachable(fit: FittedPolicies, ranges: Ranges, safest: Array) -> tuple[Ranges, list[Finding]]:
+def reachable(
+    fit: FittedPolicies, ranges: SignalLimits, safest: Array
+) -> tuple[SignalLimits, list[Finding]]:
     """The ranges, widened where the start leaves no way to keep to them yet."""
     d, outside = fit.n_logged_states, ranges.excess(safest) != 0
     if not outside.any():
@@ -49,7 +51,7 @@ def reachable(fit: FittedPolicies, ranges: Ranges, safest: Array) -> tuple[Range
 
 
 def close_calls(
-    fit: FittedPolicies, ranges: Ranges, signals: Array, spread: Array
+    fit: FittedPolicies, ranges: SignalLimits, signals: Array, spread: Array
 ) -> Iterator[Finding]:
     d = fit.n_logged_states
     close = np.minimum(signals - ranges.low, ranges.high - signals) < _CLOSE * spread
@@ -114,7 +116,7 @@ def outpaced(now: float, after: float) -> Iterator[Finding]:
         )
 
 
-def rough(fit: FittedPolicies, loops: list[Loop], steps: int) -> Iterator[Finding]:
+def rough(fit: FittedPolicies, loops: list[ExcitedLoop], steps: int) -> Iterator[Finding]:
     advice = "Run a short experiment first, add it with partial_fit, and plan the rest then."
     lost = np.mean([loop.growth(steps) > np.log(100) for loop in loops[1:]])
     if lost > 0.1:

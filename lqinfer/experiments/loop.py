@@ -1,118 +1,30 @@
-"""A plant as an experiment meets it: under any gain, with planned actions added."""
+"""The fit's plants as an experiment meets them: under any gain, from its start."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import NamedTuple
-
 import numpy as np
 
-from lqinfer.compiled.paths import follow_paths
+from lqinfer.analysis.excitation import ExcitedLoop, excited_loops
+from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.plants import sensed
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
-from lqinfer.control.filtered_loop import filtered_loop
-from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.policy import Randomness
-from lqinfer.controllers.loops import symmetric_root
+from lqinfer.controllers.feedback import Feedback, compose
+from lqinfer.controllers.observers import Observer, last_reading, observer_of
+from lqinfer.experiments.start import InitialCondition
+from lqinfer.laws.linear import LawMatrices
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 _REPLICAS = 40
 
 
-class Start(NamedTuple):
-    """The law of each episode's first state, and where it comes from."""
-
-    mean: Array
-    cov: Array
-    meaning: str
-    continues: bool = False
-
-
-@dataclass(frozen=True)
-class Loop:
-    """s[t+1] = A s + B u + push + noise under u = planned - gain s, read as sensors @ s.
-
-    The first five have a stage axis. A path is (episode, t, [s, u, 1]), with one row more than
-    there are steps; the last row's action means nothing.
-    """
-
-    A: Array
-    B: Array
-    push: Array
-    noise: Array
-    gain: Array
-    sensors: Array
-    mean: Array
-    cov: Array
-
-    @cached_property
-    def closed(self) -> Array:
-        return self.A - self.B @ self.gain
-
-    @cached_property
-    def to_signals(self) -> Array:
-        """From a row of a path to its readings and actions."""
-        (d, n), p = self.sensors.shape, self.B.shape[-1]
-        table = np.zeros((n + p + 1, d + p))
-        table[:n, :d], table[n:-1, d:] = self.sensors.T, np.eye(p)
-        return table
-
-    def growth(self, steps: int) -> float:
-        """The logarithm of the factor by which the fastest mode grows."""
-        stages = self.closed[:steps]
-        whole = reduce(np.matmul, stages[::-1])
-        return float(np.log(spectral_radius(whole) + 1e-300)) * steps / len(stages)
-
-    def path(self, planned: Array) -> Array:
-        """The mean path under planned actions (episode, t, action)."""
-        steps = planned.shape[1]
-        x = np.empty((len(planned), steps + 1, len(self.mean)))
-        x[:, 0], x[:, 1:] = self.mean, _applied(self.B, planned) + self.push[:steps]
-        return self._followed(x, planned, 1.0)
-
-    def scatter(self, count: int, steps: int, rng: np.random.Generator) -> Array:
-        """Draws of what the start and the noise add to a path."""
-        x = rng.standard_normal((count, steps + 1, len(self.mean)))
-        x[:, 0] = x[:, 0] @ symmetric_root(self.cov[None])[0].T
-        x[:, 1:] = _applied(symmetric_root(self.noise), x[:, 1:])
-        return self._followed(x, 0.0, 0.0)
-
-    def gradient(self, on_path: Array) -> Array:
-        """From a gradient in the path to one in the planned actions."""
-        n, steps = len(self.mean), on_path.shape[1] - 1
-        on_x, on_u = on_path[..., :n].copy(), on_path[:, :-1, n:-1]
-        on_x[:, :-1] -= _applied(self.gain.mT, on_u)
-        return on_u + _applied(self.B.mT, carried_back(self.closed[:steps], on_x)[:, 1:])
-
-    def variances(self, steps: int) -> Array:
-        """(steps + 1, signals): what the start and the noise give the readings and actions."""
-        out, cov = np.empty((steps + 1, self.to_signals.shape[1])), self.cov
-        sensors = np.broadcast_to(self.sensors, (len(self.gain), *self.sensors.shape))
-        views = np.concatenate([sensors, self.gain], axis=1)
-        for t in range(steps + 1):
-            view, A, noise = (m[min(t, len(m) - 1)] for m in (views, self.closed, self.noise))
-            out[t] = (view @ cov * view).sum(axis=1)
-            cov, before = A @ cov @ A.T + noise, cov
-            if t % 16 == 15 and len(self.closed) == 1 and np.allclose(cov, before, 1e-5, 0):
-                out[t:] = out[t]
-                break
-        return np.maximum(out, 0)
-
-    def _followed(self, x: Array, planned: Array | float, constant: float) -> Array:
-        n = len(self.mean)
-        path = np.zeros((*x.shape[:2], len(self.to_signals)))
-        path[..., :n], path[..., -1] = carried(self.closed, x), constant
-        path[:, :-1, n:-1] = planned - _applied(self.gain, path[:, :-1, :n])
-        return path
-
-
-def loops_of(fit: FittedPolicies, gain: Array, start: Start) -> list[Loop]:
+def loops_of(fit: FittedPolicies, gain: Array, start: InitialCondition) -> list[ExcitedLoop]:
     """The fitted plant's loop, then some replicas'.
 
     `gain` (stages, p, d or n) acts on the raw readings, or on the state as the fit estimates it.
-    With a filter the loop's state is that of `FilteredLoop`.
+    With a filter the loop's state is [x + M e, e, the filter's own x].
     """
     some, n, d = fit.converged[: 1 + _REPLICAS], fit.n_states, fit.n_logged_states
 
@@ -120,39 +32,30 @@ def loops_of(fit: FittedPolicies, gain: Array, start: Start) -> list[Loop]:
         return values[0] + fit.resampling.widening * (values[some] - values[0])
 
     plants, noisy = Plants(*map(widened, fit.plants)), fit.ensemble.filter
+    noisy = noisy and KalmanFilter(*map(widened, noisy))
     first = Randomness(start.mean[None], start.cov[None], fit.randomness.noise[:1])
-    sensors, estimate = np.tile(np.eye(d, n), (len(some), 1, 1)), np.eye(n)[None]
+    # Without a filter, past values are known as well as the readings are.
+    met = sensed(plants, first, noisy, d if noisy else n)
+    mean, cov, noise = met.randomness.take(0)
     if noisy:
-        noisy = KalmanFilter(*map(widened, noisy))
-        loop = filtered_loop(plants, noisy, plants.take([0]), noisy.take([0]))
-        plants, estimate = loop.plants, loop.estimate
-        first = loop.randomness(first, noisy.innovation_cov[:1])
-        unexplained = np.eye(d) - noisy.correction_gain[:, :d]
-        sensors = np.concatenate([sensors, unexplained, 0 * sensors], axis=-1)
-    gains = gain @ (sensors if gain.shape[-1] == d else estimate)[:, None]
-    return [
-        Loop(A, B, drift[..., 0], first.noise[0], K, C, first.mean[0], first.cov[0])
-        for A, B, drift, K, C in zip(
-            *plants, np.broadcast_to(gains, (len(some), *gains.shape[1:])), sensors, strict=True
-        )
-    ]
+        gains = noisy.predictor_gain[:1], noisy.correction_gain[0]
+        law = _under_gain(observer_of(plants.take([0]), *gains, np.ones(d)), gain)
+        # The filter has been running, so it starts from the plant's own predicted state.
+        mean, cov = np.append(mean, start.mean), np.pad(cov, (0, n))
+        cov[:n, -n:] = cov[-n:, :n] = cov[-n:, -n:] = start.cov
+        noise = np.pad(noise, [(0, 0), (0, n), (0, n)])
+    else:
+        whole = np.pad(gain, [(0, 0), (0, 0), (0, n - gain.shape[-1])])
+        law = _under_gain(last_reading(n, gain.shape[1]), whole).pruned()
+    return excited_loops(ClosedLoops.as_designed(met, law), Randomness(mean, cov, noise), d)
 
 
-def carried(A: Array, x: Array) -> Array:
-    """x[:, t + 1] += A[t] x[:, t] for each t in turn, in place if x is contiguous."""
-    x, steps = np.ascontiguousarray(x), x.shape[1] - 1
-    no_actions = np.empty((*A.shape[:2], 0)), np.empty((steps, 0, 0))
-    follow_paths(np.array(A, order="C"), *no_actions, x, np.empty((len(x), steps, 0)))
-    return x
-
-
-def carried_back(A: Array, x: Array) -> Array:
-    """The adjoint of `carried`."""
-    return carried(A[::-1].mT, x[:, ::-1])[:, ::-1]
-
-
-def _applied(matrices: Array, vectors: Array) -> Array:
-    """One matrix, or one for each t, times vectors (episode, t, entry)."""
-    if len(matrices) == 1:
-        return vectors @ matrices[0].T
-    return (vectors.swapaxes(0, 1) @ matrices[: vectors.shape[1]].mT).swapaxes(0, 1)
+def _under_gain(observer: Observer, gain: Array) -> LawMatrices:
+    """The observer runs even if the gain is on the readings, as what is learned depends on it."""
+    (n, d), (stages, p, width) = observer.correction.shape, gain.shape
+    on_state = np.zeros((stages, p, n)) if width == d else gain
+    settings = np.zeros((stages, p, observer.drift.shape[-1] + d))
+    law = compose(observer, Feedback.without_preview(on_state, settings), stages == 1)
+    if width == d:
+        law.act[..., n : n + d] = -gain
+    return law

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqinfer.analysis.excitation import ExcitedLoop
 from lqinfer.exceptions import Finding
 from lqinfer.experiments import doubts
 from lqinfer.experiments.criterion import terms_of
-from lqinfer.experiments.loop import Loop, Start, loops_of
-from lqinfer.experiments.ranges import Ranges
-from lqinfer.experiments.search import Search
+from lqinfer.experiments.loop import loops_of
+from lqinfer.experiments.ranges import SignalLimits
+from lqinfer.experiments.search import InputSearch
 from lqinfer.experiments.stabilizing import offsets, runs_away, stabilizing_gain, wanders_off
+from lqinfer.experiments.start import InitialCondition
 from lqinfer.experiments.terms import Term
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.resources import require_memory
@@ -26,7 +28,7 @@ _MOST_GROWTH, _MOST_SIZE = 12.0, 1e7
 _SURE = 0.9
 
 
-class Request(NamedTuple):
+class ExperimentRequest(NamedTuple):
     """`counted` (episode, t) is 1 for each step that is run. Limits are rows of low and high.
 
     `gain` is None if it is to be chosen. Margins are `critical` standard deviations.
@@ -35,13 +37,13 @@ class Request(NamedTuple):
     counted: Array
     limits: Array
     state_limits: Array
-    start: Start
+    start: InitialCondition
     gain: Array | None
     critical: float
     seed: int
 
 
-class Plan(NamedTuple):
+class ExperimentPlan(NamedTuple):
     """`signals` are the mean readings and total actions, and `spread` their standard deviations."""
 
     planned: Array
@@ -53,7 +55,7 @@ class Plan(NamedTuple):
     findings: list[Finding]
 
 
-def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
+def plan_experiment(fit: FittedPolicies, request: ExperimentRequest) -> ExperimentPlan:
     (episodes, steps), p = request.counted.shape, len(fit.names.actions)
     n_runs = int(np.clip(_NOISY_STEPS // (episodes * steps), _FEWEST_RUNS, _MOST_RUNS))
     n, rng = fit.n_states, np.random.default_rng(request.seed)
@@ -64,7 +66,7 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     scatter = loop.scatter(n_runs * episodes, steps, rng).reshape(n_runs, episodes, steps + 1, -1)
     for term in terms:
         term.expect(scatter)
-    search = Search(loop, terms, box, (episodes, steps, p))
+    search = InputSearch(loop, terms, box, (episodes, steps, p))
     _require_comparable(loop, terms, box, episodes)
     variances = loop.variances(steps)
 
@@ -91,14 +93,16 @@ def plan_experiment(fit: FittedPolicies, request: Request) -> Plan:
     after = np.mean([sum(term.after(path + draw) for term in terms) for draw in scatter])
     now = sum(term.now for term in terms)
     findings += doubts.outpaced(now, float(after))
-    return Plan(planned, gain, signals, spread, now, float(after), findings)
+    return ExperimentPlan(planned, gain, signals, spread, now, float(after), findings)
 
 
-def _held(fit: FittedPolicies, request: Request) -> tuple[Array, list[Loop], Array]:
+def _held(
+    fit: FittedPolicies, request: ExperimentRequest
+) -> tuple[Array, list[ExcitedLoop], Array]:
     """The gain to run under, the loops that it closes, and the ends of the planned actions."""
     steps, limits = request.counted.shape[1], request.limits
 
-    def under(gain: Array) -> tuple[Array, list[Loop], Array]:
+    def under(gain: Array) -> tuple[Array, list[ExcitedLoop], Array]:
         loops = loops_of(fit, gain, request.start)
         if loops[0].growth(steps) > _MOST_GROWTH:
             how = "under this gain" if gain.any() else "without feedback"
@@ -126,7 +130,7 @@ def _held(fit: FittedPolicies, request: Request) -> tuple[Array, list[Loop], Arr
     return under(none)
 
 
-def _require_comparable(loop: Loop, terms: list[Term], box: Array, episodes: int) -> None:
+def _require_comparable(loop: ExcitedLoop, terms: list[Term], box: Array, episodes: int) -> None:
     with np.errstate(all="ignore"):
         paths = [loop.path(np.tile(end, (episodes, 1, 1))) for end in box]
         sizes = [term.size(path) for term in terms for path in paths]
@@ -137,7 +141,7 @@ def _require_comparable(loop: Loop, terms: list[Term], box: Array, episodes: int
         )
 
 
-def _fitted_steps(fit: FittedPolicies, request: Request) -> Array:
+def _fitted_steps(fit: FittedPolicies, request: ExperimentRequest) -> Array:
     """A new episode loses the steps that its first state needs for its past values."""
     counted, model = request.counted.copy(), fit.ensemble
     if not request.start.continues and fit.plants.A.shape[1] == 1:
@@ -145,7 +149,9 @@ def _fitted_steps(fit: FittedPolicies, request: Request) -> Array:
     return counted
 
 
-def _ranges(fit: FittedPolicies, request: Request, gain: Array, variances: Array) -> Ranges:
+def _ranges(
+    fit: FittedPolicies, request: ExperimentRequest, gain: Array, variances: Array
+) -> SignalLimits:
     """The box of planned actions already limits an action that the gain leaves alone."""
     d, counted = fit.n_logged_states, request.counted > 0
     free = np.array([[-np.inf], [np.inf]])
@@ -157,10 +163,10 @@ def _ranges(fit: FittedPolicies, request: Request, gain: Array, variances: Array
     room = np.where(np.isfinite(half), half, np.where(usual > 0, usual, 1.0))
     run = np.zeros((len(counted), *variances.shape), dtype=bool)
     run[:, 0, :d], run[:, 1:, :d], run[:, :-1, d:] = True, counted[..., None], counted[..., None]
-    return Ranges(np.where(run, ends[0], -np.inf), np.where(run, ends[1], np.inf), room)
+    return SignalLimits(np.where(run, ends[0], -np.inf), np.where(run, ends[1], np.inf), room)
 
 
-def _model_errors(loops: list[Loop], planned: Array) -> Array:
+def _model_errors(loops: list[ExcitedLoop], planned: Array) -> Array:
     """The standard deviation that the model's error gives each signal; a few runaways aside."""
     with np.errstate(all="ignore"):
         own, *others = (loop.path(planned) @ loop.to_signals for loop in loops)

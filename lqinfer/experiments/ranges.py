@@ -9,7 +9,7 @@ import numpy as np
 from lqinfer.support.types import Array
 
 
-class Ranges(NamedTuple):
+class SignalLimits(NamedTuple):
     """Ends over (episode, t, signal), infinite where there is none.
 
     `room` is each signal's half range, or its usual size if it is limited on one side only.
@@ -27,12 +27,12 @@ class Ranges(NamedTuple):
         """How far each signal lies outside, with its sign, in units of its room."""
         return (signals - np.minimum(np.maximum(signals, self.low), self.high)) / self.room
 
-    def narrowed(self, margin: Array | float) -> Ranges:
-        return Ranges(self.low + margin, self.high - margin, self.room)
+    def narrowed(self, margin: Array | float) -> SignalLimits:
+        return SignalLimits(self.low + margin, self.high - margin, self.room)
 
-    def admitting(self, signals: Array, slack: Array | float = 0.0) -> Ranges:
+    def admitting(self, signals: Array, slack: Array | float = 0.0) -> SignalLimits:
         ends = np.minimum(self.low, signals - slack), np.maximum(self.high, signals + slack)
-        return Ranges(*ends, self.room)
+        return SignalLimits(*ends, self.room)
 
     def share(self, inside: Array, other: Array) -> float:
         """How much of the way from signals `inside` to the `other` stays inside."""

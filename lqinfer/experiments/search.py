@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from lqinfer.experiments.loop import Loop
-from lqinfer.experiments.ranges import Ranges
+from lqinfer.analysis.excitation import ExcitedLoop
+from lqinfer.experiments.ranges import SignalLimits
 from lqinfer.experiments.terms import Term
 from lqinfer.support.types import Array
 
@@ -24,10 +24,10 @@ Objective = Callable[[Array, Array], float]
 
 
 @dataclass(frozen=True)
-class Search:
+class InputSearch:
     """Moves (episode, t, action) in [-1, 1] span the `box`, the range of the planned actions."""
 
-    loop: Loop
+    loop: ExcitedLoop
     terms: list[Term]
     box: Array
     shape: tuple[int, int, int]
@@ -46,7 +46,7 @@ class Search:
         tried = [self._descend(self._log_cost, 0.1 * moves, _SHORT) for moves in rivals]
         return self._descend(self._log_cost, min([*tried, rivals[0]], key=self._cost), _LONG)
 
-    def cautious(self, ranges: Ranges) -> Array:
+    def cautious(self, ranges: SignalLimits) -> Array:
         """Moves that keep the signals as far inside as they can be, whatever is learned."""
         central = self._penalty(ranges.narrowed(_CENTRAL * ranges.room), 1.0)
         moves = self._descend(central, np.zeros(self.shape), _LONG)
@@ -57,7 +57,7 @@ class Search:
 
     def within(
         self,
-        ranges: Ranges,
+        ranges: SignalLimits,
         cautious: Array,
         margins: Callable[[Array], Array],
         rng: np.random.Generator,
@@ -69,11 +69,11 @@ class Search:
         """
         safe = self.signals(cautious)
 
-        def narrowed(margin: Array) -> Ranges:
+        def narrowed(margin: Array) -> SignalLimits:
             margin = np.clip(margin, _LEAST_MARGIN * ranges.room, _MOST_MARGIN * ranges.room)
             return ranges.narrowed(margin).admitting(safe)
 
-        def blended(moves: Array, limits: Ranges) -> Array:
+        def blended(moves: Array, limits: SignalLimits) -> Array:
             return cautious + limits.share(safe, self.signals(moves)) * (moves - cautious)
 
         loose = ranges.admitting(safe, 0.5 * ranges.room)
@@ -106,7 +106,9 @@ class Search:
         gradient += own / cost
         return float(np.log(abs(cost)))
 
-    def _penalty(self, ranges: Ranges, weight: float, shift: Array | float = 0.0) -> Objective:
+    def _penalty(
+        self, ranges: SignalLimits, weight: float, shift: Array | float = 0.0
+    ) -> Objective:
         """`shift` stands for the multipliers."""
         to_signals, weight = self.loop.to_signals, weight / (self.shape[0] * self.shape[1])
 
@@ -117,7 +119,7 @@ class Search:
 
         return penalty
 
-    def _penalized(self, ranges: Ranges, weight: float, shift: Array) -> Objective:
+    def _penalized(self, ranges: SignalLimits, weight: float, shift: Array) -> Objective:
         penalty = self._penalty(ranges, weight, shift)
         return lambda path, gradient: self._log_cost(path, gradient) + penalty(path, gradient)
 

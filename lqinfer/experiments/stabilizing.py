@@ -7,11 +7,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from lqinfer.analysis.excitation import ExcitedLoop
+from lqinfer.analysis.plants import reading_scale
 from lqinfer.control.cost import QuadraticCost, at, stage_costs
 from lqinfer.control.riccati import optimal_policies
-from lqinfer.controllers.loops import reading_scale
-from lqinfer.experiments.loop import Loop, Start, loops_of
-from lqinfer.experiments.start import at_rest
+from lqinfer.experiments.loop import loops_of
+from lqinfer.experiments.start import InitialCondition, at_rest
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
@@ -25,7 +26,7 @@ _NEARLY_ALL = 0.95
 _LONG_RUN = 20
 
 
-def runs_away(loops: list[Loop], steps: int) -> bool:
+def runs_away(loops: list[ExcitedLoop], steps: int) -> bool:
     """Whether a mode would double, or surely grows. A fitted integrator does neither."""
     growth = loops[0].growth(steps)
     if len(loops[0].A) > 1:
@@ -34,7 +35,7 @@ def runs_away(loops: list[Loop], steps: int) -> bool:
     return growth > np.log(2) or all(loop.growth(steps) > 1e-6 for loop in loops)
 
 
-def wanders_off(fit: FittedPolicies, loop: Loop, state_limits: Array, steps: int) -> bool:
+def wanders_off(fit: FittedPolicies, loop: ExcitedLoop, state_limits: Array, steps: int) -> bool:
     """Whether noise alone would carry a reading ever further, as it does an integrator's."""
     if loop.growth(steps) < -1:
         return False
@@ -45,7 +46,9 @@ def wanders_off(fit: FittedPolicies, loop: Loop, state_limits: Array, steps: int
     return steps >= _LONG_RUN and bool(((last > 1.2 * halfway) & (3 * last > room)).any())
 
 
-def stabilizing_gain(fit: FittedPolicies, start: Start, limits: Array, steps: int) -> Array:
+def stabilizing_gain(
+    fit: FittedPolicies, start: InitialCondition, limits: Array, steps: int
+) -> Array:
     """Of the gains that hold about the most replica plants, one that leaves room to explore."""
     d, half, rated = fit.n_logged_states, (limits[1] - limits[0]) / 2, []
     for gain in _candidates(fit, half):
@@ -64,7 +67,12 @@ def stabilizing_gain(fit: FittedPolicies, start: Start, limits: Array, steps: in
 
 
 def offsets(
-    fit: FittedPolicies, loop: Loop, gain: Array, limits: Array, state_limits: Array, steps: int
+    fit: FittedPolicies,
+    loop: ExcitedLoop,
+    gain: Array,
+    limits: Array,
+    state_limits: Array,
+    steps: int,
 ) -> Array:
     """(steps, p): how far the range of the planned actions must move from the limits.
 

@@ -2,33 +2,45 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lqinfer.control.linalg import square_root
 from lqinfer.controllers.design import model_observer
 from lqinfer.controllers.observers import starting_at_the_readings
 from lqinfer.data.rows import Rows
-from lqinfer.experiments.loop import Start
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 
-def start_of(fit: FittedPolicies, given: Array | None, in_episodes: bool) -> Start:
+class InitialCondition(NamedTuple):
+    """The distribution of each episode's first state, and where it comes from."""
+
+    mean: Array
+    cov: Array
+    meaning: str
+    continues: bool = False
+
+
+def start_of(fit: FittedPolicies, given: Array | None, in_episodes: bool) -> InitialCondition:
     """`given` is a whole state, or readings at which the plant is at rest."""
     n, rows = fit.n_states, fit.last_rows
     if given is not None:
         state = given if len(given) == n else at_rest(fit, given)[:n]
-        return Start(state, np.zeros((n, n)), "the state given")
+        return InitialCondition(state, np.zeros((n, n)), "the state given")
     if (
         rows
         and not rows.episode[-1]
         and not in_episodes
         and (end := _end_of(fit, rows)) is not None
     ):
-        return Start(end, np.zeros((n, n)), "the end of the record", continues=True)
+        return InitialCondition(end, np.zeros((n, n)), "the end of the record", continues=True)
     # Under a filter this covariance may be indefinite.
     root = square_root(fit.randomness.cov[0])
-    return Start(fit.randomness.mean[0], root @ root.T, "states like the logged first ones")
+    return InitialCondition(
+        fit.randomness.mean[0], root @ root.T, "states like the logged first ones"
+    )
 
 
 def at_rest(fit: FittedPolicies, readings: Array) -> Array:

@@ -10,8 +10,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from lqinfer.analysis.excitation import carried, carried_back
 from lqinfer.control.linalg import upper_triangle
-from lqinfer.experiments.loop import carried, carried_back
 from lqinfer.support.types import Array
 
 

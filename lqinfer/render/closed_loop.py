@@ -22,8 +22,8 @@ _LABELS = {
     "saving": "Saving over the baseline",
     "spectral_radius": "Spectral radius (stable below 1)",
     "disk_margin": "Disk margin",
-    "gain_margin": "Gain may rise by a factor of",
-    "gain_margin_down": "Gain may fall to a share of",
+    "gain_margin": "Gain margin, upper (factor)",
+    "gain_margin_down": "Gain margin, lower (factor)",
     "phase_margin": "Phase margin (degrees)",
     "delay_margin": "Delay margin (steps)",
     "overshoot": "Overshoot (in the readings' units)",
@@ -56,12 +56,12 @@ def plot_closed_loop(
     -------
     array of Axes
 
+    See Also
+    --------
+    Results.simulate : The numbers that it draws.
+
     Examples
     --------
-    >>> import lqinfer as lq
-    >>> system = lq.benchmark_system()
-    >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost), random_state=0)
-    >>> est = est.fit(system.sample(50, random_state=0))
     >>> lq.plot_closed_loop(est, est.controller(limits=(-2, 2)), 10).shape
     (6,)
     """

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.design import design
-from lqinfer.controllers.law import Limits
+from lqinfer.controllers.given import spec_of_law
+from lqinfer.laws.limits import Limits
+from lqinfer.laws.protocol import ControlLaw
 from lqinfer.results.assessment import assessment, doubts_about, simulation
 from lqinfer.results.base import BaseStatements
 from lqinfer.results.closed_loop import AnyController
@@ -27,6 +31,7 @@ class ControlStatements(BaseStatements):
         integral: bool | float = False,
         cautious: bool = False,
         receding: bool = False,
+        law: ControlLaw[Any] | None = None,
     ) -> Controller:
         """The policy as a controller that runs from raw readings.
 
@@ -41,6 +46,8 @@ class ControlStatements(BaseStatements):
             Use the gains that do best on average over the replica plants.
         receding : bool
             With a finite horizon, apply the first stage's law for ever.
+        law : ControlLaw, optional
+            Your own, to run in place of the policy. Its reference is the cost's `x_target`.
 
         Returns
         -------
@@ -49,13 +56,19 @@ class ControlStatements(BaseStatements):
         See Also
         --------
         assess : How it would do.
+        Controller : The equations that it runs.
 
         Examples
         --------
         >>> est.controller(limits=(-1, 1)).step([5, 2, 8, 5]).tolist()
         [1.0, -1.0]
         """
-        controller = Controller(design(self._ensemble, limits, integral, cautious, receding))
+        if law is None:
+            controller = Controller(design(self._ensemble, limits, integral, cautious, receding))
+        elif integral or cautious or receding:
+            raise ValueError("integral, cautious and receding shape the fit's own law, not law=")
+        else:
+            controller = Controller(spec_of_law(self._ensemble, law, limits))
         for finding in doubts_about(self._ensemble, controller):
             finding.warn()
         return controller
@@ -72,7 +85,7 @@ class ControlStatements(BaseStatements):
 
         Parameters
         ----------
-        controller, baseline : Controller, gain or discrete python-control system
+        controller, baseline : Controller, ControlLaw, gain or discrete python-control system
             `baseline` is what runs today. A gain K means u = u_target - K (x - x_target). A system
             is given the error, target - reading, unless its inputs are named after the readings.
             If only one of the two has limits, they clip the other too.
@@ -80,8 +93,8 @@ class ControlStatements(BaseStatements):
             Readings at which the plant is at rest, or a whole state. By default, states like the
             logged first ones.
         steps : int, optional
-            Total the cost over this many steps. By default it is over the horizon, and with
-            `horizon=None` and no discount it is per step in the long run.
+            Total the cost over this many steps, up to a million. By default it is over the horizon,
+            and with `horizon=None` and no discount it is per step in the long run.
         alpha : float
             The miss rate.
 
@@ -94,6 +107,11 @@ class ControlStatements(BaseStatements):
             "settling_time" (steps) and "time_at_limit". `stabilized` is the share of replica plants
             that the loop leaves stable. The attributes `verdict` ("yes", "not yet" or "no") and
             `reasons` say whether to switch it on.
+
+        See Also
+        --------
+        controller : Makes one.
+        simulate : The run itself.
 
         Examples
         --------
@@ -123,6 +141,7 @@ class ControlStatements(BaseStatements):
         controller, initial_state, alpha
             As in `assess`.
         steps : int
+            Up to a million.
         noise : bool
             Whether the band is for one noisy run of the true plant, or for its run without noise.
 
@@ -131,6 +150,11 @@ class ControlStatements(BaseStatements):
         Dataset
             Over (t, signal), where the signals are the logged states and then the actions:
             `estimate`, the fitted plant's run without noise; `lower` and `upper`; and `target`.
+
+        See Also
+        --------
+        assess : Costs and margins.
+        plot_closed_loop : Draws this.
 
         Examples
         --------
@@ -153,6 +177,9 @@ class ControlStatements(BaseStatements):
         random_state: Seed = 0,
     ) -> xr.Dataset:
         """The actions to log next that most reduce the expected excess cost.
+
+        That is trace(H F^-1) / 2, where H is the cost's curvature in the model's parameters and F
+        the information about them after the experiment.
 
         Parameters
         ----------
@@ -183,6 +210,10 @@ class ControlStatements(BaseStatements):
             for a stable plant, and `total_actions` is u as predicted. `excess_cost_now` and
             `excess_cost_after` are expected values, and `reduction` is the share removed. `states`,
             with the band `lower` and `upper`, are the readings expected before each action.
+
+        See Also
+        --------
+        excess_cost : The same loss, as the replicas measure it now.
 
         Examples
         --------

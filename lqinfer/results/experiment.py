@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from lqinfer.controllers.design import period_of, reading_names
-from lqinfer.controllers.law import Limits, action_limits
-from lqinfer.data.gains import gain_in_order
+from lqinfer.controllers.given import gain_of
 from lqinfer.exceptions import NotAvailableError
 from lqinfer.experiments.doubts import understated
-from lqinfer.experiments.plan import Plan, Request, plan_experiment
+from lqinfer.experiments.plan import ExperimentPlan, ExperimentRequest, plan_experiment
 from lqinfer.experiments.start import start_of
+from lqinfer.laws.limits import Limits, action_limits
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.closed_loop import first_state
@@ -29,7 +29,6 @@ from lqinfer.support.validation import (
     miss_rate,
     real_array,
     resolve_seed,
-    shaped,
     whole_number,
 )
 
@@ -55,7 +54,7 @@ def experiment(
         )
     counted = _steps_run(fit, whole_number(steps, "steps"), episode_length)
     in_episodes = episode_length is not None or fit.plants.A.shape[1] > 1
-    request = Request(
+    request = ExperimentRequest(
         counted=counted,
         limits=_finite_limits(limits, fit.names.actions),
         state_limits=_state_limits(state_limits, reading_names(fit).states),
@@ -112,19 +111,13 @@ def _pair(limits: Limits | float) -> Limits:
 
 def _given_gain(fit: FittedPolicies, gain: ArrayLike | None) -> Array:
     """(stages, p, d or n)."""
-    n, d, p = fit.n_states, fit.n_logged_states, len(fit.names.actions)
     if gain is None:
-        return np.zeros((1, p, d))
-    whole = real_array(gain, "gain, if not 'auto' or None,").shape[-1:] == (n,)
-    names, width = (fit.names, n) if whole else (reading_names(fit), d)
-    stages = fit.plants.A.shape[1]
-    shapes = (
-        [(width,)] * (p == 1) + [(p, width), (1, p, width)] + [(stages, p, width)] * (stages > 1)
-    )
-    return shaped(gain_in_order(gain, names, "gain"), "gain", *shapes)
+        return np.zeros((1, len(fit.names.actions), fit.n_logged_states))
+    real_array(gain, "gain, if not 'auto' or None,")
+    return gain_of(fit, gain, "gain", 1, fit.plants.A.shape[1])
 
 
-def _labeled(fit: FittedPolicies, request: Request, plan: Plan) -> xr.Dataset:
+def _labeled(fit: FittedPolicies, request: ExperimentRequest, plan: ExperimentPlan) -> xr.Dataset:
     run, d, gain = request.counted > 0, fit.n_logged_states, plan.gain
     signals, spread = plan.signals[:, :-1][run], request.critical * plan.spread[:, :-1][run]
     by_action, by_state = ("t", "action"), ("t", "state")

@@ -29,7 +29,7 @@ from lqinfer.results.summary import (
 )
 from lqinfer.results.tables import TextTable, level, number
 from lqinfer.results.validation import validation
-from lqinfer.results.verdict import Verdict
+from lqinfer.results.verdict import ControllerVerdict
 
 Part = TypeVar("Part")
 _MOST_ENTRIES = 5000
@@ -76,7 +76,7 @@ def report_contents(
 class _Readiness(NamedTuple):
     """`plain` says that the controller judged is the law that the page prints."""
 
-    verdict: Verdict
+    verdict: ControllerVerdict
     plain: bool = True
     subject: str = ""
     assessment: xr.Dataset | None = None
@@ -91,11 +91,15 @@ def _switching_on(
         found = assessment(results._ensemble, controller, baseline, None, None, alpha, quick=True)
     except NotAvailableError as error:
         reason = f"Whether it is stable cannot be told, since {error}."
-        return _Readiness(Verdict("not yet", [reason]), given is None)
-    own = controller._blueprint if isinstance(controller, Controller) else None
+        return _Readiness(ControllerVerdict("not yet", [reason]), given is None)
+    own = controller._spec if isinstance(controller, Controller) else None
     settling = float(found.table["estimate"].sel(quantity="settling_time"))
     steps = int(np.clip(2 * settling, 20, _MOST_STEPS))
-    if (cost := results._ensemble.cost) and cost.horizon and not (own and own.law.endless):
+    if (
+        (cost := results._ensemble.cost)
+        and cost.horizon
+        and not (own and own.law.linearized().matrices.time_invariant)
+    ):
         steps = min(cost.horizon, _MOST_STEPS)
     run = available(simulation, results._ensemble, controller, steps, None, alpha, True, True)
     return _Readiness(

@@ -16,7 +16,7 @@ _STABILIZED = 0.995
 _DISK_MARGIN = 0.2
 
 
-class Verdict(NamedTuple):
+class ControllerVerdict(NamedTuple):
     """The answer is "yes", "not yet" or "no"."""
 
     answer: str
@@ -28,7 +28,9 @@ def model_doubts(fit: PolicyEnsemble) -> list[Finding]:
     return [f for f in fit.all_findings if Trait.EXTRAPOLATION not in f.traits]
 
 
-def verdict_on(table: xr.Dataset, fit: PolicyEnsemble, findings: list[Finding]) -> Verdict:
+def verdict_on(
+    table: xr.Dataset, fit: PolicyEnsemble, findings: list[Finding]
+) -> ControllerVerdict:
     """`findings` are about the controller, and `table` is its assessment."""
     said: dict[str, list[str]] = {"no": [], "not yet": [], "yes": []}
     for answer, reason in filter(None, [_stability(table), _robustness(table), _saving(table)]):
@@ -44,8 +46,10 @@ def verdict_on(table: xr.Dataset, fit: PolicyEnsemble, findings: list[Finding]) 
             "diagnostics() says what to do about each."
         )
     if said["no"] or said["not yet"]:
-        return Verdict("no" if said["no"] else "not yet", said["no"] + said["not yet"])
-    return Verdict("yes", [*said["yes"], "No check of the fit or of the controller failed."])
+        return ControllerVerdict("no" if said["no"] else "not yet", said["no"] + said["not yet"])
+    return ControllerVerdict(
+        "yes", [*said["yes"], "No check of the fit or of the controller failed."]
+    )
 
 
 def _row(table: xr.Dataset, quantity: str) -> Array | None:

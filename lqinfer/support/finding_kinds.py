@@ -73,3 +73,4 @@ UNREACHABLE_TARGET = FindingKind("unreachable target", ModelWarning, Trait.DISQU
 UNSTABLE_CONTROLLER = FindingKind("unstable controller", ModelWarning, Trait.DISQUALIFYING)
 UNSTABLE_BASELINE = FindingKind("unstable baseline", ModelWarning, Trait.OF_BASELINE)
 NARROW_LIMITS = FindingKind("narrow limits", ModelWarning)
+WRONG_LINEARIZATION = FindingKind("wrong linearization", ModelWarning)

@@ -303,7 +303,9 @@ def test_cautious_gains_minimize_the_mean_cost_and_approach_the_plain_ones(horiz
 
 
 def test_fits_without_logs_give_a_controller_or_a_reason(system):
-    known = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost, system.dynamics), n_replicas=200)
+    known = lq.BootstrapPGEstimator(
+        lq.ExactOracle(system.cost, system.dynamics), n_replicas=200, random_state=0
+    )
     costs_only = lq.BootstrapPGEstimator(lq.ZerothOrderOracle(), n_replicas=200, random_state=0)
     for est in (known.fit(system), costs_only.fit(system)):
         controller, x = est.controller(limits=(-2, None)), np.array([5.0, 2, 8, 5])

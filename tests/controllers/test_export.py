@@ -86,7 +86,7 @@ def test_c_follows_the_stages_and_then_holds(model, tmp_path):
 
 def test_the_test_vectors_notice_a_changed_coefficient(building, tmp_path):
     source = building.controller(limits=(0, 9)).to_c("unit")
-    coefficient = repr(float(building.controller()._blueprint.law.act[0, 0, 2]))
+    coefficient = repr(float(building.controller()._spec.law.matrices.act[0, 0, 2]))
     assert coefficient in source
     changed = source.replace(coefficient, f"{coefficient} * 1.0001")
     assert Compiled(changed, tmp_path).library.unit_self_test() > 0
@@ -129,7 +129,7 @@ def test_one_command_goes_from_logs_to_the_report_and_the_c_file(tmp_path, monke
     assert "Should I switch this on? Yes." in capsys.readouterr().out
     assert "integral action" in Path("page.html").read_text(encoding="utf-8")
     source = Path("unit.c").read_text()
-    assert source == lq.Controller.load("saved.npz").to_c("unit")
+    assert source == lq.Controller.load("saved.npz").to_c("unit", "yes")
     Path("mine.c").write_text("int main(void) { return 0; }")
     assert main([*command, "mine.c"]) == 1 and "would destroy it" in capsys.readouterr().err
     assert Compiled(source, tmp_path).library.unit_self_test() == 0

@@ -161,19 +161,23 @@ class LinearPlant:
         It applies the matrices that `Controller.step` applies, to many paths at once.
         """
         law, n, generator = (
-            controller._blueprint.law,
+            controller._spec.law.matrices,
             len(self.A),
             np.random.default_rng(seed),
         )
         size, noisy, q = paths or 1, paths is not None, law.n_memory
         x, memory = np.broadcast_to(first, (size, n)), np.zeros((size, q))
-        settings, states, actions = np.tile(controller._settings(), (size, 1)), [x], []
+        settings, states, actions = (
+            np.tile(law.settings(controller.target[None], law.disturbance_mean[None]), (size, 1)),
+            [x],
+            [],
+        )
         for t in range(steps):
             y = x[:, : self.d] + noisy * self.sensor * generator.normal(size=(size, self.d))
             v = np.hstack([memory, y, settings])
             if t == 0:
-                v[:, :q] = np.hstack([v, np.clip(v @ law.hold.T, *law.limits)]) @ law.start.T
-            u = np.clip(v @ law.act[t % len(law.act)].T, *law.limits)
+                v[:, :q] = np.hstack([v, np.clip(v @ law.hold.T, *controller.limits)]) @ law.start.T
+            u = np.clip(v @ law.act[t % len(law.act)].T, *controller.limits)
             memory = np.hstack([v, u]) @ law.update[0].T
             x = x @ self.A.T + u @ self.B.T + noisy * self.noise * generator.normal(size=(size, n))
             states.append(x)

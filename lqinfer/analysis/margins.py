@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from lqinfer.controllers.loops import STABLE_BELOW, Loops
+from lqinfer.analysis.loops import STABLE_BELOW, ClosedLoops
 from lqinfer.support.types import Array
 
 # What an unstable loop has.
@@ -22,11 +22,11 @@ _FREQUENCIES = 48
 _REFINEMENTS = 5
 
 
-def margins(loops: Loops) -> dict[str, Array]:
+def margins(loops: ClosedLoops) -> dict[str, Array]:
     """The disk margin holds for all actions at once; the others for the worst one alone."""
     found = {name: np.full(len(loops), value) for name, value in NO_MARGIN.items()}
     stable, done = np.flatnonzero(loops.radii < STABLE_BELOW), 0
-    each = 8 * loops.width * len(loops.law.hold) * (2 * _FREQUENCIES + loops.width)
+    each = 8 * loops.width * loops.matrices.n_actions * (2 * _FREQUENCIES + loops.width)
     for part in loops.take(stable).in_parts(each):
         with np.errstate(all="ignore"):
             for name, values in _Sensitivity(part).margins().items():
@@ -38,7 +38,7 @@ def margins(loops: Loops) -> dict[str, Array]:
 class _Sensitivity:
     """S = (I + L)^-1, in Schur form, which is cheap at any frequency even for repeated poles."""
 
-    def __init__(self, loops: Loops) -> None:
+    def __init__(self, loops: ClosedLoops) -> None:
         size, n, _ = loops.closed.shape
         self.T, basis = np.empty((2, size, n, n), dtype=complex)
         scale = np.empty((size, n, 1))

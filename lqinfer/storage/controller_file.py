@@ -1,50 +1,42 @@
-"""All that a controller is, apart from its memory, and the file that holds both."""
+"""The file of a controller: a NumPy archive of arrays, with everything else as JSON."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.controllers.law import Law
 from lqinfer.data.rows import Names
+from lqinfer.laws.linear import LawMatrices, ObserverLaw
+from lqinfer.laws.spec import ControllerMemory, ControllerSpec
 from lqinfer.support.files import replacing
-from lqinfer.support.types import Array, FilePath
+from lqinfer.support.types import FilePath
 
 _FORMAT, _VERSION = "lqinfer controller", 1
-MEMORY = ("_v", "_seen", "_before", "_t")
-
-
-class Blueprint(NamedTuple):
-    law: Law
-    # The states are the readings.
-    names: Names
-    gain: Array
-    disturbance_mean: Array
-    # What a sensor is taken to read until it first reports.
-    assumed: Array
-    description: str
-    period: float | None = None
-    # One row, or one for each stage.
-    target: Array | None = None
-    # The steady readings and action, on the settings, that come nearest to the target.
-    steady: Array | None = None
-    logged_range: Array | None = None
-    # The first replicas, which shaped the gains and so cannot judge them.
-    n_tuned: int = 0
+# These keys, like those in the functions, are the format.
+_LAW = ("act", "update", "hold", "start", "preview")
+_SPEC = (
+    *("names", "gain", "disturbance_mean", "assumed", "description", "period", "target"),
+    *("steady", "logged_range", "n_tuned"),
+)
 
 
 def write_controller(
-    path: FilePath, blueprint: Blueprint, memory: Mapping[str, Array], overwrite: bool
+    path: FilePath, spec: ControllerSpec, memory: ControllerMemory, overwrite: bool
 ) -> None:
-    """A NumPy archive of arrays, with everything else as JSON."""
+    law, action = spec.law.linearized().matrices, memory.action
+    d, last = law.n_readings, np.zeros(law.n_actions) if action is None else action
     groups = {
-        "law": blueprint.law._asdict(),
-        "blueprint": {k: v for k, v in blueprint._asdict().items() if k != "law"},
-        "memory": memory,
+        "law": {key: getattr(law, key) for key in _LAW}
+        | {"limits": spec.limits, "n_readings": d, "endless": law.time_invariant},
+        "blueprint": {key: getattr(spec, key) for key in _SPEC},
+        "memory": {
+            "_v": np.concatenate([memory.memory, np.zeros(d), memory.settings, last]),
+            "_seen": memory.seen,
+            "_before": np.empty(0) if action is None else action,
+            "_t": memory.stage,
+        },
     }
     flat = {f"{group}.{k}": v for group, fields in groups.items() for k, v in fields.items()}
     arrays = {k: v for k, v in flat.items() if isinstance(v, np.ndarray)}
@@ -62,7 +54,7 @@ def controller_objection(path: Path) -> str | None:
     return None
 
 
-def read_controller(path: FilePath) -> tuple[Blueprint, dict[str, Array]]:
+def read_controller(path: FilePath) -> tuple[ControllerSpec, ControllerMemory]:
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -80,7 +72,11 @@ def read_controller(path: FilePath) -> tuple[Blueprint, dict[str, Array]]:
         {k.removeprefix(group): v for k, v in flat.items() if k.startswith(group)}
         for group in ("law.", "blueprint.", "memory.")
     )
-    groups = {"law": Law._fields, "blueprint": Blueprint._fields[1:], "memory": MEMORY}
+    groups = {
+        "law": (*_LAW, "limits", "n_readings", "endless"),
+        "blueprint": _SPEC,
+        "memory": ("_v", "_seen", "_before", "_t"),
+    }
     entries = {f"{group}.{name}" for group, names in groups.items() for name in names}
     if odd := sorted(entries ^ (flat.keys() - {"manifest", "format", "version"})):
         problem = "missing" if odd[0] in entries else "not part of a controller"
@@ -88,4 +84,16 @@ def read_controller(path: FilePath) -> tuple[Blueprint, dict[str, Array]]:
     fields["names"] = Names(*map(tuple, fields["names"]))
     if np.shape(memory["_v"]) != np.shape(law["start"])[1:]:
         raise ValueError(f"{path} is damaged: its memory and its law differ in size")
-    return Blueprint(Law(**law), **fields), memory
+    (q, _), (p, _), d = law["start"].shape, law["hold"].shape, law["n_readings"]
+    matrices = LawMatrices(
+        **{key: law[key] for key in _LAW},
+        time_invariant=law["endless"],
+        disturbance_mean=fields["disturbance_mean"],
+        target=np.zeros((1, d)) if fields["target"] is None else fields["target"],
+    )
+    v, seen, before = memory["_v"], memory["_seen"], memory["_before"]
+    action = v[-p:] if seen.any() else before if len(before) else None
+    return (
+        ControllerSpec(ObserverLaw(matrices), law["limits"], **fields),
+        ControllerMemory(v[:q], v[q + d : -p], seen, action, memory["_t"]),
+    )

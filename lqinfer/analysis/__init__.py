@@ -1,0 +1,1 @@
+"""Plants and a law in; costs, margins and responses out."""

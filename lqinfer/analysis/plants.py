@@ -1,0 +1,136 @@
+"""The plants that the data allow, as a control law meets them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqinfer.control.dynamics import Plants
+from lqinfer.control.filter import KalmanFilter
+from lqinfer.control.filtered_loop import filtered_loop
+from lqinfer.control.linalg import solve_each, unit_diagonal
+from lqinfer.control.policy import Randomness
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.types import Array, Index
+
+
+@dataclass(frozen=True)
+class SensedPlants:
+    """Plants that are read as `sensors` times their state.
+
+    The state starts with the one that the cost is on. With noisy sensors the innovation follows.
+    """
+
+    plants: Plants
+    randomness: Randomness
+    sensors: Array
+    error_cov: Array
+
+    def __len__(self) -> int:
+        return len(self.sensors)
+
+    def take(self, which: Index) -> SensedPlants:
+        parts = self.plants.take(which), self.randomness.take(which)
+        return SensedPlants(*parts, self.sensors[which], self.error_cov[which])
+
+
+def sensed(
+    plants: Plants, randomness: Randomness, noisy: KalmanFilter | None, d: int
+) -> SensedPlants:
+    """With `noisy`, the plants are in innovation form, and `randomness` is that of their start."""
+    size, _, n, _ = plants.B.shape
+    sensors = np.broadcast_to(np.eye(d, n), (size, d, n))
+    if not noisy:
+        return SensedPlants(plants, randomness, sensors, np.zeros((size, d, d)))
+    loop = filtered_loop(plants, noisy, plants, noisy).matched()
+    return SensedPlants(
+        loop.plants,
+        loop.randomness(randomness, noisy.innovation_cov),
+        np.concatenate([sensors, np.eye(d) - noisy.correction_gain[:, :d]], axis=-1),
+        noisy.error_cov,
+    )
+
+
+def replica_plants(fit: PoliciesOnPlants, initial_state: Array | None = None) -> SensedPlants:
+    """The fitted plant, then its replicas.
+
+    The plants are widened, not what follows from them, which may be far from linear.
+    `initial_state` is a whole state, or readings at which each plant is at rest.
+    """
+
+    def widened(values: Array) -> Array:
+        sample = fit.sample(np.array(values, dtype=float))
+        return np.concatenate([sample.estimate[None], sample.estimate + sample.deviations])
+
+    def centered(values: Array) -> Array:
+        # A replica's residuals are smaller than the estimate's, which says nothing of the plant.
+        wide = widened(values)
+        wide[1:] += wide[0] - wide[1:].mean(axis=0)
+        return wide
+
+    def spread(values: Array) -> Array:
+        root = symmetric_root(centered(values))
+        return root @ root.mT
+
+    plants, (mean, cov, noise) = Plants(*map(widened, fit.plants)), fit.randomness
+    (size, n), d, noisy = mean.shape, fit.n_logged_states, filter_of(fit)
+    if noisy:
+        noisy = KalmanFilter(*map(widened, noisy[:2]), *map(spread, noisy[2:]))
+    if initial_state is None:
+        mean, cov = widened(mean), centered(cov)
+    else:
+        mean, cov = np.zeros((size, n)), np.zeros((size, n, n))
+        if len(initial_state) < n:
+            predictor = noisy.predictor_gain if noisy else plants.A[:, 0, :, :d]
+            hold, start = at_rest(plants, predictor, reading_scale(fit))
+            given = np.concatenate([initial_state, np.eye(plants.drift.shape[-1])[0]])
+            mean = start[..., : len(given)] @ given + (start[..., len(given) :] @ hold) @ given
+        mean[:, : len(initial_state)] = initial_state
+    return sensed(plants, Randomness(mean, cov, noise if noisy else spread(noise)), noisy, d)
+
+
+def filter_of(fit: PoliciesOnPlants) -> KalmanFilter | None:
+    return fit.ensemble.filter if isinstance(fit, FittedPolicies) else None
+
+
+def reading_scale(fit: PoliciesOnPlants) -> Array:
+    """The standard deviation of each reading's surprise, or 1 where it has none."""
+    noisy, d = filter_of(fit), fit.n_logged_states
+    cov = noisy.innovation_cov[0] if noisy else fit.randomness.noise[0, 0, :d, :d]
+    scale = unit_diagonal(cov)[1]
+    return np.maximum(scale, 1e-6 * scale.max())
+
+
+def symmetric_root(covariances: Array) -> Array:
+    """Factors that vary smoothly over a batch, so that its plants can share random numbers."""
+    scale = unit_diagonal(np.abs(covariances).mean(axis=0))[1][..., None]
+    values, vectors = np.linalg.eigh(covariances / scale / scale.mT)
+    return scale * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
+
+
+def at_rest(plants: Plants, predictor: Array, scale: Array) -> tuple[Array, Array]:
+    """For each plant, where its filter settles if nothing ever changes.
+
+    The first matrix gives the action that holds it there, on [readings, 1, disturbances]; the
+    second its state, with the action appended. Misfits are compared in units of `scale`.
+    """
+    d, p = predictor.shape[-1], plants.B.shape[-1]
+    inputs = np.concatenate([predictor, plants.drift[:, 0], plants.B[:, 0]], axis=-1)
+    start = np.nan_to_num(solve_each(filter_leak(plants.A[:, 0], predictor), inputs))
+    misfit = (np.eye(d, start.shape[-1]) - start[:, :d]) / scale[:, None]
+    return -scaled_pseudo_inverse(misfit[..., -p:]) @ misfit[..., :-p], start
+
+
+def filter_leak(A: Array, predictor: Array) -> Array:
+    """I - (A - L C)."""
+    n, d = predictor.shape[-2:]
+    return np.eye(n) - A + predictor @ np.eye(d, n)
+
+
+def scaled_pseudo_inverse(matrix: Array) -> Array:
+    """On columns of unit length, so that the actions' units do not matter."""
+    length = np.linalg.norm(matrix, axis=-2, keepdims=True)
+    length = np.where(length > 0, length, 1.0)
+    return np.linalg.pinv(matrix / length, rcond=1e-9) / length.mT

@@ -1,0 +1,94 @@
+"""Laws that users bring: their own, gains, and python-control systems."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lqinfer.control.cost import StageCosts
+from lqinfer.controllers.design import model_observer, period_of, reading_names
+from lqinfer.controllers.feedback import Feedback, compose, weight_on_readings
+from lqinfer.controllers.observers import last_reading, starting_at_the_readings
+from lqinfer.controllers.python_control import is_system, system_law
+from lqinfer.data.gains import gain_in_order
+from lqinfer.laws.limits import Limits, action_limits
+from lqinfer.laws.linear import LinearLaw, MatrixLaw
+from lqinfer.laws.protocol import CompleteLaw, ControlLaw
+from lqinfer.laws.spec import ControllerSpec
+from lqinfer.laws.wrappers import UserLaw
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.types import Array
+from lqinfer.support.validation import real_array, shaped
+
+
+def spec_of_law(fit: PolicyEnsemble, law: ControlLaw[Any], limits: Limits) -> ControllerSpec:
+    """A user's law, for the fit's plant and target."""
+    if not isinstance(fit, PoliciesOnPlants):
+        fit.refuse("a target for your own law", "it has no model. Fit ExactOracle(cost) to logs")
+    ends, d = action_limits(limits, fit.names.actions), fit.n_logged_states
+    return ControllerSpec(
+        law=_own_law(fit, law, "law"),
+        limits=ends,
+        names=reading_names(fit),
+        disturbance_mean=np.array(fit.disturbance_mean),
+        assumed=fit.cost.x_target[0, :d].copy(),
+        description=type(law).__name__ + ", limited" * bool(np.isfinite(ends).any()),
+        period=period_of(fit),
+        target=fit.cost.x_target[:, :d],
+        logged_range=fit.logged_range if isinstance(fit, FittedPolicies) else None,
+    )
+
+
+def law_of(fit: PoliciesOnPlants, cost: StageCosts, given: Any, argument: str) -> CompleteLaw:
+    """A law that takes the cost's `x_target` as its reference."""
+    if is_system(given):
+        if len(cost.x_target) > 1 or len(cost.u_target) > 1:
+            raise ValueError(f"{argument} cannot follow a path of targets; give it as gains")
+        weighted = np.diag(weight_on_readings(cost, fit.n_logged_states)) > 0
+        names, period = reading_names(fit), period_of(fit)
+        return system_law(given, argument, names, weighted, period, cost.u_target[0])
+    if hasattr(given, "step"):
+        return _own_law(fit, given, argument)
+    if given is None or callable(given) or hasattr(given, "get_results"):
+        raise ValueError(
+            f"{argument} must be a Controller, a ControlLaw, a gain or a discrete python-control "
+            f"system, not {type(given).__name__}. A fit's own comes from controller()"
+        )
+    return _gain_law(fit, cost, gain_of(fit, given, argument))
+
+
+def gain_of(fit: PoliciesOnPlants, given: Any, argument: str, *stages: int) -> Array:
+    """(stages, p, d or n), on the readings or on the whole state. By default, of any stages."""
+    n, p = fit.n_states, len(fit.names.actions)
+    shape = real_array(given, argument).shape
+    names = fit.names if shape[-1:] == (n,) else reading_names(fit)
+    width, stages = len(names.states), stages or (shape[0] if len(shape) == 3 else 1,)
+    shapes = [(width,)] * (p == 1) + [(p, width), *((T, p, width) for T in stages)]
+    return shaped(gain_in_order(given, names, argument), argument, *shapes)
+
+
+def _own_law(fit: PoliciesOnPlants, law: ControlLaw[Any], argument: str) -> CompleteLaw:
+    checked = UserLaw(law, reading_names(fit), argument)
+    # The analysis is exact for a law that is known to be linear.
+    return law if type(law) is LinearLaw else checked
+
+
+def _gain_law(fit: PoliciesOnPlants, cost: StageCosts, gain: Array) -> LinearLaw:
+    """u = u_target - K (x - x_target), on the raw readings or on the fitted filter's state."""
+    (stages, p, width), d = gain.shape, fit.n_logged_states
+    observer = starting_at_the_readings(model_observer(fit)) if width > d else last_reading(d, p)
+    q, T = len(observer.start), max(stages, len(cost.x_target) - 1, len(cost.u_target))
+    gain = np.pad(gain, [(0, 0), (0, 0), (0, q - width)])[np.arange(T) % stages]
+    x, u = (m[np.arange(T) % len(m)] for m in (cost.x_target[:, :d], cost.u_target))
+    settings = np.eye(observer.drift.shape[-1] + d)[0]
+    resting = np.zeros((T, q))
+    if x.any():
+        at_target = np.hstack([x, np.tile(settings[:-d], (T, 1))])
+        resting = np.hstack([at_target, at_target @ observer.hold.T]) @ observer.start.T
+    feedforward = (u[..., None] + gain @ resting[..., None]) * settings
+    law = compose(observer, Feedback.without_preview(gain, feedforward), T == 1)
+    mean = np.array(fit.disturbance_mean[: len(law.disturbance_mean)])
+    return MatrixLaw(law._replace(disturbance_mean=mean, target=cost.x_target[:, :d]))

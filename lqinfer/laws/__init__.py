@@ -1,0 +1,1 @@
+"""Control laws: what one is, and how it takes a step."""

@@ -1,0 +1,43 @@
+"""Limits as users give them."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqinfer.support.labels import aligned
+from lqinfer.support.types import Array
+
+Limits = tuple[ArrayLike | None, ArrayLike | None] | None
+
+
+def no_limits(size: int) -> Array:
+    return np.repeat([[-np.inf], [np.inf]], size, axis=1)
+
+
+def action_limits(
+    limits: Limits, actions: tuple[str, ...], argument: str = "limits", kind: str = "actions"
+) -> Array:
+    """(2, p), from None or (low, high), each of which is None, a number or one for each action."""
+    ends = no_limits(len(actions))
+    if limits is None:
+        return ends
+    try:
+        for row, given in zip(ends, limits, strict=True):
+            if given is not None:
+                row[:] = np.asarray(aligned(given, argument, actions), dtype=float)
+        readable = not isinstance(limits, str) and not np.isnan(ends).any()
+    except (TypeError, ValueError):
+        readable = False
+    if not readable:
+        raise ValueError(
+            f"{argument} must be (low, high), each a number or one for each of the {len(actions)} "
+            f"{kind}; got {limits!r}"
+        )
+    for name, (low, high) in zip(actions, ends.T, strict=True):
+        if not low < high:
+            raise ValueError(
+                f"the {argument} of {name!r} are crossed: low is {low:g} and high is {high:g}. "
+                f"Give {argument}=(low, high) with low below high"
+            )
+    return ends

@@ -1,0 +1,45 @@
+"""A controller as plain data: what it is, and what it remembers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from lqinfer.data.rows import Names
+from lqinfer.laws.protocol import CompleteLaw
+from lqinfer.support.types import Array
+
+
+class ControllerSpec(NamedTuple):
+    """A law, with what it takes to run it on one named plant."""
+
+    # Without the limits, which are rows of the lowest and highest actions.
+    law: CompleteLaw
+    limits: Array
+    # The states are the readings.
+    names: Names
+    disturbance_mean: Array
+    # What a sensor is taken to read until it first reports.
+    assumed: Array
+    description: str
+    gain: Array | None = None
+    period: float | None = None
+    # One row, or one for each stage.
+    target: Array | None = None
+    # The steady readings and action, on the settings, that come nearest to the target.
+    steady: Array | None = None
+    logged_range: Array | None = None
+    # The first replicas, which shaped the gains and so cannot judge them.
+    n_tuned: int = 0
+
+
+class ControllerMemory(NamedTuple):
+    """Of a linear law between two steps."""
+
+    memory: Array
+    # As in `LawMatrices`.
+    settings: Array
+    # Which sensors have reported.
+    seen: Array
+    # The action to start from when another first does, if it is known.
+    action: Array | None
+    stage: int
