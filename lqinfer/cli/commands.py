@@ -18,7 +18,7 @@ from lqinfer.cli.controlling import request_of
 from lqinfer.cli.experiment import experiment  # noqa: F401
 from lqinfer.cli.inspection import inspect  # noqa: F401
 from lqinfer.cli.outputs import require_free
-from lqinfer.cli.reading import holds_end_of, read_logs
+from lqinfer.cli.reading import fitted_and_held_out, holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
 from lqinfer.data.rows import OutOfOrderError
 from lqinfer.diagnostics.state import CheckState
@@ -86,7 +86,7 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
             "this log holds rows that the saved fit has already seen, and they would count twice. "
             "Pass only the new rows, with --continues, or fit the whole log afresh"
         )
-    whole, (data, held_out) = data, _held_out(options, data, state)
+    whole, (data, held_out) = data, fitted_and_held_out(options, data, state)
     est = estimator_for(options, data, saved)
     if saved:
         est.partial_fit(data, options.continues)
@@ -132,21 +132,6 @@ def _show(output: str, options: Namespace, est: lq.BootstrapPGEstimator, alpha: 
     if options.format in ("csv", "json"):
         for warning in _warnings(est, alpha):
             print(f"lqinfer: warning: {warning}", file=sys.stderr)
-
-
-def _held_out(
-    options: Namespace, data: lq.Trajectories, state: LogState | None
-) -> tuple[lq.Trajectories, lq.Trajectories | None]:
-    """The logs to fit, and those to check the model on."""
-    if options.hold_out is None:
-        others = Namespace(**{**vars(options), "files": options.validate})
-        return data, read_logs(others, state) if options.validate else None
-    if options.validate or not 0 < options.hold_out < 1:
-        raise ValueError("--hold-out takes a share between 0 and 1, and goes without --validate")
-    if len(data) < 4:
-        return data.split(1 - options.hold_out)
-    kept = int(np.clip(round(len(data) * (1 - options.hold_out)), 1, len(data) - 1))
-    return data[:kept], data[kept:]
 
 
 def _scores(found: xr.Dataset) -> str:

@@ -15,7 +15,7 @@ from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Rows
 from lqinfer.io.files import files_at
 from lqinfer.io.logs import Log, naming
-from lqinfer.io.overview import Suspect, guess_columns, likely_actions, suspects
+from lqinfer.io.overview import Suspect, guess_columns, is_set_point, likely_actions, suspects
 from lqinfer.io.samples import Dropped
 from lqinfer.io.selection import Selection
 from lqinfer.io.signals import UnsharedStampsError
@@ -36,7 +36,7 @@ def inspect(options: Namespace) -> None:
     files = files_at(options.files)
     given = Selection.of("x", "u", None, None, "t", **given_settings(options)).options
     with naming(str(files[0].path)):
-        selection, others = guess_columns(files[0], given, options.episode, options.time)
+        selection, others, notes = guess_columns(files[0], given, options.episode, options.time)
     log = Log(files, selection)
     try:
         rows, dropped = log.load()
@@ -44,9 +44,12 @@ def inspect(options: Namespace) -> None:
         selection = replace(selection, options=replace(selection.options, period=error.period))
         rows, dropped = (log := Log(files, selection)).load()
     names = selection.names.states
+    if np.isnan(rows.values).all():
+        raise ValueError(f"every row would be dropped, such as {_first_dropped(dropped)[0]}")
     found = [suspects(name, rows.values[:, k], rows.episode) for k, name in enumerate(names)]
     facts = _facts(rows, log.summary.reading if log.summary else Reading(), selection)
     facts |= {"Other columns": listing(others)} if others else {}
+    facts |= notes
     tables = [
         TextTable("The log", None, [[key, text] for key, text in facts.items()], 2),
         TextTable(
@@ -114,12 +117,14 @@ def _command(
         if np.isnan(column).mean() < 0.5 and np.nanmin(column) < np.nanmax(column)
     ]
     actions = likely_actions([names[k] for k in usable], rows.values[:, usable])
-    states = [names[k] for k in usable if names[k] not in actions]
+    states = [names[k] for k in usable if names[k] not in actions and not is_set_point(names[k])]
     words = ["lqinfer", "fit", *files]
     for flag, own in (("--states", states), ("--actions", actions)):
         words += [flag, *([name.replace(",", "\\,") for name in own] or ["..."])]
     settings = {"time": selection.time, "episode": selection.episode}
-    settings |= {name: getattr(options, name) for name in ("tag", "value", "sheet", "decimal")}
+    settings |= {
+        name: getattr(options, name) for name in ("tag", "value", "sheet", "decimal", "encoding")
+    }
     settings["period"] = f"{options.period:g}" if options.period else None
     words += [
         word for name, own in settings.items() if own is not None for word in (f"--{name}", own)

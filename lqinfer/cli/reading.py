@@ -88,9 +88,9 @@ def read_logs(options: Namespace, saved: LogState | None) -> lq.Trajectories:
         roles = {role: given or list(getattr(saved.names, role)) for role, given in roles.items()}
         earlier = zip(keys.items(), saved.key_columns, strict=True)
         keys = {key: before if given is None else given for (key, given), before in earlier}
-        settings = _remembered(saved) | settings
+        settings = vars(saved.reading.options or ReadOptions()) | settings
         for name in ("action_shift", "period"):
-            _require_unchanged(name, settings.get(name), saved.reading.options)
+            _require_unchanged(name, settings[name], saved.reading.options)
     selection = Selection.of(
         roles["states"],
         roles["actions"],
@@ -100,6 +100,36 @@ def read_logs(options: Namespace, saved: LogState | None) -> lq.Trajectories:
         **settings,
     )
     return read_files(options.files, selection, saved.reading if saved else Reading())
+
+
+def fitted_and_held_out(
+    options: Namespace, data: lq.Trajectories, saved: LogState | None
+) -> tuple[lq.Trajectories, lq.Trajectories | None]:
+    """The logs to fit, and those to check the model on."""
+    if options.hold_out is None:
+        others = Namespace(**{**vars(options), "files": options.validate})
+        return data, read_logs(others, saved) if options.validate else None
+    if options.validate or not 0 < options.hold_out < 1:
+        raise ValueError("--hold-out takes a share between 0 and 1, and goes without --validate")
+    if len(data) < 4:
+        fitted, held_out = data.split(1 - options.hold_out)
+    else:
+        kept = int(np.clip(round(len(data) * (1 - options.hold_out)), 1, len(data) - 1))
+        fitted, held_out = data[:kept], data[kept:]
+    if saved is None and (
+        moved := [name for name in _constant(fitted) if name not in _constant(data)]
+    ):
+        raise ValueError(
+            f"column {moved[0]!r} changes only in the rows that are held out, so the fit cannot "
+            "learn its effect. Give a smaller --hold-out, or none"
+        )
+    return fitted, held_out
+
+
+def _constant(data: lq.Trajectories) -> list[str]:
+    rows = np.hstack(data.transitions()[:3])
+    same = (rows == rows[:1]).all(axis=0) & (len(rows) > 1)
+    return [data._names.columns[k] for k in np.flatnonzero(same)]
 
 
 def given_settings(options: Namespace) -> dict[str, object]:
@@ -119,15 +149,6 @@ def given_settings(options: Namespace) -> dict[str, object]:
     if "angles" in given:
         given["angles"] = dict(map(_turn, split_names(options.angles) or []))
     return given
-
-
-def _remembered(saved: LogState) -> dict[str, object]:
-    if saved.reading.options is not None:
-        return dict(vars(saved.reading.options))
-    # Files of the first release keep only what counts as a gap.
-    if saved.tail and not saved.tail.clock.automatic:
-        return {"max_gap": saved.tail.clock.limit}
-    return {}
 
 
 def _require_unchanged(name: str, value: object, earlier: ReadOptions | None) -> None:

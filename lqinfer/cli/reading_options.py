@@ -30,6 +30,7 @@ def add_reading_options(fit: argparse.ArgumentParser) -> None:
     add("--join", action=either, help="merge the files by time, as signals of one run")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if that is ambiguous")
     add("--dayfirst", action=either, help="if dates are ambiguous")
+    add("--encoding", metavar="NAME", help="of text, if not Unicode or Windows-1252: cp1251")
     add("--sheet", metavar="NAME", help="the Excel sheet or MATLAB matrix, if several fit")
 
     add = fit.add_argument_group("its faults").add_argument
@@ -47,7 +48,7 @@ def add_inspect_command(commands: argparse._SubParsersAction[Any]) -> None:
     add("files", nargs="+", metavar="FILE", help=_FILES)
     add("--plot", metavar="IMAGE", help="draw each column, as PNG, SVG or PDF")
     add = inspect.add_argument_group("where a guess is wrong").add_argument
-    for name in ("time", "episode", "tag", "value", "sheet"):
+    for name in ("time", "episode", "tag", "value", "sheet", "encoding"):
         add(f"--{name}", metavar="NAME", help="as in fit")
     add("--header", action=either, help="as in fit")
     add("--decimal", choices=[".", ","], metavar="MARK", help="as in fit")

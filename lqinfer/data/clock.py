@@ -74,11 +74,28 @@ def sample_time(time: Array, episode: Array) -> float | None:
     if not len(forward):
         return None
     usual = float(forward[(len(forward) - 1) // 2])
-    mean = float(steps[steps <= 1.8 * usual].mean())
-    step = usual if abs(mean - usual) < 0.002 * usual else mean
+    regular = steps[steps <= 1.8 * usual]
+    # A change of the clocks, or a stamp that is once repeated, says nothing of the sampling.
+    odd = (regular == 0) | (np.abs(regular - usual) == 3600)
+    if odd.mean() <= 0.1 and (usual >= 3600 or odd.sum() <= 2):
+        regular = regular[~odd]
     # The digits below the precision of the stamps are noise.
-    digits = -math.floor(math.log10(8 * math.ulp(max(abs(time[0]), abs(time[-1]), 100 * step))))
-    return round(step, digits - 1) or step
+    noise = 80 * math.ulp(max(abs(time[0]), abs(time[-1]), 100 * usual))
+    # Rounded stamps, as in single precision, leave an error at the ends of each unbroken run.
+    n_runs = min(len(time), CLOCK_ROWS) - len(regular)
+    slack = min(float(np.ptp(regular)) * n_runs / len(regular), 0.005 * usual)
+    mean = float(regular.mean())
+    estimate = _shortest(mean, max(slack, noise / 40 * n_runs / len(regular)))
+    if abs(mean - usual) >= 0.002 * usual:
+        return estimate
+    usual = round(usual, -math.floor(math.log10(noise))) or usual
+    return min(usual, estimate, key=lambda step: len(f"{step:.15g}"))
+
+
+def _shortest(value: float, slack: float) -> float:
+    """The number with the fewest digits within `slack` of `value`."""
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return next((own for own in rounded if abs(own - value) <= slack), value)
 
 
 def duration(value: object, name: str, others: str = "") -> float:

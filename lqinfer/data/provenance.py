@@ -44,6 +44,7 @@ class ReadOptions:
     period: float | None = None
     costs: str | None = None
     rewards: str | None = None
+    encoding: str | None = None
 
     @property
     def looks_back(self) -> bool:

@@ -455,7 +455,7 @@ class Trajectories:
     def _fallback(self) -> Trajectories | None:
         """The same log in memory, for when its pieces turn out to be out of order."""
         whole = self._contents.fallback()
-        return whole and self._holding(whole)
+        return None if whole is None else self._holding(whole)
 
 
 def require_trajectories(data: object) -> Trajectories:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from lqinfer.io.selection import Selection
 from lqinfer.support.labels import plain_name
@@ -18,6 +18,7 @@ _VALUE = re.compile(
     r"(?i)[-+−]?([\d.,]*\d[.,]?([ed][-+]?\d+)?|inf|nan)|true|false|on|off"
     r"|\d+[-/.:]\d\d?([-/.:]\d[-+\d/.:, tz]*([ap]m)?)?"
 )
+_SETTING = re.compile(r'[{}=]|":')
 
 
 def text_of(cell: Cell) -> str:
@@ -60,6 +61,36 @@ def lacks_names(row: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool:
         return filled not in counts
     fractions = any(not text_of(cell).isdigit() for other in below[:5] for cell in other[:1])
     return not (filled == counts[0] and fractions)
+
+
+def likeliest_header(rows: Sequence[Sequence[Cell]], width: int) -> int:
+    """Among the first rows of a table `width` cells wide, the top of those that head the values.
+
+    Settings further up may split into as many cells, and units may stand under the names.
+    """
+    wide = [k for k, row in enumerate(rows) if len(trimmed(row)) >= width]
+    counts = [sum(map(is_value, row[:200])) for row in rows]
+    usual = sorted(counts[-20:])[len(counts[-20:]) // 2]
+    valued = [2 * count > usual for count in counts]
+    first = next((k for k in range(len(rows)) if all(valued[k : k + 3])), 0)
+    above = [k for k in wide if k < first and not valued[k]]
+    plain = [k for k in above if not _SETTING.search(" ".join(map(text_of, rows[k])))]
+    if not (names := [k for k in plain if not counts[k]] or plain or above):
+        return next(iter(wide), 0)
+    top = names[-1]
+    while top - 1 in names and len(rows[top - 1]) >= len(rows[top]) >= len(trimmed(rows[top - 1])):
+        top -= 1
+    return top
+
+
+def encoding_advice(guesses: Iterable[str]) -> str:
+    """To follow an error about names, which the wrong code page would have garbled."""
+    return "".join(
+        f". It was read with {guess}; if that is wrong, name the right one, as in "
+        "encoding='cp1251' (--encoding)"
+        for guess in guesses
+        if guess.startswith("encoding ")
+    )
 
 
 def require_header(row: Sequence[Cell], below: Sample, selection: Selection) -> None:

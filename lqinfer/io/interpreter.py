@@ -12,7 +12,7 @@ import pandas as pd
 
 from lqinfer.data.provenance import Reading
 from lqinfer.io import numbers
-from lqinfer.io.columns import count_matches, find_columns
+from lqinfer.io.columns import NoColumnError, count_matches, encoding_advice, find_columns
 from lqinfer.io.samples import ABSENT, Fault, Samples, no_reasons
 from lqinfer.io.selection import Selection
 from lqinfer.io.stamps import DATES, NUMBERS, Stamps, example_of, text_stamps
@@ -74,6 +74,7 @@ class Interpreter:
         if table.runs is not None and table.runs[-1]:
             episode, labels = labels_of(Cells(table.runs))
         if selection.episode is not None:
+            _require_exact_labels(table.cells[selection.episode], selection.episode)
             episode, labels = labels_of(table.cells[selection.episode])
             faults.note(
                 episode < 0, Fault.MISSING_VALUE, f"column {selection.episode!r} is missing"
@@ -256,14 +257,18 @@ class Interpreter:
 def require_tags(interpreters: Sequence[Interpreter]) -> None:
     """Refuse signals that none of these files, which are read as one, has shown."""
     selection = interpreters[0].selection
+    guesses = dict.fromkeys(guess for own in interpreters for guess in own.guesses)
     if selection.options.tag is not None:
         tags = dict.fromkeys(tag for own in interpreters for tag in own.tags)
         for name in selection.names.columns:
             if not count_matches([*tags], [name]):
-                find_columns([*tags], [name], "tag")
+                try:
+                    find_columns([*tags], [name], "tag")
+                except NoColumnError as error:
+                    raise ValueError(f"{error}{encoding_advice(guesses)}") from None
     for name in selection.optional:
         if not any(name in own.n_numbers for own in interpreters):
-            raise ValueError(f"none of the files has a column {name!r}")
+            raise ValueError(f"none of the files has a column {name!r}{encoding_advice(guesses)}")
 
 
 class _Faults:
@@ -298,6 +303,18 @@ class _Faults:
 def _empty(cells: Cells) -> Array:
     typed = False if cells.numbers is None else ~np.isnan(cells.numbers)
     return ~np.logical_or(typed, cells.text is not None and mask(cells.text.is_valid()))
+
+
+def _require_exact_labels(cells: Cells, name: str) -> None:
+    """pandas turns whole numbers beside a null into floats, and long ones then run together."""
+    floats = cells.numbers
+    if cells.text is not None or floats is None or floats.dtype.kind != "f":
+        return
+    if np.isnan(floats).any() and (np.abs(floats) >= 2**53).any():
+        raise ValueError(
+            f"column {name!r} holds labels above 2^53 as floats, which cannot tell them apart. "
+            "Load it as text, or with pandas' type 'Int64'"
+        )
 
 
 def _require_one_mark(table: RawTable, name: str, unread: Array, decimal: str) -> None:

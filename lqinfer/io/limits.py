@@ -11,8 +11,12 @@ UNPACKED_BYTES = 64 * 2**20
 UNPACKED_RATIO = 200
 
 
+def most_unpacked(packed: int) -> int:
+    return max(UNPACKED_BYTES, UNPACKED_RATIO * packed)
+
+
 def require_unpackable(unpacked: float, packed: int) -> None:
-    if unpacked > max(UNPACKED_BYTES, UNPACKED_RATIO * packed):
+    if unpacked > most_unpacked(packed):
         raise ValueError(
             f"it unpacks to more than {UNPACKED_BYTES // 2**20} MB and {UNPACKED_RATIO} times its "
             "size, which is the limit. If it is a real log, save it unpacked"

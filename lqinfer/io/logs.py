@@ -20,7 +20,7 @@ from lqinfer.io import limits
 from lqinfer.io.assembly import Part, Piece, assemble
 from lqinfer.io.interpreter import Interpreter, require_tags
 from lqinfer.io.margins import column_sums
-from lqinfer.io.samples import Dropped, Samples, joined
+from lqinfer.io.samples import Dropped, Fault, Samples, joined
 from lqinfer.io.selection import Selection
 from lqinfer.io.signals import UnsharedStampsError
 from lqinfer.io.stamps import DATES, NUMBERS
@@ -81,6 +81,8 @@ class Log:
                 pieces.append(
                     self._assembled(parts, self.selection.clock, seam, self.earlier + reading)
                 )
+                if parts[0].file:
+                    _require_transitions(pieces[-1], self.selection)
             reading, seam = reading + pieces[-1].reading, None
         rows = concatenate([piece.rows for piece in pieces])
         self.summary = LogSummary().then(reading, episode_steps(rows))
@@ -188,6 +190,7 @@ class Log:
     ) -> Iterator[tuple[Piece, bool]]:
         interpreter = Interpreter(self.selection, earlier.marks)
         register, clock, way = EpisodeRegister(self.selection), self.selection.clock, None
+        barren: list[Piece] | None = [] if file_of(source) else None
         for part in self._parts_of(source, interpreter):
             piece = self._assembled([part], clock, seam, earlier)
             earlier = replace(earlier, angle_ranges=piece.reading.angle_ranges)
@@ -197,8 +200,12 @@ class Log:
                 raise OutOfOrderError(f"its times were taken for {way}, and turn out to be {now}")
             way = now
             piece = piece._replace(reading=interpreter.reading + piece.reading)
+            if barren is not None:
+                barren = None if _has_transitions(piece, self.selection) else barren or [piece]
             yield piece, register.admit(label_hashes(piece.labels))
         register.close()
+        if barren:
+            _require_transitions(barren[0], self.selection)
 
     def _parts_of(self, source: Source, interpreter: Interpreter) -> Iterator[Part]:
         """A source in parts, cut where neither side's rows depend on the other's."""
@@ -220,6 +227,38 @@ class Log:
             raise ValueError("the table has no rows")
         interpreter.require_numbers()
         yield Part(joined(held), file_of(source), sums is None, True, sums)
+
+
+def _has_transitions(piece: Piece, selection: Selection) -> bool:
+    d = len(selection.names.states)
+    # The first rows mostly settle it.
+    return any(rows.count_transitions(d)[0] for rows in (piece.rows[:100], piece.rows))
+
+
+def _require_transitions(piece: Piece, selection: Selection) -> None:
+    """Refuse a file that gives nothing, unless it could be a short piece of a stream."""
+    rows, names, d = piece.rows, selection.names, len(selection.names.states)
+    # At a first look no column has a part yet, and any may be left out later.
+    if not names.actions or piece.reading.n_rows < 3 or _has_transitions(piece, selection):
+        return
+    lacking = np.isnan(rows.values)
+    if len(rows) < 10 and not lacking.any(axis=1).all():
+        return
+    faults = (
+        f"as at line {line}: {reason}"
+        for drop in piece.dropped
+        for line, fault, reason in zip(*drop[1:], strict=True)
+        if fault < Fault.EMPTY
+    )
+    cause = next(faults, "")
+    # The inputs of a lone row lead nowhere, and may well be absent.
+    empty = np.flatnonzero(lacking[:, : None if len(rows) > 2 else d].all(axis=0))
+    if len(empty) and (not cause or cause.endswith(" is missing")):
+        name = names.columns[empty[0]]
+        raise ValueError(f"column {name!r} is empty, so every row would be dropped")
+    if rows.count_transitions(d)[1]:
+        cause = cause or "at gaps in time. Give a longer max_gap= (--max-gap)"
+        raise ValueError(f"every transition would be dropped, {cause}")
 
 
 def _last_cut(samples: Samples) -> int:

@@ -25,7 +25,10 @@ from lqinfer.support.types import Array
 _TIME = re.compile(r"(?i)(^|[\W_])(t|secs?|seconds|year|ms|ts)($|[\W_])|time|date|millis|zeit")
 _EPISODE = re.compile(r"(?i)(episode|run|trial|batch|experiment)([\W_]?(id|no|number))?")
 _ACTION = re.compile(
-    r"(?i)^[uq]([\W_\d]|est|val|$)|heat|valve|pump|power|pwm|cmd|command|action|input"
+    r"(?i)(^|\.)([uq]|mv|op)([\W_\d]|est|val|$)|heat|valve|pump|power|pwm|cmd|command|action|input"
+)
+_SET_POINT = re.compile(
+    r"(?i)(^|[\W_\d])(sp|sv|set|ref|reference)($|[\W_\d])|set.?point|target|soll"
 )
 _CODES = (-9999, -999, -999.9, -99, -127, 999, 9999, 32767, -32768, 65535)
 _TURNS = (math.tau, 360, 2**8, 2**10, 2**12, 2**16, 2**32)
@@ -37,13 +40,14 @@ class GuessedColumns(NamedTuple):
 
     selection: Selection
     others: list[str]
+    notes: Mapping[str, str]
 
 
 def guess_columns(
     file: File, options: ReadOptions, episode: str | None, time: str | None
 ) -> GuessedColumns:
     """The likely part of each column, from the first rows."""
-    outline = file.outline(options.sheet, options.header)
+    outline = file.outline(Selection(Names((), ()), None, None, options))
     names = [name for name in outline.names if outline.names.count(name) == 1][:_MOST_SIGNALS]
     options = options if outline.headed else replace(options, header=False)
     plain = replace(options, tag=None, value=None)
@@ -76,7 +80,9 @@ def guess_columns(
     selection = Selection(
         Names(tuple(signals), ()), episode, time, replace(options, tag=tag, value=value)
     )
-    return GuessedColumns(selection, [name for name in outline.names if name not in used])
+    return GuessedColumns(
+        selection, [name for name in outline.names if name not in used], outline.notes
+    )
 
 
 def _measured(tags: Cells, values: Cells) -> list[str]:
@@ -113,12 +119,26 @@ def _time_column(
     return None
 
 
+def is_set_point(name: str) -> bool:
+    # The capitals of "levelSP" part its words.
+    return _SET_POINT.search(re.sub("(?<=[a-z])(?=[A-Z])", "_", name)) is not None
+
+
 def likely_actions(names: Sequence[str], values: Array) -> list[str]:
-    """The columns that are called like actions, or else the one that changes least often."""
-    named = [name for name in names if _ACTION.search(name)]
+    """The columns that are called like actions, or else the one that changes least often.
+
+    A set point changes seldom too, so there is no guess if another column follows that one.
+    """
+    named = [name for name in names if _ACTION.search(name) and not is_set_point(name)]
     if 0 < len(named) < len(names):
         return named
-    return [names[int((np.diff(values, axis=0) == 0).sum(axis=0).argmax())]] if names else []
+    if len(names) < 2 or any(map(is_set_point, names)):
+        return []
+    held = (np.diff(values, axis=0) == 0).sum(axis=0)
+    column, others = values[:, held.argmax()], np.delete(values, held.argmax(), axis=1)
+    errors = pd.DataFrame(np.abs(others - column[:, None])).median()
+    followed = len(names) > 2 and errors.min() < np.nanstd(column) / 2
+    return [] if followed or not held.any() else [names[held.argmax()]]
 
 
 class Suspect(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 from lqinfer.data.provenance import Angles, Codes, Ranges, Reading
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.io.contents import LogContents
-from lqinfer.io.files import files_at
+from lqinfer.io.files import PackedFile, files_at
 from lqinfer.io.formats.arrays import ArrayFile
 from lqinfer.io.formats.datasets import dataset_frame
 from lqinfer.io.formats.frames import DaskFrame, Frame
@@ -33,6 +33,7 @@ def read_trajectories(
     *,
     decimal: str | None = None,
     dayfirst: bool | None = None,
+    encoding: str | None = None,
     sheet: str | None = None,
     header: bool | str = "auto",
     na_values: Codes | None = None,
@@ -56,6 +57,8 @@ def read_trajectories(
     paths : path or list of paths
     states, actions, episode, time, disturbances, missing, max_gap, decimal, dayfirst
         As in `Trajectories.from_frame`.
+    encoding : str, optional
+        Of text files, such as "cp1251". Unicode and Windows-1252 are recognized without it.
     sheet : str, optional
         Needed only where several sheets, or several matrices, hold the columns.
     header, na_values, valid, angles, action_shift, tag, value, period, costs, rewards
@@ -86,7 +89,8 @@ def read_files(
     files, size = files_at(paths), 0
     for file in files:
         with naming(str(file.path)):
-            if isinstance(file, ArrayFile) and (file is files[0] or selection.options.join):
+            leads = file is files[0] or selection.options.join
+            if leads and isinstance(file, ArrayFile | PackedFile):
                 selection = file.expanded(selection)
             size += file.size(selection, LARGE_BYTES)
     lazy = size > LARGE_BYTES and not selection.options.merges

@@ -121,6 +121,7 @@ def _checked(given: Mapping[str, object], columns: Sequence[str], time: str | No
         max_gap="auto" if is_auto(gap) else limit if math.isfinite(limit) else None,
         decimal=one_of(given["decimal"], "decimal", (None, ".", ",")),
         dayfirst=None if given["dayfirst"] is None else flag(given["dayfirst"], "dayfirst"),
+        encoding=_encoding(given["encoding"]),
         sheet=_name(given["sheet"]),
         header="auto" if is_auto(header) else bool(header),
         na_values=_codes(given["na_values"], with_time),
@@ -134,6 +135,14 @@ def _checked(given: Mapping[str, object], columns: Sequence[str], time: str | No
         join=flag(given["join"], "join"),
         period=None if given["period"] is None else duration(given["period"], "period"),
     )
+
+
+def _encoding(name: object) -> str | None:
+    try:
+        "a".encode("utf-8" if name is None else str(name))
+    except (LookupError, ValueError):
+        raise ValueError(f"encoding must be a name such as 'cp1251'; got {name!r}") from None
+    return _name(name)
 
 
 def _column(name: object, columns: Sequence[str], argument: str) -> str:

@@ -26,9 +26,22 @@ COMPACT_DATES = "dates like 20240131"
 Stamps = dict[str, Array]
 
 _CLOCK = r"(?P<h>\d+):(?P<m>\d\d(?:[.,]\d+)?)(?::(?P<s>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
-_TIME_OF_DAY = rf"(?i)^(?P<sign>-?){_CLOCK}$"
-_ZONE = r"(?:z|utc|gmt)?(?P<zone>[+-]\d\d)?:?(?P<minutes>\d\d)?"
+# As in "Z", "+01:00", "GMT+1", "CET" and "+0100 (CET)".
+_ZONE = (
+    r"(?:(?:utc|gmt)? ?(?P<zone>[+-]\d\d?)(?::?(?P<minutes>\d\d))?)?"
+    r" ?\(?(?P<name>z|utc|gmt|(?-i:[A-Z]{1,4}T|MES?Z|MS[KD]))?\)?"
+)
+_TIME_OF_DAY = rf"(?i)^(?P<sign>-?){_CLOCK} ?{_ZONE}$"
 _DATE_AND_TIME = rf"(?i)^(?P<date>.*?)(?:(?:,? +|[t_]){_CLOCK} ?{_ZONE})?$"
+# Hours east of Greenwich in winter, for the names of winter time and of summer time.
+_ZONES = {
+    "GMT BST": 0, "WET WEST": 0, "CET CEST": 1, "MET MEST": 1, "MEZ MESZ": 1, "EET EEST": 2,
+    "MSK MSD": 3, "ACST ACDT": 9.5, "AEST AEDT": 10, "NZST NZDT": 12, "AKST AKDT": -9,
+    "PST PDT": -8, "MST MDT": -7, "CST CDT": -6, "EST EDT": -5, "AST ADT": -4, "NST NDT": -3.5,
+}  # fmt: skip
+_HOURS_EAST = {"": 0, "Z": 0, "UT": 0, "UTC": 0, "JST": 9, "KST": 9} | {
+    name: east + summer for pair, east in _ZONES.items() for summer, name in enumerate(pair.split())
+}
 
 
 def example_of(cells: Cells) -> str | None:
@@ -57,15 +70,15 @@ def text_stamps(text: pa.Array, example: str, dayfirst: bool | None) -> Stamps:
         parts = pc.extract_regex(text, _TIME_OF_DAY)
         sign = 1 - 2 * mask(pc.equal(pc.struct_field(parts, "sign"), "-"))
         elapsed = re.match(r"-|\d{3}", example)
-        return {DATES if elapsed else CLOCK: sign * _clock_seconds(parts)}
+        within = sign * _clock_seconds(parts) - _seconds_east(parts)
+        return {DATES if elapsed else CLOCK: within}
     if re.match(r"\d{4}-\d\d-\d\d", example):
         zoned = re.search(r":\d\d.*(Z|[+-]\d\d:?(\d\d)?)$", example)
         with suppress(pa.ArrowInvalid):
             micros = pc.cast(text, pa.timestamp("us", "UTC" if zoned else None)).cast(pa.int64())
             return {DATES: micros.to_numpy(zero_copy_only=False) / 1e6}
     parts = pc.extract_regex(text, _DATE_AND_TIME)
-    east = np.copysign(60 * _field(parts, "minutes"), hours := _field(parts, "zone")) + 3600 * hours
-    within = _clock_seconds(parts) - east
+    within = _clock_seconds(parts) - _seconds_east(parts)
     days = pc.struct_field(parts, "date").fill_null("").dictionary_encode()
     written = pd.Series(days.dictionary.to_pylist(), dtype=object)
     found = re.match(_DATE_AND_TIME, example, re.DOTALL)
@@ -92,6 +105,23 @@ def _field(parts: pa.Array, name: str) -> Array:
     text = pc.struct_field(parts, name)
     text = pc.if_else(pc.equal(text, ""), "0", pc.replace_substring(text, ",", "."))
     return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _seconds_east(parts: pa.Array) -> Array:
+    """An unknown zone is taken as it stands, if no other is named."""
+    hours = _field(parts, "zone")
+    east = 3600 * hours + np.copysign(60 * _field(parts, "minutes"), hours)
+    unnumbered = pc.equal(pc.struct_field(parts, "zone"), "").fill_null(False)
+    names = pc.if_else(unnumbered, pc.struct_field(parts, "name"), "").fill_null("")
+    names = pc.utf8_upper(names).dictionary_encode()
+    found = names.dictionary.to_pylist()
+    if len(named := [*filter(None, found)]) > 1 and (unknown := {*named} - {*_HOURS_EAST}):
+        raise ValueError(
+            f"the time zone {min(unknown)!r} is not known, and the times name others too. "
+            "Give them with their UTC offset, as in 2024-01-31 22:00:00+01:00"
+        )
+    offsets = np.array([3600.0 * _HOURS_EAST.get(name, 0) for name in found])
+    return east + offsets[names.indices.to_numpy()]
 
 
 def _clock_seconds(parts: pa.Array) -> Array:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
@@ -83,6 +84,8 @@ class Outline(NamedTuple):
 
     names: list[str]
     headed: bool = True
+    # What else a first look should tell.
+    notes: Mapping[str, str] = {}
 
 
 class Source(Protocol):
@@ -108,10 +111,16 @@ def tidy(text: pa.Array) -> pa.Array:
 
 def cells_of(column: pd.Series | pd.Index, name: str) -> Cells:
     """A pandas column of any type."""
-    column = pd.Series(column.array, copy=False)
+    # Text that holds undecoded bytes has no Arrow form, and goes cell by cell.
+    with suppress(UnicodeError):
+        column = pd.Series(column.array, copy=False)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return cells_of(pd.Series(np.asarray(column)), name)
+        kinds = cells_of(dtype.categories, name)
+        codes = column.cat.codes.to_numpy()
+        if not len(dtype.categories):
+            return Cells(np.full(len(codes), np.nan))
+        return _with_nulls(kinds.take(np.maximum(codes, 0)), codes < 0)
     if isinstance(dtype, pd.PeriodDtype):
         if column.array.freqstr.startswith("B"):
             # Counted, so that a weekend is no gap.
@@ -124,17 +133,28 @@ def cells_of(column: pd.Series | pd.Index, name: str) -> Cells:
         return Cells(seconds(column), dated=True)
     if dtype.kind == "c":
         raise ValueError(f"column {name!r} holds {dtype} values, not real numbers")
-    if dtype.kind in "iu" and not column.hasnans:
+    if dtype.kind in "iu":
         # Whole numbers may be labels, too long for a float.
-        return Cells(column.to_numpy(np.dtype(dtype.kind + "8")))
-    if dtype.kind in "fiub":
+        whole = column.fillna(0).to_numpy(np.dtype(dtype.kind + "8"))
+        return _with_nulls(Cells(whole), column.isna().to_numpy())
+    if dtype.kind in "fb":
         return Cells(column.to_numpy(float, na_value=np.nan))
     if pd.api.types.infer_dtype(column) == "string":
-        text = pa.array(column, pa.string(), from_pandas=True)
-        return Cells(
-            text=tidy(text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text)
-        )
-    return mixed_cells(column.astype(object).where(column.notna(), None))
+        with suppress(UnicodeError):
+            text = pa.array(column, pa.string(), from_pandas=True)
+            return Cells(
+                text=tidy(text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text)
+            )
+    return mixed_cells(np.where(column.notna(), column.to_numpy(object), np.array(None)))
+
+
+def _with_nulls(cells: Cells, null: Array) -> Cells:
+    if not null.any():
+        return cells
+    whole = cells.numbers
+    if whole is not None and whole.dtype.kind in "iu" and np.abs(whole).max() >= 2**53:
+        cells = Cells(text=pa.array(whole).cast(pa.string()))
+    return cells.only(~null)
 
 
 def mixed_cells(column: Iterable[object]) -> Cells:
@@ -144,7 +164,9 @@ def mixed_cells(column: Iterable[object]) -> Cells:
         number = isinstance(cell, Real | Decimal | np.bool_) and not isinstance(
             cell, np.timedelta64
         )
-        exact = number and not (isinstance(cell, int) and abs(cell) > 2**53)
+        exact = number and not (
+            isinstance(cell, int | np.integer | Decimal) and abs(float(cell)) >= 2**53
+        )
         numbers.append(cell if exact else np.nan)
         text.append(None if exact or cell is None else _as_text(cell))
     written = pa.array(text, pa.string()) if any(text) else None
@@ -157,7 +179,9 @@ def _as_text(cell: object) -> str | None:
         minutes, rest = divmod(abs(total), 60)
         # Three digits tell a duration from a time of day.
         return f"{'-' * (total < 0)}{minutes // 60:03.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
-    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() or None
+    # Escapes keep apart labels that differ only in bytes that are not UTF-8.
+    raw = cell if isinstance(cell, bytes) else str(cell).encode(errors="backslashreplace")
+    return raw.decode(errors="backslashreplace").strip() or None
 
 
 def seconds(stamps: pd.Series) -> Array:

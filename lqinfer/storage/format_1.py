@@ -82,6 +82,11 @@ def upgraded(manifest: dict[str, Any], own: Mapping[str, object]) -> dict[str, A
         model = {key: state.pop(key) for key in ("head", "tail", "layout", "sums", "n_dropped")}
         model |= {key: state[key] for key in ("names", "bootstrap")}
         model["n_stages"] = oracle["cost"]["state"]["horizon"] if varying else None
+        # Of the options for reading, this format keeps only what counts as a gap.
+        clock = model["tail"] and model["tail"]["state"]["clock"]["state"]
+        if clock and not clock["automatic"] and state["key_columns"][1]:
+            options = {"tag": "reading.options", "state": {"max_gap": clock["limit"]}}
+            state["reading"] = {"tag": "reading", "state": {"options": options}}
         state["model_state"] = {"tag": "least_squares.state", "state": model}
     else:
         state["iteration"] = {"shared": "iteration"}

@@ -61,7 +61,6 @@ FORMS = {
     "utf-16": text(sep="\t").encode("utf-16"),
     "utf-16 without a mark": text().encode("utf-16-le"),
     "windows-1252": text(sep=";", decimal=",").encode("cp1252"),
-    "mac roman": text().encode("mac_roman"),
     "CR LF": text().replace("\n", "\r\n"),
     "CR": text().replace("\n", "\r"),
     "CR CR LF": text().replace("\n", "\r\r\n"),

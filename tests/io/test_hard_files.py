@@ -22,15 +22,7 @@ from lqinfer.io import logs as pipeline
 from lqinfer.io import read as reading
 from lqinfer.io.formats import text
 from tests.helpers import assert_same_replicas, estimator, unit_cost
-
-N = 60
-X, U = np.random.default_rng(0).normal(20, 2, (2, N)).round(2)
-LOG = pd.DataFrame({"t": np.arange(N), "x": X, "u": U})
-
-
-@pytest.fixture(autouse=True)
-def _in_scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+from tests.io.logs import LOG, N, U, X, assert_steps
 
 
 def lines(frame=LOG):
@@ -53,13 +45,6 @@ def both(content, **options):
     )
     assert (logs.dropped["line"] - 2).tolist() == framed.dropped["line"].tolist()
     return logs
-
-
-def assert_steps(logs, lost=()):
-    """The logs hold the transitions of LOG, except those from the rows `lost`."""
-    x, u, _, x_next, _ = logs.transitions()
-    expected = np.delete(np.column_stack([X[:-1], U[:-1], X[1:]]), list(lost), axis=0)
-    np.testing.assert_array_equal(np.hstack([x, u, x_next]), expected)
 
 
 def noted(notes):
@@ -359,18 +344,12 @@ def test_damage_and_excess_are_refused(content, message, monkeypatch):
         read(content())
 
 
-def suggested(capsys, *words):
-    assert main(["inspect", *map(str, words)]) == 0
-    printed = capsys.readouterr().out
-    return " ".join(printed.split()), shlex.split(printed.splitlines()[-1])[1:]
-
-
-def test_inspect_describes_a_log_and_starts_a_fit(capsys, tmp_path):
+def test_inspect_describes_a_log_and_starts_a_fit(capsys, tmp_path, inspected):
     frame = LOG.assign(x=np.where(np.isin(LOG["t"], [7, 33]), -999, X), spare=0, note="a").drop(
         [20, 21]
     )
     frame.rename(columns={"x": "Temp $1$, in"}).to_csv("log.csv", index=False, sep=";")
-    printed, command = suggested(capsys, "log.csv", "--plot", "log.png")
+    printed, command = inspected("log.csv", "--plot", "log.png")
     for fact in (
         "Rows 58",
         "Sample time 1",
@@ -394,11 +373,13 @@ def test_inspect_describes_a_log_and_starts_a_fit(capsys, tmp_path):
         ("building/demo_data.csv", "--states Ti Th --actions Ph --time ''", 791, 3600),
     ],
 )
-def test_public_files_are_read_as_published(shared, capsys, name, columns, count, period):
+def test_public_files_are_read_as_published(
+    shared, capsys, inspected, name, columns, count, period
+):
     cost = "--q 1 --r 1 --horizon 3 --replicas 20"
     assert main(["fit", str(shared / name), *shlex.split(f"{columns} {cost}")]) == 0
     assert f"{count:,} transitions" in capsys.readouterr().out
-    printed = suggested(capsys, shared / name)[0]
+    printed = inspected(shared / name)[0]
     assert f"Rows {count + 1:,}" in printed and (not period or f"Sample time {period} s" in printed)
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import stats
 
 import lqinfer as lq
-from lqinfer.storage import file
+from lqinfer.storage import file, format_1
 from lqinfer.storage.encoding import Decoder, Encoder
 from tests.helpers import assert_same_replicas, estimator, unit_cost
 from tests.saved_streams import FIXTURES, RECORDS, SINCE_2, STREAMS, SYSTEM, logs, small
@@ -214,3 +214,15 @@ def test_partial_fit_takes_the_none_that_scikit_learn_passes():
     assert_same_replicas(
         small().fit(first).partial_fit(second, None), small().fit(first).partial_fit(second)
     )
+
+
+def test_format_1_keeps_what_counts_as_a_gap(monkeypatch):
+    upgraded = format_1.upgraded
+
+    def with_a_given_gap(manifest, own):
+        manifest["state"]["fields"]["tail"]["fields"]["clock"]["fields"]["automatic"] = False
+        return upgraded(manifest, own)
+
+    monkeypatch.setattr(format_1, "upgraded", with_a_given_gap)
+    est = lq.load(Path(__file__).parents[1] / "fixtures/version_1_record.nc")
+    assert est._started_run().state.reading.options.max_gap == 0.75

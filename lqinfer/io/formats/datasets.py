@@ -50,7 +50,7 @@ def dataset_frame(
             for name, part in parts.items():
                 part = part.expand_dims({d: dataset.sizes[d] for d in dims if d not in part.dims})
                 columns[name] = part.transpose(*dims).values.ravel()
-    index = pd.MultiIndex.from_product([dataset[dim].values for dim in dims], names=dims)
+    index = pd.MultiIndex.from_product([dataset.get_index(dim) for dim in dims], names=dims)
     frame = pd.DataFrame(columns, index)
     logged = frame[names[0]].notna().any(axis=1).to_numpy().reshape(-1, dataset.sizes[time])
     unpadded = np.logical_or.accumulate(logged[:, ::-1], axis=1)[:, ::-1]

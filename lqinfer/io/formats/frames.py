@@ -87,22 +87,24 @@ def _first_rows(frame: pd.DataFrame, count: int = 2000) -> list[list[object]]:
 @dataclass(frozen=True)
 class ParquetFile:
     path: Path
+    packed_size: int
 
     def size(self, selection: Selection, enough: int) -> int:
-        packed = self.path.stat().st_size
         with self._opened() as file:
             # Counted at a byte a cell, since constant columns rightly pack to nothing.
-            limits.require_unpackable(file.metadata.num_rows * len(selection.wanted), packed)
-            return max(packed, 4 * file.metadata.num_rows * len(selection.wanted))
+            limits.require_unpackable(
+                file.metadata.num_rows * len(selection.wanted), self.packed_size
+            )
+            return max(self.path.stat().st_size, 4 * file.metadata.num_rows * len(selection.wanted))
 
-    def outline(self, sheet: str | None, header: bool | str) -> Outline:
+    def outline(self, selection: Selection) -> Outline:
         with self._opened() as file:
             return Outline(
                 [*dict.fromkeys([*file.schema_arrow.names, *_ranges(file.schema_arrow)])]
             )
 
     def tables(self, selection: Selection) -> Iterator[RawTable]:
-        present = self.outline(None, True).names
+        present = self.outline(selection).names
         with self._opened() as file:
             stored, ranges, first = file.schema_arrow.names, _ranges(file.schema_arrow), 0
 
@@ -149,4 +151,9 @@ def _as_series(column: pa.Array, field: pa.Field) -> pd.Series:
         unit = json.loads(notes[b"ARROW:extension:metadata"])["freq"]
         counts = column.fill_null(pd.NaT.value).to_numpy()
         return pd.Series(pd.PeriodIndex.from_ordinals(counts, freq=unit))
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_integer(column.type):
+        # With a null, pandas would send them through floats.
+        return pd.Series(pd.arrays.ArrowExtensionArray(column))
     return column.to_pandas(date_as_object=False)

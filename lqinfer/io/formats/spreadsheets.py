@@ -45,12 +45,14 @@ class _Header(NamedTuple):
 @dataclass(frozen=True)
 class Workbook:
     path: Path
+    packed_size: int
     old_format: bool
 
     def size(self, selection: Selection, enough: int) -> int:
         return self.path.stat().st_size
 
-    def outline(self, sheet: str | None, header: bool | str) -> Outline:
+    def outline(self, selection: Selection) -> Outline:
+        sheet, header = selection.options.sheet, selection.options.header
         with self._sheets() as sheets:
             first = _likeliest(_heads(sheets, sheet))
         if not header or (header is not True and columns.lacks_names(first.row, first.below)):
@@ -70,7 +72,7 @@ class Workbook:
             while batch := list(islice(filled, _BATCH_ROWS)):
                 own = {name: [row[k] for _, row in batch] for name, k in positions.items()}
                 last = [",".join(map(text_of, row)) for _, row in batch[-LAST_ROWS:]]
-                cells = {name: mixed_cells(map(_plain, column)) for name, column in own.items()}
+                cells = {name: mixed_cells(column) for name, column in own.items()}
                 line = np.array([n for n, _ in batch])
                 yield RawTable(cells, line, "row", statistics_in(last), tuple(guesses))
         if not self.old_format:
@@ -80,15 +82,16 @@ class Workbook:
     def _sheets(self, formulas: bool = False) -> Iterator[dict[str, Sheet]]:
         if self.old_format:
             optional_import("xlrd", "xls")
-            with _damage_named():
-                tables = pd.read_excel(self.path, None, header=None, dtype=object, na_filter=False)
-            yield {title: partial(_frame_rows, table) for title, table in tables.items()}
+            with _damage_named(), pd.ExcelFile(self.path, engine="xlrd") as old:
+                tables = old.parse(None, header=None, dtype=object, na_filter=False)
+                epoch = 1904 if old.book.datemode else 1899
+            yield {title: partial(_frame_rows, table, epoch) for title, table in tables.items()}
             return
         import openpyxl
 
         with _damage_named(), zipfile.ZipFile(self.path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        limits.require_unpackable(size, self.path.stat().st_size)
+        limits.require_unpackable(size, self.packed_size)
         # By its content, since openpyxl refuses a name with another suffix.
         with self.path.open("rb") as file:
             with _damage_named():
@@ -138,7 +141,7 @@ def _damage_named() -> Iterator[None]:
 def _sheet_rows(sheet: ReadOnlyWorksheet, width: int | None) -> Iterator[Row]:
     # The size that a sheet declares may be wrong, or vast because of one stray cell.
     sheet.reset_dimensions()
-    rows = sheet.iter_rows(max_col=width)
+    rows, epoch = sheet.iter_rows(max_col=width), sheet.parent.epoch.year
     while True:
         with _damage_named():
             batch = list(islice(rows, HEADER_LINES))
@@ -146,13 +149,16 @@ def _sheet_rows(sheet: ReadOnlyWorksheet, width: int | None) -> Iterator[Row]:
             return
         # A formula whose value is empty text has been calculated.
         yield from (
-            [c.value if c.value is not None or c.data_type != "str" else "" for c in row]
+            [
+                "" if c.value is None and c.data_type == "str" else _plain(c.value, epoch)
+                for c in row
+            ]
             for row in batch
         )
 
 
-def _frame_rows(table: pd.DataFrame, width: int | None) -> Iterator[Row]:
-    return iter(table.iloc[:, :width].to_numpy().tolist())
+def _frame_rows(table: pd.DataFrame, epoch: int, width: int | None) -> Iterator[Row]:
+    return ([_plain(cell, epoch) for cell in row] for row in table.iloc[:, :width].to_numpy())
 
 
 def _with_one_blank(rows: Iterable[tuple[int, Row]], width: int) -> Iterator[tuple[int, Row]]:
@@ -168,11 +174,14 @@ def _with_one_blank(rows: Iterable[tuple[int, Row]], width: int) -> Iterator[tup
         yield n, row
 
 
-def _plain(cell: Cell) -> Cell:
-    """Excel gives a time of 24 hours or more as a day at the start of its calendar."""
-    if isinstance(cell, datetime.datetime) and cell.year <= 1900 and cell.month <= 6:
-        zero = datetime.datetime(1899, 12, 31 if cell.month < 3 else 30)
-        return cell - zero
+def _plain(cell: Cell, epoch: int) -> Cell:
+    """Excel gives a time of 24 hours or more as a day at the start of the workbook's calendar."""
+    if isinstance(cell, datetime.datetime) and cell.year <= max(epoch, 1900):
+        if epoch == 1904:
+            return cell - datetime.datetime(1904, 1, 1)
+        if cell.month <= 6:
+            # That calendar has a 29 February 1900.
+            return cell - datetime.datetime(1899, 12, 31 if cell.month < 3 else 30)
     return cell
 
 

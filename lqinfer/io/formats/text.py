@@ -13,10 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lqinfer.data.provenance import ReadOptions
-from lqinfer.data.rows import Names
 from lqinfer.io import columns, limits
-from lqinfer.io.formats.compression import is_packed, unpacked
 from lqinfer.io.formats.text_cells import Quotes, cell_bounds, line_bounds, spans
 from lqinfer.io.formats.text_layout import (
     LABELED,
@@ -28,6 +25,7 @@ from lqinfer.io.formats.text_layout import (
 )
 from lqinfer.io.selection import Selection
 from lqinfer.io.table import LAST_ROWS, Cells, Outline, RawTable, mask, statistics_in, tidy
+from lqinfer.io.unpacking import unpacked
 from lqinfer.support.types import Array
 
 BLOCK_BYTES = 2**20
@@ -38,22 +36,25 @@ _HEAD_BYTES = limits.LINE_BYTES + 1
 @dataclass(frozen=True)
 class TextFile:
     path: Path
-    magic: bytes
+    packed: bool
 
     def size(self, selection: Selection, enough: int) -> int:
         size = self.path.stat().st_size
-        if size > enough or not is_packed(self.path, self.magic):
+        if size > enough or not self.packed:
             return size
-        return sum(map(len, unpacked(self.path, self.magic, 2**20)))
+        return sum(map(len, unpacked(self.path, 2**20)))
 
-    def outline(self, sheet: str | None, header: bool | str) -> Outline:
-        layout = self._opened(Selection(Names((), ()), None, None, ReadOptions(header=header)))[0]
+    def outline(self, selection: Selection) -> Outline:
+        layout = self._opened(selection)[0]
         stamp = _prefix_names(layout)[:1]
         return Outline([*layout.names, *stamp], layout.headed or layout.delimiter == LABELED)
 
     def tables(self, selection: Selection) -> Iterator[RawTable]:
         layout, content = self._opened(selection)
-        positions = _positions(layout, selection)
+        try:
+            positions = _positions(layout, selection)
+        except ValueError as error:
+            raise ValueError(f"{error}{columns.encoding_advice(layout.guesses)}") from None
         n_before, held = layout.n_above, b""
         quotes = None
         for block, final in _blocks(content, layout):
@@ -72,9 +73,13 @@ class TextFile:
                     yield _without_nul(table) if b"\0" in block else table
 
     def _opened(self, selection: Selection) -> tuple[TextLayout, Iterator[bytes]]:
-        content = unpacked(self.path, self.magic, _HEAD_BYTES)
+        content = unpacked(self.path, _HEAD_BYTES) if self.packed else self._bytes()
         head = next(content, b"")
         return find_layout(head, len(head) < _HEAD_BYTES, selection), chain([head], content)
+
+    def _bytes(self) -> Iterator[bytes]:
+        with self.path.open("rb") as file:
+            yield from iter(lambda: file.read(_HEAD_BYTES), b"")
 
 
 def _prefix_names(layout: TextLayout) -> list[str]:
@@ -99,7 +104,7 @@ def _positions(layout: TextLayout, selection: Selection) -> dict[str, int]:
 def _blocks(content: Iterable[bytes], layout: TextLayout) -> Iterator[tuple[bytes, bool]]:
     """Whole lines below the header, in UTF-8 with plain newlines; and whether they are the last."""
     decoder = codecs.getincrementaldecoder(layout.encoding)(errors="backslashreplace")
-    rest, skip, n_lines = b"", layout.n_above, 0
+    rest, skip, n_lines, mark = b"", layout.n_above, 0, codecs.BOM_UTF8
     parts = (
         raw[k : k + BLOCK_BYTES + 1] for raw in content for k in range(0, len(raw), BLOCK_BYTES + 1)
     )
@@ -109,7 +114,8 @@ def _blocks(content: Iterable[bytes], layout: TextLayout) -> Iterator[tuple[byte
         final = following is None
         if layout.encoding != "utf-8" or not raw.isascii() or decoder.getstate()[0]:
             raw = decoder.decode(raw, final).encode(errors="replace")
-        data, raw = rest + raw, following
+        data, raw = rest + raw.removeprefix(mark), following
+        mark = b""
         # A return at the very end may be the start of a longer line end.
         end = len(data) if final else len(data) - data.endswith(b"\r") - data.endswith(b"\r\r")
         data, rest = data[:end], data[end:]

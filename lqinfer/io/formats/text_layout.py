@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import codecs
 import csv
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+
+import charset_normalizer
 
 from lqinfer.io import columns, limits
 from lqinfer.io.columns import HEADER_LINES, count_matches, header_names, is_value, trimmed
@@ -20,18 +23,12 @@ LABELED = ":"
 # What a serial monitor writes before each line, and the names that this column answers to.
 PREFIX = r"(?:(\d\d?:\d\d:\d\d(?:[.,]\d+)?) ?-> ?|\[([-\d]* ?\d\d?:\d\d:\d\d(?:[.,]\d+)?)\] ?)"
 PREFIX_NAMES = ("time", "timestamp", "received")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    *(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 932)),
-    "gbk",
-    "cp850",
-    "mac_roman",
+# A log has too few letters to tell one code page from another: left free, detectors take
+# "Temp °C" for Chinese. Latin-1 stands in where garbage holds a byte that Windows-1252 lacks.
+_DETECTED = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_NOT_A_TABLE = (
+    "this is not a text, Parquet, Excel, MATLAB or NumPy table. If it is text, say how it is "
+    "encoded with encoding= (--encoding)"
 )
 
 
@@ -83,19 +80,17 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def find_layout(head: bytes, whole: bool, selection: Selection) -> TextLayout:
     """The first line that holds every wanted name, or else the likeliest header."""
-    starts = []
-    for encoding in _encodings(head):
-        starts.append(start := _Start(head, whole, encoding))
-        if not start.filled:
-            raise ValueError("the file is empty")
-        if not selection.wanted or selection.options.header is False:
-            break
-        # Names that look like values can be matched by any row.
-        if not all(map(is_value, selection.wanted)) and (layout := start.search(selection)):
-            return layout
-    start = max(starts, key=lambda own: own.score)
+    start = _Start(
+        head, whole, codecs.lookup(selection.options.encoding or _encoding(head, whole)).name
+    )
+    if not start.filled:
+        raise ValueError("the file is empty")
+    # Names that look like values can be matched by any row.
+    named = selection.options.header is not False and not all(map(is_value, selection.wanted))
+    if named and (layout := start.search(selection)):
+        return layout
     if not start.score[0] and re.search("[\0-\x08]", "".join(start.lines[:HEADER_LINES])):
-        raise ValueError("this is not a text, Parquet, Excel, MATLAB or NumPy table")
+        raise ValueError(_NOT_A_TABLE)
     if selection.options.header is False:
         return start.likeliest(headed=False)
     if labeled := start.labeled():
@@ -105,26 +100,24 @@ def find_layout(head: bytes, whole: bool, selection: Selection) -> TextLayout:
     return start.best if start.best and start.score[0] else start.likeliest(headed=True)
 
 
-def _encodings(head: bytes) -> tuple[str, ...]:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return (encoding,)
-    start = head[:400].rstrip(b"\0")
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 8:
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return _CODE_PAGES
-    return ("utf-8",)
+def _encoding(head: bytes, whole: bool) -> str:
+    # The sample must not end within a character.
+    ends = (k for k in range(len(head) // 4 * 4, 0, -4) if head[k - 1] < 128)
+    sample = head if whole else head[: next(ends, 0)]
+    # Digits and garbage score as a mess, so no score rules a text out, or outranks valid UTF-8.
+    found = charset_normalizer.from_bytes(
+        sample, cp_isolation=_DETECTED, threshold=math.inf, preemptive_behaviour=False
+    )
+    if not found:
+        raise ValueError(_NOT_A_TABLE)
+    return max(found, key=lambda own: own.encoding == "utf_8" and own.multi_byte_usage).encoding
 
 
 class _Start:
-    """The first lines of a file, under one encoding."""
+    """The first lines of a file."""
 
     def __init__(self, head: bytes, whole: bool, encoding: str) -> None:
-        text = head.decode(encoding, errors="replace").rstrip("\0\x1a")
+        text = head.decode(encoding, errors="replace").removeprefix("\ufeff").rstrip("\0\x1a")
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         lines = text.split("\n", 2000 + HEADER_LINES)
@@ -224,7 +217,7 @@ class _Start:
         if headed is False:
             return bare
         rows = {k: self._names(k, delimiter) for k in self.filled[:HEADER_LINES]}
-        k = next((k for k, row in rows.items() if len(trimmed(row)) >= usual), self.filled[0])
+        k = [*rows][columns.likeliest_header([*rows.values()], usual)]
         layout = replace(bare, n_above=k + 1, names=header_names(rows[k][: limits.COLUMNS]))
         return bare if headed is None and columns.lacks_names(rows[k], layout.below(5)) else layout
 

@@ -1,0 +1,69 @@
+"""Compressed files and archives of one file, opened as the bytes that they hold."""
+
+from __future__ import annotations
+
+import os
+import tarfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from xopen import xopen
+
+from lqinfer.io.limits import require_unpackable
+from lqinfer.support.validation import listing
+
+ZIP = b"PK\x03\x04"
+
+
+def unpacked(path: Path, size: int) -> Iterator[bytes]:
+    """The content of a file, packed or not, `size` bytes at a time."""
+    total, packed = 0, path.stat().st_size
+    try:
+        with _content(path) as file:
+            while block := file.read(size):
+                require_unpackable(total := total + len(block), packed)
+                yield block
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:  # The codecs share no error type.
+        raise ValueError(f"it is damaged, or cannot be unpacked ({error})") from None
+
+
+@contextmanager
+def _decompressed(path: Path) -> Iterator[IO[bytes]]:
+    # Given no name, xopen goes by the content.
+    with open(os.open(path, os.O_RDONLY), "rb") as raw, xopen(raw, "rb", threads=0) as file:
+        yield file
+
+
+@contextmanager
+def _content(path: Path) -> Iterator[IO[bytes]]:
+    with path.open("rb") as raw:
+        if raw.read(4) == ZIP:
+            with zipfile.ZipFile(raw) as archive:
+                names = [member.filename for member in archive.infolist() if not member.is_dir()]
+                yield archive.open(_only(names))
+            return
+    with _decompressed(path) as file:
+        is_tar = file.read(263)[257:] in (b"ustar\0", b"ustar ")
+    with _decompressed(path) as file:
+        if is_tar:
+            with tarfile.open(fileobj=file, mode="r:") as tar:
+                names = []
+                for member in tar:
+                    require_unpackable(member.offset_data + member.size, path.stat().st_size)
+                    names += [member.name] * member.isfile()
+                yield tar.extractfile(_only(names)) or file
+        else:
+            yield file
+
+
+def _only(names: list[str]) -> str:
+    # macOS adds hidden files of its own.
+    names = [name for name in names if not PurePosixPath(name).name.startswith(".")]
+    if len(names) != 1:
+        raise ValueError(f"an archive must hold one file; this holds [{listing(names)}]")
+    return names[0]
