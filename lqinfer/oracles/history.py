@@ -21,7 +21,7 @@ class Snapshot:
     df: float
     unknown: Array
     iterate: Array | None
-    extent: Extent | None = None
+    extent: Extent
 
 
 def next_kept(iteration: int, history: bool | int) -> float:

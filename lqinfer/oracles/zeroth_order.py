@@ -128,16 +128,16 @@ class ZerothOrderOracle(BaseEstimator):
         newton, gain = self._newton(state.names, simulator.horizon), state.iterates[0]
         newton.require_budget()
         with rollouts_of(simulator._silenced(), state.bootstrap.seed, 0) as rollouts:
-            seeded, doubts = rollouts.check_seeds(np.broadcast_to(gain, simulator._shape))
+            seeded, flags = rollouts.check_seeds(np.broadcast_to(gain, simulator._shape))
         if self.stationary and not seeded:
             raise ValueError(_NEEDS_SEEDS)
         if not seeded:
-            state = replace(state, source=RolloutProgress(rollouts.spent, seeded, doubts))
+            state = replace(state, source=RolloutProgress(rollouts.spent, seeded, flags))
             descent = self._descent(state.bootstrap, state.iteration, rollouts.spent)
             return descent.update(state, simulator)
         progress = newton.method.start(gain)
         first = NewtonState(
-            state.bootstrap, state.names, simulator.horizon, progress, rollouts.spent, doubts
+            state.bootstrap, state.names, simulator.horizon, progress, rollouts.spent, flags
         )
         return newton.update(first, simulator, rollouts.spent)
 

@@ -15,7 +15,7 @@ import xarray as xr
 
 from lqinfer import __version__
 from lqinfer.diagnostics.state import CheckState
-from lqinfer.storage import format_1, log_states
+from lqinfer.storage import format_1, log_states, snapshots
 from lqinfer.storage.encoding import Decoder, Encoder, Json
 from lqinfer.storage.lineage import Holdings, Lineage, Version
 from lqinfer.storage.settings import SettingsEncoder, code_digest, described
@@ -112,6 +112,7 @@ class StoredFit:
         if old:
             self._manifest = format_1.upgraded(self._manifest, self._own)
         log_states.upgrade(self._manifest)
+        snapshots.upgrade(self._manifest)
         self.seed: int = self._manifest["seed"]
         self.checksum: str = dataset.attrs["sha256"]
 

@@ -1,6 +1,8 @@
-"""What can go wrong in a fit from costs alone. Saved files hold these keys."""
+"""What can go wrong in a fit from costs alone. A fit keeps these flags, and so do saved files."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
 
 from lqinfer.exceptions import (
     ConvergenceWarning,
@@ -18,7 +20,7 @@ _SYMPTOMS = {
     "repeats": ("coupled",),
     "shape": ("coupled",),
 }
-_DOUBTS = {
+_FINDINGS = {
     "seeds": Finding(
         "seeds ignored",
         ModelWarning,
@@ -100,18 +102,23 @@ _DOUBTS = {
 }
 
 
-def root_causes(doubts: tuple[str, ...]) -> tuple[str, ...]:
-    """Each doubt once, without those that another explains."""
-    explained = {symptom for doubt in doubts for symptom in _SYMPTOMS.get(doubt, ())}
-    return tuple(doubt for doubt in dict.fromkeys(doubts) if doubt not in explained)
+def raised(conditions: Mapping[str, object]) -> tuple[str, ...]:
+    """The flags whose condition holds."""
+    return tuple(flag for flag, holds in conditions.items() if holds)
 
 
-def simulator_findings(doubts: tuple[str, ...]) -> list[Finding]:
-    return [_DOUBTS[doubt] for doubt in doubts]
+def root_causes(flags: tuple[str, ...]) -> tuple[str, ...]:
+    """Each flag once, without those that another explains."""
+    explained = {symptom for flag in flags for symptom in _SYMPTOMS.get(flag, ())}
+    return tuple(flag for flag in dict.fromkeys(flags) if flag not in explained)
+
+
+def simulator_findings(flags: tuple[str, ...]) -> list[Finding]:
+    return [_FINDINGS[flag] for flag in flags]
 
 
 def small_budget(iterate_excess: float, spent: int) -> list[Finding]:
-    """Later gains that iterate_excess raise the cost-to-go, which biases the earlier ones."""
+    """Later gains that wander raise the cost-to-go, which biases the earlier ones."""
     if not iterate_excess > _TOLERATED_EXCESS:
         return []
     needed = float(f"{1.5 * spent * iterate_excess / _TOLERATED_EXCESS:.2g}")

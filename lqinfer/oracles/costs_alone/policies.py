@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -73,3 +74,15 @@ class CostOnlyPolicies(PolicyEnsemble):
     def _refuse_initial_state(self, initial_state: Array | None) -> None:
         if initial_state is not None:
             self.refuse("costs from another initial_state", "the simulator chooses its own")
+
+
+def cost_only_policies(
+    gains: Array, spent: int, seeded: bool, estimator: str, **parts: Any
+) -> CostOnlyPolicies:
+    """`estimator` says how the gradients were found, in `spent` rollouts."""
+    facts = {
+        "Rollouts": f"{spent:,}, with {'shared' if seeded else 'no shared'} seeds",
+        "Estimator": estimator,
+    }
+    replicas = np.pad(gains, [(0, 0)] * 3 + [(0, 1)])
+    return CostOnlyPolicies(replicas=replicas, facts=facts, n_rollouts=spent, **parts)

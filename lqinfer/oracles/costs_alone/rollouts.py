@@ -13,6 +13,7 @@ from joblib import Parallel, delayed
 from lqinfer.compiled.tiles import LANES
 from lqinfer.data.rows import Names
 from lqinfer.exceptions import SimulatorError
+from lqinfer.oracles.costs_alone.findings import raised
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.execution import Result, current, in_threads
 from lqinfer.support.types import Array
@@ -31,11 +32,14 @@ class Rollouts:
         self.parallel, self.n_jobs = parallel, n_jobs
         self.seeded = simulator.seeded
         # Pairs of seeds that met the same policies, and those among them that gave the same costs.
-        self.pairs = self.twins = 0
+        self.n_pairs = self.n_identical = 0
 
     def generator(self) -> np.random.Generator:
         """Keyed to the rollouts spent so far, so that resuming does not change the draws."""
         return np.random.default_rng([self.seed, self.spent])
+
+    def fresh_seeds(self, count: int) -> Array:
+        return self.generator().integers(2**31, size=count)
 
     def costs(
         self, gains: Array, stages: Array, changes: Array, seeds: Array, strict: bool = True
@@ -89,24 +93,24 @@ class Rollouts:
         """Costs (seeds, probes) of the same probes under every seed."""
         changes = np.broadcast_to(probes, (len(seeds), *probes.shape))
         costs = self.costs(gain[None], stages, changes, seeds)[0]
-        self.count_twins(costs)
+        self.count_identical(costs)
         return costs
 
-    def count_twins(self, costs: Array) -> None:
+    def count_identical(self, costs: Array) -> None:
         """Each row holds one seed's costs under the same policies."""
         # Where no probe has an effect, equal costs say nothing of the noise.
         telling = np.ascontiguousarray(costs[np.ptp(costs, axis=1) > 0])
         counts = np.array(list(Counter(map(bytes, telling)).values()), dtype=int)
-        self.pairs += len(telling) * (len(telling) - 1) // 2
-        self.twins += int(counts @ (counts - 1)) // 2
+        self.n_pairs += len(telling) * (len(telling) - 1) // 2
+        self.n_identical += int(counts @ (counts - 1)) // 2
 
     @staticmethod
-    def repeats(pairs: int, twins: int, n_seeds: int) -> bool:
-        """Whether the scenarios, about pairs / twins, are too few for so many seeds."""
-        return twins >= 2 and n_seeds * twins > 0.1 * pairs
+    def repeats(n_pairs: int, n_identical: int, n_seeds: int) -> bool:
+        """Whether the scenarios, about n_pairs / n_identical, are too few for so many seeds."""
+        return n_identical >= 2 and n_seeds * n_identical > 0.1 * n_pairs
 
     def check_seeds(self, gain: Array) -> tuple[bool, tuple[str, ...]]:
-        """Whether equal seeds can be relied on, within and across calls; and any doubts."""
+        """Whether equal seeds can be relied on, within and across calls; and any flags."""
         seeds = self.generator().choice(2**31, size=CHECK_ROLLOUTS // 3, replace=False)
         calls = [np.concatenate([seeds, seeds]), seeds[::-1].copy()]
         self.spent += CHECK_ROLLOUTS
@@ -117,7 +121,7 @@ class Rollouts:
         spread, size = np.ptp(costs), np.abs(costs).max()
         repeatable = np.ptp(costs, axis=0).max() <= 1e-4 * spread + 1e-12 * size
         seen = {"seeds": self.seeded and not repeatable, "no noise": spread <= 1e-12 * size}
-        return bool(self.seeded and repeatable), tuple(filter(seen.get, seen))
+        return bool(self.seeded and repeatable), raised(seen)
 
 
 @contextmanager
@@ -144,6 +148,14 @@ def require_budget(budget: int, least: int, what: str, hint: str = "") -> None:
         raise ValueError(
             f"budget={budget} is too small: the least budget for {what} is {least}.{hint}"
         )
+
+
+def warm_up_limit(budget: int, last: int, left: int, warming: int, iterating: int) -> int:
+    """The count at which a warm-up must stop, if the call ends at `last` and has `left` to go.
+
+    It gets half the budget, as far as the least that it and the steps after it need allow.
+    """
+    return last - max(iterating, min(budget // 2, left - warming))
 
 
 def require_finite(costs: Array) -> Array:

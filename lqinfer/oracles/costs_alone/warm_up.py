@@ -28,7 +28,7 @@ _SHAPE_DRAWS = 12
     "gain",
     "basis",
     "n_seeds",
-    "visits",
+    "visits=n_updates",
     "gained",
     "chance",
     "cost_scale",
@@ -50,7 +50,7 @@ class WarmUp:
     gain: Array
     basis: PerturbationBasis
     n_seeds: int
-    visits: int = 0
+    n_updates: int = 0
     gained: float = 0.0
     chance: float = 0.0
     cost_scale: float = 1.0
@@ -62,7 +62,7 @@ class WarmUp:
 
     @property
     def sweeps(self) -> int:
-        return self.visits // len(self.gain)
+        return self.n_updates // len(self.gain)
 
     @property
     def rough(self) -> bool:
@@ -70,7 +70,7 @@ class WarmUp:
         return self.chance > 0.05 * self.cost_scale
 
 
-class Survey(NamedTuple):
+class StageQuadratic(NamedTuple):
     """One stage's quadratic, in the basis's coordinates. The first axes run over the seeds.
 
     `runs` pairs each policy that was probed with its seeds.
@@ -93,7 +93,7 @@ def most_rounds(seeded: bool) -> int:
     return 4 if seeded else 5
 
 
-def visit_cost(p: int, d: int, n_seeds: int, seeded: bool) -> int:
+def update_cost(p: int, d: int, n_seeds: int, seeded: bool) -> int:
     """The most rollouts that one stage can take."""
     return n_seeds * (most_rounds(seeded) * n_probes(p, d) + _STEP_TRIALS)
 
@@ -108,7 +108,7 @@ def cost_scale(costs: Array, seeded: bool) -> float:
     return float(max(costs.std(), (0.1 if seeded else 1e-3) * abs(costs.mean()))) or 1.0
 
 
-def visit(
+def update_stage(
     progress: WarmUp, rollouts: Rollouts, move: bool, size: float = 0.01, dithered: bool = False
 ) -> WarmUp:
     """Measure the next stage, backwards in time, and take its Newton step if `move`.
@@ -116,13 +116,13 @@ def visit(
     With shared seeds, later probes will add `size` times the cost's scale.
     """
     horizon, p, d = progress.gain.shape
-    t, seeded = horizon - 1 - progress.visits % horizon, rollouts.seeded
+    t, seeded = horizon - 1 - progress.n_updates % horizon, rollouts.seeded
     action, state = progress.basis.action[t], progress.basis.state[t]
     if not progress.basis.visible[t].all():
         action, state = 0.1 * np.eye(p), np.eye(d)
     rounds = most_rounds(seeded) - seeded * (progress.sweeps == 0)
     for _ in range(rounds):
-        found = survey(progress.gain, t, action, state, progress.n_seeds, rollouts, dithered)
+        found = measure_stage(progress.gain, t, action, state, progress.n_seeds, rollouts, dithered)
         scale = cost_scale(found.costs, seeded)
         added = (size if seeded else 1.5) * scale
         to_state, visible = _whitener(found.S_each.mean(axis=0), found.S_error)
@@ -163,7 +163,7 @@ def visit(
         progress,
         gain=gain,
         basis=basis,
-        visits=progress.visits + 1,
+        n_updates=progress.n_updates + 1,
         gained=gained + (0.0 if fresh else progress.gained),
         chance=chance + (0.0 if fresh else progress.chance),
         cost_scale=scale,
@@ -212,7 +212,7 @@ def stages_interact(gain: Array, basis: PerturbationBasis, rollouts: Rollouts, s
         return False
     # By a twentieth at most, since the cost is quadratic only in one stage at a time.
     change = basis.change((xi / np.maximum(length, 20))[None])[0]
-    seeds = rollouts.generator().integers(2**31, size=n_seeds)
+    seeds = rollouts.fresh_seeds(n_seeds)
     probes = np.broadcast_to(np.vstack([change, -change]), (n_seeds, 2 * horizon, *gain.shape[1:]))
     apart = rollouts.costs(gain[None], np.tile(np.arange(horizon), 2), probes, seeds)[0]
     base, up, down = (rollouts.plain(gain + sign * change, seeds) for sign in (0, 1, -1))
@@ -222,7 +222,7 @@ def stages_interact(gain: Array, basis: PerturbationBasis, rollouts: Rollouts, s
     return bool(abs(mixed.mean()) > 0.25 * abs(in_turn.mean()) + chance)
 
 
-def survey(
+def measure_stage(
     gain: Array,
     t: int,
     action: Array,
@@ -230,7 +230,7 @@ def survey(
     n_seeds: int,
     rollouts: Rollouts,
     dithered: bool,
-) -> Survey:
+) -> StageQuadratic:
     p, d = gain.shape[1:]
     (j, k), (i, m) = np.triu_indices(d, 1), np.triu_indices(p, 1)
     single = np.eye(p * d).reshape(p, d, p, d)
@@ -276,7 +276,7 @@ def survey(
     factor = (along_axes / spread if min(along_axes, spread) > np.trace(S_error) else p) / (
         unit or 1.0
     )
-    return Survey(runs, base[:, 0], gradients, S, factor * M, S_error, factor * M_error)
+    return StageQuadratic(runs, base[:, 0], gradients, S, factor * M, S_error, factor * M_error)
 
 
 def _dithered(
@@ -313,7 +313,7 @@ def _whitener(matrix: Array, error: Array) -> tuple[Array, Array]:
 
 
 def _descend(
-    gain: Array, t: int, change: Array, found: Survey, rollouts: Rollouts
+    gain: Array, t: int, change: Array, found: StageQuadratic, rollouts: Rollouts
 ) -> tuple[Array, float]:
     """Take the step, or part of it, unless that clearly raises the cost; and say what it saved."""
     for fraction in 4.0 ** -np.arange(_STEP_TRIALS):

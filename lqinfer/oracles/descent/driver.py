@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
-from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.data.gains import gain_in_order
 from lqinfer.data.rows import Names
 from lqinfer.exceptions import (
-    ConvergenceWarning,
     DivergenceError,
-    Finding,
-    NotAvailableError,
     NotIdentifiedError,
 )
+from lqinfer.oracles.descent.monitoring import drift_findings, not_converged, with_snapshot
 from lqinfer.oracles.descent.step_rules import (
     DecayRule,
     LineSearch,
@@ -191,7 +187,7 @@ class Descent:
         findings = list(found.findings)
         if not state.n_averaged:
             problem = f"Only {state.n_steps} steps are done, and the burn-in takes {burn_in}. "
-            findings.append(_unsettled(problem + "The estimate is the last iterate."))
+            findings.append(not_converged(problem + "The estimate is the last iterate."))
         elif len(found.converged) > 2:
             earlier = state.earlier_averages[0]
             findings += drift_findings(earlier, state.n_averaged, found.gain, negligible)
@@ -224,35 +220,4 @@ class Descent:
                         (count, state.total[0] / count),
                     ),
                 )
-        if next_kept(before.n_steps, self.bootstrap.history) == n_steps:
-            with suppress(NotIdentifiedError, NotAvailableError):
-                snapshot = self.policies(state).snapshot()
-                state = replace(state, snapshots=(*state.snapshots, snapshot))
-        return state
-
-
-def drift_findings(
-    earlier: tuple[int, Array], n_units: int, gain: ReplicaSample, negligible: float
-) -> list[Finding]:
-    """The move since an earlier count of units and its average, unless chance could explain it."""
-    count, before = earlier
-    moved = (gain.estimate - before[..., : gain.estimate.shape[-1]])[gain.uncertain]
-    if count == n_units or not (np.abs(moved) > negligible).any():
-        return []
-    # A settled average still differs from an earlier one by this many standard errors.
-    expected = math.sqrt(n_units / count - 1)
-    squares = (moved / gain.std_err[gain.uncertain]) ** 2
-    limit = expected * (1.3 + 2.5 / math.sqrt(len(moved)))
-    typical, largest = math.sqrt(squares.mean()), math.sqrt(squares.max())
-    drift = typical if typical > limit else largest * (largest > 6 * expected)
-    problem = f"The average is still drifting, by {drift:.3g} times its standard error."
-    return [_unsettled(f"{problem} A simulator that has changed does that too.")] if drift else []
-
-
-def _unsettled(problem: str) -> Finding:
-    return Finding(
-        "not converged",
-        ConvergenceWarning,
-        f"{problem} The intervals do not allow for that.",
-        "Go on with partial_fit, raise burn_in, or leave step and preconditioner at 'auto'.",
-    )
+        return with_snapshot(state, before.n_steps, self.policies)

@@ -18,15 +18,16 @@ from lqinfer.oracles.costs_alone.averaged.steps import (
     RolloutProgress,
     ZerothOrderStepper,
 )
-from lqinfer.oracles.costs_alone.findings import simulator_findings, small_budget
+from lqinfer.oracles.costs_alone.findings import raised, simulator_findings, small_budget
 from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
-from lqinfer.oracles.costs_alone.policies import CostOnlyPolicies
+from lqinfer.oracles.costs_alone.policies import CostOnlyPolicies, cost_only_policies
 from lqinfer.oracles.costs_alone.rollouts import (
     CHECK_ROLLOUTS,
     Rollouts,
     require_budget,
     require_simulator,
     rollouts_of,
+    warm_up_limit,
 )
 from lqinfer.oracles.descent.driver import Descent, DescentState, Schedule, Stepper
 from lqinfer.oracles.descent.step_rules import searches
@@ -105,7 +106,7 @@ class ZerothOrderDescent(Descent):
             "faint": bool(faint),
             "plain": not self.shaped,
         }
-        findings = simulator_findings(source.doubts + tuple(filter(seen.get, seen)))
+        findings = simulator_findings(source.flags + raised(seen))
         if self.surveys and not source.seeded and cost:
             iterate_excess = source.window.mean_iterate_excess(source.basis) / abs(cost)
             findings += small_budget(iterate_excess, source.spent)
@@ -113,20 +114,17 @@ class ZerothOrderDescent(Descent):
         errors *= shared["resampling"].widening
         replicas = "linearized" if self.linearized else "rollout"
         differences = "central" if self.central else "one-sided"
-        noise = "shared seeds" if source.seeded else "no shared seeds"
-        return CostOnlyPolicies(
-            replicas=np.pad(policies, [(0, 0)] * 3 + [(0, 1)]),
-            facts={
-                "Rollouts": f"{source.spent:,}, with {noise}",
-                "Estimator": f"{differences} differences, {replicas} replicas",
-            },
+        return cost_only_policies(
+            policies,
+            source.spent,
+            source.seeded,
+            f"{differences} differences, {replicas} replicas",
             findings=findings,
             unvisited=unvisited,
             measured_curvature=basis.curvature() if np.isfinite(error) else None,
             least_costs=source.window.least_costs(source.basis, errors) if self.surveys else None,
             horizon=policies.shape[1],
             bootstrap=self.bootstrap,
-            n_rollouts=source.spent,
             **shared,
         )
 
@@ -150,7 +148,7 @@ class ZerothOrderDescent(Descent):
         if not self.surveys:
             return 0, 0, iterating
         n_seeds = 3 * d + 6 if seeded else 60
-        one_sweep = horizon * warm_up.visit_cost(p, d, n_seeds, seeded)
+        one_sweep = horizon * warm_up.update_cost(p, d, n_seeds, seeded)
         return n_seeds, one_sweep + warm_up.shape_cost(horizon), iterating
 
     def _prepare(
@@ -161,8 +159,8 @@ class ZerothOrderDescent(Descent):
         seeded = rollouts.seeded if source.seeded is None else source.seeded
         self._require(budget, CHECK_ROLLOUTS + sum(self._needs(state, seeded)[1:]), "this problem")
         if source.seeded is None:
-            seeded, doubts = rollouts.check_seeds(gain)
-            source = replace(source, seeded=seeded, doubts=doubts)
+            seeded, flags = rollouts.check_seeds(gain)
+            source = replace(source, seeded=seeded, flags=flags)
         rollouts.seeded = seeded
         n_seeds, warming, iterating = self._needs(state, seeded)
         what = "a simulator whose equal seeds do not give equal noise"
@@ -170,7 +168,7 @@ class ZerothOrderDescent(Descent):
         basis = PerturbationBasis.plain(gain.shape, self.radius or 0.1)
         if self.surveys:
             state = replace(state, source=source)
-            limit = last - max(iterating, min(budget // 2, budget - CHECK_ROLLOUTS - warming))
+            limit = warm_up_limit(budget, last, budget - CHECK_ROLLOUTS, warming, iterating)
             progress = self._warm_up(state, rollouts, n_seeds, budget, limit)
             gain, basis = progress.gain, self._perturbations(progress, seeded)
             quadratic = warm_up.is_quadratic(gain, basis, rollouts, self.shaped)
@@ -180,12 +178,14 @@ class ZerothOrderDescent(Descent):
                 "coupled": seeded
                 and self.warms_up
                 and warm_up.stages_interact(gain, basis, rollouts, spare),
-                "repeats": "no noise" not in source.doubts
-                and Rollouts.repeats(rollouts.pairs, rollouts.twins, budget // (2 * len(gain) + 1)),
+                "repeats": "no noise" not in source.flags
+                and Rollouts.repeats(
+                    rollouts.n_pairs, rollouts.n_identical, budget // (2 * len(gain) + 1)
+                ),
                 # Without seeds a sweep is too noisy to tell, and the budget is judged later.
                 "warm-up": seeded and not progress.settled,
             }
-            source = replace(source, doubts=source.doubts + tuple(filter(seen.get, seen)))
+            source = replace(source, flags=source.flags + raised(seen))
         schedule = self._schedule(basis, (last - rollouts.spent) // self._draw_cost(state), seeded)
         source = replace(source, spent=rollouts.spent, warming=None, basis=basis)
         iterates = np.broadcast_to(gain, state.iterates.shape).copy()
@@ -206,7 +206,7 @@ class ZerothOrderDescent(Descent):
         limit -= warm_up.shape_cost(horizon)
         share, most = (0.05, 40 * d) if seeded else (0.04, 3000)
         wanted = share * (1 if self.central else 2) * budget / (horizon * warm_up.n_probes(p, d))
-        affordable = (limit - rollouts.spent) // (horizon * warm_up.visit_cost(p, d, 1, seeded))
+        affordable = (limit - rollouts.spent) // (horizon * warm_up.update_cost(p, d, 1, seeded))
         n_seeds = max(fewest, int(min(wanted, most, affordable)))
         progress = state.source.warming or warm_up.WarmUp(
             state.iterates[0], PerturbationBasis.plain((horizon, p, d), 0.1), n_seeds
@@ -215,7 +215,7 @@ class ZerothOrderDescent(Descent):
         comfortable = rollouts.spent + 0.35 * budget
         with progress_bar(0, "warm-up stage", current().verbose) as bar:
             while progress.sweeps < warm_up.MOST_SWEEPS:
-                if progress.settled and progress.visits % horizon == 0:
+                if progress.settled and progress.n_updates % horizon == 0:
                     finer = replace(progress, n_seeds=2 * progress.n_seeds)
                     sweep = 1.3 * horizon * finer.n_seeds * warm_up.n_probes(p, d)
                     if not (
@@ -223,9 +223,9 @@ class ZerothOrderDescent(Descent):
                     ):
                         break
                     progress = finer
-                if rollouts.spent + warm_up.visit_cost(p, d, progress.n_seeds, seeded) > limit:
+                if rollouts.spent + warm_up.update_cost(p, d, progress.n_seeds, seeded) > limit:
                     break
-                progress = warm_up.visit(progress, rollouts, self.warms_up)
+                progress = warm_up.update_stage(progress, rollouts, self.warms_up)
                 source = replace(state.source, spent=rollouts.spent, warming=progress)
                 current().checkpoint(replace(state, source=source), False)
                 bar.update()

@@ -25,7 +25,7 @@ _RUNAWAY = 1e6
     "descent.rollout_progress",
     "spent",
     "seeded",
-    "doubts",
+    "doubts=flags",
     "warming",
     "basis",
     "window",
@@ -38,7 +38,7 @@ class RolloutProgress:
 
     spent: int = 0
     seeded: bool | None = None
-    doubts: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
     warming: warm_up.WarmUp | None = None
     basis: PerturbationBasis | None = None
     window: AveragingWindow | None = None

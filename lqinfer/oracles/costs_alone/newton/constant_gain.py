@@ -11,7 +11,7 @@ import numpy as np
 from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import Curvature
 from lqinfer.exceptions import NotIdentifiedError, SimulatorError
-from lqinfer.oracles.costs_alone.newton.descent import Solution, early_weight
+from lqinfer.oracles.costs_alone.newton.descent import NewtonSolution, early_weight
 from lqinfer.oracles.costs_alone.rollouts import COST_ROUNDING, Rollouts, require_finite
 from lqinfer.oracles.costs_alone.warm_up import NEGLIGIBLE_NOISE, cost_scale
 from lqinfer.support.storable import storable
@@ -120,10 +120,10 @@ class ConstantGain:
 
     def step(self, progress: ConstantSums, weights: Array, rollouts: Rollouts) -> ConstantSums:
         sums, n, first = progress, len(weights), 1 + self.size
-        seeds, few = rollouts.generator().integers(2**31, size=n), self._n_curved(n)
+        seeds, few = rollouts.fresh_seeds(n), self._n_curved(n)
         changes = self.points @ sums.probes
         costs = require_finite(self._costs(sums.gain, changes[:first], seeds, rollouts))
-        rollouts.count_twins(costs)
+        rollouts.count_identical(costs)
         further = require_finite(self._costs(sums.gain, changes[first:], seeds[:few], rollouts))
         hessian = self._quadratic(np.hstack([costs[:few], further]).mean(axis=0))[1]
         weight = early_weight(sums.n_seeds, self.search_seeds)
@@ -156,7 +156,7 @@ class ConstantGain:
         lengths = np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-300)
         near, reach = errors / lengths, np.maximum(lengths, 1)
         changes = np.vstack([0 * near[:1], near, -near, reach * near, -reach * near])
-        seeds = rollouts.generator().integers(2**31, size=n_seeds)
+        seeds = rollouts.fresh_seeds(n_seeds)
         costs = self._costs(self.estimate(progress), changes @ progress.probes, seeds, rollouts)
         added = (costs[:, 1:] - costs[:, :1]).mean(axis=0).reshape(2, 2, -1).sum(axis=1)
         small, large = added[0].sum(), (added[1] / reach[:, 0] ** 2).sum()
@@ -165,7 +165,7 @@ class ConstantGain:
     def estimate(self, progress: ConstantSums) -> Array:
         return self._gains(progress, self._replicas(progress)[:1])[0]
 
-    def solve(self, progress: ConstantSums) -> Solution:
+    def solve(self, progress: ConstantSums) -> NewtonSolution:
         sums, points, hessian = progress, self._replicas(progress), _hessian(progress)
         count, errors = sums.totals[0, 0], points[1:] - points[0]
         mean = sums.totals[0, 2 : 2 + self.size] / count
@@ -173,13 +173,13 @@ class ConstantGain:
         spread += np.outer(mean - points[0], mean - points[0]) + errors.T @ errors / len(errors)
         costs = sums.totals[:, 1] / sums.totals[:, 0]
         to_points = np.linalg.inv(sums.probes)
-        return Solution(
+        return NewtonSolution(
             gains=self._gains(sums, points),
             least_costs=costs - (hessian * spread).sum() / 2,
             curvature=_factored(to_points @ hessian @ to_points.T / 2, *self.shape[1:]),
             unvisited={},
             n_fitted=self.shape[2],
-            doubts=() if sums.settled else ("warm-up",),
+            flags=() if sums.settled else ("warm-up",),
             noise_free=sums.noise_free,
         )
 

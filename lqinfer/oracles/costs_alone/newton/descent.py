@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -14,17 +13,18 @@ import numpy as np
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.policy import Curvature
 from lqinfer.data.rows import Names
-from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
+from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.oracles.costs_alone.findings import root_causes, simulator_findings
-from lqinfer.oracles.costs_alone.policies import CostOnlyPolicies
+from lqinfer.oracles.costs_alone.policies import CostOnlyPolicies, cost_only_policies
 from lqinfer.oracles.costs_alone.rollouts import (
     CHECK_ROLLOUTS,
     Rollouts,
     require_budget,
     rollouts_of,
+    warm_up_limit,
 )
-from lqinfer.oracles.descent.driver import drift_findings
-from lqinfer.oracles.history import Snapshot, next_kept
+from lqinfer.oracles.descent.monitoring import drift_findings, with_snapshot
+from lqinfer.oracles.history import Snapshot
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.execution import current, progress_bar
 from lqinfer.support.storable import storable
@@ -38,28 +38,44 @@ _WITHOUT_NOISE = (
 )
 
 
-@storable("descent.newton")
+@storable(
+    "descent.newton",
+    "bootstrap",
+    "names",
+    "horizon",
+    "progress",
+    "spent",
+    "doubts=flags",
+    "warm",
+    "reviewed",
+    "n_steps",
+    "n_seeds",
+    "pairs=n_pairs",
+    "twins=n_identical",
+    "earlier_estimates",
+    "snapshots",
+)
 @dataclass(frozen=True)
 class NewtonState:
-    """`progress` is the method's own. `pairs` of seeds were compared, and `twins` were alike."""
+    """`progress` is the method's own. Of `n_pairs` of seeds, `n_identical` gave equal costs."""
 
     bootstrap: Bootstrap
     names: Names
     horizon: int
     progress: Any
     spent: int = 0
-    doubts: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
     warm: bool = False
     reviewed: bool = False
     n_steps: int = 0
     n_seeds: int = 0
-    pairs: int = 0
-    twins: int = 0
+    n_pairs: int = 0
+    n_identical: int = 0
     earlier_estimates: tuple[tuple[int, Array], ...] = ()
     snapshots: tuple[Snapshot, ...] = ()
 
 
-class Solution(NamedTuple):
+class NewtonSolution(NamedTuple):
     """`gains` and `least_costs` hold the estimate and then its replicas."""
 
     gains: Array
@@ -67,11 +83,11 @@ class Solution(NamedTuple):
     curvature: Curvature
     unvisited: dict[int, Array]
     n_fitted: int
-    doubts: tuple[str, ...]
+    flags: tuple[str, ...]
     noise_free: bool
 
 
-class Method(Protocol):
+class NewtonMethod(Protocol):
     """How one kind of policy is warmed up, measured and solved for."""
 
     description: str
@@ -96,11 +112,11 @@ class Method(Protocol):
         """The progress after a batch, with a seed for each row of `weights`."""
 
     def review(self, progress: Any, rollouts: Rollouts, spare: int) -> tuple[str, ...]:
-        """Doubts about the method's assumptions, for at most `spare` rollouts."""
+        """Flags against the method's assumptions, for at most `spare` rollouts."""
 
     def estimate(self, progress: Any) -> Array: ...
 
-    def solve(self, progress: Any) -> Solution: ...
+    def solve(self, progress: Any) -> NewtonSolution: ...
 
 
 def early_weight(n_before: int, n_warm_up: int) -> float:
@@ -119,7 +135,7 @@ def without_averaging(gains: Array, n_seeds: int) -> Array:
 
 
 class SeededNewton:
-    def __init__(self, method: Method, budget: int) -> None:
+    def __init__(self, method: NewtonMethod, budget: int) -> None:
         self.method, self.budget = method, budget
 
     def require_budget(self) -> None:
@@ -131,21 +147,23 @@ class SeededNewton:
         method, (first, fewest, most) = self.method, self.method.batches
         last = state.spent - prepaid + self.budget
         with rollouts_of(simulator, state.bootstrap.seed, state.spent) as rollouts:
-            rollouts.pairs, rollouts.twins = state.pairs, state.twins
+            rollouts.n_pairs, rollouts.n_identical = state.n_pairs, state.n_identical
             with progress_bar(self.budget, "rollout", current().verbose) as bar:
 
                 def keep(state: NewtonState, **changes: Any) -> NewtonState:
                     bar.update(self.budget - (last - rollouts.spent) - bar.n)
-                    counts = {name: getattr(rollouts, name) for name in ("spent", "pairs", "twins")}
+                    counts = {
+                        name: getattr(rollouts, name)
+                        for name in ("spent", "n_pairs", "n_identical")
+                    }
                     state = replace(state, **counts, **changes)
                     current().checkpoint(state, state.n_seeds >= fewest)
                     return state
 
                 if not state.warm:
                     self.require_budget()
-                    warming, iterating = method.least_rollouts()
-                    limit = last - max(
-                        iterating, min(self.budget // 2, last - state.spent - warming)
+                    limit = warm_up_limit(
+                        self.budget, last, last - state.spent, *method.least_rollouts()
                     )
                     # What the warm-up meets, far from the optimum, is no cause for a warning.
                     rollouts.simulator = simulator._silenced()
@@ -161,8 +179,8 @@ class SeededNewton:
                     left, cost = last - rollouts.spent, partial(method.batch_cost, state.progress)
                     if not state.reviewed and state.n_seeds >= fewest and 2 * left < self.budget:
                         spare = min(left, self.budget // 30)
-                        doubts = state.doubts + method.review(state.progress, rollouts, spare)
-                        state = keep(state, doubts=doubts, reviewed=True)
+                        flags = state.flags + method.review(state.progress, rollouts, spare)
+                        state = keep(state, flags=flags, reviewed=True)
                         continue
                     wanted = min(max(first, state.n_seeds // 4), most)
                     if not (size := bisect_right(range(1, wanted + 1), left, key=cost)):
@@ -175,20 +193,18 @@ class SeededNewton:
         if state.n_seeds < self.method.batches[1]:
             raise NotIdentifiedError("too few data: the first steps are not complete")
         found, n = self.method.solve(state.progress), state.n_seeds
-        repeats = ("repeats",) * Rollouts.repeats(state.pairs, state.twins, n)
-        doubts = root_causes(state.doubts + found.doubts + repeats)
+        repeats = ("repeats",) * Rollouts.repeats(state.n_pairs, state.n_identical, n)
+        flags = root_causes(state.flags + found.flags + repeats)
         gains = without_averaging(found.gains, n) if found.noise_free else found.gains
-        policies = CostOnlyPolicies(
+        policies = cost_only_policies(
+            gains,
+            state.spent,
+            True,
+            self.method.description,
             meaning=_WITHOUT_NOISE if found.noise_free else CostOnlyPolicies.meaning,
-            replicas=np.pad(gains, [(0, 0)] * 3 + [(0, 1)]),
             names=state.names,
             resampling=state.bootstrap.resampling(n, "seed", n / max(n - found.n_fitted, n / 2)),
-            facts={
-                "Rollouts": f"{state.spent:,}, with shared seeds",
-                "Estimator": self.method.description,
-                "Units resampled": f"{n:,} seeds, in {state.n_steps:,} steps",
-            },
-            findings=simulator_findings(doubts),
+            findings=simulator_findings(flags),
             unvisited=found.unvisited,
             iterate=state.progress.gain.copy(),
             iteration=state.n_steps * (state.bootstrap.history is not False),
@@ -197,12 +213,12 @@ class SeededNewton:
             least_costs=found.least_costs,
             horizon=state.horizon,
             bootstrap=state.bootstrap,
-            n_rollouts=state.spent,
         )
         negligible = 1e-6 * np.abs(found.gains[0]).max()
         drift = drift_findings(state.earlier_estimates[0], n, policies.gain, negligible)
         drift = [replace(finding, advice="Go on with partial_fit.") for finding in drift]
-        return replace(policies, findings=[*policies.findings, *drift * (not doubts)])
+        facts = {**policies.facts, "Units resampled": f"{n:,} seeds, in {state.n_steps:,} steps"}
+        return replace(policies, facts=facts, findings=[*policies.findings, *drift * (not flags)])
 
     def _stepped(self, state: NewtonState, size: int, rollouts: Rollouts) -> NewtonState:
         count, before = state.n_seeds + size, state.n_steps
@@ -216,8 +232,4 @@ class SeededNewton:
         state = replace(
             state, progress=progress, n_steps=before + 1, n_seeds=count, earlier_estimates=earlier
         )
-        if next_kept(before, state.bootstrap.history) == state.n_steps:
-            with suppress(NotIdentifiedError, NotAvailableError):
-                snapshot = self.policies(state).snapshot()
-                state = replace(state, snapshots=(*state.snapshots, snapshot))
-        return state
+        return with_snapshot(state, before, self.policies)

@@ -83,18 +83,18 @@ def measure(
     costs, gradients = np.empty((n_seeds, horizon)), np.empty((n_seeds, horizon, p, d))
     S, M = np.empty((n_seeds, horizon, d, d)), np.empty((horizon, p, p))
     if len(brief := np.flatnonzero(steps)):
-        seeds = rollouts.generator().integers(2**31, size=n_seeds)
+        seeds = rollouts.fresh_seeds(n_seeds)
         probe = _Prober(gain, basis, brief, rollouts)
         found = _sketch(probe, steps[brief], seeds, _n_weighed(n_seeds))
         costs[:, brief], gradients[:, brief] = found.costs[:, None], found.gradients
         S[:, brief], M[brief] = found.S, found.M
     for t in np.flatnonzero(steps == 0).tolist():
         state = basis.state[t] * basis.visible[t]
-        full = warm_up.survey(gain, t, basis.action[t], state, n_seeds, rollouts, dithered)
+        full = warm_up.measure_stage(gain, t, basis.action[t], state, n_seeds, rollouts, dithered)
         costs[:, t], gradients[:, t], S[:, t] = full.costs, full.gradients, full.S_each
         M[t] = full.M / full.M[0, 0] if full.M[0, 0] > 0 else np.eye(p)
     if dithered:
-        costs = rollouts.plain(gain, rollouts.generator().integers(2**31, size=n_seeds))[:, None]
+        costs = rollouts.plain(gain, rollouts.fresh_seeds(n_seeds))[:, None]
     return Quadratics(costs.mean(axis=1), gradients, S, M)
 
 

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lqinfer.oracles.costs_alone import warm_up
+from lqinfer.oracles.costs_alone.findings import raised
 from lqinfer.oracles.costs_alone.newton import probes
-from lqinfer.oracles.costs_alone.newton.descent import Solution, early_weight
+from lqinfer.oracles.costs_alone.newton.descent import NewtonSolution, early_weight
 from lqinfer.oracles.costs_alone.newton.offsets import depends_on_size, size_scores
 from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
 from lqinfer.oracles.costs_alone.rollouts import Rollouts
@@ -28,7 +29,23 @@ _PROBE_SIZES = (3e-3, 1e-4)
 _FAINT = 1e-6
 
 
-@storable("descent.stagewise_sums")
+@storable(
+    "descent.stagewise_sums",
+    "gain",
+    "anchor",
+    "basis",
+    "steps",
+    "dithered",
+    "M",
+    "gram",
+    "cross",
+    "costs",
+    "path",
+    "idle",
+    "doubts=flags",
+    "n_seeds",
+    "leaning=size_scores",
+)
 @dataclass(frozen=True)
 class StagewiseSums:
     """In the coordinates of `basis` about `anchor`, each replica's best xi is cross / gram.
@@ -36,7 +53,7 @@ class StagewiseSums:
     `costs` holds each replica's weighted count and sum of costs, and `path` the moments of
     [1, xi] over the iterates that they were run under. `idle` counts, by stage, the seeds on which
     the gain had no effect. `dithered` marks a simulator with next to no noise past the first state.
-    `leaning` adds up what `size_scores` gives.
+    `size_scores` adds up those of each batch.
     """
 
     gain: Array
@@ -50,9 +67,9 @@ class StagewiseSums:
     costs: Array
     path: Array
     idle: Array
-    doubts: tuple[str, ...]
+    flags: tuple[str, ...]
     n_seeds: int = 0
-    leaning: Array | float = 0.0
+    size_scores: Array | float = 0.0
 
 
 class Stagewise:
@@ -71,7 +88,7 @@ class Stagewise:
         sweeps = 2 * horizon * self.sweep_seeds * (warm_up.n_probes(p, d) + 2)
         checks = len(_PROBE_SIZES) * warm_up.shape_cost(horizon) + probes.trial_cost(*self.shape)
         return (
-            sweeps + warm_up.visit_cost(p, d, self.sweep_seeds, True),
+            sweeps + warm_up.update_cost(p, d, self.sweep_seeds, True),
             checks + probes.batch_cost(np.zeros(horizon), p, d, self.batches[1]),
         )
 
@@ -81,23 +98,23 @@ class Stagewise:
         horizon, p, d = self.shape
         wanted = min(0.02 * budget / (horizon * warm_up.n_probes(p, d)), 10 * d)
         progress = replace(progress, n_seeds=max(self.sweep_seeds, int(wanted)))
-        if not progress.visits and progress.gain.any():
+        if not progress.n_updates and progress.gain.any():
             # A start so poor that actions saturate shows no slope. Doing nothing never saturates.
-            seeds = rollouts.generator().integers(2**31, size=self.sweep_seeds)
+            seeds = rollouts.fresh_seeds(self.sweep_seeds)
             idle = rollouts.plain(0 * progress.gain, seeds, strict=False).mean()
             if idle < rollouts.plain(progress.gain, seeds).mean():
                 progress = replace(progress, gain=0 * progress.gain)
         dithered = True
         while progress.sweeps < warm_up.MOST_SWEEPS:
-            if progress.visits and progress.visits % horizon == 0:
+            if progress.n_updates and progress.n_updates % horizon == 0:
                 # Without noise the states' spread hangs on the gains, so it takes good ones.
                 again = _noise_free(progress) and progress.exact_sweeps < 2 and progress.sweeps < 4
                 if _finished(progress) and not again:
                     return
                 dithered = _noise_free(progress) or not progress.exact
-            if rollouts.spent + warm_up.visit_cost(p, d, progress.n_seeds, True) > limit:
+            if rollouts.spent + warm_up.update_cost(p, d, progress.n_seeds, True) > limit:
                 return
-            progress = warm_up.visit(progress, rollouts, True, _PROBE_SIZES[0] / 3, dithered)
+            progress = warm_up.update_stage(progress, rollouts, True, _PROBE_SIZES[0] / 3, dithered)
             yield progress
 
     def open(self, progress: WarmUp, rollouts: Rollouts, ensemble_size: int) -> StagewiseSums:
@@ -131,7 +148,7 @@ class Stagewise:
             costs=np.zeros((ensemble_size, 2)),
             path=np.zeros((horizon, 1 + p * d, 1 + p * d)),
             idle=np.zeros(horizon),
-            doubts=tuple(filter(seen.get, seen)),
+            flags=raised(seen),
         )
 
     def batch_cost(self, progress: StagewiseSums, n_seeds: int) -> int:
@@ -158,7 +175,7 @@ class Stagewise:
             path=sums.path + weights[:, 0].sum() * point[:, :, None] * point[:, None],
             idle=sums.idle + (~found.gradients.any(axis=(2, 3)) & ~found.S.any(axis=(2, 3))).sum(0),
             n_seeds=sums.n_seeds + n,
-            leaning=sums.leaning + size_scores(cross, found.S),
+            size_scores=sums.size_scores + size_scores(cross, found.S),
         )
         # While seeds are few, the warm-up's gain steadies the policy that they are run under.
         trust = sums.n_seeds / (sums.n_seeds + self.sweep_seeds / 4)
@@ -166,9 +183,9 @@ class Stagewise:
 
     def review(self, progress: StagewiseSums, rollouts: Rollouts, spare: int) -> tuple[str, ...]:
         sums, gain, before = progress, self.estimate(progress), rollouts.spent
-        if "shape" in sums.doubts:
+        if "shape" in sums.flags:
             return ()
-        if "near bend" in sums.doubts and spare >= warm_up.shape_cost(len(gain)):
+        if "near bend" in sums.flags and spare >= warm_up.shape_cost(len(gain)):
             # A bend matters only if it lies among the gains that the data leave open.
             basis, xi = self._curved(sums), self._replicas(sums)
             errors = xi[1:] - xi[0]
@@ -183,7 +200,7 @@ class Stagewise:
         xi = progress.cross[:1] @ _inverse(progress)[0]
         return progress.anchor + progress.basis.change(xi)[0]
 
-    def solve(self, progress: StagewiseSums) -> Solution:
+    def solve(self, progress: StagewiseSums) -> NewtonSolution:
         sums, basis, xi = progress, self._curved(progress), self._replicas(progress)
         horizon, p, d = self.shape
         # What the iterates' distance from the estimate, and the estimate's own error, added.
@@ -196,19 +213,19 @@ class Stagewise:
         excess += (basis.M @ errors @ basis.S * errors).sum() / len(errors)
         mean_costs = sums.costs[:, 1] / sums.costs[:, 0]
         unvisited, seen = basis.unvisited(_inverse(sums)[1]), basis.visible.any(axis=1)
-        doubts = {
+        flags = {
             "negative": bool(unvisited) and mean_costs[0] < 0,
             "shape": bool((sums.idle[seen] > 2 + 0.02 * sums.n_seeds).any()),
-            "coupled": not sums.dithered and depends_on_size(sums.leaning, sums.n_seeds),
+            "coupled": not sums.dithered and depends_on_size(sums.size_scores, sums.n_seeds),
         }
         gains = sums.anchor + basis.change(xi)
-        return Solution(
+        return NewtonSolution(
             gains=gains,
             least_costs=mean_costs - excess,
             curvature=basis.curvature(),
             unvisited=unvisited,
             n_fitted=d,
-            doubts=(*(k for k in sums.doubts if k != "near bend"), *filter(doubts.get, doubts)),
+            flags=(*(k for k in sums.flags if k != "near bend"), *raised(flags)),
             noise_free=sums.dithered,
         )
 
