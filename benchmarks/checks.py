@@ -36,7 +36,7 @@ def fit(rig, logs, model=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lq.LQInferWarning)
         est = from_logs(rig.cost, model, n_replicas=200, random_state=0).fit(logs)
-    return est, {finding.check for finding in est.get_results()._ensemble.doubts}
+    return est, {finding.check for finding in est.get_results()._ensemble.all_findings}
 
 
 def coverage(est, log):

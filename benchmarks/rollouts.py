@@ -95,12 +95,12 @@ def noisy_rewards(options):
 def pendulum(options):
     short, long = (lq.GymSimulator(environments.Upright(), horizon=T) for T in (10, 200))
     linearized, logs = environments.linearized_pendulum, short.sample(100, random_state=0)
-    staged, endless = (linearized(horizon).optimal_gain for horizon in (10, None))
+    staged, stationary_gain = (linearized(horizon).optimal_gain for horizon in (10, None))
     constant = environments.best_constant_gain(linearized(200))
     cases = [
         ("A gain for each of 10 stages", lq.ZerothOrderOracle(5000), short, staged),
         ("Stationary, 200 stages", lq.ZerothOrderOracle(1500, stationary=True), long, constant),
-        ("`LearnedCost(None)`", lq.ExactOracle(lq.LearnedCost(None)), logs, endless),
+        ("`LearnedCost(None)`", lq.ExactOracle(lq.LearnedCost(None)), logs, stationary_gain),
     ]
     rows = []
     for name, oracle, data, truth in cases:

@@ -68,8 +68,8 @@ def anytime_costs(options):
     return markdown(["Stream", "Runs", "Saving over u = 0", "Bound on the excess cost"], [row])
 
 
-def doubts(est):
-    return {doubt.check for doubt in est.get_results()._ensemble.doubts}
+def failed_checks(est):
+    return {found.check for found in est.get_results()._ensemble.all_findings}
 
 
 def false_alarms(options):
@@ -102,7 +102,7 @@ def delays(options):
 def forgetting(options):
     def run(k, *case):
         est, truth = forgetful_fit(k, *case)
-        return covers(est.conf_int(), truth).mean(), bool(doubts(est)), est.df_
+        return covers(est.conf_int(), truth).mean(), bool(failed_checks(est)), est.df_
 
     rows = []
     for half_life, episodes in [(30, False), (200, False), (200, True), (1000, True)]:

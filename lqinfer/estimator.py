@@ -82,6 +82,12 @@ class BootstrapPGEstimator(BaseEstimator):
         Keep the estimate and replicas along the way: at geometrically spaced steps (or batches
         of logs) if True, or at every so many.
 
+    See Also
+    --------
+    ExactOracle : For logs, or known dynamics.
+    ZerothOrderOracle : For a simulator's total costs.
+    Results : The same statements, from a fit as it stood.
+
     References
     ----------
     Pan, Lu, Wang, Li, Jiang and Kong. Toward optimal statistical inference in noisy linear
@@ -143,6 +149,10 @@ class BootstrapPGEstimator(BaseEstimator):
         -------
         BootstrapPGEstimator
             This estimator.
+
+        See Also
+        --------
+        partial_fit : Adds to the fit instead.
 
         Examples
         --------
@@ -208,6 +218,10 @@ class BootstrapPGEstimator(BaseEstimator):
         -------
         BootstrapPGEstimator
             A fitted copy.
+
+        See Also
+        --------
+        QuadraticCost
 
         Examples
         --------

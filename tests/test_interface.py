@@ -8,9 +8,12 @@ import pytest
 from tests.interface import interface, public_objects
 from tests.saved_streams import FIXTURES
 
-RELEASED = json.loads((FIXTURES / "released_interface.json").read_text())
-# CHANGELOG.md gives the upgrade step.
-del RELEASED["names"]["LeastSquares.for_horizon"]
+RELEASED = [FIXTURES / "released_interface.json", FIXTURES / "e1bed9b" / "interface.json"]
+
+
+@pytest.fixture(params=RELEASED, ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
 
 
 @pytest.fixture(scope="module")
@@ -18,8 +21,8 @@ def now():
     return interface()
 
 
-def test_released_calls_still_work(now):
-    for name, before in RELEASED["names"].items():
+def test_released_calls_still_work(now, released):
+    for name, before in released["names"].items():
         after, before = now["names"][name], [p for p in before if not p[0].startswith("_")]
         positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert after[: len(positional)] == positional, name
@@ -28,8 +31,8 @@ def test_released_calls_still_work(now):
         assert all(p[2] or "VAR" in p[1] for p in after if p[0] not in {q[0] for q in before}), name
 
 
-def test_released_flags_are_still_taken(now):
-    for command, flags in RELEASED["flags"].items():
+def test_released_flags_are_still_taken(now, released):
+    for command, flags in released["flags"].items():
         assert set(flags) <= set(now["flags"][command])
 
 

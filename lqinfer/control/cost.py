@@ -125,6 +125,10 @@ class QuadraticCost(PositionalArguments):
         Admit weights that are not semidefinite, as in -signal x position. The problem is then
         refused only if it has no minimum, that is, if R + B'PB is not positive at some stage.
 
+    See Also
+    --------
+    LearnedCost : A cost that is fitted to logged costs.
+
     Examples
     --------
     >>> QuadraticCost(Q=np.eye(2), R=0.01, horizon=20)

@@ -67,6 +67,11 @@ class LinearDynamics(PositionalArguments):
     intercept : array (d,), optional
         A constant drift, or one per stage.
 
+    See Also
+    --------
+    FittedDynamics : What a fit to logs gives.
+    LQSimulator : With noise and a cost.
+
     Examples
     --------
     >>> LinearDynamics([[1, 0.1], [0, 1]], [[0], [0.1]])
@@ -189,6 +194,10 @@ class FittedDynamics(LinearDynamics):
         Where readings y are noisy, the noise is L e with y = [I 0] x + e. This holds L as
         `predictor_gain`, the `innovation_cov` of e, the `correction_gain` M for which the gains act
         on x + M e, and the `error_cov` of the true readings around that.
+
+    See Also
+    --------
+    Results.dynamics_interval
 
     Examples
     --------

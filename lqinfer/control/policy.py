@@ -57,6 +57,10 @@ def policy_cost(
     float
         With `horizon=None` and no discount, the long-run cost per step.
 
+    See Also
+    --------
+    policy_gradient, solve_riccati
+
     Examples
     --------
     >>> problem = lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1)
@@ -87,6 +91,10 @@ def policy_gradient(
     Returns
     -------
     array (T, p, d)
+
+    See Also
+    --------
+    policy_cost
 
     References
     ----------

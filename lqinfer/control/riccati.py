@@ -58,6 +58,11 @@ def solve_riccati(dynamics: Dynamics, cost: QuadraticCost) -> RiccatiSolution:
     RiccatiSolution
         With `gain`, `feedforward` and `cost_to_go`.
 
+    See Also
+    --------
+    policy_cost : The cost of any policy.
+    BootstrapPGEstimator : For dynamics that have to be learned.
+
     References
     ----------
     Anderson and Moore (1990). Optimal Control: Linear Quadratic Methods.

@@ -44,6 +44,10 @@ class Anytime(BaseEstimator):
         What `planned` counts. "auto" takes episodes if the logs have several, transitions for one
         record, and rollouts for costs alone.
 
+    See Also
+    --------
+    Quantile : Narrower, for one look.
+
     Examples
     --------
     >>> oracle, plan = lq.ExactOracle(system.cost), lq.Anytime(planned=200)

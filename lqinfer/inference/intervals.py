@@ -41,6 +41,11 @@ class IntervalMethod(Protocol):
 class Quantile(BaseEstimator):
     """The estimate plus quantiles of the replicas' deviations.
 
+    See Also
+    --------
+    Simultaneous : For all entries at once.
+    Anytime : For all looks at a stream.
+
     References
     ----------
     Davison and Hinkley (1997). Bootstrap Methods and Their Application.
@@ -81,6 +86,10 @@ class Quantile(BaseEstimator):
 class StandardError(BaseEstimator):
     """The estimate, plus and minus a critical value times the replicas' standard deviation.
 
+    See Also
+    --------
+    Quantile : Follows a skew in the replicas.
+
     References
     ----------
     Davison and Hinkley (1997). Bootstrap Methods and Their Application.
@@ -102,6 +111,10 @@ class StandardError(BaseEstimator):
 @storable("simultaneous")
 class Simultaneous(BaseEstimator):
     """A band that holds for all entries at once.
+
+    See Also
+    --------
+    NormBall, Results.adjusted_pvalues
 
     References
     ----------
@@ -137,6 +150,10 @@ class NormBall(BaseEstimator):
     ----------
     D : None, "studentize", vector or matrix
         As in `BootstrapPGEstimator.conf_region`.
+
+    See Also
+    --------
+    Results.conf_region : The ball itself.
 
     References
     ----------

@@ -27,6 +27,10 @@ class MixedChiSquare:
     ----------
     weights : array of numbers, none negative
 
+    See Also
+    --------
+    Results.excess_cost
+
     References
     ----------
     Imhof (1961). Computing the distribution of quadratic forms in normal variables. Biometrika 48.

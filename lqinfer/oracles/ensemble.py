@@ -266,6 +266,10 @@ def policy_ensemble(
     object
         For the oracle's `policies` to return. Its attributes are not public.
 
+    See Also
+    --------
+    PlantEnsemble : What a model ends in.
+
     Examples
     --------
     >>> resampling = lq.Bootstrap(n_replicas=2).resampling(30)

@@ -36,6 +36,10 @@ class ExactOracle(BaseEstimator):
     n_episodes : int
         With known dynamics, the fresh episodes that one call draws from a simulator.
 
+    See Also
+    --------
+    ZerothOrderOracle : If only a simulator's costs are known.
+
     References
     ----------
     Hambly, Xu and Yang (2021). Policy gradient methods for the noisy linear quadratic regulator

@@ -36,6 +36,11 @@ class Oracle(Protocol[State]):
       within a stream;
     - `with_cost(state, cost)`, which returns the oracle and the state to go on with.
 
+    See Also
+    --------
+    policy_ensemble : What it ends in.
+    Model : For a new way to fit logs.
+
     Examples
     --------
     >>> isinstance(lq.ZerothOrderOracle(), lq.Oracle)

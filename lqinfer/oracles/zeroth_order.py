@@ -56,6 +56,11 @@ class ZerothOrderOracle(BaseEstimator):
         Learn one gain for all stages, the best constant one for the simulator's horizon, so that
         the rollouts needed do not grow with it. This takes shared seeds and the default steps.
 
+    See Also
+    --------
+    CallableSimulator, GymSimulator : What it fits.
+    LearnedCost : If the states can be logged too.
+
     References
     ----------
     Pan, Lu, Wang, Li, Jiang and Kong. Toward optimal statistical inference in noisy linear

@@ -35,6 +35,10 @@ def plot_validation(
     -------
     Axes, or an array of them
 
+    See Also
+    --------
+    Results.validate : The numbers.
+
     Examples
     --------
     >>> lq.plot_validation(est, system.sample(1, 100, random_state=1)).shape
@@ -90,6 +94,10 @@ def plot_step_response(
     Returns
     -------
     Axes, or an array of them
+
+    See Also
+    --------
+    Results.step_response : The numbers.
 
     Examples
     --------

@@ -51,6 +51,10 @@ def plot_gains(
     -------
     Axes, or an array of them
 
+    See Also
+    --------
+    Results.conf_int : The numbers.
+
     Examples
     --------
     >>> lq.plot_gains(est, truth=system.optimal_gain).shape
@@ -86,6 +90,10 @@ def plot_convergence(
     Returns
     -------
     Axes, or an array of them
+
+    See Also
+    --------
+    Anytime : Bands that hold at every look.
 
     Examples
     --------
@@ -147,6 +155,10 @@ def plot_replicas(
     -------
     Axes, or an array of them
 
+    See Also
+    --------
+    Results.to_dataset : The numbers.
+
     Examples
     --------
     >>> lq.plot_replicas(est, t=1).shape
@@ -188,6 +200,10 @@ def plot_excess_cost(
     -------
     Axes
 
+    See Also
+    --------
+    Results.excess_cost : The numbers.
+
     Examples
     --------
     >>> lq.plot_excess_cost(est).get_title()
@@ -221,6 +237,10 @@ def plot_residuals(estimator: Fitted, *, ax: Canvas = None) -> Drawn:
     Returns
     -------
     Axes, or an array of them
+
+    See Also
+    --------
+    Results.diagnostics, plot_validation
 
     Examples
     --------

@@ -25,6 +25,10 @@ class Results(Statements):
 
     The estimator has each of these methods too, and each attribute with a trailing underscore.
 
+    See Also
+    --------
+    BootstrapPGEstimator.get_results
+
     Examples
     --------
     >>> est.get_results().gain.shape
@@ -60,6 +64,11 @@ class Results(Statements):
         statsmodels.iolib.summary.Summary
             With `as_text`, `as_html`, `as_latex` and `as_csv`.
 
+        See Also
+        --------
+        to_frame : Every gain, as a DataFrame.
+        report : A page with plots.
+
         Examples
         --------
         >>> "50 episodes" in est.summary(stages=[0]).as_text()
@@ -80,6 +89,10 @@ class Results(Statements):
         Returns
         -------
         DataFrame
+
+        See Also
+        --------
+        validate : How well the model forecasts.
 
         Examples
         --------
@@ -112,6 +125,10 @@ class Results(Statements):
             As in `assess`. By default the page judges `controller()`.
         overwrite : bool
             Replace the file even if it is not a report as lqinfer wrote it.
+
+        See Also
+        --------
+        summary, assess
 
         Examples
         --------

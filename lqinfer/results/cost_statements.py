@@ -48,6 +48,11 @@ class CostStatements(BaseStatements):
             The `expected` excess, a one-sided `upper` bound on it, and `eigenvalues`: the excess is
             about `MixedChiSquare(eigenvalues / 2)`.
 
+        See Also
+        --------
+        optimal_cost : What to set it beside.
+        next_experiment : The logs that would reduce it most.
+
         References
         ----------
         Pan, Lu, Wang, Li, Jiang and Kong. Toward optimal statistical inference in noisy linear
@@ -81,6 +86,10 @@ class CostStatements(BaseStatements):
         -------
         Dataset
             `estimate`, `lower` and `upper`.
+
+        See Also
+        --------
+        excess_cost, saving
 
         Examples
         --------
@@ -120,6 +129,10 @@ class CostStatements(BaseStatements):
         -------
         Dataset
             `estimate`, `lower` and `upper`.
+
+        See Also
+        --------
+        assess : For any controller, with its limits and filter.
 
         Examples
         --------

@@ -123,6 +123,11 @@ class GainStatements(BaseStatements):
         Dataset
             `estimate`, `lower` and `upper` over (t, action, state).
 
+        See Also
+        --------
+        conf_region : One region for many gains.
+        to_frame : The same as a table.
+
         References
         ----------
         Davison and Hinkley (1997). Bootstrap Methods and Their Application.
@@ -154,6 +159,10 @@ class GainStatements(BaseStatements):
         -------
         ConfidenceRegion
             With `center`, `radius`, `D`, `contains`, `distance` and `half_widths`.
+
+        See Also
+        --------
+        NormBall : The box around it.
 
         References
         ----------
@@ -193,6 +202,10 @@ class GainStatements(BaseStatements):
         -------
         DataFrame
 
+        See Also
+        --------
+        t_test, wald_test
+
         Examples
         --------
         >>> est.cov_params(entries={"t": 0}).shape
@@ -212,6 +225,10 @@ class GainStatements(BaseStatements):
         -------
         DataFrame
             The columns t, action, state, estimate, std_err, lower and upper.
+
+        See Also
+        --------
+        conf_int, to_dataset
 
         Examples
         --------
@@ -237,6 +254,11 @@ class GainStatements(BaseStatements):
         Returns
         -------
         array (p,) or (rows, p)
+
+        See Also
+        --------
+        predict_interval : With an interval.
+        controller : Runs from raw readings, within limits.
 
         Examples
         --------
@@ -268,6 +290,10 @@ class GainStatements(BaseStatements):
         Dataset
             `estimate`, `lower` and `upper` over action, and row if x has rows.
 
+        See Also
+        --------
+        predict
+
         Examples
         --------
         >>> est.predict_interval([5, 2, 8, 5])["upper"].dims
@@ -292,6 +318,10 @@ class GainStatements(BaseStatements):
         -------
         Dataset
             `estimate`, `lower` and `upper` over (t, action).
+
+        See Also
+        --------
+        conf_int : For the gains.
 
         Examples
         --------

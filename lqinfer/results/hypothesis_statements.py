@@ -42,6 +42,11 @@ class HypothesisStatements(BaseStatements):
         -------
         statsmodels.stats.contrast.ContrastResults
 
+        See Also
+        --------
+        wald_test : All hypotheses at once.
+        adjusted_pvalues : Many gains, allowing for how many.
+
         Examples
         --------
         >>> bool(est.t_test("K[0,u0,x3] = 0").pvalue < 0.001)
@@ -78,6 +83,10 @@ class HypothesisStatements(BaseStatements):
         -------
         statsmodels.stats.contrast.ContrastResults
 
+        See Also
+        --------
+        adjusted_pvalues : For more gains than the data allow here.
+
         Examples
         --------
         >>> est.wald_test("K[0,u0,x3] = 0, K[0,u1,x3] = 0").df_num
@@ -112,6 +121,10 @@ class HypothesisStatements(BaseStatements):
         -------
         Dataset
             `statistic`, `pvalue` and the step-down `adjusted` p-value over (t, action, state).
+
+        See Also
+        --------
+        compare : Against another fit.
 
         References
         ----------

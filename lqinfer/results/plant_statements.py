@@ -41,6 +41,10 @@ class PlantStatements(BaseStatements):
         Dataset
             `estimate`, `lower` and `upper` over (next_state, input).
 
+        See Also
+        --------
+        step_response : Does not depend on the choice of states.
+
         Examples
         --------
         >>> est.dynamics_interval()["upper"].shape
@@ -61,6 +65,10 @@ class PlantStatements(BaseStatements):
         Dataset
             An interval for the spectral radius of the closed loop, and `stabilized`, the share of
             replica plants for which it is below 1.
+
+        See Also
+        --------
+        assess : Margins, for any controller.
 
         Examples
         --------
@@ -97,6 +105,10 @@ class PlantStatements(BaseStatements):
             bands' `coverage`. Over (row, state): `observed`, `forecast`, `lower` and `upper`. The
             attribute `held_out` is 0 if these rows repeat the first ones fitted.
 
+        See Also
+        --------
+        plot_validation, score
+
         Examples
         --------
         >>> found = est.validate(system.sample(200, random_state=1))
@@ -117,6 +129,10 @@ class PlantStatements(BaseStatements):
         -------
         float
             100 is perfect, and 0 no better than the readings' mean.
+
+        See Also
+        --------
+        validate
 
         Examples
         --------
@@ -139,6 +155,11 @@ class PlantStatements(BaseStatements):
         Dataset
             `estimate`, `lower` and `upper` over (t, state, action), for t from 1 to `steps`.
 
+        See Also
+        --------
+        plot_step_response
+        simulate : Under a controller.
+
         Examples
         --------
         >>> est.step_response(30)["upper"].shape
@@ -160,6 +181,10 @@ class PlantStatements(BaseStatements):
         -------
         ReplicaSample
             With `estimate`, `std_err` and `conf_int(alpha, method, alternative)`.
+
+        See Also
+        --------
+        function_interval : For a function of the gains alone.
 
         Examples
         --------

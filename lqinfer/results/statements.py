@@ -40,6 +40,10 @@ class Statements(
             This fit minus the other as `estimate`, with a simultaneous band in `lower` and `upper`;
             the variables of `adjusted_pvalues`; and `joint_pvalue`, for no change in any gain.
 
+        See Also
+        --------
+        adjusted_pvalues : Against given gains.
+
         Examples
         --------
         >>> later = lq.BootstrapPGEstimator(est.oracle, random_state=1)

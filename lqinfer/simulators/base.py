@@ -107,6 +107,11 @@ class CallableSimulator(Simulator):
         If False, `fn(gain, seed)` takes one policy and one seed, and returns one cost.
     state_names, action_names : sequence of str, optional
 
+    See Also
+    --------
+    ZerothOrderOracle : Fits it.
+    GymSimulator : For a Gymnasium environment.
+
     Examples
     --------
     >>> def cost(gain, seed):

@@ -54,6 +54,11 @@ class LQSimulator(Simulator):
         Log only this many of the first states. The cost and `state_names` may then be for those
         alone. Sensors affect only `sample`: costs and `optimal_gain` are for the true state.
 
+    See Also
+    --------
+    benchmark_system, optimal_liquidation : Ready-made ones.
+    coverage_study : Tries an estimator on it.
+
     Examples
     --------
     >>> system = lq.LQSimulator(lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1))

@@ -4,20 +4,14 @@ import control
 import numpy as np
 import pytest
 import quantecon
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize
 
 import lqinfer as lq
+from lqinfer.control.dynamics import Plants
+from lqinfer.control.moments import Randomness, costs_for_weights
+from lqinfer.control.riccati import policies_for_weights
 from tests.helpers import riccati, stage_terms, unit_cost
-from tests.systems.random_systems import random_system
-
-
-def random_problem(seed):
-    rng = np.random.default_rng(seed)
-    d, p = rng.integers(1, 6), rng.integers(1, 4)
-    root = rng.normal(size=(d + p, d + p))
-    joint = root @ root.T + 0.1 * np.eye(d + p)
-    weights = {"Q": joint[:d, :d], "R": joint[d:, d:], "N": joint[:d, d:]}
-    return 0.7 * rng.normal(size=(d, d)), rng.normal(size=(d, p)), weights
+from tests.systems.random_systems import random_problem, random_system
 
 
 def test_benchmark_check_values(system):
@@ -212,18 +206,35 @@ def test_unsolvable_problems_are_refused(dynamics, cost, message):
         lq.solve_riccati(dynamics, cost)
 
 
-@pytest.mark.parametrize(
-    "noise", ["gaussian", "student_t", stats.expon(), lambda rng, shape: rng.choice([-1, 1], shape)]
-)
-def test_rollouts_average_to_the_exact_cost(noise):
-    A, B, w = random_problem(5)
-    cost = lq.QuadraticCost(horizon=4, discount=0.9, x_target=1.0, u_target=0.5, **w)
-    sim = lq.LQSimulator(lq.LinearDynamics(A, B, 0.3), cost, initial_mean=1, noise=noise, df=6)
-    costs = sim(np.tile(sim.optimal_gain, (20_000, 1, 1, 1)), np.arange(20_000))
-    assert abs(costs.mean() - sim.expected_cost(sim.optimal_gain)) < 4 * stats.sem(costs)
+@pytest.mark.parametrize("horizon", [6, None])
+def test_plants_with_costs_of_their_own_are_solved_as_each_alone(horizon):
+    """More plants than a tile holds. Every fifth cost is a reward, which has no minimum."""
+    rng, n, d, p = np.random.default_rng(0), 40, 3, 2
+    A, B, drift = (rng.normal(size=(n, 1, d, k)) for k in (d, p, 1))
+    plants, roots = Plants(0.5 * A, B, drift), rng.normal(size=(n, d + p, d + p))
+    joint, targets = roots @ roots.mT + np.eye(d + p), rng.normal(size=(n, d + p))
+    errors = np.insert(np.tile(np.eye(d + p), (n, 1, 1)), d, -targets, axis=2)
+    rewards = np.arange(n) % 5 == 4
+    weights = errors.mT @ joint @ errors * np.where(rewards, -1, 1)[:, None, None]
+    start = Randomness(np.ones((n, d)), np.tile(np.eye(d), (n, 1, 1)), A @ A.mT)
 
-
-def test_student_noise_has_its_law():
-    sim = lq.LQSimulator(lq.LinearDynamics(0, 0), unit_cost(1, 1), noise="student_t")
-    draws = sim.sample(1, 20_000, random_state=0).to_frame()["x0"][1:]
-    assert stats.kstest(draws, stats.t(4, scale=np.sqrt(0.5)).cdf).pvalue > 0.01
+    policies = policies_for_weights(plants, weights, horizon)
+    costs = costs_for_weights(plants, weights, policies, start, horizon)
+    assert np.isnan(policies[rewards]).all() and np.isinf(costs[rewards]).all()
+    for k in np.flatnonzero(~rewards):
+        dynamics, W = lq.LinearDynamics(plants.A[k, 0], B[k, 0], drift[k, 0, :, 0]), joint[k]
+        cost = lq.QuadraticCost(
+            Q=W[:d, :d],
+            R=W[d:, d:],
+            N=W[:d, d:],
+            horizon=horizon,
+            Q_terminal=horizon and 0,
+            x_target=targets[k, :d],
+            u_target=targets[k, d:],
+        )
+        alone = lq.solve_riccati(dynamics, cost)
+        np.testing.assert_allclose(policies[k, ..., :d], alone.gain, atol=1e-9)
+        np.testing.assert_allclose(-policies[k, ..., d], alone.feedforward, atol=1e-9)
+        law = {"initial_mean": 1, "initial_cov": 1, "noise_cov": start.noise[k, 0]}
+        expected = lq.policy_cost(dynamics, cost, alone.gain, feedforward=alone.feedforward, **law)
+        assert costs[k] == pytest.approx(expected, rel=1e-9)

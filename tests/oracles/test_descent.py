@@ -9,49 +9,16 @@ from joblib import parallel_config
 
 import lqinfer as lq
 from tests.helpers import assert_same_replicas, checks, stage_terms, unit_cost, weights_of
+from tests.oracles.helpers import (
+    LITERAL,
+    SMALL,
+    assert_near_truth,
+    costs_only,
+    known,
+    wrapped,
+)
 from tests.systems.plants import members
-from tests.systems.random_systems import black_box, random_system
-
-LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False}
-SMALL = random_system(0, 2, 1, 0.9, horizon=3)
-
-
-def known(system, **settings):
-    settings = {"initial_gain": 0.4, "random_state": 0, "n_replicas": 40, **settings}
-    return lq.BootstrapPGEstimator(lq.ExactOracle(system.cost, system.dynamics), **settings)
-
-
-def costs_only(budget=15_000, oracle=(), **settings):
-    settings = {"random_state": 0, "n_replicas": 200, **settings}
-    return lq.BootstrapPGEstimator(lq.ZerothOrderOracle(budget, **dict(oracle)), **settings)
-
-
-def wrapped(function, **settings):
-    return lq.CallableSimulator(function, horizon=3, n_states=2, n_actions=1, **settings)
-
-
-def distance(gain, system):
-    return np.abs(gain - system.optimal_gain).sum()
-
-
-def assert_near_truth(est, system):
-    errors = np.abs(est.gain_ - system.optimal_gain) / est.results_["std_err"].values
-    assert 0.2 < errors.max() < 4.5
-
-
-@pytest.mark.parametrize(("batch", "n_replicas"), [(1, 3), (4, 3), (1, 5100)])
-def test_literal_exact_update_matches_its_twin(system, batch, n_replicas):
-    """With thousands of replicas, the version compiled for this size runs."""
-    logs, step = system.sample(60, random_state=0), lq.PolynomialDecay(1e-4, 0.6)
-    est = known(system, step=step, batch_size=batch, n_replicas=n_replicas, **LITERAL).fit(logs)
-    x = logs.to_frame().to_numpy().reshape(-1, batch, 11, 6)[:, :, :10, :4]
-    for member, weights in zip(members(est)[:4], weights_of(est, len(x)).T, strict=False):
-        K, path = np.full((10, 2, 4), 0.4), []
-        for count, (states, weight) in enumerate(zip(x, weights, strict=True), start=1):
-            S = np.einsum("mti,mtj->tij", states, states) / batch
-            K = K - 1e-4 * count**-0.6 * weight * 2 * stage_terms(system, K)[2] @ S
-            path.append(K)
-        np.testing.assert_allclose(member, np.mean(path, axis=0), atol=1e-9)
+from tests.systems.random_systems import black_box
 
 
 @pytest.mark.parametrize("differences", ["one-sided", "central"])
@@ -92,34 +59,6 @@ def test_gradient_estimate_is_unbiased():
     S, _, E = stage_terms(SMALL, np.zeros((3, 1, 2)))
     found = -est.last_iterate_ / est.step.sizes(np.arange(1, 5)).sum()
     np.testing.assert_allclose(found, 2 * E @ S, atol=0.05 * np.abs(2 * E @ S).max())
-
-
-@pytest.mark.parametrize("source", ["logs", "simulator"])
-def test_known_dynamics_defaults_converge(system, source):
-    data = system.sample(2000, random_state=0) if source == "logs" else system
-    est = known(system, history=50).fit(data)
-    assert distance(est.gain_, system) < 0.01
-    assert distance(est.results_["history_iterate"].sel(iteration=100).values, system) < 0.01
-    assert not est.get_results()._ensemble.doubts
-    with pytest.warns(lq.CoverageWarning, match="do not hold their level.*LeastSquares.*Zeroth"):
-        est.conf_int()
-    assert f"{distance(est.gain_, system):.3g} (L1)" in str(est.summary())
-
-
-@pytest.mark.parametrize(("preconditioner", "steps"), [("gauss_newton", 4), ("natural", 25)])
-def test_line_search_converges(system, preconditioner, steps):
-    est = known(system, step=lq.LineSearch(), preconditioner=preconditioner, batch_size=20)
-    assert distance(est.fit(system.sample(20 * steps, random_state=0)).last_iterate_, system) < 0.01
-
-
-def test_known_dynamics_with_targets_and_single_episodes():
-    plant = lq.LQSimulator(
-        lq.LinearDynamics(0.9, 0.5, 1.0), unit_cost(1, 1, x_target=3, discount=0.9), initial_cov=0
-    )
-    est = known(plant, batch_size=1).fit(plant.sample(1500, random_state=0))
-    exact = lq.solve_riccati(plant.dynamics, plant.cost)
-    np.testing.assert_allclose(est.gain_, exact.gain, atol=1e-3)
-    np.testing.assert_allclose(est.feedforward_, exact.feedforward, atol=1e-3)
 
 
 @pytest.mark.parametrize("batch", ["auto", 3])

@@ -35,3 +35,12 @@ def black_box(system, seeded=True):
         return system(gains, np.random.default_rng(seeds).integers(2**31, size=len(seeds)))
 
     return lq.CallableSimulator(system if seeded else scrambled, seeded=seeded, **shape)
+
+
+def random_problem(seed):
+    rng = np.random.default_rng(seed)
+    d, p = rng.integers(1, 6), rng.integers(1, 4)
+    root = rng.normal(size=(d + p, d + p))
+    joint = root @ root.T + 0.1 * np.eye(d + p)
+    weights = {"Q": joint[:d, :d], "R": joint[d:, d:], "N": joint[:d, d:]}
+    return 0.7 * rng.normal(size=(d, d)), rng.normal(size=(d, p)), weights

@@ -39,6 +39,10 @@ class PolynomialDecay(BaseEstimator):
     delay : float
         Slows the decay, to c (1 + (l - 1) / delay)^-a.
 
+    See Also
+    --------
+    LineSearch
+
     References
     ----------
     Polyak and Juditsky (1992). Acceleration of stochastic approximation by averaging. SIAM
@@ -88,6 +92,10 @@ class LineSearch(BaseEstimator):
     ----------
     max_trials : int
         Sizes to try before giving up the step. From costs alone, each spends a batch of rollouts.
+
+    See Also
+    --------
+    PolynomialDecay
 
     Examples
     --------

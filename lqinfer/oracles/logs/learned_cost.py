@@ -57,6 +57,10 @@ class LearnedCost(BaseEstimator):
         The number of steps whose costs are added up; as in the logs, the state after the last one
         costs nothing. None asks for the stationary gain.
 
+    See Also
+    --------
+    QuadraticCost : A cost that you choose.
+
     Examples
     --------
     >>> x, u = np.random.default_rng(0).normal(size=(2, 30, 6))

@@ -11,7 +11,7 @@ from lqinfer.oracles.costs_alone.perturbations import PerturbationBasis
 from lqinfer.oracles.costs_alone.rollouts import rollouts_of
 from tests.helpers import assert_same_replicas, checks, stage_terms
 from tests.inference.test_coverage import METHODS, assert_covers, assert_pool_tells_right_from_wrong
-from tests.oracles.test_descent import SMALL, assert_near_truth, costs_only
+from tests.oracles.helpers import SMALL, assert_near_truth, costs_only
 from tests.systems import environments
 from tests.systems.environments import boxed, clipping
 from tests.systems.random_systems import black_box, random_system
