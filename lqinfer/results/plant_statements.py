@@ -46,6 +46,10 @@ class PlantStatements(BaseStatements):
         Dataset
             `estimate`, `lower` and `upper` over (next_state, input).
 
+        See Also
+        --------
+        step_response : Does not depend on the choice of states.
+
         Examples
         --------
         >>> est.dynamics_interval()["upper"].shape
@@ -66,6 +70,10 @@ class PlantStatements(BaseStatements):
         Dataset
             An interval for the spectral radius of the closed loop, and `stabilized`, the share of
             replica plants for which it is below 1.
+
+        See Also
+        --------
+        assess : Margins, for any controller.
 
         Examples
         --------
@@ -102,6 +110,10 @@ class PlantStatements(BaseStatements):
             bands' `coverage`. Over (row, state): `observed`, `forecast`, `lower` and `upper`. The
             attribute `held_out` is 0 if these rows repeat the first ones fitted.
 
+        See Also
+        --------
+        plot_validation, score
+
         Examples
         --------
         >>> found = est.validate(system.sample(200, random_state=1))
@@ -122,6 +134,10 @@ class PlantStatements(BaseStatements):
         -------
         float
             100 is perfect, and 0 no better than the readings' mean.
+
+        See Also
+        --------
+        validate
 
         Examples
         --------
@@ -144,6 +160,11 @@ class PlantStatements(BaseStatements):
         Dataset
             `estimate`, `lower` and `upper` over (t, state, action), for t from 1 to `steps`.
 
+        See Also
+        --------
+        plot_step_response
+        simulate : Under a controller.
+
         Examples
         --------
         >>> est.step_response(30)["upper"].shape
@@ -165,6 +186,10 @@ class PlantStatements(BaseStatements):
         -------
         ReplicaSample
             With `estimate`, `std_err` and `conf_int(alpha, method, alternative)`.
+
+        See Also
+        --------
+        function_interval : For a function of the gains alone.
 
         Examples
         --------
