@@ -139,11 +139,9 @@ def _scores(found: xr.Dataset) -> str:
         [state, f"{fit:.3g}%", f"{share:.0%}"]
         for state, fit, share in found[["fit", "coverage"]].to_dataframe().itertuples()
     ]
-    return str(
-        Summary(
-            [TextTable("Simulation of the held-out logs", ["", "fit", "band holds"], rows)], [], []
-        )
-    )
+    title = f"{'Forecasts' if found.steps else 'Simulation'} of the held-out logs"
+    table = TextTable(title, ["", "fit", "band holds"], rows)
+    return str(Summary([table], [], [found.note] if found.steps else []))
 
 
 def _beside(text: str, form: str) -> str:

@@ -19,16 +19,37 @@ from lqinfer.support.types import Array
 
 _MOST_REPLICAS = 100
 _LONGEST_WARM_UP = 50
+_STEPS_AHEAD = (10, 5, 2, 1)
+# The share of stable replicas that shows a plant to be stable.
+_SURE = 0.975
 # How many times the spread that noise and the logged inputs give a state, its first value may have.
 _VAGUENESS = 4.0
 
 
 class Forecasts(NamedTuple):
-    """Over (row, reading), NaN where there is none. The variance is the noise's plus the fit's."""
+    """Over (row, reading), NaN where there is none. The variance is the noise's plus the fit's.
+
+    `steps` is how far ahead they look, or None for a free run.
+    """
 
     mean: Array
     variance: Array
     warm_up: int
+    steps: int | None
+
+
+def telling_forecasts(plants: PlantEnsemble, rows: Rows, warm_up: int | None) -> Forecasts:
+    """A free run, unless the plant may be unstable and the run's own uncertainty exceeds the
+    readings' spread. Then the furthest forecasts whose uncertainty is within half of it."""
+    free = forecasts(plants, rows, warm_up, None)
+    if not _uncertainty(free, rows) > 1 or _surely_stable(plants):
+        return free
+    for steps in _STEPS_AHEAD:
+        found = forecasts(plants, rows, warm_up, steps)
+        enough = 2 * np.sum(~np.isnan(found.mean)) >= np.sum(~np.isnan(free.mean))
+        if enough and _uncertainty(found, rows) <= 0.5:
+            break
+    return found
 
 
 def forecasts(
@@ -36,37 +57,93 @@ def forecasts(
 ) -> Forecasts:
     """Read `warm_up` rows of each segment, then run on the inputs, or forecast `steps` ahead."""
     d = plants.n_states - len(plants.extra_states)
-    readings, (segment, place) = rows.values[:, :d], _segments(rows, d, _memory(plants))
+    segment, place = _segments(rows, d, _memory(plants))
     warm_up = _warm_up(plants, warm_up, run_lengths(segment))
-    inputs, tables = _inputs(plants, rows, d, place)
-    n_stages, ahead = tables.shape[1], (steps or 1) - 1
-    staged = np.ndim(plants.A) == 4
-    elapsed = rows.stage - (_memory(plants) - 1)
-    stage = np.clip(elapsed, 0, n_stages - 1)
-    read = np.isfinite(readings) & ((place < warm_up) | (steps is not None))[:, None]
+    read = np.isfinite(rows.values[:, :d]) & ((place < warm_up) | (steps is not None))[:, None]
+    schedule = _Schedule(rows, segment, place, read, (steps or 1) - 1)
     with np.errstate(all="ignore"):
-        filter = _Uncertainty(plants, tables[0], inputs, d)
-        gain_index, variance = filter.along(read, place, stage, ahead)
-        starts = _starts(tables[0, 0], readings[place == 0], inputs[place == 0])
-        shared = (stage, inputs, np.nan_to_num(readings), segment, starts)
-
-        def path(replica: int) -> Array:
-            table, out = tables[replica], np.full(readings.shape, np.nan)
-            gains, work = filter.gains_of(replica, table), np.empty((4, plants.n_states))
-            forecast_readings(table, *shared, gains, gain_index, ahead, out, work)
-            return out
-
-        own, count = path(0), len(tables) - 1
-        squares = ((path(replica + 1) - own) ** 2 for replica in range(count))
-        variance += plants.resampling.widening**2 * _trimmed_variance(squares, count)
-    unused = (place < warm_up + ahead) | (staged & (elapsed > n_stages))
+        own, *rivals = (_Runs(*part, schedule) for part in _some_replicas(plants))
+        paths = [(runs, k) for runs in (own, *rivals) for k in range(1, len(runs.tables))]
+        mean = own.path(0)
+        squares = ((runs.path(k) - mean) ** 2 for runs, k in paths)
+        spread = plants.resampling.widening**2 * _trimmed_variance(squares, len(paths))
+    unused = (place < warm_up + schedule.ahead) | own.unknown
     mean, variance = (
         np.where(
             unused[:, None], np.nan, np.nan_to_num(v, nan=np.inf, posinf=np.inf, neginf=-np.inf)
         )
-        for v in (own, variance)
+        for v in (mean, own.noise_variance + spread)
     )
-    return Forecasts(mean, variance, warm_up)
+    return Forecasts(mean, variance, warm_up, steps)
+
+
+def _uncertainty(found: Forecasts, rows: Rows) -> float:
+    """The error that the model expects of itself over the readings' spread, averaged over them."""
+    ratios = []
+    for variance, readings in zip(found.variance.T, rows.values.T, strict=False):
+        compared = ~np.isnan(variance + readings)
+        if compared.any() and (spread := readings[compared].var()):
+            with np.errstate(over="ignore"):
+                ratios.append(np.sqrt(variance[compared].mean() / spread))
+    return float(np.mean(ratios)) if ratios else np.nan
+
+
+def _surely_stable(plants: PlantEnsemble) -> bool:
+    A = plants.without_drift.A[: _MOST_REPLICAS + 1]
+    A = A[0] + plants.resampling.widening * (A - A[0])
+    return bool(np.mean(spectral_radius(A).max(axis=1) < 1) >= _SURE)
+
+
+def _some_replicas(plants: PlantEnsemble) -> Iterator[tuple[PlantEnsemble, Array]]:
+    """Each structure, with the places in it of its estimate and of the replicas that are run."""
+    count = len(plants.A) - 1
+    left = chosen = np.linspace(1, count, min(count, _MOST_REPLICAS)).astype(int)
+    for rival in plants.rivals:
+        left = np.setdiff1d(left, rival.replicas)
+    yield plants, np.append(0, left)
+    for rival in plants.rivals:
+        if len(places := np.flatnonzero(np.isin(rival.replicas, chosen))):
+            yield rival.plants, np.append(0, places + 1)
+
+
+class _Schedule(NamedTuple):
+    """Each row's segment and place in it, which of its readings are read, and the steps to skip."""
+
+    rows: Rows
+    segment: Array
+    place: Array
+    read: Array
+    ahead: int
+
+
+class _Runs:
+    """Some plants of one structure, run along the rows. `unknown` rows have no forecast."""
+
+    def __init__(self, plants: PlantEnsemble, chosen: Array, schedule: _Schedule) -> None:
+        rows, _, place, read, ahead = self.schedule = schedule
+        self.plants, self.chosen, d = plants, chosen, read.shape[1]
+        self.inputs, self.tables = _inputs(plants, chosen, rows, d, place)
+        n_stages, elapsed = self.tables.shape[1], rows.stage - (_memory(plants) - 1)
+        self.stage = np.clip(elapsed, 0, n_stages - 1)
+        self.unknown = (np.ndim(plants.A) == 4) & (elapsed > n_stages)
+        actions = rows.values[:, d : d + np.shape(plants.B)[-1]]
+        self.moves = np.nan_to_num(actions - actions[np.arange(len(rows)) - (place > 0)])
+        if plants.feedthrough is not None:
+            self.unknown |= np.isnan(actions).any(axis=1)
+        self.filter = _Uncertainty(plants, self.tables[0], self.inputs, d)
+        self.gain_index, self.noise_variance = self.filter.along(read, place, self.stage, ahead)
+        self.readings, first = np.nan_to_num(rows.values[:, :d]), place == 0
+        self.starts = _starts(self.tables[0, 0], self.readings[first], self.inputs[first])
+
+    def path(self, k: int) -> Array:
+        table, out = self.tables[k], np.full(self.readings.shape, np.nan)
+        D, segment, ahead = self.plants.feedthrough, self.schedule.segment, self.schedule.ahead
+        # The plants are read before the action, and the log after it.
+        answer = 0.0 if D is None else self.moves @ D[self.chosen[k]].T
+        logged = (self.stage, self.inputs, self.readings - answer, segment, self.starts)
+        gains, work = self.filter.gains_of(self.chosen[k], table), np.empty((4, table.shape[1]))
+        forecast_readings(table, *logged, gains, self.gain_index, ahead, out, work)
+        return out + answer
 
 
 def _trimmed_variance(squares: Iterator[Array], count: int) -> Array:
@@ -115,22 +192,24 @@ def _warm_up(plants: PlantEnsemble, given: int | None, lengths: Array) -> int:
     return given
 
 
-def _inputs(plants: PlantEnsemble, rows: Rows, d: int, place: Array) -> tuple[Array, Array]:
-    """Rows of [u, 1, w - mean, each w[t-k] - w[t]], and some replicas' tables on [x, those]."""
-    batch = plants.batch.take(slice(_MOST_REPLICAS + 1))
+def _inputs(
+    plants: PlantEnsemble, chosen: Array, rows: Rows, d: int, place: Array
+) -> tuple[Array, Array]:
+    """Rows of [u, 1, w - mean, each w[t-k] - w[t]], and the chosen plants' tables on [x, those]."""
+    batch = plants.batch.take(chosen)
     u, w = np.hsplit(np.nan_to_num(rows.values[:, d:]), [batch.B.shape[-1]])
     columns, blocks = [u, np.ones((len(u), 1)), w - plants.disturbance_mean], [*batch]
     for k in range(0 if plants.E_past is None else plants.E_past.shape[2]):
         assert plants.E_past is not None
         columns.append(w[np.arange(len(w)) - np.minimum(k + 1, place)] - w)
-        blocks.append(plants.E_past[: _MOST_REPLICAS + 1, :, k])
+        blocks.append(plants.E_past[chosen, :, k])
     return np.hstack(columns), np.concatenate(blocks, axis=-1)
 
 
 def _starts(table: Array, readings: Array, inputs: Array) -> Array:
     """States with these readings that are as nearly at rest as they can be."""
     n, d = len(table), readings.shape[1]
-    change, readings = table[:, :n] - np.eye(n), np.nan_to_num(readings)
+    change = table[:, :n] - np.eye(n)
     pushed = readings @ change[:, :d].T + inputs @ table[:, n:].T
     return np.hstack([readings, -pushed @ np.linalg.pinv(change[:, d:]).T])
 

@@ -17,7 +17,7 @@ def plot_validation(
     estimator: Fitted,
     data: Trajectories,
     warm_up: int | str = "auto",
-    steps: int | None = None,
+    steps: int | str | None = "auto",
     alpha: float = 0.05,
     *,
     ax: Canvas = None,
@@ -52,7 +52,8 @@ def plot_validation(
 def draw_validation(found: xr.Dataset, *, ax: Canvas) -> Drawn:
     states = found["state"].values[:_MOST_PANELS]
     axes, panels = panels_on(ax, len(states), 1, (9, 2.3))
-    model = f"forecast {found.steps} ahead" if found.steps else "simulation"
+    model = f"forecast {found.steps} step{'s' * (found.steps > 1)} ahead"
+    model = model if found.steps else "simulation"
     for state, panel in zip(states, panels, strict=True):
         own = found.sel(state=state)
         observed, forecast, lower, upper = (

@@ -16,7 +16,7 @@ from lqinfer.results.derived import (
     statistic_sample,
 )
 from lqinfer.results.intervals import numbered
-from lqinfer.results.validation import step_responses, validation
+from lqinfer.results.validation import score, step_responses, validation
 
 
 class PlantStatements(BaseStatements):
@@ -86,7 +86,7 @@ class PlantStatements(BaseStatements):
         self,
         data: Trajectories,
         warm_up: int | str = "auto",
-        steps: int | None = None,
+        steps: int | str | None = "auto",
         alpha: float = 0.05,
     ) -> xr.Dataset:
         """Is the model any good? Run it on logged actions, and compare with the readings.
@@ -97,9 +97,11 @@ class PlantStatements(BaseStatements):
             Best if the fit has not seen them. A gap in time or in the inputs starts a new stretch.
         warm_up : "auto" or int
             The rows read at the start of each stretch. "auto" is a fifth of it, and at most 50.
-        steps : int, optional
-            Forecast this far ahead throughout, instead of running on the actions alone. Use it for
-            a plant that drifts or is unstable.
+        steps : "auto", int or None
+            Forecast this far ahead throughout, or with None run on the actions alone. "auto" runs
+            on the actions alone, unless the plant may be unstable and the model expects that run
+            to miss by more than the readings' spread. It then takes the longest of 10, 5, 2 and 1
+            steps at which the model expects to miss by at most half of the spread.
         alpha : float
             The miss rate of the bands, which allow for noise and for the model's uncertainty.
 
@@ -108,7 +110,8 @@ class PlantStatements(BaseStatements):
         Dataset
             Over state: `fit`, which is 100 (1 - norm(error) / norm(observed - its mean)), and the
             bands' `coverage`. Over (row, state): `observed`, `forecast`, `lower` and `upper`. The
-            attribute `held_out` is 0 if these rows repeat the first ones fitted.
+            attribute `held_out` is 0 if these rows repeat the first ones fitted. `steps` is 0 for
+            a run on the actions alone, and `note` says why if "auto" chose otherwise.
 
         See Also
         --------
@@ -133,7 +136,9 @@ class PlantStatements(BaseStatements):
         Returns
         -------
         float
-            100 is perfect, and 0 no better than the readings' mean.
+            100 is perfect, and 0 no better than the readings' mean. A model that `validate` does
+            not run on the actions alone scores its fit one step ahead, less 100: it ranks below
+            any that simulates the logs, and fairly among its like.
 
         See Also
         --------
@@ -144,7 +149,7 @@ class PlantStatements(BaseStatements):
         >>> 0 < est.score(system.sample(20, random_state=1)) < 100
         True
         """
-        return float(self.validate(data)["fit"].clip(min=-1e30).mean())
+        return score(self._ensemble, require_trajectories(data))
 
     def step_response(self, steps: int, alpha: float = 0.05, method: Method = None) -> xr.Dataset:
         """How the logged states move after a unit step in each action.

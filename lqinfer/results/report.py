@@ -114,13 +114,8 @@ def _switching_on(
 def _simulation(
     ensemble: PolicyEnsemble, data: Trajectories | None, alpha: float
 ) -> xr.Dataset | None:
-    """A plant that is not stable cannot be run on its actions for long, so it is forecast."""
     try:
-        A = ensemble.fitted_plants().A[0]
-        drifts = len(A) == 1 and spectral_radius(A[0]) > 1.002
-        with suppress(ValueError):
-            return validation(ensemble, data, "auto", 10 if drifts else None, alpha)
-        return validation(ensemble, data, "auto", None, alpha)
+        return validation(ensemble, data, "auto", "auto", alpha)
     except ValueError:
         if data is not None:
             raise
@@ -130,6 +125,8 @@ def _simulation(
 def _response_steps(ensemble: PolicyEnsemble) -> int:
     """Over about four of the slowest time constants; for an unstable plant, over a few steps."""
     A = ensemble.fitted_plants().A[0]
+    if isinstance(ensemble, FittedPolicies):
+        A = ensemble.ensemble.without_drift.A[0]
     radius = float(spectral_radius(A[0]))
     return len(A) if len(A) > 1 else int(np.clip(4 / max(abs(1 - radius), 1e-3), 10, 1000))
 

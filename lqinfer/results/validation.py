@@ -14,7 +14,7 @@ from lqinfer.data.rows import Names, Rows
 from lqinfer.data.trajectories import Trajectories, require_trajectories
 from lqinfer.inference.critical import critical_value
 from lqinfer.inference.intervals import IntervalMethod
-from lqinfer.models.forecasts import forecasts
+from lqinfer.models.forecasts import forecasts, telling_forecasts
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.intervals import labeled_interval
@@ -28,7 +28,7 @@ def validation(
     ensemble: PolicyEnsemble,
     data: Trajectories | None,
     warm_up: int | str,
-    steps: int | None,
+    steps: int | str | None,
     alpha: float,
 ) -> xr.Dataset:
     """With no `data`, on the first rows of the fit's own logs."""
@@ -39,18 +39,18 @@ def validation(
     rows = seen if data is None else _matching(require_trajectories(data), names, ensemble.period)
     if rows is None:
         ensemble.refuse("forecasts", "it has kept no rows")
-    found = forecasts(
-        ensemble.ensemble,
-        rows,
-        None if is_auto(warm_up) else whole_number(warm_up, "warm_up, if not 'auto',"),
-        None if steps is None else whole_number(steps, "steps"),
-    )
+    read = None if is_auto(warm_up) else whole_number(warm_up, "warm_up, if not 'auto',")
+    if is_auto(steps):
+        found = telling_forecasts(ensemble.ensemble, rows, read)
+    else:
+        ahead = None if steps is None else whole_number(steps, "steps, if not 'auto' or None,")
+        found = forecasts(ensemble.ensemble, rows, read, ahead)
     observed = rows.values[:, :d].copy()
     compared = ~np.isnan(observed) & ~np.isnan(found.mean)
     if not compared.any(axis=0).all():
         raise ValueError(
             f"nothing is left to forecast: no unbroken stretch has more than "
-            f"{found.warm_up + (steps or 1) - 1} rows. Lower warm_up or steps"
+            f"{found.warm_up + (found.steps or 1) - 1} rows. Lower warm_up or steps"
         )
     with np.errstate(all="ignore"):
         margin = critical_value(alpha / 2, ensemble.resampling.df) * np.sqrt(found.variance)
@@ -64,7 +64,13 @@ def validation(
             "lower": found.mean - margin,
             "upper": found.mean + margin,
         }
-    attrs = {"alpha": alpha, "warm_up": found.warm_up, "steps": steps or 0}
+    attrs: dict[str, object] = {"alpha": alpha, "warm_up": found.warm_up, "steps": found.steps or 0}
+    if is_auto(steps) and found.steps:
+        attrs["note"] = (
+            f"Each reading is forecast from {found.steps} step{'s' * (found.steps > 1)} before it. "
+            "The plant may be unstable or integrate, and a run on the actions alone would be less "
+            "certain than the readings' own spread."
+        )
     if seen is not None:
         attrs["held_out"] = int(not _overlap(rows, seen))
     return xr.Dataset(
@@ -80,6 +86,14 @@ def validation(
         },
         attrs,
     )
+
+
+def score(ensemble: PolicyEnsemble, data: Trajectories) -> float:
+    found, handicap = validation(ensemble, data, "auto", "auto", 0.05), 0
+    if found.steps:
+        # Forecasts are easier than a free run, so they must not outscore one.
+        found, handicap = validation(ensemble, data, "auto", 1, 0.05), 100
+    return float(found["fit"].clip(min=-1e30).mean()) - handicap
 
 
 def _matching(data: Trajectories, names: Names, period: float | None) -> Rows:
