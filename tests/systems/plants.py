@@ -4,6 +4,7 @@ Each function returns the arguments of `coverage_study`, apart from the number o
 """
 
 import numpy as np
+from scipy import linalg
 
 import lqinfer as lq
 from tests.systems.random_systems import random_system
@@ -183,3 +184,22 @@ def joint_statements(system):
         "Wald test accepts, all stages": accepts(len(vector)),
         "Step-down test accepts": lambda est: est.adjusted_pvalues(truth)["adjusted"].min() > 0.05,
     }
+
+
+def boeing_747(lateral=False, horizon=10):
+    """In cruise at 40,000 feet (Bryson 1994), a second to a step, with gusts on every state."""
+    A = [[-0.003, 0.039, 0, -0.322], [-0.065, -0.319, 7.74, 0], [0.02, -0.101, -0.429, 0]]
+    A, B = [*A, [0, 0, 1, 0]], [[0.01, 1], [-0.18, -0.04], [-1.16, 0.598], [0, 0]]
+    if lateral:
+        A = [[-0.0558, -0.9968, 0.0802, 0.0415], [0.598, -0.115, -0.0318, 0]]
+        A += [[-3.05, 0.388, -0.465, 0], [0, 0.0805, 1, 0]]
+        B = [[0.00729, 0], [-0.475, 0.00775], [0.153, 0.143], [0, 0]]
+    step = linalg.expm(np.vstack([np.hstack([A, B]), np.zeros((2, 6))]))
+    cost = lq.QuadraticCost(Q=np.eye(4), R=np.eye(2), horizon=horizon)
+    return lq.LQSimulator(lq.LinearDynamics(step[:4, :4], step[:4, 4:]), cost, noise_cov=0.01)
+
+
+def integrator(effect=0.5, noise=0.1, R=1.0, horizon=30):
+    """A level that adds up its inflow."""
+    cost = lq.QuadraticCost(Q=1, R=R, horizon=horizon)
+    return lq.LQSimulator(lq.LinearDynamics(1.0, effect), cost, noise_cov=noise)
