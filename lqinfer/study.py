@@ -21,8 +21,8 @@ from lqinfer.data.trajectories import Trajectories
 from lqinfer.estimator import BootstrapPGEstimator
 from lqinfer.exceptions import DivergenceError, LQInferWarning, NotIdentifiedError
 from lqinfer.inference.intervals import Method, interval_method
-from lqinfer.models.ensemble import PlantEnsemble
-from lqinfer.models.hidden_state.form import basis, chains_of
+from lqinfer.models.auto.model import AutoModel
+from lqinfer.models.hidden_state.matching import from_fitted_basis
 from lqinfer.oracles.logs.learned_cost import LearnedCost
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.intervals import for_entries
@@ -75,9 +75,9 @@ def coverage_study(
         `coverage`, its Monte Carlo error `mc_error` and the mean `width`, over (size,
         statement), a statement being a method or a check; `entry_coverage`, also over (t, action,
         state); and over size, the mean absolute `error` of the gains and the shares of runs
-        `refused` and `warned`. Refused runs count in no other figure. With `HiddenState`, the true
+        `refused` and `warned`. Refused runs count in no other figure. With hidden state, the true
         gains are taken in each fit's basis. Only the share `right_order` of runs that found the
-        system's order have gains to compare; `checks` count in all of them.
+        system's order, dead times and drift have gains to compare; `checks` count in all of them.
 
     Examples
     --------
@@ -183,18 +183,6 @@ def _logs_with_costs(
     return Trajectories(np.split(x, starts), actions, *names, costs=logged)
 
 
-def _from_fitted_basis(system: LQSimulator, plants: PlantEnsemble) -> Array | None:
-    """The map from a hidden-state fit's states to the system's, if any. Past actions end both."""
-    if plants.n_states != system.n_states or plants.filter is None:
-        return None
-    n = plants.n_states - plants.delay * system.n_actions
-    A, d = system._plant.A[0, 0], plants.filter.innovation_cov.shape[-1]
-    to_fitted = np.eye(len(A))
-    to_fitted[:n, :n] = basis(A[:n, :n], np.eye(d, n), chains_of(plants.A[0, :n, :n], d))
-    sizes = np.abs(to_fitted).max(axis=1, keepdims=True).clip(1e-300)
-    return np.linalg.inv(to_fitted) if np.linalg.matrix_rank(to_fitted / sizes) == len(A) else None
-
-
 @dataclass(frozen=True)
 class _Trial:
     system: LQSimulator
@@ -232,24 +220,28 @@ class _Trial:
         plants = ensemble.ensemble if isinstance(ensemble, FittedPolicies) else None
         outcome: dict[str, Any] = {"warned": bool(ensemble.all_findings)}
         held = [np.mean(check(fit)) for check in self.checks.values()]
-        truth = self.truth
-        if plants is not None and plants.filter is not None:
-            back = _from_fitted_basis(self.system, plants)
+        truth, places = self.truth, np.arange(self.truth.shape[-1])
+        chosen = isinstance(getattr(fit.oracle, "dynamics", False), AutoModel | None)
+        if plants is not None and (plants.filter is not None or chosen):
+            back = from_fitted_basis(self.system._plant, plants, ensemble.names.actions)
             outcome["right_order"] = back is not None
             if back is None:
                 return outcome | {"coverage": [np.nan] * len(self.methods) + held}
-            truth = truth @ back
+            truth, places = truth @ back, np.flatnonzero(~np.isnan(back[0]))
         if fit.gain_.shape != truth.shape:
             raise ValueError(
                 f"the estimator's gains have shape {fit.gain_.shape}, but the system's have "
                 f"{truth.shape}. With lags, give a system on the lagged state and a sampler; for "
                 "states that no sensor reads, fit HiddenState()"
             )
+        # A drift that the system lacks has no true gain.
+        judged = ~np.isnan(truth)
+        truth = np.where(judged, truth, fit.gain_)
         coverage, widths, entries = [], [], []
         for method in map(interval_method, self.methods):
             found = fit.conf_int(self.alpha, method)
             lower, upper = found["lower"].values, found["upper"].values
-            bounded = np.isfinite(upper - lower)
+            bounded = np.isfinite(upper - lower) & judged
             entries.append((lower <= truth) & (truth <= upper))
             widths.append((upper - lower)[bounded].mean())
             method = for_entries(method, ensemble)
@@ -258,11 +250,12 @@ class _Trial:
             else:
                 coverage.append(entries[-1][bounded].mean())
         blank = len(self.checks)
+        entries = [held[..., places] for held in entries]
         return outcome | {
             "coverage": coverage + held,
             "width": widths + [np.nan] * blank,
-            "entry_coverage": entries + [np.full(truth.shape, np.nan)] * blank,
-            "error": np.abs(fit.gain_ - truth)[~ensemble.gain.unknown].mean(),
+            "entry_coverage": entries + [np.full(self.truth.shape, np.nan)] * blank,
+            "error": np.abs(fit.gain_ - truth)[~ensemble.gain.unknown & judged].mean(),
         }
 
 

@@ -21,8 +21,6 @@ from lqinfer.laws.wrappers import limited
 from lqinfer.support.types import Array, Index
 from lqinfer.support.validation import frozen
 
-# A pole on the unit circle must not pass for stable by rounding.
-STABLE_BELOW = 1 - 1e-10
 _NUMBERS_AT_ONCE = 2**22
 
 

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from lqinfer.analysis.loops import STABLE_BELOW, ClosedLoops
+from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.support.types import Array
 
 # What an unstable loop has.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.analysis.loops import STABLE_BELOW, ClosedLoops, CommonNoise, LoopStep
+from lqinfer.analysis.loops import ClosedLoops, CommonNoise, LoopStep
+from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.laws.protocol import CompleteLaw
 from lqinfer.support.types import Array
 from lqinfer.support.validation import frozen

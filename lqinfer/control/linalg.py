@@ -11,6 +11,9 @@ from lqinfer.compiled.riccati import solve_tiles
 from lqinfer.compiled.tiles import from_tiles, to_tiles
 from lqinfer.support.types import Array
 
+# A pole on the unit circle must not pass for stable by rounding.
+STABLE_BELOW = 1 - 1e-10
+
 
 @cache
 def upper_triangle(n: int) -> tuple[Array, ...]:

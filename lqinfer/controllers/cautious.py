@@ -8,9 +8,9 @@ from contextlib import suppress
 import numpy as np
 from scipy import stats
 
-from lqinfer.analysis.loops import STABLE_BELOW, ClosedLoops
+from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.control.cost import StageCosts, at
-from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
+from lqinfer.control.linalg import STABLE_BELOW, lyapunov, spectral_radius, unit_diagonal
 from lqinfer.support.types import Array
 
 _MOST_STEPS = 60

@@ -6,41 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
-from lqinfer.control.dynamics import Plants
-from lqinfer.control.linalg import spectral_radius
 from lqinfer.exceptions import Finding
-from lqinfer.support.finding_kinds import FEW_STABILIZED, UNCLEAR_DIRECTION
+from lqinfer.support.finding_kinds import UNCLEAR_DIRECTION
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
 PLAN_ONE = "next_experiment(steps, limits=(low, high)) plans the moves that help most."
-_ENOUGH_STABILIZED = 0.9
-_SCREENED = 150
 _FEW_OPPOSED = 0.025
-
-
-def few_stabilized(
-    plants: Plants, cost: StageCosts, policies: Array, widening: float
-) -> Iterator[Finding]:
-    """A stationary gain that fails on many of the plants that the logs allow."""
-    if cost.horizon is not None:
-        return
-    n = plants.A.shape[-1]
-    loops = plants.A[:, 0] - plants.B[:, 0] @ policies[0, 0, :, :n]
-    loops = np.sqrt(cost.discount) * (loops[0] + widening * (loops[1:] - loops[0]))
-
-    def stabilized(some: Array) -> float:
-        return float(np.mean(spectral_radius(some) < 1 + 1e-9))
-
-    # Eigenvalues are slow, so a first few settle the usual case.
-    if stabilized(loops[:_SCREENED]) > 0.97 or (share := stabilized(loops)) >= _ENOUGH_STABILIZED:
-        return
-    yield FEW_STABILIZED(
-        f"The gain stabilizes only {share:.0%} of the replica plants, so it may well destabilize "
-        "the true one. The gains are weakly identified.",
-        f"Collect more data, with larger moves of the action, before closing the loop; {PLAN_ONE}",
-    )
 
 
 def unclear_direction(

@@ -10,7 +10,6 @@ import numpy as np
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
-from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.policy import Curvature, Randomness, curvature_at_optimum, expected_costs
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.oracles.ensemble import PolicyEnsemble
@@ -71,13 +70,7 @@ class PoliciesOnPlants(PolicyEnsemble):
 
     def loop_radii(self) -> Array:
         """The spectral radius of each replica's plant under the estimate's first gain."""
-        A, B, _ = self.fitted_plants()
-        if A.shape[1] > 1:
-            self.refuse("a spectral radius", "the dynamics are time-varying")
-        return self._radii(A[:, 0] - B[:, 0] @ self.gain.estimate[0])
-
-    def _radii(self, loops: Array) -> Array:
-        return spectral_radius(loops[0] + self.resampling.widening * (loops - loops[0]))
+        self.refuse("a spectral radius", "it has no replicas of A and B")
 
     def excess_draws(self, initial_state: Array | None, feedforward: bool) -> Array | None:
         """Each replica's excess cost, where the curvature in the gains does not tell all of it."""
@@ -96,6 +89,7 @@ class PoliciesOnPlants(PolicyEnsemble):
         return self._costs(self._optima(), None)
 
     def _starting(self, initial_state: Array | None) -> Randomness:
+        """From one state, or from one for each plant."""
         mean, cov, noise = self.randomness
         if initial_state is None:
             return self.randomness

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.analysis.assessment import measure, path_band, percentile_interval, replica_tail
-from lqinfer.analysis.loops import STABLE_BELOW, ClosedLoops
+from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.responses import Transient, linearization_error, transient
+from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.design import period_of, reading_names
 from lqinfer.controllers.feedback import weight_on_readings

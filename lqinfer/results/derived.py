@@ -15,6 +15,7 @@ from lqinfer.control.moments import steady_stages
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.intervals import IntervalMethod, interval_method
 from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost
+from lqinfer.models.stability import share_stabilized
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.inputs import initial_state_of
@@ -134,10 +135,10 @@ def dynamics_intervals(
 def spectral_radii(ensemble: PolicyEnsemble, alpha: float, method: IntervalMethod) -> xr.Dataset:
     if not isinstance(ensemble, PoliciesOnPlants):
         ensemble.refuse("a spectral radius")
-    estimate, radii = np.split(ensemble.loop_radii(), [1])
-    estimate = estimate.reshape(())
-    sample = ReplicaSample(estimate, radii - estimate, ensemble.resampling.df)
+    radii = ensemble.loop_radii()
+    estimate = radii[:1].reshape(())
+    sample = ReplicaSample(estimate, radii[1:] - estimate, ensemble.resampling.df)
     table = labeled_interval(ensemble, sample, {}, alpha, method)
     # Near a deadbeat loop, every error raises the radius.
     lower = np.clip(table["lower"], 0, estimate)
-    return table.assign(lower=lower, stabilized=(radii < 1).mean())
+    return table.assign(lower=lower, stabilized=share_stabilized(radii))

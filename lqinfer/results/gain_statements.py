@@ -6,13 +6,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import flatten
-from lqinfer.data.gains import GAIN_DIMS, gain_in_order
+from lqinfer.data.gains import GAIN_DIMS
 from lqinfer.inference.intervals import Method, interval_method
 from lqinfer.inference.regions import ConfidenceRegion, norm_ball
 from lqinfer.results.base import BaseStatements
@@ -20,7 +19,7 @@ from lqinfer.results.derived import (
     function_sample,
 )
 from lqinfer.results.gains import gain_covariance, gain_dataset, gain_intervals
-from lqinfer.results.inputs import policy_inputs
+from lqinfer.results.inputs import action_sample, actions_at
 from lqinfer.results.intervals import announced, numbered
 from lqinfer.results.labels import (
     Entries,
@@ -28,6 +27,7 @@ from lqinfer.results.labels import (
     Point,
     entry_names,
     gain_coords,
+    on_all_states,
 )
 from lqinfer.support.alignment import by_name
 from lqinfer.support.types import Array
@@ -179,7 +179,8 @@ class GainStatements(BaseStatements):
         stages = None if t is None else [stage_index(t, len(ensemble.gain.estimate))]
         sample = ensemble.gain if stages is None else ensemble.gain[stages[0]]
         region = norm_ball(sample, alpha, by_name(D, entry_names(ensemble, stages)))
-        return replace(region, _in_order=partial(gain_in_order, names=ensemble.names, argument="K"))
+        in_order = partial(on_all_states, ensemble=ensemble, argument="K", fill=region.center)
+        return replace(region, _in_order=in_order)
 
     def cov_params(
         self,
@@ -246,7 +247,8 @@ class GainStatements(BaseStatements):
         Parameters
         ----------
         x : array, mapping or labeled array
-            One state, or rows of them. With lags, a state holds the past values too.
+            One state, or rows of them. Given only the readings, any further states (hidden ones,
+            drift, past values) are taken to be at rest, as if the readings had long stood there.
         t : int
         disturbances : optional
             Taken to stay as given; by default at their logged mean.
@@ -265,8 +267,7 @@ class GainStatements(BaseStatements):
         >>> est.predict([5, 2, 8, 5], t=0).shape
         (2,)
         """
-        inputs, t = policy_inputs(self._ensemble, x, t, disturbances)
-        return -inputs @ self._ensemble.policies[0, t].T
+        return actions_at(self._ensemble, x, t, disturbances)
 
     def predict_interval(
         self,
@@ -299,12 +300,10 @@ class GainStatements(BaseStatements):
         >>> est.predict_interval([5, 2, 8, 5])["upper"].dims
         ('action',)
         """
-        inputs, t = policy_inputs(self._ensemble, x, t, disturbances)
-        ensemble = self._ensemble
-        sample, actions = ensemble.action(np.atleast_2d(inputs), t), list(ensemble.names.actions)
-        if inputs.ndim == 1:
-            return self._interval(sample[0], {"action": actions}, alpha, method)
-        return self._interval(sample, {"row": range(len(inputs)), "action": actions}, alpha, method)
+        sample = action_sample(self._ensemble, x, t, disturbances)
+        rows = {"row": range(len(sample.estimate))} if sample.estimate.ndim == 2 else {}
+        coords = {**rows, "action": list(self._ensemble.names.actions)}
+        return self._interval(sample, coords, alpha, method)
 
     def feedforward_interval(self, alpha: float = 0.05, method: Method = None) -> xr.Dataset:
         """Intervals for the feedforward k.

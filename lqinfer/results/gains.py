@@ -88,7 +88,7 @@ def gain_covariance(
     announced(ensemble)
     names = entry_names(ensemble)
     if r_matrix is not None:
-        return _covariance(ensemble.gain.flat().mapped(restrictions(r_matrix, names)[0]), None)
+        return _covariance(ensemble.gain.flat().mapped(restrictions(r_matrix, ensemble)[0]), None)
     chosen = (
         np.flatnonzero(flatten(entry_mask(ensemble, entries), 3))
         if column is None

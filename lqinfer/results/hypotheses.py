@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from lqinfer.analysis.plants import filter_of
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.data.gains import GAIN_DIMS
 from lqinfer.diagnostics.comparing import obstacle_to_comparing
@@ -18,8 +19,10 @@ from lqinfer.inference.hypotheses import (
 )
 from lqinfer.inference.intervals import Simultaneous
 from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.intervals import labeled_interval
 from lqinfer.results.labels import Entries, entry_mask, gain_coords
+from lqinfer.results.rest import on_readings
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
@@ -27,6 +30,10 @@ from lqinfer.support.validation import listing
 def comparison(
     ours: PolicyEnsemble, theirs: PolicyEnsemble, alpha: float, entries: Entries
 ) -> xr.Dataset:
+    """Where a filter gives either fit states that the other lacks, of the gains at rest."""
+    filtered = any(isinstance(fit, PoliciesOnPlants) and filter_of(fit) for fit in (ours, theirs))
+    if filtered and set(ours.names.states) != set(theirs.names.states):
+        ours, theirs = on_readings(ours), on_readings(theirs)
     names = [ensemble.names._replace(disturbances=()) for ensemble in (ours, theirs)]
     try:
         order = names[0].positions_in(names[1])
@@ -61,7 +68,8 @@ def comparison(
 def entry_tests(
     ensemble: PolicyEnsemble, sample: ReplicaSample, null: Array | float, entries: Entries
 ) -> xr.Dataset:
-    mask = entry_mask(ensemble, entries)
+    mask = entry_mask(ensemble, entries) & ~np.isnan(null)
+    null = np.nan_to_num(null)
     t = np.where(mask, t_statistics(sample, null), np.nan)
     adjusted = np.full(mask.shape, np.nan)
     adjusted[mask] = step_down_pvalues(sample[mask], np.broadcast_to(null, mask.shape)[mask])
@@ -91,10 +99,10 @@ def _require_same_weights(ours: PolicyEnsemble, theirs: PolicyEnsemble, order: l
         return
     x, u = np.array(order[:d]), np.array(order[d:]) - d
     pairs = [
-        (a.Q, b.Q[:, x[:, None], x]),
+        (a.Q[:, :d, :d], b.Q[:, x[:, None], x]),
         (a.R, b.R[:, u[:, None], u]),
-        (a.N, b.N[:, x[:, None], u]),
-        (a.terminal, b.terminal[x[:, None], x]),
+        (a.N[:, :d], b.N[:, x[:, None], u]),
+        (a.terminal[:d, :d], b.terminal[x[:, None], x]),
         (np.array(a.discount), np.array(b.discount)),
     ]
     if a.horizon != b.horizon or not all(np.allclose(m, n, 1e-9, 0) for m, n in pairs):

@@ -16,7 +16,6 @@ from lqinfer.results.intervals import announced
 from lqinfer.results.labels import (
     Entries,
     Hypothesis,
-    entry_names,
     gain_array,
     restrictions,
 )
@@ -55,7 +54,7 @@ class HypothesisStatements(BaseStatements):
         from statsmodels.stats.contrast import ContrastResults
 
         ensemble = announced(self._ensemble)
-        R, null = restrictions(r_matrix, entry_names(ensemble))
+        R, null = restrictions(r_matrix, ensemble)
         sample = ensemble.gain.flat().mapped(R)
         for finding in off_center(sample, "a t test"):
             finding.warn()
@@ -99,7 +98,7 @@ class HypothesisStatements(BaseStatements):
                 "use_f=False is not offered: the chi-square form rejects far too often"
             )
         ensemble = announced(self._ensemble)
-        R, q = restrictions(r_matrix, entry_names(ensemble))
+        R, q = restrictions(r_matrix, ensemble)
         require_consistent(R, q)
         test = wald(ensemble.gain.flat().mapped(R), q, ensemble.resampling.n_units)
         F = test.statistic if flag(scalar, "scalar") else np.array([[test.statistic]])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import flatten
@@ -38,10 +39,31 @@ def entry_names(ensemble: PolicyEnsemble, stages: Sequence[int] | None = None) -
     return stage_entry_names(ensemble.names, stages)
 
 
+def on_all_states(value: Any, ensemble: PolicyEnsemble, argument: str, fill: Any) -> Any:
+    """Values for the gains, in order. Any for the readings alone get `fill` for the others."""
+    names, d, n = ensemble.names, ensemble.n_logged_states, ensemble.n_states
+    if isinstance(value, xr.DataArray) and "state" in value.dims:
+        short = value.sizes["state"] == d
+    elif isinstance(value, pd.Series) and all(str(k).startswith("K[") for k in value.index):
+        short = not any(str(k).endswith(f",{names.states[-1]}]") for k in value.index)
+    else:
+        short = np.shape(value)[-1:] == (d,)
+    if d == n or not short:
+        return gain_in_order(value, names, argument)
+    given = np.asarray(gain_in_order(value, names._replace(states=names.states[:d]), argument))
+    given = given if given.dtype == bool else real_array(given, argument)
+    rest = np.broadcast_to(fill, (*given.shape[:-1], n))[..., d:]
+    return np.concatenate([given, rest], axis=-1)
+
+
 def gain_array(value: ArrayLike, ensemble: PolicyEnsemble, argument: str) -> Array:
-    """(T, p, d), from a number, one matrix or one for each stage."""
+    """(T, p, d), from a number, one matrix or one for each stage; NaN for states left out."""
     shape = ensemble.shape
-    return shaped(gain_in_order(value, ensemble.names, argument), argument, shape[1:], shape)
+    zeros, ones = (
+        shaped(on_all_states(value, ensemble, argument, fill), argument, shape[1:], shape)
+        for fill in (0.0, 1.0)
+    )
+    return np.where(zeros == ones, zeros, np.nan)
 
 
 def entry_mask(ensemble: PolicyEnsemble, entries: Any) -> Array:
@@ -58,7 +80,7 @@ def entry_mask(ensemble: PolicyEnsemble, entries: Any) -> Array:
     elif entries is not None and np.asarray(entries).dtype == bool:
         if isinstance(entries, pd.Series) and not unlabeled(entries):
             return entry_mask(ensemble, entries.index[entries.to_numpy()])
-        mask = np.asarray(gain_in_order(entries, ensemble.names, "entries"))
+        mask = np.asarray(on_all_states(entries, ensemble, "entries", False))
         if mask.shape != shape:
             raise ValueError(f"a mask of entries must have shape {shape}, not {mask.shape}")
     elif entries is not None:
@@ -79,8 +101,9 @@ def column_positions(column: ArrayLike, names: Sequence[str]) -> list[int]:
     )
 
 
-def restrictions(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
+def restrictions(hypothesis: Any, ensemble: PolicyEnsemble) -> tuple[Array, Array]:
     """R and q in R params = q, from any form that statsmodels takes."""
+    names = entry_names(ensemble)
     if isinstance(hypothesis, list | tuple | pd.Index | Mapping) and not len(hypothesis):
         raise ValueError("r_matrix holds no hypothesis")
     if isinstance(hypothesis, list | tuple | pd.Index) and all(
@@ -94,6 +117,11 @@ def restrictions(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
     paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0
     matrix, values = hypothesis if paired else (hypothesis, None)
     R = np.atleast_2d(real_array(by_name(matrix, names), "r_matrix"))
+    logged = np.arange(ensemble.n_states) < ensemble.n_logged_states
+    logged = flatten(np.broadcast_to(logged, ensemble.shape), 3)
+    if R.ndim == 2 and R.shape[1] == logged.sum() < len(names):
+        R, narrow = np.zeros((len(R), len(names))), R
+        R[:, logged] = narrow
     if isinstance(matrix, pd.DataFrame) and isinstance(values, pd.Series):
         values = aligned(values.rename(str), "q", list(map(str, matrix.index)))
     q = real_array(0.0 if values is None else values, "the hypothesis's values").ravel()

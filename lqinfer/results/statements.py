@@ -26,7 +26,8 @@ class Statements(
     def compare(self, other: Fitted, alpha: float = 0.05, *, entries: Entries = None) -> xr.Dataset:
         """Did the gains change? Compare with a fit to independent data, under the same cost.
 
-        A drift in the plant moves the feedforward only, and is not tested.
+        A drift in the plant moves the feedforward only, and is not tested. Fits that chose
+        different hidden states are compared by their gains on the readings, the rest being at rest.
 
         Parameters
         ----------

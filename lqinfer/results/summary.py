@@ -26,6 +26,7 @@ from lqinfer.inference.intervals import (
     interval_method,
 )
 from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import for_entries, look_at
 from lqinfer.results.labels import gain_coords
@@ -61,6 +62,11 @@ def summary_contents(
     notes = [f"What the intervals mean: {ensemble.meaning}"]
     if look:
         notes.append("The intervals hold over all looks at the stream; the p-values, for one look.")
+    if isinstance(ensemble, FittedPolicies) and ensemble.ensemble.rivals:
+        notes.append(
+            "The rival structures count in step responses, forecasts and stability. The gains and "
+            "costs are those of the chosen structure, since each has states of its own."
+        )
     notes += [f"Too slight to move the intervals: {note.problem}" for note in ensemble.notes]
     horizon, p, d = ensemble.shape
     if len(shown) < horizon or p * d > _MOST_ROWS_OF_ONE_STAGE:

@@ -41,6 +41,22 @@ def columns_in_order(value: Any, names: Sequence[str], argument: str) -> Array:
     return array
 
 
+def leading_columns(value: Any, names: Sequence[str], count: int, argument: str) -> Array:
+    """As `columns_in_order`, for all of the names or for the first `count` alone."""
+    table = _as_pandas(value, names)
+    if unlabeled(table):
+        width = np.atleast_1d(real_array(table, argument)).shape[-1]
+        if count < len(names) and width not in (count, len(names)):
+            raise ValueError(
+                f"{argument} must hold the {count} readings ({listing(names[:count])}) or all "
+                f"{len(names)} values ({listing(names)}), or rows of them; it holds {width}"
+            )
+        whole = width != count
+    else:
+        whole = not set(names[count:]).isdisjoint(map(str, table.axes[-1]))
+    return columns_in_order(table, names if whole else names[:count], argument)
+
+
 def _as_pandas(value: Any, names: Sequence[str] = ()) -> Any:
     """Mappings and labeled xarray objects as pandas ones, with `names` on the last axis."""
     if isinstance(value, xr.DataArray) and value.ndim <= 2 and any(axes := axis_labels(value)):

@@ -62,6 +62,7 @@ def test_the_command_says_that_it_forecast_the_ball_and_beam(shared, capsys):
         [
             "fit",
             file,
+            "--no-header",
             "--states=1",
             "--actions=0",
             "--q=1",

@@ -25,8 +25,9 @@ from lqinfer.models.hidden_state.form import step_responses
 from lqinfer.models.hidden_state.order import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
+from lqinfer.models.stability import few_stabilized
 from lqinfer.models.timing import Timing
-from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized
+from lqinfer.models.weak_gains import PLAN_ONE
 from lqinfer.support.finding_kinds import (
     DOMINANT_UNIT,
     NO_ORDER_FITS,
@@ -146,9 +147,10 @@ def about_effects(
 
 
 def about_gains(plants: PlantEnsemble, cost: StageCosts, policies: Array) -> list[Finding]:
-    found = list(few_stabilized(plants.batch, cost, policies, plants.resampling.widening))
+    found = list(_drifting_mode(plants, cost, _NEARLY_UNSTABLE))
     # Replicas fail alike if the pole is just inside the unit circle, and theirs just outside.
-    found = list(_drifting_mode(plants, cost, _NEARLY_UNSTABLE if found else 1.0)) or found
+    if found and not any(few_stabilized(plants, cost, policies)):
+        found = list(_drifting_mode(plants, cost, 1.0))
     first = np.delete(policies[:, 0, :, : plants.n_states], plants.drift_states, axis=-1)
     sides = [np.mean(side, axis=0) for side in (first[1:] > first[0], first[1:] < first[0])]
     moving = first[1:].std(axis=0) > 1e-6 * np.abs(first[0])

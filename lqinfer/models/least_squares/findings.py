@@ -19,7 +19,7 @@ from lqinfer.exceptions import (
     NotIdentifiedError,
 )
 from lqinfer.models.least_squares.plants import FittedModel
-from lqinfer.models.weak_gains import PLAN_ONE, few_stabilized, unclear_direction
+from lqinfer.models.weak_gains import PLAN_ONE, unclear_direction
 from lqinfer.support.finding_kinds import (
     DOMINANT_UNIT,
     NEAR_UNIT_ROOT,
@@ -67,7 +67,6 @@ def about_fit(model: FittedModel, cost: StageCosts, policies: Array) -> list[Fin
     )
     return [
         *weak,
-        *few_stabilized(model.plants, cost, policies, model.widening),
         *_several_unit_roots(model, cost),
         *_unclear_delay(model),
         *_small_sample(model),

@@ -26,6 +26,7 @@ from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model, declared_structure
+from lqinfer.models.stability import few_stabilized
 from lqinfer.models.structure import Structure
 from lqinfer.oracles.history import Snapshot, next_kept
 from lqinfer.oracles.logs.moves import for_cost
@@ -149,6 +150,7 @@ class CertaintyEquivalence:
             "Units resampled": f"{plants.resampling.n_units:,}",
         }
         facts = {key: facts[key] for key in facts if key not in plants.facts} | {**plants.facts}
+        facts |= _structure_facts(plants, names)
         levels = zip(names.disturbances, plants.disturbance_mean, strict=True)
         if held := [f"{name} = {level:.4g}" for name, level in levels]:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
@@ -156,7 +158,7 @@ class CertaintyEquivalence:
         sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
         fault, notes = diagnose(state.checks, fitted, state.n_batches)
         of_gains = plants.review(cost, policies) if plants.review else []
-        doubts = [*of_gains, *sampling, *plants.findings]
+        doubts = [*of_gains, *few_stabilized(plants, cost, policies), *sampling, *plants.findings]
         return FittedPolicies(
             replicas=policies,
             names=names,
@@ -215,3 +217,15 @@ class CertaintyEquivalence:
             f"actions, but the data have {len(names.states)} states ({listing(names.states)}) and "
             f"{len(names.actions)} actions ({listing(names.actions)})"
         )
+
+
+def _structure_facts(plants: PlantEnsemble, names: Names) -> dict[str, str]:
+    drifts, count = [], len(plants.A) - 1
+    for k in plants.drift_states:
+        loss = 1 - plants.batch.A[0, 0, k, k]
+        fading = f"fades over about {1 / loss:,.0f} steps" if loss > 0 else "does not fade"
+        drifts.append(f"{names.states[k]} {fading}")
+    rivals = sorted(plants.rivals, key=lambda rival: -len(rival.replicas))
+    shares = [f"{r.description} ({len(r.replicas) / count:.1%} of replicas)" for r in rivals]
+    facts = {"Drift": drifts, "Rival structures": shares}
+    return {name: "; ".join(parts) for name, parts in facts.items() if parts}

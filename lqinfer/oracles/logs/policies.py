@@ -18,6 +18,7 @@ from lqinfer.data.rows import Rows, Transitions
 from lqinfer.diagnostics.ranges import beyond_the_logs, mean_path
 from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, warn
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.stability import loop_radii
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
 
@@ -69,17 +70,9 @@ class FittedPolicies(PoliciesOnPlants):
         return self.refuse("residuals", "the model keeps none") if kept is None else kept
 
     def loop_radii(self) -> Array:
-        """With a filter, each replica's own structure runs under the estimate's controller."""
-        if self.ensemble.filter is None:
-            return super().loop_radii()
-        model, used = self.plants.take([0]), self.ensemble.filter.take([0])
-
-        def radii(own: PlantEnsemble) -> Array:
-            loop = filtered_loop(own.without_drift, own.observer, model, used)
-            A, B, _ = loop.plants
-            return self._radii(A[:, 0] - B[:, 0] @ self.gain.estimate[0] @ loop.estimate)
-
-        return self.ensemble.over_structures(radii)
+        if self.plants.A.shape[1] > 1:
+            self.refuse("a spectral radius", "the dynamics are time-varying")
+        return loop_radii(self.ensemble, self.policies[0, 0, :, : self.n_states])
 
     def excess_draws(self, initial_state: Array | None, feedforward: bool) -> Array | None:
         """With a filter, its error counts too: each replica's controller runs the fitted plant."""

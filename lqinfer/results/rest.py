@@ -1,0 +1,50 @@
+"""Whole states from readings alone, with the further states at rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lqinfer.analysis.plants import at_rest, filter_of, reading_scale
+from lqinfer.control.dynamics import Plants
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.types import Array, Index
+
+
+def resting_states(ensemble: PolicyEnsemble, replicas: Index, t: int = 0) -> Array:
+    """For each of these plants, the matrix that gives its state from [readings, 1, w - mean w]."""
+    assert isinstance(ensemble, PoliciesOnPlants)
+    d, noisy = ensemble.n_logged_states, filter_of(ensemble)
+    plants = Plants(*(m[:, t % m.shape[1], None] for m in ensemble.plants.take(replicas)))
+    predictor = noisy.predictor_gain[replicas] if noisy else plants.A[:, 0, :, :d]
+    hold, start = at_rest(plants, predictor, reading_scale(ensemble))
+    width = hold.shape[-1]
+    states = start[..., :width] + start[..., width:] @ hold
+    states[:, :d] = np.eye(d, width)
+    return states
+
+
+def policies_at_rest(ensemble: PolicyEnsemble, stages: Index, count: int | None = None) -> Array:
+    """G in u = -G[t] [readings, 1, w - mean w], for the first `count` policies or for all."""
+    policies, n, d = ensemble.policies[:count, stages], ensemble.n_states, ensemble.n_logged_states
+    if d == n:
+        return policies
+    assert isinstance(ensemble, PoliciesOnPlants)
+    staged = ensemble.plants.A.shape[1] > 1
+    times = np.arange(ensemble.shape[0])[stages] if staged else [0]
+    states = [resting_states(ensemble, ensemble.converged[:count], t) for t in times]
+    shorter = policies[..., :n] @ np.stack(states, axis=1)
+    shorter[..., d:] += policies[..., n:]
+    return shorter
+
+
+def on_readings(ensemble: PolicyEnsemble) -> PolicyEnsemble:
+    """The policies on the readings alone, which do not depend on a model's choice of states."""
+    if (d := ensemble.n_logged_states) == ensemble.n_states:
+        return ensemble
+    kept = ("resampling", "setting", "meaning", "findings", "notes", "disturbance_mean", "cost")
+    return PolicyEnsemble(
+        replicas=policies_at_rest(ensemble, slice(None)),
+        names=ensemble.names._replace(states=ensemble.names.states[:d]),
+        **{name: getattr(ensemble, name) for name in kept},
+    )
