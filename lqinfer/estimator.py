@@ -367,24 +367,23 @@ class BootstrapPGEstimator(BaseEstimator):
     def _advanced(self, run: Run, data: object, replacing: bool) -> Run:
         before = self._current_run()
 
-        def advanced_to(state: object) -> Run:
-            return run.at(state, run.lineage.after(data, checks_of(state) is not None))
-
         def checkpoint(state: object, has_results: bool) -> None:
             # An earlier fit is worth more than the warm-up of the one that would replace it.
             if has_results or before is None or not replacing:
-                self._run = advanced_to(state)
+                # Part of a batch is like no other data.
+                self._run = run.at(state, run.lineage.after(None, checked=False))
 
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
             raise ValueError(f"n_jobs must be None or a nonzero integer; got {self.n_jobs!r}")
         try:
             with executing(Execution(effective_n_jobs(self.n_jobs), self.verbose, checkpoint)):
-                return advanced_to(run.oracle_now(self.oracle).update(run.state, data))
+                state = run.oracle_now(self.oracle).update(run.state, data)
         except DivergenceError:
             self.__dict__.pop("_run", None)
             if before is not None:
                 self._run = before
             raise
+        return run.at(state, run.lineage.after(data, checks_of(state) is not None))
 
 
 def load(

@@ -103,7 +103,7 @@ def test_a_confidence_level_given_as_alpha_is_pointed_out(run):
 def test_resume_adds_a_log(run, tmp_path):
     whole = gains(run(f"fit a.csv b.csv {READ} {COST} --format json")[1])
     for repeated in ("", f"{READ} {COST}"):
-        run(f"fit a.csv {READ} {COST} --save fit.nc")
+        run(f"fit a.csv {READ} {COST} --save fit.nc --force")
         pd.testing.assert_frame_equal(
             gains(run("fit b.csv --resume fit.nc --format json", repeated)[1]), whole
         )

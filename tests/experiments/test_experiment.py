@@ -421,7 +421,7 @@ def test_the_command_writes_the_plan(tmp_path, monkeypatch, capsys, unstable):
     assert Path("log.csv").read_bytes() == before and "not a plan" in capsys.readouterr().err
     assert main(["experiment", "fit.nc", "--steps", "40", "--low", "0"]) == 1
 
-    unstable.save("fit.nc")
+    unstable.save("fit.nc", overwrite=True)
     assert main(["experiment", "fit.nc", "--steps", "40", "--limits", "-1", "1"]) == 0
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
     gain = unstable.next_experiment(40, 1)["gain"].values
