@@ -34,7 +34,7 @@ def test_known_dynamics_defaults_converge(system, source):
     est = known(system, history=50).fit(data)
     assert distance(est.gain_, system) < 0.01
     assert distance(est.results_["history_iterate"].sel(iteration=100).values, system) < 0.01
-    assert not est.get_results()._ensemble.doubts
+    assert not est.get_results()._ensemble.all_findings
     with pytest.warns(lq.CoverageWarning, match="do not hold their level.*LeastSquares.*Zeroth"):
         est.conf_int()
     assert f"{distance(est.gain_, system):.3g} (L1)" in str(est.summary())
