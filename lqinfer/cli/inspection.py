@@ -44,8 +44,6 @@ def inspect(options: Namespace) -> None:
         selection = replace(selection, options=replace(selection.options, period=error.period))
         rows, dropped = (log := Log(files, selection)).load()
     names = selection.names.states
-    if np.isnan(rows.values).all():
-        raise ValueError(f"every row would be dropped, such as {_first_dropped(dropped)[0]}")
     found = [suspects(name, rows.values[:, k], rows.episode) for k, name in enumerate(names)]
     facts = _facts(rows, log.summary.reading if log.summary else Reading(), selection)
     facts |= {"Other columns": listing(others)} if others else {}
@@ -64,6 +62,10 @@ def inspect(options: Namespace) -> None:
         for own in every
     ]
     print(Summary(tables, [*doubts, *_first_dropped(dropped)], []))
+    usable = _usable(rows)
+    lacking = np.isnan(rows.values[:, usable] if len(usable) > 1 else rows.values)
+    if lacking.any(axis=1).all() and (first := _first_dropped(dropped)):
+        raise ValueError(f"every row would be dropped, as at {first[0]}")
     print("\nTo fit, check which columns are states and which are actions, and set the cost:\n")
     print(shlex.join(_command(options.files, selection, rows, found)))
     if options.plot:
@@ -106,16 +108,20 @@ def _first_dropped(dropped: list[Dropped]) -> list[str]:
     return first[:_SHOWN]
 
 
-def _command(
-    files: list[str], selection: Selection, rows: Rows, found: list[list[Suspect]]
-) -> list[str]:
-    names, options = selection.names.states, selection.options
-    # A column that is mostly empty, or never changes, would stop a fit.
-    usable = [
+def _usable(rows: Rows) -> list[int]:
+    """A column that is mostly empty, or never changes, would stop a fit."""
+    return [
         k
         for k, column in enumerate(rows.values.T)
         if np.isnan(column).mean() < 0.5 and np.nanmin(column) < np.nanmax(column)
     ]
+
+
+def _command(
+    files: list[str], selection: Selection, rows: Rows, found: list[list[Suspect]]
+) -> list[str]:
+    names, options = selection.names.states, selection.options
+    usable = _usable(rows)
     actions = likely_actions([names[k] for k in usable], rows.values[:, usable])
     states = [names[k] for k in usable if names[k] not in actions and not is_set_point(names[k])]
     words = ["lqinfer", "fit", *files]

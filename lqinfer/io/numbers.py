@@ -41,8 +41,11 @@ def number_pattern(decimal: str) -> str:
     return rf"^[-+−]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eEdD][-+−]?\d+)?$"
 
 
+_NUMBER = {mark: re.compile(number_pattern(mark), re.ASCII) for mark in _OTHER}
+
+
 def is_number(cell: str, decimal: str) -> bool:
-    return re.match(number_pattern(decimal), cell, re.ASCII) is not None
+    return _NUMBER[decimal].match(cell) is not None
 
 
 def _matching(text: pa.Array, pattern: str) -> Array:
@@ -65,8 +68,8 @@ def decimal_mark(
     for name, text in texts.items():
         for row, cell in enumerate(text[:4].to_pylist()):
             fits = [mark for mark in _OTHER if cell and is_number(cell, mark)]
-            if len(fits) == 1:
-                proved.setdefault(fits[0], _example(table, name, row))
+            if len(fits) == 1 and fits[0] not in proved:
+                proved[fits[0]] = _example(table, name, row)
     possible: dict[str, str] = {}
     beside: set[int] = set()
     for name, text in texts.items() if not proved else ():

@@ -33,32 +33,26 @@ def unpacked(path: Path, size: int) -> Iterator[bytes]:
 
 
 @contextmanager
-def _decompressed(path: Path) -> Iterator[IO[bytes]]:
-    # Given no name, xopen goes by the content.
-    with open(os.open(path, os.O_RDONLY), "rb") as raw, xopen(raw, "rb", threads=0) as file:
-        yield file
-
-
-@contextmanager
 def _content(path: Path) -> Iterator[IO[bytes]]:
-    with path.open("rb") as raw:
-        if raw.read(4) == ZIP:
+    # Given no name, xopen goes by the content.
+    with open(os.open(path, os.O_RDONLY), "rb") as raw:
+        if raw.peek().startswith(ZIP):
             with zipfile.ZipFile(raw) as archive:
                 names = [member.filename for member in archive.infolist() if not member.is_dir()]
                 yield archive.open(_only(names))
             return
-    with _decompressed(path) as file:
-        is_tar = file.read(263)[257:] in (b"ustar\0", b"ustar ")
-    with _decompressed(path) as file:
-        if is_tar:
-            with tarfile.open(fileobj=file, mode="r:") as tar:
-                names = []
-                for member in tar:
-                    require_unpackable(member.offset_data + member.size, path.stat().st_size)
-                    names += [member.name] * member.isfile()
-                yield tar.extractfile(_only(names)) or file
-        else:
-            yield file
+        with xopen(raw, "rb", threads=0) as file:
+            is_tar = file.read(263)[257:] in (b"ustar\0", b"ustar ")
+            file.seek(0)
+            yield _tar_member(file, path.stat().st_size) if is_tar else file
+
+
+def _tar_member(file: IO[bytes], packed: int) -> IO[bytes]:
+    tar, names = tarfile.TarFile(fileobj=file), []
+    for member in tar:
+        require_unpackable(member.offset_data + member.size, packed)
+        names += [member.name] * member.isfile()
+    return tar.extractfile(_only(names)) or file
 
 
 def _only(names: list[str]) -> str:

@@ -100,6 +100,12 @@ def test_inspect_goes_on_beside_an_empty_column(capsys):
     assert "'spare'" in capsys.readouterr().out
 
 
+def test_inspect_fails_where_every_row_is_dropped(capsys):
+    LOG.assign(x=LOG["x"][::2], u=LOG["u"][1::2]).to_csv("log.csv", index=False)
+    assert main(["inspect", "log.csv"])
+    assert "every row would be dropped, as at log.csv, line 2" in capsys.readouterr().err
+
+
 def test_a_column_that_moves_only_in_the_rows_held_out(capsys):
     LOG.assign(u=LOG["u"].where(LOG["t"] > 50, 0)).to_csv("log.csv", index=False)
     assert main(["fit", "log.csv", *FIT, "--hold-out", "0.3"])
