@@ -213,7 +213,7 @@ def test_an_ensemble_with_stages_takes_arrays_without_them():
     noise = np.arange(1.0, 5)[:, None, None]
     A, resampling = np.ones((4, 4, 1, 1)), lq.Bootstrap().resampling(9)
     plants = lq.PlantEnsemble(A=A, B=A, noise_cov=noise, resampling=resampling)
-    np.testing.assert_array_equal(plants._randomness.noise[:, 0], noise)
+    np.testing.assert_array_equal(plants.randomness.noise[:, 0], noise)
     with pytest.raises(ValueError, match="intercept must have shape") as caught:
         lq.PlantEnsemble(A=A, B=A, noise_cov=1, intercept=[1, 2], resampling=resampling)
     assert not isinstance(caught.value, lq.NotIdentifiedError)

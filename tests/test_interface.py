@@ -9,6 +9,9 @@ from tests.interface import interface, public_objects
 from tests.saved_streams import FIXTURES
 
 RELEASED = [FIXTURES / "released_interface.json", FIXTURES / "e1bed9b" / "interface.json"]
+CHANGELOG = FIXTURES.parents[1] / "CHANGELOG.md"
+# Taken out on purpose, each with its upgrade step in the changelog.
+WITHDRAWN = {"LeastSquares.for_horizon"}
 
 
 @pytest.fixture(params=RELEASED, ids=lambda path: path.stem)
@@ -23,6 +26,9 @@ def now():
 
 def test_released_calls_still_work(now, released):
     for name, before in released["names"].items():
+        if name in WITHDRAWN:
+            assert f"`{name.split('.')[-1]}`" in CHANGELOG.read_text(encoding="utf-8")
+            continue
         after, before = now["names"][name], [p for p in before if not p[0].startswith("_")]
         positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert after[: len(positional)] == positional, name
