@@ -29,7 +29,10 @@ def test_released_calls_still_work(now, released):
         if name in WITHDRAWN:
             assert f"`{name.split('.')[-1]}`" in CHANGELOG.read_text(encoding="utf-8")
             continue
-        after, before = now["names"][name], [p for p in before if not p[0].startswith("_")]
+        after, before = (
+            [p for p in parameters if not p[0].startswith("_")]
+            for parameters in (now["names"][name], before)
+        )
         positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert after[: len(positional)] == positional, name
         defaults = {key: default for key, _, default in after}
