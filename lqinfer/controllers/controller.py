@@ -54,6 +54,7 @@ class Controller:
         self._spec, self._law = spec, limited(spec.law, spec.limits)
         self._shape, linear = spec.assumed.shape, spec.law.linearized().matrices
         self._horizon = math.inf if linear.time_invariant else len(linear.act)
+        self._mean = frozen(spec.disturbance_mean[None])
         self._move_target(np.zeros(self._shape))
         self.reset()
 
@@ -109,7 +110,7 @@ class Controller:
         self._action = (
             None if action is None else one_row(action, self._spec.names.actions, "action")
         )
-        self._disturbances = frozen(self._spec.disturbance_mean[None])
+        self._disturbances = self._mean
         self._state: Any = None
         self._seen, self._t, self._running = np.zeros(self._shape, dtype=bool), 0, False
 
@@ -148,12 +149,11 @@ class Controller:
         if len(reference) > 1:
             reference = reference[min(t, len(reference) - 1) :]
         if not (complete and self._running):
-            y = self._completed(y, reference)
+            y = self._completed(y, complete, reference)
         self._state, action = self._law.step(self._state, y[None], reference, rows)
         self._t = t + 1
-        if not self._running:
-            self._action = action[0].copy() if self._seen.any() else self._action
-            self._running = bool(self._seen.all())
+        if not self._running and self._seen.any():
+            self._action = action[0].copy()
         return action[0]
 
     def to_control(self) -> StateSpace:
@@ -294,10 +294,10 @@ class Controller:
             beyond_the_logs(spec.names, spec.logged_range, steady[None, :d], steady[None, d:], True)
         )
 
-    def _completed(self, y: Array, reference: Array) -> Array:
+    def _completed(self, y: Array, complete: bool, reference: Array) -> Array:
         """The readings with any gaps filled. The law starts afresh when a sensor first reports."""
         seen, law, t = ~np.isnan(y), self._law, self._t
-        if not seen.all():
+        if not complete:
             y = np.where(seen, y, law.predicted(self._state)[0] if t else self._spec.assumed)
         if self._running or (t and not (seen & ~self._seen).any()):
             return y
@@ -305,8 +305,9 @@ class Controller:
         if (action := self._action) is None:
             linear = law.linearized().matrices
             action = linear.holding(y, linear.settings(reference, self._disturbances, t))
-            action = np.clip(action, *self._spec.limits)
+            action = action.clip(*self._spec.limits)
         self._state, self._seen = law.init(y[None], action[None]), self._seen | seen
+        self._running = complete or bool(self._seen.all())
         if isinstance(self._state, LinearState):
             self._state.stage = t
         return y
@@ -320,5 +321,5 @@ class Controller:
             refuse_infinite(rows, "disturbances")
             rows = pd.DataFrame([self._disturbances[0], *rows]).ffill().to_numpy()[1:]
         rows.setflags(write=False)
-        self._disturbances = rows[:1]
+        self._disturbances = rows if len(rows) == 1 else rows[:1]
         return rows

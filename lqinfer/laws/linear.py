@@ -44,7 +44,7 @@ class LawMatrices(NamedTuple):
 
     def settings(self, reference: Array, disturbances: Array, stage: int = 0) -> Array:
         mean, target = self.disturbance_mean, self.target[min(stage, len(self.target) - 1)]
-        return np.concatenate([_ONE, disturbances[0, : len(mean)] - mean, reference[0] - target])
+        return np.concatenate([[1], disturbances[0, : len(mean)] - mean, reference[0] - target])
 
     def holding(self, readings: Array, settings: Array) -> Array:
         """The actions (plants, p) that are taken to have led to these first readings."""
@@ -68,9 +68,6 @@ class LawMatrices(NamedTuple):
         )
 
 
-_ONE = np.ones(1)
-
-
 class LinearState:
     """The last step's [v, applied action], a column for each plant, with views of its parts.
 
@@ -80,8 +77,10 @@ class LinearState:
 
     def __init__(self, v: Array, sizes: tuple[int, ...], stage: int, pending: Array | None) -> None:
         (q, d, p), self.sizes, self.stage, self.pending = sizes, sizes, stage, pending
-        self.v, self.inputs, self.memory, self.settings = v, v[:-p], v[:q], v[q + d : -p]
-        self.readings, self.action = v[q : q + d].T, v[-p:].T
+        self.v, self.inputs, self.memory, v[q + d] = v, v[:-p], v[:q], 1
+        self.readings, self.levels = v[q : q + d].T, v[q + d + 1 : -p - d].T
+        self.shift, self.action = v[-p - d : -p].T, v[-p:].T
+        # Read-only rows that come again need no second look, which is much of a step's time.
         self.reference: Array | None = None
         self.disturbances: Array | None = None
 
@@ -208,14 +207,14 @@ class LinearLaw:
         if pending is not None:
             state.memory[...] = pending.dot(state.v)
         state.readings[...] = readings
-        fresh = reference is not state.reference or disturbances is not state.disturbances
-        if fresh:
-            ahead = self._take_settings(state, reference, disturbances)
+        if reference is not state.reference:
+            self._take_reference(state, reference)
+        ahead = None if disturbances is state.disturbances else self._take(state, disturbances)
         if pending is None:
             state.memory[...] = self.matrices.start.dot(state.v)
         act, state.pending = self._stages[stage % self._n_stages]
         action = act.dot(state.inputs).T
-        if fresh and ahead is not None:
+        if ahead is not None:
             action += ahead
         state.action[...], state.stage = action, stage + 1
         return state, action
@@ -242,14 +241,17 @@ class LinearLaw:
             for t in range(self._n_stages)
         ]
 
-    def _take_settings(self, state: LinearState, reference: Array, rows: Array) -> Array | None:
-        """Gives what any forecast adds to the action."""
+    def _take_reference(self, state: LinearState, rows: Array) -> None:
+        targets = self.matrices.target
+        state.shift[...] = rows[0] - targets[min(state.stage, len(targets) - 1)]
+        state.reference = None if len(targets) > 1 or rows.flags.writeable else rows
+
+    def _take(self, state: LinearState, rows: Array) -> Array | None:
+        """Notes the present disturbances, and gives what any forecast adds to the action."""
         matrices = self.matrices
-        state.settings[...] = matrices.settings(reference, rows, state.stage)[:, None]
-        # Read-only settings that come again need no second look, which is much of a step's time.
-        lasts = len(rows) == len(matrices.target) == 1
-        lasts = lasts and not (reference.flags.writeable or rows.flags.writeable)
-        state.reference, state.disturbances = (reference, rows) if lasts else (None, None)
+        if len(matrices.disturbance_mean):
+            state.levels[...] = rows[0] - matrices.disturbance_mean
+        state.disturbances = None if len(rows) > 1 or rows.flags.writeable else rows
         if len(rows) == 1 or not matrices.preview.size:
             return None
         gains = matrices.preview[state.stage % len(matrices.preview), : len(rows) - 1]
