@@ -50,12 +50,13 @@ def law_of(fit: PoliciesOnPlants, cost: StageCosts, given: Any, argument: str) -
         weighted = np.diag(weight_on_readings(cost, fit.n_logged_states)) > 0
         names, period = reading_names(fit), period_of(fit)
         return system_law(given, argument, names, weighted, period, cost.u_target[0])
-    if hasattr(given, "step"):
+    is_fit = hasattr(given, "get_results")
+    if callable(getattr(given, "step", None)) and not is_fit:
         return _own_law(fit, given, argument)
-    if given is None or callable(given) or hasattr(given, "get_results"):
+    if given is None or callable(given) or is_fit:
         raise ValueError(
-            f"{argument} must be a Controller, a ControlLaw, a gain or a discrete python-control "
-            f"system, not {type(given).__name__}. A fit's own comes from controller()"
+            f"{argument} must be a Controller, a gain or a discrete python-control system, or a "
+            f"ControlLaw, not {type(given).__name__}. A fit's own comes from controller()"
         )
     return _gain_law(fit, cost, gain_of(fit, given, argument))
 
