@@ -293,6 +293,12 @@ def episode_steps(rows: Rows) -> Array:
     return np.append(usual, [short, long]) if long > 2.9 * short else usual
 
 
+def empty_column_note(tail: Rows | None, names: Names) -> str:
+    """To follow an error about too few transitions."""
+    empty = np.flatnonzero(np.isnan(tail.values).all(axis=0)) if tail and len(tail) > 2 else []
+    return f"; column {names.columns[empty[0]]!r} is empty" if len(empty) else ""
+
+
 def dropped_transitions(count: int) -> Finding:
     return Finding(
         "dropped transitions",

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 import lqinfer as lq
 from lqinfer.cli import main
 from lqinfer.io import read
+from tests.helpers import estimator, unit_cost
 from tests.io.logs import LOG, N, assert_steps
 
 FIT = ["--states", "x", "--actions", "u", "--q", "1", "--r", "1", "--horizon", "3"]
@@ -92,6 +93,13 @@ def test_a_file_that_gives_nothing_is_refused(frame, flags, cause, large, capsys
     frame.to_csv("bad.csv", index=False)
     assert main(["fit", "good.csv", "bad.csv", *FIT, *flags])
     assert re.search(f"bad.csv: {cause}", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("name", ["x", "u"])
+def test_an_empty_column_of_a_frame_is_named_by_the_fit(name):
+    logs = lq.Trajectories.from_frame(LOG.assign(**{name: np.nan}), "x", "u")
+    with pytest.raises(ValueError, match=f"column '{name}' is empty"):
+        estimator(unit_cost(1, 1)).fit(logs)
 
 
 def test_inspect_goes_on_beside_an_empty_column(capsys):

@@ -10,7 +10,7 @@ from lqinfer.bootstrap.units import UnitSizes
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import between
 from lqinfer.control.policy import Randomness
-from lqinfer.data.rows import Names, Transitions
+from lqinfer.data.rows import Names, Transitions, empty_column_note
 from lqinfer.exceptions import Finding, NotIdentifiedError
 from lqinfer.models.least_squares.bias import CoefficientBias, transition_bias
 from lqinfer.models.least_squares.design import Design
@@ -67,6 +67,7 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         lost = f" ({state.n_dropped} were dropped at gaps or missing values)"
         raise NotIdentifiedError(
             f"too few data: there is no usable transition{lost * (state.n_dropped > 0)}"
+            + empty_column_note(state.tail, state.names)
         )
     layout, sums = (
         (state.layout, state.sums) if state.layout and state.sums else stream.settled(design, head)
