@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 import lqinfer as lq
 from lqinfer.cli import main
 from lqinfer.io import read
+from tests.helpers import estimator, unit_cost
 from tests.io.logs import LOG, N, assert_steps
 
 FIT = ["--states", "x", "--actions", "u", "--q", "1", "--r", "1", "--horizon", "3"]
@@ -94,10 +95,23 @@ def test_a_file_that_gives_nothing_is_refused(frame, flags, cause, large, capsys
     assert re.search(f"bad.csv: {cause}", capsys.readouterr().err)
 
 
+@pytest.mark.parametrize("name", ["x", "u"])
+def test_an_empty_column_of_a_frame_is_named_by_the_fit(name):
+    logs = lq.Trajectories.from_frame(LOG.assign(**{name: np.nan}), "x", "u")
+    with pytest.raises(ValueError, match=f"column '{name}' is empty"):
+        estimator(unit_cost(1, 1)).fit(logs)
+
+
 def test_inspect_goes_on_beside_an_empty_column(capsys):
     LOG.assign(x=LOG["x"][::2], spare=None).to_csv("log.csv", index=False)
     assert main(["inspect", "log.csv"]) == 0
     assert "'spare'" in capsys.readouterr().out
+
+
+def test_inspect_fails_where_every_row_is_dropped(capsys):
+    LOG.assign(x=LOG["x"][::2], u=LOG["u"][1::2]).to_csv("log.csv", index=False)
+    assert main(["inspect", "log.csv"])
+    assert "every row would be dropped, as at log.csv, line 2" in capsys.readouterr().err
 
 
 def test_a_column_that_moves_only_in_the_rows_held_out(capsys):
