@@ -11,20 +11,22 @@ from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics, as_plant
 from lqinfer.support.labels import require_same_order
 
 
-def last_action_names(actions: Sequence[str]) -> list[str]:
-    return [f"{name}[t-1]" for name in actions]
+def last_action_places(
+    states: Sequence[str], actions: Sequence[str], d: int
+) -> tuple[list[int], dict[int, str]]:
+    """Where each last action is, once those that are not past the d logged states have joined.
+
+    With that go those actions' numbers, and the names of their new states.
+    """
+    wanted, kept = [f"{name}[t-1]" for name in actions], list(states[d:])
+    lacking = {j: name for j, name in enumerate(wanted) if name not in kept}
+    return [d + [*kept, *lacking.values()].index(name) for name in wanted], lacking
 
 
-def last_action_places(states: Sequence[str], actions: Sequence[str], d: int) -> list[int]:
-    """Where a model already keeps the last action, past its d logged states; or nothing."""
-    wanted, kept = last_action_names(actions), list(states[d:])
-    return [d + kept.index(name) for name in wanted] if set(wanted) <= set(kept) else []
-
-
-def with_last_action(plants: Plants) -> Plants:
-    p, batch = plants.B.shape[-1], [(0, 0), (0, 0)]
+def with_last_action(plants: Plants, actions: Sequence[int]) -> Plants:
+    p, batch = len(actions), [(0, 0), (0, 0)]
     B, drift = (np.pad(matrix, [*batch, (0, p), (0, 0)]) for matrix in plants[1:])
-    B[..., -p:, :] = np.eye(p)
+    B[..., -p:, :] = np.eye(B.shape[-1])[list(actions)]
     return Plants(np.pad(plants.A, [*batch, (0, p), (0, p)]), B, drift)
 
 
@@ -58,8 +60,9 @@ def problem_of(dynamics: Dynamics, cost: QuadraticCost) -> tuple[Plants, StageCo
     require_same_order(known, cost)
     n, d = known.n_states, getattr(known, "n_logged_states", known.n_states)
     plant = as_plant(known, stages.padded(n) if cost.n_states == d else stages)
-    names = getattr(known, "state_names", ()), getattr(known, "action_names", ())
-    places = last_action_places(*names, d)
-    if cost.R_move is not None and not places:
-        plant, places = with_last_action(plant), list(range(n, n + cost.n_actions))
+    states = getattr(known, "state_names", ()) or [""] * n
+    actions = getattr(known, "action_names", ()) or [str(j) for j in range(cost.n_actions)]
+    places, lacking = last_action_places(states, actions, d)
+    if cost.R_move is not None and lacking:
+        plant = with_last_action(plant, list(lacking))
     return plant, with_moves(cost, plant.A.shape[-1], places)

@@ -27,6 +27,14 @@ def least_squares(regressors: Array, targets: Array) -> Array:
     return solve(regressors.T @ regressors, regressors.T @ targets)
 
 
+def equation_groups(known: Array) -> list[tuple[Array, Array]]:
+    """Equations that fit the same regressors, and those regressors."""
+    groups: dict[bytes, list[int]] = {}
+    for j, free in enumerate(np.isnan(known).T):
+        groups.setdefault(free.tobytes(), []).append(j)
+    return [(np.array(own), np.flatnonzero(np.isnan(known[:, own[0]]))) for own in groups.values()]
+
+
 def robust_scale(deviations: Array) -> Array:
     """The standard deviation of each column, if its bulk is normal."""
     middle = len(deviations) // 2

@@ -1,18 +1,27 @@
-"""How many past rows, and what dead time, a log calls for."""
+"""How many past rows, and what dead times, a log calls for.
+
+The choice has the least Bayesian information criterion. Each dead time is the pick of m
+candidates, so every distinct one after the first adds 2 log m (Chen and Chen, 2008).
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from lqinfer.data.rows import Names
-from lqinfer.models.gram import misfit
+from lqinfer.models.gram import ROUNDING, equation_groups, solve
+from lqinfer.models.timing import Timing
 from lqinfer.support.types import Array
 
 LONGEST_DELAY = 40
-_MOST_ROWS = 6000
-_MOST_COLUMNS = 400
+# Past readings and actions may each add this many states, beyond which the replicas get slow.
+_MOST_STATES = 60
+_ROWS_PER_COEFFICIENT = 5
+# To overturn a model's own dead time is a test, which chance should pass in under 1 of 1,000.
+_OVERTURNING = 18.0
 
 
 class LagFit(NamedTuple):
@@ -21,63 +30,113 @@ class LagFit(NamedTuple):
     lags: int
     delays: tuple[int, ...]
     misfit: float
+    criterion: float
 
 
 class LagSearch:
-    """Regressions of the next state on past rows, all fitted to the same transitions."""
+    """Regressions of the next readings on past rows `z`, all fitted to the same transitions.
 
-    def __init__(self, z: Array, depth: Array, names: Names, most_lags: int) -> None:
-        self.d, self.p, self.r = d, p, r = tuple(map(len, names))
-        reached = depth[depth > 0]
+    `depth` counts the whole rows before each. A `timing` fixes the dead times. `known` holds the
+    slopes on the latest readings and on each action's first effect, with NaN for those to fit.
+    """
+
+    def __init__(
+        self,
+        z: Array,
+        depth: Array,
+        names: Names,
+        most_lags: int,
+        fewest_lags: int = 1,
+        timing: Timing | None = None,
+        known: Array | None = None,
+        intercept: bool = True,
+    ) -> None:
+        self.d, self.p, _ = d, p, _ = tuple(map(len, names))
+        self.timing, self.intercept, self.width = timing, intercept, z.shape[1]
+        self.known = np.full((d + p, d), np.nan) if known is None else known
+        self.acting = np.array([j for j, _ in timing.taps] if timing else range(p))
+        wait = timing.longest if timing else 0
+        reached = depth[depth >= fewest_lags + wait]
         # Half of the transitions must have the whole window behind them.
-        window = int(min(np.median(reached), len(reached) / 5)) if len(reached) else 0
-        affordable = min(len(reached) // 16, _MOST_COLUMNS // 2) // (d + p + r)
-        self.most_lags = max(1, min(most_lags, affordable, (window + 1) // 2))
-        self.window = window = max(1, min(window, self.most_lags + LONGEST_DELAY))
-        ends = np.flatnonzero(depth >= window)[:_MOST_ROWS]
-        self.n = len(ends)
-        past = z[ends[:, None] - np.arange(1, window + 1)]
-        near = np.delete(past[:, : self.most_lags], np.s_[d : d + p], axis=2)
-        actions = past[:, :, d : d + p].transpose(0, 2, 1)
-        blocks = z[ends, :d], near.reshape(self.n, self.most_lags * (d + r))
-        table = np.column_stack([np.ones(self.n), *blocks, actions.reshape(self.n, p * window)])
+        window = int(min(np.median(reached), wait + len(reached) / 3)) if len(reached) else 0
+        count = np.count_nonzero(reached >= window)
+        affordable = (count // _ROWS_PER_COEFFICIENT - 1) // self.width
+        most_lags = min(most_lags, affordable, max((_MOST_STATES + p) // (d + p), 2), window - wait)
+        self.most_lags = max(fewest_lags, most_lags)
+        longest = wait if timing else min(LONGEST_DELAY, 2 * _MOST_STATES // p)
+        self.window = window = max(fewest_lags + wait, min(window, self.most_lags + longest))
+        ends = np.flatnonzero(depth >= window)
+        ages = np.where(np.isin(np.arange(self.width), self.acting + d), window, self.most_lags)
+        # After a constant and the next readings, each logged column in turn, from its latest value.
+        self.starts, self.n = 1 + d + np.cumsum(ages) - ages, len(ends)
+        past = (z[ends[:, None] - np.arange(1, 1 + age), j] for j, age in enumerate(ages))
+        table = np.column_stack([np.ones(self.n), z[ends, :d], *past])
         self.gram = table.T @ table
 
+    def columns(self, lags: int, delays: Array) -> Array:
+        """The regressors, led by those of `known`. `delays` may have a first axis of candidates."""
+        each, d = (*delays.shape[:-1], 1), self.d
+        readings, others = (np.tile(s, each) for s in (self.starts[:d], self.starts[d + self.p :]))
+        latest = np.concatenate([readings, self.starts[d + self.acting] + delays, others], axis=-1)
+        constant = [np.zeros(each, dtype=int)] * self.intercept
+        return np.concatenate([latest + k for k in range(lags)] + constant, axis=-1)
+
+    def slopes(self, count: int) -> Array:
+        """`known`, for that many regressors."""
+        return np.vstack([self.known, np.full((count - len(self.known), self.d), np.nan)])
+
     def misfit(self, lags: int, delays: Array) -> Array:
-        """`delays` holds one for each action, and may have a first axis of candidates."""
-        d, first = self.d, 1 + self.d + self.most_lags * (self.d + self.r)
-        starts = first + self.window * np.arange(self.p) + delays
-        actions = (starts[..., None] + np.arange(lags)).reshape(*delays.shape[:-1], -1)
-        others = np.r_[0, 1 + d : 1 + d + lags * (d + self.r)]
-        others = np.broadcast_to(others, (*delays.shape[:-1], len(others)))
-        columns = np.concatenate([others, actions], axis=-1)
-        return misfit(self.gram, columns, np.arange(1, 1 + d))
+        columns = self.columns(lags, delays)
+        return self._misfit(columns, self.slopes(columns.shape[-1]))
 
-    def profile(self, lags: int, delays: Array, action: int) -> Array:
-        """The misfit at each delay of one action."""
-        candidates = np.tile(delays, (self.window - lags + 1, 1))
-        candidates[:, action] = np.arange(len(candidates))
-        return self.misfit(lags, candidates)
+    def rivals(self, lags: int, delays: Array, action: int | None) -> Array:
+        """Candidates with each dead time for one action, or with those of all moved together."""
+        steps = np.arange(self.window - lags + 1)[:, None]
+        if action is not None:
+            return np.where(np.arange(self.p) == action, steps, delays)
+        return (steps + delays - delays.min())[: len(steps) - np.ptp(delays)]
 
-    def with_lags(self, lags: int, delay: int) -> LagFit:
-        """The best dead times. Each stays at `delay` unless another fits clearly better."""
-        delays = np.full(self.p, min(delay, self.window - lags))
-        for action in list(range(self.p)) * min(self.p, 2):
-            profile = self.profile(lags, delays, action)
-            # Chance alone gives each candidate a chi-square with d * lags degrees of freedom.
-            margin = (22 + 3 * self.d * lags) / max(self.n - lags * (self.d + self.p), 1)
-            if profile.min() < profile[delays[action]] - margin:
-                delays[action] = profile.argmin()
-        return LagFit(lags, tuple(delays.tolist()), float(self.misfit(lags, delays)))
+    def with_lags(self, lags: int, assumed: int | None = None) -> LagFit:
+        """The best dead times: one for all, then each in turn. An `assumed` one is the first."""
+        charge, given = 2 * np.log(self.window - lags + 1), [] if assumed is None else [assumed]
+        delays = np.array([k for _, k in self.timing.taps] if self.timing else [0] * self.p)
+        for action in [None] if self.timing or self.p == 1 else [None, *[*range(self.p)] * 2]:
+            candidates = delays[None] if self.timing else self.rivals(lags, delays, action)
+            misfit = self.misfit(lags, candidates)
+            further = np.array([len({*own, *given}) - 1 for own in candidates.tolist()])
+            scores = self.n * misfit + (charge + _OVERTURNING * len(given)) * further
+            delays = candidates[k := scores.argmin()]
+        return LagFit(lags, tuple(delays.tolist()), misfit[k], scores[k] + self._penalty(lags))
 
-    def best(self, fewest_lags: int, delay: int) -> LagFit:
-        """By the Bayesian information criterion, with a margin in favor of fewer lags."""
-        each = self.d * (self.d + self.p + self.r) * np.log(self.n + 1) / (self.n + 1)
-        best = self.with_lags(min(fewest_lags, self.most_lags), delay)
+    def best(
+        self, fewest_lags: int, assumed: int | None = None, usable: Callable[[LagFit], bool] = bool
+    ) -> LagFit:
+        """The best of the `usable` fits, or else that with the fewest lags."""
+        best = self.with_lags(min(fewest_lags, self.most_lags), assumed)
+        least = best.criterion if usable(best) else np.inf
+        every = np.delete(np.arange(len(self.gram)), np.s_[1 : 1 + self.d])
+        bound = self.n * self._misfit(every, np.full((len(every), self.d), np.nan))
         for lags in range(best.lags + 1, self.most_lags + 1):
-            if lags > best.lags + 2:
+            if bound + self._penalty(lags) >= least:
                 break
-            found = self.with_lags(lags, delay)
-            if found.misfit + each * lags + 8 / (self.n + 1) < best.misfit + each * best.lags:
-                best = found
+            if (found := self.with_lags(lags, assumed)).criterion < least and usable(found):
+                best, least = found, found.criterion
         return best
+
+    def _penalty(self, lags: int) -> float:
+        return float(lags * self.d * (self.width - self.p + len(self.acting)) * np.log(self.n + 1))
+
+    def _misfit(self, columns: Array, known: Array) -> Array:
+        d, each = self.d, columns.shape[:-1]
+        both = np.concatenate([columns, np.tile(1 + np.arange(d), (*each, 1))], axis=-1)
+        gram = self.gram[both[..., :, None], both[..., None, :]]
+        to_errors = np.tile(np.vstack([-np.nan_to_num(known), np.eye(d)]), (*each, 1, 1))
+        for equations, free in equation_groups(known):
+            rows = gram[..., free, :]
+            slopes = solve(rows[..., free], rows @ to_errors[..., equations])
+            to_errors[..., free[:, None], equations] = -slopes
+        sizes = np.sqrt(np.diag(self.gram)[1 : 1 + d]) + 1e-150
+        left = np.nan_to_num(to_errors.mT @ gram @ to_errors / np.outer(sizes, sizes))
+        # The floor makes all exact fits tie, so that the smallest wins.
+        shares = np.maximum(np.linalg.eigvalsh(left), ROUNDING)
+        return np.asarray(np.log(shares * sizes**2).sum(axis=-1))

@@ -15,10 +15,11 @@ class Structure(NamedTuple):
     Parameters
     ----------
     lags : int or None
-        The state is the last `lags` readings, then the `lags + delay - 1` actions before the
-        present one. None if the model is no such regression, or has yet to choose.
+        The state is the last `lags` readings, then up to `lags + delay - 1` past values of each
+        action. None if the model is no such regression, or has yet to choose.
     delay : int or None
-        Extra steps before an action takes effect. None if the model has yet to choose.
+        Extra steps before an action takes effect: the longest, if the actions differ. None if the
+        model has yet to choose.
     n_stages : int, optional
         The number of stages, if each has dynamics of its own.
     half_life : float, optional

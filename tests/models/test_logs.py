@@ -36,7 +36,7 @@ def fit(x, u, dynamics=None, **settings):
 @pytest.mark.parametrize("weights", ["exponential", "folded_normal", stats.gamma(4)])
 def test_raw_replicas_match_weighted_least_squares(weights):
     x, u = two_state_logs(15, drift=2.0)
-    est = fit(x, u, weights=weights, n_replicas=40, correction=False)
+    est = fit(x, u, lq.LeastSquares(), weights=weights, n_replicas=40, correction=False)
     Z, Y = regression_rows(x, u)
     raw = np.array(
         [
@@ -71,7 +71,7 @@ def test_standard_errors_match_the_delta_method():
         coefficients.ravel(), lambda c: gains_from(c.reshape(4, 2), COST).ravel(), 1e-7
     )
     expected = np.linalg.norm(scores.reshape(3000, -1) @ jacobian.T, axis=0)
-    found = fit(x, u, n_replicas=6000).results_["std_err"].values.ravel()
+    found = fit(x, u, lq.LeastSquares(), n_replicas=6000).results_["std_err"].values.ravel()
     np.testing.assert_allclose(found, expected, rtol=0.04)
 
 
@@ -217,7 +217,7 @@ def test_an_unreachable_unstable_mode_warns():
 def test_identical_episodes_are_refused(copies):
     x, u = two_state_logs(1)
     with pytest.raises(ValueError, match="identical"):
-        fit(x.repeat(copies, axis=0), u.repeat(copies, axis=0))
+        fit(x.repeat(copies, axis=0), u.repeat(copies, axis=0), lq.LeastSquares())
 
 
 def test_repeated_episodes_warn():

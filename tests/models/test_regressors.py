@@ -185,7 +185,9 @@ def test_known_entries_with_lags_and_a_delay():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"delay": -1}, "delay must be a whole number"),
+        ({"delay": -1}, "delay, if not 'auto', must be a whole number"),
+        ({"delay": [1, 2]}, "an entry for each of the 1 actions"),
+        ({"delay": {"valve": 2}}, "delay names 'valve'"),
         ({"delay": 10**9}, "add up to 500"),
         ({"lags": "best"}, "lags must be a whole number"),
         ({"lags": "auto", "time_varying": True}, "needs a number for lags"),

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.data.rows import Names, Rows, Transitions
+from lqinfer.models.timing import Delay, Timing
 from lqinfer.support.labels import aligned
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -20,39 +21,49 @@ from lqinfer.support.validation import frozen
 class Design:
     """A row holds the state, the action, the disturbances and their past, then the next readings.
 
-    The state is the last `lags` readings, then the `depth - 1` actions before the present one.
-    `rival_delay` is a delay that fitted nearly as well, where this one was chosen from the data.
+    The state is the last `lags` readings, then the past actions that have yet to take their whole
+    effect. `delay` is a `Timing.setting`, and `rival_delay` one that fitted nearly as well, where
+    this one was chosen from the data.
     """
 
     lags: int = 1
-    delay: int = 0
+    delay: Delay = 0
     disturbance_lags: int = 1
-    rival_delay: int | None = None
+    rival_delay: Delay | None = None
+
+    @cached_property
+    def longest_delay(self) -> int:
+        return int(np.hstack(self.delay).max() if isinstance(self.delay, tuple) else self.delay)  # type: ignore[arg-type]
 
     @property
     def depth(self) -> int:
         """The number of logged rows that the regressors span."""
-        return self.lags + self.delay
+        return self.lags + self.longest_delay
 
+    @lru_cache(maxsize=64)  # noqa: B019 (a design is a few numbers)
     def names(self, logged: Names) -> Names:
         """The regressors' names."""
-        return Names(
-            logged.states + _past(logged.states, self.lags) + _past(logged.actions, self.depth),
-            logged.actions,
-            logged.disturbances + _past(logged.disturbances, self.disturbance_lags),
-        )
+        pairs = zip(*self.sources(logged), strict=True)
+        names = tuple(logged.columns[j] + f"[t-{k}]" * int(k > 0) for j, k in pairs)
+        first = names.index(logged.actions[0], len(logged.states))
+        return Names(names[:first], logged.actions, names[first + len(logged.actions) :])
 
-    @lru_cache(maxsize=64)  # noqa: B019 (a design is four numbers)
+    @lru_cache(maxsize=64)  # noqa: B019
     def sources(self, logged: Names) -> tuple[Array, Array]:
         """For each regressor, its logged column and how many steps back that is read."""
-        d, p, m = map(len, logged)
-        blocks = [
-            (range(d), range(self.lags)),
-            (range(d, d + p), [*range(1, self.depth), 0]),
-            (range(d + p, d + p + m), range(self.disturbance_lags)),
-        ]
-        pairs = np.array([(j, k) for columns, ages in blocks for k in ages for j in columns])
-        return frozen(pairs[:, 0]), frozen(pairs[:, 1])
+        (d, p, m), delays = map(len, logged), Timing.given(self.delay, logged.actions).delays
+        pairs = [(j, k) for k in range(self.lags) for j in range(d)]
+        for k in (*range(1, self.depth), 0):
+            pairs += [(d + j, k) for j in range(p) if k < self.lags + delays[j][-1]]
+        pairs += [(d + p + j, k) for k in range(self.disturbance_lags) for j in range(m)]
+        columns, ages = np.array(pairs).T
+        return frozen(columns), frozen(ages)
+
+    def first_effects(self, logged: Names) -> list[int]:
+        """For each action, the regressor through which it first shows."""
+        pairs = list(zip(*self.sources(logged), strict=True))
+        delays = Timing.given(self.delay, logged.actions).delays
+        return [pairs.index((j, own[0])) for j, own in enumerate(delays, len(logged.states))]
 
     def transitions(self, rows: Rows, logged: Names, skip: int = 0) -> tuple[Transitions, int]:
         """The usable transitions that end at row `skip` or later, and how many were lost."""
@@ -61,7 +72,6 @@ class Design:
     def known(self, logged: Names, A: ArrayLike | None, B: ArrayLike | None) -> Array:
         """Coefficients (regressors, readings), NaN where one is to be fitted."""
         d, (columns, ages) = len(logged.states), self.sources(logged)
-        is_action = (columns >= d) & (columns < d + len(logged.actions))
         table = np.full((len(columns), d), np.nan)
         if A is not None:
             choices = (logged.states, self.names(logged).states)
@@ -69,21 +79,10 @@ class Design:
             table[: len(given)] = given
         if B is not None:
             given = _partly_known(B, "known_B", logged.states, (logged.actions,))
-            table[is_action & (ages == self.delay)] = given
-        table[is_action & (ages < self.delay)] = 0
+            table[self.first_effects(logged)] = given
+        for j, own in enumerate(Timing.given(self.delay, logged.actions).delays, d):
+            table[(columns == j) & ~np.isin(ages, np.add.outer(own, range(self.lags)))] = 0
         return table
-
-
-def equation_groups(known: Array) -> list[tuple[Array, Array]]:
-    """Equations that fit the same regressors, and those regressors."""
-    groups: dict[bytes, list[int]] = {}
-    for j, free in enumerate(np.isnan(known).T):
-        groups.setdefault(free.tobytes(), []).append(j)
-    return [(np.array(own), np.flatnonzero(np.isnan(known[:, own[0]]))) for own in groups.values()]
-
-
-def _past(names: tuple[str, ...], depth: int) -> tuple[str, ...]:
-    return tuple(f"{name}[t-{k}]" for k in range(1, depth) for name in names)
 
 
 def _partly_known(

@@ -76,10 +76,8 @@ def about_fit(model: FittedModel, cost: StageCosts, policies: Array) -> list[Fin
 
 
 def _weak_excitation(model: FittedModel) -> Iterator[Finding]:
-    n, p, weak = len(model.names.states), len(model.names.actions), []
-    # With a delay, the action that takes effect is the oldest but for its lags.
-    first = n - (model.design.lags * p) if model.design.delay else n
-    for j, name in enumerate(model.names.actions, start=first):
+    weak = []
+    for j, name in zip(model.first_effects, model.names.actions, strict=True):
         if not all(fit.slope_variance[j] for fit in model.regressions):
             continue
         own = [1 / np.sqrt(fit.slope_variance[j] * fit.n_rows) for fit in model.regressions]

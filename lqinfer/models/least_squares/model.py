@@ -33,6 +33,7 @@ from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
 from lqinfer.models.least_squares.sums import n_products
 from lqinfer.models.structure import Structure
+from lqinfer.models.timing import Delay, Timing
 from lqinfer.support.execution import current
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -77,9 +78,11 @@ class LeastSquares(BaseEstimator):
         Fit A[t] and B[t] stage by stage, from many episodes that start together.
     bias_correction : bool
         Remove the first-order bias of A from the estimate. The intervals allow for it either way.
-    delay : int or "auto"
-        Dead time: the action at t first shows in the state at t + 1 + delay. That many more past
-        actions join the state. "auto" chooses up to 30, as for `lags`.
+    delay : int, sequence, mapping or "auto"
+        Dead time: the action at t first shows in the state at t + 1 + delay. That many more of its
+        past values join the state. Give one number for all actions, or one for each, in order or
+        by name; an action that reaches the readings by several paths may have a list. "auto"
+        chooses up to 40 for each action, as for `lags`.
     known_A, known_B : array (d, d) and (d, p), optional
         Entries that you know, with NaN for each one to fit. The logs then need no exploration, so
         long as they identify the rest. `known_B` is the action's first effect, after any delay.
@@ -109,7 +112,7 @@ class LeastSquares(BaseEstimator):
         lags: int | str = 1,
         time_varying: bool = False,
         bias_correction: bool = False,
-        delay: int | str = 0,
+        delay: Delay | str = 0,
         known_A: ArrayLike | None = None,
         known_B: ArrayLike | None = None,
         half_life: float | None = None,
@@ -131,7 +134,8 @@ class LeastSquares(BaseEstimator):
             data._names, bootstrap, bootstrap.horizon if self.time_varying else None
         )
         stream = self._stream(state)
-        smallest = Design(stream.lags or 1, stream.delay or 0, stream.lags or 1)
+        delay = stream.timing.setting if stream.timing else 0
+        smallest = Design(stream.lags or 1, delay, stream.lags or 1)
         if smallest.depth > _DEEPEST:
             raise ValueError(f"lags and delay may add up to {_DEEPEST}, not {smallest.depth}")
         names = smallest.names(state.names)
@@ -144,7 +148,7 @@ class LeastSquares(BaseEstimator):
         extra = (state.n_stages or 1) * (6 * n_products(width, n) + 4 * width**2)
         bootstrap._check_size(bootstrap.horizon or 1, len(names.actions), n, extra)
         # Until the lags and the delay are chosen, only the readings have a place in known_A.
-        chosen = stream.lags is not None and stream.delay is not None
+        chosen = stream.lags is not None and stream.timing is not None
         stream.known(smallest if chosen else Design())
         return replace(state, design=smallest) if chosen else state
 
@@ -162,7 +166,8 @@ class LeastSquares(BaseEstimator):
         """See `Model.plants`."""
         stream = self._stream(state)
         half_life = stream.forgetting.half_life if stream.forgetting else None
-        structure = Structure(stream.lags, stream.delay, state.n_stages, half_life, self.unit)
+        longest = stream.timing.longest if stream.timing else None
+        structure = Structure(stream.lags, longest, state.n_stages, half_life, self.unit)
         if state.tail is None:
             raise structure.no_data()
         fit = fit_model(stream, state, self.bias_correction)
@@ -197,7 +202,7 @@ class LeastSquares(BaseEstimator):
             facts=self._facts(state, fit, "episodes" if by_episode else f"blocks of {fit.length}"),
             findings=fit.findings + [dropped_transitions(state.n_dropped)] * (state.n_dropped > 0),
             residuals=Transitions(fit.residuals, fit.head.episode, fit.head.stage),
-            structure=structure._replace(lags=fit.design.lags, delay=fit.design.delay),
+            structure=structure._replace(lags=fit.design.lags, delay=fit.design.longest_delay),
             E_past=fit.past_effects if fit.past_effects.size else None,
             first_state_note=_LATE_START.format(late) * (late > 0),
             unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
@@ -212,10 +217,10 @@ class LeastSquares(BaseEstimator):
         )
 
     def _check_settings(self, horizon: int | None) -> None:
-        for name, least in (("lags", 1), ("delay", 0)):
-            if not is_auto(getattr(self, name)):
-                whole_number(getattr(self, name), name, least)
-            elif self.time_varying:
+        if not is_auto(self.lags):
+            whole_number(self.lags, "lags", 1)
+        for name in ("lags", "delay"):
+            if is_auto(getattr(self, name)) and self.time_varying:
                 raise ValueError(f"time_varying=True needs a number for {name}, not 'auto'")
         for name in ("fit_intercept", "bias_correction", "time_varying"):
             flag(getattr(self, name), name)
@@ -240,7 +245,7 @@ class LeastSquares(BaseEstimator):
         return Stream(
             names=state.names,
             lags=None if is_auto(self.lags) else int(self.lags),
-            delay=None if is_auto(self.delay) else int(self.delay),
+            timing=None if is_auto(self.delay) else Timing.given(self.delay, state.names.actions),
             known_A=self.known_A,
             known_B=self.known_B,
             n_stages=state.n_stages,

@@ -37,6 +37,7 @@ class FittedModel:
     design: Design
     # Of the regressors.
     names: Names
+    first_effects: list[int]
     plants: Plants
     # What the replicas' deviations have yet to be multiplied by.
     widening: float
@@ -128,6 +129,7 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
     return FittedModel(
         design=design,
         names=design.names(stream.names),
+        first_effects=design.first_effects(stream.names),
         plants=plants,
         widening=1.0 if bootstrap.correction else bootstrap.resampling(1).widening,
         past_effects=past_effects,

@@ -11,8 +11,9 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.linalg import between, left_product, solve_definite
 from lqinfer.data.rows import Names
 from lqinfer.exceptions import NotIdentifiedError
+from lqinfer.models.gram import equation_groups
 from lqinfer.models.least_squares.basis import EPSILON, Basis
-from lqinfer.models.least_squares.design import Design, equation_groups
+from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.identification import Regressors
 from lqinfer.models.least_squares.leverage import replica_errors
 from lqinfer.support.types import Array

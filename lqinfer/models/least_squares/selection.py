@@ -1,130 +1,60 @@
-"""Choosing the lags and the delay by BIC, from the first rows of a log."""
+"""The design that the search for lags and dead times finds in the first rows of a log."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from lqinfer.data.rows import Names, Rows
-from lqinfer.models.least_squares.basis import rounding_errors, weakest_direction
-from lqinfer.models.least_squares.design import Design, equation_groups
+from lqinfer.models.gram import equation_groups
+from lqinfer.models.lag_search import LagFit, LagSearch
+from lqinfer.models.least_squares.basis import rounding_errors
+from lqinfer.models.least_squares.design import Design
+from lqinfer.models.timing import Timing
 from lqinfer.support.types import Array
 
-MOST_LAGS, LONGEST_DELAY = 12, 30
-# Past values may lengthen the state to this, beyond which the replicas get slow.
-_MOST_STATES = 60
-_ROWS_PER_COEFFICIENT = 5
-# A lead in BIC below this is odds of under seven to one.
+MOST_LAGS = 12
+# A lead in the criterion below this is odds of under seven to one.
 _CLEAR_LEAD = 4.0
 
 
 def choose_design(
-    rows: Rows,
-    logged: Names,
-    lags: int | None,
-    delay: int | None,
-    intercept: bool,
-    known: Callable[[Design], Array],
+    rows: Rows, names: Names, lags: int | None, timing: Timing | None, intercept: bool, known: Array
 ) -> Design:
     """The best design that the rows identify. None stands for a setting to be chosen."""
-    candidates = _affordable(rows, logged, lags, delay)
-    if len(candidates) == 1:
-        return candidates[0]
-    comparison = _Comparison(rows, logged, _covering(candidates), intercept, known)
-    ranked = sorted((comparison.bic(design), k) for k, design in enumerate(candidates))
-    usable = ((bic, candidates[k]) for bic, k in ranked if comparison.identifies(candidates[k]))
-    # Where none is identified, the fit of the smallest will say why.
-    lowest, best = next(usable, (0.0, candidates[0]))
-    for bic, rival in usable:
-        if bic > lowest + _CLEAR_LEAD:
-            break
-        if rival.lags == best.lags:
-            return replace(best, rival_delay=rival.delay)
-    return best
+    d, fewest, whole = len(names.states), lags or 1, ~np.isnan(rows.values).any(axis=1)
+    ends = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & whole[:-1]
+    ends, place = ends & ~np.isnan(rows.values[1:, :d]).any(axis=1), np.arange(len(rows))
+    depth = place - np.maximum.accumulate(np.where(np.append(False, ends), 0, place))
+    if depth.max() < fewest + (timing.longest if timing else 0):
+        return Design(fewest, timing.setting if timing else 0, fewest)
+    z = rows.values - intercept * rows.values[whole].mean(axis=0)
+    search = LagSearch(z, depth, names, lags or MOST_LAGS, fewest, timing, known, intercept)
+    rounding = rounding_errors(rows.values[whole].T)[0]
+    best = search.best(fewest, usable=partial(_identified, search, rounding))
+    if timing:
+        return Design(best.lags, timing.setting, best.lags)
+    delays = np.array(best.delays)
+    rivals = np.vstack([search.rivals(best.lags, delays, j) for j in (None, *range(search.p))])
+    leads = search.n * (search.misfit(best.lags, rivals) - best.misfit)
+    leads[(rivals == delays).all(axis=1)] = np.inf
+    rival = _setting(rivals[leads.argmin()]) if leads.min() <= _CLEAR_LEAD else None
+    return Design(best.lags, _setting(delays), best.lags, rival)
 
 
-def _affordable(rows: Rows, logged: Names, lags: int | None, delay: int | None) -> list[Design]:
-    """Designs, smallest first, that the rows can compare without losing most of their number."""
-    d, p, _ = map(len, logged)
-    smallest, *others = (
-        Design(n, wait, n)
-        for n in ([lags] if lags else range(1, MOST_LAGS + 1))
-        for wait in ([delay] if delay is not None else range(LONGEST_DELAY + 1))
-    )
-    plain = rows.transitions(logged)[0]
-    place = np.arange(len(plain))
-    follows = (np.diff(plain.episode, prepend=-1) == 0) & (np.diff(plain.stage, prepend=-2) == 1)
-    history = place - np.maximum.accumulate(np.where(follows, 0, place)) + 1
-
-    def fits(design: Design) -> bool:
-        count = np.count_nonzero(history >= design.depth)
-        coefficients = design.lags * len(logged.columns) + 1
-        return bool(
-            2 * count >= np.count_nonzero(history >= smallest.depth)
-            and count >= _ROWS_PER_COEFFICIENT * coefficients
-            and design.lags * d + (design.depth - 1) * p <= max(_MOST_STATES, 2 * d + p)
-        )
-
-    return [smallest, *filter(fits, others)]
+def _setting(delays: Array) -> int | tuple[int, ...]:
+    return tuple(delays.tolist()) if np.ptp(delays) else int(delays[0])
 
 
-def _covering(designs: list[Design]) -> Design:
-    lags = max(design.lags for design in designs)
-    return Design(lags, max(design.depth for design in designs) - lags, lags)
-
-
-class _Comparison:
-    """Every candidate's fit to the same transitions, from one factorization of the widest."""
-
-    def __init__(
-        self,
-        rows: Rows,
-        logged: Names,
-        widest: Design,
-        intercept: bool,
-        known: Callable[[Design], Array],
-    ) -> None:
-        table = widest.transitions(rows, logged)[0].values
-        self.logged, self.known, self.count = logged, known, len(table)
-        self.position = {
-            pair: j for j, pair in enumerate(zip(*widest.sources(logged), strict=True))
-        }
-        self.rounding = rounding_errors(table.T)[0]
-        centered = table - table.mean(axis=0) if intercept else table
-        self.factor = np.linalg.qr(centered, mode="r") / np.sqrt(self.count)
-        sizes = np.linalg.norm(self.factor, axis=0)
-        self.sizes = np.where(sizes > 0, sizes, 1.0)
-
-    def bic(self, design: Design) -> float:
-        columns, known = self._columns(design), self.known(design)
-        d = known.shape[1]
-        residuals = self.factor[:, -d:] - self.factor[:, columns] @ np.nan_to_num(known)
-        for equations, free in equation_groups(known):
-            if len(free):
-                Z = self.factor[:, columns[free]] / self.sizes[columns[free]]
-                fitted = linalg.lstsq(Z, residuals[:, equations], 1e-12, lapack_driver="gelsy")[0]
-                residuals[:, equations] -= Z @ fitted
-        # The floor makes all exact fits tie, so that the smallest wins.
-        spreads = np.maximum(linalg.svdvals(residuals / self.sizes[-d:]), 1e-7)
-        penalty = np.isnan(known).sum() * np.log(self.count)
-        return float(2 * self.count * np.log(spreads).sum() + penalty)
-
-    def identifies(self, design: Design) -> bool:
-        columns, (source, age) = self._columns(design), design.sources(self.logged)
-        # Past disturbances that add nothing are left out of a fit, not refused.
-        needed = (age == 0) | (source < len(self.logged.states) + len(self.logged.actions))
-        subsets = (columns[free[needed[free]]] for _, free in equation_groups(self.known(design)))
-        tolerance = np.maximum(self.rounding, 1e-6 * self.sizes)
-        return all(
-            weakest_direction(self.factor[:, own], tolerance[own]) is None
-            for own in subsets
-            if len(own)
-        )
-
-    def _columns(self, design: Design) -> Array:
-        return np.array(
-            [self.position[pair] for pair in zip(*design.sources(self.logged), strict=True)]
-        )
+def _identified(search: LagSearch, rounding: Array, fit: LagFit) -> bool:
+    columns = search.columns(fit.lags, np.array(fit.delays))
+    source = np.searchsorted(search.starts, columns, "right") - 1
+    # Past disturbances that add nothing are left out of a fit, not refused.
+    needed = (source < search.d + search.p) | (columns == search.starts[source])
+    slack = np.where(columns > 0, rounding[source] * np.sqrt(search.n), 0)
+    slack = np.maximum(slack, 1e-6 * np.sqrt(np.diag(search.gram)[columns]) + 1e-140)
+    gram = search.gram[np.ix_(columns, columns)] / np.outer(slack, slack)
+    needed[np.setdiff1d(np.arange(len(columns)), np.unique(columns, return_index=True)[1])] = False
+    subsets = (free[needed[free]] for _, free in equation_groups(search.slopes(len(columns))))
+    return all((np.linalg.eigvalsh(gram[np.ix_(own, own)]) >= 1).all() for own in subsets)

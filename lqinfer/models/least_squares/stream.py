@@ -13,9 +13,10 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.bootstrap.units import candidate_lengths
 from lqinfer.data.rows import Names, Rows, Transitions, require_aligned
 from lqinfer.models.forgetting import Forgetting, remembered
+from lqinfer.models.lag_search import LONGEST_DELAY
 from lqinfer.models.least_squares.basis import Basis
 from lqinfer.models.least_squares.design import Design
-from lqinfer.models.least_squares.selection import LONGEST_DELAY, MOST_LAGS, choose_design
+from lqinfer.models.least_squares.selection import MOST_LAGS, choose_design
 from lqinfer.models.least_squares.sums import (
     ProductSums,
     SumLayout,
@@ -24,6 +25,7 @@ from lqinfer.models.least_squares.sums import (
     total,
 )
 from lqinfer.models.stream import StreamBuffer, held_with, require_summable
+from lqinfer.models.timing import Timing
 from lqinfer.support.execution import in_threads
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -92,12 +94,12 @@ class Reduced:
 class Stream:
     """The fixed facts of a stream.
 
-    `n_stages` is None when all stages are pooled, and `lags` or `delay` when it is to be chosen.
+    `n_stages` is None when all stages are pooled, and `lags` or `timing` when it is to be chosen.
     """
 
     names: Names
     lags: int | None
-    delay: int | None
+    timing: Timing | None
     known_A: ArrayLike | None
     known_B: ArrayLike | None
     n_stages: int | None
@@ -109,7 +111,7 @@ class Stream:
     @property
     def depth(self) -> int:
         """The most rows that the regressors can span."""
-        return (self.lags or MOST_LAGS) + (LONGEST_DELAY if self.delay is None else self.delay)
+        return (self.lags or MOST_LAGS) + (self.timing.longest if self.timing else LONGEST_DELAY)
 
     def known(self, design: Design) -> Array:
         return design.known(self.names, self.known_A, self.known_B)
@@ -145,8 +147,9 @@ class Stream:
         """The state once the pending rows, if any, have chosen its design."""
         if (rows := state.pending) is None:
             return state
+        known = self.known(Design())[: len(self.names.states) + len(self.names.actions)]
         design = choose_design(
-            rows[:HEAD_SIZE], self.names, self.lags, self.delay, self.intercept, self.known
+            rows[:HEAD_SIZE], self.names, self.lags, self.timing, self.intercept, known
         )
         return self._add(replace(state, design=design, pending=None), design, rows, 0, n_jobs)
 

@@ -8,12 +8,7 @@ import numpy as np
 
 from lqinfer.control.cost import QuadraticCost, StageCosts, level_costs
 from lqinfer.control.filter import KalmanFilter
-from lqinfer.control.moves import (
-    last_action_names,
-    last_action_places,
-    with_last_action,
-    with_moves,
-)
+from lqinfer.control.moves import last_action_places, with_last_action, with_moves
 from lqinfer.data.rows import Names
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.support.types import Array
@@ -24,25 +19,24 @@ def for_cost(
 ) -> tuple[PlantEnsemble, StageCosts]:
     """`names` are those of the logs."""
     states, n = (*names.states, *plants.extra_states), plants.n_states
-    places = last_action_places(states, names.actions, len(names.states))
-    if cost.R_move is not None and not places:
-        plants = _remembering(plants, names, level_costs(cost).padded(n))
-        places = list(range(n, plants.n_states))
+    places, lacking = last_action_places(states, names.actions, len(names.states))
+    if cost.R_move is not None and lacking:
+        plants = _remembering(plants, lacking, level_costs(cost).padded(n))
     return plants, with_moves(cost, plants.n_states, places)
 
 
-def _remembering(plants: PlantEnsemble, names: Names, cost: StageCosts) -> PlantEnsemble:
+def _remembering(plants: PlantEnsemble, lacking: dict[int, str], cost: StageCosts) -> PlantEnsemble:
     """Before the first step, the action is taken to have been at its target."""
-    n, p = plants.n_states, len(names.actions)
+    n, p, actions = plants.n_states, len(lacking), list(lacking)
 
     def grown(array: Array, *axes: int) -> Array:
         return np.pad(array, [(0, p * (k - array.ndim in axes)) for k in range(array.ndim)])
 
     stages = slice(None) if np.ndim(plants.A) == 4 else 0
-    A, B, drift = (matrix[:, stages] for matrix in with_last_action(plants.batch))
+    A, B, drift = (matrix[:, stages] for matrix in with_last_action(plants.batch, actions))
     (mean, cov, noise), noisy, past = plants.randomness, plants.filter, plants.E_past
     vague, review = plants.vague_start, plants.review
-    resolution = np.broadcast_to(plants.resolution, (p, n + 1))
+    resolution = np.broadcast_to(plants.resolution, (B.shape[-1], n + 1))
     return replace(
         plants,
         A=A,
@@ -50,9 +44,9 @@ def _remembering(plants: PlantEnsemble, names: Names, cost: StageCosts) -> Plant
         intercept=drift[..., 0],
         E=drift[..., 1:],
         noise_cov=grown(noise[:, stages], -2, -1),
-        initial_mean=np.hstack([mean, np.tile(cost.u_target[0], (len(mean), 1))]),
+        initial_mean=np.hstack([mean, np.tile(cost.u_target[0, actions], (len(mean), 1))]),
         initial_cov=grown(cov, -2, -1),
-        extra_states=(*plants.extra_states, *last_action_names(names.actions)),
+        extra_states=(*plants.extra_states, *lacking.values()),
         filter=noisy and KalmanFilter(grown(noisy[0], -2), grown(noisy[1], -2), *noisy[2:]),
         E_past=None if past is None else grown(past, -2),
         vague_start=None if vague is None else grown(vague, -1),
