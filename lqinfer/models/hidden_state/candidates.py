@@ -19,7 +19,7 @@ from lqinfer.support.types import Array
 # In deviance: what a dead time must save, though it adds no parameter, as it adds states.
 _DEAD_TIME_PRICE = 6.0
 # In deviance: a structure that stays further behind than this is not worth more steps.
-_OUT_OF_REACH = 25.0
+OUT_OF_REACH = 25.0
 
 
 @storable("hidden_state.choice", "remaining", "shortfall", "to_higher", "to_lower", "overruled")
@@ -63,7 +63,7 @@ class Candidate(NamedTuple):
                 break
             if incumbent:
                 behind = price(found, incumbent) - savings(found, incumbent)[0].sum()
-                if behind > 2 * found.fit.remaining + _OUT_OF_REACH / steps:
+                if behind > 2 * found.fit.remaining + OUT_OF_REACH / steps:
                     break
         return found
 

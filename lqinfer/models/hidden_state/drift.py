@@ -22,11 +22,12 @@ from lqinfer.support.types import Array
 LEAST_PERSISTENCE = 0.9
 # The shares of an offset that a first filter may learn at each step.
 _SPEEDS = (0.004, 0.02, 0.1)
-_FIRST_PERSISTENCE = 0.998
+# A mode that persists more than this starts out as a random walk.
+_AS_GOOD_AS_ONE = 0.99
 
 
 def persistence(fit: Fit) -> float:
-    return float(fit.system.A[-1, -1]) if fit.form.drifting else _FIRST_PERSISTENCE
+    return float(fit.system.A[-1, -1]) if fit.form.drifting else 1.0
 
 
 def slow_errors(fit: Fit) -> tuple[float, Array]:
@@ -64,7 +65,8 @@ def with_mode_as_drift(search: Search, fit: Fit) -> Iterator[Fit]:
         for k in np.flatnonzero((poles.imag == 0) & (poles.real > LEAST_PERSISTENCE)):
             left, (A, B) = inverse[k].real, (m.copy() for m in fit.system[:2])
             projector = np.outer(modes[:, k].real, left)
-            pole = persistence(fit) if fit.form.drifting else min(poles[k].real, 1.0)
+            fades = not fit.form.drifting and poles[k].real < _AS_GOOD_AS_ONE
+            pole = poles[k].real if fades else persistence(fit)
             A[:n] -= projector @ A[:n]
             A[:n, :n] += pole * projector
             B[:n, :-1] -= projector @ B[:n, :-1]
@@ -83,6 +85,14 @@ def with_new_state(search: Search, fit: Fit) -> Iterator[Fit]:
         system, C = enlarged(fit.system, pole, int(np.abs(correlation).argmax()))
         spread = linalg.block_diag(_spread(search, fit), 1.0)
         yield from _in_form(search, fit, system, C, np.eye(size + 1)[n:-1], spread)
+
+
+def other_persistence(search: Search, fit: Fit) -> Fit:
+    """A drift that fades as a random walk, and a random walk as one that may fade."""
+    form = replace(fit.form, random_walk=not fit.form.random_walk)
+    A = fit.system.A.copy()
+    A[form.order :, form.order :] = np.eye(len(form.drifting))
+    return Fit.at(search.likelihood, form, form.parameters(stabilized(fit.system._replace(A=A))))
 
 
 def _spread(search: Search, fit: Fit) -> Array:
@@ -105,7 +115,8 @@ def _in_form(
         sizes = np.linalg.norm(effects, axis=0) + 1e-300
         drifting = np.sort(linalg.qr((effects / sizes).T, pivoting=True, mode="r")[1][:k])
         system = transformed(system, linalg.block_diag(np.eye(n), effects[drifting]))
-        form = replace(form, drifting=tuple(drifting.tolist()))
+        walks = bool(abs(system.A[-1, -1] - 1) < 1e-6)
+        form = replace(form, drifting=tuple(drifting.tolist()), random_walk=walks)
         start = Fit.at(search.likelihood, form, form.parameters(stabilized(system)))
         if start.deviance < np.inf:
             yield start

@@ -21,6 +21,7 @@ from lqinfer.models.hidden_state.pilot import Pilot, predicted_rows
 from lqinfer.models.hidden_state.plants import (
     NoiseSplit,
     error_directions,
+    fading,
     realize,
     split_noise,
     state_names,
@@ -58,7 +59,7 @@ def fitted_ensemble(
     resampling = resampling._replace(n_units=groups.units.count, widening=1 / share)
     theta = _replicated(state, fit, head, replicas.errors, total, share)
     level = np.asarray(sums.inputs) / total
-    plants, systems, noise = _plants(pilot, theta, head, level, resampling, names, total)
+    plants, systems, noise = _plants(pilot, theta, head, level, resampling, names, fit.filtered.x)
     # Replicas that were taken to first order cannot be mixed with whole ones.
     rivals = _rivals(state, pilot, head, groups, length, replicas, resampling) if share == 1 else ()
     d, episodes = len(names.states), int(state.tail.episode[-1]) + 1 if state.tail else 0
@@ -122,13 +123,11 @@ def _plants(
     level: Array,
     resampling: Resampling,
     names: Names,
-    n_rows: int,
+    states: Array,
 ) -> tuple[PlantEnsemble, System, NoiseSplit]:
+    """`states` are those that the estimate predicts along `head`."""
     form, timing, d = pilot.form, pilot.timing, len(names.states)
-    # No log can show drift that outlasts it, and one that never fades would have no finite cost.
-    persistence = theta[:, form.parts["persistence"]]
-    np.minimum(persistence, 1 - 1 / n_rows, out=persistence)
-    systems = form.system(theta)
+    systems = fading(form, form.system(theta), states, head)
     noise = split_noise(form, theta, systems)
     found = realize(pilot, systems, noise, head, level)
     L, _, S, _ = found.filter
@@ -171,7 +170,7 @@ def _rivals(
         theirs = replace(pilot, timing=series.timing, form=fit.form, theta=fit.theta)
         theta = _replicated(state, fit, series, np.pad(errors, [(1, 0), (0, 0)]), total)
         level = series.signals.u[series.informative].mean(axis=0)
-        plants = _plants(theirs, theta, series, level, resampling, state.names, total)[0]
+        plants = _plants(theirs, theta, series, level, resampling, state.names, fit.filtered.x)[0]
         yield Rival(description(theirs), taken, plants)
 
 

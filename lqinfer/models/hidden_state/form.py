@@ -100,6 +100,7 @@ def step_responses(system: System, timing: Timing, steps: int = 30) -> Array:
     "white_sensors",
     "drifting",
     "n_leads",
+    "random_walk",
 )
 @dataclass(frozen=True)
 class Form:
@@ -111,7 +112,8 @@ class Form:
 
     Each sensor in `drifting` adds a last state z' = persistence z + c + L e, which no action
     reaches. It is the intercept of that sensor's equation, and may enter those of the sensors
-    that have none. The `n_leads` inputs before the constant are the next row's actions,
+    that have none. In a `random_walk`, the persistence is 1 and c is 0.
+    The `n_leads` inputs before the constant are the next row's actions,
     which move the readings alone.
     """
 
@@ -121,6 +123,7 @@ class Form:
     white_sensors: bool = False
     drifting: tuple[int, ...] = ()
     n_leads: int = 0
+    random_walk: bool = False
 
     @property
     def order(self) -> int:
@@ -140,7 +143,7 @@ class Form:
     def _rows(self) -> tuple[Array, Array]:
         """A with its free entries at zero, and the rows that end the chains."""
         states = links(self.chains)
-        fixed = np.diag(1.0 * (np.arange(self.n_states) < self.order))
+        fixed = np.diag(np.where(np.arange(self.n_states) < self.order, 1.0, self.random_walk))
         for i, (j, k) in enumerate(states):
             if (j, k + 1) in states:
                 fixed[i, states.index((j, k + 1))] = 1
@@ -159,7 +162,11 @@ class Form:
 
     @cached_property
     def _intercept_rows(self) -> Array:
-        return np.r_[self._loaded_rows, self.order : self.n_states]
+        return np.r_[self._loaded_rows, self.order : self.order + self._n_fading]
+
+    @property
+    def _n_fading(self) -> int:
+        return 0 if self.random_walk else len(self.drifting)
 
     @cached_property
     def parts(self) -> dict[str, slice]:
@@ -168,9 +175,9 @@ class Form:
             "A": d * n,
             "B": n * (self.n_inputs - 1 - self.n_leads),
             "D": d * self.n_leads,
-            "intercept": d,
+            "intercept": d - k + self._n_fading,
             "loading": (d - k) * k,
-            "persistence": min(k, 1),
+            "persistence": min(self._n_fading, 1),
             "L": (n + k - d + 1) * d if self.white_sensors else (n + k) * d,
             "S": d * (d + 1) // 2,
             "mean": (n + k) * self.fitted_start,
@@ -195,6 +202,7 @@ class Form:
         A[..., free, :n] = part["A"].reshape(*batch, d, n)
         if k:
             A[..., self._loaded_rows, n:] = part["loading"].reshape(*batch, d - k, k)
+        if self._n_fading:
             A[..., n:, n:] = part["persistence"][..., None] * np.eye(k)
         A += fixed
         B[..., :n, :lead] = part["B"].reshape(*batch, n, lead)
@@ -280,7 +288,7 @@ class Form:
             slopes = np.hstack([by_sensor, np.kron(A[:, d:], np.eye(d))])
             L = np.linalg.lstsq(slopes, (L - A[:, :d]).ravel())[0]
         parts = [(A - fixed)[free, :n], (mixing @ B[:, :lead])[:n], B[:d, lead:-1], intercept]
-        parts += [A[self._loaded_rows, n:], np.diag(A)[n : n + 1], L]
+        parts += [A[self._loaded_rows, n:], np.diag(A)[n : n + self._n_fading][:1], L]
         parts.append(np.linalg.cholesky(S).T[upper_triangle(d)])
         if self.fitted_start:
             first = cov.copy()

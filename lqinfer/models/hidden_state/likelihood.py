@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import astuple, dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ from lqinfer.support.types import Array
 
 # Derivatives are held for about this many numbers at a time.
 _CHUNK = 2**23
+# After this many rows, what is left unknown of a drift's first value is about 0.5% of the noise.
+_SETTLING_ROWS = 200
 
 
 class Filtered(NamedTuple):
@@ -60,6 +63,7 @@ class Likelihood:
         self.signals, self._floors = signals, np.stack([0 * floor, floor])
         lengths = np.sort(np.diff(np.flatnonzero(signals.kind), append=len(signals.kind)))
         self._shared_stages = int(lengths[-2]) if len(lengths) > 1 else 0
+        self._cuts = np.flatnonzero(series.age == _SETTLING_ROWS).tolist()
         self._order, self._numbers = 0, np.empty(0)
         self._means: Array | None = None
 
@@ -77,8 +81,21 @@ class Likelihood:
         out = self._output(n, self.counted(form) - 1, blank, blank, blank)
         memory, seeds = Memory(np.zeros((n, 1)), np.zeros((n, n))), System(*[blank] * 6)
         no_tile = (-1, seeds, np.zeros((1, 1), bool), Memory(blank, blank), slopes)
-        run_filter(model, self.signals, self._floors, memory, gains, out, *no_tile)
+        for rows in self._stretches(form, slice(0, len(self))):
+            if self._is_cut(form, rows.start):
+                memory.P[:] = 0
+            part = Signals(*(signal[rows] for signal in self.signals))
+            own = Output(*(column[rows] for column in out[:6]), *out[6:])
+            run_filter(model, part, self._floors, memory, gains, own, *no_tile)
         return Filtered(*out[:4])
+
+    def _stretches(self, form: Form, rows: slice) -> list[slice]:
+        """Drift would keep the filter from ever settling, so it is taken to have at these cuts."""
+        cuts = [row for row in self._cuts if rows.start < row < rows.stop] if form.drifting else []
+        return [slice(*ends) for ends in pairwise([rows.start, *cuts, rows.stop])]
+
+    def _is_cut(self, form: Form, row: int) -> bool:
+        return bool(form.drifting) and row in self._cuts
 
     def derivatives(
         self,
@@ -100,15 +117,18 @@ class Likelihood:
         at_once = max(1, min(_CHUNK // (count * LANES * d), len(group)))
         table = self._table(at_once * d + (len(gains.K) + at_once) * pairs, count)
         for first in range(0, len(group), at_once):
-            rows = slice(first, first + at_once)
-            part = Signals(*(signal[rows] for signal in self.signals))
-            out = self._output(n, group[rows], table[: at_once * d], table[at_once * d :], score)
-            for k in range(count):
-                memory, own = Memory(x.copy(), P.copy()), System(*(seed[k] for seed in seeds))
-                tile = (k, own, moves[k], Memory(dx[k], dP[k]), slopes)
-                run_filter(model, part, self._floors, memory, gains, out, *tile)
-            x, P = memory
-            _add_information(out, information)
+            for rows in self._stretches(form, slice(first, min(first + at_once, len(group)))):
+                if self._is_cut(form, rows.start):
+                    P, dP = 0 * P, tiles(count, n, n)
+                part = Signals(*(signal[rows] for signal in self.signals))
+                means = table[(rows.start - first) * d : at_once * d]
+                out = self._output(n, group[rows], means, table[at_once * d :], score)
+                for k in range(count):
+                    memory, own = Memory(x.copy(), P.copy()), System(*(seed[k] for seed in seeds))
+                    tile = (k, own, moves[k], Memory(dx[k], dP[k]), slopes)
+                    run_filter(model, part, self._floors, memory, gains, out, *tile)
+                x, P = memory
+                _add_information(out, information)
         whole = at_once == len(group)
         self._means = table[: at_once * d].reshape(at_once * d, -1)[:, :size] if whole else None
         return score.reshape(n_groups, -1)[:, :size], information, Carry(x, P, dx, dP)

@@ -7,7 +7,14 @@ from scipy import special
 
 from lqinfer.compiled.kalman import NOISE_FLOOR
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.hidden_state.candidates import Choice, dispersion, freedom, n_counted
+from lqinfer.models.hidden_state.candidates import (
+    Candidate,
+    Choice,
+    advantage,
+    dispersion,
+    freedom,
+    n_counted,
+)
 from lqinfer.models.hidden_state.form import Form, step_responses
 from lqinfer.models.hidden_state.optimize import Fit, damped
 from lqinfer.models.hidden_state.search import Search
@@ -50,11 +57,11 @@ def _size(series: Series, order: int) -> int:
     return Form((order - d + 1, *[1] * (d - 1)), n_inputs, series.fitted_start).size
 
 
-def best_order(search: Search, order: int | None) -> tuple[Fit, Choice]:
+def best_order(search: Search, order: int | None, most: int | None = None) -> tuple[Fit, Choice]:
     """Climb from the least order, since each fit is also a start for the next."""
     d, series = search.d, search.series
     readings = np.isfinite(series.signals.y[series.age > 0]).sum()
-    orders = range(min(search.fits, default=d), (order or d + MOST_HIDDEN) + 1)
+    orders = range(min(search.fits, default=d), (order or most or d + MOST_HIDDEN) + 1)
     ample = [n for n in orders if order or n == d or readings >= _AMPLE_READINGS * _size(series, n)]
     best = None
     with progress_bar(len(ample), "order", current().verbose) as bar:
@@ -135,13 +142,28 @@ def _p_value(larger: Fit, smaller: Fit) -> float:
 
 def _best_forecaster(search: Search, likeliest: Fit, least_order: int) -> Fit:
     """Where no order is right, the best one-step model can simulate badly."""
-    steps = min(_FORECAST_STEPS, int(np.quantile(search.series.age, 0.75)) // 2)
-    if steps < 5:
+    if not (steps := _forecast_steps(search.series)):
         return likeliest
     fits = {n: fit for n, fit in search.fits.items() if n >= least_order}
     errors = {n: _forecast_error(fit, search.series, steps) for n, fit in fits.items()}
     tied = [n for n, error in errors.items() if not error > _FORECAST_TIE * min(errors.values())]
     return fits[min(tied, key=lambda n: abs(n - likeliest.form.order))]
+
+
+def is_better(new: Candidate, old: Candidate) -> bool:
+    """By the likelihood. But one that does not fit either must not forecast worse."""
+    if not advantage(new, old) > 0:
+        return False
+    if new.search.shortfall(new.fit) < _MISFIT or not (steps := _forecast_steps(new.search.series)):
+        return True
+    ours, theirs = (_forecast_error(one.fit, one.search.series, steps) for one in (new, old))
+    return not ours > _FORECAST_TIE * theirs
+
+
+def _forecast_steps(series: Series) -> int:
+    """0 if the episodes are too short for forecasts to say much."""
+    steps = min(_FORECAST_STEPS, int(np.quantile(series.age, 0.75)) // 2)
+    return steps * (steps >= 5)
 
 
 def _forecast_error(fit: Fit, series: Series, steps: int) -> float:

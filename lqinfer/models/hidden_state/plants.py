@@ -49,6 +49,24 @@ class Realized(NamedTuple):
     feedthrough: Array
 
 
+def fading(form: Form, systems: System, states: Array, head: Series) -> System:
+    """The models with drift that returns to its logged mean, and ranges as far as it was seen to.
+
+    No log can tell a random walk from that, and a random walk has neither a mean nor a finite cost.
+    `states` are the estimate's predictions along `head`.
+    """
+    if not form.drifting:
+        return systems
+    drift, (A, B, L, S, _, _) = np.arange(form.order, form.n_states), systems
+    seen = states[head.age >= min(_START_ROWS, head.age.max() // 2)][:, drift]
+    steps = np.diag(L[0, drift] @ S[0] @ L[0, drift].T)
+    leak = np.clip(steps / (2 * seen.var(axis=0) + 1e-300), 0.1 / len(states), 0.1)
+    A, B, lasting = A.copy(), B.copy(), A[:, drift, drift] > 1 - leak
+    A[:, drift, drift] = np.where(lasting, 1 - leak, A[:, drift, drift])
+    B[:, drift, -1] = np.where(lasting, leak * seen.mean(axis=0), B[:, drift, -1])
+    return systems._replace(A=A, B=B)
+
+
 def split_noise(form: Form, theta: Array, systems: System) -> NoiseSplit:
     """If the sensors' noise is white and apart from the plant's, L = A M and C M = I - R S^-1."""
     A, _, L, S, _, _ = systems

@@ -14,9 +14,16 @@ from lqinfer.compiled.kalman import System
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.feedthrough import CLEAR_LEAD, Feedthrough, feedthrough_in
 from lqinfer.models.hidden_state import drift
-from lqinfer.models.hidden_state.candidates import Candidate, Choice, advantage, price
+from lqinfer.models.hidden_state.candidates import OUT_OF_REACH, Candidate, Choice, advantage, price
 from lqinfer.models.hidden_state.optimize import Fit, damped
-from lqinfer.models.hidden_state.order import best_order, is_exact, started, unobservable
+from lqinfer.models.hidden_state.order import (
+    MOST_HIDDEN,
+    best_order,
+    is_better,
+    is_exact,
+    started,
+    unobservable,
+)
 from lqinfer.models.hidden_state.search import Search
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import Autoregression, whitened
@@ -144,16 +151,16 @@ class _Selection:
                 for tap in range(len(timing.taps)):
                     sooner = timing.moved(-1, tap)
                     for found in self.retimed(larger, sooner) if sooner else ():
-                        best = found if advantage(found, best) > 0 else best
+                        best = found if is_better(found, best) else best
         return self.finished(best)
 
-    def at(self, timing: Timing) -> Candidate:
+    def at(self, timing: Timing, most: int | None = None) -> Candidate:
         """The best order at this timing, without drift."""
         if timing not in self.ladders:
             search = self.search(timing)
             if len(timing.taps) > self.p:
                 search.seed(*self.by_reading(timing), self.request.order)
-            fit, choice = best_order(search, self.request.order)
+            fit, choice = best_order(search, self.request.order, most)
             self.ladders[timing] = Candidate(search, fit), choice
             for one in search.fits.values():
                 self.keep(Candidate(search, one))
@@ -161,7 +168,7 @@ class _Selection:
 
     def keep(self, candidate: Candidate) -> Candidate:
         known = self.fitted.get(candidate.structure)
-        if known is None or candidate.fit.savings(known.fit).sum() >= 0:
+        if known is None or advantage(candidate, known) >= 0:
             known = self.fitted[candidate.structure] = candidate
         return known
 
@@ -173,12 +180,14 @@ class _Selection:
             if (timing := guesses.pop()) is None or timing in self.ladders:
                 continue
             with suppress(NotIdentifiedError):
-                found = self.with_nearest_delays(self.at(timing))
                 single = len(timing.taps) == self.p
-                guesses += [found.timing] * single
-                if advantage(found, best) > 0:
+                # Dead time takes the place of states, unless there were not enough of those.
+                most = None if best.search.shortfall(best.fit) else best.fit.form.order
+                found = self.at(timing, most if single else None)
+                found = self.with_nearest_delays(found)
+                if is_better(found, best):
                     best = found
-                    guesses += [self._beyond(best)] * single
+                    guesses += [self._beyond(best), best.timing] * single
         return best
 
     def _beyond(self, found: Candidate) -> Timing | None:
@@ -197,7 +206,7 @@ class _Selection:
             moves = (best.timing.moved(steps, tap) for tap in taps for steps in (-1, 1))
             found = [near for timing in moves if timing for near in self.retimed(best, timing)]
             better = max(found, key=lambda near: advantage(near, best), default=best)
-            if not advantage(better, best) > 0:
+            if not is_better(better, best):
                 break
             best = better
         return best
@@ -275,7 +284,11 @@ class _Selection:
             if found is None:
                 break
             best = found
-        while best.fit.form.drifting and not request.order:
+        while (
+            best.fit.form.drifting
+            and not request.order
+            and best.fit.form.order < self.d + MOST_HIDDEN
+        ):
             if (found := self._tried(best, drift.with_new_state(search, best.fit))) is None:
                 break
             best = found
@@ -303,12 +316,25 @@ class _Selection:
         self, best: Candidate, starts: Iterable[Fit], forced: bool = False
     ) -> Candidate | None:
         """The best of these starts once fitted, if it beats `best` or is `forced` to."""
-        fits = (Candidate(best.search, start).refined(None if forced else best) for start in starts)
-        slow = [
-            one for one in fits if drift.persistence(one.fit) >= drift.LEAST_PERSISTENCE or forced
-        ]
-        found = max(map(self.keep, slow), key=lambda one: advantage(one, best), default=None)
-        return found if found and (forced or advantage(found, best) > 0) else None
+        incumbent = None if forced else best
+        fits = (self._with_persistence(Candidate(best.search, one), incumbent) for one in starts)
+        slow = [self.keep(one) for one in fits if one]
+        found = max(slow, key=lambda one: advantage(one, best), default=None)
+        return found if found and (forced or is_better(found, best)) else None
+
+    def _with_persistence(self, start: Candidate, incumbent: Candidate | None) -> Candidate | None:
+        """Drift is a random walk unless the logs show that it fades, and slowly."""
+        found = start.refined(incumbent)
+        if incumbent and advantage(found, incumbent) < -OUT_OF_REACH - found.fit.remaining:
+            return None
+        both = [found]
+        if (other := drift.other_persistence(found.search, found.fit)).deviance < np.inf:
+            both.append(Candidate(found.search, other).refined(found))
+        both.sort(key=lambda one: not one.fit.form.random_walk)
+        fading = drift.LEAST_PERSISTENCE <= drift.persistence(both[-1].fit) < 1
+        if both[0].fit.form.random_walk and not (fading and advantage(both[-1], both[0]) > 0):
+            return both[0]
+        return both[-1] if fading else None
 
     def finished(self, best: Candidate) -> Selected:
         """Iterate to the end, and give each sensor white noise of its own if the logs agree."""
