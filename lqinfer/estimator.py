@@ -164,7 +164,7 @@ class BootstrapPGEstimator(BaseEstimator):
             raise ValueError("fit takes one argument: pass Trajectories(states, actions)")
         with lock_on(self):
             run = self._advanced(self._new_run(data), data, replacing=True)
-            _ = run.ensemble.all_findings
+            self._work_out(run)
             self._run = run
             self.get_results()
         return self
@@ -353,9 +353,14 @@ class BootstrapPGEstimator(BaseEstimator):
             raise NotFittedError("this estimator is not fitted yet; call fit or partial_fit first")
         return run
 
+    def _work_out(self, run: Run) -> None:
+        """A model may leave its fit until a result is asked for."""
+        with executing(Execution(verbose=self.verbose)):
+            _ = run.ensemble.all_findings
+
     def _results_of(self, run: Run) -> Results:
         try:
-            _ = run.ensemble.all_findings
+            self._work_out(run)
         except NotIdentifiedError as error:
             raise NotFittedError(f"there are no results yet: {error}") from None
         return Results(run.ensemble, self.interval)

@@ -148,7 +148,9 @@ class ClosedLoops:
 
     @cached_property
     def radii(self) -> Array:
-        return spectral_radius(self.closed)
+        closed, drift = self.closed.copy(), list(self.sensed.drifting)
+        closed[:, drift, drift] = 0
+        return spectral_radius(closed)
 
     def randomness(self) -> Randomness:
         """Of the loop's state, with the memory that the first readings give without limits."""

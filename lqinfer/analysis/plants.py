@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,13 +27,15 @@ class SensedPlants:
     randomness: Randomness
     sensors: Array
     error_cov: Array
+    # The states of any drift, whose poles no loop can move.
+    drifting: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.sensors)
 
     def take(self, which: Index) -> SensedPlants:
         parts = self.plants.take(which), self.randomness.take(which)
-        return SensedPlants(*parts, self.sensors[which], self.error_cov[which])
+        return SensedPlants(*parts, self.sensors[which], self.error_cov[which], self.drifting)
 
 
 def sensed(
@@ -88,7 +90,15 @@ def replica_plants(fit: PoliciesOnPlants, initial_state: Array | None = None) ->
             given = np.concatenate([initial_state, np.eye(plants.drift.shape[-1])[0]])
             mean = start[..., : len(given)] @ given + (start[..., len(given) :] @ hold) @ given
         mean[:, : len(initial_state)] = initial_state
-    return sensed(plants, Randomness(mean, cov, noise if noisy else spread(noise)), noisy, d)
+    drift = list(drift_of(fit))
+    # Widened, a drift that fades slowly might grow.
+    plants.A[..., drift, drift] = fit.plants.A[..., drift, drift]
+    found = sensed(plants, Randomness(mean, cov, noise if noisy else spread(noise)), noisy, d)
+    return replace(found, drifting=tuple(drift))
+
+
+def drift_of(fit: PoliciesOnPlants) -> tuple[int, ...]:
+    return tuple(fit.ensemble.drift_states) if isinstance(fit, FittedPolicies) else ()
 
 
 def filter_of(fit: PoliciesOnPlants) -> KalmanFilter | None:

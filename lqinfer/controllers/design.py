@@ -11,10 +11,10 @@ import numpy as np
 from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.plants import filter_of, reading_scale, replica_plants
 from lqinfer.control.cost import StageCosts
-from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.controllers.cautious import MeanCost
-from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking, compose
+from lqinfer.controllers.feedback import Feedback, Regulator, Tracking, compose
+from lqinfer.controllers.integral import require_trackable, steady_state, with_integral_action
 from lqinfer.controllers.observers import (
     Observer,
     corrected_state,
@@ -22,7 +22,6 @@ from lqinfer.controllers.observers import (
     last_reading,
     observer_of,
     starting_at_the_readings,
-    with_offsets,
     with_past_disturbances,
 )
 from lqinfer.data.rows import Names
@@ -36,8 +35,6 @@ from lqinfer.support.types import Array
 from lqinfer.support.validation import flag
 
 _MOST_TUNED = 50
-# The share of replica plants on which an action's lasting effect may have the other sign.
-_DOUBTFUL_SIGN = 0.025
 
 
 def design(
@@ -64,14 +61,12 @@ def design(
     regulator = Regulator(model, fit.cost)
     observer, feedback = starting_at_the_readings(model), _as_fitted(fit, regulator)
     if speed is not False:
-        _require_trackable(fit)
+        require_trackable(fit)
     # Tuned before integral action is added, which a cost that knows of no load would undo.
     if n_tuned := min(_MOST_TUNED, (len(fit.plants.A) - 1) // 2) * cautious:
         feedback = _cautious(fit, observer, feedback, n_tuned)
     if speed is not False:
-        speed = _default_speed(model, feedback) if speed is True else speed
-        observer = with_offsets(model, speed, reading_scale(fit))
-        feedback = regulator.tracking(_steady_state(regulator, observer), feedback.gain)
+        observer, feedback, speed = with_integral_action(fit, regulator, feedback, speed)
     gain = feedback.gain[..., :n].copy()
     if receding:
         feedback, gain[:] = feedback.first_stage(), gain[0]
@@ -140,12 +135,6 @@ def _speed(integral: object) -> bool | float:
     return float(integral)
 
 
-def _default_speed(model: Observer, feedback: Feedback) -> float:
-    """Half as fast as the slowest pole that the feedback leaves."""
-    slowest = spectral_radius(model.A[0] - model.B[0] @ feedback.gain[0])
-    return float(np.clip((1 - slowest) / 2, 0.01, 0.1))
-
-
 def _without_model(fit: PolicyEnsemble, limits: Array, receding: bool) -> ControllerSpec:
     policy, d = fit.policies[0], fit.n_states
     T, p, _ = policy.shape
@@ -167,48 +156,13 @@ def _as_fitted(fit: PoliciesOnPlants, regulator: Regulator) -> Feedback:
     return feedback
 
 
-def _steady_state(regulator: Regulator, observer: Observer) -> SteadyState:
-    """On the settings, then on any offsets that `observer` adds to the regulator's model."""
-    model, n = regulator.observer, regulator.gain.shape[-1]
-    tracking = Tracking(model.A[0], model.B[0], regulator.cost, regulator.d)
-    pushes = np.hstack([regulator.drift[0], observer.A[0, :n, n:]])
-    return tracking.solve(model.A[0], model.B[0], pushes, regulator.targets(0))
-
-
 def _holding(regulator: Regulator) -> Array | None:
     model, d = regulator.observer, regulator.d
     if len(model.A) == 1 and Tracking(model.A[0], model.B[0], regulator.cost, d).possible:
         with suppress(np.linalg.LinAlgError):
-            state, action = _steady_state(regulator, model)
+            state, action = steady_state(regulator, model)
             return np.vstack([state[:d], action])
     return None
-
-
-def _require_trackable(fit: PoliciesOnPlants) -> None:
-    if len(fit.cost.x_target) > 1:
-        raise ValueError(
-            "integral action needs one x_target, not a path. Set controller.target as it runs"
-        )
-    A, B = (m[:, 0] for m in replica_plants(fit).plants[:2])
-    n, d = fit.n_states, fit.n_logged_states
-    A, B = A[:, :n, :n], B[:, :n]
-    tracking = Tracking(A[0], B[0], fit.cost, d)
-    signs = np.linalg.slogdet(tracking.equations(A, B)).sign
-    if not tracking.possible or not signs[0]:
-        raise ValueError(
-            "integral action is not possible: held constant, the actions have no lasting and "
-            "independent effect on the readings that Q weighs. Use integral=False, or weigh "
-            "readings that the actions can hold"
-        )
-    # The steady gain is that determinant over this one. A slow pole and a zero that cancel may
-    # cross 1 together, which changes both signs and leaves the gain's alone.
-    gains = signs * np.linalg.slogdet(np.eye(n) - A).sign
-    if (other := ((signs != signs[0]) & (gains != gains[0]))[1:].mean()) > _DOUBTFUL_SIGN:
-        raise ValueError(
-            "integral action is not safe: the logs do not settle which way the actions move the "
-            f"weighted readings in the long run ({other:.0%} of replica plants go the other way). "
-            "Log each action held until the plant settles, fit fewer states, or use integral=False"
-        )
 
 
 def _cautious(

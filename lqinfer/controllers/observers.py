@@ -9,6 +9,7 @@ from scipy import linalg
 
 from lqinfer.analysis.plants import at_rest, filter_leak, scaled_pseudo_inverse
 from lqinfer.control.dynamics import Plants
+from lqinfer.control.linalg import spectral_radius
 from lqinfer.support.types import Array
 
 
@@ -97,24 +98,64 @@ def with_past_disturbances(observer: Observer, effects: Array) -> Observer:
     return wide
 
 
-def with_offsets(observer: Observer, speed: float, scale: Array) -> Observer:
+def with_offsets(
+    observer: Observer, speed: float, scale: Array, directions: Array | None = None
+) -> Observer:
     """Adds one unknown constant for each reading, and learns `speed` of what is left at each step.
 
     As far as they can, the constants add to the actions. This is Friedland's two-stage filter, so
-    its poles are those of the plain filter and 1 - speed.
+    its poles are those of the plain filter and 1 - speed. With `directions`, orthonormal in units
+    of `scale`, there is one constant for each of those instead.
     """
     (n, d), p = observer.correction.shape, observer.B.shape[-1]
     by_action = observer.start[:, -p:]
-    inverse = scaled_pseudo_inverse(by_action[:d] / scale[:, None]) / scale
-    reachable = by_action[:d] @ inverse
+    if directions is None:
+        into, onto, weights = np.eye(d), np.eye(d), 1 / scale
+    else:
+        into, onto, weights = scale[:, None] * directions, directions.T / scale, np.ones(1)
+    if not (count := len(onto)):
+        return observer
+    inverse = scaled_pseudo_inverse(weights[:, None] * onto @ by_action[:d]) * weights
+    reachable = onto @ by_action[:d] @ inverse
     # How far a unit of each constant moves the true state from the plain filter's.
-    shift = by_action @ inverse + np.eye(n, d) @ (np.eye(d) - reachable)
-    misfit = np.eye(d, observer.start.shape[1]) - observer.start[:d]
+    shift = by_action @ inverse + np.eye(n, d) @ into @ (np.eye(count) - reachable)
+    misfit = onto @ (np.eye(d, observer.start.shape[1]) - observer.start[:d])
 
-    wide = observer.extended(d)
+    wide = observer.extended(count)
     wide.A[0, :n, n:] = filter_leak(observer.A[0], observer.predictor[0]) @ shift
-    wide.A[0, n:, n:] = np.eye(d)
-    wide.predictor[0] += speed * np.vstack([shift, np.eye(d)])
-    wide.correction[:] += speed * np.vstack([shift - observer.correction, np.eye(d)])
+    wide.A[0, n:, n:] = np.eye(count)
+    wide.predictor[0] += speed * np.vstack([shift, np.eye(count)]) @ onto
+    wide.correction[:] += (
+        speed * np.vstack([shift - observer.correction @ into, np.eye(count)]) @ onto
+    )
     wide.start[:] += np.vstack([shift, reachable]) @ misfit
     return wide
+
+
+def with_persistence(observer: Observer, drift: list[int], persistence: float) -> Observer:
+    """With its drift keeping this share of itself at each step, and drawn to no level."""
+    A, pushes = observer.A.copy(), observer.drift.copy()
+    A[0, drift, drift], pushes[0, drift] = persistence, 0
+    return observer._replace(A=A, drift=pushes)
+
+
+def without_drift(observer: Observer, drift: list[int]) -> Observer:
+    """With its drift held at the level to which it returns, whatever the readings."""
+    held = with_persistence(observer, drift, 0.0)
+    held.drift[0, drift] = observer.drift[0, drift] / (1 - observer.A[0, drift, drift])[:, None]
+    predictor, correction = observer.predictor.copy(), observer.correction.copy()
+    predictor[0, drift] = correction[drift] = 0
+    return held._replace(predictor=predictor, correction=correction)
+
+
+def restarted(observer: Observer, scale: Array) -> Observer:
+    """With its first state worked out afresh, after a change to its filter."""
+    return observer._replace(
+        start=at_rest(observer.plant, observer.predictor[None, 0], scale)[1][0]
+    )
+
+
+def filter_speed(observer: Observer) -> float:
+    """The share of its error that the filter loses at each step, in its slowest mode."""
+    leak = filter_leak(observer.A[0], observer.predictor[0])
+    return 1 - float(spectral_radius(np.eye(len(leak)) - leak))

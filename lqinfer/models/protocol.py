@@ -23,8 +23,9 @@ class Model(Protocol[State]):
     place, so that a refused batch leaves nothing to undo. To be saved, a state is made of numbers,
     text, arrays, tuples, lists, dicts, the `Bootstrap` and `storable` classes.
 
-    These three methods are all that the package uses, so a model that only passes them on to
-    another is checked and reported as that one is.
+    A model that only passes these three methods on to another is checked and reported as that one
+    is. One whose settings depend on the horizon may also have `for_horizon(horizon)`, which returns
+    the model to use.
 
     Examples
     --------

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import TypeVar
 from weakref import WeakValueDictionary
@@ -30,6 +30,8 @@ class Execution:
     n_jobs: int = 1
     verbose: bool | str = "auto"
     checkpoint: Callable[[object, bool], None] = lambda state, has_results: None
+    # The bar that `tick` moves, once there is one.
+    bars: list[tqdm] = field(default_factory=list)
 
 
 _CURRENT: ContextVar[Execution | None] = ContextVar("execution", default=None)
@@ -47,6 +49,17 @@ def executing(execution: Execution) -> Iterator[None]:
         yield
     finally:
         _CURRENT.reset(token)
+        for bar in execution.bars:
+            bar.close()
+
+
+def tick() -> None:
+    """Count one pass over some rows, in work whose length is not known beforehand."""
+    if execution := _CURRENT.get():
+        if not execution.bars:
+            execution.bars.append(progress_bar(0, " passes", execution.verbose))
+            execution.bars[0].set_description("Fitting the model", refresh=False)
+        execution.bars[0].update()
 
 
 @cache

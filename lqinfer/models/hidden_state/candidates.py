@@ -53,14 +53,15 @@ class Candidate(NamedTuple):
     def structure(self) -> tuple[Timing, int, int]:
         return self.timing, self.fit.form.order, len(self.fit.form.drifting)
 
-    def refined(self, incumbent: Candidate | None) -> Candidate:
+    def refined(
+        self, incumbent: Candidate | None, rounds: tuple[int, ...] = (2, 4, 20)
+    ) -> Candidate:
         """After descending for as long as it may yet rival the incumbent."""
         found = self
-        for steps in (2, 4, 20):
-            tolerance = self.search.tolerance(found.fit)
-            found = found._replace(fit=descend(found.fit, self.search.likelihood, steps, tolerance))
-            if found.fit.remaining < tolerance:
+        for steps in rounds:
+            if found.fit.remaining < (tolerance := self.search.tolerance(found.fit)):
                 break
+            found = found._replace(fit=descend(found.fit, self.search.likelihood, steps, tolerance))
             if incumbent:
                 behind = price(found, incumbent) - savings(found, incumbent)[0].sum()
                 if behind > 2 * found.fit.remaining + OUT_OF_REACH / steps:

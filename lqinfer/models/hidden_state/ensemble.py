@@ -53,7 +53,9 @@ def fitted_ensemble(
     count, total = min(groups.units.count, len(groups.score)), groups.units.total
     likelihood = Likelihood(head, pilot.floor)
     fit, stiffness = Fit.at(likelihood, form, sums.theta), penalty_terms(form, sums.theta, total)[1]
-    replicas = draw_replicas(groups.score[:count], groups.information[:count], stiffness, bootstrap)
+    replicas = draw_replicas(
+        groups.score[:count], groups.information[:count], stiffness, bootstrap, form.parts["B"]
+    )
     share = trusted_share(likelihood, fit, replicas, total)
     resampling = bootstrap.resampling(count, "episode" if by_episode else length)
     resampling = resampling._replace(n_units=groups.units.count, widening=1 / share)
@@ -146,7 +148,7 @@ def _plants(
         extra_states=state_names(names, pilot),
         structure=Structure(None, timing.longest),
         filter=found.filter,
-        vague_start=vague_start(pilot),
+        vague_start=vague_start(pilot, states),
         drift_states=tuple(range(form.order, form.n_states)),
         feedthrough=found.feedthrough[:, :d] if timing.feedthrough else None,
     )

@@ -24,6 +24,7 @@ from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state.form import step_responses
 from lqinfer.models.hidden_state.order import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.pilot import Pilot
+from lqinfer.models.hidden_state.search import negligible
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
 from lqinfer.models.stability import few_stabilized
 from lqinfer.models.timing import Timing
@@ -55,7 +56,7 @@ def require_units(units: UnitSizes) -> None:
 def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding]:
     """`chosen` says that the order was left to the search. A `streamed` fit has no rivals."""
     choice, order = pilot.choice, pilot.form.order
-    if not choice.remaining < 1:
+    if not choice.remaining < negligible(pilot.form):
         lower = (
             f"Try HiddenState(order={order - 1}), and see"
             if order > len(pilot.form.chains)
@@ -115,7 +116,7 @@ def about_sample(
             "so the intervals may not hold their level.",
             f"Collect at least {needed}.",
         )
-    by_input = shares[form.parts["B"]].reshape(form.order, -1).max(axis=0)
+    by_input = shares.reshape(form.order, -1).max(axis=0)
     if by_input.max() > 0.75:
         inputs = [*(names.actions[j] for j, _ in pilot.timing.taps), *names.disturbances]
         name = inputs[int(by_input.argmax())]

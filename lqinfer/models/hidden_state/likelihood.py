@@ -21,6 +21,7 @@ from lqinfer.compiled.kalman import (
 from lqinfer.compiled.tiles import LANES, tiles
 from lqinfer.models.hidden_state.form import Form
 from lqinfer.models.hidden_state.signals import Series
+from lqinfer.support.execution import tick
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -128,6 +129,7 @@ class Likelihood:
                     tile = (k, own, moves[k], Memory(dx[k], dP[k]), slopes)
                     run_filter(model, part, self._floors, memory, gains, out, *tile)
                 x, P = memory
+                tick()
                 _add_information(out, information)
         whole = at_once == len(group)
         self._means = table[: at_once * d].reshape(at_once * d, -1)[:, :size] if whole else None

@@ -16,11 +16,10 @@ from lqinfer.models.hidden_state.candidates import (
     n_counted,
 )
 from lqinfer.models.hidden_state.form import Form, step_responses
-from lqinfer.models.hidden_state.optimize import Fit, damped
-from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.hidden_state.optimize import Fit, damped, descend
+from lqinfer.models.hidden_state.search import MANY_PARAMETERS, Search
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.timing import Timing
-from lqinfer.support.execution import current, progress_bar
 from lqinfer.support.types import Array
 
 MOST_HIDDEN = 8
@@ -63,19 +62,19 @@ def best_order(search: Search, order: int | None, most: int | None = None) -> tu
     readings = np.isfinite(series.signals.y[series.age > 0]).sum()
     orders = range(min(search.fits, default=d), (order or most or d + MOST_HIDDEN) + 1)
     ample = [n for n in orders if order or n == d or readings >= _AMPLE_READINGS * _size(series, n)]
+    if _size(series, d) > MANY_PARAMETERS and not search.fits:
+        return _by_starts(search, [order] if order else ample), Choice(0.0, 0.0)
     best = None
-    with progress_bar(len(ample), "order", current().verbose) as bar:
-        for n in ample:
-            fit = search.fits.get(n) or search.rough(n, ample[-1])
-            bar.update()
-            if fit is None:
-                continue
-            if best is None or order or _called_for(fit, best, series.timing):
-                best = fit
-                if not order and is_exact(fit.system.S):
-                    break
-            elif n - best.form.order >= _patience(search, fit, best):
+    for n in ample:
+        fit = search.fits.get(n) or search.rough(n, ample[-1])
+        if fit is None:
+            continue
+        if best is None or order or _called_for(fit, best, series.timing):
+            best = fit
+            if not order and is_exact(fit.system.S):
                 break
+        elif n - best.form.order >= _patience(search, fit, best):
+            break
     if best is None or best.form.order < (order or d):
         raise unobservable(order or d, d)
     # A lower order may have lost only through a poor start.
@@ -93,6 +92,20 @@ def best_order(search: Search, order: int | None, most: int | None = None) -> tu
     if higher and not (to_higher < DOUBTFUL and _moves_response(higher, best, series.timing)):
         to_higher = 1.0
     return best, Choice(0.0, 0.0, to_higher, _p_value(best, lower) if lower else 0.0, overruled)
+
+
+def _by_starts(search: Search, orders: list[int]) -> Fit:
+    """Where steps are dear, the subspace estimates choose the order, and only that one is fitted."""
+    best = None
+    for start in filter(None, map(search.first_start, orders)):
+        if best is None or _p_value(start, best) < _level(start):
+            best = start
+    if best is None:
+        raise unobservable(orders[0], search.d)
+    search.fits[best.form.order] = best = descend(
+        best, search.likelihood, 6, search.tolerance(best)
+    )
+    return best
 
 
 def _patience(search: Search, fit: Fit, best: Fit) -> int:

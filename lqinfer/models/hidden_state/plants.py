@@ -164,11 +164,15 @@ def state_names(names: Names, pilot: Pilot) -> tuple[str, ...]:
     return tuple(extra)
 
 
-def vague_start(pilot: Pilot) -> Array | None:
-    """The variances of the first state that the fit assumed, unless it fitted them."""
-    reached = _state_units(pilot)[: pilot.form.order]
-    variances = np.pad(reached**2, (0, len(pilot.form.drifting) + len(pilot.timing.in_transit)))
-    return None if pilot.form.fitted_start else VAGUE_VARIANCE * variances
+def vague_start(pilot: Pilot, states: Array) -> Array | None:
+    """The variances of the first state that the fit assumed, unless it fitted them.
+
+    A drift's is taken from its range in `states`, the estimate's predictions.
+    """
+    variances, n = np.full(pilot.form.n_states, VAGUE_VARIANCE), pilot.form.order
+    variances[n:] = np.subtract(*np.quantile(states[:, n:], [0.95, 0.05], axis=0)) ** 2
+    variances = np.pad(variances * _state_units(pilot) ** 2, (0, len(pilot.timing.in_transit)))
+    return None if pilot.form.fitted_start else variances
 
 
 def _state_units(pilot: Pilot) -> Array:

@@ -13,10 +13,12 @@ from lqinfer.control.linalg import spectral_radius
 from lqinfer.models.hidden_state.barrier import filter_matrix
 from lqinfer.models.hidden_state.likelihood import Likelihood
 from lqinfer.models.hidden_state.optimize import Fit, damped
+from lqinfer.models.hidden_state.search import MANY_PARAMETERS
 from lqinfer.support.types import Array
 
 # A unit keeps this much of its information when left out, in case it alone fixes something.
 _KEPT = 0.02
+_MOST_TERMS = 50
 _SHARES, _SCREENED, _PROBED = (1.0, 0.2, 0.04), 100, 5
 
 
@@ -24,7 +26,7 @@ _SHARES, _SCREENED, _PROBED = (1.0, 0.2, 0.04), 100, 5
 class Replicas:
     """`errors` (1 + replicas, parameters) start with the estimate's zeros.
 
-    `information` is the whole stream's. `shares` is, for each parameter, the most of its evidence
+    `information` is the whole stream's. `shares` is, for each parameter that is watched, the most of its evidence
     that one group holds.
     """
 
@@ -39,24 +41,42 @@ class Replicas:
 
 
 def draw_replicas(
-    score: Array, information: Array, stiffness: Array, bootstrap: Bootstrap
+    score: Array,
+    information: Array,
+    stiffness: Array,
+    bootstrap: Bootstrap,
+    watched: slice = slice(0),
 ) -> Replicas:
     """From each group's score and information. `stiffness` is information that belongs to none."""
     count = len(score)
     total = information.sum(axis=0) + stiffness
     root = np.linalg.cholesky(damped(total, 1e-13))
     whiten = linalg.lapack.dtrtri(root, lower=1)[0]
-    leverage, moves = whiten @ information @ whiten.T, score @ whiten.T
-    shares = ((leverage @ whiten) * whiten).sum(axis=1).max(axis=0) / (whiten**2).sum(axis=0)
+    inverse, moves = whiten.T @ whiten[:, watched], score @ whiten.T
+    shares = ((information @ inverse) * inverse).sum(axis=1).max(axis=0) / np.diag(inverse[watched])
     if bootstrap.correction:
-        others = np.eye(len(total)) - (1 - _KEPT) * leverage
-        moves = np.linalg.solve(others, moves[..., None])[..., 0] * np.sqrt(1 - 1 / count)
+        moves = _left_out(moves, information, whiten) * np.sqrt(1 - 1 / count)
     weights = bootstrap.weights(np.arange(count)).T
     errors = weights @ ((moves - moves.mean(axis=0)) @ whiten)
     # The gains bend sharply near a unit root, so the plants are widened and the gains are not.
     errors *= bootstrap.resampling(count, effective=1e300).widening
     errors[0] = 0
     return Replicas(errors, shares, total)
+
+
+def _left_out(moves: Array, information: Array, whiten: Array) -> Array:
+    """Each group's whitened score, over what the information would be without that group."""
+    if len(whiten) <= MANY_PARAMETERS:
+        others = np.eye(len(whiten)) - (1 - _KEPT) * whiten @ information @ whiten.T
+        return np.asarray(np.linalg.solve(others, moves[..., None])[..., 0])
+    # The same by its power series, which needs no product of two matrices.
+    term = total = moves
+    for _ in range(_MOST_TERMS):
+        term = (1 - _KEPT) * (information @ (term @ whiten)[..., None])[..., 0] @ whiten.T
+        total = total + term
+        if np.linalg.norm(term) < 0.01 * np.linalg.norm(total):
+            break
+    return total
 
 
 def trusted_share(likelihood: Likelihood, fit: Fit, replicas: Replicas, n_rows: int) -> float:

@@ -14,6 +14,7 @@ from lqinfer.models.hidden_state.barrier import filter_matrix, penalty_terms
 from lqinfer.models.hidden_state.candidates import Candidate, dispersion, freedom, price, savings
 from lqinfer.models.hidden_state.optimize import descend
 from lqinfer.models.hidden_state.replicas import Replicas, draw_replicas
+from lqinfer.models.hidden_state.search import negligible
 from lqinfer.models.hidden_state.selection import Selected
 from lqinfer.support.types import Array
 
@@ -57,11 +58,18 @@ class Contender(NamedTuple):
 def contenders(found: Selected) -> tuple[Contender, ...]:
     """The few structures that some replicas may prefer, fitted closely enough to have replicas."""
     best = found.best
-    every = (Contender.against(best, other) for other in found.others)
+    # A pole at the edge of stability that a zero cancels is the drift, not another plant.
+    order, n_drift = best.structure[1:]
+    others = (o for o in found.others if o.structure[1] <= order or o.structure[2] >= n_drift)
+    every = (Contender.against(best, other) for other in others)
     near = sorted((one for one in every if one.reach(best) > 0), key=lambda one: -one.lead)
     kept = []
     for search, fit in (one.candidate for one in near[:_MOST_RIVALS]):
-        fit = descend(fit, search.likelihood, 6, 0.1) if fit.remaining > 0.5 else fit
+        fit = (
+            descend(fit, search.likelihood, 6, negligible(fit.form) / 10)
+            if fit.remaining > negligible(fit.form) / 2
+            else fit
+        )
         kept.append(Contender.against(best, Candidate(search, fit)))
     return (*kept, *(Contender.against(best, *pair) for pair in found.doubted))
 

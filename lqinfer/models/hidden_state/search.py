@@ -27,6 +27,13 @@ from lqinfer.support.types import Array
 
 _TOLERANCE = 2e-3
 _FAR_WORSE = 50.0
+# With more parameters than this, a step takes tenths of a second, so few structures are fitted.
+MANY_PARAMETERS = 300
+
+
+def negligible(form: Form) -> float:
+    """A deviance left to gain that moves a typical parameter by a tenth of a standard error."""
+    return max(1.0, form.size / 100)
 
 
 class Search:
@@ -48,7 +55,7 @@ class Search:
 
     def rough(self, order: int, highest: int) -> Fit | None:
         """A fit of this order, close enough to compare with others. Lower orders come first."""
-        best, lower = self._first_start(order), self.fits.get(order - 1)
+        best, lower = self.first_start(order), self.fits.get(order - 1)
         others = self._other_starts(order)
         if best is not None and self._outclassed(best, highest):
             starts = sorted([best, *others], key=self.shortfall)
@@ -92,9 +99,12 @@ class Search:
 
     def polished(self, fit: Fit) -> Fit:
         """Most fits converge in a few steps. A flat ridge is left once little more is to be had."""
+        scale = max(1.0, fit.form.size / 30)
+        if fit.form.size > MANY_PARAMETERS:
+            return descend(fit, self.likelihood, 8, negligible(fit.form))
         for steps, enough in ((15, 0.02), (15, 0.1), (30, 0.3), (60, 0.9), (60, 0.9)):
-            fit = descend(self._tidied(fit), self.likelihood, steps, _TOLERANCE)
-            if fit.remaining < enough:
+            fit = descend(self._tidied(fit), self.likelihood, steps, _TOLERANCE * scale**2)
+            if fit.remaining < enough * scale:
                 break
         return fit
 
@@ -125,7 +135,8 @@ class Search:
                     start = next(self._start(*smaller, False), None)
 
     def tolerance(self, fit: Fit) -> float:
-        return 0.5 + 0.01 * min(self.shortfall(fit), 1000)
+        """The deviance that may be left, in a fit that is only to be compared with others."""
+        return 0.5 + 0.01 * min(self.shortfall(fit), 1000) + 0.03 * max(fit.form.size - 30, 0)
 
     def _enough(self, fit: Fit | None, lower: Fit | None) -> bool:
         """No other start can do much better."""
@@ -136,11 +147,11 @@ class Search:
     def _outclassed(self, fit: Fit, highest: int) -> bool:
         """A higher order does far better even before it is fitted, so this one cannot win."""
         shortfall = self.shortfall(fit)
-        starts = map(self._first_start, range(fit.form.order + 1, highest + 1))
+        starts = map(self.first_start, range(fit.form.order + 1, highest + 1))
         far = shortfall > max(150, 0.15 * len(self.likelihood))
         return far and any(s and self.shortfall(s) < 0.1 * shortfall for s in starts)
 
-    def _first_start(self, order: int) -> Fit | None:
+    def first_start(self, order: int) -> Fit | None:
         if order not in self._first_starts:
             found = next(self.regression.realizations(order), None)
             self._first_starts[order] = next(self._start(*found, False), None) if found else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from lqinfer.models.hidden_state.order import (
     started,
     unobservable,
 )
-from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.hidden_state.search import MANY_PARAMETERS, Search
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import Autoregression, whitened
 from lqinfer.models.timing import Timing
@@ -175,7 +176,7 @@ class _Selection:
     def with_delays(self) -> Candidate:
         """Start from no dead time and from those of a long regression, which may overshoot."""
         best = self.at(self.first)
-        guesses = [*self.by_pair(best.search.series), self._beyond(best)]
+        guesses = [*self.by_pair(best), self._beyond(best)]
         while guesses:
             if (timing := guesses.pop()) is None or timing in self.ladders:
                 continue
@@ -218,16 +219,17 @@ class _Selection:
         start = Candidate(search, Fit.at(search.likelihood, old.fit.form, old.fit.theta))
         return [self.keep(start.refined(old))] if start.fit.deviance < np.inf else []
 
-    def by_pair(self, series: Series) -> list[Timing]:
+    def by_pair(self, plain: Candidate) -> list[Timing]:
         """Several dead times for an action, where it reaches the readings far apart."""
-        if self.d == 1:
+        (search, fit), series = plain, plain.search.series
+        if self.d == 1 or (fit.form.order < self.d + _LEAST_GAP and not search.shortfall(fit)):
             return []
         columns = (series.with_readings(series.signals.y[:, [i]]) for i in range(self.d))
         guess = self._taps([Autoregression(one).dead_times(self.p) for one in columns])
         if len(guess.taps) == self.p:
             return []
         with suppress(NotIdentifiedError):
-            each = (self._reading(i, None).with_delays().timing.delays for i in range(self.d))
+            each = (own.delays for own in self._own_timings)
             return [self._taps([[own[0] for own in delays] for delays in each])]
         return []
 
@@ -240,6 +242,11 @@ class _Selection:
             delays.append(tuple(kept or [0]))
         return Timing(tuple(delays))
 
+    @cached_property
+    def _own_timings(self) -> list[Timing]:
+        """The dead times that each reading would have by itself."""
+        return [self._reading(i, None).with_delays().timing for i in range(self.d)]
+
     def _reading(self, i: int, timing: Timing | None) -> _Selection:
         def series_for(own: Timing) -> Series:
             series = self.series_for(own)
@@ -251,7 +258,7 @@ class _Selection:
         """A start for several dead times: a model for each reading, side by side, and its C."""
         parts, readouts, n_taps = [], [], len(timing.taps)
         for i in range(self.d):
-            found = self._reading(i, None).with_delays().timing.taps
+            found = self._own_timings[i].taps
             lags = [
                 max([own[0], *(k for k in own if k <= found[j][1])])
                 for j, own in enumerate(timing.delays)
@@ -297,6 +304,8 @@ class _Selection:
     def _drift_starts(self, best: Candidate, needed: bool) -> Iterable[Fit]:
         search, fit, order = best.search, best.fit, best.fit.form.order
         suspect = needed or search.shortfall(fit) > 0 or drift.slow_errors(fit)[0] < _SIGN_OF_DRIFT
+        if fit.form.size > MANY_PARAMETERS:
+            suspect = needed or drift.slow_errors(fit)[0] < 1 / len(search.likelihood)
         if not self.request.order:
             yield from drift.with_mode_as_drift(search, fit)
         if suspect:
@@ -317,9 +326,16 @@ class _Selection:
     ) -> Candidate | None:
         """The best of these starts once fitted, if it beats `best` or is `forced` to."""
         incumbent = None if forced else best
-        fits = (self._with_persistence(Candidate(best.search, one), incumbent) for one in starts)
-        slow = [self.keep(one) for one in fits if one]
-        found = max(slow, key=lambda one: advantage(one, best), default=None)
+        tried = [Candidate(best.search, start).refined(incumbent, (2, 4)) for start in starts]
+        tried.sort(key=lambda one: -advantage(one, best) - one.fit.remaining)
+        # A start that ends in a drift which fades too fast gives way to the next.
+        found = next(
+            filter(None, (self._with_persistence(one, incumbent) for one in tried[:2])), None
+        )
+        for one in tried:
+            if one.fit.form.random_walk and one.fit.remaining < CLEAR_LEAD:
+                self.keep(one)
+        found = found and self.keep(found)
         return found if found and (forced or is_better(found, best)) else None
 
     def _with_persistence(self, start: Candidate, incumbent: Candidate | None) -> Candidate | None:
@@ -342,7 +358,7 @@ class _Selection:
         choice = self.ladders.get(best.timing, next(iter(self.ladders.values())))[1]
         while True:
             search, fit = best.search, best.search.polished(best.fit)
-            if self.d > 1:
+            if self.d > 1 and fit.form.size <= MANY_PARAMETERS:
                 white = search.with_white_sensors(fit)
                 limit = special.chdtri(fit.form.size - white.form.size, _WHITE_SENSORS_LEVEL)
                 agree = white.deviance - fit.deviance < limit and white.remaining < 0.1

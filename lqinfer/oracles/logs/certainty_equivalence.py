@@ -77,7 +77,8 @@ class CertaintyEquivalence:
 
     def __init__(self, model: Model[Any], cost: QuadraticCost) -> None:
         require_cost(cost)
-        self.model, self.cost = model, cost
+        self.model = model.for_horizon(cost.horizon) if hasattr(model, "for_horizon") else model
+        self.cost = cost
 
     def init(self, data: object, bootstrap: Bootstrap, iteration: Iteration) -> LogState:
         for name in ("step", "preconditioner", "burn_in", "batch_size"):

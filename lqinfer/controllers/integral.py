@@ -1,0 +1,105 @@
+"""Integral action: a filter that learns constant loads, and a law that holds against them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from lqinfer.analysis.plants import drift_of, reading_scale, replica_plants
+from lqinfer.control.linalg import spectral_radius
+from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking
+from lqinfer.controllers.observers import (
+    Observer,
+    filter_speed,
+    restarted,
+    with_offsets,
+    with_persistence,
+    without_drift,
+)
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.types import Array
+
+# The share of replica plants on which an action's lasting effect may have the other sign.
+_DOUBTFUL_SIGN = 0.025
+_SLOWEST, _FASTEST = 0.01, 0.1
+
+
+def with_integral_action(
+    fit: PoliciesOnPlants, regulator: Regulator, feedback: Feedback, asked: bool | float
+) -> tuple[Observer, Feedback, float]:
+    """The observer, the feedback and the speed. `asked` is a speed, or True for the fit's own.
+
+    Where the logs showed drift, its filter is the integrator, unless that is too slow to be of use.
+    """
+    model, drift, scale = regulator.observer, list(drift_of(fit)), reading_scale(fit)
+    speed = _default_speed(model, drift, feedback.gain[0]) if asked is True else float(asked)
+    if drift:
+        walking, plain = with_persistence(model, drift, 1.0), without_drift(model, drift)
+        own = filter_speed(walking)
+        if (asked is True and own >= _SLOWEST) or filter_speed(plain) <= 0:
+            unfollowed = linalg.null_space(model.predictor[0, drift] * scale)
+            observer = with_offsets(restarted(walking, scale), speed, scale, unfollowed)
+            return observer, _holding_drift(regulator, observer, drift, feedback.gain), own
+        model = restarted(plain, scale)
+    observer = with_offsets(model, speed, scale)
+    return observer, regulator.tracking(steady_state(regulator, observer), feedback.gain), speed
+
+
+def _default_speed(model: Observer, drift: list[int], gain: Array) -> float:
+    """Half as fast as the slowest pole that the feedback leaves."""
+    slowest = spectral_radius(with_persistence(model, drift, 0.0).A[0] - model.B[0] @ gain)
+    return float(np.clip((1 - slowest) / 2, _SLOWEST, _FASTEST))
+
+
+def steady_state(regulator: Regulator, observer: Observer) -> SteadyState:
+    """On the settings, then on any offsets that `observer` adds to the regulator's model."""
+    n = regulator.gain.shape[-1]
+    pushes = np.hstack([regulator.drift[0], observer.A[0, :n, n:]])
+    return _solved(regulator, regulator.observer, pushes)
+
+
+def _solved(regulator: Regulator, model: Observer, pushes: Array) -> SteadyState:
+    tracking = Tracking(model.A[0], model.B[0], regulator.cost, regulator.d)
+    return tracking.solve(model.A[0], model.B[0], pushes, regulator.targets(0))
+
+
+def _holding_drift(
+    regulator: Regulator, observer: Observer, drift: list[int], gain: Array
+) -> Feedback:
+    """The law that takes the drift to stay as it is, and pays for actions only beyond its hold."""
+    n, k = gain.shape[-1], len(drift)
+    pushes = np.hstack([regulator.drift[0], observer.A[0, :n, n:]])
+    pushes[drift] = 0
+    pushes = np.hstack([pushes, np.eye(n)[:, drift]])
+    steady = _solved(regulator, with_persistence(regulator.observer, drift, 0.0), pushes)
+    found = regulator.tracking(steady, gain)
+    whole = found.gain[..., :-k].copy()
+    whole[..., drift] += found.gain[..., -k:]
+    return found._replace(gain=whole)
+
+
+def require_trackable(fit: PoliciesOnPlants) -> None:
+    if len(fit.cost.x_target) > 1:
+        raise ValueError(
+            "integral action needs one x_target, not a path. Set controller.target as it runs"
+        )
+    A, B = (m[:, 0] for m in replica_plants(fit).plants[:2])
+    n, d = fit.n_states, fit.n_logged_states
+    A, B = A[:, :n, :n], B[:, :n]
+    tracking = Tracking(A[0], B[0], fit.cost, d)
+    signs = np.linalg.slogdet(tracking.equations(A, B)).sign
+    if not tracking.possible or not signs[0]:
+        raise ValueError(
+            "integral action is not possible: held constant, the actions have no lasting and "
+            "independent effect on the readings that Q weighs. Use integral=False, or weigh "
+            "readings that the actions can hold"
+        )
+    # The steady gain is that determinant over this one. A slow pole and a zero that cancel may
+    # cross 1 together, which changes both signs and leaves the gain's alone.
+    gains = signs * np.linalg.slogdet(np.eye(n) - A).sign
+    if (other := ((signs != signs[0]) & (gains != gains[0]))[1:].mean()) > _DOUBTFUL_SIGN:
+        raise ValueError(
+            "integral action is not safe: the logs do not settle which way the actions move the "
+            f"weighted readings in the long run ({other:.0%} of replica plants go the other way). "
+            "Log each action held until the plant settles, fit fewer states, or use integral=False"
+        )
