@@ -136,3 +136,16 @@ def reactor(seed, rows=6000, period=0.05):
     slopes = [(rates(rest + v[:2], 300 + v[2]) - rates(rest, 300)) / 1e-5 for v in nudges]
     step = linalg.expm(period * np.vstack([np.column_stack(slopes), np.zeros(3)]))
     return lq.Trajectories(y[:, None], u[:, None]), step[:2, :2], step[:2, 2:]
+
+
+def many_sensors(n, d, seed=1, rows=2000, steps=20):
+    """A random plant of order n with two actions, whose d sensors each read a mix of its states if
+    they outnumber them: a log, and its step response."""
+    if d <= n:
+        plant = Simulated(random_plant(seed, n, d, 2), rows)
+        return plant.sample(seed), plant.step_response(steps)
+    rng, system = np.random.default_rng(seed), random_plant(seed, n, n, 2)
+    plant = Plant(system.dynamics.A, system.dynamics.B, noise=0.2, d=n, rows=rows)
+    (x, u), C = plant.log(seed), rng.standard_normal((d, n)) / np.sqrt(n)
+    y = x @ C.T + 0.3 * rng.standard_normal((len(x), d))
+    return lq.Trajectories(y, u[:-1]), C @ plant.step_response(steps)

@@ -21,13 +21,17 @@ from lqinfer.compiled.kalman import (
 from lqinfer.compiled.tiles import LANES, tiles
 from lqinfer.models.hidden_state.form import Form
 from lqinfer.models.hidden_state.signals import Series
+from lqinfer.models.hidden_state.steady_information import steady_information
 from lqinfer.support.execution import tick
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 # Derivatives are held for about this many numbers at a time.
 _CHUNK = 2**23
+# With more parameters than this, a step takes tenths of a second, so shortcuts are worth taking.
+MANY_PARAMETERS = 300
 # After this many rows, what is left unknown of a drift's first value is about 0.5% of the noise.
+# Many sensors get fewer, as each such row then costs as much as dozens of others.
 _SETTLING_ROWS = 200
 
 
@@ -64,7 +68,8 @@ class Likelihood:
         self.signals, self._floors = signals, np.stack([0 * floor, floor])
         lengths = np.sort(np.diff(np.flatnonzero(signals.kind), append=len(signals.kind)))
         self._shared_stages = int(lengths[-2]) if len(lengths) > 1 else 0
-        self._cuts = np.flatnonzero(series.age == _SETTLING_ROWS).tolist()
+        settling = max(2 * _SETTLING_ROWS // max(signals.y.shape[1], 2), _SETTLING_ROWS // 5)
+        self._cuts = np.flatnonzero(series.age == settling).tolist()
         self._order, self._numbers = 0, np.empty(0)
         self._means: Array | None = None
 
@@ -106,14 +111,21 @@ class Likelihood:
         n_groups: int = 1,
         carry: Carry | None = None,
     ) -> tuple[Array, Array, Carry]:
-        """Each group's score and information, and the filter after the last row."""
+        """Each group's score and information, and the filter after the last row.
+
+        With many parameters and long episodes, the information is one matrix for all groups.
+        """
         size, n, d, count = form.size, form.n_states, len(form.chains), -(-form.size // LANES)
         model, seeds = form.system(theta), form.seeds(theta)
         moves = np.concatenate([seeds.A.any(axis=-1), seeds.B.any(axis=-1)], axis=-1)
         rest = (np.zeros((n, 1)), np.zeros((n, n)), tiles(count, n, 1), tiles(count, n, n))
         x, P, dx, dP = rest if carry is None else astuple(carry)
         group = np.where(self.counted(form), 0 if group is None else group, -1)
-        score, information = tiles(n_groups, count), np.zeros((n_groups, size, size))
+        pooled, signals = size > MANY_PARAMETERS and not form.fitted_start, []
+        score, information = (
+            tiles(n_groups, count),
+            np.zeros((1 if pooled else n_groups, size, size)),
+        )
         (gains, slopes), pairs = self._slots(n), d * (d + 1) // 2
         at_once = max(1, min(_CHUNK // (count * LANES * d), len(group)))
         table = self._table(at_once * d + (len(gains.K) + at_once) * pairs, count)
@@ -130,7 +142,13 @@ class Likelihood:
                     run_filter(model, part, self._floors, memory, gains, out, *tile)
                 x, P = memory
                 tick()
-                _add_information(out, information)
+                _add_information(out, information, not pooled)
+                if pooled:
+                    signals.append(
+                        np.hstack([out.x, part.u, out.error]) * (out.group >= 0)[:, None]
+                    )
+        if pooled:
+            information += steady_information(model, seeds, np.vstack(signals), size)
         whole = at_once == len(group)
         self._means = table[: at_once * d].reshape(at_once * d, -1)[:, :size] if whole else None
         return score.reshape(n_groups, -1)[:, :size], information, Carry(x, P, dx, dP)
@@ -167,7 +185,7 @@ class Likelihood:
         return Output(*filtered, group, np.empty(rows, np.intp), means, spreads, score)
 
 
-def _add_information(out: Output, information: Array) -> None:
+def _add_information(out: Output, information: Array, with_means: bool) -> None:
     (count, d), size = out.error.shape, information.shape[-1]
     width = out.means.shape[1] * LANES
     means = out.means.reshape(-1, d, width)[:count, :, :size]
@@ -176,7 +194,7 @@ def _add_information(out: Output, information: Array) -> None:
     def total(own: Array, rows: Array) -> Array:
         repeats = np.bincount(out.spread_of[rows])
         used = np.flatnonzero(repeats)
-        first = own.reshape(-1, size)
+        first = own[: len(own) * with_means].reshape(-1, size)
         second = (spreads[used] * np.sqrt(repeats[used])[:, None, None]).reshape(-1, size)
         return first.T @ first + second.T @ second
 

@@ -16,8 +16,9 @@ from lqinfer.models.hidden_state.candidates import (
     n_counted,
 )
 from lqinfer.models.hidden_state.form import Form, step_responses
+from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS
 from lqinfer.models.hidden_state.optimize import Fit, damped, descend
-from lqinfer.models.hidden_state.search import MANY_PARAMETERS, Search
+from lqinfer.models.hidden_state.search import Search
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.timing import Timing
 from lqinfer.support.types import Array
@@ -95,16 +96,19 @@ def best_order(search: Search, order: int | None, most: int | None = None) -> tu
 
 
 def _by_starts(search: Search, orders: list[int]) -> Fit:
-    """Where steps are dear, the subspace estimates choose the order, and only that one is fitted."""
-    best = None
-    for start in filter(None, map(search.first_start, orders)):
-        if best is None or _p_value(start, best) < _level(start):
-            best = start
-    if best is None:
+    """Where steps are dear, subspace estimates choose the order, and only that one is fitted."""
+    starts = filter(None, map(search.first_start, orders))
+    if (chosen := next(starts, None)) is None:
         raise unobservable(orders[0], search.d)
-    search.fits[best.form.order] = best = descend(
-        best, search.likelihood, 6, search.tolerance(best)
+    least = best = descend(chosen, search.likelihood, 2, search.tolerance(chosen))
+    if search.shortfall(least) > least.remaining / 2 or not search.regression.exact:
+        for start in starts:
+            if _p_value(start, chosen) < _level(start):
+                best = chosen = start
+    best = (
+        descend(best, search.likelihood, 4, search.tolerance(best)) if best is not least else best
     )
+    search.fits[best.form.order] = best
     return best
 
 

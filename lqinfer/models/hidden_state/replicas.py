@@ -11,9 +11,8 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.compiled.kalman import System
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.models.hidden_state.barrier import filter_matrix
-from lqinfer.models.hidden_state.likelihood import Likelihood
+from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS, Likelihood
 from lqinfer.models.hidden_state.optimize import Fit, damped
-from lqinfer.models.hidden_state.search import MANY_PARAMETERS
 from lqinfer.support.types import Array
 
 # A unit keeps this much of its information when left out, in case it alone fixes something.
@@ -26,8 +25,8 @@ _SHARES, _SCREENED, _PROBED = (1.0, 0.2, 0.04), 100, 5
 class Replicas:
     """`errors` (1 + replicas, parameters) start with the estimate's zeros.
 
-    `information` is the whole stream's. `shares` is, for each parameter that is watched, the most of its evidence
-    that one group holds.
+    `information` is the whole stream's. `shares` is, for each parameter that is watched, the most
+    of its evidence that one group holds.
     """
 
     errors: Array
@@ -47,9 +46,14 @@ def draw_replicas(
     bootstrap: Bootstrap,
     watched: slice = slice(0),
 ) -> Replicas:
-    """From each group's score and information. `stiffness` is information that belongs to none."""
+    """From each group's score and information. `stiffness` is information that belongs to none.
+
+    One matrix of information is shared out equally.
+    """
     count = len(score)
     total = information.sum(axis=0) + stiffness
+    if len(information) < count:
+        information = np.broadcast_to(information / count, (count, *total.shape))
     root = np.linalg.cholesky(damped(total, 1e-13))
     whiten = linalg.lapack.dtrtri(root, lower=1)[0]
     inverse, moves = whiten.T @ whiten[:, watched], score @ whiten.T

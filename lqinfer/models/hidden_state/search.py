@@ -11,7 +11,7 @@ import numpy as np
 
 from lqinfer.compiled.kalman import FITTED_START, NOISE_FLOOR, System
 from lqinfer.models.hidden_state.form import Form
-from lqinfer.models.hidden_state.likelihood import Likelihood
+from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS, Likelihood
 from lqinfer.models.hidden_state.optimize import Fit, descend
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import (
@@ -27,8 +27,6 @@ from lqinfer.support.types import Array
 
 _TOLERANCE = 2e-3
 _FAR_WORSE = 50.0
-# With more parameters than this, a step takes tenths of a second, so few structures are fitted.
-MANY_PARAMETERS = 300
 
 
 def negligible(form: Form) -> float:
@@ -101,7 +99,7 @@ class Search:
         """Most fits converge in a few steps. A flat ridge is left once little more is to be had."""
         scale = max(1.0, fit.form.size / 30)
         if fit.form.size > MANY_PARAMETERS:
-            return descend(fit, self.likelihood, 8, negligible(fit.form))
+            return descend(fit, self.likelihood, 6, negligible(fit.form))
         for steps, enough in ((15, 0.02), (15, 0.1), (30, 0.3), (60, 0.9), (60, 0.9)):
             fit = descend(self._tidied(fit), self.likelihood, steps, _TOLERANCE * scale**2)
             if fit.remaining < enough * scale:

@@ -16,6 +16,7 @@ from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.feedthrough import CLEAR_LEAD, Feedthrough, feedthrough_in
 from lqinfer.models.hidden_state import drift
 from lqinfer.models.hidden_state.candidates import OUT_OF_REACH, Candidate, Choice, advantage, price
+from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS
 from lqinfer.models.hidden_state.optimize import Fit, damped
 from lqinfer.models.hidden_state.order import (
     MOST_HIDDEN,
@@ -25,7 +26,7 @@ from lqinfer.models.hidden_state.order import (
     started,
     unobservable,
 )
-from lqinfer.models.hidden_state.search import MANY_PARAMETERS, Search
+from lqinfer.models.hidden_state.search import Search
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import Autoregression, whitened
 from lqinfer.models.timing import Timing

@@ -36,7 +36,10 @@ _MOST_GROUPS, _FEWEST_GROUPS, _INFORMATION_ENTRIES = 256, 48, 2**21
 @storable("hidden_state.groups", "score", "information", "units")
 @dataclass(frozen=True)
 class Groups:
-    """Scores and information by group. Units are dealt to the groups in turn, as they arrive."""
+    """Scores and information by group. Units are dealt to the groups in turn, as they arrive.
+
+    A model with many parameters may have one matrix of information for all of them.
+    """
 
     score: Array
     information: Array
@@ -48,7 +51,10 @@ class Groups:
         )
 
     def moved(self, step: Array) -> Groups:
-        return replace(self, score=self.score - self.information @ step)
+        if len(self.information) == len(self.score):
+            return replace(self, score=self.score - self.information @ step)
+        used = np.arange(len(self.score))[:, None] < self.units.count
+        return replace(self, score=self.score - used / used.sum() * (self.information @ step))
 
 
 @storable("hidden_state.sums", "theta", "groups", "carry", "inputs", "n_blocks", "strain")
