@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 import lqinfer as lq
 from benchmarks.tables import markdown, run_tables
 from tests.systems import plants
-from tests.systems.plants import from_logs, wald_pvalue
+from tests.systems.plants import wald_pvalue
 from tests.systems.random_systems import random_system
 
 BENCHMARK = lq.benchmark_system()
@@ -21,6 +21,10 @@ DOUBTS = {"weak excitation", "unclear effect", "unclear direction", "few stabili
 DOUBTS |= {"near unit root", "few units", "few transitions", "dominant unit"}
 UNEQUAL = [200] + [5] * 11
 GRADED = [3, 4, 5, 5, 6, 8, 10, 12, 14, 17, 20, 25, 30, 40]
+
+
+def from_logs(cost, **settings):
+    return plants.from_logs(cost, lq.LeastSquares(), **settings)
 
 
 def study(options, runs, seed=0, **arguments):
@@ -199,6 +203,42 @@ def statements(options):
     return markdown(["Statement", "50 episodes", "10 episodes"], rows)
 
 
+def joint(options):
+    """Tests and joint statements, where the replicas are few or lie off center."""
+    double = lq.LinearDynamics([[1, 0.1], [0, 1]], [[0.005], [0.1]])
+    double = lq.LQSimulator(double, lq.QuadraticCost(Q=np.eye(2), R=1, horizon=30), noise_cov=0.01)
+    cases = {
+        "Boeing 747, longitudinal, 12 episodes of 10": (plants.boeing_747(), 12, 10),
+        "Boeing 747, lateral, 12 episodes of 10": (plants.boeing_747(lateral=True), 12, 10),
+        "An integrator, one record of 200": (plants.integrator(), 1, 200),
+        "The same, with costly actions": (plants.integrator(0.1, 0.05, 10, 100), 1, 200),
+        "A double integrator, one record of 300": (double, 1, 300),
+        "a = 1 above, one record of 200": (plants.slow_plant(1, 100), 1, 200),
+    }
+
+    def run(system, episodes, length, k):
+        est, truth = (
+            from_logs(system.cost, n_replicas=REPLICAS, random_state=k),
+            system.optimal_gain,
+        )
+        with warnings.catch_warnings(action="ignore", category=lq.LQInferWarning):
+            est.fit(system.sample(episodes, length, random_state=np.random.default_rng([1, k])))
+            gain, first = est.get_results()._ensemble.gain, truth[0].T.ravel()
+            pair = first[:2]
+            return [
+                np.mean(est.t_test((np.eye(len(first), truth.size), first)).pvalue > 0.05),
+                est.wald_test((np.eye(len(pair), truth.size), pair)).pvalue > 0.05,
+                est.conf_region().contains(truth),
+                lq.Simultaneous()._covers(gain, 0.05, truth),
+            ]
+
+    rows = []
+    for name, case in cases.items():
+        tasks = (delayed(run)(*case, k) for k in range(max(10, round(600 * options.fraction))))
+        rows.append([name, *figures(np.mean(Parallel(options.jobs)(tasks), axis=0))])
+    return markdown(["Plant", "Interval and t test", "Wald test", "Norm ball", "Band"], rows)
+
+
 def power(options):
     """The hypothesis is that the gains are those of a plant whose B is smaller by some share."""
     checks, shares = {}, (0.0, 0.05, 0.1, 0.2, 0.3)
@@ -226,6 +266,7 @@ if __name__ == "__main__":
         random_unit_roots,
         real_plants,
         statements,
+        joint,
         power,
     )
     run_tables(__doc__, "coverage.md", {table.__name__: table for table in tables})

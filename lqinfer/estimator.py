@@ -77,7 +77,7 @@ class BootstrapPGEstimator(BaseEstimator):
     batch_size : "auto" or int
         Episodes, or random perturbations, in one step.
     correction : bool
-        Widen intervals for small samples.
+        Widen intervals for small samples and, with known dynamics, to the exact gains.
     history : bool or int
         Keep the estimate and replicas along the way: at geometrically spaced steps (or batches
         of logs) if True, or at every so many.

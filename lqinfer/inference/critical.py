@@ -50,24 +50,73 @@ def quantiles(values: Array, probabilities: Any) -> Array:
     return result.reshape(np.shape(probabilities) + values.shape[1:])
 
 
+class OrderedReplicas:
+    """Quantiles along the first axis at any normal scores, one for each entry or one for all.
+
+    Past the last replica they go on as a normal tail does, from the median through that replica.
+    """
+
+    def __init__(self, values: Array) -> None:
+        self.values = np.array(np.moveaxis(values, 0, -1), order="C")
+        self.values.sort()
+        self.last = -special.ndtri(1 / (len(values) + 1))
+        self.median = self._at_rank(np.array((len(values) - 1) / 2))
+
+    def at(self, scores: ArrayLike) -> Array:
+        n = self.values.shape[-1]
+        found = self._at_rank(np.clip((n + 1) * special.ndtr(scores) - 1, 0, n - 1))
+        beyond = np.maximum(np.abs(scores) / self.last - 1, 0)
+        return np.asarray(found + beyond * (found - self.median))
+
+    def score_of(self, value: float) -> float:
+        """The inverse of `at`, for one entry."""
+        n, inside = len(self.values), np.clip(value, self.values[0], self.values[-1])
+        score = special.ndtri(np.interp(inside, self.values, np.arange(1, n + 1)) / (n + 1))
+        return float(score + self.last * (value - inside) / max(abs(inside - self.median), 1e-150))
+
+    def _at_rank(self, rank: Array) -> Array:
+        rank = np.broadcast_to(rank, self.values.shape[:-1])[..., None]
+        below = np.minimum(rank.astype(int), self.values.shape[-1] - 2)
+        low, high = (np.take_along_axis(self.values, below + k, -1) for k in (0, 1))
+        return np.asarray(low + (rank - below) * (high - low))[..., 0]
+
+
+def far_quantiles(values: Array, scores: ArrayLike) -> Array:
+    """As `OrderedReplicas.at`, for each of some scores, without a sorted copy of all the values."""
+    levels = np.append(special.ndtr(scores), 0.5)
+    found, last = quantiles(values, levels), -special.ndtri(1 / (len(values) + 1))
+    beyond = np.maximum(np.abs(scores) / last - 1, 0).reshape(-1, *[1] * (values.ndim - 1))
+    return np.asarray(found[:-1] + beyond * (found[:-1] - found[-1]))
+
+
+def stretched(deviation: Array, score: ArrayLike, df: float) -> Array:
+    """A quantile of the deviations as a bound. The stretch never narrows an interval."""
+    factor = stretch(special.ndtr(-np.abs(score)), df)
+    return deviation * np.where(deviation * score > 0, factor, 1.0)
+
+
 def to_student(z: ArrayLike, df: float) -> Array:
     """The points with the same tail probability under Student's t as `z` has under the normal."""
     return np.asarray(np.sign(z) * critical_value(special.ndtr(-np.minimum(np.abs(z), 30)), df))
 
 
-def quadratic_stretch(alpha: float, df: float, rank: float, studentized: bool = False) -> float:
+def quadratic_stretch(
+    alpha: float, df: float, rank: float, studentized: bool = False, resampled: bool = True
+) -> float:
     """The factor on the replicas' 1 - alpha quantile of a sum of squares, for small samples.
 
     `rank` is trace(V)^2 / trace(V^2), for their covariance V. Estimated from few units, V looks
     more lopsided than it is, and that is undone first. The sum over its estimated mean is then
     about F, as Satterthwaite has it. His degrees of freedom, df times the rank, would need the rank
-    known; its root holds the level on normal units. With one direction this is `stretch` squared.
+    known, and its root allows for that. But a quantile that was `resampled` has a margin already:
+    over many directions the few units' weights vary the replicas' lengths, as no normal law does.
+    With one direction this is `stretch` squared.
     """
     if np.isinf(df):
         return 1.0
     seen = float(np.clip(rank, 1, max(0.9 * df, 1)))
     true = (seen * (df + 1) - 2) / (df - seen) if seen > 1 else 1.0
-    pooled = df * np.sqrt(true)
+    pooled = df * max(np.sqrt(true), (true - 1) * (resampled and not studentized))
     factor = special.fdtri(true, pooled, 1 - alpha) * seen / special.chdtri(seen, alpha)
     if studentized and df > 2:
         # Each term has an estimated variance of its own, whose error does not average out.

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import special, stats
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.inference.critical import off_center
+from lqinfer.inference.critical import OrderedReplicas, critical_value
+from lqinfer.inference.intervals import IntervalMethod, Quantile
+from lqinfer.inference.pvalues import pvalues, t_statistics
 from lqinfer.support.types import Array
 
 _SMALLEST_EIGENVALUE = 0.01
@@ -20,20 +22,10 @@ class Wald(NamedTuple):
     df_denom: int
 
 
-def t_statistics(sample: ReplicaSample, null: Array | float = 0.0) -> Array:
-    """Always finite: 0 where the data are silent, and against rounding where there is no noise."""
-    difference = sample.estimate - null
-    agrees = sample.exact & (np.abs(difference) <= sample.resolution)
-    t = difference / np.maximum(sample.std_err, sample.resolution)
-    return np.where(sample.unknown | agrees, 0.0, np.clip(t, -1e100, 1e100))
+def wald(sample: ReplicaSample, null: Array | float, n_units: int, method: IntervalMethod) -> Wald:
+    """An F test about the replicas' center, in the directions that they span.
 
-
-def two_sided_pvalues(t: Array, df: float) -> Array:
-    return 2 * stats.t.sf(np.abs(t), df)
-
-
-def wald(sample: ReplicaSample, null: Array | float, n_units: int) -> Wald:
-    """An F test in the directions that the replicas span.
+    For one entry it has the p-value of the interval `method`.
 
     The gains depend on far fewer parameters than they have entries, so most eigenvalues of their
     covariance are second-order noise. Dividing by those is what breaks the chi-square test.
@@ -43,8 +35,12 @@ def wald(sample: ReplicaSample, null: Array | float, n_units: int) -> Wald:
         return Wald(float((t[~tested] ** 2).mean()), int((~tested).sum()), n_units - 1)
     if not tested.any():
         raise ValueError("there is nothing to test: these entries are all exact or unknown")
-    scores = sample.deviations[:, tested]
-    scores = (scores - scores.mean(axis=0)) / sample.std_err[tested]
+    if tested.sum() == 1:
+        tail = max(pvalues(sample, null, method)[tested].item() / 2, 1e-100)
+        return Wald(float(critical_value(tail, n_units - 1) ** 2), 1, n_units - 1)
+    scores = sample.deviations[:, tested] / sample.std_err[tested]
+    center = scores.mean(axis=0)
+    scores -= center
     replicas = len(scores)
     _, singular, directions = np.linalg.svd(scores, full_matrices=False)
     variances = singular**2 / (replicas - 1)
@@ -54,9 +50,7 @@ def wald(sample: ReplicaSample, null: Array | float, n_units: int) -> Wald:
             f"the hypothesis spans {k} directions, too many for {n_units} units and {replicas} "
             "replicas. Test fewer entries, or use adjusted_pvalues, which has no such limit"
         )
-    for finding in off_center(sample, "a Wald test"):
-        finding.warn()
-    W = ((directions[:k] @ t[tested]) ** 2 / variances[:k]).sum()
+    W = ((directions[:k] @ (t[tested] + center)) ** 2 / variances[:k]).sum()
     # Inverting a covariance estimated from finitely many replicas inflates W by this factor.
     W /= (replicas - 1) / (replicas - k)
     F = W * (n_units - k) / (k * (n_units - 1))
@@ -72,14 +66,13 @@ def step_down_pvalues(sample: ReplicaSample, null: Array | float) -> Array:
     """
     t, n = np.abs(t_statistics(sample, null)), len(sample.deviations)
     scale = np.where(sample.uncertain, sample.std_err, np.inf)
-    order, z = np.argsort(t), -special.ndtri(two_sided_pvalues(t, sample.df) / 2)
-    largest, pvalues = np.zeros(n), np.empty(len(t))
+    order, z = np.argsort(t), -special.ndtri(stats.t.sf(t, sample.df).clip(min=1e-300))
+    largest, found = np.zeros(n), np.empty(len(t))
     for j in order:
         largest = np.maximum(largest, np.abs(sample.deviations[:, j]) / scale[j])
-        pvalues[j] = (1 + np.count_nonzero(largest >= z[j])) / (n + 1)
-    pvalues = np.maximum(pvalues, two_sided_pvalues(t, sample.df))
-    pvalues[order[::-1]] = np.maximum.accumulate(pvalues[order[::-1]])
-    return pvalues
+        found[j] = special.ndtr(-OrderedReplicas(largest).score_of(z[j]))
+    found[order[::-1]] = np.maximum.accumulate(found[order[::-1]])
+    return np.maximum(found * sample.uncertain, pvalues(sample, null, Quantile()))
 
 
 def difference(first: ReplicaSample, second: ReplicaSample) -> ReplicaSample:

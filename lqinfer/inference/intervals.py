@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.sample import ReplicaSample
@@ -14,9 +15,9 @@ from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.critical import (
     ALTERNATIVES,
     critical_value,
+    far_quantiles,
     off_center,
-    quantiles,
-    stretch,
+    stretched,
     tail_probability,
     to_student,
 )
@@ -77,8 +78,9 @@ class Quantile(BaseEstimator):
         >>> Quantile().bounds(sample, 0.05, "two-sided")[1].round().tolist()
         [3.0, 3.0]
         """
-        tail = tail_probability(alpha, alternative)
-        low, high = quantiles(sample.deviations, [tail, 1 - tail]) * stretch(tail, sample.df)
+        score = special.ndtri(tail_probability(alpha, alternative))
+        low, high = far_quantiles(sample.deviations, [score, -score])
+        low, high = stretched(low, score, sample.df), stretched(high, -score, sample.df)
         return sample.estimate + low, sample.estimate + high
 
 
@@ -134,8 +136,13 @@ class Simultaneous(BaseEstimator):
             [pick(part / scale).reshape(len(part), -1).max(axis=1) for part in _parts(sample)]
         )
         # The band lies far out in each entry's tail, where Student's t is further from the normal.
-        margin = to_student(quantiles(largest, 1 - alpha), sample.df) * sample.std_err
-        return sample.estimate - margin, sample.estimate + margin
+        reach = far_quantiles(largest, [-special.ndtri(alpha)])[0]
+        margin = to_student(reach, sample.df) * sample.std_err
+        # What holds for all entries cannot say more of one than its own interval does.
+        lower, upper = Quantile().bounds(sample, alpha, alternative)
+        return np.minimum(sample.estimate - margin, lower), np.maximum(
+            sample.estimate + margin, upper
+        )
 
     def _covers(self, sample: ReplicaSample, alpha: float, truth: Array) -> bool:
         lower, upper = interval(sample, alpha, self, "two-sided")

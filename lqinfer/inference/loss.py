@@ -45,7 +45,8 @@ class ExcessCost:
             quantiles(self.draws, 1 - alpha) if method == "bootstrap" else self.law.ppf(1 - alpha)
         )
         shares = self.eigenvalues / (self.eigenvalues.sum() or 1.0)
-        return float(bound * quadratic_stretch(alpha, self.df, 1 / (float(shares @ shares) or 1.0)))
+        rank = 1 / (float(shares @ shares) or 1.0)
+        return float(bound * quadratic_stretch(alpha, self.df, rank, resampled=False))
 
 
 def excess_cost(sample: ReplicaSample, curvature: Curvature, n_merged: int = 1) -> ExcessCost:

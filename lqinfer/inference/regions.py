@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from lqinfer.bootstrap.sample import ReplicaSample, flatten
-from lqinfer.inference.critical import quadratic_stretch, quantiles
+from lqinfer.inference.critical import far_quantiles, quadratic_stretch
 from lqinfer.support.types import Array
 from lqinfer.support.validation import one_of, real_array
 
@@ -117,7 +118,8 @@ def norm_ball(sample: ReplicaSample, alpha: float, D: ArrayLike | str | None) ->
     spreads = (weights * flat.std_err)[flat.uncertain] if weights.ndim == 1 else np.empty(0)
     studentized = len(spreads) > 1 and bool(np.ptp(spreads) <= 1e-6 * np.abs(spreads).max())
     factor = quadratic_stretch(alpha, sample.df, _rank(flat.deviations, weights), studentized)
-    radius = float(quantiles(_norms(flat.deviations, weights), 1 - alpha) * np.sqrt(factor))
+    reach = far_quantiles(_norms(flat.deviations, weights), [-special.ndtri(alpha)])[0]
+    radius = float(reach * np.sqrt(factor))
     return ConfidenceRegion(np.asarray(sample.estimate), max(radius, rounding), weights)
 
 

@@ -33,7 +33,7 @@ class ExactOracle(BaseEstimator):
     dynamics : Model, LinearDynamics or discrete python-control system, optional
         The default, `AutoModel()`, learns the dynamics from `Trajectories`; with a `LearnedCost` it
         is `LeastSquares()`. With known dynamics, `fit` takes `Trajectories` or an `LQSimulator`,
-        and intervals show optimization noise only.
+        and intervals show the optimization error.
     n_episodes : int
         With known dynamics, the fresh episodes that one call draws from a simulator.
 

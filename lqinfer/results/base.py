@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import xarray as xr
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.inference.intervals import IntervalMethod, Method, interval_method
+from lqinfer.inference.intervals import IntervalMethod, Method, Quantile, interval_method
 from lqinfer.oracles.ensemble import PolicyEnsemble
-from lqinfer.results.intervals import for_entries, labeled_interval
+from lqinfer.results.intervals import for_entries, labeled_interval, look_at
 from lqinfer.results.labels import (
     Coords,
 )
@@ -27,6 +27,12 @@ class BaseStatements:
         if method is None:
             return for_entries(interval_method(self._default), None)
         return interval_method(method)
+
+    def _for_tests(self, method: Method = None) -> IntervalMethod:
+        """The interval that a test of one value inverts. A default for all entries is not one."""
+        chosen = self._method(method)
+        chosen = Quantile() if method is None and hasattr(chosen, "_covers") else chosen
+        return look_at(chosen, self._ensemble) or chosen
 
     def _interval(
         self,

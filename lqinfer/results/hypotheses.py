@@ -11,13 +11,9 @@ from lqinfer.analysis.plants import filter_of
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.data.gains import GAIN_DIMS
 from lqinfer.diagnostics.comparing import obstacle_to_comparing
-from lqinfer.inference.hypotheses import (
-    difference,
-    step_down_pvalues,
-    t_statistics,
-    two_sided_pvalues,
-)
-from lqinfer.inference.intervals import Simultaneous
+from lqinfer.inference.hypotheses import difference, step_down_pvalues
+from lqinfer.inference.intervals import IntervalMethod, Quantile, Simultaneous
+from lqinfer.inference.pvalues import pvalues, t_statistics
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.intervals import labeled_interval
@@ -57,7 +53,7 @@ def comparison(
         Simultaneous(),
     )
     table = band.where(xr.DataArray(mask, dims=GAIN_DIMS)).merge(
-        entry_tests(ours, change, 0.0, mask)
+        entry_tests(ours, change, 0.0, mask, Quantile())
     )
     if obstacle := obstacle_to_comparing(*([*fit.findings, *fit.notes] for fit in (ours, theirs))):
         obstacle.warn()
@@ -66,14 +62,20 @@ def comparison(
 
 
 def entry_tests(
-    ensemble: PolicyEnsemble, sample: ReplicaSample, null: Array | float, entries: Entries
+    ensemble: PolicyEnsemble,
+    sample: ReplicaSample,
+    null: Array | float,
+    entries: Entries,
+    method: IntervalMethod,
 ) -> xr.Dataset:
     mask = entry_mask(ensemble, entries) & ~np.isnan(null)
     null = np.nan_to_num(null)
     t = np.where(mask, t_statistics(sample, null), np.nan)
-    adjusted = np.full(mask.shape, np.nan)
-    adjusted[mask] = step_down_pvalues(sample[mask], np.broadcast_to(null, mask.shape)[mask])
-    values = {"statistic": t, "pvalue": two_sided_pvalues(t, sample.df), "adjusted": adjusted}
+    chosen = sample[mask], np.broadcast_to(null, mask.shape)[mask]
+    alone, adjusted = np.full((2, *mask.shape), np.nan)
+    alone[mask] = pvalues(*chosen, method)
+    adjusted[mask] = np.maximum(step_down_pvalues(*chosen), alone[mask])
+    values = {"statistic": t, "pvalue": alone, "adjusted": adjusted}
     coords = gain_coords(ensemble)
     return xr.Dataset({name: (GAIN_DIMS, value) for name, value in values.items()}, coords)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqinfer.inference.critical import off_center
-from lqinfer.inference.hypotheses import t_statistics, wald
+from lqinfer.inference.hypotheses import wald
+from lqinfer.inference.intervals import Method, StandardError
 from lqinfer.results.base import BaseStatements
 from lqinfer.results.hypotheses import entry_tests, require_consistent
 from lqinfer.results.intervals import announced
@@ -26,8 +28,18 @@ if TYPE_CHECKING:
 
 
 class HypothesisStatements(BaseStatements):
-    def t_test(self, r_matrix: Hypothesis, *, use_t: bool | None = None) -> ContrastResults:
+    def t_test(
+        self,
+        r_matrix: Hypothesis,
+        *,
+        use_t: bool | None = None,
+        method: Method = None,
+        alternative: str = "two-sided",
+    ) -> ContrastResults:
         """Test linear hypotheses about the gains, one at a time.
+
+        A p-value is the miss rate at which the interval just excludes the value. That interval
+        follows any skew and bias in the replicas, so the p-value need not be that of t.
 
         Parameters
         ----------
@@ -36,6 +48,9 @@ class HypothesisStatements(BaseStatements):
             R params = values. Labeled rows align with `params` by name.
         use_t : bool, optional
             False takes p-values from the normal law, which is too bold for small samples.
+        method, alternative
+            As in `conf_int`. "greater" tests against gains above the value. Where the estimator's
+            `interval` is one for all entries at once, the default here is "quantile".
 
         Returns
         -------
@@ -51,17 +66,17 @@ class HypothesisStatements(BaseStatements):
         >>> bool(est.t_test("K[0,u0,x3] = 0").pvalue < 0.001)
         True
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from lqinfer.results.contrasts import Contrasts
 
         ensemble = announced(self._ensemble)
         R, null = restrictions(r_matrix, ensemble)
         sample = ensemble.gain.flat().mapped(R)
-        for finding in off_center(sample, "a t test"):
-            finding.warn()
-        t, sd = t_statistics(sample, null), sample.reported_std_err
         if use_t is not None and not flag(use_t, "use_t"):
-            return ContrastResults(effect=sample.estimate, statistic=t, sd=sd, distribution="norm")
-        return ContrastResults(effect=sample.estimate, t=t, sd=sd, df_denom=sample.df)
+            sample = replace(sample, df=np.inf)
+        if isinstance(chosen := self._for_tests(method), StandardError):
+            for finding in off_center(sample, "a test by the standard error"):
+                finding.warn()
+        return Contrasts(sample, null, chosen, alternative)
 
     def wald_test(
         self, r_matrix: Hypothesis, *, use_f: bool | None = None, scalar: bool = True
@@ -100,7 +115,9 @@ class HypothesisStatements(BaseStatements):
         ensemble = announced(self._ensemble)
         R, q = restrictions(r_matrix, ensemble)
         require_consistent(R, q)
-        test = wald(ensemble.gain.flat().mapped(R), q, ensemble.resampling.n_units)
+        test = wald(
+            ensemble.gain.flat().mapped(R), q, ensemble.resampling.n_units, self._for_tests()
+        )
         F = test.statistic if flag(scalar, "scalar") else np.array([[test.statistic]])
         return ContrastResults(F=F, df_num=test.n_directions, df_denom=test.df_denom)
 
@@ -137,5 +154,9 @@ class HypothesisStatements(BaseStatements):
         """
         ensemble = announced(self._ensemble)
         return entry_tests(
-            self._ensemble, ensemble.gain, gain_array(null, ensemble, "null"), entries
+            self._ensemble,
+            ensemble.gain,
+            gain_array(null, ensemble, "null"),
+            entries,
+            self._for_tests(),
         )

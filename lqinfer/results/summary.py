@@ -15,9 +15,7 @@ from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.exceptions import Finding, LQInferWarning, NotAvailableError
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.critical import few_replicas
-from lqinfer.inference.hypotheses import t_statistics, two_sided_pvalues
 from lqinfer.inference.intervals import (
-    Bounds,
     IntervalMethod,
     Method,
     Quantile,
@@ -25,6 +23,7 @@ from lqinfer.inference.intervals import (
     interval,
     interval_method,
 )
+from lqinfer.inference.pvalues import pvalues, t_statistics
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.derived import loss_of
@@ -60,8 +59,9 @@ def summary_contents(
         if ensemble.stationary and ensemble.cost:
             tables.append(stability_table(fit.stability(alpha, method if look else None)))
     notes = [f"What the intervals mean: {ensemble.meaning}"]
+    notes.append("A p-value is the miss rate at which the interval just excludes zero.")
     if look:
-        notes.append("The intervals hold over all looks at the stream; the p-values, for one look.")
+        notes.append("The intervals and p-values hold over all looks at the stream.")
     if isinstance(ensemble, FittedPolicies) and ensemble.ensemble.rivals:
         notes.append(
             "The rival structures count in step responses, forecasts and stability. The gains and "
@@ -88,8 +88,9 @@ def policy_tables(fit: Statements, alpha: float, method: Method, stages: Stages)
     coords["t"] = coords["t"][needed]
 
     def table(title: str, sample: ReplicaSample, method: IntervalMethod) -> TextTable:
-        bounds = interval(sample, alpha, look_at(method, ensemble) or method, "two-sided")
-        return _entries(title, sample, bounds, alpha, coords, rows, stages)
+        return _entries(
+            title, sample, look_at(method, ensemble) or method, alpha, coords, rows, stages
+        )
 
     gains = table("Gains K[t]", ensemble.gain_at(needed), for_entries(chosen, ensemble))
     if not ensemble.has_feedforward:
@@ -163,16 +164,17 @@ def _bounds_headers(alpha: float) -> list[str]:
 def _entries(
     title: str,
     sample: ReplicaSample,
-    bounds: Bounds,
+    method: IntervalMethod,
     alpha: float,
     coords: Mapping[str, Sequence[object]],
     shown: Sequence[int],
     asked: Stages,
 ) -> TextTable:
-    dims, (lower, upper) = list(coords)[: sample.estimate.ndim], bounds
+    dims = list(coords)[: sample.estimate.ndim]
+    lower, upper = interval(sample, alpha, method, "two-sided")
     labels = [coords[dim] for dim in dims]
     errors, exact, t = sample.reported_std_err, sample.exact, t_statistics(sample)
-    pvalues = two_sided_pvalues(t, sample.df)
+    levels = pvalues(sample, 0.0, method, alpha=alpha)
     places = [(stage, *rest) for stage in shown for rest in np.ndindex(t.shape[1:])]
     if asked is None and len(places) > _MOST_ROWS_OF_ONE_STAGE:
         title += f": the first {_MOST_ROWS_OF_ONE_STAGE} entries"
@@ -188,7 +190,7 @@ def _entries(
         else:
             test = [
                 f"{t[place]:.2f}" if abs(t[place]) < 1e4 else f"{t[place]:.2g}",
-                f"{pvalues[place]:.3f}",
+                f"{levels[place]:.3f}",
             ]
             ends = [number(lower[place], error), number(upper[place], error)]
             cells = [number(estimate, error), f"{error:.3g}", *test, *ends]

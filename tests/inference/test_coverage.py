@@ -52,13 +52,13 @@ def assert_pool_tells_right_from_wrong(studies, low, high):
 
 def benchmark_logs(episodes, length=None, noise="gaussian", weights="exponential"):
     system = lq.benchmark_system(noise=noise)
-    est = estimator(system.cost, weights=weights)
+    est = estimator(system.cost, lq.LeastSquares(), weights=weights)
     return {"system": system, "estimator": est, "sizes": episodes, "length": length}
 
 
 def random_logs(d, p, radius):
     system = random_system(d, d, p, radius)
-    return {"system": system, "estimator": estimator(system.cost), "sizes": 20}
+    return {"system": system, "estimator": estimator(system.cost, lq.LeastSquares()), "sizes": 20}
 
 
 LOGS = {
@@ -95,7 +95,9 @@ def test_intervals_from_logs():
 
 
 def test_raw_folded_weights_undercover_and_say_so(system):
-    est = estimator(system.cost, weights=lq.FoldedNormal(standardize=False), n_replicas=400)
+    est = estimator(
+        system.cost, lq.LeastSquares(), weights=lq.FoldedNormal(standardize=False), n_replicas=400
+    )
     study = lq.coverage_study(system, est, 100, n_runs=100, random_state=0)
     assert_covers(study, 0.80, 0.84)
     assert study["warned"] == 1
@@ -104,7 +106,7 @@ def test_raw_folded_weights_undercover_and_say_so(system):
 @pytest.mark.slow
 def test_joint_statements(system):
     options = {"methods": ["norm_ball", "simultaneous"], "checks": plants.joint_statements(system)}
-    est = estimator(system.cost, n_replicas=400)
+    est = estimator(system.cost, lq.LeastSquares(), n_replicas=400)
     study = lq.coverage_study(system, est, 50, n_runs=200, random_state=0, **options)
     conservative = "Saving over a nearly optimal policy"
     assert_covers(study.drop_sel(statement=conservative))

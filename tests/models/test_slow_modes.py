@@ -39,6 +39,21 @@ def test_intervals_hold_near_a_unit_root():
 
 
 @pytest.mark.slow
+def test_an_integrators_gain_is_covered_and_tested_at_its_level():
+    found = []
+    for system in (plants.integrator(), plants.integrator(0.1, 0.01, 0.1)):
+        truth = system.optimal_gain[0].item()
+        for est in fits(plants.record(system, 200), 400):
+            gain = est.get_results()._ensemble.gain[0]
+            lower, upper = np.ravel(lq.Quantile().bounds(gain, 0.05, "two-sided") - gain.estimate)
+            error = truth - gain.estimate.item()
+            accepted = est.t_test(([1] + 29 * [0], truth)).pvalue > 0.05
+            found.append([0.9 * lower < error < 0.9 * upper, lower < error < upper, accepted])
+    narrow, covered, accepted = np.mean(found, axis=0)
+    assert narrow < 0.938 < covered == accepted < 0.97, (narrow, covered, accepted)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("episodes", "steps", "root"), [(1, 150, 0.97), (1, 150, 1), (12, 15, 0.9)]
 )
@@ -47,7 +62,9 @@ def test_replicas_undo_the_bias_and_the_estimate_keeps_it(episodes, steps, root)
     found = []
     for seed in range(200):
         x, u = simulate(root, 0.3, episodes, steps, seed)
-        est = estimator(unit_cost(1, 1, 1), n_replicas=50).fit(lq.Trajectories(x, u))
+        est = estimator(unit_cost(1, 1, 1), lq.LeastSquares(), n_replicas=50).fit(
+            lq.Trajectories(x, u)
+        )
         plants_ = est.get_results()._ensemble.plants.A.ravel()
         found.append((plants_[0], plants_[1:].mean()))
     raw, centered = np.mean(found, axis=0) - root
@@ -66,14 +83,18 @@ def test_the_correction_of_the_estimate_removes_bias():
 def test_the_order_and_units_of_the_columns_leave_no_trace():
     x, u = two_state_logs(1, 150)
     first, second = (
-        estimator(unit_cost(2, 1), n_replicas=50).fit(lq.Trajectories(*logs)).results_["replicas"]
+        estimator(unit_cost(2, 1), lq.LeastSquares(), n_replicas=50)
+        .fit(lq.Trajectories(*logs))
+        .results_["replicas"]
         for logs in ((x, u), (x[..., ::-1] + 100, -u))
     )
     np.testing.assert_allclose(first, -second[..., ::-1].values, atol=1e-9)
 
 
 def test_symmetric_intervals_warn_where_the_replicas_are_off_center(fitted):
-    est = estimator(unit_cost(1, 1)).fit(lq.Trajectories(*simulate(1, 0.3, 1, 300)))
+    est = estimator(unit_cost(1, 1), lq.LeastSquares()).fit(
+        lq.Trajectories(*simulate(1, 0.3, 1, 300))
+    )
     with pytest.warns(lq.CoverageWarning, match="to one side of the estimate.*'quantile'"):
         est.dynamics_interval(method="se")
     with warnings.catch_warnings(action="error"):
@@ -111,7 +132,7 @@ def test_a_wrong_sign_from_little_exploration_is_warned_of():
 
 
 def test_a_gain_that_is_simply_near_zero_is_not_warned_of():
-    est = estimator(unit_cost(1, 1), n_replicas=200)
+    est = estimator(unit_cost(1, 1), lq.LeastSquares(), n_replicas=200)
     assert not any(checks(est.fit(lq.Trajectories(*simulate(0, 1, 30, 10, s)))) for s in range(10))
 
 

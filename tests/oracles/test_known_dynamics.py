@@ -1,5 +1,7 @@
 """Exact policy gradient on a known plant."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,7 @@ from tests.oracles.helpers import (
     distance,
     known,
 )
-from tests.systems.plants import members
+from tests.systems.plants import covers, members
 
 
 @pytest.mark.parametrize(("batch", "n_replicas"), [(1, 3), (4, 3), (1, 5100)])
@@ -35,9 +37,25 @@ def test_known_dynamics_defaults_converge(system, source):
     assert distance(est.gain_, system) < 0.01
     assert distance(est.results_["history_iterate"].sel(iteration=100).values, system) < 0.01
     assert not est.get_results()._ensemble.all_findings
-    with pytest.warns(lq.CoverageWarning, match="do not hold their level.*LeastSquares.*Zeroth"):
-        est.conf_int()
     assert f"{distance(est.gain_, system):.3g} (L1)" in str(est.summary())
+
+
+@pytest.mark.filterwarnings("ignore::lqinfer.ConvergenceWarning")
+@pytest.mark.parametrize("episodes", [40, 500, 2000])
+def test_default_intervals_hold_the_optimum_and_little_more(system, episodes):
+    est = known(system, n_replicas=200).fit(system.sample(episodes, random_state=0))
+    for method in ("quantile", "se", "simultaneous"):
+        with warnings.catch_warnings(action="error"):
+            assert covers(est.conf_int(method=method), system.optimal_gain).all()
+    assert est.conf_region().contains(system.optimal_gain)
+    found = est.conf_int()
+    assert (found["upper"] - found["lower"]).sum() < 30 * distance(est.gain_, system) + 1e-6
+
+
+def test_literal_intervals_miss_and_say_so(system):
+    est = known(system, batch_size=20, **LITERAL).fit(system.sample(2000, random_state=0))
+    with pytest.warns(lq.CoverageWarning, match="do not hold their level.*correction=True"):
+        assert covers(est.conf_int(), system.optimal_gain).mean() < 0.5
 
 
 @pytest.mark.parametrize(("preconditioner", "steps"), [("gauss_newton", 4), ("natural", 25)])

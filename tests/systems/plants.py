@@ -37,7 +37,7 @@ def set_point(episodes=20):
     system = lq.LQSimulator(
         dynamics, cost, noise_cov=base.noise_cov, initial_mean=base.initial_mean
     )
-    return _case(system, from_logs(cost), episodes)
+    return _case(system, from_logs(cost, lq.LeastSquares()), episodes)
 
 
 def second_order(episodes=20):
@@ -73,7 +73,11 @@ def disturbed(episodes=20):
 
     system = lq.LQSimulator(lq.LinearDynamics(A, B), cost)
     return _case(
-        system, from_logs(cost), episodes, sampler=sampler, checks={"feedforward": feedforward}
+        system,
+        from_logs(cost, lq.LeastSquares()),
+        episodes,
+        sampler=sampler,
+        checks={"feedforward": feedforward},
     )
 
 
@@ -88,7 +92,7 @@ def time_varying(episodes=40):
 
 def stationary(episodes=20):
     system = lq.benchmark_system(horizon=None)
-    case = _case(system, from_logs(system.cost), episodes, length=10)
+    case = _case(system, from_logs(system.cost, lq.LeastSquares()), episodes, length=10)
     A, B = system.dynamics.A, system.dynamics.B
     case["checks"]["radius"] = lambda est: covers(
         est.stability(), np.abs(np.linalg.eigvals(A - B @ est.gain_[0])).max()
@@ -102,7 +106,7 @@ def record(system, steps, gain=0.0, dynamics=None):
     def sampler(_, rng):
         return system.sample(1, steps, gain=gain, random_state=rng)
 
-    estimator = from_logs(system.cost, dynamics)
+    estimator = from_logs(system.cost, dynamics or lq.LeastSquares())
     return {"system": system, "estimator": estimator, "sizes": 1, "sampler": sampler}
 
 
@@ -135,7 +139,12 @@ def portfolio(exploration, steps=500):
             1, steps, gain=[[0.3, -0.2]], exploration=exploration, random_state=rng
         )
 
-    return {"system": system, "estimator": from_logs(cost), "sizes": 1, "sampler": sampler}
+    return {
+        "system": system,
+        "estimator": from_logs(cost, lq.LeastSquares()),
+        "sizes": 1,
+        "sampler": sampler,
+    }
 
 
 def wald_pvalue(est, values):
@@ -187,7 +196,7 @@ def joint_statements(system):
 
 
 def boeing_747(lateral=False, horizon=10):
-    """In cruise at 40,000 feet (Bryson 1994), a second to a step, with gusts on every state."""
+    """In cruise at 40,000 feet, a second to a step, with gusts on every state."""
     A = [[-0.003, 0.039, 0, -0.322], [-0.065, -0.319, 7.74, 0], [0.02, -0.101, -0.429, 0]]
     A, B = [*A, [0, 0, 1, 0]], [[0.01, 1], [-0.18, -0.04], [-1.16, 0.598], [0, 0]]
     if lateral:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import spectral_radius
@@ -14,6 +15,11 @@ from lqinfer.support.types import Array
 _MOST_LAGS = 2000
 # As a share of the noise variance of the whole stream.
 _QUIET = 0.25
+# In units of one over an episode's length: how far from the unit circle a root still counts as
+# slow, how far from another it is distinct, and a bias too slight for its changes to count.
+_FADINGS, _APART, _SLIGHT = 30.0, 10.0, 0.15
+# In standard errors.
+_NODES = np.array([-2.5, -1.0, 0.0, 1.0, 2.5])
 
 
 def transition_bias(plants: Plants, fit: Regression, head: Transitions, intercept: bool) -> Array:
@@ -79,6 +85,31 @@ class CoefficientBias:
         """(1 + q, d). The bias grows toward a unit root, so it is taken at the corrected plant."""
         return self._at(self.transition - self.response @ self._at(self.transition)[1:].T)
 
+    def at_replicas(self, estimate: Array, errors: Array) -> Array:
+        """(1 + q, d, replicas): the bias at each replica's own plant, from its slopes' `errors`.
+
+        A replica nearer the unit root stands for a plant whose fit is more biased, so one shift
+        for all would leave the intervals short on that side. Each slow mode adds its own change,
+        interpolated over how far the replicas move its root.
+        """
+        center = self.transition - self.response @ estimate[1:].T
+        (roots, modes), bias = _modes(center), estimate[..., None]
+        inverse, back = np.linalg.inv(modes), self.fit.basis.inverse(len(center))
+        for group in _slow_groups(roots, self.length):
+            # The moves are radial, and a group's mean move is steady where its roots' are not.
+            left, right = inverse[group], modes[:, group]
+            pull = (right / roots[group] @ left @ self.response).real / len(group)
+            if abs((pull * estimate[1:]).sum()) * self.length < _SLIGHT:
+                continue
+            moves, size = np.tensordot(errors, back.T @ pull, 2), np.abs(roots[group]).mean()
+            nodes, part = moves.std() * _NODES, (right * roots[group] @ left).real
+            # Past the unit circle the bias dies away again.
+            factors = np.maximum(1 - np.abs(1 - size * (1 + nodes)), 0) / size
+            at_nodes = np.stack([self._at(center + (k - 1) * part) for k in factors], axis=-1)
+            shares = [np.interp(moves, nodes, unit) for unit in np.eye(len(nodes))]
+            bias = bias + (at_nodes - at_nodes[..., _NODES == 0]) @ shares
+        return bias
+
     def _at(self, transition: Array) -> Array:
         fit, (roots, modes) = self.fit, _modes(transition)
         # Past 1 the series would explode where the bias in fact dies away.
@@ -101,6 +132,15 @@ class CoefficientBias:
         """The sum over k >= 1 of (1 - k / length) ratio^(k - 1), while that weight is positive."""
         gap = 1 - ratio
         return np.asarray((self.length * gap - 1 + ratio**self.length) / (self.length * gap**2))
+
+
+def _slow_groups(roots: Array, length: int) -> list[Array]:
+    """The modes that last a fair share of an episode, those that it cannot tell apart together."""
+    slow = np.flatnonzero(np.abs(np.abs(roots) - 1) < min(_FADINGS / length, 0.5))
+    folded = roots[slow].real + 1j * np.abs(roots[slow].imag)
+    near = np.abs(folded[:, None] - folded) * length < _APART
+    count, labels = connected_components(near, directed=False)
+    return [slow[labels == k] for k in range(count)]
 
 
 def _modes(matrix: Array) -> tuple[Array, Array]:

@@ -111,7 +111,8 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         findings = stale_findings(fit, state.latest, stream.forgetting, names, sizes.total)
     if not stream.n_stages:
         n_episodes = int(state.tail.episode[-1]) + 1
-        change = -CoefficientBias(fit, head, rows, n_episodes, stream.intercept).estimate()
+        bias = CoefficientBias(fit, head, rows, n_episodes, stream.intercept)
+        change = -bias.estimate()
         shift = fit.moved(change[..., None]).slopes[0] - fit.slopes[0]
         own_change = 0 * change
         if correct_bias and np.isnan(known).all():
@@ -122,8 +123,10 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         elif correct_bias:
             # Pope's formula has no place for known entries.
             own_change = change
-        others = change if bootstrap.correction else own_change
-        changes = np.stack([own_change, others], axis=-1).repeat([1, bootstrap.n_replicas], axis=-1)
+        changes = own_change[..., None].repeat(1 + bootstrap.n_replicas, axis=-1)
+        if bootstrap.correction:
+            errors = fits[0].slopes[1:] - fits[0].slopes[0]
+            changes[..., 1:] = -bias.at_replicas(-change, errors)
         fits = [fits[0].moved(changes)]
     plants, past_effects, noise = _plants(fits, stream.names, design, level)
     return FittedModel(

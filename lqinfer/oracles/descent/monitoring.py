@@ -22,6 +22,7 @@ from lqinfer.oracles.history import next_kept
 from lqinfer.support.types import Array
 
 State = TypeVar("State", bound=Any)
+NOT_ALLOWED_FOR = " The intervals do not allow for that."
 
 
 def with_snapshot(state: State, before: int, policies: Callable[[State], PolicyEnsemble]) -> State:
@@ -56,6 +57,6 @@ def not_converged(problem: str) -> Finding:
     return Finding(
         "not converged",
         ConvergenceWarning,
-        f"{problem} The intervals do not allow for that.",
+        problem + NOT_ALLOWED_FOR,
         "Go on with partial_fit, raise burn_in, or leave step and preconditioner at 'auto'.",
     )

@@ -18,6 +18,7 @@ from lqinfer.data.rows import Names
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import CoverageWarning, Finding
 from lqinfer.oracles.descent.driver import Descent, DescentState, Schedule, Stepper
+from lqinfer.oracles.descent.monitoring import NOT_ALLOWED_FOR
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.known_dynamics.problem import EpisodeMoments, KnownProblem
 from lqinfer.oracles.known_dynamics.steps import ExactStepper
@@ -31,10 +32,13 @@ from lqinfer.support.types import Array
 _CAVEAT = Finding(
     "known dynamics",
     CoverageWarning,
-    "With known dynamics the gradient has no noise at the optimum, so intervals show "
+    "With known dynamics the gradient has no noise at the optimum, so uncorrected intervals show "
     "optimization noise only and do not hold their level.",
-    "solve_riccati gives the exact gains. For intervals that cover, learn the dynamics from logs "
-    "(LeastSquares) or use costs only (ZerothOrderOracle).",
+    "With correction=True they include the distance to the exact gains, which solve_riccati gives.",
+)
+_MEANING = (
+    "Optimization error: the noise of the steps, and the known distance to the exact gains, which "
+    "the intervals therefore contain. They leave out any doubt about A and B."
 )
 
 
@@ -93,9 +97,16 @@ class ExactDescent(Descent):
         yield ExactStepper(self.problem, self.preconditioner, state, data, columns, self.n_episodes)
 
     def policies(self, state: DescentState) -> PolicyEnsemble:
-        return self.finish(
-            state, partial(self._solution, state), 1e-3 * np.abs(self.problem.optimum).max()
-        )
+        negligible = 1e-3 * np.abs(self.problem.optimum).max()
+        found = self.finish(state, partial(self._solution, state), negligible)
+        if not self.bootstrap.correction:
+            return found
+        replicas = _with_known_error(found.replicas, self.problem.optimum[0])
+        findings = [
+            replace(one, problem=one.problem.removesuffix(NOT_ALLOWED_FOR))
+            for one in found.findings
+        ]
+        return replace(found, replicas=replicas, findings=findings, meaning=_MEANING, caveat=None)
 
     def _solution(self, state: DescentState, **shared: Any) -> KnownPlantPolicies:
         policies, d = self.problem.on_constant(state.averages), self.problem.shape[2]
@@ -134,3 +145,17 @@ class ExactDescent(Descent):
                 f"disturbances, but the data have {', '.join(str(len(group)) for group in names)}"
             )
         return names
+
+
+def _with_known_error(policies: Array, optimum: Array) -> Array:
+    """Half of the replicas scattered about the optimum, and half about its mirror image.
+
+    The estimate stays at their center, so that symmetric statements cover the optimum too.
+    """
+    moved, finite = policies.copy(), np.isfinite(policies).all(axis=(1, 2, 3))
+    kept = np.flatnonzero(finite)[1:]
+    for sign, half in ((1, kept[::2]), (-1, kept[1::2])):
+        if len(half):
+            center = policies[0] + sign * (optimum - policies[0])
+            moved[half] += center - np.median(policies[half], axis=0)
+    return moved
