@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.inference.critical import OrderedReplicas, critical_value
+from lqinfer.inference.critical import OrderedReplicas
 from lqinfer.inference.intervals import IntervalMethod, Quantile
 from lqinfer.inference.pvalues import pvalues, t_statistics
 from lqinfer.support.types import Array
@@ -20,6 +20,8 @@ class Wald(NamedTuple):
     statistic: float
     n_directions: int
     df_denom: int
+    # In place of the F law's.
+    pvalue: float | None = None
 
 
 def wald(sample: ReplicaSample, null: Array | float, n_units: int, method: IntervalMethod) -> Wald:
@@ -36,8 +38,8 @@ def wald(sample: ReplicaSample, null: Array | float, n_units: int, method: Inter
     if not tested.any():
         raise ValueError("there is nothing to test: these entries are all exact or unknown")
     if tested.sum() == 1:
-        tail = max(pvalues(sample, null, method)[tested].item() / 2, 1e-100)
-        return Wald(float(critical_value(tail, n_units - 1) ** 2), 1, n_units - 1)
+        pvalue = pvalues(sample, null, method)[tested].item()
+        return Wald(t[tested].item() ** 2, 1, n_units - 1, pvalue)
     scores = sample.deviations[:, tested] / sample.std_err[tested]
     center = scores.mean(axis=0)
     scores -= center

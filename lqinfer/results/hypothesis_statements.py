@@ -119,7 +119,10 @@ class HypothesisStatements(BaseStatements):
             ensemble.gain.flat().mapped(R), q, ensemble.resampling.n_units, self._for_tests()
         )
         F = test.statistic if flag(scalar, "scalar") else np.array([[test.statistic]])
-        return ContrastResults(F=F, df_num=test.n_directions, df_denom=test.df_denom)
+        result = ContrastResults(F=F, df_num=test.n_directions, df_denom=test.df_denom)
+        if test.pvalue is not None:
+            result.pvalue = np.float64(test.pvalue)
+        return result
 
     def adjusted_pvalues(self, null: ArrayLike = 0.0, *, entries: Entries = None) -> xr.Dataset:
         """For each gain, test that it equals `null`, allowing for how many are tested.

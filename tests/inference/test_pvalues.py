@@ -17,7 +17,11 @@ def skewed(df, size=40):
     """Replicas with a long tail, some of them wholly to one side of the estimate."""
     rng = np.random.default_rng(0)
     deviations = rng.gamma(3, size=(399, size)) - rng.uniform(-1, 6, size)
-    return ReplicaSample(np.geomspace(1, 60, size) * rng.normal(size=size), deviations * rng.choice([-1, 1], size), df)
+    return ReplicaSample(
+        np.geomspace(1, 60, size) * rng.normal(size=size),
+        deviations * rng.choice([-1, 1], size),
+        df,
+    )
 
 
 def excluded(sample, alpha, method, alternative="two-sided"):

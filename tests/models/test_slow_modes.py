@@ -141,4 +141,4 @@ def test_few_replica_plants_stabilized():
     with pytest.warns(lq.IdentificationWarning) as caught:
         est = estimator(unit_cost(2, 1, None), lq.LeastSquares(lags=4)).fit(logs)
     share = float(est.stability()["stabilized"])
-    assert share < 0.9 and any(f"stabilizes only {share:.0%}" in str(w.message) for w in caught)
+    assert share < 0.9 and any(f"stabilizes only {share:.1%}" in str(w.message) for w in caught)

@@ -30,7 +30,7 @@ def awkward():
         np.random.default_rng(1).normal(size=(30, 21, 3)).cumsum(axis=1)
         * np.tile([1, -1, 0], 7)[:, None]
     )
-    est = estimator(unit_cost(3, 1), history=True, n_replicas=200)
+    est = estimator(unit_cost(3, 1), lq.LeastSquares(), history=True, n_replicas=200)
     logs = lq.Trajectories(x, u, NAMES[:2] + NAMES[3:], NAMES[2:3])
     return est.fit(logs[:15]).partial_fit(logs[15:])
 
