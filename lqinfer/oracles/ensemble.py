@@ -38,6 +38,8 @@ class PolicyEnsemble:
     # G in u = -G[t] [x, 1, w - mean w], for the estimate and then each replica; NaN if it diverged.
     # Replicas are raw: `sample` applies the corrections, after any function has been taken.
     replicas: Array
+    # The ensemble as it was drawn, where `replicas` were then moved by an error that is known.
+    drawn: PolicyEnsemble | None = None
     names: Names
     resampling: Resampling
     setting: str

@@ -34,6 +34,7 @@ def gain_dataset(ensemble: PolicyEnsemble) -> xr.Dataset:
     ):
         variables[name] = (dims, sample.estimate.copy())
         variables[f"{prefix}std_err"] = (dims, sample.reported_std_err)
+        sample = getattr(ensemble.drawn or ensemble, name)
         variables[f"{prefix}replicas"] = (
             ("replica", *dims),
             sample.estimate + sample.deviations,

@@ -43,8 +43,10 @@ def test_known_dynamics_defaults_converge(system, source):
 @pytest.mark.filterwarnings("ignore::lqinfer.ConvergenceWarning")
 @pytest.mark.parametrize(("episodes", "plain"), [(40, False), (2000, False), (2000, True)])
 def test_default_intervals_hold_the_optimum(system, episodes, plain):
-    settings = {**LITERAL, "correction": True, "batch_size": 20} if plain else {}
-    est = known(system, n_replicas=200, **settings).fit(system.sample(episodes, random_state=0))
+    settings = (
+        {**LITERAL, "correction": True, "step": lq.PolynomialDecay(1e-4, 0.6)} if plain else {}
+    )
+    est = known(system, n_replicas=400, **settings).fit(system.sample(episodes, random_state=0))
     for method in ("se", "simultaneous", "quantile"):
         with warnings.catch_warnings(action="error"):
             found = est.conf_int(method=method)

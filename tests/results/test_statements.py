@@ -127,8 +127,11 @@ def test_hypotheses_in_every_form_agree(fitted):
     for form in ("K[0,u0,x0] - 2 * K[1,u1,x0] = 0.1", (row, 0.1), (named, 0.1)):
         test, joint = fitted.t_test(form), fitted.wald_test(form)
         np.testing.assert_allclose([test.tvalue[0], joint.statistic], [t, t**2])
-        np.testing.assert_allclose([test.pvalue, joint.pvalue], 2 * stats.t.sf(abs(t), 49))
-    single = fitted.t_test({"K[0,u0,x0]": 0})
+        assert test.pvalue == joint.pvalue and test.conf_int(test.pvalue.item())[
+            0, 1
+        ] == pytest.approx(0.1)
+        assert fitted.t_test(form, method="se").pvalue == pytest.approx(2 * stats.t.sf(abs(t), 49))
+    single = fitted.t_test({"K[0,u0,x0]": 0}, method="se")
     assert single.conf_int()[0, 1] == pytest.approx(fitted.conf_int(method="se")["upper"][0, 0, 0])
     assert "P>|t|" in str(single.summary())
     with pytest.raises(ValueError, match=r"named as in params"):

@@ -106,7 +106,9 @@ class ExactDescent(Descent):
             replace(one, problem=one.problem.removesuffix(NOT_ALLOWED_FOR))
             for one in found.findings
         ]
-        return replace(found, replicas=replicas, findings=findings, meaning=_MEANING, caveat=None)
+        return replace(
+            found, replicas=replicas, drawn=found, findings=findings, meaning=_MEANING, caveat=None
+        )
 
     def _solution(self, state: DescentState, **shared: Any) -> KnownPlantPolicies:
         policies, d = self.problem.on_constant(state.averages), self.problem.shape[2]
