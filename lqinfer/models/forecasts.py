@@ -21,7 +21,7 @@ _MOST_REPLICAS = 100
 _LONGEST_WARM_UP = 50
 _STEPS_AHEAD = (10, 5, 2, 1)
 # The share of stable replicas that shows a plant to be stable.
-_SURE = 0.975
+_SURE = 0.8
 # How many times the spread that noise and the logged inputs give a state, its first value may have.
 _VAGUENESS = 4.0
 

@@ -20,6 +20,8 @@ from lqinfer.support.types import Array
 _DEAD_TIME_PRICE = 6.0
 # In deviance: a structure that stays further behind than this is not worth more steps.
 OUT_OF_REACH = 25.0
+# A few steps of the set point may hold all that a log shows, and their evidence must still count.
+_MOST_DISCOUNT = 10.0
 
 
 @storable("hidden_state.choice", "remaining", "shortfall", "to_higher", "to_lower", "overruled")
@@ -88,7 +90,8 @@ def dispersion(saved: Array) -> float:
     """By how much a saving that comes unevenly along the logs is discounted."""
     blocks = np.add.reduceat(saved, np.arange(0, len(saved), math.isqrt(len(saved))))
     # If one model is right, the saving's variance is four times its mean.
-    return max(1.0, len(blocks) * float(blocks.var()) / (6 * abs(float(saved.sum())) + 1e-300))
+    ratio = len(blocks) * float(blocks.var()) / (6 * abs(float(saved.sum())) + 1e-300)
+    return min(max(1.0, ratio), _MOST_DISCOUNT)
 
 
 def freedom(form: Form) -> int:
@@ -112,3 +115,10 @@ def advantage(new: Candidate, old: Candidate) -> float:
     """The fall in deviance beyond that price, on the rows that both count."""
     saved = savings(new, old)[0]
     return float(saved.sum()) / dispersion(saved) - price(new, old)
+
+
+def passes_bic(larger: Candidate, smaller: Candidate) -> bool:
+    """Whether it also saves the log of the rows for each further parameter."""
+    extra = freedom(larger.fit.form) - freedom(smaller.fit.form)
+    saved = advantage(larger, smaller) + price(larger, smaller)
+    return saved > extra * math.log(n_counted(smaller.fit))

@@ -168,13 +168,15 @@ def _best_forecaster(search: Search, likeliest: Fit, least_order: int) -> Fit:
 
 
 def is_better(new: Candidate, old: Candidate) -> bool:
-    """By the likelihood. But one that does not fit either must not forecast worse."""
-    if not advantage(new, old) > 0:
-        return False
+    return advantage(new, old) > 0 and not overruled(new, old)
+
+
+def overruled(new: Candidate, old: Candidate) -> bool:
+    """Whether a structure does not fit either, and forecasts worse, whatever its likelihood."""
     if new.search.shortfall(new.fit) < _MISFIT or not (steps := _forecast_steps(new.search.series)):
-        return True
+        return False
     ours, theirs = (_forecast_error(one.fit, one.search.series, steps) for one in (new, old))
-    return not ours > _FORECAST_TIE * theirs
+    return ours > _FORECAST_TIE * theirs
 
 
 def _forecast_steps(series: Series) -> int:

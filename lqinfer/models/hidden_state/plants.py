@@ -50,21 +50,35 @@ class Realized(NamedTuple):
 
 
 def fading(form: Form, systems: System, states: Array, head: Series) -> System:
-    """The models with drift that returns to its logged mean, and ranges as far as it was seen to.
+    """The models with drift that returns to its logged mean about as fast as it was seen to.
 
     No log can tell a random walk from that, and a random walk has neither a mean nor a finite cost.
     `states` are the estimate's predictions along `head`.
     """
     if not form.drifting:
         return systems
-    drift, (A, B, L, S, _, _) = np.arange(form.order, form.n_states), systems
-    seen = states[head.age >= min(_START_ROWS, head.age.max() // 2)][:, drift]
-    steps = np.diag(L[0, drift] @ S[0] @ L[0, drift].T)
-    leak = np.clip(steps / (2 * seen.var(axis=0) + 1e-300), 0.1 / len(states), 0.1)
+    drift, (A, B) = np.arange(form.order, form.n_states), systems[:2]
+    settled = head.age - min(_START_ROWS, int(head.age.max()) // 2)
+    seen = states[settled >= 0][:, drift]
+    leak = np.array([_fading_rate(z - z.mean(), settled[settled >= 0]) for z in seen.T])
     A, B, lasting = A.copy(), B.copy(), A[:, drift, drift] > 1 - leak
     A[:, drift, drift] = np.where(lasting, 1 - leak, A[:, drift, drift])
     B[:, drift, -1] = np.where(lasting, leak * seen.mean(axis=0), B[:, drift, -1])
     return systems._replace(A=A, B=B)
+
+
+def _fading_rate(values: Array, age: Array) -> float:
+    """That of a first-order lag with the same autocorrelation, where that has fallen to 1 / e."""
+    rate = 0.0
+    for lag in np.unique(np.geomspace(1, max(age.max() // 2, 1), 60).astype(int)):
+        later = np.flatnonzero(age >= lag)
+        if not len(later):
+            break
+        correlation = values[later] @ values[later - lag] / len(later) / (values.var() + 1e-300)
+        rate = -np.log(np.clip(correlation, 0.1, 1)) / lag
+        if correlation < 1 / np.e:
+            break
+    return float(np.clip(rate, 0.1 / len(values), 0.01))
 
 
 def split_noise(form: Form, theta: Array, systems: System) -> NoiseSplit:

@@ -13,6 +13,7 @@ from lqinfer.control.linalg import spectral_radius
 from lqinfer.models.hidden_state.barrier import filter_matrix, penalty_terms
 from lqinfer.models.hidden_state.candidates import Candidate, dispersion, freedom, price, savings
 from lqinfer.models.hidden_state.optimize import descend
+from lqinfer.models.hidden_state.order import overruled
 from lqinfer.models.hidden_state.replicas import Replicas, draw_replicas
 from lqinfer.models.hidden_state.search import negligible
 from lqinfer.models.hidden_state.selection import Selected
@@ -52,7 +53,7 @@ class Contender(NamedTuple):
         count = len(self.saved)
         blocks = np.add.reduceat(self.saved, np.arange(0, count, math.isqrt(count)))
         extra = max(freedom(self.candidate.fit.form) - freedom(best.fit.form), 0)
-        return float(self.lead + 2.5 * math.sqrt(len(blocks) * blocks.var() + 2 * extra) + extra)
+        return float(self.lead + 2.5 * math.sqrt(len(blocks) * blocks.var() + 2 * extra))
 
 
 def contenders(found: Selected) -> tuple[Contender, ...]:
@@ -61,7 +62,7 @@ def contenders(found: Selected) -> tuple[Contender, ...]:
     # A pole at the edge of stability that a zero cancels is the drift, not another plant.
     order, n_drift = best.structure[1:]
     others = (o for o in found.others if o.structure[1] <= order or o.structure[2] >= n_drift)
-    every = (Contender.against(best, other) for other in others)
+    every = (Contender.against(best, other) for other in others if not overruled(other, best))
     near = sorted((one for one in every if one.reach(best) > 0), key=lambda one: -one.lead)
     kept = []
     for search, fit in (one.candidate for one in near[:_MOST_RIVALS]):
@@ -94,7 +95,9 @@ def rival_replicas(
         replicas = draw_replicas(score, information, stiffness, bootstrap)
         saved = np.bincount(group, rival.saved, count)
         lead = rival.lead + weights @ (saved - saved.mean())
-        lead += (replicas.refit_savings - own.refit_savings) / rival.discount
+        # What further parameters save by chance is in the estimate's lead already.
+        refits = replicas.refit_savings - own.refit_savings
+        lead += (refits - refits.mean()) / rival.discount
         if rival.probability is not None:
             lead = np.where(np.arange(len(lead)) < rival.probability * len(lead), np.inf, -1)
         lead[0] = -1

@@ -15,7 +15,14 @@ from lqinfer.compiled.kalman import System
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.feedthrough import CLEAR_LEAD, Feedthrough, feedthrough_in
 from lqinfer.models.hidden_state import drift
-from lqinfer.models.hidden_state.candidates import OUT_OF_REACH, Candidate, Choice, advantage, price
+from lqinfer.models.hidden_state.candidates import (
+    OUT_OF_REACH,
+    Candidate,
+    Choice,
+    advantage,
+    passes_bic,
+    price,
+)
 from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS
 from lqinfer.models.hidden_state.optimize import Fit, damped
 from lqinfer.models.hidden_state.order import (
@@ -76,20 +83,35 @@ def select(series_for: SeriesFor, n_actions: int, request: Request) -> Selected:
         return plain.selected()
     if request.feedthrough:
         return through
-    # Actions that were logged a row late look like feedthrough, but are a flaw for the checks.
-    with suppress(NotIdentifiedError):
-        late = plain.at(Timing.uniform(-1, n_actions))
-        if advantage(through.best, plain.with_drift(late)) < 0:
-            return _Selection(series_for, n_actions, request).selected()
+    if _logged_late(through.best, series_for(Timing.uniform(-1, n_actions))):
+        return plain.selected()
     if found.lead > CLEAR_LEAD:
         return through
     other, share = (
-        _Selection(series_for, n_actions, request).selected(),
+        plain.selected(),
         special.expit(found.lead / 2),
     )
     if found.lead > CLEAR_LEAD / 2:
         return through._replace(doubted=((other.best, 1 - share),))
     return other._replace(doubted=((through.best, share),))
+
+
+def _logged_late(through: Candidate, early: Series) -> bool:
+    """Whether the plant has no feedthrough once each action is moved a row earlier.
+
+    That is a flaw in the log, which the checks name.
+    """
+    (search, fit), p = through, through.fit.form.n_leads
+    A, B, n = fit.system.A, fit.system.B, fit.form.order
+    first = B[:, -1 - p : -1].copy()
+    first[:n] += np.linalg.lstsq(A[:n, :n], B[:n, :p], rcond=1e-3)[0]
+    B = np.hstack([first, B[:, p : -1 - p], B[:, -1:]])
+    form, search = replace(fit.form, n_inputs=B.shape[1], n_leads=0), search.on(early)
+    start = Fit.at(search.likelihood, form, form.parameters(fit.system._replace(B=B)))
+    return (
+        start.deviance < np.inf
+        and advantage(through, Candidate(search, start).refined(None, (6,))) < 0
+    )
 
 
 def _with_feedthrough(
@@ -297,9 +319,13 @@ class _Selection:
             and not request.order
             and best.fit.form.order < self.d + MOST_HIDDEN
         ):
-            if (found := self._tried(best, drift.with_new_state(search, best.fit))) is None:
+            found = self._tried(best, drift.with_new_state(search, best.fit))
+            # Beside drift, a weak state is often a slow pole that spoils long forecasts.
+            if found is None or not passes_bic(found, best):
                 break
             best = found
+            if len(best.fit.form.drifting) < min(request.most_drift, self.d):
+                best = self._tried(best, drift.with_mode_as_drift(search, best.fit)) or best
         return best
 
     def _drift_starts(self, best: Candidate, needed: bool) -> Iterable[Fit]:
@@ -373,9 +399,8 @@ class _Selection:
             best = max(simpler, key=lambda one: advantage(one, Candidate(search, fit)))
 
     def _allowed(self, candidate: Candidate) -> bool:
-        (timing, order, n_drift), request = candidate.structure, self.request
-        possible = timing.taps[0][1] >= 0 and n_drift >= request.least_drift
-        return possible and request.order in (None, order)
+        (_, order, n_drift), request = candidate.structure, self.request
+        return n_drift >= request.least_drift and request.order in (None, order)
 
 
 def _determined(fit: Fit) -> bool:
