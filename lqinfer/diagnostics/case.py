@@ -10,38 +10,35 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from lqinfer.data.rows import Transitions
+from lqinfer.diagnostics.innovations import Innovations
 from lqinfer.diagnostics.layout import AuxiliaryLayout
 from lqinfer.diagnostics.recent import Recent
 from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.diagnostics.sample import RowSample
 from lqinfer.diagnostics.statistics import LogStatistics
 from lqinfer.exceptions import Evidence, Finding
+from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.gram import solve
 from lqinfer.models.structure import Structure
 from lqinfer.support.finding_kinds import TOLERATED_SHIFT
 from lqinfer.support.types import Array
 
 _MOST_CONFIRMED = 4
+_FEWEST_ERRORS = 30
+WITH_DRIFT = "refit with HiddenState(drift=True), which follows a load that wanders"
 
 
 @dataclass(frozen=True)
 class Detection:
-    """A flaw, how many standard errors it moves a coefficient, and how much misfit it explains.
-
-    A flaw that the model has `absorbed` moves nothing, but still upsets the checks' regression.
-    It can then pass for others, unless those are flaws in the effect `of_input`.
-    """
+    """A flaw, how many standard errors it moves a coefficient, and how much misfit it explains."""
 
     finding: Finding
     shift: float = np.inf
     explained: float = 0.0
-    absorbed: bool = False
-    of_input: bool = False
 
     @property
     def matters(self) -> bool:
-        return not (self.absorbed or self.shift <= TOLERATED_SHIFT)
+        return not self.shift <= TOLERATED_SHIFT
 
 
 class Check(Protocol):
@@ -55,9 +52,9 @@ class Check(Protocol):
 class Case:
     """A stream's statistics, and the model that was fitted to it.
 
-    `fit` is the checks' own regression. `own` is the model's, if it is a regression that the sums
-    cover; otherwise the model is judged by its `residuals`, if it gives any. `declared` is the
-    structure before the data had any say, and `known` holds [A, B] where it was given, or else NaN.
+    `fit` is the checks' regression, against which single rows are judged. `own` is the model's, if
+    it is a regression that the sums cover; any other is judged by its `innovations`. `declared` is
+    the structure before the data had any say, and `known` holds [A, B] where it was given, or NaN.
     """
 
     def __init__(
@@ -65,7 +62,7 @@ class Case:
         statistics: LogStatistics,
         layout: AuxiliaryLayout,
         structure: Structure,
-        residuals: Transitions | None,
+        plants: PlantEnsemble | None,
         recent: Recent,
         declared: Structure,
         known: Array | None,
@@ -73,12 +70,8 @@ class Case:
         self.declared, self.known = declared, known
         # Every test's level is divided by `looks`, since a stream is checked again at each batch.
         self.recent, self.looks = recent, float(recent.looks(statistics.n_rows, statistics.n_rows))
-        self.statistics, self.layout, self.structure, self.residuals = (
-            statistics,
-            layout,
-            structure,
-            residuals,
-        )
+        self.statistics, self.layout = statistics, layout
+        self.structure, self.plants = structure, plants
         self.names, self.d, self.p = layout.names, len(layout.noise), len(layout.names.actions)
         self.fit = AuxiliaryRegression(statistics.products.total, layout.core, layout.targets)
         self.own: AuxiliaryRegression | None = None
@@ -92,6 +85,15 @@ class Case:
     @cached_property
     def sample(self) -> RowSample:
         return RowSample(self.statistics, self.layout)
+
+    @cached_property
+    def innovations(self) -> Innovations | None:
+        """On the stretches that were kept and the latest rows, if the sums do not hold them."""
+        if self.own or self.plants is None or self.structure.n_stages or not self.fit.noisy.any():
+            return None
+        rows, latest = self.statistics.sample, self.recent.rows
+        found = Innovations(self.plants, rows + latest if latest else rows, self.d)
+        return found if found.used.any(axis=1).sum() >= _FEWEST_ERRORS else None
 
     @cached_property
     def doubtful(self) -> bool:

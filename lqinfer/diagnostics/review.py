@@ -8,10 +8,15 @@ import numpy as np
 
 from lqinfer.diagnostics.case import Case, Check, Detection
 from lqinfer.diagnostics.checks.bad_values import BadValues
-from lqinfer.diagnostics.checks.change import LatestChange, PlantChange, StageDependence
+from lqinfer.diagnostics.checks.change import (
+    FilteredChange,
+    LatestChange,
+    PlantChange,
+    StageDependence,
+)
 from lqinfer.diagnostics.checks.correlation import CorrelatedResiduals, EpisodeDrift
 from lqinfer.diagnostics.checks.known import WrongEntries
-from lqinfer.diagnostics.checks.nonlinear import Nonlinearity
+from lqinfer.diagnostics.checks.nonlinear import FilteredNonlinearity, Nonlinearity
 from lqinfer.diagnostics.checks.repeats import RepeatedEpisodes
 from lqinfer.diagnostics.checks.stuck import CopiedRows, StuckSensor
 from lqinfer.diagnostics.checks.timing import DeadTime, ShiftedActions
@@ -37,6 +42,13 @@ RIVALS: tuple[Check, ...] = (
     StageDependence(),
     Nonlinearity(),
 )
+# The same, for a model whose errors the sums do not hold.
+FILTERED_RIVALS: tuple[Check, ...] = (
+    CorrelatedResiduals(),
+    EpisodeDrift(),
+    FilteredChange(),
+    FilteredNonlinearity(),
+)
 # Any other flaw biases the free fit, against which this one judges what was given.
 LAST: Check = WrongEntries()
 
@@ -58,9 +70,9 @@ def review(case: Case) -> Review:
                 if detection.matters:
                     return Review(detection.finding)
                 slight.append(detection)
-        rivals = [v for check in RIVALS if case.fit.noisy.any() and (v := check.examine(case))]
-        absorbed = max((v.explained for v in rivals if v.absorbed), default=-np.inf)
-        serious = [v for v in rivals if v.matters and (v.of_input or not v.explained < absorbed)]
+        checks = RIVALS if case.own else FILTERED_RIVALS if case.innovations else ()
+        rivals = [v for check in checks if case.fit.noisy.any() and (v := check.examine(case))]
+        serious = [v for v in rivals if v.matters]
         blamed = max(serious, key=lambda v: v.explained) if serious else LAST.examine(case)
     if blamed:
         return Review(blamed.finding)

@@ -42,6 +42,13 @@ class RowSample:
         return [np.flatnonzero(stages == t) for t in np.unique(stages)]
 
     @cached_property
+    def steps(self) -> Array:
+        """Nearly the least gap between each state's values: the step of a coarse sensor."""
+        states = self.rows.values[:, : len(self.layout.noise)].T
+        gaps = (np.diff(np.unique(values[~np.isnan(values)])) for values in states)
+        return np.array([np.quantile(own, 0.05) if len(own) else 0.0 for own in gaps])
+
+    @cached_property
     def search(self) -> LagSearch:
         return LagSearch(self.z, self.depth, self.layout.names, self.layout.lags + _MORE_LAGS)
 
@@ -84,12 +91,12 @@ class RowSample:
 
     def robust_fit(self, suspect: Array) -> tuple[Array, Array, Array]:
         """Slopes, errors and the noise's size, from the transitions that agree with the rest."""
-        left_out = suspect
+        # Coarse readings mostly repeat, so that a single count would pass for a wild error.
+        left_out, count = suspect, (self.steps / self.layout.scale[: len(self.steps)]).clip(1e-6, 1)
         for _ in range(3):
             slopes, errors = self.fit_without(left_out)
             kept = errors[~suspect]
-            # Coarse readings mostly repeat, which would pass for no noise at all.
-            floor = np.maximum(0.5 * np.sqrt(np.mean(errors[~left_out] ** 2, axis=0)), 1e-6)
+            floor = np.maximum(0.5 * np.sqrt(np.mean(errors[~left_out] ** 2, axis=0)), count)
             noise = np.maximum(robust_scale(kept), floor)
             left_out = suspect | (np.abs(errors) > 4 * noise).any(axis=1)
             if left_out.all():

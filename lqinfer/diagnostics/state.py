@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Extent
-from lqinfer.data.rows import Rows, Transitions
+from lqinfer.data.rows import Rows
 from lqinfer.diagnostics.case import Case
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.layout import CONTEXT, AuxiliaryLayout
 from lqinfer.diagnostics.recent import ONE_LOOK, Recent, latest_rows
 from lqinfer.diagnostics.review import Review, review
 from lqinfer.diagnostics.statistics import SAMPLE_ROWS, LogStatistics
+from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.stream import StreamBuffer
 from lqinfer.models.structure import Structure
 from lqinfer.support.execution import current, in_threads
@@ -158,18 +159,18 @@ class CheckState(StreamBuffer):
     def review(
         self,
         structure: Structure,
-        residuals: Transitions | None = None,
+        plants: PlantEnsemble | None = None,
         recent: Recent = ONE_LOOK,
         known: Array | None = None,
     ) -> Review:
-        """What the checks make of the stream, for a model of this structure with these errors."""
+        """What the checks make of the stream, for a model of this structure and its plants."""
         layout, statistics = self.layout, self.all_statistics
         if self.head and (layout := AuxiliaryLayout.settled(self.head, self.names, self.structure)):
             statistics = summarized(self.head, 0, layout)
         if not (layout and statistics):
             return Review()
         recent = recent._replace(rows=self.latest)
-        return review(Case(statistics, layout, structure, residuals, recent, self.structure, known))
+        return review(Case(statistics, layout, structure, plants, recent, self.structure, known))
 
 
 def summarized(rows: Excerpt, skip: int, layout: AuxiliaryLayout) -> LogStatistics:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.diagnostics.case import Case, Detection
+from lqinfer.diagnostics.case import WITH_DRIFT, Case, Detection
+from lqinfer.diagnostics.innovations import Innovations
 from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.exceptions import Evidence, Finding
 from lqinfer.models.gram import ROUNDING, solve
@@ -15,6 +16,7 @@ _ALPHA_STREAM = 0.012
 _ALPHA_TREND = 0.008
 _ALPHA_STAGES = 0.003
 _ALPHA_LATEST = 0.01
+_PERIODS = 32
 _WINDOWS = 32 * 2 ** np.arange(6)
 
 
@@ -44,9 +46,7 @@ class PlantChange:
         spread = np.sqrt(np.where(spread > ROUNDING * (fit.size[:q] @ effects**2), spread, np.inf))
         scores = np.abs(effects.T @ score @ case.outputs)
         scores /= spread[..., None] * fit.spread(case.outputs)
-        # The chance that the largest passes z is about exp(-z^2 / 2) times the path's length.
-        odds = np.log(counts[splits] / (fit.n - counts[splits]))
-        length = 0.25 + np.arccos(np.exp(-np.diff(odds) / 2)).sum() / np.pi
+        length = _path_length(counts[splits] / fit.n)
         moments = (splits + 1) * products.period_rows
         # For one score near 3, the chance is a quarter of that exponential.
         alphas = np.append(np.full(len(splits), _ALPHA_STREAM / length), 4 * _ALPHA_TREND)
@@ -69,7 +69,7 @@ class PlantChange:
         finding = _changed(case, k, j, int(moments[b]), score[b, k, j] / variance[b, k, k])
         # A change that shows at all is several standard errors, whichever plant is meant.
         explained = float(gains.max() - 2 * q * case.d - 6)
-        return Detection(finding, np.inf, explained, of_input=_is_input(case, k))
+        return Detection(finding, np.inf, explained)
 
 
 class LatestChange:
@@ -123,7 +123,7 @@ class LatestChange:
         score = columns[:count].T @ errors[:count]
         gain = np.sum(score * (solve(columns[:count].T @ columns[:count], score) @ fit.precision))
         explained = float(gain - 2 * q * case.d - 6)
-        return Detection(finding, np.inf, explained, of_input=_is_input(case, int(k)))
+        return Detection(finding, np.inf, explained)
 
 
 class StageDependence:
@@ -159,6 +159,107 @@ class StageDependence:
         return Detection(finding, np.inf, fit.explained(layout.staged))
 
 
+class FilteredChange:
+    """The tests of `PlantChange` and `LatestChange`, on a model's innovations."""
+
+    def examine(self, case: Case) -> Detection | None:
+        own = case.innovations
+        assert own
+        (state, signal), count, c = own.parameters.T, len(own.white), len(own.scale)
+        # Where the model has drift, a level that moves is part of it.
+        wanders = bool(case.plants and case.plants.drift_states)
+        tested = (state < case.d) & (signal < c + (not wanders))
+        slopes, whole = own.slopes[..., tested], state[tested] < 0
+        windows = _WINDOWS[count >= 8 * _WINDOWS]
+        starts = np.unique(np.append(np.arange(_PERIODS) * count // _PERIODS, count - windows))
+        middles = own.rows.position[(starts + np.append(starts[1:], count)) // 2]
+        trend = (middles - middles[0]) / (middles[-1] - middles[0])
+        contrasts = np.vstack([starts >= starts[1:, None], trend])
+        scores, sizes = _contrasted(own, slopes, starts, contrasts)
+        later, n_rows = count - starts[1:], case.statistics.n_rows
+        lengths = _path_length(np.cumsum(sizes, axis=0)[:-1] / sizes.sum(axis=0))
+        alphas = _ALPHA_STREAM / lengths / case.recent.looks(n_rows, later)[:, None]
+        latest = later < count // _PERIODS
+        looks = len(_WINDOWS) * case.recent.sequential_looks(n_rows, later[latest])
+        alphas[latest] = _ALPHA_LATEST / looks[:, None]
+        steady = 4 * _ALPHA_TREND / case.recent.looks(n_rows, n_rows / 2)
+        # An input that weakens does so in its whole effect, which gets most of the level.
+        shares = np.where(whole, 0.7 / whole.sum(), 0.3 / np.count_nonzero(~whole))
+        levels = np.vstack([alphas, np.full(len(shares), steady)]) * shares
+        excess = np.nan_to_num(np.abs(scores) / np.sqrt(-2 * np.log(levels)))
+        if not excess.max() > 1:
+            return None
+        k = int(excess.max(axis=0).argmax())
+        after = np.arange(count) >= starts[1 + np.abs(scores[:-1, k]).argmax()]
+        first = _turning_row(own, slopes[..., k], int(after.argmax()), count // _PERIODS)
+        features = slopes[..., [k]] * (np.arange(count) >= first)[:, None, None]
+        gradual = slopes[..., [k]] * own.rows.position[:, None, None]
+        explained = max(own.explained(features), own.explained(gradual)) - 6
+        finding = _filtered_finding(case, own, np.flatnonzero(tested)[k], first, starts)
+        return Detection(finding, np.inf, explained)
+
+
+def _contrasted(
+    own: Innovations, slopes: Array, starts: Array, contrasts: Array
+) -> tuple[Array, Array]:
+    """`Innovations.scores` of each slope times each contrast of periods; and the periods' sizes."""
+    terms, absorbed = (np.einsum("tjk,tj->tk", part, own.errors) for part in (slopes, own.basis))
+    spans = list(map(slice, starts.tolist(), [*starts[1:].tolist(), None]))
+
+    def products(left: Array, right: Array) -> Array:
+        each = [np.tensordot(left[s], right[s], [range(left.ndim - 1)] * 2) for s in spans]
+        return np.tensordot(contrasts, np.array(each), 1)
+
+    sizes = np.add.reduceat(np.square(slopes).sum(axis=1), starts)
+    cross, whole = products(slopes, own.basis), contrasts**2 @ sizes
+    textbook = whole - np.square(cross).sum(axis=-1)
+    robust = contrasts**2 @ np.add.reduceat(terms**2, starts)
+    robust += (cross * (cross @ (absorbed.T @ absorbed) - 2 * products(terms, absorbed))).sum(-1)
+    variance = np.where(textbook > ROUNDING**0.5 * whole, np.maximum(textbook, robust), np.inf)
+    return contrasts @ np.add.reduceat(terms, starts) / np.sqrt(variance), sizes
+
+
+def _turning_row(own: Innovations, slope: Array, near: int, reach: int) -> int:
+    """The first row after the change, within reach of the best boundary between periods."""
+    weight = np.cumsum(np.square(slope).sum(axis=1))[:-1]
+    share = weight / weight[-1]
+    score = np.cumsum((slope * own.errors).sum(axis=1))[:-1] ** 2 / (share * (1 - share) + 1e-3)
+    return 1 + int(np.argmax(score * (np.abs(np.arange(len(score)) - near) <= reach)))
+
+
+def _filtered_finding(case: Case, own: Innovations, k: int, first: int, starts: Array) -> Finding:
+    (j, column), slope, rows = own.parameters[k], own.slopes[..., k], own.rows
+    whole, names = j < 0, case.names
+    if whole:
+        j = int(np.abs(own.impulses[:, column - case.d] / own.scale[: case.d]).argmax())
+    fitted = own.impulses[j, column - case.d] if whole else 0.0
+    units = fitted if whole else 1 / np.append(own.scale, 1)[column]
+    after = slope * (np.arange(len(slope)) >= first)[:, None]
+    left, late = own.left(after), np.square(after).sum() / np.square(slope).sum()
+    move = units * np.sum(left * own.white) / np.square(left).sum()
+    weights, sums = (np.add.reduceat((slope * v).sum(axis=1), starts) for v in (slope, own.errors))
+    subject, moved = f"the drift of {names.states[j]!r}", f"moves by {move:.3g}"
+    if column < len(own.scale):
+        subject = f"the effect of {names.columns[column]!r} on {names.states[j]!r}"
+    if whole:
+        moved = f"goes from {fitted - late * move:.3g} to {fitted + (1 - late) * move:.3g}"
+    where = f"episode {rows.episode[first]:,}" if rows.episode[-1] else None
+    where = where or case.place(rows.position[first])
+    if (gap := np.diff(rows.position[max(first - 100, 0) : first + 100]).max()) > 1:
+        where += f" (to within {gap:,} rows)"
+    evidence = _plotted(subject, "row", rows.position[starts], weights, sums, fitted, units, 1.0)
+    moment = int(rows.position[first])
+    return _worded(case, f"{subject} {moved}", where, moment, evidence, column == len(own.scale))
+
+
+def _path_length(shares: Array) -> Array:
+    """The chance that the largest of the scores at splits with these shares of the information
+    before them passes z is about exp(-z^2 / 2) times this."""
+    shares = shares.clip(1e-3, 1 - 1e-3)
+    steps = np.diff(np.log(shares / (1 - shares)), axis=0).clip(min=0)
+    return np.asarray(0.25 + np.arccos(np.exp(-steps / 2)).sum(axis=0) / np.pi)
+
+
 def _limits(case: Case, alphas: Array) -> Array:
     """For each level, the limits (regressors, outputs) on a score. Looks are allowed for in it."""
     levels = alphas[:, None, None] * case.levels(case.looks, _logged_columns(case))
@@ -169,10 +270,6 @@ def _logged_columns(case: Case) -> Array:
     """The logged column of each regressor; -1 for the constant and for older values."""
     columns = np.arange(len(case.layout.core)) - 1
     return np.where(columns < len(case.layout.center), columns, -1)
-
-
-def _is_input(case: Case, k: int) -> bool:
-    return k > 0 and case.layout.linear[k - 1][1] >= case.d
 
 
 def _coefficient(case: Case, k: int, j: int) -> str:
@@ -211,8 +308,14 @@ def _finding(
     """`levels` are the coefficient before and after the row `moment`, standardized."""
     before, after = levels * _in_log_units(case, k, j)
     moved = f"goes from {before:.3g} to {after:.3g}" if k else f"moves by {after - before:.3g}"
+    return _worded(case, f"{_coefficient(case, k, j)} {moved}", where, moment, evidence, k == 0)
+
+
+def _worded(
+    case: Case, change: str, where: str, moment: int, evidence: Evidence, of_level: bool
+) -> Finding:
     problem = (
-        f"The plant changes during the log: {_coefficient(case, k, j)} {moved}, comparing the data "
+        f"The plant changes during the log: {change}, comparing the data "
         f"before and after about {where}, counting from 0. The fit is a blend, and its "
         "intervals hold for neither part."
     )
@@ -222,6 +325,8 @@ def _finding(
             "Fit only the part that is like the plant to be controlled, usually the latest, or log "
             "what changed and pass it as disturbances=."
         )
+        if of_level and not (case.layout.n_stages or case.plants and case.plants.drift_states):
+            advice += f" Or {WITH_DRIFT}."
         if case.structure.lags and not case.layout.n_stages:
             suggested = max(float(f"{since / 10:.1g}"), 50)
             advice += (
@@ -253,11 +358,25 @@ def _course(
     case: Case, k: int, j: int, label: str, x: Array, weights: Array, errors: Array
 ) -> Evidence:
     """One coefficient as each part of the data would have it, the others held."""
-    used, units = weights > 1e-3 * weights.max(), _in_log_units(case, k, j)
-    overall = np.full(used.sum(), case.fit.slopes[k, j] * units * (k > 0))
-    moves = errors[used] / weights[used] * units
-    margin = 2 * np.sqrt(case.fit.noise[j, j] / weights[used]) * units
-    title = _coefficient(case, k, j).replace("'", "").replace("the", "The", 1)
+    units = _in_log_units(case, k, j)
+    fitted, noise = case.fit.slopes[k, j] * units * (k > 0), case.fit.noise[j, j]
+    return _plotted(_coefficient(case, k, j), label, x, weights, errors, fitted, units, noise)
+
+
+def _plotted(
+    subject: str,
+    label: str,
+    x: Array,
+    weights: Array,
+    errors: Array,
+    fitted: float,
+    units: float,
+    noise: float,
+) -> Evidence:
+    used = weights > 1e-3 * weights.max()
+    overall, moves = np.full(used.sum(), fitted), errors[used] / weights[used] * units
+    margin = 2 * np.sqrt(noise / weights[used]) * abs(units)
+    title = subject.replace("'", "").replace("the", "The", 1)
     marked = np.abs(moves) > margin
     return Evidence(
         title, label, "coefficient", x[used], overall + moves, marked, overall, margin, joined=True

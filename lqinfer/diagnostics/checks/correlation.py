@@ -7,7 +7,7 @@ from scipy import special
 
 from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.data.rows import Transitions
-from lqinfer.diagnostics.case import Case, Detection
+from lqinfer.diagnostics.case import WITH_DRIFT, Case, Detection
 from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.diagnostics.residuals import autocorrelations
 from lqinfer.exceptions import Evidence, Finding
@@ -17,7 +17,6 @@ from lqinfer.support.types import Array
 
 _ALPHA_OLDER_ROWS = 0.008
 _ALPHA_SLOW = 0.004
-_ALPHA_SECOND_SIGN = 0.03
 _LAGS_SHOWN = 15
 # In degrees of freedom. An episode's own intercept also lets the slopes overfit it.
 _COST = 3
@@ -66,19 +65,13 @@ class EpisodeDrift:
     def examine(self, case: Case) -> Detection | None:
         if not case.layout.span:
             return None
-        if case.own is None:
-            residuals = case.residuals
-            if residuals is None:
-                return None
-            # A model that has begun to absorb a drift shows it less than the regression does.
-            seen = _slow_drift(case, case.fit)
-            alpha = _ALPHA_SECOND_SIGN if seen else _ALPHA_SLOW / case.d
-            slow = _leaning(residuals, alpha / case.looks)
-            if seen and not slow:
-                return _absorbed_drift(case, *seen)
-        else:
+        if case.own:
             slow = _slow_drift(case, case.own)
             residuals = slow and _own_residuals(case, case.own)
+        else:
+            assert case.innovations
+            residuals = case.innovations.residuals
+            slow = _leaning(residuals, _ALPHA_SLOW / (case.d * case.looks))
         if slow is None or not residuals:
             return None
         j, explained = slow
@@ -90,7 +83,10 @@ class EpisodeDrift:
         # What lasts through a long episode moves its mean; a slow hidden state does not.
         if sizes.mean() > 64 and np.mean((2 * means / margin) ** 2) < 2:
             return Detection(_correlated(case, residuals, j), np.inf, explained)
-        explained = max(explained, _explained_by_episodes(case, case.own or case.fit))
+        if case.own:
+            explained = max(explained, _explained_by_episodes(case, case.own))
+        else:
+            explained = max(explained, np.sum((2 * means / margin) ** 2) - 2 * len(means))
         worst = residuals.episode[starts][np.argsort(-np.abs(means / margin))[:3]]
         problem = (
             f"Each episode has its own drift or sensor offset in {name!r}: its residuals are "
@@ -102,8 +98,10 @@ class EpisodeDrift:
             "Log what differs between the episodes, and pass it as disturbances= (--disturbances). "
             "If it is the sensor's zero, subtract that from each episode."
         )
-        if case.own:
+        if case.structure.lags:
             advice += " If it is a slow state of the plant, try HiddenState() (--hidden-state)."
+        elif case.plants and not case.plants.drift_states:
+            advice += f" If it cannot be logged, {WITH_DRIFT}."
         evidence = Evidence(
             f"Each episode's mean error in {name}",
             "episode",
@@ -116,18 +114,6 @@ class EpisodeDrift:
         )
         finding = EPISODE_DRIFT(problem, advice, evidence)
         return Detection(finding, np.inf, explained)
-
-
-def _absorbed_drift(case: Case, j: int, explained: float) -> Detection:
-    """Episodes that lean in the checks' regression, though not in the model's own errors."""
-    problem = (
-        f"Something lasts through each episode in {case.names.states[j]!r}: a slow state, or the "
-        "episode's own drift or sensor offset. The model allows for it, and the gains act on it."
-    )
-    advice = "If its cause can be logged, pass that as disturbances= (--disturbances)."
-    explained = max(explained, _explained_by_episodes(case, case.fit))
-    finding = EPISODE_DRIFT(problem, advice)
-    return Detection(finding, explained=explained, absorbed=True)
 
 
 def _earlier_errors(case: Case, fit: AuxiliaryRegression) -> Array:
@@ -191,19 +177,19 @@ def _own_residuals(case: Case, fit: AuxiliaryRegression) -> Transitions:
 
 def _by_residuals(case: Case) -> Detection | None:
     """For a model that is no regression: a test of its own errors that allows uneven noise."""
-    if (residuals := case.residuals) is None or len(residuals) < 30:
+    if case.innovations is None or len(residuals := case.innovations.residuals) < 30:
         return None
     errors = residuals.values - residuals.values.mean(axis=0)
     clock, scores = residuals.episode * 2**32 + residuals.stage, []
     for lag in range(1, 6):
         products = (errors[lag:] * errors[:-lag])[clock[lag:] - clock[:-lag] == lag]
         scores.append(products.sum(axis=0) / np.sqrt((products**2).sum(axis=0) + 1e-300))
-    statistics = np.square(scores).sum(axis=0) * case.fit.noisy[: errors.shape[1]]
+    statistics = np.square(scores).sum(axis=0) * case.fit.noisy
     j = int(statistics.argmax())
     if special.chdtrc(5, statistics[j]) > _ALPHA_OLDER_ROWS / (case.d * case.looks):
         return None
     values = autocorrelations(residuals, 5)[0]
-    explained = case.fit.n * float(np.sum(values**2)) - 10 * case.d
+    explained = len(residuals) * float(np.sum(values**2)) - 10 * case.d
     return Detection(_correlated(case, residuals, j), _by_size(residuals), explained)
 
 
@@ -215,6 +201,8 @@ def _by_size(residuals: Transitions) -> float:
 
 def _leaning(residuals: Transitions, alpha: float) -> tuple[int, float] | None:
     """`_slow_drift` from a model's own errors: each times the sum of its episode's so far."""
+    if not len(residuals):
+        return None
     errors = residuals.values - residuals.values.mean(axis=0)
     earlier = np.cumsum(errors, axis=0) - errors
     earlier -= earlier[run_starts(residuals.episode)].repeat(run_lengths(residuals.episode), axis=0)

@@ -30,7 +30,7 @@ def _frozen(case: Case, j: int) -> Detection | None:
     during = frozen[sample.ends]
     if during.any() and np.count_nonzero(~during) > 3 * len(case.layout.core):
         errors = sample.fit_without(during)[1][:, j]
-        step = _resolution(rows.values[:, j]) / case.layout.scale[j]
+        step = sample.steps[j] / case.layout.scale[j]
         noise = errors[~during].std()
         # A plant at rest, read by a coarse sensor, stands still just as the model expects.
         brief = np.max(spans[:, 2] - spans[:, 1]) < 3 * case.layout.tie_limits[j]
@@ -99,9 +99,8 @@ class CopiedRows:
         at_limit = (states == np.nanmin(states, axis=0)) | (states == np.nanmax(states, axis=0))
         if not (copied.any() and moving.any()) or at_limit[copied].all(axis=1).mean() > 0.5:
             return None
-        steps = np.array([_resolution(column) for column in states.T])
         # About how often rounding alone leaves each state where it was.
-        chance = np.mean(moves[moving] <= 2.5 * steps, axis=0).prod()
+        chance = np.mean(moves[moving] <= 2.5 * sample.steps, axis=0).prod()
         if 3 * chance + 4 * np.sqrt(chance / len(states)) > copied.mean():
             return None
         shift = max(case.shift_by_stillness(share, j) for j in range(case.d))
@@ -124,9 +123,3 @@ def _long_ties(values: Array, depth: Array, limit: int) -> Array:
     tied = np.append(False, values[1:] == values[:-1]) & (depth > 0)
     run = np.cumsum(~tied)
     return tied & (np.bincount(run)[run] > limit)
-
-
-def _resolution(values: Array) -> float:
-    """Nearly the least gap between values, which is the step of a coarse sensor."""
-    gaps = np.diff(np.unique(values[~np.isnan(values)]))
-    return float(np.quantile(gaps, 0.05)) if len(gaps) else 0.0

@@ -2,91 +2,41 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 from scipy import special
 
 from lqinfer.diagnostics.case import Case, Detection, counted
-from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.exceptions import Evidence
-from lqinfer.models.gram import least_squares, misfit
+from lqinfer.models.feedthrough import CLEAR_LEAD
+from lqinfer.models.gram import least_squares, misfit, ridged
 from lqinfer.models.lag_search import LagFit
 from lqinfer.support.finding_kinds import DEAD_TIME, SHIFTED_ACTIONS
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
-# The fall in the log of the variance when nine tenths of it is explained.
-_NEARLY_EXACT = 2.3
-# And when a fifth is, which is more than noisy sensors leave for an older row.
-_MUCH = 0.2
+_ALPHA_BESIDE, _ALPHA_LATE = 1e-5, 0.003
+# Without any noise, the accounts of a log would differ by rounding errors.
 _LEAST_NOISE = 1e-6
+# Of a slope, in logs of the number of rows. Three times Schwarz's, so that the slight slopes which
+# stand in for sensor noise cannot outweigh a whole slope that one account needs and the other not.
+_PRICE = 3
+_MOST_LAGS = 3
 
 
 class ShiftedActions:
-    """The action on a state's own row explains that state, and feedback is not the reason.
+    """The log has a shorter account if each action led to the readings on its own row.
 
-    Feedback also ties an action to the state beside it. But then the earlier action still has its
-    effect, and the earlier state tells of the action only through the present one.
+    Feedback ties an action to those readings too, and with enough lags either account fits any
+    log. So each is a regression for the plant and one for the controller, with the fewest lags that
+    will do, and the two are compared by an information criterion.
     """
 
     def examine(self, case: Case) -> Detection | None:
-        detection = self._from_rows(case, case.layout.reach)
-        # Lags that stand in for noisy sensors give the earlier actions an effect, and hide it.
-        if not detection and case.layout.lags > 1 and not case.layout.delay:
-            return self._from_rows(case, 1)
-        return detection
-
-    def _from_rows(self, case: Case, reach: int) -> Detection | None:
-        layout, d, p = case.layout, case.d, case.p
-        gram = case.past_products.sum(axis=0)
-        # Without any noise, these tests would compare rounding errors.
-        gram = gram + _LEAST_NOISE * np.diag(np.diag(gram))
-        backs, c = range(2, reach + 2), len(layout.center)
-        if (n := gram[0, 0] - 1 - c * len(backs)) < 20:
+        if case.plants and case.plants.feedthrough is not None:
             return None
-        states, own = layout.at(1, range(d)), layout.at(1, range(d, d + p))
-        past_states, past_actions, given = (
-            np.concatenate([layout.at(back, columns) for back in backs])
-            for columns in (range(d), range(d, d + p), range(d + p, c))
-        )
-        given = np.append(0, given)
-
-        def gain(targets: Array, added: Array, *others: Array) -> tuple[float, float]:
-            """The likelihood ratio for adding columns, and its p-value."""
-            base = np.concatenate([given, *others])
-            fall = misfit(gram, base, targets) - misfit(gram, np.append(base, added), targets)
-            ratio = max(n * float(fall), 0.0)
-            return ratio, special.chdtrc(len(added) * len(targets), ratio)
-
-        beside, chance = gain(states, own, past_states, past_actions)
-        if chance > 1e-5:
-            return None
-        before, chance_before = gain(states, past_actions, past_states, own)
-        if before > beside:
-            return None
-        foreseen, chance_foreseen = gain(own, past_states, past_actions)
-        feedback = chance_foreseen < 1e-3
-        agreement = _agreement(gram, np.r_[past_actions, given, past_states], own, states)
-        if chance_before > 1e-3 or before < 0.002 * beside:
-            shifted = gain(own, past_states, states, past_actions)[1] < 1e-3
-            # A controller with memory and hardly any exploration, read backward, looks the same.
-            if feedback and not agreement and beside > _NEARLY_EXACT * n:
-                shifted &= gain(own, past_actions, past_states)[1] > 0.01
-            if shifted and not agreement:
-                oldest = layout.at(reach + 2, range(c))
-                # But its law reaches further back, while a plant that forgets its actions does not.
-                memory = gain(states, oldest, own, past_states, past_actions)[0]
-                # And a true effect that takes two steps to show goes against the feedback.
-                later = np.r_[past_actions[p:], oldest[d : d + p], past_actions[:p], oldest[:d]]
-                agreement = _agreement(gram, np.r_[later, given, past_states], own, states, 4)
-                shifted = memory < _MUCH * n
-        else:
-            shifted = not feedback and foreseen < 0.05 * beside
-            # Under plain feedback, the past says no more of an action than the state beside it.
-            shifted &= gain(own, np.append(past_states, past_actions), states)[1] < 1e-3
-            # Without exploration the past actions hold all that the past states could tell.
-            shifted &= bool(agreement) or beside < _NEARLY_EXACT * n
-            shifted &= not _undone(gram, np.r_[own, past_actions, given, past_states], p, states)
-        if not shifted or agreement < 0:
+        if not (_related(case) and _shifted_lead(case) > CLEAR_LEAD):
             return None
         problem = (
             f"Each action seems to stand on the row that it led to: {listing(case.names.actions)} "
@@ -101,11 +51,63 @@ class ShiftedActions:
         return Detection(SHIFTED_ACTIONS(problem, advice, evidence))
 
 
+def _related(case: Case) -> bool:
+    """Whether a row's actions and readings go together, given the row before."""
+    layout, d, gram = case.layout, case.d, ridged(case.past_products.sum(axis=0), _LEAST_NOISE)
+    past = np.append(0, layout.at(2, range(len(layout.center))))
+    y, u = layout.at(1, range(d)), layout.at(1, range(d, d + case.p))
+    if (df := gram[0, 0] - len(past) - case.p) < 20:
+        return False
+    fall = misfit(gram, past, y) - misfit(gram, np.append(past, u), y)
+    return bool(special.chdtrc(d * case.p, df * fall) < _ALPHA_BESIDE)
+
+
+def _shifted_lead(case: Case) -> float:
+    """How much shorter the account with shifted actions is than that of a sound log."""
+    z, depth, d, p = case.sample.z, case.sample.depth, case.d, case.p
+    lags = min(_MOST_LAGS, int(np.median(depth[depth > 0]) + 1) // 2 or 1)
+    now = np.flatnonzero(depth > lags) - 1
+    # What a controller with integral action holds: the readings so far, and their number.
+    sums = np.cumsum(np.column_stack([np.nan_to_num(z[:, :d]), np.ones(len(z))]), axis=0)
+    held = sums[now - 1] - sums[now - depth[now]]
+    table = np.column_stack([*(z[now - back] for back in range(lags + 1)), held, np.ones(len(now))])
+    if (df := len(now) - table.shape[1]) < 20:
+        return 0.0
+    gram, price = ridged(table.T @ table, _LEAST_NOISE), _PRICE * np.log(df)
+    rows, integral = np.split(np.arange(len(gram) - 1), [z.shape[1] * (lags + 1)])
+    y, u, w = np.split(rows.reshape(lags + 1, -1), [d, d + p], axis=1)
+
+    def length(target: Array, *choices: list[Array], lasting: bool = False) -> float:
+        """The least criterion, with one set of regressors from each list of choices."""
+        picks = list(product(*choices))
+        taken = np.zeros((len(picks), len(gram)), dtype=bool)
+        taken[:, w[1:].ravel()] = taken[:, -1] = True
+        for own, pick in zip(taken, picks, strict=True):
+            own[np.concatenate(pick)] = True
+        both, cross = taken[:, None] & taken[..., None], gram[:, target] * taken[..., None]
+        slopes = np.linalg.solve(np.where(both, gram, np.eye(len(gram))), cross)
+        left = gram[target[:, None], target] - cross.mT @ slopes
+        lengths = df * np.linalg.slogdet(left)[1] + price * len(target) * taken.sum(axis=1)
+        if lasting:
+            later = slopes[:, u[1:]].sum(axis=1) @ np.linalg.inv(left)
+            lengths = lengths[(slopes[:, u[0]] * later).sum(axis=(1, 2)) >= 0]
+        return float(lengths.min(initial=np.inf))
+
+    def nested(columns: Array, fewest: int) -> list[Array]:
+        return [columns[:count].ravel() for count in range(fewest, len(columns) + 1)]
+
+    memory = nested(u[1:], 0), [integral[:0], integral]
+    sound = length(y[0], nested(y[1:], 1), nested(u[1:], 1)) + length(u[0], nested(y, 0), *memory)
+    # A controller, read backward, is a plant that takes each effect back in the next rows.
+    plant = length(y[0], nested(y[1:], 1), nested(u, 1), lasting=True)
+    return sound - plant - length(u[0], nested(y[1:], 0), *memory)
+
+
 class DeadTime:
     """An older action explains the next state better than the one that the model uses."""
 
     def examine(self, case: Case) -> Detection | None:
-        if not (case.doubtful or case.own is None):
+        if not (case.doubtful if case.own else case.innovations):
             return None
         search, delay = case.sample.search, case.structure.delay or 0
         lags = case.structure.lags or 1
@@ -124,11 +126,13 @@ class DeadTime:
                 fitted - best.misfit
             ):
                 return None
-        elif best.lags > 1 and not _beats_model(case, best):
+        elif not (late := _unheeded(case, best, late)):
             # An action that works through a hidden state takes one step longer without any wait.
-            if case.residuals is None or min(best.delays) < delay + 2:
+            assert case.plants
+            spare = case.plants.n_states - len(case.plants.drift_states) - case.d
+            if not delay + 2 <= min(best.delays) <= spare:
                 return None
-            absorbed = True
+            late, absorbed = list(range(case.p)), True
         names = case.names.actions
         waits = ", ".join(f"{names[j]!r} {counted(best.delays[j], 'step')}" for j in late)
         problem = (
@@ -150,46 +154,21 @@ class DeadTime:
             )
         evidence = _effects(case, late[0], [best.delays[late[0]]])
         finding = DEAD_TIME(problem, advice, evidence)
-        return Detection(finding, absorbed=absorbed)
+        return Detection(finding, 0.0 if absorbed else np.inf)
 
 
-def _agreement(
-    gram: Array, regressors: Array, beside: Array, states: Array, clear: float = 3
-) -> float:
-    """1 if the actions beside the states go with the first regressors' effect, -1 if against it.
+def _unheeded(case: Case, best: LagFit, actions: list[int]) -> list[int]:
+    """Those of the actions that explain the model's innovations, at the delays that were found."""
+    own, d = case.innovations, case.d
+    assert own
+    limit = -special.ndtri(_ALPHA_LATE / (2 * case.sample.search.window * case.p * d * case.looks))
 
-    A misplaced action goes with it, and feedback against. 0 says that the effect is unclear.
-    """
-    fit, p = AuxiliaryRegression(gram[None], regressors, states), len(beside)
-    effects = fit.slopes[:p]
-    agreement = np.sum(effects @ fit.precision * fit.left[beside[:, None], states])
-    return float(np.sign(agreement) * ((np.abs(effects) / fit.errors[:p]).max() > clear))
+    def explains(j: int) -> bool:
+        action = own.earlier(1 + best.delays[j])[:, d + j]
+        features = (action[:, None] * own.used)[..., None] * np.eye(d)
+        return bool(np.abs(own.scores(features)).max() > limit)
 
-
-def _undone(gram: Array, regressors: Array, p: int, states: Array) -> bool:
-    """Whether the second p regressors take back some of the effect of the first p.
-
-    It is then the action's change that goes with the state, as when a controller moves its last
-    action in answer to news. Behind a noisy sensor, a misplaced action's effect carries on.
-    """
-    fit = AuxiliaryRegression(gram[None], regressors, states)
-    first, second = fit.slopes[:p], fit.slopes[p : 2 * p]
-    weighted = first @ fit.precision / fit.inverse.diagonal()[:p, None]
-    return bool(np.sum(weighted * second) < 0)
-
-
-def _beats_model(case: Case, best: LagFit) -> bool:
-    """Whether the regression forecasts clearly better than a model that may have absorbed it."""
-    search = case.sample.search
-    if case.residuals is None:
-        return False
-    errors = case.residuals.values[case.residuals.stage >= search.window - 1]
-    if len(errors) < 30:
-        return False
-    errors = errors / case.layout.scale[: case.d]
-    theirs = np.linalg.slogdet(errors.T @ errors * search.n / len(errors))[1]
-    size = case.d * (1 + best.lags * len(case.layout.center))
-    return bool(theirs - best.misfit > 0.1 + (30 + 2 * size) / min(search.n, len(errors)))
+    return [j for j in actions if explains(j)]
 
 
 def _effects(case: Case, action: int, blamed: list[int]) -> Evidence:

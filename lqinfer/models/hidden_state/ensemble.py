@@ -83,7 +83,7 @@ def fitted_ensemble(
         facts=facts,
         findings=[
             *findings.about_search(pilot, chosen, streamed=state.pilot is not None),
-            *findings.about_sample(pilot, names, groups.units, replicas.shares, systems.S[0]),
+            *findings.about_sample(pilot, names, groups.units, replicas.shares, systems.S[0], head),
             *findings.about_effects(names, pilot.timing, systems, resampling),
             *findings.about_stream(sums, state.n_skipped),
         ],

@@ -25,6 +25,7 @@ from lqinfer.models.hidden_state.form import step_responses
 from lqinfer.models.hidden_state.order import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.search import negligible
+from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
 from lqinfer.models.stability import few_stabilized
 from lqinfer.models.timing import Timing
@@ -41,6 +42,8 @@ from lqinfer.support.validation import listing
 
 _FEWEST_UNITS, _ENOUGH_UNITS = 4, 8
 _READINGS_PER_PARAMETER = 10
+# In a reading's standard deviations.
+_ROUNDING = 1e-10
 _CANCELS = 0.03
 _NEARLY_UNSTABLE = 0.99
 
@@ -92,11 +95,11 @@ def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding
 
 
 def about_sample(
-    pilot: Pilot, names: Names, units: UnitSizes, shares: Array, noise: Array
+    pilot: Pilot, names: Names, units: UnitSizes, shares: Array, noise: Array, head: Series
 ) -> Iterator[Finding]:
-    """`shares` are as in `Replicas`, and `noise` is the scaled innovations' covariance."""
+    """`shares` are as in `Replicas`, and `noise` is the innovations' covariance on `head`."""
     form = pilot.form
-    if is_exact(noise):
+    if is_exact(noise) and _noise_free(head, form.n_states):
         yield Finding(
             "no noise",
             DataWarning,
@@ -125,6 +128,20 @@ def about_sample(
             "the intervals may be too wide or too narrow.",
             "Log more stretches in which that column moves.",
         )
+
+
+def _noise_free(head: Series, lags: int) -> bool:
+    """Whether so many past rows give every reading, but for the rounding of a double.
+
+    The likelihood cannot tell, since its floor on the noise is far above that of a good encoder.
+    """
+    y, now = head.signals.y, np.flatnonzero(head.age >= lags)
+    both = np.hstack([y, head.signals.u])
+    table = np.hstack([y[now], *(both[now - back] for back in range(1, lags + 1))])
+    table = table[~np.isnan(table).any(axis=1)]
+    readings, past = np.hsplit(table, [y.shape[1]])
+    errors = readings - past @ np.linalg.lstsq(past, readings)[0]
+    return len(past) > past.shape[1] and bool(np.abs(errors).max() < _ROUNDING)
 
 
 def about_effects(

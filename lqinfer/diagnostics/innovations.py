@@ -1,0 +1,200 @@
+"""A model's own one-step errors on the kept rows, and score tests on them.
+
+The score for a further effect is the product of the white errors with that effect as the model's
+filter passes it on. If the effect is known before the error is, the score is a martingale whatever
+controller ran. What a change in the fitted parameters could do as well is taken out of both.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from lqinfer.compiled.innovations import filter_errors, filter_gains
+from lqinfer.compiled.screening import POWER_LIMIT
+from lqinfer.data.rows import Transitions
+from lqinfer.diagnostics.excerpt import Excerpt
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.gram import ROUNDING
+from lqinfer.support.types import Array
+
+# A stretch may start from any state that would move the readings by this many of their spreads.
+_VAGUENESS = 10.0
+# Parameters past these limits are not taken out, which can only make a test more cautious.
+_MOST_ENTRIES, _READINGS_PER_PARAMETER = 2_000_000, 10
+
+
+class Innovations:
+    """`white` holds the errors (rows, readings), and 0 where a reading is not `used`.
+
+    `z` holds the rows less `center` and over `scale`, with 0 where missing, and `foreseen` the
+    readings that the model expects, likewise. `effects` are those of a unit of each input's `z`.
+    """
+
+    def __init__(self, plants: PlantEnsemble, rows: Excerpt, d: int) -> None:
+        self.rows, self.d = rows, d
+        A, B, drift = (matrix[0, 0] for matrix in plants.batch)
+        self.A, self.L = A, plants.observer.predictor_gain[0]
+        known, p = ~np.isnan(rows.values), B.shape[1]
+        counts = np.maximum(known.sum(axis=0), 1)
+        self.center = np.where(known, rows.values, 0).sum(axis=0) / counts
+        away = np.where(known, rows.values - self.center, 0)
+        spread = np.sqrt(np.square(away).sum(axis=0) / counts)
+        self.scale = np.where(spread > 0, spread, 1)
+        follows = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1)
+        self.opens = np.append(True, ~(follows & known[:-1, d:].all(axis=1)))
+        read = known[:, :d].copy()
+        if plants.feedthrough is not None:
+            moves = np.diff(away[:, d : d + p], axis=0, prepend=0)
+            away[:, :d] -= moves @ plants.feedthrough[0].T
+            read &= (known[:, d : d + p].all(axis=1) & ~self.opens)[:, None]
+        self.z = away / self.scale
+        inputs = np.hstack([B, drift[:, 1:]])
+        self.effects = inputs * self.scale[d:]
+        noise = plants.observer.innovation_cov[0]
+        noise = noise + np.diag(ROUNDING * np.diag(noise) + (1e-7 * self.scale[:d]) ** 2)
+        self.root = np.linalg.cholesky(noise)
+        self._settle(noise, read)
+        level = self.center[d:] - np.append(np.zeros(p), plants.disturbance_mean)
+        self._run(plants, drift[:, 0] + inputs @ level)
+
+    def _settle(self, noise: Array, read: Array) -> None:
+        """The filter's gains, which depend only on which readings there are."""
+        (count, d), n, least = read.shape, len(self.A), np.diag(self.root) ** 2
+        views = [np.eye(d, n) / self.scale[:d, None]]
+        for _ in range(n):
+            views.append(views[-1] @ self.A)
+        seen = np.square(views).sum(axis=1).max(axis=0)
+        first = _VAGUENESS**2 / np.where(seen > 0, seen, np.inf)
+        table, index = np.hstack([self.A, self.L]), np.empty(count, np.int64)
+        gains, weights = np.empty((count, d, n + d)), np.empty((count, d))
+        work = np.zeros((2, n + d, n + d))
+        filter_gains(table, noise, least, first, self.opens, read, index, gains, weights, work)
+        self._filter = table, self.opens, index, gains, weights
+        # The first readings of a stretch tell where it starts, and nothing of the model.
+        self.used = weights[index] ** 2 * least > 0.1
+
+    def _run(self, plants: PlantEnsemble, push: Array) -> None:
+        """About the state that is most nearly at rest, when the inputs' means give it a `push`."""
+        d, n, change = self.d, len(self.A), self.A - np.eye(len(self.A))
+        push = push + change[:, :d] @ self.center[:d]
+        push -= change[:, d:] @ np.linalg.lstsq(change[:, d:], push)[0]
+        signals, into = [self.z, np.ones(len(self.z))], [np.zeros((n, d)), self.effects, push]
+        if plants.E_past is not None:
+            given = len(self.scale) - len(plants.disturbance_mean)
+            for back, effect in enumerate(plants.E_past[0, 0], 1):
+                signals.append((self.earlier(back) - self.z)[:, given:])
+                into.append(effect * self.scale[given:])
+        table = np.column_stack(signals)
+        onto = np.eye(d, table.shape[1]) * self.scale[:d, None]
+        errors, foreseen = self._filtered(table, np.column_stack(into), onto)
+        self.white, self.foreseen = errors.sum(axis=-1), foreseen / self.scale[:d]
+        # Errors far below the model's own noise are those of a simulation, lost in its rounding.
+        self.used &= np.square(self.white).sum(axis=0) > 0.1 * self.used.sum(axis=0)
+        self.white *= self.used
+
+    def _filtered(self, signals: Array, into: Array, onto: Array) -> tuple[Array, Array]:
+        (count, width), d = signals.shape, self.d
+        out, foreseen = np.empty((count, d, width)), np.empty((count, d))
+        parts = (np.ascontiguousarray(part, dtype=float) for part in (signals, into, onto))
+        filter_errors(*self._filter, *parts, out, foreseen, np.zeros((2, len(into) + d, width)))
+        out[~self.used] = 0
+        return out, foreseen
+
+    def driving(self, signals: Array, into: Array) -> Array:
+        """Features (rows, readings, k): signal k moves the next state along `into[:, k]`."""
+        return self._filtered(signals, -into, np.zeros((self.d, into.shape[1])))[0]
+
+    def misreading(self, signals: Array, onto: Array) -> Array:
+        """The same, where signal k is added to its own row's readings along `onto[:, k]`."""
+        return self._filtered(signals, np.zeros((len(self.A), onto.shape[1])), onto)[0]
+
+    def earlier(self, back: int) -> Array:
+        """`z` so many rows before, or at the start of the stretch."""
+        index = np.arange(len(self.z))
+        return self.z[np.maximum(index - back, np.maximum.accumulate(index * self.opens))]
+
+    @cached_property
+    def impulses(self) -> Array:
+        """(readings, inputs): each pair's largest response to a pulse, in the log's units."""
+        states = [self.effects / self.scale[self.d :]]
+        for _ in range(len(self.A)):
+            states.append(self.A @ states[-1])
+        seen = np.array(states)[:, : self.d]
+        return np.take_along_axis(seen, np.abs(seen).argmax(axis=0)[None], axis=0)[0]
+
+    @cached_property
+    def parameters(self) -> Array:
+        """Rows of (state, signal): each input's whole effect, as state -1, and then single entries.
+
+        The signals are the logged columns, 1, and the errors. Entries in the readings' own states
+        come first, and of those the constant and the reading's own memory.
+        """
+        c, d = len(self.scale), self.d
+        entries = [(i, k) for i in range(len(self.A)) for k in range(c + 1 + d) if k != c or i < d]
+        entries.sort(key=lambda e: (e[0] >= d or e[1] > c, e[1] not in (c, e[0]), e[1] < d))
+        most = min(_MOST_ENTRIES // self.white.size, self.used.sum() // _READINGS_PER_PARAMETER)
+        return np.array([(-1, k) for k in range(d, c)] + entries[: max(most, 2 * d)])
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The `parameters` as features."""
+        (state, signal), n = self.parameters.T, len(self.A)
+        into = np.eye(n)[:, state]
+        into[:, state < 0] = self.effects
+        signals = np.column_stack([self.z, np.ones(len(self.z)), self.white])
+        return self.driving(signals[:, signal], into)
+
+    @cached_property
+    def basis(self) -> Array:
+        """(rows, readings, k): orthonormal features that span what the parameters can absorb.
+
+        With them go powers of the errors, by which noise that is not normal shows in later ones.
+        """
+        bent = self.driving(powers(self.white), np.tile(self.L @ self.root, 2))
+        table = np.concatenate([self.slopes, bent], axis=-1).reshape(self.white.size, -1)
+        gram = table.T @ table
+        sizes = np.sqrt(np.diag(gram)) + 1e-150
+        values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+        kept = values > 1e-12 * values[-1]
+        whitening = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
+        return (table @ whitening).reshape(*self.white.shape, -1)
+
+    def left(self, features: Array) -> Array:
+        """What the parameters cannot absorb of these features."""
+        basis, flat = (part.reshape(self.white.size, -1) for part in (self.basis, features))
+        return np.reshape(flat - basis @ (basis.T @ flat), features.shape)
+
+    @cached_property
+    def errors(self) -> Array:
+        """`left` of `white`, at unit variance."""
+        left, df = self.left(self.white), max(self.used.sum() - self.basis.shape[-1], 1)
+        return np.asarray(left / np.sqrt(np.square(left).sum() / df + 1e-300))
+
+    def scores(self, features: Array) -> Array:
+        """Normal scores, by the larger of the textbook variance and that of their own terms."""
+        left = self.left(features)
+        terms, size = np.einsum("tjk,tj->tk", left, self.errors), np.square(left).sum(axis=(0, 1))
+        new = size > ROUNDING * np.square(features).sum(axis=(0, 1))
+        variance = np.maximum(np.square(terms).sum(axis=0), size)
+        return np.asarray(terms.sum(axis=0) / np.sqrt(np.where(new, variance, np.inf)))
+
+    def explained(self, features: Array) -> float:
+        """How much they explain together, as a chi-square less twice its expectation."""
+        left = self.left(features).reshape(self.white.size, -1)
+        fitted = left @ np.linalg.lstsq(left, self.errors.ravel())[0]
+        return float(fitted @ fitted - 2 * left.shape[1])
+
+    @cached_property
+    def residuals(self) -> Transitions:
+        """The errors in the log's units, at the rows where all that have any are known."""
+        whole = self.used[:, self.used.any(axis=0)].all(axis=1) & self.used.any(axis=1)
+        values = self.white[whole] @ self.root.T * self.used.any(axis=0)
+        return Transitions(values, self.rows.episode[whole], self.rows.stage[whole])
+
+
+def powers(values: Array) -> Array:
+    """The squares of standardized columns and then their cubes, with heavy tails tamed."""
+    tame = values.clip(-POWER_LIMIT, POWER_LIMIT)
+    return np.hstack([tame * tame, tame * tame * tame])
