@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import lqinfer as lq
 from lqinfer.diagnostics.state import CheckState
+from lqinfer.exceptions import Trait
 from lqinfer.models.structure import Structure
 from lqinfer.render.evidence import draw_evidence
 from tests.helpers import checks, estimator, unit_cost
@@ -43,7 +44,7 @@ def many(rig, count, seed=0):
 
 
 def fit(rig, logs, model=None):
-    return estimator(rig.cost, model, n_replicas=200).fit(logs)
+    return estimator(rig.cost, model or lq.LeastSquares(), n_replicas=200).fit(logs)
 
 
 def advised(finding, option):
@@ -204,9 +205,9 @@ def test_a_pid_with_little_exploration_is_not_taken_for_shifted_actions(structur
     ],
 )
 def test_flaws_are_followed_through_a_hidden_state(fault, size, name, words):
-    for seed, structure in enumerate([Structure(None, 0), Structure(8, 0)]):
+    for seed, model in enumerate([lq.HiddenState(), lq.LeastSquares(lags=8)]):
         log = fault(H, size, rng(seed))
-        found = review(log.x, log.u, structure=structure).fault
+        found = fit(H, lq.Trajectories(log.x, log.u), model).get_results()._ensemble.findings[0]
         assert found.check == name and re.search(words, str(found))
 
 
@@ -215,21 +216,23 @@ def test_a_late_action_is_seen_to_clip():
     assert "actuator clips" in review(x, u, structure=Structure(1, 3)).fault.problem
 
 
+@pytest.mark.slow
 def test_clean_logs_with_hidden_state_are_seldom_blamed():
     rigs = [H.but(steps=500, **changes) for changes in broken.CLEAN.values()]
     logs = [log for k, rig in enumerate(rigs) for log in many(rig, 25, k)]
-    assert np.mean([bool(blamed(*log, structure=Structure(None, 0))) for log in logs]) < 0.06
+    fits = (fit(H, lq.Trajectories(*log), lq.HiddenState()) for log in logs)
+    findings = (est.get_results()._ensemble.findings for est in fits)
+    assert np.mean([any(Trait.FAULT in one.traits for one in own) for own in findings]) < 0.06
 
 
 @pytest.mark.parametrize(
-    ("fault", "size", "name"),
-    [(broken.drift, 1.0, "episode drift"), (broken.dead_time, 3, "dead time")],
+    ("fault", "size", "words"), [(broken.drift, 1.0, ", drift"), (broken.dead_time, 3, "dead time")]
 )
-def test_what_the_model_has_absorbed_is_a_note(fault, size, name):
+def test_what_the_model_has_absorbed_is_in_the_summary(fault, size, words):
     log = fault(broken.HIDDEN_RIGS["S"].but(horizon=10), size, rng())
     est = fit(log.plant, lq.Trajectories(log.x, log.u), lq.HiddenState())
     assert not checks(est) and est.gain_.shape[-1] > 1
-    assert name in [note.check for note in est.get_results()._ensemble.notes]
+    assert words in " ".join(str(est.summary()).split())
 
 
 def test_a_model_that_chose_its_lags_is_not_told_to():
@@ -408,4 +411,4 @@ def test_real_logs_are_blamed_for_what_is_known_of_them(shared):
     columns = ["Temperature 1", "Temperature 2"], ["Heater 1", "Heater 2"]
     heaters = lq.read_trajectories(shared / "tclab_apmonitor/data.txt", *columns)
     with pytest.warns(lq.ModelWarning, match=r"'Temperature 1' \(\+0.7.*HiddenState"):
-        estimator(unit_cost(2, 2), n_replicas=200).fit(heaters)
+        estimator(unit_cost(2, 2), lq.LeastSquares(), n_replicas=200).fit(heaters)

@@ -24,7 +24,7 @@ STRUCTURE = Structure(1, 0)
 
 
 def quick(rig=V, model=None):
-    return estimator(rig.cost, model, n_replicas=200)
+    return estimator(rig.cost, model or lq.LeastSquares(), n_replicas=200)
 
 
 def checked(*pieces, follows=False, structure=STRUCTURE):
@@ -236,5 +236,5 @@ def test_a_stream_saved_without_checks_is_checked_from_its_next_batch():
 def test_a_cost_on_moves_changes_no_verdict():
     log = broken.noisy(S, 1.0, np.random.default_rng(5))
     logs, moves = lq.Trajectories(log.x, log.u), lq.QuadraticCost(Q=1, R=1, horizon=None, R_move=1)
-    advice = estimator(moves, n_replicas=200).fit(logs).diagnostics()
+    advice = estimator(moves, lq.LeastSquares(), n_replicas=200).fit(logs).diagnostics()
     assert advice.equals(quick(S).fit(logs).diagnostics())

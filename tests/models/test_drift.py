@@ -72,7 +72,7 @@ def test_forgetting_is_weighted_least_squares(steps):
 
 def test_an_endless_half_life_forgets_nothing():
     logs = streams.V.sample(40, random_state=0)
-    assert_same_replicas(forgetful(1e15).fit(logs), estimator(COST_V, n_replicas=200).fit(logs))
+    assert_same_replicas(forgetful(1e15).fit(logs), forgetful(None).fit(logs))
 
 
 @pytest.mark.parametrize("settings", [{}, {"lags": "auto"}, {"lags": 2, "unit": 7}])

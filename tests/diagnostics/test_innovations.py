@@ -1,0 +1,78 @@
+"""The checks' filter against dense algebra, and their scores against the normal law."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+import lqinfer as lq
+from lqinfer.diagnostics.excerpt import Excerpt
+from lqinfer.diagnostics.innovations import Innovations, powers
+
+A, B = np.array([[0.9, 0.1, 0.2], [0, 0.7, -0.3], [0.1, 0, 0.5]]), np.array([[0.2], [0.5], [1.0]])
+L, NOISE = np.array([[0.6, 0.1], [0, 0.3], [0.2, -0.1]]), np.array([[1, 0.3], [0.3, 0.5]])
+C, INTERCEPT = np.eye(2, 3), np.array([1.0, -2, 0.5])
+
+
+def plants():
+    filter = lq.KalmanFilter(*(np.array([m, m]) for m in (L, L, NOISE, NOISE)))
+    return lq.PlantEnsemble(
+        A=np.array([A, A]),
+        B=np.array([B, B]),
+        intercept=INTERCEPT,
+        noise_cov=L @ NOISE @ L.T,
+        filter=filter,
+        resampling=lq.Bootstrap().resampling(30),
+    )
+
+
+def logged(seed, count, gain=0.0, uneven=0.0):
+    """Rows of the plant under integral action, and its true errors, whitened."""
+    rng, root = np.random.default_rng(seed), np.linalg.cholesky(NOISE)
+    white, u = rng.standard_t(5, (count, 2)) * 0.6**0.5, rng.normal(size=count)
+    x, total, values = np.linalg.solve(np.eye(3) - A, INTERCEPT), 0.0, np.zeros((count, 3))
+    for t in range(count):
+        error = root @ white[t] * (1 + uneven * abs(values[t - 1, 2] - values[t - 2, 2]))
+        y = C @ x + error
+        total += 0.05 * (y[0] - 9)
+        values[t] = *y, u[t] - gain * (y[0] - 9 + total)
+        x = A @ x + B @ values[t, 2:] + INTERCEPT + L @ error
+    index = np.arange(count)
+    return Excerpt(values, 0 * index, index, np.nan * index, index), white
+
+
+def test_the_errors_are_the_true_ones_once_the_start_is_forgotten():
+    rows, white = logged(0, 400, gain=0.3)
+    rows.values[200, 2] = np.nan
+    own = Innovations(plants(), rows, 2)
+    for part in np.s_[100:200], np.s_[300:]:
+        np.testing.assert_allclose(own.white[part], white[part], atol=1e-5)
+    assert not own.used[[0, 201]].any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_missing_readings_they_are_those_of_a_cholesky_factor(seed):
+    count, rows = 30, logged(seed, 30)[0]
+    rows.values[:, :2][np.random.default_rng(seed).random((count, 2)) < 0.2] = np.nan
+    views = [C @ np.linalg.matrix_power(A, k) for k in range(count)]
+    pulses = [np.eye(2), *(view @ L for view in views)]
+    spread = np.block([[pulses[t - s] * (t >= s) for s in range(count)] for t in range(count)])
+    cov = spread @ linalg.block_diag(*[NOISE] * count) @ spread.T
+    cov += 1e8 * np.vstack(views) @ np.vstack(views).T
+    pushes = rows.values[:, 2:] @ B.T + INTERCEPT
+    mean = [
+        sum((views[t - 1 - s] @ pushes[s] for s in range(t)), np.zeros(2)) for t in range(count)
+    ]
+    away = (rows.values[:, :2] - mean).ravel()
+    read, expected = ~np.isnan(away), np.zeros(2 * count)
+    expected[read] = np.linalg.solve(np.linalg.cholesky(cov[np.ix_(read, read)]), away[read])
+    white = Innovations(plants(), rows, 2).white.ravel()
+    np.testing.assert_allclose(white[20:], expected[20:], atol=0.01)
+
+
+def test_scores_have_unit_variance_under_feedback_and_uneven_noise():
+    scores = []
+    for seed in range(300):
+        own = Innovations(plants(), logged(seed, 500, gain=0.3, uneven=0.3)[0], 2)
+        signals = np.hstack([powers(own.z[:, 2:]), own.z[:, 2:] * (np.arange(500) > 250)[:, None]])
+        scores.append(own.scores(own.driving(signals, np.tile(own.effects, 3))))
+    assert np.abs(np.mean(scores, axis=0)).max() < 0.25 and 0.85 < np.std(scores) < 1.08
