@@ -7,6 +7,7 @@ import copy
 import time
 import warnings
 import zlib
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -15,8 +16,10 @@ from joblib import Parallel, delayed
 import lqinfer as lq
 from benchmarks.tables import markdown, run_tables
 from lqinfer.diagnostics.state import CheckState
+from lqinfer.exceptions import Trait
 from lqinfer.models.protocol import declared_structure
 from lqinfer.oracles.logs import certainty_equivalence
+from tests.systems import working_plants as plants
 from tests.systems.broken_logs import CLEAN, FAULTS, HIDDEN_RIGS, RIGS, as_logs, noisy, shifted
 from tests.systems.plants import covers, from_logs
 
@@ -25,10 +28,15 @@ _FLAWS_IN_THE_DATA = (
     "bad values",
     "wrapped angle",
     "stuck sensor",
-    "shifted actions",
     "repeated rows",
     "repeated episodes",
 )
+# What the summary says where the model has allowed for a fault.
+_MODELED = {
+    "dead time": ("delay", "dead time"),
+    "episode drift": ("drift",),
+    "correlated residuals": ("hidden state", "sensor noise"),
+}
 
 
 def fit(rig, logs, model=None):
@@ -40,10 +48,10 @@ def fit(rig, logs, model=None):
 
 
 def coverage(est, log):
-    """Of the first gains; with hidden state, whose basis is its own, of the step response."""
+    """Of the first gains; if the model may add states of its own, of the step response."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lq.LQInferWarning)
-        if isinstance(est.oracle.dynamics, lq.HiddenState):
+        if not isinstance(est.oracle.dynamics, lq.LeastSquares):
             truth = log.plant.step_response(_STEPS, log.delay)
             return covers(est.step_response(_STEPS), truth)[log.delay :].mean()
         found = est.conf_int().isel(t=0, state=slice(len(log.plant.A)))
@@ -61,21 +69,25 @@ def cured(rig, log):
 
 
 def _broken_run(fault, size, name, rig, model, seed):
-    """Whether the cause was named, and the share of intervals that miss if not."""
+    """Whether the cause was named or else modeled, and the share of intervals that miss unnamed."""
     log = fault(rig, size, np.random.default_rng(seed))
     logs = lq.Trajectories(log.x, log.u)
     # Most of these verdicts do not depend on the fitted plant, which saves fitting it.
-    if model is None or name in _FLAWS_IN_THE_DATA:
-        fitted = model or lq.LeastSquares()
-        structure = declared_structure(fitted, fitted.init(logs, lq.Bootstrap()))
+    if isinstance(model, lq.LeastSquares) or name in _FLAWS_IN_THE_DATA:
+        structure = declared_structure(model, model.init(logs, lq.Bootstrap()))
         state = CheckState(logs._names, structure).updated(logs._rows, False)
         if (found := state.review(state.structure).fault) and found.check == name:
-            return 1.0, 0.0
+            return 1.0, 0.0, 0.0
     try:
         est, found = fit(rig, logs, model)
     except lq.NotIdentifiedError:
-        return 0.0, 1.0
-    return (1.0, 0.0) if name in found else (0.0, 1 - coverage(est, log))
+        return 0.0, 0.0, 1.0
+    if name in found:
+        return 1.0, 0.0, 0.0
+    results = est.get_results()._ensemble
+    said = " ".join([results.facts["Model"], *(note.check for note in results.notes)])
+    modeled = any(words in said for words in _MODELED.get(name, ()))
+    return 0.0, float(modeled), 1 - coverage(est, log)
 
 
 def _cured_run(fault, size, rig, seed):
@@ -100,8 +112,11 @@ def _by_size(options, label, rigs, model, count):
         ]
         for size in sizes
     ]
-    named, missed = np.mean(runs, axis=(1, 2)).T
-    return ", ".join(f"{share:.2f}" for share in named), f"{missed.mean():.2f} ({missed.max():.2f})"
+    named, modeled, missed = np.mean(runs, axis=(1, 2)).T
+    cell = ", ".join(f"{share:.2f}" for share in named)
+    if modeled.any():
+        cell += "; modeled: " + ", ".join(f"{share:.2f}" for share in modeled)
+    return cell, f"{missed.mean():.2f} ({missed.max():.2f})"
 
 
 _HEADERS = ["Fault", "Named, by size", "Silent misses (worst size)"]
@@ -117,7 +132,7 @@ def broken(options):
             ]
         )
         cure = "" if np.isnan(mended) else f"{mended:.2f}"
-        rows.append([label, *_by_size(options, label, RIGS, None, 25), cure])
+        rows.append([label, *_by_size(options, label, RIGS, lq.LeastSquares(), 25), cure])
         print(*rows[-1], sep=" | ", flush=True)
     return markdown([*_HEADERS, "Cured"], rows)
 
@@ -128,9 +143,49 @@ def hidden(options):
         # Sensor noise is part of this model. H with its actions shifted is another sound plant.
         if fault is not noisy:
             rigs = {key: r for key, r in HIDDEN_RIGS.items() if not (fault is shifted and r.hidden)}
-            rows.append([label, *_by_size(options, label, rigs, lq.HiddenState(), 20)])
+            rows.append([label, *_by_size(options, label, rigs, lq.HiddenState(), 6)])
             print(*rows[-1], sep=" | ", flush=True)
     return markdown(_HEADERS, rows)
+
+
+def default(options):
+    rows = []
+    for label in FAULTS:
+        rows.append([label, *_by_size(options, label, RIGS, lq.AutoModel(), 6)])
+        print(*rows[-1], sep=" | ", flush=True)
+    return markdown(_HEADERS, rows)
+
+
+def _working_run(plant, seed):
+    logs = plant.sample(seed)
+    cost = lq.QuadraticCost(Q=1, R=1, horizon=20)
+    found = fit(SimpleNamespace(cost=cost), logs)[0].get_results()._ensemble.all_findings
+    return any(Trait.FAULT in finding.traits for finding in found), bool(found)
+
+
+def working(options):
+    S, PI = plants.S, {"pi": (0.5, 0.05), "hold": 50, "rows": 2000}
+    loaded = [S.but(sensor=0.05, load=0.05), plants.VALVE.but(load=0.02, hold=10)]
+    controlled = [S.but(sensor=0.05, **PI), plants.UNDER_PI, plants.PAIR.but(**PI)]
+    kinds = {
+        "Ten random plants, of order 2 to 6": plants.random_plants(),
+        "A load that is a random walk": [*loaded, plants.PAIR.but(load=0.03)],
+        "PI control, with set-point steps": controlled,
+        "Both": [plant.but(load=0.01) for plant in controlled],
+        "Sensor noise from none to twice the plant's": [
+            plant.but(sensor=ratio * plant.noise)
+            for plant in (plants.FAST, plants.SLOW)
+            for ratio in (0, 0.25, 0.5, 1, 2)
+        ],
+    }
+    rows = []
+    for label, own in kinds.items():
+        each = (
+            _runs(options, (label, k), _working_run, 120 // len(own), p) for k, p in enumerate(own)
+        )
+        rows.append([label, *(f"{share:.3f}" for share in np.vstack(list(each)).mean(axis=0))])
+        print(*rows[-1], sep=" | ", flush=True)
+    return markdown(["Logs", "A check warns", "Any warning"], rows)
 
 
 def _clean_run(rig, model, seed):
@@ -138,8 +193,8 @@ def _clean_run(rig, model, seed):
 
 
 def clean(options):
-    columns = [(key, rig, None, 200) for key, rig in RIGS.items()]
-    columns += [(f"{k}, `HiddenState`", r, lq.HiddenState(), 60) for k, r in HIDDEN_RIGS.items()]
+    columns = [(key, rig, lq.LeastSquares(), 200) for key, rig in RIGS.items()]
+    columns += [(f"{k}, `HiddenState`", r, lq.HiddenState(), 20) for k, r in HIDDEN_RIGS.items()]
     rows, totals = [], []
     for label, changes in CLEAN.items():
         rates = [
@@ -179,7 +234,7 @@ def cost(options):
     warnings.simplefilter("ignore", lq.LQInferWarning)
 
     def start():
-        return from_logs(system.cost, random_state=0)
+        return from_logs(system.cost, lq.LeastSquares(), random_state=0)
 
     for label, size, repeats in [
         ("Fit, 50 episodes of 10 steps", (50, 10), 40),
@@ -200,5 +255,6 @@ def cost(options):
 
 
 if __name__ == "__main__":
-    tables = {"broken": broken, "hidden": hidden, "clean": clean, "cost": cost}
+    tables = {"broken": broken, "default": default, "hidden": hidden}
+    tables |= {"clean": clean, "working": working, "cost": cost}
     run_tables(__doc__, "checks.md", tables)

@@ -84,7 +84,7 @@ class Innovations:
         if plants.E_past is not None:
             given = len(self.scale) - len(plants.disturbance_mean)
             for back, effect in enumerate(plants.E_past[0, 0], 1):
-                signals.append((self.earlier(back) - self.z)[:, given:])
+                signals.append((self.earlier(back, self.z) - self.z)[:, given:])
                 into.append(effect * self.scale[given:])
         table = np.column_stack(signals)
         onto = np.eye(d, table.shape[1]) * self.scale[:d, None]
@@ -110,10 +110,11 @@ class Innovations:
         """The same, where signal k is added to its own row's readings along `onto[:, k]`."""
         return self._filtered(signals, np.zeros((len(self.A), onto.shape[1])), onto)[0]
 
-    def earlier(self, back: int) -> Array:
-        """`z` so many rows before, or at the start of the stretch."""
-        index = np.arange(len(self.z))
-        return self.z[np.maximum(index - back, np.maximum.accumulate(index * self.opens))]
+    def earlier(self, back: int, values: Array) -> Array:
+        """The values so many rows before, or 0 if that is before the start of the stretch."""
+        index, moved = np.arange(len(values)), np.roll(values, back, axis=0)
+        moved[index - back < np.maximum.accumulate(index * self.opens)] = 0
+        return moved
 
     @cached_property
     def impulses(self) -> Array:
@@ -128,12 +129,12 @@ class Innovations:
     def parameters(self) -> Array:
         """Rows of (state, signal): each input's whole effect, as state -1, and then single entries.
 
-        The signals are the logged columns, 1, and the errors. Entries in the readings' own states
-        come first, and of those the constant and the reading's own memory.
+        The signals are the readings as foreseen, the inputs, and 1. Entries in the readings' own
+        states come first, and of those the constant and the reading's own memory.
         """
         c, d = len(self.scale), self.d
-        entries = [(i, k) for i in range(len(self.A)) for k in range(c + 1 + d) if k != c or i < d]
-        entries.sort(key=lambda e: (e[0] >= d or e[1] > c, e[1] not in (c, e[0]), e[1] < d))
+        entries = [(i, k) for i in range(len(self.A)) for k in range(c + (i < d))]
+        entries.sort(key=lambda e: (e[0] >= d, e[1] not in (c, e[0]), e[1] < d))
         most = min(_MOST_ENTRIES // self.white.size, self.used.sum() // _READINGS_PER_PARAMETER)
         return np.array([(-1, k) for k in range(d, c)] + entries[: max(most, 2 * d)])
 
@@ -143,17 +144,20 @@ class Innovations:
         (state, signal), n = self.parameters.T, len(self.A)
         into = np.eye(n)[:, state]
         into[:, state < 0] = self.effects
-        signals = np.column_stack([self.z, np.ones(len(self.z)), self.white])
+        signals = np.column_stack([self.foreseen, self.z[:, self.d :], np.ones(len(self.z))])
         return self.driving(signals[:, signal], into)
 
     @cached_property
     def basis(self) -> Array:
         """(rows, readings, k): orthonormal features that span what the parameters can absorb.
 
-        With them go powers of the errors, by which noise that is not normal shows in later ones.
+        The last two errors stand for the filter's gain: passed through a slow filter they would be
+        a random walk, and a fit to that skews every score. Their powers allow for noise that is
+        not normal, of which a linear filter leaves some trace in the errors that follow.
         """
-        bent = self.driving(powers(self.white), np.tile(self.L @ self.root, 2))
-        table = np.concatenate([self.slopes, bent], axis=-1).reshape(self.white.size, -1)
+        traces = np.stack([self.white, *np.hsplit(powers(self.white), 2)], axis=-1)
+        past = [self.earlier(back, traces) * self.used[..., None] for back in (1, 2)]
+        table = np.concatenate([self.slopes, *past], axis=-1).reshape(self.white.size, -1)
         gram = table.T @ table
         sizes = np.sqrt(np.diag(gram)) + 1e-150
         values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))

@@ -169,6 +169,13 @@ def test_feedback_on_a_reading_with_little_memory_is_no_shift(structure):
     assert not fault or fault.check == "correlated residuals"
 
 
+@pytest.mark.parametrize("effect", [0.02, 0.4])
+def test_slight_feedback_of_either_sign_is_no_shift(effect):
+    for seed, gain in enumerate([0.1, -0.1] * 4):
+        rig = S.but(A=np.array([[0.6]]), B=np.array([[effect]]), noise=1, steps=1000)
+        assert blamed(*under_pid(rig, (gain, 0, 0), 0.5, seed)) != "shifted actions"
+
+
 def under_pid(rig, gains, exploration, seed):
     """One record under a PID on the first reading."""
     r, x, errors, y, u = rng(seed), np.zeros(len(rig.A)), [0.0], [], []
@@ -184,8 +191,8 @@ def under_pid(rig, gains, exploration, seed):
 @pytest.mark.parametrize("structure", [STRUCTURE, Structure(None, 0)])
 def test_a_pid_with_little_exploration_is_not_taken_for_shifted_actions(structure):
     slow = S.but(A=np.array([[0.98]]), B=np.array([[0.05]]), noise=0.05, sensor_noise=0.1)
-    for rig, gains in [(H, (0.3, 0.02, 1.0)), (slow, (0.8, 0.1, 0))]:
-        for seed, exploration in enumerate([0.002, 0.002, 0.02]):
+    for rig, gains in [(H, (0.3, 0.02, 1.0)), (slow, (0.8, 0.1, 0)), (S, (0.5, 0, 0.5))]:
+        for seed, exploration in enumerate([0.002, 0.002, 0.02, 0, 0.1, 0.1, 0.5]):
             assert (
                 blamed(*under_pid(rig, gains, exploration, seed), structure=structure)
                 != "shifted actions"

@@ -199,7 +199,10 @@ class Wrapped:
 )
 def test_other_models_are_checked_too(model, fault, size, name):
     log = fault(V, size, np.random.default_rng(4))
-    assert name in checks(quick(V, model).fit(lq.Trajectories(log.x, log.u)))
+    est = quick(V, model).fit(lq.Trajectories(log.x, log.u))
+    # Dead time that the model has made up for with further states is a note.
+    absorbed = est.get_results()._ensemble.notes if est.gain_.shape[-1] > 2 else ()
+    assert name in checks(est) | {note.check for note in absorbed if note.check == "dead time"}
 
 
 def test_correlated_residuals_lead_to_a_model_that_clears_them():

@@ -22,7 +22,7 @@ def fit(frame, cost=None, **model):
 
 
 def test_pieces_may_overlap_by_a_row():
-    est = estimator(unit_cost(2, 1))
+    est = estimator(unit_cost(2, 1), lq.LeastSquares())
     for first in range(0, 600, 50):
         est.partial_fit(logs(RECORD[first : first + 51]), continues=True)
     assert_same_replicas(est, fit(RECORD))

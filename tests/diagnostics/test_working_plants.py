@@ -75,7 +75,7 @@ def test_a_sound_log_gets_no_warning(name, model):
 
 
 def test_only_rounding_counts_as_no_noise():
-    assert "no noise" in found(encoder(0, noise=0), lq.HiddenState(order=2))
+    assert "no noise" in found(VALVE.but(noise=0, sensor=0).sample(0), lq.HiddenState())
 
 
 @either_model

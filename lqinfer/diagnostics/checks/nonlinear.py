@@ -80,7 +80,7 @@ class FilteredNonlinearity:
         sensors = own.misreading(foreseen, np.tile(np.eye(d), 2) * units)
         sensors -= own.driving(read - foreseen, np.tile(own.L, 2) * units)
         inputs = own.driving(powers(own.z[:, d:]), np.tile(own.effects, 2))
-        states = own.driving(read, np.tile(np.eye(n, d), 2) * units)
+        states = own.driving(foreseen, np.tile(np.eye(n, d), 2) * units)
         features = np.concatenate([sensors, inputs, states], axis=-1)
         columns = np.concatenate([np.tile(k, 2) for k in (range(d), range(d, c), range(d))])
         # Limits are more often on both sides than on one.
@@ -93,7 +93,7 @@ class FilteredNonlinearity:
             suspects = np.unique(columns[excess > 1]).tolist()
         else:
             flatter = np.flatnonzero(scores[d : 2 * d] < special.ndtri(_ALPHA_FLATTER)).tolist()
-            before = own.earlier(1)[:, d:]
+            before = own.earlier(1, own.z)[:, d:]
             suspects = [
                 j for j in flatter if _quieter(case, own.foreseen[:, j], errors[:, j], before)
             ]
@@ -233,7 +233,7 @@ def _filtered_bend(case: Case, own: Innovations, k: int, j: int) -> Evidence:
     if k < own.d:
         column, slope = own.foreseen[:, k], 1.0
     else:
-        lagged = (own.earlier(back)[:, k] for back in range(1, len(own.A) + 1))
+        lagged = (own.earlier(back, own.z)[:, k] for back in range(1, len(own.A) + 1))
         column = max(lagged, key=lambda z: np.square(errors @ powers(z[:, None])).sum())
         slope = own.impulses[j, k - own.d]
     return _binned(case, k, j, own.center[k] + own.scale[k] * column[used], errors[used], slope)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from lqinfer.diagnostics.case import Case, Detection, counted
+from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.exceptions import Evidence
 from lqinfer.models.feedthrough import CLEAR_LEAD
 from lqinfer.models.gram import least_squares, misfit, ridged
@@ -16,7 +17,7 @@ from lqinfer.support.finding_kinds import DEAD_TIME, SHIFTED_ACTIONS
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
-_ALPHA_BESIDE, _ALPHA_LATE = 1e-5, 0.003
+_ALPHA_STEPS, _ALPHA_LATE = 0.001, 0.003
 # Without any noise, the accounts of a log would differ by rounding errors.
 _LEAST_NOISE = 1e-6
 # Of a slope, in logs of the number of rows. Three times Schwarz's, so that the slight slopes which
@@ -30,13 +31,14 @@ class ShiftedActions:
 
     Feedback ties an action to those readings too, and with enough lags either account fits any
     log. So each is a regression for the plant and one for the controller, with the fewest lags that
-    will do, and the two are compared by an information criterion.
+    will do, and the two are compared by an information criterion. A model with feedthrough has
+    weighed this already.
     """
 
     def examine(self, case: Case) -> Detection | None:
         if case.plants and case.plants.feedthrough is not None:
             return None
-        if not (_related(case) and _shifted_lead(case) > CLEAR_LEAD):
+        if not (_follows_steps(case) and _shifted_lead(case) > CLEAR_LEAD):
             return None
         problem = (
             f"Each action seems to stand on the row that it led to: {listing(case.names.actions)} "
@@ -51,15 +53,20 @@ class ShiftedActions:
         return Detection(SHIFTED_ACTIONS(problem, advice, evidence))
 
 
-def _related(case: Case) -> bool:
-    """Whether a row's actions and readings go together, given the row before."""
+def _follows_steps(case: Case) -> bool:
+    """Whether actions go with their own row's readings and, given those, with the ones before.
+
+    An action that led to its row goes with the step into it. Plain feedback goes with the row only.
+    """
     layout, d, gram = case.layout, case.d, ridged(case.past_products.sum(axis=0), _LEAST_NOISE)
-    past = np.append(0, layout.at(2, range(len(layout.center))))
-    y, u = layout.at(1, range(d)), layout.at(1, range(d, d + case.p))
-    if (df := gram[0, 0] - len(past) - case.p) < 20:
+    now, before = (layout.at(back, range(d)) for back in (1, 2))
+    actions = layout.at(1, range(d, d + case.p))
+    given = np.append(0, layout.at(2, range(d, len(layout.center))))
+    if (df := gram[0, 0] - len(given) - 2 * d) < 20:
         return False
-    fall = misfit(gram, past, y) - misfit(gram, np.append(past, u), y)
-    return bool(special.chdtrc(d * case.p, df * fall) < _ALPHA_BESIDE)
+    either = misfit(gram, np.array([np.append(given, now), np.append(given, before)]), actions)
+    fall = either.min() - misfit(gram, np.r_[given, now, before], actions)
+    return bool(special.chdtrc(d * case.p, df * fall) < _ALPHA_STEPS)
 
 
 def _shifted_lead(case: Case) -> float:
@@ -70,18 +77,18 @@ def _shifted_lead(case: Case) -> float:
     # What a controller with integral action holds: the readings so far, and their number.
     sums = np.cumsum(np.column_stack([np.nan_to_num(z[:, :d]), np.ones(len(z))]), axis=0)
     held = sums[now - 1] - sums[now - depth[now]]
-    table = np.column_stack([*(z[now - back] for back in range(lags + 1)), held, np.ones(len(now))])
+    table = np.column_stack([np.ones(len(now)), *(z[now - back] for back in range(lags + 1)), held])
     if (df := len(now) - table.shape[1]) < 20:
         return 0.0
     gram, price = ridged(table.T @ table, _LEAST_NOISE), _PRICE * np.log(df)
-    rows, integral = np.split(np.arange(len(gram) - 1), [z.shape[1] * (lags + 1)])
+    rows, integral = np.split(np.arange(1, len(gram)), [z.shape[1] * (lags + 1)])
     y, u, w = np.split(rows.reshape(lags + 1, -1), [d, d + p], axis=1)
 
     def length(target: Array, *choices: list[Array], lasting: bool = False) -> float:
         """The least criterion, with one set of regressors from each list of choices."""
         picks = list(product(*choices))
         taken = np.zeros((len(picks), len(gram)), dtype=bool)
-        taken[:, w[1:].ravel()] = taken[:, -1] = True
+        taken[:, w[1:].ravel()] = taken[:, 0] = True
         for own, pick in zip(taken, picks, strict=True):
             own[np.concatenate(pick)] = True
         both, cross = taken[:, None] & taken[..., None], gram[:, target] * taken[..., None]
@@ -98,6 +105,13 @@ def _shifted_lead(case: Case) -> float:
 
     memory = nested(u[1:], 0), [integral[:0], integral]
     sound = length(y[0], nested(y[1:], 1), nested(u[1:], 1)) + length(u[0], nested(y, 0), *memory)
+    # A misplaced action that is held looks like feedback that pushes the way the plant is going.
+    # Controllers seldom do, so that costs a slope more, where the last action's effect is clear.
+    past = np.r_[u[1:].ravel(), y[1:].ravel(), w[1:].ravel(), 0]
+    fit = AuxiliaryRegression(gram[None], past, y[0])
+    along = np.sum(fit.slopes[:p] @ fit.precision * fit.left[u[0, :, None], y[0]]) > 0
+    clear = df * (misfit(gram, past[p:], y[0]) - misfit(gram, past, y[0])) > 2 * price * d * p
+    sound += price * bool(along and clear)
     # A controller, read backward, is a plant that takes each effect back in the next rows.
     plant = length(y[0], nested(y[1:], 1), nested(u, 1), lasting=True)
     return sound - plant - length(u[0], nested(y[1:], 0), *memory)
@@ -164,7 +178,7 @@ def _unheeded(case: Case, best: LagFit, actions: list[int]) -> list[int]:
     limit = -special.ndtri(_ALPHA_LATE / (2 * case.sample.search.window * case.p * d * case.looks))
 
     def explains(j: int) -> bool:
-        action = own.earlier(1 + best.delays[j])[:, d + j]
+        action = own.earlier(1 + best.delays[j], own.z)[:, d + j]
         features = (action[:, None] * own.used)[..., None] * np.eye(d)
         return bool(np.abs(own.scores(features)).max() > limit)
 
