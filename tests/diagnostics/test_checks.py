@@ -151,7 +151,9 @@ def test_one_late_action_among_two_is_named():
     x, u = P.but(steps=30).run(rng(), lambda u: np.dstack([u[..., 0], np.roll(u[..., 1], 2, 1)]))
     fault = review(x, u).fault
     assert "'u1' 2 steps" in fault.problem and "'u0'" not in fault.problem
-    assert advised(fault, "lags") == {"lags": 3}
+    options = advised(fault, "delay")
+    assert options == {"delay": [0, 2]}
+    assert not checks(fit(P, lq.Trajectories(x, u), lq.LeastSquares(**options)))
 
 
 @pytest.mark.parametrize("rig", [S.but(steps=500), V])

@@ -127,20 +127,21 @@ class DeadTime:
         lags = case.structure.lags or 1
         if search.n < 30 or lags > search.most_lags or lags + delay > search.window:
             return None
-        best = search.best(lags, delay)
-        late = [j for j, found in enumerate(best.delays) if found != delay]
-        if not late:
-            return None
-        absorbed = False
+        best, absorbed = search.best(lags, delay), False
         if case.structure.lags:
-            # A slow plant's hidden state can pass for a short wait, but explains far more.
-            fitted = float(search.misfit(lags, np.full(case.p, delay)))
             waited = search.with_lags(lags, delay)
+            fitted = float(search.misfit(lags, np.full(case.p, delay)))
+            further = (best.lags - lags) * case.d * len(case.layout.center)
+            if search.n * (waited.misfit - best.misfit) <= further * np.log(search.n):
+                best = waited
+            # A slow plant's hidden state can pass for a short wait, but explains far more.
             if waited.delays != best.delays or fitted - waited.misfit < 0.7 * (
                 fitted - best.misfit
             ):
                 return None
-        elif not (late := _unheeded(case, best, late)):
+        if not (late := [j for j, found in enumerate(best.delays) if found != delay]):
+            return None
+        if not (case.structure.lags or (late := _unheeded(case, best, late))):
             # An action that works through a hidden state takes one step longer without any wait.
             assert case.plants
             spare = case.plants.n_states - len(case.plants.drift_states) - case.d
@@ -154,18 +155,12 @@ class DeadTime:
             f"action takes effect is, for {waits}, and the model assumes {delay or 'none'}."
         )
         problem += " It has made up for that with further states." * absorbed
-        shortest = min(best.delays)
         model = "LeastSquares" if best.lags <= (case.structure.lags or 0) else "HiddenState"
-        if shortest == max(best.delays):
-            more = f"lags={lags}, " * (model == "LeastSquares" and lags > 1)
-            flag = "--hidden-state " * (model == "HiddenState")
-            advice = f"Refit with {model}({more}delay={shortest}) ({flag}--delay {shortest})."
-        else:
-            cover = max(best.delays) - shortest + best.lags
-            advice = (
-                f"Refit with LeastSquares(lags={cover}, delay={shortest}) (--lags {cover} --delay "
-                f"{shortest}), which spans every action's delay."
-            )
+        more = f"lags={lags}, " * (model == "LeastSquares" and lags > 1)
+        flag, same = "--hidden-state " * (model == "HiddenState"), len(set(best.delays)) == 1
+        setting = best.delays[0] if same else list(best.delays)
+        option = setting if same else ",".join(map(str, best.delays))
+        advice = f"Refit with {model}({more}delay={setting}) ({flag}--delay {option})."
         evidence = _effects(case, late[0], [best.delays[late[0]]])
         finding = DEAD_TIME(problem, advice, evidence)
         return Detection(finding, 0.0 if absorbed else np.inf)

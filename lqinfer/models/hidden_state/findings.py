@@ -159,8 +159,8 @@ def about_effects(
         yield UNCLEAR_EFFECT(
             f"No effect of {listing(unclear)} stands out from the noise, so its gains may have "
             "even the wrong sign, and their intervals may not hold their level.",
-            "If it acts late, give HiddenState(delay='auto'). Otherwise log larger moves of that "
-            f"action; {PLAN_ONE}",
+            f"Log larger moves of that action; {PLAN_ONE} If it acts late and you named the model, "
+            "give it delay='auto'.",
         )
 
 
