@@ -69,9 +69,12 @@ class LagSearch:
         ages = np.where(np.isin(np.arange(self.width), self.acting + d), window, self.most_lags)
         # After a constant and the next readings, each logged column in turn, from its latest value.
         self.starts, self.n = 1 + d + np.cumsum(ages) - ages, len(ends)
-        past = (z[ends[:, None] - np.arange(1, 1 + age), j] for j, age in enumerate(ages))
-        table = np.column_stack([np.ones(self.n), z[ends, :d], *past])
-        self.gram = table.T @ table
+        table, columns = np.ones((1 + d + ages.sum(), self.n)), np.ascontiguousarray(z.T)
+        table[1 : 1 + d] = columns[:d, ends]
+        for column, start, count in zip(columns, self.starts, ages, strict=True):
+            for age in range(count):
+                column.take(ends - (1 + age), out=table[start + age], mode="clip")
+        self.gram = table @ table.T
 
     def columns(self, lags: int, delays: Array) -> Array:
         """The regressors, led by those of `known`. `delays` may have a first axis of candidates."""
@@ -100,7 +103,10 @@ class LagSearch:
         """The best dead times: one for all, then each in turn. An `assumed` one is the first."""
         charge, given = 2 * np.log(self.window - lags + 1), [] if assumed is None else [assumed]
         delays = np.array([k for _, k in self.timing.taps] if self.timing else [0] * self.p)
-        for action in [None] if self.timing or self.p == 1 else [None, *[*range(self.p)] * 2]:
+        sweeps = [] if self.timing or self.p == 1 else [*range(self.p)] * 2
+        for turn, action in enumerate([None, *sweeps]):
+            if turn > self.p and not np.ptp(delays):
+                break
             candidates = delays[None] if self.timing else self.rivals(lags, delays, action)
             misfit = self.misfit(lags, candidates)
             further = np.array([len({*own, *given}) - 1 for own in candidates.tolist()])
@@ -114,10 +120,9 @@ class LagSearch:
         """The best of the `usable` fits, or else that with the fewest lags."""
         best = self.with_lags(min(fewest_lags, self.most_lags), assumed)
         least = best.criterion if usable(best) else np.inf
-        every = np.delete(np.arange(len(self.gram)), np.s_[1 : 1 + self.d])
-        bound = self.n * self._misfit(every, np.full((len(every), self.d), np.nan))
         for lags in range(best.lags + 1, self.most_lags + 1):
-            if bound + self._penalty(lags) >= least:
+            # A model under test gets the benefit of the doubt, once two more lags gain nothing.
+            if assumed is not None and lags > best.lags + 2:
                 break
             if (found := self.with_lags(lags, assumed)).criterion < least and usable(found):
                 best, least = found, found.criterion
