@@ -17,11 +17,12 @@ from lqinfer.models.hidden_state.rivals import Contender, contenders
 from lqinfer.models.hidden_state.selection import Request, select
 from lqinfer.models.hidden_state.signals import Scaling, Series
 from lqinfer.models.hidden_state.starts import interpolated
-from lqinfer.models.least_squares.basis import Basis, weakest_direction
+from lqinfer.models.least_squares.basis import Basis
+from lqinfer.models.least_squares.design import Design
+from lqinfer.models.least_squares.identification import Regressors
 from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
-from lqinfer.support.validation import listing
 
 # With fewer episodes, the law of their first state cannot be fitted.
 _MANY_EPISODES = 20
@@ -98,25 +99,8 @@ def _require_independent(rows: Rows, names: Names) -> None:
     table = rows.values[~np.isnan(rows.values).any(axis=1)]
     if len(table) < 5 * len(columns):
         table = interpolated(rows.values)[usable]
-    basis = Basis.fitted_to(np.column_stack([table, table[:, 0]]), len(columns), True)
-    factor = np.linalg.qr(table - basis.shift[:-1], mode="r") / np.sqrt(len(table))
-    spread = np.linalg.norm(factor, axis=0)
-    slack = np.maximum(basis.rounding, np.minimum(basis.grid, 0.15 * spread))
-    for j, name in enumerate(columns):
-        if spread[j] <= slack[j]:
-            raise NotIdentifiedError(
-                f"column {name!r} never changes, so "
-                + ("the plant cannot be observed through it" if j < d else "its effect is unknown")
-                + ". Leave it out, or add data in which it varies"
-            )
-        if (direction := weakest_direction(factor[:, : j + 1], slack[: j + 1])) is None:
-            continue
-        share = np.abs(direction) * spread[: j + 1] / slack[: j + 1]
-        others = [columns[k] for k in np.flatnonzero(share[:j] >= 1e-3 * share.max())]
-        found = f"column {name!r} is a linear function of {listing(others)}, up to rounding"
-        if name in names.actions:
-            raise NotIdentifiedError(
-                f"{found}. Without exploration the action's effect cannot be told from the "
-                "plant's own motion. Add independent noise to each action while logging"
-            )
-        raise NotIdentifiedError(f"{found}, so nothing new is observed in it. Leave it out")
+    table = np.column_stack([table, table[:, 0]])
+    basis = Basis.fitted_to(table, len(columns), True)
+    whitened = basis.apply(table)
+    regressors = Regressors(whitened.T @ whitened / len(table), basis, names, Design(), True, "")
+    regressors.independent(np.arange(len(columns)))

@@ -56,9 +56,11 @@ class Regressors:
         constant = self.spread <= 4 * EPSILON * np.abs(self.mean) + floor
         for j in free[constant[free] & ~self.optional[free]]:
             if not self.where or j >= self.n_states:
+                unseen = "the plant cannot be observed through it"
+                lost = unseen if j < self.n_states else "its effect cannot be learned"
                 raise NotIdentifiedError(
-                    f"column {self.names.columns[j]!r} never changes{self.where}, so its effect "
-                    "cannot be learned. Leave it out, or add data in which it varies"
+                    f"column {self.names.columns[j]!r} never changes{self.where}, so {lost}. "
+                    "Leave it out, or add data in which it varies"
                 )
         if not self._dependence(free):
             return free.tolist(), []
@@ -105,4 +107,7 @@ class Regressors:
                 "Add independent noise to each action while logging, or give the entries that you "
                 "know as LeastSquares(known_A=, known_B=)"
             )
-        return f"column {found}, so their effects cannot be told apart. Leave one of them out"
+        return (
+            f"column {found}, so nothing new is observed in it, and their effects cannot be told "
+            "apart. Leave one of them out"
+        )
