@@ -15,6 +15,8 @@ from lqinfer.diagnostics.checks.change import (
     StageDependence,
 )
 from lqinfer.diagnostics.checks.correlation import CorrelatedResiduals, EpisodeDrift
+from lqinfer.diagnostics.checks.excitation import TooLittleExcitation
+from lqinfer.diagnostics.checks.interpolation import Interpolation
 from lqinfer.diagnostics.checks.known import WrongEntries
 from lqinfer.diagnostics.checks.nonlinear import FilteredNonlinearity, Nonlinearity
 from lqinfer.diagnostics.checks.repeats import RepeatedEpisodes
@@ -26,10 +28,12 @@ from lqinfer.exceptions import Finding
 # Each of these has a mark of its own, and would set off the checks after it.
 IN_TURN: tuple[Check, ...] = (
     WrappedState(),
+    Interpolation(),
     BadValues(),
     CopiedRows(),
     StuckSensor(),
     RepeatedEpisodes(),
+    TooLittleExcitation(),
     ShiftedActions(),
     DeadTime(),
 )

@@ -10,6 +10,7 @@ from lqinfer.compiled import screening
 from lqinfer.compiled.gram import add_products
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.layout import LONGEST_TIE, AuxiliaryLayout
+from lqinfer.diagnostics.liveliest import Liveliest
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -229,6 +230,7 @@ class HashSample:
     "oddities=outliers",
     "freezes=flat",
     "sketch=hashed",
+    "liveliest",
 )
 @dataclass(frozen=True)
 class LogStatistics:
@@ -244,6 +246,7 @@ class LogStatistics:
     outliers: Outliers
     flat: FlatSpans
     hashed: HashSample
+    liveliest: Liveliest | None = None
 
     @classmethod
     def of(cls, rows: Excerpt, skip: int, layout: AuxiliaryLayout) -> LogStatistics:
@@ -260,6 +263,7 @@ class LogStatistics:
             Outliers.of(rows, z, depth, skip, layout),
             FlatSpans.of(rows, depth, skip, layout),
             HashSample.of(rows, depth, skip, layout),
+            Liveliest.of(rows, depth, skip, len(layout.noise), len(layout.names.actions)),
         )
 
     def __add__(self, later: LogStatistics) -> LogStatistics:
@@ -273,6 +277,7 @@ class LogStatistics:
             self.outliers + later.outliers,
             self.flat + later.flat,
             self.hashed + later.hashed,
+            self.liveliest + later.liveliest if self.liveliest else later.liveliest,
         )
 
     @property

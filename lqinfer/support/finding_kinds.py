@@ -50,12 +50,16 @@ CORRELATED_RESIDUALS = FindingKind("correlated residuals", ModelWarning, _MISFIT
 EPISODE_DRIFT = FindingKind("episode drift", ModelWarning, _MISFIT)
 NONLINEARITY = FindingKind("nonlinearity", ModelWarning, _MISFIT | Trait.NONLINEAR)
 WRONG_KNOWN_ENTRY = FindingKind("wrong known entry", ModelWarning, _MISFIT)
+INTERPOLATION = FindingKind("interpolation", DataWarning, _MISFIT | _GROSS)
+TOO_LITTLE_EXCITATION = FindingKind(
+    "too little excitation", IdentificationWarning, _GROSS | Trait.WEAK
+)
 PLANT_CHANGE = FindingKind("plant change", ModelWarning, Trait.FAULT)
 
 # A model's own doubts. Where a fault has brought one about, its advice would mislead.
 OLD_PLANT = FindingKind("old plant", ModelWarning, Trait.OLD_ROWS, Trait.FAULT)
 STALE_EVIDENCE = FindingKind("stale evidence", IdentificationWarning, Trait.OLD_ROWS, Trait.FAULT)
-WEAK_EXCITATION = FindingKind("weak excitation", IdentificationWarning, Trait.WEAK)
+WEAK_EXCITATION = FindingKind("weak excitation", IdentificationWarning, Trait.WEAK, Trait.WEAK)
 UNCLEAR_EFFECT = FindingKind("unclear effect", IdentificationWarning, Trait.WEAK, Trait.FAULT)
 UNCLEAR_DIRECTION = FindingKind("unclear direction", IdentificationWarning, Trait.WEAK, Trait.FAULT)
 FEW_STABILIZED = FindingKind("few stabilized", IdentificationWarning, Trait.WEAK, Trait.GROSS)

@@ -93,10 +93,10 @@ def rounding_errors(columns: Array) -> tuple[Array, Array]:
     n_moves = np.count_nonzero(steps, axis=1)
     usual = 5 * steps[np.arange(len(steps)), n_moves // 10 - n_moves]
     rounding = np.maximum(rounding, _NEGLIGIBLE * np.minimum(usual, ordered[:, -1] - ordered[:, 0]))
-    return rounding, 1.5 * _grid_steps(ordered) / np.sqrt(12)
+    return rounding, 1.5 * grid_steps(ordered) / np.sqrt(12)
 
 
-def _grid_steps(ordered: Array) -> Array:
+def grid_steps(ordered: Array) -> Array:
     """The step that each sorted column was rounded to, in whatever units; 0 if none shows."""
     gaps = np.diff(ordered)
     gaps[gaps <= 16 * EPSILON * np.abs(ordered[:, [0, -1]]).max(axis=1, keepdims=True)] = np.inf
