@@ -7,6 +7,8 @@ import pytest
 from statsmodels.datasets import macrodata
 
 import lqinfer as lq
+from lqinfer.inference.pvalues import pvalues
+from lqinfer.models.least_squares.bias import CoefficientBias
 from tests.helpers import checks, estimator, simulate, two_state_logs, unit_cost
 from tests.inference.test_coverage import METHODS, assert_covers
 from tests.systems import plants
@@ -47,10 +49,10 @@ def test_an_integrators_gain_is_covered_and_tested_at_its_level():
             gain = est.get_results()._ensemble.gain[0]
             lower, upper = np.ravel(lq.Quantile().bounds(gain, 0.05, "two-sided") - gain.estimate)
             error = truth - gain.estimate.item()
-            accepted = est.t_test(([1] + 29 * [0], truth)).pvalue > 0.05
+            accepted = pvalues(gain, truth, lq.Quantile()).item() > 0.05
             found.append([0.9 * lower < error < 0.9 * upper, lower < error < upper, accepted])
     narrow, covered, accepted = np.mean(found, axis=0)
-    assert narrow < 0.938 < covered == accepted < 0.97, (narrow, covered, accepted)
+    assert narrow < 0.945 < covered == accepted < 0.97, (narrow, covered, accepted)
 
 
 @pytest.mark.slow
@@ -69,6 +71,19 @@ def test_replicas_undo_the_bias_and_the_estimate_keeps_it(episodes, steps, root)
         found.append((plants_[0], plants_[1:].mean()))
     raw, centered = np.mean(found, axis=0) - root
     assert abs(centered) < 0.35 * -raw + 2 * np.std(found) / np.sqrt(200) and raw < 0
+
+
+def test_a_replica_nearer_the_unit_root_is_moved_further(monkeypatch):
+    def replicas():
+        est = estimator(unit_cost(1, 1), lq.LeastSquares()).fit(logs)
+        return est.get_results()._ensemble.plants.A.ravel()[1:]
+
+    logs = lq.Trajectories(*simulate(0.96, 0.3, 1, 200))
+    own = replicas()
+    monkeypatch.setattr(CoefficientBias, "at_replicas", lambda _, bias, __: bias[..., None])
+    alike = np.sort(replicas())
+    further = (np.sort(own) - alike)[alike < 1]
+    assert further[0] < 0 < further[-1] and np.corrcoef(further, alike[alike < 1])[0, 1] > 0.9
 
 
 def test_the_correction_of_the_estimate_removes_bias():
