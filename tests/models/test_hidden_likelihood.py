@@ -10,10 +10,10 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 
 import lqinfer as lq
 from lqinfer.compiled.kalman import VAGUE_VARIANCE
-from lqinfer.models.hidden_state.form import Form, basis, chains_of, transformed
+from lqinfer.models.hidden_state.form import CanonicalForm, basis, indices_of, transformed
 from lqinfer.models.hidden_state.likelihood import Likelihood
-from lqinfer.models.hidden_state.optimize import Fit
-from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.hidden_state.optimize import LikelihoodFit
+from lqinfer.models.hidden_state.search import OrderSearch
 from lqinfer.models.hidden_state.signals import Scaling
 from tests.helpers import checks, estimator
 from tests.systems.hidden_plants import random_plant, slow, step_coverage, system, two_states
@@ -24,7 +24,7 @@ def start(episodes, steps, fitted_start, holes):
     """A model of order 5 for logs in which each column misses its share of values."""
     rows = random_plant(0, 5, 2, 1).sample(episodes, steps, random_state=0)._rows
     rows.values[np.random.default_rng(0).random(rows.values.shape) < holes] = np.nan
-    search = Search(Scaling.of(rows, 2, 1).series(rows, 0, fitted_start))
+    search = OrderSearch(Scaling.of(rows, 2, 1).series(rows, 0, fitted_start))
     return search, search.rough(5, 5)
 
 
@@ -52,11 +52,11 @@ def test_likelihood_matches_statsmodels(fitted_start):
 @pytest.mark.parametrize("fitted_start", [False, True])
 def test_score_matches_finite_differences(fitted_start, white_sensors):
     search, fit = start(40, 25, fitted_start, 0.03)
-    form = Form(fit.form.chains, 2, fitted_start, white_sensors)
+    form = CanonicalForm(fit.form.indices, 2, fitted_start, white_sensors)
     theta = form.parameters(fit.system) * 0.999
 
     def deviance(at):
-        return Fit.at(search.likelihood, form, at).filtered.deviance.sum()
+        return LikelihoodFit.at(search.likelihood, form, at).filtered.deviance.sum()
 
     slopes = [(deviance(theta - h) - deviance(theta + h)) / 4e-6 for h in 1e-6 * np.eye(form.size)]
     groups = search.series.episode % 7
@@ -66,15 +66,15 @@ def test_score_matches_finite_differences(fitted_start, white_sensors):
     assert_allclose(information.sum(axis=0), whole, rtol=1e-8, atol=1e-6)
 
 
-@pytest.mark.parametrize("chains", [(3,), (2, 2), (1, 3), (4, 1, 2)])
-def test_parameters_and_basis_round_trip(chains):
-    form = Form(chains, 3, True)
-    theta = np.random.default_rng(sum(chains)).uniform(0.2, 1, form.size)
+@pytest.mark.parametrize("indices", [(3,), (2, 2), (1, 3), (4, 1, 2)])
+def test_parameters_and_basis_round_trip(indices):
+    form = CanonicalForm(indices, 3, True)
+    theta = np.random.default_rng(sum(indices)).uniform(0.2, 1, form.size)
     model = form.system(theta)
-    assert chains_of(model.A, len(chains)) == chains
+    assert indices_of(model.A, len(indices)) == indices
     T = np.random.default_rng(0).standard_normal(model.A.shape)
     other = transformed(model, T)
-    back = transformed(other, basis(other.A, np.linalg.inv(T)[: len(chains)], chains))
+    back = transformed(other, basis(other.A, np.linalg.inv(T)[: len(indices)], indices))
     assert_allclose(form.parameters(back), theta, atol=1e-8)
 
 

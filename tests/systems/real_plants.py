@@ -35,6 +35,12 @@ def real_logs(folder=DATA):
         "Cascaded tanks",
         *(logs([tanks[[f"y{k}", f"u{k}"]].to_numpy()], 1) for k in ("Est", "Val")),
     )
+    for name, file, columns, d in [
+        ("Evaporator", "evaporator", [3, 4, 5, 0, 1, 2], 3),
+        ("Glass furnace", "glassfurnace", [4, 5, 6, 7, 8, 9, 1, 2, 3], 6),
+        ("Heating system", "heating_system", [2, 1], 1),
+    ]:
+        yield name, *halves(np.loadtxt(folder / f"daisy/{file}.dat")[:, columns], d)
 
 
 def fitted_to(data, model):

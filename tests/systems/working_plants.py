@@ -149,3 +149,14 @@ def many_sensors(n, d, seed=1, rows=2000, steps=20):
     (x, u), C = plant.log(seed), rng.standard_normal((d, n)) / np.sqrt(n)
     y = x @ C.T + 0.3 * rng.standard_normal((len(x), d))
     return lq.Trajectories(y, u[:-1]), C @ plant.step_response(steps)
+
+
+def default_fit(logs, cost=None, model=None, n_replicas=399, seed=0):
+    oracle = lq.ExactOracle(cost or lq.QuadraticCost(Q=1, R=1, horizon=20), model)
+    return lq.BootstrapPGEstimator(oracle, n_replicas=n_replicas, random_state=seed).fit(logs)
+
+
+def covered(plant, est, steps=20):
+    """Where the intervals hold the true step response."""
+    found, truth = est.step_response(steps), plant.step_response(steps)
+    return (found["lower"].values <= truth + 1e-12) & (truth - 1e-12 <= found["upper"].values)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -142,21 +143,20 @@ class AutoModel(BaseEstimator):
             return self._hidden.plants(state.hidden)
         if state.tail is None or state.plain is None:
             raise Structure(None, None, unit=self.unit).no_data()
-        hidden, refusal = self._tried(state)
+        noise = SensorNoise.of(state.moments) if state.moments else None
+        hidden, refusal = self._tried(state, noise)
         if hidden:
             return hidden
         plants = self._plain.plants(state.plain)
-        facts = {"Model": "least squares, intercept (chosen)"}
-        if state.moments and (noise := SensorNoise.of(state.moments)):
-            # Rows after the first may show noise that those did not.
-            shown = not state.choosing and noise.p_value < _DECISIVE
-            plants = noise.allowed_for(plants, state.bootstrap.seed, shown)
-            facts["Model"] += ", corrected for slight sensor noise" * shown
-        advice = "Until then, judge the model with validate() on other logs."
-        findings = [NO_MODEL_FITS(refusal, advice)] * bool(refusal)
-        return replace(
-            plants, facts={**plants.facts, **facts}, findings=[*plants.findings, *findings]
+        # Rows after the first may show noise that those did not.
+        shown = bool(noise and not state.choosing and noise.p_value < _DECISIVE)
+        moved: dict[str, Any] = (
+            noise.allowed_for(plants, state.bootstrap.seed, shown) if noise else {}
         )
+        model = plants.facts["Model"] + " (chosen)" + ", corrected for slight sensor noise" * shown
+        advice = "Until then, judge the model with validate() on other logs."
+        findings = [*plants.findings, *[NO_MODEL_FITS(refusal, advice)] * bool(refusal)]
+        return replace(plants, facts={**plants.facts, "Model": model}, findings=findings, **moved)
 
     @property
     def _plain(self) -> LeastSquares:
@@ -166,11 +166,13 @@ class AutoModel(BaseEstimator):
     def _hidden(self) -> HiddenState:
         return HiddenState(unit=self.unit, delay="auto")
 
-    def _tried(self, state: AutoState) -> tuple[PlantEnsemble | None, str]:
+    def _tried(
+        self, state: AutoState, noise: SensorNoise | None
+    ) -> tuple[PlantEnsemble | None, str]:
         """On the rows that are held: hidden state's plants if they are called for, or why not."""
         if not (state.first and state.moments and state.moments.identified):
             return None, state.refusal
-        if not (found := departures(state.first, state.moments, state.names)):
+        if not (found := departures(state.first, state.moments, noise, state.names)):
             return None, ""
         try:
             plants = self._hidden.plants(state.trial)
@@ -219,7 +221,7 @@ class AutoModel(BaseEstimator):
                 held = held[BLOCK_ROWS // 2 :]
                 state = replace(state, n_skipped=state.n_skipped + BLOCK_ROWS // 2)
                 continue
-            found = departures(head, moments, state.names)
+            found = departures(head, moments, SensorNoise.of(moments), state.names)
             try:
                 pilot = self._hidden._fitter(state.names)(head, True) if found else None
             except ValueError as error:

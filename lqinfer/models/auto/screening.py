@@ -26,19 +26,23 @@ class Departure(Enum):
     FEEDTHROUGH = "feedthrough"
 
 
-# Sensor noise biases the gains before it shows, so less evidence of it will do.
-LEVELS = dict.fromkeys(Departure, 0.002) | {Departure.SENSOR_NOISE: 0.02}
+_LEVEL = 0.001
+# Sensor noise biases the gains before it shows, so less evidence will do. This is divided by the
+# number of sensors, since a needless search of hidden state takes longer the more there are.
+_LEVEL_OF_SENSOR_NOISE = 0.02
 
 
-def departures(rows: Rows, moments: LagMoments, names: Names) -> dict[Departure, float]:
-    """Those that the rows show, each with its p-value. `moments` are the rows' own."""
+def departures(
+    rows: Rows, moments: LagMoments, noise: SensorNoise | None, names: Names
+) -> dict[Departure, float]:
+    """Those that the rows show, each with its p-value. `moments` and `noise` are the rows' own."""
     d, p, q = len(names.states), len(names.actions), moments.n_regressors
     if not moments.whitening.size:
         return {}
     to_white = moments.to_residuals @ moments.whitening
     table, usable = transition_table(rows, d, moments.origin)
     table = table.compress(usable, axis=1)
-    white, noise = to_white.T @ table, SensorNoise.of(moments)
+    white = to_white.T @ table
     actions, reach = table[1 + d : 1 + d + p], min(int(rows.stage.max()) - 1, LONGEST_DELAY)
     p_values = {
         Departure.SENSOR_NOISE: noise.p_value if noise else 1.0,
@@ -49,7 +53,8 @@ def departures(rows: Rows, moments: LagMoments, names: Names) -> dict[Departure,
         Departure.DRIFT: slow_part(white.T)[0],
         Departure.FEEDTHROUGH: 1.0 - _own_row(moments, d, p),
     }
-    return {departure: value for departure, value in p_values.items() if value < LEVELS[departure]}
+    levels = dict.fromkeys(Departure, _LEVEL) | {Departure.SENSOR_NOISE: _LEVEL_OF_SENSOR_NOISE / d}
+    return {departure: value for departure, value in p_values.items() if value < levels[departure]}
 
 
 def _p_value(cross: Array, left: Array, whole: Array) -> Array:

@@ -6,7 +6,6 @@ One Newton step from r = 0 gives an estimate of r, and the bias that goes with i
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +16,8 @@ from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.gram import solve
 from lqinfer.support.types import Array
 
-# A replica takes a sensor to be noisy if its own estimate is this many standard errors above 0.
-_PREFERRED = 1.0
+# A replica takes a sensor to be noisy on a test at this level, over the root of their number.
+_LEVEL = 0.16
 
 
 class SensorNoise(NamedTuple):
@@ -69,8 +68,8 @@ class SensorNoise(NamedTuple):
         noisy = np.arange(1, d + 1)
         return float(special.comb(d, noisy) @ special.chdtrc(noisy, statistic) / 2.0**d)
 
-    def allowed_for(self, plants: PlantEnsemble, seed: int, in_estimate: bool) -> PlantEnsemble:
-        """Least squares' plants, each moved by the sensor noise that its replica finds.
+    def allowed_for(self, plants: PlantEnsemble, seed: int, in_estimate: bool) -> dict[str, Array]:
+        """Least squares' matrices, each moved by the sensor noise that its replica finds.
 
         The estimate of r is independent of least squares' error, so its replicas are drawn apart.
         """
@@ -78,16 +77,16 @@ class SensorNoise(NamedTuple):
         draws = np.random.default_rng([seed, d]).standard_normal((len(plants.A), d))
         draws[0] = 0
         r = self.variances + draws @ self.root.T
-        r = np.where(r > _PREFERRED * self.std_err, np.minimum(r, self.most), 0)
+        critical = -special.ndtri(_LEVEL / np.sqrt(d))
+        r = np.where(r > critical * self.std_err, np.minimum(r, self.most), 0)
         r[0] *= in_estimate
         change = (r @ (self.A.T[:, :, None] * self.bias.T[:, None]).reshape(d, -1)).reshape(
             len(r), d, -1
         )
         at_rest = np.concatenate([np.zeros(d + p), plants.disturbance_mean]) - self.origin
-        return replace(
-            plants,
-            A=plants.A + change[..., 1 : 1 + d],
-            B=plants.B + change[..., 1 + d : 1 + d + p],
-            E=plants.E + change[..., 1 + d + p :],
-            intercept=plants.intercept + change @ np.append(1, at_rest),
-        )
+        return {
+            "A": plants.A + change[..., 1 : 1 + d],
+            "B": plants.B + change[..., 1 + d : 1 + d + p],
+            "E": plants.E + change[..., 1 + d + p :],
+            "intercept": plants.intercept + change @ np.append(1, at_rest),
+        }

@@ -13,7 +13,7 @@ import numpy as np
 
 from lqinfer.compiled.kalman import System
 from lqinfer.compiled.tiles import from_tiles
-from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.support.types import Array
 
 _WEIGHT = 1.5
@@ -36,7 +36,7 @@ def penalty(system: System, n_rows: int) -> float:
     return float((_depths(sizes, n_rows) ** 2).sum())
 
 
-def penalty_terms(form: Form, theta: Array, n_rows: int) -> tuple[Array, Array]:
+def penalty_terms(form: CanonicalForm, theta: Array, n_rows: int) -> tuple[Array, Array]:
     """What is added to the score and to the information."""
     poles, modes = np.linalg.eig(filter_matrix(form.system(theta)))
     sizes = np.abs(poles).clip(max=1 - 1e-9)

@@ -8,12 +8,12 @@ import numpy as np
 
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.models.hidden_state.barrier import filter_matrix
-from lqinfer.models.hidden_state.form import Form, basis, transformed
+from lqinfer.models.hidden_state.form import CanonicalForm, basis, transformed
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.support.types import Array
 
 
-def slow_mode_bias(form: Form, theta: Array, head: Series, x: Array, n_rows: int) -> Array:
+def slow_mode_bias(form: CanonicalForm, theta: Array, head: Series, x: Array, n_rows: int) -> Array:
     """The bias of the parameters, given the predicted states `x` of the first rows.
 
     Along a slow mode the filter's lag matters little, and the fit is in effect a regression of the
@@ -45,7 +45,7 @@ def slow_mode_bias(form: Form, theta: Array, head: Series, x: Array, n_rows: int
         change = np.linalg.solve(gram * n_rows / len(states), summed @ L @ S @ L.T).T
         d, dynamics = len(S), slice(form.parts["B" if form.white_sensors else "L"].stop)
         moved = transformed(
-            system._replace(A=A + change), basis(A + change, np.eye(d, len(A)), form.chains)
+            system._replace(A=A + change), basis(A + change, np.eye(d, len(A)), form.indices)
         )
         bias[dynamics] = (theta - form.parameters(moved))[dynamics]
     return np.nan_to_num(bias)

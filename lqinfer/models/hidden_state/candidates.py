@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lqinfer.models.hidden_state.form import Form
-from lqinfer.models.hidden_state.optimize import Fit, descend
-from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.hidden_state.form import CanonicalForm
+from lqinfer.models.hidden_state.optimize import LikelihoodFit, descend
+from lqinfer.models.hidden_state.search import OrderSearch
 from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -26,7 +26,7 @@ _MOST_DISCOUNT = 10.0
 
 @storable("hidden_state.choice", "remaining", "shortfall", "to_higher", "to_lower", "overruled")
 @dataclass(frozen=True)
-class Choice:
+class OrderEvidence:
     """How sure the choice of a model is.
 
     `remaining` is the deviance left to gain by iterating, and `shortfall` by a long autoregression.
@@ -44,8 +44,8 @@ class Choice:
 class Candidate(NamedTuple):
     """A fit, with the series that it was fitted to."""
 
-    search: Search
-    fit: Fit
+    search: OrderSearch
+    fit: LikelihoodFit
 
     @property
     def timing(self) -> Timing:
@@ -94,12 +94,12 @@ def dispersion(saved: Array) -> float:
     return min(max(1.0, ratio), _MOST_DISCOUNT)
 
 
-def freedom(form: Form) -> int:
+def freedom(form: CanonicalForm) -> int:
     """Poles and first states count twice: where a state is absent, they range freely over noise."""
     return form.size + form.n_states + form.size - form.parts["S"].stop
 
 
-def n_counted(fit: Fit) -> int:
+def n_counted(fit: LikelihoodFit) -> int:
     return max(int(np.count_nonzero(fit.filtered.deviance)), 100)
 
 

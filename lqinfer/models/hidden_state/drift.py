@@ -12,9 +12,9 @@ from scipy import linalg
 from lqinfer.compiled.kalman import System
 from lqinfer.models.gram import slow_part
 from lqinfer.models.hidden_state.barrier import filter_matrix
-from lqinfer.models.hidden_state.form import basis, choose_chains, transformed
-from lqinfer.models.hidden_state.optimize import Fit
-from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.hidden_state.form import basis, choose_indices, transformed
+from lqinfer.models.hidden_state.optimize import LikelihoodFit
+from lqinfer.models.hidden_state.search import OrderSearch
 from lqinfer.models.hidden_state.starts import enlarged, spread_root, stabilized
 from lqinfer.support.types import Array
 
@@ -26,16 +26,16 @@ _SPEEDS = (0.004, 0.02, 0.1)
 _AS_GOOD_AS_ONE = 0.99
 
 
-def persistence(fit: Fit) -> float:
+def persistence(fit: LikelihoodFit) -> float:
     return float(fit.system.A[-1, -1]) if fit.form.drifting else 1.0
 
 
-def slow_errors(fit: Fit) -> tuple[float, Array]:
+def slow_errors(fit: LikelihoodFit) -> tuple[float, Array]:
     """The p-value of the innovations having no slow part, and its direction once whitened."""
     return slow_part(fit.filtered.white[fit.filtered.deviance != 0])
 
 
-def with_new_drift(search: Search, fit: Fit) -> Iterator[Fit]:
+def with_new_drift(search: OrderSearch, fit: LikelihoodFit) -> Iterator[LikelihoodFit]:
     """The model with a further slow state, which follows what its innovations keep of an offset."""
     A, B, L, S, mean, cov = fit.system
     (size, d), n, direction = L.shape, fit.form.order, slow_errors(fit)[1]
@@ -53,12 +53,12 @@ def with_new_drift(search: Search, fit: Fit) -> Iterator[Fit]:
         yield from sorted((start for one in starts for start in one), key=lambda f: f.deviance)[:1]
 
 
-def with_mode_as_drift(search: Search, fit: Fit) -> Iterator[Fit]:
+def with_mode_as_drift(search: OrderSearch, fit: LikelihoodFit) -> Iterator[LikelihoodFit]:
     """The model with the slow mode that the inputs reach least put out of their reach."""
     n, (size, d) = fit.form.order, fit.system.L.shape
     if n == d:
         return
-    starts: list[Fit] = []
+    starts: list[LikelihoodFit] = []
     with suppress(np.linalg.LinAlgError):
         poles, modes = np.linalg.eig(fit.system.A[:n, :n])
         inverse, spread = np.linalg.inv(modes), _spread(search, fit)
@@ -76,7 +76,7 @@ def with_mode_as_drift(search: Search, fit: Fit) -> Iterator[Fit]:
     yield from sorted(starts, key=lambda start: start.deviance)[:1]
 
 
-def with_new_state(search: Search, fit: Fit) -> Iterator[Fit]:
+def with_new_state(search: OrderSearch, fit: LikelihoodFit) -> Iterator[LikelihoodFit]:
     """The model with its drift as it is, and one more state that the actions reach."""
     errors = fit.filtered.error[fit.filtered.deviance != 0]
     correlation = (errors[1:] * errors[:-1]).sum(axis=0) / ((errors**2).sum(axis=0) + 1e-300)
@@ -87,36 +87,38 @@ def with_new_state(search: Search, fit: Fit) -> Iterator[Fit]:
         yield from _in_form(search, fit, system, C, np.eye(size + 1)[n:-1], spread)
 
 
-def other_persistence(search: Search, fit: Fit) -> Fit:
+def other_persistence(search: OrderSearch, fit: LikelihoodFit) -> LikelihoodFit:
     """A drift that fades as a random walk, and a random walk as one that may fade."""
     form = replace(fit.form, random_walk=not fit.form.random_walk)
     A = fit.system.A.copy()
     A[form.order :, form.order :] = np.eye(len(form.drifting))
-    return Fit.at(search.likelihood, form, form.parameters(stabilized(fit.system._replace(A=A))))
+    return LikelihoodFit.at(
+        search.likelihood, form, form.parameters(stabilized(fit.system._replace(A=A)))
+    )
 
 
-def _spread(search: Search, fit: Fit) -> Array:
+def _spread(search: OrderSearch, fit: LikelihoodFit) -> Array:
     return spread_root(fit.filtered.x[search.series.warmth > fit.form.memory])
 
 
 def _in_form(
-    search: Search, like: Fit, system: System, C: Array, drift: Array, spread: Array
-) -> Iterator[Fit]:
+    search: OrderSearch, like: LikelihoodFit, system: System, C: Array, drift: Array, spread: Array
+) -> Iterator[LikelihoodFit]:
     """A realization in the model's basis. `drift` gives its slow states, and `spread` is a root
     of its states' covariance."""
     with suppress(np.linalg.LinAlgError):
         reached = linalg.null_space(drift @ spread)
         into = spread @ reached
-        chains = choose_chains(reached.T @ np.linalg.solve(spread, system.A @ into), C @ into)
-        n, k = sum(chains), len(drift)
-        system = transformed(system, np.vstack([basis(system.A, C, chains)[:n], drift]))
-        form = replace(like.form, chains=chains, drifting=(), white_sensors=False)
+        indices = choose_indices(reached.T @ np.linalg.solve(spread, system.A @ into), C @ into)
+        n, k = sum(indices), len(drift)
+        system = transformed(system, np.vstack([basis(system.A, C, indices)[:n], drift]))
+        form = replace(like.form, indices=indices, drifting=(), white_sensors=False)
         effects = system.A[form.free_rows, n:]
         sizes = np.linalg.norm(effects, axis=0) + 1e-300
         drifting = np.sort(linalg.qr((effects / sizes).T, pivoting=True, mode="r")[1][:k])
         system = transformed(system, linalg.block_diag(np.eye(n), effects[drifting]))
         walks = bool(abs(system.A[-1, -1] - 1) < 1e-6)
         form = replace(form, drifting=tuple(drifting.tolist()), random_walk=walks)
-        start = Fit.at(search.likelihood, form, form.parameters(stabilized(system)))
+        start = LikelihoodFit.at(search.likelihood, form, form.parameters(stabilized(system)))
         if start.deviance < np.inf:
             yield start

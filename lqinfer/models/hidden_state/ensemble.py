@@ -16,7 +16,7 @@ from lqinfer.models.hidden_state import findings
 from lqinfer.models.hidden_state.barrier import penalty_terms
 from lqinfer.models.hidden_state.bias import slow_mode_bias
 from lqinfer.models.hidden_state.likelihood import Likelihood
-from lqinfer.models.hidden_state.optimize import Fit
+from lqinfer.models.hidden_state.optimize import LikelihoodFit
 from lqinfer.models.hidden_state.pilot import Pilot, predicted_rows
 from lqinfer.models.hidden_state.plants import (
     NoiseSplit,
@@ -27,10 +27,10 @@ from lqinfer.models.hidden_state.plants import (
     state_names,
     vague_start,
 )
-from lqinfer.models.hidden_state.replicas import Replicas, draw_replicas, trusted_share
+from lqinfer.models.hidden_state.replicas import ParameterReplicas, draw_replicas, trusted_share
 from lqinfer.models.hidden_state.rivals import rival_replicas
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.models.hidden_state.stream import Groups, StreamState, Sums, units_of_rows
+from lqinfer.models.hidden_state.stream import GroupSums, ScoreSums, StreamState, units_of_rows
 from lqinfer.models.structure import Structure
 from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto
@@ -42,7 +42,7 @@ _LATE_START = (
 
 
 def fitted_ensemble(
-    state: StreamState, pilot: Pilot, head: Series, sums: Sums, unit: str | int, chosen: bool
+    state: StreamState, pilot: Pilot, head: Series, sums: ScoreSums, unit: str | int, chosen: bool
 ) -> PlantEnsemble:
     """`head` is the pilot's series, and `chosen` says that the order was left to the search."""
     form, names, bootstrap = pilot.form, state.names, state.bootstrap
@@ -52,7 +52,10 @@ def fitted_ensemble(
     by_episode = unit == "episode" or (is_auto(unit) and length >= max(1000, head.stage.max()))
     count, total = min(groups.units.count, len(groups.score)), groups.units.total
     likelihood = Likelihood(head, pilot.floor)
-    fit, stiffness = Fit.at(likelihood, form, sums.theta), penalty_terms(form, sums.theta, total)[1]
+    fit, stiffness = (
+        LikelihoodFit.at(likelihood, form, sums.theta),
+        penalty_terms(form, sums.theta, total)[1],
+    )
     replicas = draw_replicas(
         groups.score[:count], groups.information[:count], stiffness, bootstrap, form.parts["B"]
     )
@@ -109,7 +112,12 @@ def description(pilot: Pilot) -> str:
 
 
 def _replicated(
-    state: StreamState, fit: Fit, series: Series, errors: Array, n_rows: int, share: float = 1.0
+    state: StreamState,
+    fit: LikelihoodFit,
+    series: Series,
+    errors: Array,
+    n_rows: int,
+    share: float = 1.0,
 ) -> Array:
     """The parameters, then those of the replicas, which are centered to undo their bias."""
     theta = fit.theta + share * errors
@@ -159,9 +167,9 @@ def _rivals(
     state: StreamState,
     pilot: Pilot,
     head: Series,
-    groups: Groups,
+    groups: GroupSums,
     length: int,
-    own: Replicas,
+    own: ParameterReplicas,
     resampling: Resampling,
 ) -> Iterator[Rival]:
     if not pilot.rivals:

@@ -26,7 +26,7 @@ from lqinfer.models.hidden_state.order import DOUBTFUL, is_exact
 from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.search import negligible
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.models.hidden_state.stream import BLOCK_ROWS, Sums
+from lqinfer.models.hidden_state.stream import BLOCK_ROWS, ScoreSums
 from lqinfer.models.stability import few_stabilized
 from lqinfer.models.timing import Timing
 from lqinfer.models.weak_gains import PLAN_ONE
@@ -62,7 +62,7 @@ def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding
     if not choice.remaining < negligible(pilot.form):
         lower = (
             f"Try HiddenState(order={order - 1}), and see"
-            if order > len(pilot.form.chains)
+            if order > len(pilot.form.indices)
             else "See"
         )
         yield NOT_CONVERGED(
@@ -97,7 +97,7 @@ def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding
 def about_sample(
     pilot: Pilot, names: Names, units: UnitSizes, shares: Array, noise: Array, head: Series
 ) -> Iterator[Finding]:
-    """`shares` are as in `Replicas`, and `noise` is the innovations' covariance on `head`."""
+    """`shares` are the replicas', and `noise` is the innovations' covariance on `head`."""
     form = pilot.form
     if is_exact(noise) and _noise_free(head, form.n_states):
         yield Finding(
@@ -110,7 +110,7 @@ def about_sample(
     if units.count < _ENOUGH_UNITS:
         problem = f"The intervals rest on only {units.count} units, and may not hold their level."
         yield Finding("few units", CoverageWarning, problem, "Add data, or give a shorter unit=.")
-    needed = -(-_READINGS_PER_PARAMETER * form.size // len(form.chains))
+    needed = -(-_READINGS_PER_PARAMETER * form.size // len(form.indices))
     if units.total < needed:
         yield Finding(
             "few transitions",
@@ -202,7 +202,7 @@ def _drifting_mode(plants: PlantEnsemble, cost: StageCosts, least: float) -> Ite
         )
 
 
-def about_stream(sums: Sums, n_skipped: int) -> Iterator[Finding]:
+def about_stream(sums: ScoreSums, n_skipped: int) -> Iterator[Finding]:
     if n_skipped:
         problem = f"The first {n_skipped:,} rows could not fix a model, and were left out."
         advice = "That does no harm if the plant was merely at rest."

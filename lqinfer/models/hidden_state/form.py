@@ -2,7 +2,7 @@
 
 The states are the noise-free readings, then the changes that are expected of them with the inputs
 at rest, then the changes of those, and so on. Each sensor thus heads a chain of states, and only
-the last row of each chain is free in A.
+the last row of each chain is free in A. The chains' lengths are the observability `indices`.
 """
 
 from __future__ import annotations
@@ -24,24 +24,24 @@ _WEAK_PIVOT = 0.1
 _TINY = 1e-100
 
 
-def links(chains: tuple[int, ...]) -> list[tuple[int, int]]:
+def links(indices: tuple[int, ...]) -> list[tuple[int, int]]:
     """Each state's sensor and how many times it has been differenced."""
-    return [(j, k) for k in range(max(chains)) for j, size in enumerate(chains) if k < size]
+    return [(j, k) for k in range(max(indices)) for j, size in enumerate(indices) if k < size]
 
 
-def basis(A: Array, C: Array, chains: tuple[int, ...]) -> Array:
-    """The map from any realization's state to the states of these chains.
+def basis(A: Array, C: Array, indices: tuple[int, ...]) -> Array:
+    """The map from any realization's state to the states with these observability indices.
 
     Any further states of the realization are its last, and stay as they are.
     """
     step, levels = A - np.eye(len(A)), [C]
-    for _ in range(1, max(chains)):
+    for _ in range(1, max(indices)):
         levels.append(levels[-1] @ step)
-    return np.vstack([*(levels[k][j] for j, k in links(chains)), np.eye(len(A))[sum(chains) :]])
+    return np.vstack([*(levels[k][j] for j, k in links(indices)), np.eye(len(A))[sum(indices) :]])
 
 
-def chains_of(A: Array, n_readings: int) -> tuple[int, ...]:
-    """The chains of a model in this basis, read off the fixed rows of its A."""
+def indices_of(A: Array, n_readings: int) -> tuple[int, ...]:
+    """The observability indices of a model in this basis, read off the fixed rows of its A."""
     sensors = list(range(n_readings))
     step = A - np.eye(len(A))
     for i, row in enumerate(step):
@@ -50,9 +50,9 @@ def chains_of(A: Array, n_readings: int) -> tuple[int, ...]:
     return tuple(np.bincount(sensors).tolist())
 
 
-def choose_chains(A: Array, C: Array) -> tuple[int, ...]:
-    """Chains as even as a well-conditioned basis allows, for states of about unit covariance."""
-    n, chains = len(A), np.ones(len(C), dtype=int)
+def choose_indices(A: Array, C: Array) -> tuple[int, ...]:
+    """Indices as even as a well-conditioned basis allows, for states of about unit covariance."""
+    n, indices = len(A), np.ones(len(C), dtype=int)
     spanned = np.linalg.qr(C.T)[0].T
     ends = C / np.linalg.norm(C, axis=1, keepdims=True)
     step = A - np.eye(n)
@@ -64,11 +64,11 @@ def choose_chains(A: Array, C: Array) -> tuple[int, ...]:
         if not pivots.max() > 1e-12:
             raise np.linalg.LinAlgError("some states never show in the readings")
         usable = pivots >= _WEAK_PIVOT * pivots.max()
-        j = int(np.argmax(pivots * (usable & (chains == chains[usable].min()))))
+        j = int(np.argmax(pivots * (usable & (indices == indices[usable].min()))))
         ends[j] = fresh[j] / pivots[j]
         spanned = np.vstack([spanned, ends[j]])
-        chains[j] += 1
-    return tuple(chains.tolist())
+        indices[j] += 1
+    return tuple(indices.tolist())
 
 
 def transformed(system: System, T: Array) -> System:
@@ -94,7 +94,7 @@ def step_responses(system: System, timing: Timing, steps: int = 30) -> Array:
 
 @storable(
     "hidden_state.form",
-    "chains",
+    "chains=indices",
     "n_inputs",
     "fitted_start",
     "white_sensors",
@@ -103,7 +103,7 @@ def step_responses(system: System, timing: Timing, steps: int = 30) -> Array:
     "random_walk",
 )
 @dataclass(frozen=True)
-class Form:
+class CanonicalForm:
     """Which entries are free. The last of the `n_inputs` is the constant 1.
 
     With `fitted_start`, the law of each episode's first state is among the parameters. With
@@ -117,7 +117,7 @@ class Form:
     which move the readings alone.
     """
 
-    chains: tuple[int, ...]
+    indices: tuple[int, ...]
     n_inputs: int
     fitted_start: bool
     white_sensors: bool = False
@@ -128,7 +128,7 @@ class Form:
     @property
     def order(self) -> int:
         """The number of states that the inputs reach."""
-        return sum(self.chains)
+        return sum(self.indices)
 
     @property
     def n_states(self) -> int:
@@ -137,17 +137,17 @@ class Form:
     @property
     def memory(self) -> int:
         """The rows that it takes to see every state."""
-        return max(self.chains) + bool(self.drifting)
+        return max(self.indices) + bool(self.drifting)
 
     @cached_property
     def _rows(self) -> tuple[Array, Array]:
         """A with its free entries at zero, and the rows that end the chains."""
-        states = links(self.chains)
+        states = links(self.indices)
         fixed = np.diag(np.where(np.arange(self.n_states) < self.order, 1.0, self.random_walk))
         for i, (j, k) in enumerate(states):
             if (j, k + 1) in states:
                 fixed[i, states.index((j, k + 1))] = 1
-        free = np.array([states.index((j, k - 1)) for j, k in enumerate(self.chains)])
+        free = np.array([states.index((j, k - 1)) for j, k in enumerate(self.indices)])
         fixed[free[list(self.drifting)], np.arange(self.order, self.n_states)] = 1
         return fixed, free
 
@@ -170,7 +170,7 @@ class Form:
 
     @cached_property
     def parts(self) -> dict[str, slice]:
-        n, d, k = self.order, len(self.chains), len(self.drifting)
+        n, d, k = self.order, len(self.indices), len(self.drifting)
         sizes = {
             "A": d * n,
             "B": n * (self.n_inputs - 1 - self.n_leads),
@@ -192,7 +192,7 @@ class Form:
 
     def system(self, theta: Array) -> System:
         """The model for parameters (..., size), which may be complex."""
-        n, size, d, batch = self.order, self.n_states, len(self.chains), theta.shape[:-1]
+        n, size, d, batch = self.order, self.n_states, len(self.indices), theta.shape[:-1]
         (fixed, free), k, lead = self._rows, size - n, self.n_inputs - 1 - self.n_leads
         part = {name: theta[..., where] for name, where in self.parts.items()}
         A, B, root, mean, cov = (
@@ -239,10 +239,10 @@ class Form:
 
     @cached_property
     def _couplings(self) -> Array:
-        n, states = self.order, links(self.chains)
-        table = np.zeros((len(self.chains), n, n, n))
+        n, states = self.order, links(self.indices)
+        table = np.zeros((len(self.indices), n, n, n))
         for row, (j, level) in enumerate(states):
-            power = self.chains[j] - 1 - level
+            power = self.indices[j] - 1 - level
             for column, (i, k) in enumerate(states):
                 if k > power:
                     table[j, column, row, states.index((i, k - 1 - power))] = 1
@@ -264,7 +264,7 @@ class Form:
 
     def correction(self, theta: Array, S: Array) -> Array:
         """M, for white sensors."""
-        d = len(self.chains)
+        d = len(self.indices)
         table = theta[..., self.parts["L"]].reshape(*theta.shape[:-1], -1, d)
         top = np.eye(d) - table[..., 0, :, None] * np.linalg.inv(S)
         return np.concatenate([top, table[..., 1:, :]], axis=-2)

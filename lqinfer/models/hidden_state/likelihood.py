@@ -19,7 +19,7 @@ from lqinfer.compiled.kalman import (
     run_filter,
 )
 from lqinfer.compiled.tiles import LANES, tiles
-from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.steady_information import steady_information
 from lqinfer.support.execution import tick
@@ -76,11 +76,11 @@ class Likelihood:
     def __len__(self) -> int:
         return len(self.signals.y)
 
-    def counted(self, form: Form) -> Array:
+    def counted(self, form: CanonicalForm) -> Array:
         """The likelihood is conditional on the rows that a vague start needs to find the state."""
         return self._warmth >= form.memory
 
-    def filter(self, form: Form, model: System) -> Filtered:
+    def filter(self, form: CanonicalForm, model: System) -> Filtered:
         """The filter alone. The signals must begin with a start."""
         n, blank = form.n_states, np.zeros((1, 1, LANES))
         gains, slopes = self._slots(n)
@@ -95,17 +95,17 @@ class Likelihood:
             run_filter(model, part, self._floors, memory, gains, own, *no_tile)
         return Filtered(*out[:4])
 
-    def _stretches(self, form: Form, rows: slice) -> list[slice]:
+    def _stretches(self, form: CanonicalForm, rows: slice) -> list[slice]:
         """Drift would keep the filter from ever settling, so it is taken to have at these cuts."""
         cuts = [row for row in self._cuts if rows.start < row < rows.stop] if form.drifting else []
         return [slice(*ends) for ends in pairwise([rows.start, *cuts, rows.stop])]
 
-    def _is_cut(self, form: Form, row: int) -> bool:
+    def _is_cut(self, form: CanonicalForm, row: int) -> bool:
         return bool(form.drifting) and row in self._cuts
 
     def derivatives(
         self,
-        form: Form,
+        form: CanonicalForm,
         theta: Array,
         group: Array | None = None,
         n_groups: int = 1,
@@ -115,7 +115,7 @@ class Likelihood:
 
         With many parameters and long episodes, the information is one matrix for all groups.
         """
-        size, n, d, count = form.size, form.n_states, len(form.chains), -(-form.size // LANES)
+        size, n, d, count = form.size, form.n_states, len(form.indices), -(-form.size // LANES)
         model, seeds = form.system(theta), form.seeds(theta)
         moves = np.concatenate([seeds.A.any(axis=-1), seeds.B.any(axis=-1)], axis=-1)
         rest = (np.zeros((n, 1)), np.zeros((n, n)), tiles(count, n, 1), tiles(count, n, n))

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.models.ensemble import PlantEnsemble
-from lqinfer.models.hidden_state.form import basis, chains_of
+from lqinfer.models.hidden_state.form import basis, indices_of
 from lqinfer.support.types import Array
 
 
@@ -34,7 +34,7 @@ def from_fitted_basis(true: Plants, fit: PlantEnsemble, actions: Sequence[str]) 
     if unmatched or len(core) not in (n, n + len(drift)):
         return None
     inner, drift = A[np.ix_(core, core)], drift * (len(core) > n)
-    change = basis(inner, np.eye(d, len(core)), chains_of(fit.A[0, :n, :n], d))[:n]
+    change = basis(inner, np.eye(d, len(core)), indices_of(fit.A[0, :n, :n], d))[:n]
     if drift:
         reach = np.hstack([np.linalg.matrix_power(A, k) @ B for k in range(len(A))])[core]
         change = np.vstack([change, linalg.null_space(reach.T, 1e-9).T])

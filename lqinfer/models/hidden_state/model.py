@@ -14,8 +14,8 @@ from lqinfer.data.trajectories import Trajectories
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state.ensemble import fitted_ensemble
 from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot
-from lqinfer.models.hidden_state.selection import Request
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, FitPilot, StreamState, absorb, totals
+from lqinfer.models.hidden_state.structure_search import FixedStructure
 from lqinfer.models.structure import Structure
 from lqinfer.models.timing import Delay, Timing
 from lqinfer.support.storable import storable
@@ -121,7 +121,7 @@ class HiddenState(BaseEstimator):
         model = plants.facts["Model"] + chosen * (is_auto(self.order) or is_auto(self.delay))
         return replace(plants, facts={**plants.facts, "Model": model}, model=settled)
 
-    def _request(self, names: Names) -> Request:
+    def _request(self, names: Names) -> FixedStructure:
         if self.half_life is not None:
             raise ValueError(
                 "HiddenState cannot forget, since it fits later rows by one step from its fit to "
@@ -148,7 +148,7 @@ class HiddenState(BaseEstimator):
         through = None if is_auto(self.feedthrough) else flag(self.feedthrough, "feedthrough")
         if through and timing and timing.longest:
             raise ValueError("feedthrough=True means that actions show at once, so delay must be 0")
-        return Request(order, timing, *self._drift_range(d), through)
+        return FixedStructure(order, timing, *self._drift_range(d), through)
 
     def _drift_range(self, d: int) -> tuple[int, int]:
         if is_auto(self.drift):

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from lqinfer.compiled.kalman import System
 from lqinfer.models.hidden_state.barrier import penalty, penalty_terms
-from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.models.hidden_state.likelihood import Filtered, Likelihood
 from lqinfer.support.types import Array
 
@@ -19,13 +19,13 @@ _RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
-class Fit:
+class LikelihoodFit:
     """`deviance` has the penalty in it.
 
     `information` is that of the last iteration, and `remaining` the fall that it promised.
     """
 
-    form: Form
+    form: CanonicalForm
     theta: Array
     system: System
     filtered: Filtered
@@ -36,7 +36,7 @@ class Fit:
     damping: float = 1e-6
 
     @classmethod
-    def at(cls, likelihood: Likelihood, form: Form, theta: Array) -> Fit:
+    def at(cls, likelihood: Likelihood, form: CanonicalForm, theta: Array) -> LikelihoodFit:
         with np.errstate(all="ignore"):
             system = form.system(theta)
             filtered = likelihood.filter(form, system)
@@ -45,7 +45,7 @@ class Fit:
             form, theta, system, filtered, deviance if np.isfinite(deviance) else np.inf, extra > 0
         )
 
-    def savings(self, other: Fit) -> Array:
+    def savings(self, other: LikelihoodFit) -> Array:
         """Row by row, how much lower the deviance is than another's, where both count the row."""
         ours, theirs = self.filtered.deviance, other.filtered.deviance
         return (theirs - ours) * ((ours != 0) & (theirs != 0))
@@ -60,7 +60,9 @@ def newton_step(information: Array, score: Array, damping: float = _LEAST_DAMPIN
     return step * np.nan if failed else step
 
 
-def descend(fit: Fit, likelihood: Likelihood, most_steps: int, tolerance: float) -> Fit:
+def descend(
+    fit: LikelihoodFit, likelihood: Likelihood, most_steps: int, tolerance: float
+) -> LikelihoodFit:
     """Step until the deviance has about `tolerance` left to fall, or keeps falling by less."""
     damping, idle = fit.damping, 0
     for _ in range(most_steps):
@@ -87,12 +89,12 @@ def descend(fit: Fit, likelihood: Likelihood, most_steps: int, tolerance: float)
 
 
 def _trial(
-    fit: Fit, likelihood: Likelihood, score: Array, information: Array, damping: float
-) -> tuple[Fit, float]:
+    fit: LikelihoodFit, likelihood: Likelihood, score: Array, information: Array, damping: float
+) -> tuple[LikelihoodFit, float]:
     """The best point found near one damped step, and the fall that the step promised."""
 
-    def moved(step: Array) -> Fit:
-        return Fit.at(likelihood, fit.form, fit.theta + step)
+    def moved(step: Array) -> LikelihoodFit:
+        return LikelihoodFit.at(likelihood, fit.form, fit.theta + step)
 
     step = total = newton_step(information, score, damping)
     best, slope = moved(step), 2 * float(score @ step)

@@ -9,16 +9,16 @@ from lqinfer.compiled.kalman import NOISE_FLOOR
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.hidden_state.candidates import (
     Candidate,
-    Choice,
+    OrderEvidence,
     advantage,
     dispersion,
     freedom,
     n_counted,
 )
-from lqinfer.models.hidden_state.form import Form, step_responses
+from lqinfer.models.hidden_state.form import CanonicalForm, step_responses
 from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS
-from lqinfer.models.hidden_state.optimize import Fit, damped, descend
-from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.hidden_state.optimize import LikelihoodFit, damped, descend
+from lqinfer.models.hidden_state.search import OrderSearch
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.timing import Timing
 from lqinfer.support.types import Array
@@ -38,7 +38,7 @@ def is_exact(noise: Array) -> bool:
     return bool(np.diag(noise).max() < 100 * NOISE_FLOOR)
 
 
-def started(series: Series, order: int | None) -> Search:
+def started(series: Series, order: int | None) -> OrderSearch:
     """A search of this series, if it is long enough for that order, or for the least."""
     _, d = series.signals.y.shape
     size = _size(series, order or d)
@@ -49,22 +49,24 @@ def started(series: Series, order: int | None) -> Search:
             f"too few data: {readings:,} usable readings cannot fix the {size} parameters of a "
             f"model of order {order or d}. Collect at least {10 * size:,}{lower}"
         )
-    return Search(series)
+    return OrderSearch(series)
 
 
 def _size(series: Series, order: int) -> int:
     d, n_inputs = series.signals.y.shape[1], series.signals.u.shape[1]
-    return Form((order - d + 1, *[1] * (d - 1)), n_inputs, series.fitted_start).size
+    return CanonicalForm((order - d + 1, *[1] * (d - 1)), n_inputs, series.fitted_start).size
 
 
-def best_order(search: Search, order: int | None, most: int | None = None) -> tuple[Fit, Choice]:
+def best_order(
+    search: OrderSearch, order: int | None, most: int | None = None
+) -> tuple[LikelihoodFit, OrderEvidence]:
     """Climb from the least order, since each fit is also a start for the next."""
     d, series = search.d, search.series
     readings = np.isfinite(series.signals.y[series.age > 0]).sum()
     orders = range(min(search.fits, default=d), (order or most or d + MOST_HIDDEN) + 1)
     ample = [n for n in orders if order or n == d or readings >= _AMPLE_READINGS * _size(series, n)]
     if _size(series, d) > MANY_PARAMETERS and not search.fits:
-        return _by_starts(search, [order] if order else ample), Choice(0.0, 0.0)
+        return _by_starts(search, [order] if order else ample), OrderEvidence(0.0, 0.0)
     best = None
     for n in ample:
         fit = search.fits.get(n) or search.rough(n, ample[-1])
@@ -92,10 +94,12 @@ def best_order(search: Search, order: int | None, most: int | None = None) -> tu
     to_higher = _p_value(higher, best) if higher else 1.0
     if higher and not (to_higher < DOUBTFUL and _moves_response(higher, best, series.timing)):
         to_higher = 1.0
-    return best, Choice(0.0, 0.0, to_higher, _p_value(best, lower) if lower else 0.0, overruled)
+    return best, OrderEvidence(
+        0.0, 0.0, to_higher, _p_value(best, lower) if lower else 0.0, overruled
+    )
 
 
-def _by_starts(search: Search, orders: list[int]) -> Fit:
+def _by_starts(search: OrderSearch, orders: list[int]) -> LikelihoodFit:
     """Where steps are dear, subspace estimates choose the order, and only that one is fitted."""
     starts = filter(None, map(search.first_start, orders))
     if (chosen := next(starts, None)) is None:
@@ -112,20 +116,20 @@ def _by_starts(search: Search, orders: list[int]) -> Fit:
     return best
 
 
-def _patience(search: Search, fit: Fit, best: Fit) -> int:
+def _patience(search: OrderSearch, fit: LikelihoodFit, best: LikelihoodFit) -> int:
     """Dead time and oscillations need several more states before any of them helps."""
     if search.shortfall(best) > _MISFIT / 3:
         return 4
     return 2 if _p_value(fit, best) < 0.1 or not search.regression.exact else 1
 
 
-def _called_for(larger: Fit, smaller: Fit, timing: Timing) -> bool:
+def _called_for(larger: LikelihoodFit, smaller: LikelihoodFit, timing: Timing) -> bool:
     """Less evidence will do for a state whose absence would bias the response to the actions."""
     p_value, level = _p_value(larger, smaller), _level(larger)
     return p_value < level or (p_value < 15 * level and _moves_response(larger, smaller, timing))
 
 
-def _moves_response(larger: Fit, smaller: Fit, timing: Timing) -> bool:
+def _moves_response(larger: LikelihoodFit, smaller: LikelihoodFit, timing: Timing) -> bool:
     """Whether the larger model's step response leaves the smaller one's band."""
     if smaller.information is None:
         return True
@@ -140,7 +144,7 @@ def _moves_response(larger: Fit, smaller: Fit, timing: Timing) -> bool:
         return bool((np.abs(other - own) > 2.5e3 * np.linalg.norm(nearby - own, axis=0)).any())
 
 
-def _level(fit: Fit) -> float:
+def _level(fit: LikelihoodFit) -> float:
     """A test at this level has the log N penalty of the Bayesian information criterion.
 
     That criterion charges it for every parameter, and so drops weak modes that bias the rest.
@@ -148,7 +152,7 @@ def _level(fit: Fit) -> float:
     return 0.2 / n_counted(fit)
 
 
-def _p_value(larger: Fit, smaller: Fit) -> float:
+def _p_value(larger: LikelihoodFit, smaller: LikelihoodFit) -> float:
     """The likelihood-ratio test, discounted where the gain comes unevenly along the logs."""
     savings = larger.savings(smaller)
     if (gain := float(savings.sum())) <= 0:
@@ -157,7 +161,9 @@ def _p_value(larger: Fit, smaller: Fit) -> float:
     return float(special.chdtrc(extra, gain / dispersion(savings)))
 
 
-def _best_forecaster(search: Search, likeliest: Fit, least_order: int) -> Fit:
+def _best_forecaster(
+    search: OrderSearch, likeliest: LikelihoodFit, least_order: int
+) -> LikelihoodFit:
     """Where no order is right, the best one-step model can simulate badly."""
     if not (steps := _forecast_steps(search.series)):
         return likeliest
@@ -185,7 +191,7 @@ def _forecast_steps(series: Series) -> int:
     return steps * (steps >= 5)
 
 
-def _forecast_error(fit: Fit, series: Series, steps: int) -> float:
+def _forecast_error(fit: LikelihoodFit, series: Series, steps: int) -> float:
     """The mean over sensors of the root of the summed squared errors, 1 to `steps` ahead."""
     (A, B), (y, u) = fit.system[:2], series.signals[:2]
     ends = np.flatnonzero(series.age >= steps + min(steps, 20))

@@ -11,12 +11,13 @@ from lqinfer.bootstrap.units import candidate_lengths
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.hidden_state.candidates import Choice
-from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.candidates import OrderEvidence
+from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.models.hidden_state.rivals import Contender, contenders
-from lqinfer.models.hidden_state.selection import Request, select
+from lqinfer.models.hidden_state.selection import select
 from lqinfer.models.hidden_state.signals import Scaling, Series
 from lqinfer.models.hidden_state.starts import interpolated
+from lqinfer.models.hidden_state.structure_search import FixedStructure
 from lqinfer.models.least_squares.basis import Basis
 from lqinfer.models.least_squares.design import Design
 from lqinfer.models.least_squares.identification import Regressors
@@ -48,11 +49,11 @@ class Pilot:
 
     scaling: Scaling
     timing: Timing
-    form: Form
+    form: CanonicalForm
     theta: Array
     floor: Array
     lengths: tuple[int, ...]
-    choice: Choice
+    choice: OrderEvidence
     rivals: tuple[Contender, ...] = ()
 
     def series(self, rows: Rows) -> Series:
@@ -60,7 +61,7 @@ class Pilot:
 
 
 def fit_pilot(
-    rows: Rows, names: Names, request: Request, unit: str | int, open_ended: bool
+    rows: Rows, names: Names, request: FixedStructure, unit: str | int, open_ended: bool
 ) -> Pilot:
     """More rows may follow an `open_ended` pilot's."""
     _require_independent(rows, names)

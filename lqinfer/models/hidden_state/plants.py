@@ -11,7 +11,7 @@ from lqinfer.compiled.kalman import VAGUE_VARIANCE, System
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.data.rows import Names
-from lqinfer.models.hidden_state.form import Form, links
+from lqinfer.models.hidden_state.form import CanonicalForm, links
 from lqinfer.models.hidden_state.optimize import damped
 from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.signals import Series
@@ -49,7 +49,7 @@ class Realized(NamedTuple):
     feedthrough: Array
 
 
-def fading(form: Form, systems: System, states: Array, head: Series) -> System:
+def fading(form: CanonicalForm, systems: System, states: Array, head: Series) -> System:
     """The models with drift that returns to its logged mean about as fast as it was seen to.
 
     No log can tell a random walk from that, and a random walk has neither a mean nor a finite cost.
@@ -81,7 +81,7 @@ def _fading_rate(values: Array, age: Array) -> float:
     return float(np.clip(rate, 0.1 / len(values), 0.01))
 
 
-def split_noise(form: Form, theta: Array, systems: System) -> NoiseSplit:
+def split_noise(form: CanonicalForm, theta: Array, systems: System) -> NoiseSplit:
     """If the sensors' noise is white and apart from the plant's, L = A M and C M = I - R S^-1."""
     A, _, L, S, _, _ = systems
     n, d = L.shape[1:]
@@ -169,7 +169,7 @@ def error_directions(
 
 def state_names(names: Names, pilot: Pilot) -> tuple[str, ...]:
     """Names for the states past the readings."""
-    hidden = links(pilot.form.chains)[len(names.states) :]
+    hidden = links(pilot.form.indices)[len(names.states) :]
     extra = [f"diff{k if k > 1 else ''}({names.states[j]})" for j, k in hidden]
     extra += [f"drift({names.states[j]})" for j in pilot.form.drifting]
     extra += [f"{names.actions[j]}[t-{age}]" for j, age in pilot.timing.in_transit]
@@ -190,7 +190,7 @@ def vague_start(pilot: Pilot, states: Array) -> Array | None:
 
 
 def _state_units(pilot: Pilot) -> Array:
-    return pilot.scaling.scale[[*(j for j, _ in links(pilot.form.chains)), *pilot.form.drifting]]
+    return pilot.scaling.scale[[*(j for j, _ in links(pilot.form.indices)), *pilot.form.drifting]]
 
 
 def _episode_starts(head: Series, delay: int) -> Array:
@@ -199,7 +199,7 @@ def _episode_starts(head: Series, delay: int) -> Array:
 
 
 def _first_state(
-    form: Form, systems: System, M: Array, head: Series, starts: Array
+    form: CanonicalForm, systems: System, M: Array, head: Series, starts: Array
 ) -> tuple[Array, Array]:
     """The law of the state as predicted before the first reading.
 
@@ -207,7 +207,7 @@ def _first_state(
     """
     if form.fitted_start:
         return systems.mean[..., 0], systems.cov
-    own, d = System(*(matrix[0] for matrix in systems)), len(form.chains)
+    own, d = System(*(matrix[0] for matrix in systems)), len(form.indices)
     x = first_states(own, head, starts, min(_START_ROWS, int(head.age.max()) + 1))
     x += np.nan_to_num(head.signals.y[starts] - x[:, :d]) @ M[0].T
     spread = np.atleast_2d(np.cov(x.T, bias=True))

@@ -12,7 +12,7 @@ from lqinfer.compiled.kalman import System
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.models.hidden_state.barrier import filter_matrix
 from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS, Likelihood
-from lqinfer.models.hidden_state.optimize import Fit, damped
+from lqinfer.models.hidden_state.optimize import LikelihoodFit, damped
 from lqinfer.support.types import Array
 
 # A unit keeps this much of its information when left out, in case it alone fixes something.
@@ -22,7 +22,7 @@ _SHARES, _SCREENED, _PROBED = (1.0, 0.2, 0.04), 100, 5
 
 
 @dataclass(frozen=True)
-class Replicas:
+class ParameterReplicas:
     """`errors` (1 + replicas, parameters) start with the estimate's zeros.
 
     `information` is the whole stream's. `shares` is, for each parameter that is watched, the most
@@ -45,7 +45,7 @@ def draw_replicas(
     stiffness: Array,
     bootstrap: Bootstrap,
     watched: slice = slice(0),
-) -> Replicas:
+) -> ParameterReplicas:
     """From each group's score and information. `stiffness` is information that belongs to none.
 
     One matrix of information is shared out equally.
@@ -65,7 +65,7 @@ def draw_replicas(
     # The gains bend sharply near a unit root, so the plants are widened and the gains are not.
     errors *= bootstrap.resampling(count, effective=1e300).widening
     errors[0] = 0
-    return Replicas(errors, shares, total)
+    return ParameterReplicas(errors, shares, total)
 
 
 def _left_out(moves: Array, information: Array, whiten: Array) -> Array:
@@ -83,7 +83,9 @@ def _left_out(moves: Array, information: Array, whiten: Array) -> Array:
     return total
 
 
-def trusted_share(likelihood: Likelihood, fit: Fit, replicas: Replicas, n_rows: int) -> float:
+def trusted_share(
+    likelihood: Likelihood, fit: LikelihoodFit, replicas: ParameterReplicas, n_rows: int
+) -> float:
     """How much of their errors the replicas can take and still be models that fit the logs.
 
     That is all of them, except where poles nearly cancel. There a full step loses far more

@@ -14,9 +14,9 @@ from lqinfer.models.hidden_state.barrier import filter_matrix, penalty_terms
 from lqinfer.models.hidden_state.candidates import Candidate, dispersion, freedom, price, savings
 from lqinfer.models.hidden_state.optimize import descend
 from lqinfer.models.hidden_state.order import overruled
-from lqinfer.models.hidden_state.replicas import Replicas, draw_replicas
+from lqinfer.models.hidden_state.replicas import ParameterReplicas, draw_replicas
 from lqinfer.models.hidden_state.search import negligible
-from lqinfer.models.hidden_state.selection import Selected
+from lqinfer.models.hidden_state.structure_search import Selected
 from lqinfer.support.types import Array
 
 _MOST_RIVALS = 4
@@ -62,8 +62,9 @@ def contenders(found: Selected) -> tuple[Contender, ...]:
     # A pole at the edge of stability that a zero cancels is the drift, not another plant.
     order, n_drift = best.structure[1:]
     others = (o for o in found.others if o.structure[1] <= order or o.structure[2] >= n_drift)
-    every = (Contender.against(best, other) for other in others if not overruled(other, best))
+    every = (Contender.against(best, other) for other in others)
     near = sorted((one for one in every if one.reach(best) > 0), key=lambda one: -one.lead)
+    near = [one for one in near if not overruled(one.candidate, best)]
     kept = []
     for search, fit in (one.candidate for one in near[:_MOST_RIVALS]):
         fit = (
@@ -76,7 +77,7 @@ def contenders(found: Selected) -> tuple[Contender, ...]:
 
 
 def rival_replicas(
-    rivals: tuple[Contender, ...], own: Replicas, group: Array, bootstrap: Bootstrap
+    rivals: tuple[Contender, ...], own: ParameterReplicas, group: Array, bootstrap: Bootstrap
 ) -> Iterator[tuple[Candidate, Array, Array]]:
     """For each structure that is taken: which replicas take it, and its errors in those.
 

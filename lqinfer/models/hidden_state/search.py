@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from lqinfer.compiled.kalman import FITTED_START, NOISE_FLOOR, System
-from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS, Likelihood
-from lqinfer.models.hidden_state.optimize import Fit, descend
+from lqinfer.models.hidden_state.optimize import LikelihoodFit, descend
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import (
     Autoregression,
     enlarged,
     first_states,
-    in_chains,
+    in_canonical_form,
     reduced,
     stabilized,
     whitened,
@@ -29,12 +29,12 @@ _TOLERANCE = 2e-3
 _FAR_WORSE = 50.0
 
 
-def negligible(form: Form) -> float:
+def negligible(form: CanonicalForm) -> float:
     """A deviance left to gain that moves a typical parameter by a tenth of a standard error."""
     return max(1.0, form.size / 100)
 
 
-class Search:
+class OrderSearch:
     """The best model of each order for one series."""
 
     def __init__(self, series: Series, regression: Autoregression | None = None) -> None:
@@ -44,14 +44,14 @@ class Search:
         self.starts = np.flatnonzero(self.signals.kind == FITTED_START)
         self.floor = 0.01 * np.diag(self.regression.noise(self.regression.lags))
         self._complete = (series.age > 4) & ~np.isnan(self.signals.y).any(axis=1)
-        self.fits: dict[int, Fit] = {}
-        self._first_starts: dict[int, Fit | None] = {}
+        self.fits: dict[int, LikelihoodFit] = {}
+        self._first_starts: dict[int, LikelihoodFit | None] = {}
         self.likelihood = Likelihood(series, self.floor)
 
-    def shortfall(self, fit: Fit) -> float:
+    def shortfall(self, fit: LikelihoodFit) -> float:
         return self.regression.shortfall(fit.filtered.deviance, fit.form.parts["L"].stop)
 
-    def rough(self, order: int, highest: int) -> Fit | None:
+    def rough(self, order: int, highest: int) -> LikelihoodFit | None:
         """A fit of this order, close enough to compare with others. Lower orders come first."""
         best, lower = self.first_start(order), self.fits.get(order - 1)
         others = self._other_starts(order)
@@ -77,7 +77,7 @@ class Search:
             self.fits[order] = best
         return best
 
-    def below(self, higher: Fit) -> Fit | None:
+    def below(self, higher: LikelihoodFit) -> LikelihoodFit | None:
         """The best fit of one order less, now that `higher` offers another start for it."""
         order = higher.form.order - 1
         best = self.fits.get(order)
@@ -95,7 +95,7 @@ class Search:
         self.fits[order] = best
         return best
 
-    def polished(self, fit: Fit) -> Fit:
+    def polished(self, fit: LikelihoodFit) -> LikelihoodFit:
         """Most fits converge in a few steps. A flat ridge is left once little more is to be had."""
         scale = max(1.0, fit.form.size / 30)
         if fit.form.size > MANY_PARAMETERS:
@@ -106,7 +106,7 @@ class Search:
                 break
         return fit
 
-    def with_white_sensors(self, fit: Fit) -> Fit:
+    def with_white_sensors(self, fit: LikelihoodFit) -> LikelihoodFit:
         start = self._fit(fit.system, replace(fit.form, white_sensors=True))
         if not start.deviance < math.inf:
             return start
@@ -115,9 +115,9 @@ class Search:
         done = hopeless or white.remaining < _TOLERANCE
         return white if done else descend(white, self.likelihood, 12, _TOLERANCE)
 
-    def on(self, series: Series) -> Search:
+    def on(self, series: Series) -> OrderSearch:
         """For the same readings at another timing. It judges by this one's long regression."""
-        return Search(series, self.regression)
+        return OrderSearch(series, self.regression)
 
     def seed(self, system: System, C: Array, order: int | None) -> None:
         """Fit a start from elsewhere, and lower orders from it while those do about as well."""
@@ -132,30 +132,30 @@ class Search:
                     smaller = reduced(fit.system, self.series, fit.filtered.x)
                     start = next(self._start(*smaller, False), None)
 
-    def tolerance(self, fit: Fit) -> float:
+    def tolerance(self, fit: LikelihoodFit) -> float:
         """The deviance that may be left, in a fit that is only to be compared with others."""
         return 0.5 + 0.01 * min(self.shortfall(fit), 1000) + 0.03 * max(fit.form.size - 30, 0)
 
-    def _enough(self, fit: Fit | None, lower: Fit | None) -> bool:
+    def _enough(self, fit: LikelihoodFit | None, lower: LikelihoodFit | None) -> bool:
         """No other start can do much better."""
         if fit is None or self.shortfall(fit):
             return False
         return lower is None or fit.savings(lower).sum() > -5
 
-    def _outclassed(self, fit: Fit, highest: int) -> bool:
+    def _outclassed(self, fit: LikelihoodFit, highest: int) -> bool:
         """A higher order does far better even before it is fitted, so this one cannot win."""
         shortfall = self.shortfall(fit)
         starts = map(self.first_start, range(fit.form.order + 1, highest + 1))
         far = shortfall > max(150, 0.15 * len(self.likelihood))
         return far and any(s and self.shortfall(s) < 0.1 * shortfall for s in starts)
 
-    def first_start(self, order: int) -> Fit | None:
+    def first_start(self, order: int) -> LikelihoodFit | None:
         if order not in self._first_starts:
             found = next(self.regression.realizations(order), None)
             self._first_starts[order] = next(self._start(*found, False), None) if found else None
         return self._first_starts[order]
 
-    def _other_starts(self, order: int) -> Iterator[Fit]:
+    def _other_starts(self, order: int) -> Iterator[LikelihoodFit]:
         for system, C in self.regression.realizations(order, skip=1):
             yield from self._start(system, C, False)
         if lower := self.fits.get(order - 1):
@@ -170,15 +170,15 @@ class Search:
                     own[:, :-1] = C
                     yield from self._start(larger, own, True)
 
-    def _start(self, system: System, C: Array, has_start: bool) -> Iterator[Fit]:
+    def _start(self, system: System, C: Array, has_start: bool) -> Iterator[LikelihoodFit]:
         with suppress(np.linalg.LinAlgError):
-            system, chains = in_chains(system, C)
+            system, indices = in_canonical_form(system, C)
             system = stabilized(system)
             if len(self.starts) and not has_start:
-                x = first_states(system, self.series, self.starts[:500], max(chains) + 2)
+                x = first_states(system, self.series, self.starts[:500], max(indices) + 2)
                 cov = np.atleast_2d(np.cov(x.T)) + 1e-3 * np.diag(x.var(axis=0))
                 system = system._replace(mean=x.mean(axis=0)[:, None], cov=cov)
-            fit = self._fit(system, Form(chains, self.n_inputs, bool(len(self.starts))))
+            fit = self._fit(system, CanonicalForm(indices, self.n_inputs, bool(len(self.starts))))
             errors = fit.filtered.error[self._complete]
             if fit.deviance < math.inf and self.shortfall(fit) > 50 and len(errors) > 10 * self.d:
                 # A poor start misjudges its own errors, which would take several steps to mend.
@@ -187,16 +187,18 @@ class Search:
             if fit.deviance < math.inf:
                 yield fit
 
-    def _fit(self, system: System, form: Form) -> Fit:
-        return Fit.at(self.likelihood, form, form.parameters(system))
+    def _fit(self, system: System, form: CanonicalForm) -> LikelihoodFit:
+        return LikelihoodFit.at(self.likelihood, form, form.parameters(system))
 
-    def _tidied(self, fit: Fit) -> Fit:
+    def _tidied(self, fit: LikelihoodFit) -> LikelihoodFit:
         """The same model in the basis that now suits it."""
         if fit.form.drifting or not 1 < self.d < fit.form.order:
             return fit
         with suppress(np.linalg.LinAlgError):
-            system, chains = in_chains(*whitened(fit.system, fit.filtered.x[self.series.age > 0]))
-            if chains != fit.form.chains:
-                tidy = self._fit(system, replace(fit.form, chains=chains))
+            system, indices = in_canonical_form(
+                *whitened(fit.system, fit.filtered.x[self.series.age > 0])
+            )
+            if indices != fit.form.indices:
+                tidy = self._fit(system, replace(fit.form, indices=indices))
                 return tidy if tidy.deviance < math.inf else fit
         return fit

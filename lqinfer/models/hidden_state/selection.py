@@ -1,78 +1,32 @@
-"""Choosing the model's structure: feedthrough, dead times, order and drift, in that order."""
+"""Choosing the model's structure. Feedthrough is settled first, and the rest searched for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
-from lqinfer.compiled.kalman import System
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.feedthrough import CLEAR_LEAD, Feedthrough, feedthrough_in
-from lqinfer.models.hidden_state import drift
+from lqinfer.models.feedthrough import CLEAR_LEAD, Feedthrough
 from lqinfer.models.hidden_state.candidates import (
-    OUT_OF_REACH,
     Candidate,
-    Choice,
     advantage,
-    passes_bic,
-    price,
 )
-from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS
-from lqinfer.models.hidden_state.optimize import Fit, damped
-from lqinfer.models.hidden_state.order import (
-    MOST_HIDDEN,
-    best_order,
-    is_better,
-    is_exact,
-    started,
-    unobservable,
-)
-from lqinfer.models.hidden_state.search import Search
+from lqinfer.models.hidden_state.optimize import LikelihoodFit
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.models.hidden_state.starts import Autoregression, whitened
+from lqinfer.models.hidden_state.structure_search import (
+    FixedStructure,
+    Selected,
+    SeriesFor,
+    StructureSearch,
+)
 from lqinfer.models.timing import Timing
 
-_WHITE_SENSORS_LEVEL = 0.01
-_MOST_DELAY_MOVES = 12
-# An action's dead times count as separate from this far apart. Further states bridge less.
-_LEAST_GAP = 3
-# A p-value for a slow part in the innovations, below which drift is worth a fit.
-_SIGN_OF_DRIFT = 0.2
 
-SeriesFor = Callable[[Timing], Series]
-
-
-class Request(NamedTuple):
-    """What a user has fixed of the structure. None stands for a part to be chosen."""
-
-    order: int | None
-    delays: Timing | None
-    least_drift: int = 0
-    most_drift: int = 0
-    feedthrough: bool | None = False
-
-
-class Selected(NamedTuple):
-    """The model taken, how sure that is, and the other structures that were fitted.
-
-    Each in `doubted` is one that the likelihood cannot judge, with the probability of its timing.
-    """
-
-    best: Candidate
-    choice: Choice
-    others: tuple[Candidate, ...] = ()
-    doubted: tuple[tuple[Candidate, float], ...] = ()
-
-
-def select(series_for: SeriesFor, n_actions: int, request: Request) -> Selected:
+def select(series_for: SeriesFor, n_actions: int, request: FixedStructure) -> Selected:
     """The best model of the series that `series_for` gives at any timing."""
-    plain = _Selection(series_for, n_actions, request)
+    plain = StructureSearch(series_for, n_actions, request)
     if (found := plain.feedthrough()) is None:
         return plain.selected()
     try:
@@ -107,7 +61,7 @@ def _logged_late(through: Candidate, early: Series) -> bool:
     first[:n] += np.linalg.lstsq(A[:n, :n], B[:n, :p], rcond=1e-3)[0]
     B = np.hstack([first, B[:, p : -1 - p], B[:, -1:]])
     form, search = replace(fit.form, n_inputs=B.shape[1], n_leads=0), search.on(early)
-    start = Fit.at(search.likelihood, form, form.parameters(fit.system._replace(B=B)))
+    start = LikelihoodFit.at(search.likelihood, form, form.parameters(fit.system._replace(B=B)))
     return (
         start.deviance < np.inf
         and advantage(through, Candidate(search, start).refined(None, (6,))) < 0
@@ -115,13 +69,13 @@ def _logged_late(through: Candidate, early: Series) -> bool:
 
 
 def _with_feedthrough(
-    series_for: SeriesFor, n_actions: int, request: Request, found: Feedthrough
+    series_for: SeriesFor, n_actions: int, request: FixedStructure, found: Feedthrough
 ) -> Selected:
     """Search on the readings less a first estimate of the feedthrough, then fit that too."""
     at_once = Timing.uniform(0, n_actions)
     whole, plain = series_for(at_once._replace(feedthrough=True)), series_for(at_once)
     y = whole.signals.y - plain.signals.u[:, :n_actions] @ found.D.T
-    selection = _Selection(
+    selection = StructureSearch(
         lambda _: plain.with_readings(y), n_actions, request._replace(delays=at_once)
     )
     rough, search = selection.selected(), None
@@ -134,280 +88,8 @@ def _with_feedthrough(
         B = np.hstack([B[:, :n_actions] - A @ direct, B[:, n_actions:-1], direct, B[:, -1:]])
         form = replace(candidate.fit.form, n_inputs=B.shape[1], n_leads=n_actions)
         theta = form.parameters(candidate.fit.system._replace(B=B))
-        return Candidate(search, Fit.at(search.likelihood, form, theta))
+        return Candidate(search, LikelihoodFit.at(search.likelihood, form, theta))
 
     best = completed(rough.best)
     best = best._replace(fit=best.search.polished(best.fit))
     return Selected(best, rough.choice, tuple(map(completed, rough.others)))
-
-
-class _Selection:
-    """One search. It keeps every structure that it fits, as a rival to the one that it takes."""
-
-    def __init__(self, series_for: SeriesFor, n_actions: int, request: Request) -> None:
-        self.series_for, self.p, self.request = series_for, n_actions, request
-        self.searches: dict[Timing, Search] = {}
-        self.ladders: dict[Timing, tuple[Candidate, Choice]] = {}
-        self.fitted: dict[tuple[Timing, int, int], Candidate] = {}
-        self.first = request.delays or Timing.uniform(0, n_actions)
-        self.d = self.search(self.first).d
-
-    def search(self, timing: Timing) -> Search:
-        if timing not in self.searches:
-            self.searches[timing] = started(self.series_for(timing), self.request.order)
-        return self.searches[timing]
-
-    def feedthrough(self) -> Feedthrough | None:
-        asked = self.request.feedthrough
-        if asked is False or self.first.longest:
-            return None
-        regression = self.search(self.first).regression
-        found = feedthrough_in(*regression.with_actions(), self.d, self.p, regression.width)
-        return found or (Feedthrough(np.zeros((self.d, self.p)), np.inf) if asked else None)
-
-    def selected(self) -> Selected:
-        best = self.with_drift(self.at(self.first) if self.request.delays else self.with_delays())
-        if not self.request.delays:
-            best = self.with_nearest_delays(best)
-            # A short lag passes for dead time, so one more state and less of that is a rival.
-            timing, order, n_drift = best.structure
-            if timing.longest and (larger := self.fitted.get((timing, order + 1, n_drift))):
-                for tap in range(len(timing.taps)):
-                    sooner = timing.moved(-1, tap)
-                    for found in self.retimed(larger, sooner) if sooner else ():
-                        best = found if is_better(found, best) else best
-        return self.finished(best)
-
-    def at(self, timing: Timing, most: int | None = None) -> Candidate:
-        """The best order at this timing, without drift."""
-        if timing not in self.ladders:
-            search = self.search(timing)
-            if len(timing.taps) > self.p:
-                search.seed(*self.by_reading(timing), self.request.order)
-            fit, choice = best_order(search, self.request.order, most)
-            self.ladders[timing] = Candidate(search, fit), choice
-            for one in search.fits.values():
-                self.keep(Candidate(search, one))
-        return self.ladders[timing][0]
-
-    def keep(self, candidate: Candidate) -> Candidate:
-        known = self.fitted.get(candidate.structure)
-        if known is None or advantage(candidate, known) >= 0:
-            known = self.fitted[candidate.structure] = candidate
-        return known
-
-    def with_delays(self) -> Candidate:
-        """Start from no dead time and from those of a long regression, which may overshoot."""
-        best = self.at(self.first)
-        guesses = [*self.by_pair(best), self._beyond(best)]
-        while guesses:
-            if (timing := guesses.pop()) is None or timing in self.ladders:
-                continue
-            with suppress(NotIdentifiedError):
-                single = len(timing.taps) == self.p
-                # Dead time takes the place of states, unless there were not enough of those.
-                most = None if best.search.shortfall(best.fit) else best.fit.form.order
-                found = self.at(timing, most if single else None)
-                found = self.with_nearest_delays(found)
-                if is_better(found, best):
-                    best = found
-                    guesses += [self._beyond(best), best.timing] * single
-        return best
-
-    def _beyond(self, found: Candidate) -> Timing | None:
-        """Longer dead times, if a model needs further states or fits badly without them."""
-        if found.fit.form.order == self.d and not found.search.shortfall(found.fit):
-            return None
-        more = self.search(found.timing).regression.dead_times(self.p)
-        pairs = zip(found.timing.delays, more, strict=True)
-        return Timing(tuple((own[0] + (steps or 0),) for own, steps in pairs))
-
-    def with_nearest_delays(self, best: Candidate) -> Candidate:
-        """Move the dead times a step at a time, for as long as that fits better."""
-        for _ in range(_MOST_DELAY_MOVES):
-            # Without a sign of dead time, a longer one would only cost a fit.
-            taps = [k for k, (_, lag) in enumerate(best.timing.taps) if lag]
-            moves = (best.timing.moved(steps, tap) for tap in taps for steps in (-1, 1))
-            found = [near for timing in moves if timing for near in self.retimed(best, timing)]
-            better = max(found, key=lambda near: advantage(near, best), default=best)
-            if not is_better(better, best):
-                break
-            best = better
-        return best
-
-    def retimed(self, old: Candidate, timing: Timing) -> list[Candidate]:
-        if known := self.fitted.get((timing, *old.structure[1:])):
-            return [known]
-        search = self.searches.get(timing) or old.search.on(self.series_for(timing))
-        start = Candidate(search, Fit.at(search.likelihood, old.fit.form, old.fit.theta))
-        return [self.keep(start.refined(old))] if start.fit.deviance < np.inf else []
-
-    def by_pair(self, plain: Candidate) -> list[Timing]:
-        """Several dead times for an action, where it reaches the readings far apart."""
-        (search, fit), series = plain, plain.search.series
-        if self.d == 1 or (fit.form.order < self.d + _LEAST_GAP and not search.shortfall(fit)):
-            return []
-        columns = (series.with_readings(series.signals.y[:, [i]]) for i in range(self.d))
-        guess = self._taps([Autoregression(one).dead_times(self.p) for one in columns])
-        if len(guess.taps) == self.p:
-            return []
-        with suppress(NotIdentifiedError):
-            each = (own.delays for own in self._own_timings)
-            return [self._taps([[own[0] for own in delays] for delays in each])]
-        return []
-
-    def _taps(self, pairs: list[list[int | None]] | list[list[int]]) -> Timing:
-        delays = []
-        for column in zip(*pairs, strict=True):
-            kept: list[int] = []
-            for lag in sorted(k for k in column if k is not None):
-                kept += [lag] * (not kept or lag >= kept[-1] + _LEAST_GAP)
-            delays.append(tuple(kept or [0]))
-        return Timing(tuple(delays))
-
-    @cached_property
-    def _own_timings(self) -> list[Timing]:
-        """The dead times that each reading would have by itself."""
-        return [self._reading(i, None).with_delays().timing for i in range(self.d)]
-
-    def _reading(self, i: int, timing: Timing | None) -> _Selection:
-        def series_for(own: Timing) -> Series:
-            series = self.series_for(own)
-            return series.with_readings(series.signals.y[:, [i]])
-
-        return _Selection(series_for, self.p, Request(None, timing))
-
-    def by_reading(self, timing: Timing) -> tuple[System, np.ndarray]:
-        """A start for several dead times: a model for each reading, side by side, and its C."""
-        parts, readouts, n_taps = [], [], len(timing.taps)
-        for i in range(self.d):
-            found = self._own_timings[i].taps
-            lags = [
-                max([own[0], *(k for k in own if k <= found[j][1])])
-                for j, own in enumerate(timing.delays)
-            ]
-            own_timing = Timing(tuple((lag,) for lag in lags))
-            fit = self._reading(i, own_timing).at(own_timing).fit
-            system, C = whitened(fit.system, fit.filtered.x)
-            B = np.zeros((len(system.A), n_taps + system.B.shape[1] - self.p))
-            B[:, [*map(timing.taps.index, own_timing.taps), *range(n_taps, B.shape[1])]] = system.B
-            parts.append(system._replace(B=B))
-            readouts.append(C)
-        A, B, L, S, mean, cov = zip(*parts, strict=True)
-        side_by_side = linalg.block_diag
-        joined = (side_by_side(*A), np.vstack(B), side_by_side(*L), side_by_side(*S))
-        return System(*joined, np.vstack(mean), side_by_side(*cov)), side_by_side(*readouts)
-
-    def with_drift(self, best: Candidate) -> Candidate:
-        """Add slow states one at a time, or put slow modes out of the actions' reach."""
-        request, search = self.request, best.search
-        if is_exact(best.fit.system.S) and not request.least_drift:
-            return best
-        for count in range(1, min(request.most_drift, self.d) + 1):
-            needed = count <= request.least_drift
-            found = self._tried(best, self._drift_starts(best, needed), needed)
-            if found is None and needed:
-                raise NotIdentifiedError(
-                    f"no model with {count} drifting state{'s' * (count > 1)} could be fitted to "
-                    "these logs. Use drift='auto'"
-                )
-            if found is None:
-                break
-            best = found
-        while (
-            best.fit.form.drifting
-            and not request.order
-            and best.fit.form.order < self.d + MOST_HIDDEN
-        ):
-            found = self._tried(best, drift.with_new_state(search, best.fit))
-            # Beside drift, a weak state is often a slow pole that spoils long forecasts.
-            if found is None or not passes_bic(found, best):
-                break
-            best = found
-            if len(best.fit.form.drifting) < min(request.most_drift, self.d):
-                best = self._tried(best, drift.with_mode_as_drift(search, best.fit)) or best
-        return best
-
-    def _drift_starts(self, best: Candidate, needed: bool) -> Iterable[Fit]:
-        search, fit, order = best.search, best.fit, best.fit.form.order
-        suspect = needed or search.shortfall(fit) > 0 or drift.slow_errors(fit)[0] < _SIGN_OF_DRIFT
-        if fit.form.size > MANY_PARAMETERS:
-            suspect = needed or drift.slow_errors(fit)[0] < 1 / len(search.likelihood)
-        if not self.request.order:
-            yield from drift.with_mode_as_drift(search, fit)
-        if suspect:
-            yield from drift.with_new_drift(search, fit)
-        if fit.form.drifting:
-            return
-        if suspect and self.request.order and order + 1 not in search.fits:
-            search.rough(order + 1, order + 1)
-        if (higher := search.fits.get(order + 1)) and higher.savings(fit).sum() > CLEAR_LEAD:
-            yield from drift.with_mode_as_drift(search, higher)
-        slow = np.abs(np.linalg.eigvals(fit.system.A)).max() > drift.LEAST_PERSISTENCE
-        lower = search.fits.get(order - 1) if not self.request.order and (suspect or slow) else None
-        if lower and drift.slow_errors(lower)[0] < _SIGN_OF_DRIFT:
-            yield from drift.with_new_drift(search, lower)
-
-    def _tried(
-        self, best: Candidate, starts: Iterable[Fit], forced: bool = False
-    ) -> Candidate | None:
-        """The best of these starts once fitted, if it beats `best` or is `forced` to."""
-        incumbent = None if forced else best
-        tried = [Candidate(best.search, start).refined(incumbent, (2, 4)) for start in starts]
-        tried.sort(key=lambda one: -advantage(one, best) - one.fit.remaining)
-        # A start that ends in a drift which fades too fast gives way to the next.
-        found = next(
-            filter(None, (self._with_persistence(one, incumbent) for one in tried[:2])), None
-        )
-        for one in tried:
-            if one.fit.form.random_walk and one.fit.remaining < CLEAR_LEAD:
-                self.keep(one)
-        found = found and self.keep(found)
-        return found if found and (forced or is_better(found, best)) else None
-
-    def _with_persistence(self, start: Candidate, incumbent: Candidate | None) -> Candidate | None:
-        """Drift is a random walk unless the logs show that it fades, and slowly."""
-        found = start.refined(incumbent)
-        if incumbent and advantage(found, incumbent) < -OUT_OF_REACH - found.fit.remaining:
-            return None
-        both = [found]
-        if (other := drift.other_persistence(found.search, found.fit)).deviance < np.inf:
-            both.append(Candidate(found.search, other).refined(found))
-        both.sort(key=lambda one: not one.fit.form.random_walk)
-        fading = drift.LEAST_PERSISTENCE <= drift.persistence(both[-1].fit) < 1
-        if both[0].fit.form.random_walk and not (fading and advantage(both[-1], both[0]) > 0):
-            return both[0]
-        return both[-1] if fading else None
-
-    def finished(self, best: Candidate) -> Selected:
-        """Iterate to the end, and give each sensor white noise of its own if the logs agree."""
-        others = [one for one in self.fitted.values() if self._allowed(one)]
-        choice = self.ladders.get(best.timing, next(iter(self.ladders.values())))[1]
-        while True:
-            search, fit = best.search, best.search.polished(best.fit)
-            if self.d > 1 and fit.form.size <= MANY_PARAMETERS:
-                white = search.with_white_sensors(fit)
-                limit = special.chdtri(fit.form.size - white.form.size, _WHITE_SENSORS_LEVEL)
-                agree = white.deviance - fit.deviance < limit and white.remaining < 0.1
-                fit = white if agree else fit
-            others = [one for one in others if one.structure != best.structure]
-            if _determined(fit):
-                choice = replace(choice, remaining=fit.remaining, shortfall=search.shortfall(fit))
-                return Selected(Candidate(search, fit), choice, tuple(others))
-            if not (simpler := [one for one in others if price(best, one) > 0]):
-                raise unobservable(fit.form.order, self.d)
-            best = max(simpler, key=lambda one: advantage(one, Candidate(search, fit)))
-
-    def _allowed(self, candidate: Candidate) -> bool:
-        (_, order, n_drift), request = candidate.structure, self.request
-        return n_drift >= request.least_drift and request.order in (None, order)
-
-
-def _determined(fit: Fit) -> bool:
-    """Whether the logs, and not the damping, fix A and B. Noise-free logs leave L open."""
-    if (information := fit.information) is None:
-        return False
-    dynamics = slice(fit.form.parts["B"].stop)
-    inverse = np.linalg.inv(damped(information))
-    from_damping = inverse[dynamics] ** 2 @ np.diag(damped(information) - information)
-    return bool((from_damping < 0.5 * np.diag(inverse)[dynamics]).all())

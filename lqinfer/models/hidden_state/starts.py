@@ -13,7 +13,7 @@ from scipy import linalg, special
 from lqinfer.compiled.kalman import NOISE_FLOOR, System
 from lqinfer.control.linalg import lyapunov, square_root
 from lqinfer.models.hidden_state.barrier import filter_matrix
-from lqinfer.models.hidden_state.form import basis, choose_chains, transformed
+from lqinfer.models.hidden_state.form import basis, choose_indices, transformed
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.support.types import Array
 
@@ -201,10 +201,10 @@ def reduced(system: System, series: Series, x: Array) -> tuple[System, Array]:
     return System(fit[:, : n - 1], fit[:, n - 1 : -d], fit[:, -d:], S, *first), C
 
 
-def in_chains(system: System, C: Array) -> tuple[System, tuple[int, ...]]:
+def in_canonical_form(system: System, C: Array) -> tuple[System, tuple[int, ...]]:
     """A realization whose states have about unit covariance, in the model's basis."""
-    chains = choose_chains(system.A, C)
-    return transformed(system, basis(system.A, C, chains)), chains
+    indices = choose_indices(system.A, C)
+    return transformed(system, basis(system.A, C, indices)), indices
 
 
 def whitened(system: System, states: Array) -> tuple[System, Array]:

@@ -20,7 +20,7 @@ from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.hidden_state.barrier import penalty, penalty_terms
-from lqinfer.models.hidden_state.form import Form
+from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.models.hidden_state.likelihood import Carry, Likelihood
 from lqinfer.models.hidden_state.optimize import newton_step
 from lqinfer.models.hidden_state.pilot import Pilot, predicted_rows
@@ -35,7 +35,7 @@ _MOST_GROUPS, _FEWEST_GROUPS, _INFORMATION_ENTRIES = 256, 48, 2**21
 
 @storable("hidden_state.groups", "score", "information", "units")
 @dataclass(frozen=True)
-class Groups:
+class GroupSums:
     """Scores and information by group. Units are dealt to the groups in turn, as they arrive.
 
     A model with many parameters may have one matrix of information for all of them.
@@ -45,12 +45,12 @@ class Groups:
     information: Array
     units: UnitSizes
 
-    def plus(self, later: Groups) -> Groups:
-        return Groups(
+    def plus(self, later: GroupSums) -> GroupSums:
+        return GroupSums(
             self.score + later.score, self.information + later.information, self.units + later.units
         )
 
-    def moved(self, step: Array) -> Groups:
+    def moved(self, step: Array) -> GroupSums:
         if len(self.information) == len(self.score):
             return replace(self, score=self.score - self.information @ step)
         used = np.arange(len(self.score))[:, None] < self.units.count
@@ -59,20 +59,20 @@ class Groups:
 
 @storable("hidden_state.sums", "theta", "groups", "carry", "inputs", "n_blocks", "strain")
 @dataclass(frozen=True)
-class Sums:
+class ScoreSums:
     """Groups for each length of unit, taken at `theta`; and the sum of the scaled inputs.
 
     `strain` is the longest Newton step so far, in squared standard errors for each parameter.
     """
 
     theta: Array
-    groups: tuple[Groups, ...] = ()
+    groups: tuple[GroupSums, ...] = ()
     carry: Carry | None = None
     inputs: Array | float = 0.0
     n_blocks: int = 0
     strain: float = 0.0
 
-    def extended(self, pilot: Pilot, series: Series) -> Sums:
+    def extended(self, pilot: Pilot, series: Series) -> ScoreSums:
         if not len(series.age):
             return self
         form, likelihood = pilot.form, Likelihood(series, pilot.floor)
@@ -91,12 +91,12 @@ class Sums:
                 raise ValueError(
                     "these rows are so far from the earlier ones that the fit overflows"
                 )
-            fresh = Groups(score, information, units)
+            fresh = GroupSums(score, information, units)
             groups.append(self.groups[k].plus(fresh) if self.groups else fresh)
         inputs = self.inputs + series.signals.u[series.informative].sum(axis=0)
         return replace(self, groups=tuple(groups), carry=carry, inputs=inputs)
 
-    def stepped(self, form: Form) -> Sums:
+    def stepped(self, form: CanonicalForm) -> ScoreSums:
         """The same sums, taken at the estimate that they imply."""
         groups = self.groups[0]
         score, information = penalty_terms(form, self.theta, groups.units.total)
@@ -157,7 +157,7 @@ class StreamState(StreamBuffer):
     pending: Rows | None = None
     head: Rows | None = None
     pilot: Pilot | None = None
-    sums: Sums | None = None
+    sums: ScoreSums | None = None
     n_skipped: int = 0
 
     def emptied(self) -> StreamState:
@@ -191,7 +191,7 @@ def in_blocks(state: StreamState, fit: FitPilot) -> StreamState:
                 pending = pending[end // 2 :]
                 state = replace(state, n_skipped=state.n_skipped + end // 2)
                 continue
-            sums, state = Sums(pilot.theta), replace(state, head=head, pilot=pilot)
+            sums, state = ScoreSums(pilot.theta), replace(state, head=head, pilot=pilot)
         else:
             pilot, sums = state.pilot, state.sums
         sums = sums.extended(pilot, _between(pilot, pending[: end + 1], end - BLOCK_ROWS, end))
@@ -202,13 +202,13 @@ def in_blocks(state: StreamState, fit: FitPilot) -> StreamState:
     return replace(state, pending=pending[np.arange(len(pending))])
 
 
-def totals(state: StreamState, fit: FitPilot, settings: str) -> tuple[Pilot, Series, Sums]:
+def totals(state: StreamState, fit: FitPilot, settings: str) -> tuple[Pilot, Series, ScoreSums]:
     """The pilot, its rows, and the sums over the whole stream at the estimate."""
     assert state.pending is not None
     if state.pilot is None or state.sums is None or state.head is None:
         pilot = state.pilots[settings] = state.pilots.get(settings) or fit(state.pending, False)
         series = pilot.series(state.pending)
-        return pilot, series, Sums(pilot.theta).extended(pilot, series)
+        return pilot, series, ScoreSums(pilot.theta).extended(pilot, series)
     rest = _between(state.pilot, state.pending, _lead(state.pilot), len(state.pending))
     sums = state.sums.extended(state.pilot, rest).stepped(state.pilot.form)
     return state.pilot, state.pilot.series(state.head), sums
