@@ -8,15 +8,11 @@ import numpy as np
 
 from lqinfer.diagnostics.case import Case, Check, Detection
 from lqinfer.diagnostics.checks.bad_values import BadValues
-from lqinfer.diagnostics.checks.change import (
-    FilteredChange,
-    LatestChange,
-    PlantChange,
-    StageDependence,
-)
+from lqinfer.diagnostics.checks.change import LatestChange, PlantChange, StageDependence
 from lqinfer.diagnostics.checks.correlation import CorrelatedResiduals, EpisodeDrift
 from lqinfer.diagnostics.checks.excitation import TooLittleExcitation
 from lqinfer.diagnostics.checks.interpolation import Interpolation
+from lqinfer.diagnostics.checks.filtered_change import FilteredChange, FilteredStages
 from lqinfer.diagnostics.checks.known import WrongEntries
 from lqinfer.diagnostics.checks.nonlinear import FilteredNonlinearity, Nonlinearity
 from lqinfer.diagnostics.checks.repeats import RepeatedEpisodes
@@ -51,6 +47,7 @@ FILTERED_RIVALS: tuple[Check, ...] = (
     CorrelatedResiduals(),
     EpisodeDrift(),
     FilteredChange(),
+    FilteredStages(),
     FilteredNonlinearity(),
 )
 # Any other flaw biases the free fit, against which this one judges what was given.

@@ -11,6 +11,7 @@ from scipy.io import loadmat
 
 import lqinfer as lq
 from tests.helpers import checks, estimator, unit_cost
+from tests.systems.broken_logs import HIDDEN_RIGS
 from tests.systems.working_plants import PAIR, UNDER_PI, VALVE, S
 
 pytestmark = pytest.mark.filterwarnings("ignore::lqinfer.LQInferWarning")
@@ -138,3 +139,10 @@ def test_a_long_stream_is_checked_along_its_length_in_any_batches(moment):
     assert est.diagnostics().equals(whole.diagnostics())
     row = re.search(r"row ([\d,]+\d)", est.diagnostics()["problem"][0])[1]
     assert abs(int(row.replace(",", "")) - moment) < (50 if moment > 49_000 else 4000)
+
+
+def test_a_change_within_each_episode_shows_behind_noisy_sensors():
+    fading = np.linspace(1, 0.6, 20)[:, None]
+    logs = HIDDEN_RIGS["V"].run(np.random.default_rng(0), lambda u: u * fading)
+    est = estimator(unit_cost(2, 1), n_replicas=200).fit(lq.Trajectories(*logs))
+    assert "course of each episode: the effect of 'u0'" in est.diagnostics()["problem"][0]

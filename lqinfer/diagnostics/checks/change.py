@@ -5,19 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from lqinfer.diagnostics.case import WITH_DRIFT, Case, Detection
-from lqinfer.diagnostics.innovations import Innovations
 from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.exceptions import Evidence, Finding
 from lqinfer.models.gram import ROUNDING, solve
 from lqinfer.support.finding_kinds import PLANT_CHANGE
 from lqinfer.support.types import Array
 
-_ALPHA_STREAM = 0.012
-_ALPHA_TREND = 0.008
-_ALPHA_STAGES = 0.003
-_ALPHA_LATEST = 0.01
-_PERIODS = 32
-_WINDOWS = 32 * 2 ** np.arange(6)
+ALPHA_STREAM = 0.012
+ALPHA_TREND = 0.008
+ALPHA_STAGES = 0.003
+ALPHA_LATEST = 0.01
+WINDOWS = 32 * 2 ** np.arange(6)
 
 
 class PlantChange:
@@ -46,10 +44,10 @@ class PlantChange:
         spread = np.sqrt(np.where(spread > ROUNDING * (fit.size[:q] @ effects**2), spread, np.inf))
         scores = np.abs(effects.T @ score @ case.outputs)
         scores /= spread[..., None] * fit.spread(case.outputs)
-        length = _path_length(counts[splits] / fit.n)
+        length = path_length(counts[splits] / fit.n)
         moments = (splits + 1) * products.period_rows
         # For one score near 3, the chance is a quarter of that exponential.
-        alphas = np.append(np.full(len(splits), _ALPHA_STREAM / length), 4 * _ALPHA_TREND)
+        alphas = np.append(np.full(len(splits), ALPHA_STREAM / length), 4 * ALPHA_TREND)
         tested = np.append(n_rows - moments, n_rows / 2)
         limits = _limits(case, alphas / case.recent.looks(n_rows, tested))
         excess = (scores / limits).max(axis=2)
@@ -77,7 +75,7 @@ class LatestChange:
 
     def examine(self, case: Case) -> Detection | None:
         rows, layout, fit, q = case.recent.rows, case.layout, case.fit, len(case.layout.core)
-        if rows is None or not len(windows := _WINDOWS[fit.n >= 8 * _WINDOWS]):
+        if rows is None or not len(windows := WINDOWS[fit.n >= 8 * WINDOWS]):
             return None
         ends = layout.transitions(rows, rows.depths(case.d))[-windows[-1] :]
         if len(ends) < windows[0]:
@@ -99,8 +97,8 @@ class LatestChange:
         sums = np.cumsum([columns[span].T @ outputs[span] for span in spans], axis=0)
         sizes = np.cumsum([squares[span].T @ terms[span] for span in spans], axis=0)
         scores = np.abs(sums) / np.sqrt(np.maximum(sizes[..., :-1], sizes[..., -1:]) + 1e-300)
-        looks = len(_WINDOWS) * case.recent.sequential_looks(case.statistics.n_rows, windows)
-        excess = scores / _limits(case, _ALPHA_LATEST / looks)
+        looks = len(WINDOWS) * case.recent.sequential_looks(case.statistics.n_rows, windows)
+        excess = scores / _limits(case, ALPHA_LATEST / looks)
         if not excess.max() > 1:
             return None
         _, k, output = np.unravel_index(excess.argmax(), excess.shape)
@@ -108,7 +106,7 @@ class LatestChange:
         count = 1 + int(np.argmax(np.cumsum(columns[:, k] * outputs[:, output]) ** 2 / weights))
         moves = columns[:count, k] @ errors[:count] / weights[count - 1]
         j = int((np.abs(moves) / fit.spread(np.eye(case.d))).argmax())
-        positions, starts = rows.position[ends[::-1]], np.arange(0, len(ends), _WINDOWS[0])
+        positions, starts = rows.position[ends[::-1]], np.arange(0, len(ends), WINDOWS[0])
         parts = (np.add.reduceat(columns[:, k] * v, starts) for v in (columns[:, k], errors[:, j]))
         evidence = _course(case, k, j, "row", positions[starts], *parts)
         share = min(weights[count - 1] / fit.size[k], 0.5)
@@ -134,7 +132,7 @@ class StageDependence:
         if fit is None or layout.n_stages or not layout.span:
             return None
         columns, features = np.arange(-1, len(layout.center)), case.unit(layout.staged)
-        levels = case.levels(_ALPHA_STAGES, columns)
+        levels = case.levels(ALPHA_STAGES, columns)
         if (found := case.significant(fit, features, case.outputs, levels)) is None:
             return None
         k = found[0]
@@ -146,113 +144,23 @@ class StageDependence:
         column = sample.table[:, k] - (k > 0) * sample.table[:, k].mean()
         sums = (np.bincount(groups, column * other) for other in (column, sample.residuals[:, j]))
         x = (np.arange(groups.max() + 1) + 0.5) * width - 0.5
-        problem = (
-            f"The plant changes in the course of each episode: {subject} is not the same at early "
-            "and late steps. The fit is a blend of them."
-        )
-        advice = (
-            "Refit with LeastSquares(time_varying=True) (--time-varying), or fit only the steps "
-            "that matter."
-        )
         evidence = _course(case, k, j, "step of the episode", x, *sums)
-        finding = PLANT_CHANGE(problem, advice, evidence)
-        return Detection(finding, np.inf, fit.explained(layout.staged))
+        return Detection(stage_finding(subject, evidence), np.inf, fit.explained(layout.staged))
 
 
-class FilteredChange:
-    """The tests of `PlantChange` and `LatestChange`, on a model's innovations."""
-
-    def examine(self, case: Case) -> Detection | None:
-        own = case.innovations
-        assert own
-        (state, signal), count, c = own.parameters.T, len(own.white), len(own.scale)
-        # Where the model has drift, a level that moves is part of it.
-        wanders = bool(case.plants and case.plants.drift_states)
-        tested = (state < case.d) & (signal < c + (not wanders))
-        slopes, whole = own.slopes[..., tested], state[tested] < 0
-        windows = _WINDOWS[count >= 8 * _WINDOWS]
-        starts = np.unique(np.append(np.arange(_PERIODS) * count // _PERIODS, count - windows))
-        middles = own.rows.position[(starts + np.append(starts[1:], count)) // 2]
-        trend = (middles - middles[0]) / (middles[-1] - middles[0])
-        contrasts = np.vstack([starts >= starts[1:, None], trend])
-        scores, sizes = _contrasted(own, slopes, starts, contrasts)
-        later, n_rows = count - starts[1:], case.statistics.n_rows
-        lengths = _path_length(np.cumsum(sizes, axis=0)[:-1] / sizes.sum(axis=0))
-        alphas = _ALPHA_STREAM / lengths / case.recent.looks(n_rows, later)[:, None]
-        latest = later < count // _PERIODS
-        looks = len(_WINDOWS) * case.recent.sequential_looks(n_rows, later[latest])
-        alphas[latest] = _ALPHA_LATEST / looks[:, None]
-        steady = 4 * _ALPHA_TREND / case.recent.looks(n_rows, n_rows / 2)
-        # An input that weakens does so in its whole effect, which gets most of the level.
-        shares = np.where(whole, 0.7 / whole.sum(), 0.3 / np.count_nonzero(~whole))
-        levels = np.vstack([alphas, np.full(len(shares), steady)]) * shares
-        excess = np.nan_to_num(np.abs(scores) / np.sqrt(-2 * np.log(levels)))
-        if not excess.max() > 1:
-            return None
-        k = int(excess.max(axis=0).argmax())
-        after = np.arange(count) >= starts[1 + np.abs(scores[:-1, k]).argmax()]
-        first = _turning_row(own, slopes[..., k], int(after.argmax()), count // _PERIODS)
-        features = slopes[..., [k]] * (np.arange(count) >= first)[:, None, None]
-        gradual = slopes[..., [k]] * own.rows.position[:, None, None]
-        explained = max(own.explained(features), own.explained(gradual)) - 6
-        finding = _filtered_finding(case, own, np.flatnonzero(tested)[k], first, starts)
-        return Detection(finding, np.inf, explained)
+def stage_finding(subject: str, evidence: Evidence) -> Finding:
+    problem = (
+        f"The plant changes in the course of each episode: {subject} is not the same at early "
+        "and late steps. The fit is a blend of them."
+    )
+    advice = (
+        "Refit with LeastSquares(time_varying=True) (--time-varying), or fit only the steps "
+        "that matter."
+    )
+    return PLANT_CHANGE(problem, advice, evidence)
 
 
-def _contrasted(
-    own: Innovations, slopes: Array, starts: Array, contrasts: Array
-) -> tuple[Array, Array]:
-    """`Innovations.scores` of each slope times each contrast of periods; and the periods' sizes."""
-    terms, absorbed = (np.einsum("tjk,tj->tk", part, own.errors) for part in (slopes, own.basis))
-    spans = list(map(slice, starts.tolist(), [*starts[1:].tolist(), None]))
-
-    def products(left: Array, right: Array) -> Array:
-        each = [np.tensordot(left[s], right[s], [range(left.ndim - 1)] * 2) for s in spans]
-        return np.tensordot(contrasts, np.array(each), 1)
-
-    sizes = np.add.reduceat(np.square(slopes).sum(axis=1), starts)
-    cross, whole = products(slopes, own.basis), contrasts**2 @ sizes
-    textbook = whole - np.square(cross).sum(axis=-1)
-    robust = contrasts**2 @ np.add.reduceat(terms**2, starts)
-    robust += (cross * (cross @ (absorbed.T @ absorbed) - 2 * products(terms, absorbed))).sum(-1)
-    variance = np.where(textbook > ROUNDING**0.5 * whole, np.maximum(textbook, robust), np.inf)
-    return contrasts @ np.add.reduceat(terms, starts) / np.sqrt(variance), sizes
-
-
-def _turning_row(own: Innovations, slope: Array, near: int, reach: int) -> int:
-    """The first row after the change, within reach of the best boundary between periods."""
-    weight = np.cumsum(np.square(slope).sum(axis=1))[:-1]
-    share = weight / weight[-1]
-    score = np.cumsum((slope * own.errors).sum(axis=1))[:-1] ** 2 / (share * (1 - share) + 1e-3)
-    return 1 + int(np.argmax(score * (np.abs(np.arange(len(score)) - near) <= reach)))
-
-
-def _filtered_finding(case: Case, own: Innovations, k: int, first: int, starts: Array) -> Finding:
-    (j, column), slope, rows = own.parameters[k], own.slopes[..., k], own.rows
-    whole, names = j < 0, case.names
-    if whole:
-        j = int(np.abs(own.impulses[:, column - case.d] / own.scale[: case.d]).argmax())
-    fitted = own.impulses[j, column - case.d] if whole else 0.0
-    units = fitted if whole else 1 / np.append(own.scale, 1)[column]
-    after = slope * (np.arange(len(slope)) >= first)[:, None]
-    left, late = own.left(after), np.square(after).sum() / np.square(slope).sum()
-    move = units * np.sum(left * own.white) / np.square(left).sum()
-    weights, sums = (np.add.reduceat((slope * v).sum(axis=1), starts) for v in (slope, own.errors))
-    subject, moved = f"the drift of {names.states[j]!r}", f"moves by {move:.3g}"
-    if column < len(own.scale):
-        subject = f"the effect of {names.columns[column]!r} on {names.states[j]!r}"
-    if whole:
-        moved = f"goes from {fitted - late * move:.3g} to {fitted + (1 - late) * move:.3g}"
-    where = f"episode {rows.episode[first]:,}" if rows.episode[-1] else None
-    where = where or case.place(rows.position[first])
-    if (gap := np.diff(rows.position[max(first - 100, 0) : first + 100]).max()) > 1:
-        where += f" (to within {gap:,} rows)"
-    evidence = _plotted(subject, "row", rows.position[starts], weights, sums, fitted, units, 1.0)
-    moment = int(rows.position[first])
-    return _worded(case, f"{subject} {moved}", where, moment, evidence, column == len(own.scale))
-
-
-def _path_length(shares: Array) -> Array:
+def path_length(shares: Array) -> Array:
     """The chance that the largest of the scores at splits with these shares of the information
     before them passes z is about exp(-z^2 / 2) times this."""
     shares = shares.clip(1e-3, 1 - 1e-3)
@@ -308,10 +216,12 @@ def _finding(
     """`levels` are the coefficient before and after the row `moment`, standardized."""
     before, after = levels * _in_log_units(case, k, j)
     moved = f"goes from {before:.3g} to {after:.3g}" if k else f"moves by {after - before:.3g}"
-    return _worded(case, f"{_coefficient(case, k, j)} {moved}", where, moment, evidence, k == 0)
+    return change_finding(
+        case, f"{_coefficient(case, k, j)} {moved}", where, moment, evidence, k == 0
+    )
 
 
-def _worded(
+def change_finding(
     case: Case, change: str, where: str, moment: int, evidence: Evidence, of_level: bool
 ) -> Finding:
     problem = (
@@ -360,10 +270,12 @@ def _course(
     """One coefficient as each part of the data would have it, the others held."""
     units = _in_log_units(case, k, j)
     fitted, noise = case.fit.slopes[k, j] * units * (k > 0), case.fit.noise[j, j]
-    return _plotted(_coefficient(case, k, j), label, x, weights, errors, fitted, units, noise)
+    return course_evidence(
+        _coefficient(case, k, j), label, x, weights, errors, fitted, units, noise
+    )
 
 
-def _plotted(
+def course_evidence(
     subject: str,
     label: str,
     x: Array,

@@ -240,7 +240,8 @@ def _filtered_bend(case: Case, own: Innovations, k: int, j: int) -> Evidence:
 
 
 def _binned(case: Case, k: int, j: int, column: Array, errors: Array, slope: float) -> Evidence:
-    edges = np.linspace(*np.quantile(column, [0.005, 0.995]), _BINS)
+    low, high = np.quantile(column, [0.005, 0.995])
+    edges = np.linspace(low, high, _BINS)
     bins = np.unique(np.searchsorted(edges, column), return_inverse=True)[1]
     counts = np.bincount(bins)
     middles, means = (np.bincount(bins, values) / counts for values in (column, errors))
