@@ -143,7 +143,7 @@ def hidden(options):
         # Sensor noise is part of this model. H with its actions shifted is another sound plant.
         if fault is not noisy:
             rigs = {key: r for key, r in HIDDEN_RIGS.items() if not (fault is shifted and r.hidden)}
-            rows.append([label, *_by_size(options, label, rigs, lq.HiddenState(), 6)])
+            rows.append([label, *_by_size(options, label, rigs, lq.HiddenState(), 4)])
             print(*rows[-1], sep=" | ", flush=True)
     return markdown(_HEADERS, rows)
 
@@ -151,7 +151,7 @@ def hidden(options):
 def default(options):
     rows = []
     for label in FAULTS:
-        rows.append([label, *_by_size(options, label, RIGS, lq.AutoModel(), 6)])
+        rows.append([label, *_by_size(options, label, RIGS, lq.AutoModel(), 4)])
         print(*rows[-1], sep=" | ", flush=True)
     return markdown(_HEADERS, rows)
 
@@ -193,7 +193,7 @@ def _clean_run(rig, model, seed):
 
 
 def clean(options):
-    columns = [(key, rig, lq.LeastSquares(), 200) for key, rig in RIGS.items()]
+    columns = [(key, rig, lq.LeastSquares(), 100) for key, rig in RIGS.items()]
     columns += [(f"{k}, `HiddenState`", r, lq.HiddenState(), 20) for k, r in HIDDEN_RIGS.items()]
     rows, totals = [], []
     for label, changes in CLEAN.items():
