@@ -17,7 +17,7 @@ TIME = np.arange(3000)
 
 def fit(data, model=None):
     cost = unit_cost(len(data.state_names), len(data.action_names), None)
-    return estimator(cost, model, n_replicas=50).fit(data)
+    return estimator(cost, model, n_replicas=400).fit(data)
 
 
 def named(*batches):

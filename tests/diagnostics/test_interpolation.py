@@ -27,7 +27,7 @@ HONEST = {
 
 def fit(data, model):
     cost = unit_cost(len(data.state_names), len(data.action_names), None)
-    return estimator(cost, model, n_replicas=50).fit(data)
+    return estimator(cost, model, n_replicas=50 if model else 400).fit(data)
 
 
 @pytest.mark.parametrize("step", STEPS)
@@ -41,7 +41,7 @@ def test_straight_lines_are_named(plant, step):
 def test_the_default_gives_the_cure_and_no_yes():
     y, u = S.log(0)
     est = fit(logged(compressed(y[:, 0], 0.3), u, 0.01), None)
-    assert NAME in checks(est) and "raw values" in " ".join(str(est.summary()).split())
+    assert checks(est) == {NAME} and "raw values" in " ".join(str(est.summary()).split())
     assert est.assess(est.controller()).attrs["verdict"] != "yes"
 
 
