@@ -30,7 +30,7 @@ class Interpolation:
         # Even a rounded line often takes two equal steps in a row.
         steps = np.diff(readings)
         even = np.abs(np.diff(steps)) < 1e-3 * np.abs(steps[:, 1:])
-        doubted = np.flatnonzero(even.sum(axis=1) > _FEWEST_CORNERS + 0.005 * len(rows))
+        doubted = np.flatnonzero(even.sum(axis=1) > _FEWEST_CORNERS + 0.005 * len(rows)).tolist()
         if not (found := {j: at for j in doubted if (at := _corners(rows, j, d)) is not None}):
             return None
         names = listing([case.names.states[j] for j in found])

@@ -23,7 +23,7 @@ def choose_design(
     rows: Rows, names: Names, lags: int | None, timing: Timing | None, intercept: bool, known: Array
 ) -> Design:
     """The best design that the rows identify. None stands for a setting to be chosen."""
-    d, fewest, whole = len(names.states), lags or 1, ~np.isnan(rows.values).any(axis=1)
+    d, fewest, whole = len(names.states), lags or 1, ~np.isnan(rows.values.sum(axis=1))
     ends = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & whole[:-1]
     ends, place = ends & ~np.isnan(rows.values[1:, :d]).any(axis=1), np.arange(len(rows))
     depth = place - np.maximum.accumulate(np.where(np.append(False, ends), 0, place))
