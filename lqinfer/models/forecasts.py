@@ -20,8 +20,9 @@ from lqinfer.support.types import Array
 _MOST_REPLICAS = 100
 _LONGEST_WARM_UP = 50
 _STEPS_AHEAD = (10, 5, 2, 1)
-# The share of stable replicas that shows a plant to be stable.
-_SURE = 0.8
+# The share of stable replicas that shows a plant to be stable. With hidden state it is less,
+# since a mode that the readings hardly show wanders in the replicas.
+_SURE, _SURE_IF_HIDDEN = 0.975, 0.8
 # How many times the spread that noise and the logged inputs give a state, its first value may have.
 _VAGUENESS = 4.0
 
@@ -91,7 +92,9 @@ def _uncertainty(found: Forecasts, rows: Rows) -> float:
 def _surely_stable(plants: PlantEnsemble) -> bool:
     A = plants.without_drift.A[: _MOST_REPLICAS + 1]
     A = A[0] + plants.resampling.widening * (A - A[0])
-    return bool(np.mean(spectral_radius(A).max(axis=1) < 1) >= _SURE)
+    return bool(
+        np.mean(spectral_radius(A).max(axis=1) < 1) >= (_SURE_IF_HIDDEN if plants.filter else _SURE)
+    )
 
 
 def _some_replicas(plants: PlantEnsemble) -> Iterator[tuple[PlantEnsemble, Array]]:

@@ -22,7 +22,8 @@ def from_fitted_basis(true: Plants, fit: PlantEnsemble, actions: Sequence[str]) 
     d, drift = size - len(fit.extra_states), list(fit.drift_states)
     if size == d:
         return np.eye(d) if len(A) == d else None
-    names, shifts = {}, dict(zip(range(len(A), len(A) + len(actions)), actions, strict=True))
+    names: dict[str, int] = {}
+    shifts = dict(zip(range(len(A), len(A) + len(actions)), actions, strict=True))
     for age in range(1, len(A)):
         rows = np.hstack([A, B])[d:, None] == np.eye(len(A) + len(actions))[list(shifts)]
         shifts = {d + i: list(shifts.values())[j] for i, j in np.argwhere(rows.all(axis=-1))}
@@ -50,5 +51,5 @@ def from_fitted_basis(true: Plants, fit: PlantEnsemble, actions: Sequence[str]) 
         inverse[:, n:] = inverse[:, n:] @ scale
     back = np.zeros((len(A), size))
     back[:, list(fit.drift_states)] = 0 if drift else np.nan
-    back[np.ix_(core, own + drift)], back[list(past.values()), list(past)] = inverse, 1
+    back[np.ix_(core, np.array(own + drift))], back[list(past.values()), list(past)] = inverse, 1
     return back

@@ -44,11 +44,11 @@ _MEANING = (
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class KnownPlantPolicies(PoliciesOnPlants):
-    model: LinearDynamics
+    known: LinearDynamics
     optimum: Array
 
     def dynamics(self, replica: int = 0) -> LinearDynamics:
-        return copy.deepcopy(self.model)
+        return copy.deepcopy(self.known)
 
     def _optima(self) -> Array:
         return self.optimum
@@ -128,7 +128,7 @@ class ExactDescent(Descent):
             ),
             randomness=self.problem.randomness(state.source),
             cost=self.problem.cost,
-            model=self.problem.dynamics,
+            known=self.problem.dynamics,
             optimum=self.problem.optimum,
             **shared,
         )
