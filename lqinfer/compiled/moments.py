@@ -16,13 +16,13 @@ def advance(
     discount: float,
     moments: Array,
     costs: Array,
-    visits: Array,
+    history: Array,
     scratch: Array,
 ) -> None:
     """Take tiles of `moments` [cov, mean] through the stages of `policies`, and set `costs`.
 
     `plants` holds [A, drift, B, noise], and `weights` and `targets` are for [x, u]. An axis of
-    tiles or stages may have length 1. `visits` receives the first plant's moments at each stage.
+    tiles or stages may have length 1. `history` receives the first plant's moments at each stage.
     Means and covariances travel apart, since a large offset would swamp a raw second moment.
     """
     keep_loops_rolled()
@@ -31,7 +31,7 @@ def advance(
     joint, closed, half = scratch[0], scratch[1], scratch[2]
     for tile in range(len(moments)):
         now, own, total, weight = moments[tile], plants[tile], fill(0.0), 1.0
-        for t in range(len(visits)):
+        for t in range(len(history)):
             F, G = own[t % len(own)], policies[tile % len(policies), t]
             W, target = weights[t % len(weights)], targets[t % len(targets)]
             for j in range(d + 1):
@@ -43,7 +43,7 @@ def advance(
                     put(closed, i, j, entry)
                     put(joint, i, j, get(now, i, j) - last * get(target, i, 0))
                     if tile == 0:
-                        visits[t, i, j] = now[i, j, 0]
+                        history[t, i, j] = now[i, j, 0]
                 for i in range(p):
                     entry = fill(0.0) - last * (get(G, i, d) + get(target, d + i, 0))
                     for k in range(d):

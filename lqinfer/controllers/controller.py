@@ -48,8 +48,8 @@ class Controller:
     [1.0, -1.0]
     """
 
-    def __init__(self, blueprint: ControllerSpec) -> None:
-        if not isinstance(spec := blueprint, ControllerSpec):
+    def __init__(self, spec: ControllerSpec) -> None:
+        if not isinstance(spec, ControllerSpec):
             raise ValueError("a Controller comes from a fit's controller(), or Controller.load")
         self._spec, self._law = spec, limited(spec.law, spec.limits)
         self._shape, linear = spec.assumed.shape, spec.law.linearized().matrices

@@ -29,8 +29,8 @@ class Clock:
     def from_setting(cls, max_gap: object) -> Clock:
         if max_gap is None or is_auto(max_gap):
             return cls(automatic=max_gap is not None)
-        endless = isinstance(max_gap, float) and max_gap == math.inf
-        return cls() if endless else cls(limit=duration(max_gap, "max_gap", "'auto', None, "))
+        unlimited = isinstance(max_gap, float) and max_gap == math.inf
+        return cls() if unlimited else cls(limit=duration(max_gap, "max_gap", "'auto', None, "))
 
     def measured(self, time: Array, episode: Array) -> Clock:
         """This clock, set by the given time stamps."""
