@@ -66,6 +66,9 @@ def guess_columns(
     if time is None:
         time = _time_column(cells, values, outline.headed)
     signals = [name for name in values if name not in (time, episode) and not cells[name].dated]
+    if time in values:
+        # Signals that were logged apart each bring a copy of the clock.
+        signals = [name for name in signals if not np.array_equal(values[name], values[time])]
     texts = [name for name in names if name not in (*values, time, episode)]
     if tag is None and time is not None and len(signals) == 1:
         tag = next((name for name in texts if 1 < len(labels_of(cells[name])[1]) <= 50), None)
@@ -136,8 +139,10 @@ def likely_actions(names: Sequence[str], values: Array) -> list[str]:
         return []
     held = (np.diff(values, axis=0) == 0).sum(axis=0)
     column, others = values[:, held.argmax()], np.delete(values, held.argmax(), axis=1)
-    errors = pd.DataFrame(np.abs(others - column[:, None])).median()
-    followed = len(names) > 2 and errors.min() < np.nanstd(column) / 2
+    # Each level counts once, at its end, when a loop has had time to reach it.
+    ends = np.append(np.diff(column) != 0, True)
+    errors = pd.DataFrame(np.abs(others - column[:, None])[ends]).mean()
+    followed = len(names) > 2 and errors.min() < pd.Series(column[ends]).std(ddof=0) / 2
     return [] if followed or not held.any() else [names[held.argmax()]]
 
 

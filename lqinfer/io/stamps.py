@@ -33,6 +33,8 @@ _ZONE = (
 )
 _TIME_OF_DAY = rf"(?i)^(?P<sign>-?){_CLOCK} ?{_ZONE}$"
 _DATE_AND_TIME = rf"(?i)^(?P<date>.*?)(?:(?:,? +|[t_]){_CLOCK} ?{_ZONE})?$"
+# As Unix and Java print it: "Fri Oct 25 22:00:00 CEST 2024".
+_YEAR_LAST = r"^([A-Za-z]{3} [A-Za-z]{3}) +(\d\d?) (\d\d:\d\d:\d\d.*) (\d{4})$"
 # Hours east of Greenwich in winter, for the names of winter time and of summer time.
 _ZONES = {
     "GMT BST": 0, "WET WEST": 0, "CET CEST": 1, "MET MEST": 1, "MEZ MESZ": 1, "EET EEST": 2,
@@ -72,6 +74,10 @@ def text_stamps(text: pa.Array, example: str, dayfirst: bool | None) -> Stamps:
         elapsed = re.match(r"-|\d{3}", example)
         within = sign * _clock_seconds(parts) - _seconds_east(parts)
         return {DATES if elapsed else CLOCK: within}
+    if re.match(_YEAR_LAST, example):
+        order = r"\1 \2 \4 \3"
+        text = pc.replace_substring_regex(text, _YEAR_LAST, order)
+        example = re.sub(_YEAR_LAST, order, example)
     if re.match(r"\d{4}-\d\d-\d\d", example):
         zoned = re.search(r":\d\d.*(Z|[+-]\d\d:?(\d\d)?)$", example)
         with suppress(pa.ArrowInvalid):

@@ -61,6 +61,24 @@ def test_a_held_column_that_nothing_follows_is_offered_as_the_action(inspected):
     assert "--states a --actions b" in inspected("log.csv")[0]
 
 
+def test_a_heater_that_is_mostly_off_is_no_set_point_of_a_reading_near_zero(inspected):
+    rng = np.random.default_rng(0)
+    power = np.tile([0] * 15 + [1] * 9, 30) * rng.uniform(20, 100, 240).repeat(3)
+    inside = 18 + lfilter([0.01], [1, -0.9], power) + rng.normal(0, 0.1, 720)
+    table = {"P": power, "Ti": inside, "Ta": rng.normal(3, 2, 720)}
+    pd.DataFrame(table).to_csv("log.csv", index=False)
+    assert "--states Ti Ta --actions P " in inspected("log.csv")[0]
+
+
+def test_the_action_of_a_real_building_is_guessed(shared, inspected):
+    assert "--actions Ph " in inspected(shared / "building" / "demo_data.csv")[0]
+
+
+def test_a_second_copy_of_the_clock_is_no_state(inspected):
+    LOG.assign(t2=LOG["t"]).to_csv("log.csv", index=False)
+    assert "--states x --actions u --time t " in inspected("log.csv")[0]
+
+
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize(
     ("frame", "flags", "cause"),

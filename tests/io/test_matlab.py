@@ -143,3 +143,9 @@ def test_format_7_3_is_limited_and_its_damage_named(monkeypatch):
         file.truncate(900)
     with pytest.raises(ValueError, match="cannot be read as a MATLAB file"):
         lq.read_trajectories("log.mat", "x", "u")
+
+
+def test_a_matrix_with_a_signal_in_each_row_is_refused():
+    savemat("log.mat", {"ans": LOG.to_numpy().T})
+    with pytest.raises(ValueError, match=r"ans \(3 x 60\) seems to have a signal in each row"):
+        lq.read_trajectories("log.mat", "ans[1]", "ans[2]")

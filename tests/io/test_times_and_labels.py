@@ -142,3 +142,14 @@ def test_workbooks_with_times_past_24_hours(epoch, shown):
     for time in ("t", "when"):
         assert_steps(logs := lq.read_trajectories("log.xlsx", "x", "u", time=time))
         assert logs.period == 3600
+
+
+@pytest.mark.parametrize("start", ["2024-10-26", "2024-05-09", "2023-12-31"])
+@pytest.mark.parametrize("zone", [" %Z", ""])
+def test_stamps_as_unix_prints_them(start, zone):
+    times = pd.date_range(start, periods=N, freq="h", tz="Europe/Berlin")
+    stamps = [t.strftime(f"%a %b {t.day:2} %H:%M:%S{zone} %Y") for t in times]
+    LOG.assign(t=stamps).to_csv("log.csv", index=False)
+    logs = lq.read_trajectories("log.csv", "x", "u", time="t")
+    assert logs.period == 3600
+    assert_steps(logs)

@@ -77,7 +77,11 @@ class ArrayFile:
         return replace(selection, names=Names(*map(tuple, roles)))
 
     def tables(self, selection: Selection) -> Iterator[RawTable]:
-        own = _wanted(self._variables(selection.options.sheet), selection)
+        variables = self._variables(selection.options.sheet)
+        own = _wanted(variables, selection)
+        if self.matlab:
+            for name in dict.fromkeys(column.name for column in own.values()):
+                _require_time_down_the_rows(variables[name])
         longest = max(own, key=lambda name: (len(own[name].lengths), len(own[name].values)))
         n_runs = len(own[longest].lengths)
         if selection.time in own and len((time := own[selection.time]).lengths) == 1:
@@ -218,6 +222,15 @@ def _wanted(variables: Mapping[str, _Stack], selection: Selection) -> dict[str, 
         }
         positions = columns.by_name([*found], selection)
     return {name: [*found.values()][k] for name, k in positions.items()}
+
+
+def _require_time_down_the_rows(matrix: _Stack) -> None:
+    """Simulink's To File block, and many scripts, write a signal in each row."""
+    if matrix.width > max(50, 10 * matrix.lengths.max()):
+        raise ValueError(
+            f"{matrix} seems to have a signal in each row. Time must run down the rows of a "
+            "matrix, so save it transposed"
+        )
 
 
 def _unequal_lengths(name: str, wanted: Mapping[str, _Stack]) -> ValueError:
