@@ -22,7 +22,7 @@ from lqinfer.support.types import Array
 _ASKS = ("low", "high", "limits", "integral", "cautious", "receding", "baseline", "c_file")
 
 
-class Request(NamedTuple):
+class AssessedController(NamedTuple):
     controller: lq.Controller
     baseline: Array | None
     assessed: xr.Dataset
@@ -46,7 +46,9 @@ class Request(NamedTuple):
             self.controller.save(options.save_controller, overwrite=options.force)
 
 
-def request_of(options: Namespace, est: lq.BootstrapPGEstimator, d: int, p: int) -> Request | None:
+def request_of(
+    options: Namespace, est: lq.BootstrapPGEstimator, d: int, p: int
+) -> AssessedController | None:
     """None unless some option is about the controller."""
     if all(getattr(options, name) is None for name in (*_ASKS, "save_controller")):
         return None
@@ -60,7 +62,7 @@ def request_of(options: Namespace, est: lq.BootstrapPGEstimator, d: int, p: int)
     found = assessment(fit, controller, baseline, None, None, options.alpha, quick=True).table
     name = options.c_file and (options.c_name or _name_of(options.c_file))
     source = name and controller.to_c(name, found.attrs["verdict"])
-    return Request(controller, baseline, found, source)
+    return AssessedController(controller, baseline, found, source)
 
 
 def limits_of(options: Namespace, p: int) -> tuple[Array | None, Array | None]:

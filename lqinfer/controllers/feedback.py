@@ -159,7 +159,7 @@ class Tracking:
         misses = (vectors[:, kept] * np.sqrt(values[kept])).T * scale @ np.eye(d, n + p)
         steady = np.linalg.svd(np.hstack([np.eye(n) - A, -B]))[2][n:].T
         left, lasting, right = np.linalg.svd(misses @ steady)
-        self.n_held = k = len(lasting)
+        k = len(lasting)
         size = np.abs(misses).max(initial=0)
         self.possible = bool(k and values[0] > -1e-9 and lasting[-1] > 1e-11 * size)
         effort = cost.R[0] if np.linalg.eigvalsh(unit_diagonal(cost.R[0])[0])[0] > 0 else np.eye(p)
