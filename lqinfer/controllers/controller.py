@@ -17,7 +17,7 @@ from lqinfer.diagnostics.ranges import beyond_the_logs, unreachable_target
 from lqinfer.exceptions import Finding, NotAvailableError
 from lqinfer.laws.linear import LinearState, ObserverLaw
 from lqinfer.laws.spec import ControllerMemory, ControllerSpec
-from lqinfer.laws.wrappers import limited
+from lqinfer.laws.wrappers import UserLaw, limited
 from lqinfer.storage.controller_file import read_controller, write_controller
 from lqinfer.support.types import Array, FilePath
 from lqinfer.support.validation import frozen, listing
@@ -52,7 +52,9 @@ class Controller:
         if not isinstance(spec, ControllerSpec):
             raise ValueError("a Controller comes from a fit's controller(), or Controller.load")
         self._spec, self._law = spec, limited(spec.law, spec.limits)
-        self._shape, linear = spec.assumed.shape, spec.law.linearized().matrices
+        self._shape, self._own_law = spec.assumed.shape, isinstance(spec.law, UserLaw)
+        self._no_sensor, self._every_sensor = np.full((2, *self._shape), [[False], [True]])
+        self._linear = linear = spec.law.linearized().matrices
         self._horizon = math.inf if linear.time_invariant else len(linear.act)
         self._mean = frozen(spec.disturbance_mean[None])
         self._move_target(np.zeros(self._shape))
@@ -112,7 +114,7 @@ class Controller:
         )
         self._disturbances = self._mean
         self._state: Any = None
-        self._seen, self._t, self._running = np.zeros(self._shape, dtype=bool), 0, False
+        self._seen, self._t, self._running = self._no_sensor, 0, False
 
     def step(self, measured: Values, disturbances: Values | None = None) -> Array:
         """The action for the newest readings. Call it once a period.
@@ -150,8 +152,10 @@ class Controller:
             reference = reference[min(t, len(reference) - 1) :]
         if not (complete and self._running):
             y = self._completed(y, complete, reference)
-        self._state, action = self._law.step(self._state, y[None], reference, rows)
-        self._t = t + 1
+        state, action = self._law.step(self._state, y[None], reference, rows)
+        if self._own_law and not np.isfinite(action).all():
+            raise ValueError(f"the law's step gave the action {action[0]} for the readings {y}")
+        self._state, self._t = state, t + 1
         if not self._running and self._seen.any():
             self._action = action[0].copy()
         return action[0]
@@ -269,9 +273,7 @@ class Controller:
         away, shift = np.split(memory.settings[1:], [len(self._spec.disturbance_mean)])
         self._move_target(shift)
         self._disturbances = frozen(self._disturbances + away)
-        self._state = LinearState.resumed(
-            self._law.linearized().matrices, memory.memory[None], memory.stage
-        )
+        self._state = LinearState.resumed(self._linear, memory.memory[None], memory.stage)
         self._seen, self._action, self._t = memory.seen, memory.action, memory.stage
         self._running = bool(self._seen.all())
 
@@ -296,17 +298,18 @@ class Controller:
 
     def _completed(self, y: Array, complete: bool, reference: Array) -> Array:
         """The readings with any gaps filled. The law starts afresh when a sensor first reports."""
-        seen, law, t = ~np.isnan(y), self._law, self._t
+        seen, law, t = self._every_sensor if complete else ~np.isnan(y), self._law, self._t
         if not complete:
             y = np.where(seen, y, law.predicted(self._state)[0] if t else self._spec.assumed)
         if self._running or (t and not (seen & ~self._seen).any()):
             return y
         # Once the loop has been closed, the last action is what holds the load.
         if (action := self._action) is None:
-            linear = law.linearized().matrices
+            linear, limits = self._linear, self._spec.limits
             action = linear.holding(y, linear.settings(reference, self._disturbances, t))
-            action = action.clip(*self._spec.limits)
-        self._state, self._seen = law.init(y[None], action[None]), self._seen | seen
+            action = np.minimum(np.maximum(action, limits[0]), limits[1])
+        self._state = law.init(y[None], action[None])
+        self._seen = seen if complete else self._seen | seen
         self._running = complete or bool(self._seen.all())
         if isinstance(self._state, LinearState):
             self._state.stage = t

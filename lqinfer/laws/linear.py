@@ -48,16 +48,19 @@ class LawMatrices(NamedTuple):
 
     def holding(self, readings: Array, settings: Array) -> Array:
         """The actions (plants, p) that are taken to have led to these first readings."""
-        q, d = self.n_memory, self.n_readings
-        return readings @ self.hold[:, q : q + d].T + self.hold[:, q + d :] @ settings
+        hold, d = self.hold[:, self.n_memory :], self.n_readings
+        return readings.dot(hold[:, :d].T) + hold[:, d:].dot(settings)
 
     def pruned(self) -> LawMatrices:
-        """Without the memory that can reach an action only when a reading is missed."""
+        """Without the memory that stays zero, or reaches an action only past a missed reading."""
         q = self.n_memory
         needed = np.abs(self.act[..., :q]).sum(axis=(0, 1)) > 0
         feeds = np.abs(self.update[..., :q]).sum(axis=0) > 0
         for _ in range(q):
             needed = needed | feeds[needed].any(axis=0)
+        # An integral with a gain of zero would pass for an unstable mode.
+        constant = (self.update == np.eye(*self.start.shape)).all(axis=(0, 2))
+        needed &= ~constant | self.start.any(axis=1)
         kept = np.concatenate([needed, np.ones(self.start.shape[1] - q, dtype=bool)])
         inputs = kept[: self.act.shape[-1]]
         return self._replace(

@@ -180,6 +180,25 @@ def test_a_linearization_that_is_not_the_laws_gets_no_yes(est, role):
         assert est.assess(**pair).attrs["verdict"] != "yes"
 
 
+def test_an_integral_without_gain_is_no_unstable_mode(est):
+    plain = est.assess(lq.LinearLaw(D=[-0.4, 0]))
+    for law in (PI(ki=0), PI(ki=0).linearized()):
+        found = est.assess(law)
+        assert float(found["stabilized"]) == 1
+        for quantity in ("spectral_radius", "disk_margin", "gain_margin"):
+            assert estimate(found, quantity) == pytest.approx(estimate(plain, quantity))
+
+
+def test_an_action_that_is_no_number_never_reaches_the_plant(est):
+    controller = est.controller(law=(law := PI()), limits=LIMITS)
+    controller.step([1, 0])
+    twin, law.cubic = copy.deepcopy(controller), np.nan
+    with pytest.raises(ValueError, match=r"gave the action \[nan\]"):
+        controller.step([1, 0])
+    law.cubic = 0
+    assert controller.step([1, 0]) == twin.step([1, 0])
+
+
 def test_a_law_that_diverges_despite_stable_poles_gets_a_no(est):
     found = est.assess(PI(cubic=5), initial_state=[-3, 0])
     assert found.attrs["verdict"] == "no" and estimate(found, "spectral_radius") < 1
