@@ -99,9 +99,9 @@ def test_a_dask_frame_gives_the_same(short_blocks, plant):
 
 
 def test_noise_that_only_later_rows_show_is_corrected(short_blocks):
-    plant = S.but(sensor=0.025, rows=300_000)
-    est = default_fit(plant.sample(3))
-    plain = default_fit(plant.sample(3), model=lq.LeastSquares())
+    plant = S.but(sensor=0.04, rows=300_000, noise=0.25)
+    logs = plant.sample(3)
+    est, plain = default_fit(logs), default_fit(logs, model=lq.LeastSquares())
     assert "corrected for slight sensor noise" in est.summary().as_text()
     assert covered(plant, est).all() and covered(plant, plain).mean() < 0.5
 

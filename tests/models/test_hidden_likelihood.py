@@ -16,6 +16,7 @@ from lqinfer.models.hidden_state.optimize import LikelihoodFit
 from lqinfer.models.hidden_state.search import OrderSearch
 from lqinfer.models.hidden_state.signals import Scaling
 from tests.helpers import checks, estimator
+from lqinfer.models.timing import Timing
 from tests.systems.hidden_plants import random_plant, slow, step_coverage, system, two_states
 from tests.systems.real_plants import fitted_to, real_logs
 
@@ -24,7 +25,7 @@ def start(episodes, steps, fitted_start, holes):
     """A model of order 5 for logs in which each column misses its share of values."""
     rows = random_plant(0, 5, 2, 1).sample(episodes, steps, random_state=0)._rows
     rows.values[np.random.default_rng(0).random(rows.values.shape) < holes] = np.nan
-    search = OrderSearch(Scaling.of(rows, 2, 1).series(rows, 0, fitted_start))
+    search = OrderSearch(Scaling.of(rows, 2, 1).series(rows, Timing.uniform(0, 1), fitted_start))
     return search, search.rough(5, 5)
 
 

@@ -16,7 +16,7 @@ from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.gram import solve
 from lqinfer.support.types import Array
 
-# A replica takes a sensor to be noisy on a test at this level, over the root of their number.
+# A replica takes the sensors to be noisy on a test at this level, over their number squared.
 _LEVEL = 0.16
 
 
@@ -63,10 +63,15 @@ class SensorNoise(NamedTuple):
 
     @property
     def p_value(self) -> float:
+        return float(self._p_values(self.variances))
+
+    def _p_values(self, variances: Array) -> Array:
         """Of no noise, against some: a mixture of chi-square laws, as no variance is negative."""
-        d, statistic = len(self.A), ((self.variances / self.std_err).clip(min=0) ** 2).sum()
+        d, statistic = len(self.A), ((variances / self.std_err).clip(min=0) ** 2).sum(axis=-1)
         noisy = np.arange(1, d + 1)
-        return float(special.comb(d, noisy) @ special.chdtrc(noisy, statistic) / 2.0**d)
+        return np.asarray(
+            special.chdtrc(noisy, statistic[..., None]) @ special.comb(d, noisy) / 2.0**d
+        )
 
     def allowed_for(self, plants: PlantEnsemble, seed: int, in_estimate: bool) -> dict[str, Array]:
         """Least squares' matrices, each moved by the sensor noise that its replica finds.
@@ -77,8 +82,7 @@ class SensorNoise(NamedTuple):
         draws = np.random.default_rng([seed, d]).standard_normal((len(plants.A), d))
         draws[0] = 0
         r = self.variances + draws @ self.root.T
-        critical = -special.ndtri(_LEVEL / np.sqrt(d))
-        r = np.where(r > critical * self.std_err, np.minimum(r, self.most), 0)
+        r = r.clip(0, self.most) * (self._p_values(r) < _LEVEL / d**2)[:, None]
         r[0] *= in_estimate
         change = (r @ (self.A.T[:, :, None] * self.bias.T[:, None]).reshape(d, -1)).reshape(
             len(r), d, -1

@@ -30,20 +30,24 @@ def persistence(fit: LikelihoodFit) -> float:
     return float(fit.system.A[-1, -1]) if fit.form.drifting else 1.0
 
 
-def slow_errors(fit: LikelihoodFit) -> tuple[float, Array]:
-    """The p-value of the innovations having no slow part, and its direction once whitened."""
-    return slow_part(fit.filtered.white[fit.filtered.deviance != 0])
+def no_slow_errors(fit: LikelihoodFit) -> float:
+    """The p-value of the innovations having no slow part."""
+    return slow_part(fit.filtered.white[fit.filtered.deviance != 0])[0]
 
 
 def with_new_drift(search: OrderSearch, fit: LikelihoodFit) -> Iterator[LikelihoodFit]:
     """The model with a further slow state, which follows what its innovations keep of an offset."""
     A, B, L, S, mean, cov = fit.system
-    (size, d), n, direction = L.shape, fit.form.order, slow_errors(fit)[1]
+    (size, d), n, white = L.shape, fit.form.order, fit.filtered.white[fit.filtered.deviance != 0]
     with suppress(np.linalg.LinAlgError):
         root, pushes = np.linalg.cholesky(S), np.eye(size)[:, fit.form.free_rows]
         lasting = np.linalg.solve(np.eye(size) - filter_matrix(fit.system), pushes)[:d]
-        A = linalg.block_diag(A, persistence(fit))
-        A[:-1, -1] = pushes @ np.linalg.solve(lasting, root @ direction)
+        # A constant push shows in the innovations only where no drift follows it already.
+        shown, sizes, pushed = np.linalg.svd(np.linalg.solve(root, lasting))
+        left = d - len(fit.form.drifting)
+        along = slow_part(white @ shown[:, :left])[1]
+        direction, A = shown[:, :left] @ along, linalg.block_diag(A, persistence(fit))
+        A[:-1, -1] = pushes @ (along / sizes[:left] @ pushed[:left])
         B, mean = (np.pad(part, [(0, 1), (0, 0)]) for part in (B, mean))
         gain, cov = np.linalg.solve(root.T, direction), linalg.block_diag(cov, 0.01)
         spread = linalg.block_diag(_spread(search, fit), 1.0)

@@ -259,9 +259,9 @@ class StructureSearch:
 
     def _drift_starts(self, best: Candidate, needed: bool) -> Iterable[LikelihoodFit]:
         search, fit, order = best.search, best.fit, best.fit.form.order
-        suspect = needed or search.shortfall(fit) > 0 or drift.slow_errors(fit)[0] < _SIGN_OF_DRIFT
+        suspect = needed or search.shortfall(fit) > 0 or drift.no_slow_errors(fit) < _SIGN_OF_DRIFT
         if fit.form.size > MANY_PARAMETERS:
-            suspect = needed or drift.slow_errors(fit)[0] < 1 / len(search.likelihood)
+            suspect = needed or drift.no_slow_errors(fit) < 1 / len(search.likelihood)
         if not self.request.order:
             yield from drift.with_mode_as_drift(search, fit)
         if suspect:
@@ -274,7 +274,7 @@ class StructureSearch:
             yield from drift.with_mode_as_drift(search, higher)
         slow = np.abs(np.linalg.eigvals(fit.system.A)).max() > drift.LEAST_PERSISTENCE
         lower = search.fits.get(order - 1) if not self.request.order and (suspect or slow) else None
-        if lower and drift.slow_errors(lower)[0] < _SIGN_OF_DRIFT:
+        if lower and drift.no_slow_errors(lower) < _SIGN_OF_DRIFT:
             yield from drift.with_new_drift(search, lower)
 
     def _tried(
