@@ -11,8 +11,8 @@ from lqinfer.diagnostics.checks.bad_values import BadValues
 from lqinfer.diagnostics.checks.change import LatestChange, PlantChange, StageDependence
 from lqinfer.diagnostics.checks.correlation import CorrelatedResiduals, EpisodeDrift
 from lqinfer.diagnostics.checks.excitation import TooLittleExcitation
-from lqinfer.diagnostics.checks.interpolation import Interpolation
 from lqinfer.diagnostics.checks.filtered_change import FilteredChange, FilteredStages
+from lqinfer.diagnostics.checks.interpolation import Interpolation
 from lqinfer.diagnostics.checks.known import WrongEntries
 from lqinfer.diagnostics.checks.nonlinear import FilteredNonlinearity, Nonlinearity
 from lqinfer.diagnostics.checks.repeats import RepeatedEpisodes
@@ -29,8 +29,9 @@ IN_TURN: tuple[Check, ...] = (
     CopiedRows(),
     StuckSensor(),
     RepeatedEpisodes(),
-    TooLittleExcitation(),
+    # With little noise, a shifted action is a fixed law of the rows, as an unexplored one is.
     ShiftedActions(),
+    TooLittleExcitation(),
     DeadTime(),
 )
 # Each of these can pass for the others, so the one that explains most is blamed.

@@ -10,7 +10,6 @@ from scipy import special
 from lqinfer.diagnostics.case import Case, Detection, counted
 from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.exceptions import Evidence
-from lqinfer.models.feedthrough import CLEAR_LEAD
 from lqinfer.models.gram import least_squares, misfit, ridged
 from lqinfer.models.lag_search import LagFit
 from lqinfer.support.finding_kinds import DEAD_TIME, SHIFTED_ACTIONS
@@ -38,7 +37,8 @@ class ShiftedActions:
     def examine(self, case: Case) -> Detection | None:
         if case.plants and case.plants.feedthrough is not None:
             return None
-        if not (_follows_steps(case) and _shifted_lead(case) > CLEAR_LEAD):
+        # Halfway between a tie and a whole slope saved.
+        if not (_follows_steps(case) and _shifted_lead(case) > 0.5):
             return None
         problem = (
             f"Each action seems to stand on the row that it led to: {listing(case.names.actions)} "
@@ -70,7 +70,7 @@ def _follows_steps(case: Case) -> bool:
 
 
 def _shifted_lead(case: Case) -> float:
-    """How much shorter the account with shifted actions is than that of a sound log."""
+    """How much shorter the account with shifted actions is than that of a sound log, in slopes."""
     z, depth, d, p = case.sample.z, case.sample.depth, case.d, case.p
     lags = min(_MOST_LAGS, int(np.median(depth[depth > 0]) + 1) // 2 or 1)
     now = np.flatnonzero(depth > lags) - 1
@@ -114,7 +114,7 @@ def _shifted_lead(case: Case) -> float:
     sound += price * bool(along and clear)
     # A controller, read backward, is a plant that takes each effect back in the next rows.
     plant = length(y[0], nested(y[1:], 1), nested(u, 1), lasting=True)
-    return sound - plant - length(u[0], nested(y[1:], 0), *memory)
+    return float((sound - plant - length(u[0], nested(y[1:], 0), *memory)) / price)
 
 
 class DeadTime:
