@@ -6,7 +6,6 @@ The real files are read from the folder that LQINFER_DATA names, by default ../s
 """
 
 import sys
-import time
 import warnings
 from collections import Counter
 from functools import partial
@@ -15,6 +14,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import lqinfer as lq
+from benchmarks.hidden_state import seconds
 from benchmarks.tables import markdown, run_tables
 from tests.systems.real_plants import fitted_to, real_logs
 from tests.systems.working_plants import (
@@ -95,11 +95,6 @@ def random(options):
     )
     cases = dict(zip(names, random_plants(), strict=True))
     return coverage_table(options, "Order, sensors, actions", cases)
-
-
-def seconds(work):
-    start = time.process_time()
-    return work(), time.process_time() - start
 
 
 def price(options):

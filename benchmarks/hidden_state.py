@@ -1,8 +1,6 @@
-"""The tables of docs/hidden-state.md.
+"""The tables of docs/hidden-state-measured.md.
 
 python -m benchmarks.hidden_state [tables] [--write] [--fraction F]
-
-The real files are read from the folder that LQINFER_DATA names, by default ../shared/data.
 """
 
 import subprocess
@@ -18,17 +16,12 @@ from benchmarks.tables import markdown, run_tables
 from tests.systems.hidden_plants import (
     heater,
     held_actions,
-    random_plant,
     slow,
     step_coverage,
     two_states,
 )
-from tests.systems.real_plants import fitted_to, real_logs
 
 FEEDBACK = [[0.5, 0.8]]
-# Order, sensors and actions.
-SHAPES = [(2, 1, 1), (3, 1, 1), (4, 1, 1), (6, 1, 2), (3, 2, 1)]
-SHAPES += [(4, 2, 2), (5, 2, 1), (6, 2, 2), (3, 3, 1), (6, 3, 2)]
 
 
 def estimator(cost, model, **settings):
@@ -83,19 +76,6 @@ def coverage(options):
     return coverage_table(options, cases)
 
 
-def random_plants(options):
-    cases = [
-        (
-            f"{n}, {d}, {p}, {('open', 'closed')[k % 2]} loop",
-            random_plant(k, n, d, p, k % 2),
-            1,
-            1000,
-        )
-        for k, (n, d, p) in enumerate(SHAPES)
-    ]
-    return coverage_table(options, cases).replace("Logs", "Order, sensors, actions")
-
-
 def unit_roots(options):
     rows = []
     cases = [(0.997, 200, 10), (0.997, 200, 100), (1, 200, 100), (0.97, 200, 100)]
@@ -136,53 +116,6 @@ def seconds(work, repeats=1):
         result = work()
         times.append(time.process_time() - start)
     return result, min(times)
-
-
-def sippy_search(train, test, orders):
-    """SIPPY's N4SID at each order: the best held-out fit, and the seconds that the fits took.
-
-    It takes one record, so episodes are laid end to end. Its first state is fitted to the 50 rows
-    of warm-up.
-    """
-    from sippy_unipi import system_identification
-
-    d, table = len(train.state_names), train.to_frame().dropna().to_numpy()
-    center, best, total = table.mean(axis=0), -np.inf, 0.0
-    y, u = np.hsplit(table - center, [d])
-    episodes = [z.to_numpy() - center for _, z in test.to_frame().dropna().groupby("episode")]
-    observed = np.vstack([z[50:, :d] for z in episodes])
-    for order in orders:
-        fit = partial(system_identification, y.T, u.T, "N4SID", SS_fixed_order=order)
-        model, spent = seconds(fit)
-        errors, total = [], total + spent
-        for z in episodes:
-            x, path = np.eye(order, order + 1), []
-            for row in z:
-                path.append(model.C @ x)
-                x = model.A @ x
-                x[:, -1] += model.B @ row[d:]
-            path = np.array(path)
-            free = z[:, :d] - path[..., -1]
-            first = np.linalg.lstsq(path[:50, :, :-1].reshape(-1, order), free[:50].ravel())[0]
-            errors.append((free - path[..., :-1] @ first)[50:])
-        ratio = np.linalg.norm(np.vstack(errors), axis=0) / observed.std(axis=0)
-        best = np.fmax(best, np.mean(100 * (1 - ratio / len(observed) ** 0.5)))
-    return best, total
-
-
-def real(options):
-    rows = []
-    fitted_to(two_states(0.1).sample(1, 200), lq.HiddenState())
-    for name, train, test in real_logs():
-        est, spent = seconds(partial(fitted_to, train, lq.HiddenState()))
-        found, d = est.validate(test, warm_up=50), len(train.state_names)
-        ahead = est.validate(test, warm_up=50, steps=10)
-        peer, peer_spent = sippy_search(train, test, range(d, d + 9))
-        bands = [f"{v['coverage'].mean().item():.2f}" for v in (found, ahead)]
-        fits = [f"{found['fit'].mean().item():.1f}", f"{peer:.1f}"]
-        rows.append([name, est.gain_.shape[-1], *fits, *bands, f"{spent:.1f}", f"{peer_spent:.1f}"])
-    headers = ["Plant", "Order", "Fit", "SIPPY's best", "Band holds", "10 steps ahead"]
-    return markdown([*headers, "Seconds", "SIPPY's seconds"], rows)
 
 
 def speed(options):
@@ -233,5 +166,5 @@ def memory(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tables = (coverage, random_plants, unit_roots, widths, real, speed, memory)
+    tables = (coverage, unit_roots, widths, speed, memory)
     run_tables(__doc__, "hidden-state-measured.md", {table.__name__: table for table in tables})

@@ -15,8 +15,8 @@ from lqinfer.models.hidden_state.likelihood import Likelihood
 from lqinfer.models.hidden_state.optimize import LikelihoodFit
 from lqinfer.models.hidden_state.search import OrderSearch
 from lqinfer.models.hidden_state.signals import Scaling
-from tests.helpers import checks, estimator
 from lqinfer.models.timing import Timing
+from tests.helpers import checks, estimator
 from tests.systems.hidden_plants import random_plant, slow, step_coverage, system, two_states
 from tests.systems.real_plants import fitted_to, real_logs
 
