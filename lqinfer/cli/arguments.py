@@ -69,9 +69,13 @@ def parser() -> argparse.ArgumentParser:
     ).add_argument
     add("--least-squares", **switch, help="take the readings as the whole state, without noise")
     add("--hidden-state", **switch, help="allow for noisy sensors and unlogged states in any case")
-    answers = {"choices": ["auto", "yes", "no"]}
-    add("--drift", **answers, help="with hidden state: a load that wanders (auto)")
-    add("--feedthrough", **answers, help="with hidden state: readings answer their own row (auto)")
+    answers = ["auto", "yes", "no"]
+    add("--drift", choices=answers, help="with hidden state: a load that wanders (auto)")
+    add(
+        "--feedthrough",
+        choices=answers,
+        help="with hidden state: readings answer their own row (auto)",
+    )
     add("--order", metavar="N", help="the number of states, hidden ones included (auto)")
     add("--lags", metavar="N", help="stack N steps into the state, or auto (1)")
     add("--delay", metavar="N", help="steps before the actions act: 3, one each as in 1,3, or auto")

@@ -26,6 +26,7 @@ from lqinfer.models.structure import Structure
 from lqinfer.support.execution import current
 from lqinfer.support.finding_kinds import NO_MODEL_FITS
 from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
 
 # A p-value that chance does not explain, even over the many looks at a stream.
 _DECISIVE = 1e-4
@@ -204,9 +205,7 @@ class AutoModel(BaseEstimator):
             state.choosing,
         )
         state, rows, skip = replace(state, plain=plain).take(piece, continues, 2)
-        whole = np.flatnonzero(~np.isnan(rows.values[:-1]).any(axis=1)) if not state.moments else ()
-        if state.moments or len(whole):
-            origin = state.moments.origin if state.moments else rows.values[whole[0]].copy()
+        if (origin := state.moments.origin if state.moments else _first_whole(rows)) is not None:
             fresh = LagMoments.of(rows, skip, len(state.names.states), origin)
             state = replace(state, moments=state.moments + fresh if state.moments else fresh)
         return self._chosen(state, held_with(state.first, rows, skip)) if choosing else state
@@ -215,8 +214,8 @@ class AutoModel(BaseEstimator):
         """The state with these rows held, or with the model chosen if they are enough."""
         while len(held) - 1 > BLOCK_ROWS:
             head, d = held[:BLOCK_ROWS], len(state.names.states)
-            origin = np.nan_to_num(head.values[np.isnan(head.values).sum(axis=1).argmin()])
-            if not (moments := LagMoments.of(head, 0, d, origin)).identified:
+            origin = _first_whole(head)
+            if origin is None or not (moments := LagMoments.of(head, 0, d, origin)).identified:
                 # The plant is at rest, so the choice waits for livelier rows.
                 held = held[BLOCK_ROWS // 2 :]
                 state = replace(state, n_skipped=state.n_skipped + BLOCK_ROWS // 2)
@@ -232,6 +231,12 @@ class AutoModel(BaseEstimator):
             hidden = in_blocks(replace(state, first=held).trial, lambda *_: pilot)  # noqa: B023
             return AutoState(state.names, state.bootstrap, hidden=hidden, tail=state.tail)
         return replace(state, first=held)
+
+
+def _first_whole(rows: Rows) -> Array | None:
+    """The first row with no value missing. Sums about it lose no digits to an offset."""
+    whole = ~np.isnan(rows.values[:-1] @ np.zeros(rows.values.shape[1]))
+    return rows.values[whole.argmax()].copy() if whole.any() else None
 
 
 def _refusal(found: dict[Departure, float], error: ValueError) -> str:

@@ -91,7 +91,7 @@ class Likelihood:
             if self._is_cut(form, rows.start):
                 memory.P[:] = 0
             part = Signals(*(signal[rows] for signal in self.signals))
-            own = Output(*(column[rows] for column in out[:6]), *out[6:])
+            own = Output._make([*(column[rows] for column in out[:6]), *out[6:]])
             run_filter(model, part, self._floors, memory, gains, own, *no_tile)
         return Filtered(*out[:4])
 

@@ -222,10 +222,12 @@ class StructureSearch:
             B[:, [*map(timing.taps.index, own_timing.taps), *range(n_taps, B.shape[1])]] = system.B
             parts.append(system._replace(B=B))
             readouts.append(C)
-        A, B, L, S, mean, cov = zip(*parts, strict=True)
-        side_by_side = linalg.block_diag
-        joined = (side_by_side(*A), np.vstack(B), side_by_side(*L), side_by_side(*S))
-        return System(*joined, np.vstack(mean), side_by_side(*cov)), side_by_side(*readouts)
+        stacked = ("B", "mean")
+        joined = (
+            np.vstack(own) if name in stacked else linalg.block_diag(*own)
+            for name, own in zip(System._fields, zip(*parts, strict=True), strict=True)
+        )
+        return System._make(joined), linalg.block_diag(*readouts)
 
     def with_drift(self, best: Candidate) -> Candidate:
         """Add slow states one at a time, or put slow modes out of the actions' reach."""
