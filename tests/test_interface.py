@@ -10,8 +10,9 @@ from tests.saved_streams import FIXTURES
 
 RELEASED = [FIXTURES / "released_interface.json", FIXTURES / "e1bed9b" / "interface.json"]
 CHANGELOG = FIXTURES.parents[1] / "CHANGELOG.md"
-# Taken out on purpose, each with its upgrade step in the changelog.
+# Taken out or changed on purpose, each with its upgrade step in the changelog.
 WITHDRAWN = {"LeastSquares.for_horizon"}
+NEW_DEFAULTS = {("validate", "steps"): "'auto'", ("plot_validation", "steps"): "'auto'"}
 
 
 @pytest.fixture(params=RELEASED, ids=lambda path: path.stem)
@@ -36,6 +37,8 @@ def test_released_calls_still_work(now, released):
             [p for p in parameters if not p[0].startswith("_")]
             for parameters in (now["names"][name], before)
         )
+        short = name.split(".")[-1]
+        before = [[key, kind, NEW_DEFAULTS.get((short, key), was)] for key, kind, was in before]
         positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert after[: len(positional)] == positional, name
         defaults = {key: default for key, _, default in after}

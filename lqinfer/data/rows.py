@@ -295,8 +295,9 @@ def episode_steps(rows: Rows) -> Array:
 
 def empty_column_note(tail: Rows | None, names: Names) -> str:
     """To follow an error about too few transitions."""
-    empty = np.flatnonzero(np.isnan(tail.values).all(axis=0)) if tail and len(tail) > 2 else []
-    return f"; column {names.columns[empty[0]]!r} is empty" if len(empty) else ""
+    if tail is None or len(tail) <= 2 or not (empty := np.isnan(tail.values).all(axis=0)).any():
+        return ""
+    return f"; column {names.columns[empty.argmax()]!r} is empty"
 
 
 def dropped_transitions(count: int) -> Finding:

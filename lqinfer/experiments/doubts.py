@@ -124,7 +124,7 @@ def rough(fit: FittedPolicies, loops: list[ExcitedLoop], steps: int) -> Iterator
             f"In this experiment {lost:.0%} of the replica plants run away, so the true one may."
         )
         yield Finding("may run away", ModelWarning, problem, advice)
-    elif any(Trait.WEAK in finding.traits for finding in fit.all_findings):
+    if any(Trait.WEAK in finding.traits for finding in fit.all_findings):
         problem = (
             "The gains are weakly identified, so the plan's states are rough, and its "
             "costs may be many times too low."

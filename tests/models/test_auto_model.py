@@ -103,7 +103,7 @@ def test_noise_that_only_later_rows_show_is_corrected(short_blocks):
     logs = plant.sample(3)
     est, plain = default_fit(logs), default_fit(logs, model=lq.LeastSquares())
     assert "corrected for slight sensor noise" in est.summary().as_text()
-    assert covered(plant, est).all() and covered(plant, plain).mean() < 0.5
+    assert covered(plant, est).all() and not covered(plant, plain)[-1].any()
 
 
 def test_the_choice_waits_for_the_plant_to_move(short_blocks):

@@ -43,6 +43,9 @@ def test_released_files_open_whole_and_go_on(tmp_path, version, name):
     variables = list(loaded.results_) if name in SETTLED else []
     if variables and "logged" in loaded.results_.attrs["setting"]:
         variables = ["gain", "feedforward"]
+    if variables and "known" in loaded.results_.attrs["setting"].split():
+        # With known dynamics, it holds the distance to the exact gains too.
+        variables.remove("std_err")
     for variable in variables:
         np.testing.assert_allclose(loaded.results_[variable], stored[variable], 1e-7, 1e-10)
     loaded.save(tmp_path / "again.nc")
@@ -114,7 +117,7 @@ def test_a_step_rule_is_known_by_its_steps(tmp_path):
 def test_other_spellings_of_a_setting_are_no_change():
     est = estimator(SYSTEM.cost, initial_gain=[[0, 1]]).fit(*logs(20))
     est.set_params(weights=lq.Exponential(), initial_gain=np.eye(2)[1:])
-    assert est.set_params(oracle__dynamics=lq.LeastSquares()).partial_fit(*logs(10)).df_ == 29
+    assert est.set_params(oracle__dynamics=lq.AutoModel()).partial_fit(*logs(10)).df_ == 29
 
 
 class Rig(lq.LinearDynamics):
