@@ -295,7 +295,9 @@ def episode_steps(rows: Rows) -> Array:
 
 def empty_column_note(tail: Rows | None, names: Names) -> str:
     """To follow an error about too few transitions."""
-    empty = np.flatnonzero(np.isnan(tail.values).all(axis=0)) if tail and len(tail) > 2 else []
+    if tail is None or len(tail) <= 2:
+        return ""
+    empty = np.flatnonzero(np.isnan(tail.values).all(axis=0))
     return f"; column {names.columns[empty[0]]!r} is empty" if len(empty) else ""
 
 
