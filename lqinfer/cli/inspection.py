@@ -122,7 +122,8 @@ def _command(
 ) -> list[str]:
     names, options = selection.names.states, selection.options
     usable = _usable(rows)
-    actions = likely_actions([names[k] for k in usable], rows.values[:, usable])
+    unusable = [name for k, name in enumerate(names) if k not in usable]
+    actions = likely_actions([names[k] for k in usable], rows.values[:, usable], unusable)
     states = [names[k] for k in usable if names[k] not in actions and not is_set_point(names[k])]
     words = ["lqinfer", "fit", *files]
     for flag, own in (("--states", states), ("--actions", actions)):

@@ -78,7 +78,7 @@ def guess_columns(
         found = (label for own in tables for label in _measured(own.cells[tag], own.cells[value]))
         signals = [*dict.fromkeys(found)][:_MOST_SIGNALS]
     if not signals:
-        raise ValueError("no column holds numbers")
+        raise ValueError(f"no column{' but the time' * (time in values)} holds numbers")
     used = {*signals, time, episode, tag, value}
     selection = Selection(
         Names(tuple(signals), ()), episode, time, replace(options, tag=tag, value=value)
@@ -127,15 +127,20 @@ def is_set_point(name: str) -> bool:
     return _SET_POINT.search(re.sub("(?<=[a-z])(?=[A-Z])", "_", name)) is not None
 
 
-def likely_actions(names: Sequence[str], values: Array) -> list[str]:
+def _is_action(name: str) -> bool:
+    return _ACTION.search(name) is not None and not is_set_point(name)
+
+
+def likely_actions(names: Sequence[str], values: Array, unusable: Sequence[str]) -> list[str]:
     """The columns that are called like actions, or else the one that changes least often.
 
-    A set point changes seldom too, so there is no guess if another column follows that one.
+    A set point changes seldom too, so there is no guess if another column follows that one. Nor is
+    there if the action seems to be among the `unusable` columns, as in a test at constant power.
     """
-    named = [name for name in names if _ACTION.search(name) and not is_set_point(name)]
+    named = [name for name in names if _is_action(name)]
     if 0 < len(named) < len(names):
         return named
-    if len(names) < 2 or any(map(is_set_point, names)):
+    if len(names) < 2 or any(map(is_set_point, names)) or any(map(_is_action, unusable)):
         return []
     held = (np.diff(values, axis=0) == 0).sum(axis=0)
     column, others = values[:, held.argmax()], np.delete(values, held.argmax(), axis=1)

@@ -74,6 +74,12 @@ def test_the_action_of_a_real_building_is_guessed(shared, inspected):
     assert "--actions Ph " in inspected(shared / "building" / "demo_data.csv")[0]
 
 
+def test_a_sensor_is_not_offered_in_place_of_an_action_that_never_moves(inspected):
+    log = {"T1": np.linspace(20, 50, N), "T2": np.linspace(20, 25, N).round(), "Q1": 50}
+    pd.DataFrame(log).to_csv("log.csv", index=False)
+    assert "--states T1 T2 --actions ... " in inspected("log.csv")[0]
+
+
 def test_a_second_copy_of_the_clock_is_no_state(inspected):
     LOG.assign(t2=LOG["t"]).to_csv("log.csv", index=False)
     assert "--states x --actions u --time t " in inspected("log.csv")[0]
