@@ -295,9 +295,10 @@ def episode_steps(rows: Rows) -> Array:
 
 def empty_column_note(tail: Rows | None, names: Names) -> str:
     """To follow an error about too few transitions."""
-    if tail is None or len(tail) <= 2 or not (empty := np.isnan(tail.values).all(axis=0)).any():
+    if tail is None or len(tail) <= 2:
         return ""
-    return f"; column {names.columns[empty.argmax()]!r} is empty"
+    empty = np.flatnonzero(np.isnan(tail.values).all(axis=0))
+    return f"; column {names.columns[empty[0]]!r} is empty" if len(empty) else ""
 
 
 def dropped_transitions(count: int) -> Finding:
