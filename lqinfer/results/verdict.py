@@ -69,7 +69,10 @@ def _stability(table: xr.Dataset) -> tuple[str, str] | None:
     if share >= _STABILIZED and radius[2] < 1:
         return "yes", f"{found}."
     if radius[0] >= 1 and share < 0.5:
-        return "no", f"{found}, and not the fitted one. With a finite horizon, lengthen it."
+        return (
+            "no",
+            f"{found}, and not the fitted one. A short horizon can be the cause.",
+        )
     return "not yet", f"{found}, which is too few. Log more, or try controller(cautious=True)."
 
 

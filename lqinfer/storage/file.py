@@ -21,10 +21,13 @@ from lqinfer.storage.lineage import Holdings, Lineage, Version
 from lqinfer.storage.settings import SettingsEncoder, code_digest, described
 from lqinfer.support.files import replacing, writable
 from lqinfer.support.types import Array, FilePath
+from lqinfer.support.validation import listing
 
 FORMAT_VERSION = 2
 # netCDF-3 takes no variable of 2 GB, so arrays are cut into parts.
 PART_BYTES = 2**30
+
+_ATTRIBUTES = ("format", "format_version", "lqinfer_version", "manifest", "sha256")
 
 
 def write(
@@ -46,6 +49,7 @@ def write(
             "sources": None if lineage.sources is None else sorted(lineage.sources),
             "unchecked": lineage.unchecked,
         },
+        "attributes": sorted(map(str, results.attrs)),
     }
     dataset = results.drop_vars([name for name in results if results[name].nbytes > PART_BYTES])
     parts = {}
@@ -79,6 +83,8 @@ def fit_objection(
         old = stored.holdings()
     except ValueError:
         return "is not a fit that this lqinfer can read"
+    if added := stored.added_attributes():
+        return f"holds attributes that lqinfer did not write ({listing(added)})"
     if new is None:
         return None
     if old.has_costs and not new.has_costs:
@@ -164,6 +170,12 @@ class StoredFit:
         if other_code or node["description"] != described(value, name, portable=True):
             raise ValueError(f"{name} is not the one that this fit used")
         return value
+
+    def added_attributes(self) -> list[str]:
+        """Those that someone else gave the file, if it lists its own."""
+        present = sorted(map(str, self._dataset.attrs))
+        own = {*self._manifest.get("attributes", present), *_ATTRIBUTES}
+        return [name for name in present if name not in own]
 
     def _array(self, index: int, dtype: str) -> Array:
         names = (f"array_{index}_{part}" for part in count())

@@ -271,3 +271,11 @@ def test_every_output_against_every_file(tmp_path, writers, existing, way, capsy
         (path := tmp_path / f"forced{suffix}").write_text("mine")
         assert write(path, True) and path.read_bytes() != b"mine" and write(path, False)
     assert not list(tmp_path.glob(".*"))
+
+
+def test_a_note_added_to_a_fit_is_not_lost(fitted, tmp_path):
+    fitted.save(path := tmp_path / "fit.nc")
+    xr.load_dataset(path).assign_attrs(operator="night shift").to_netcdf(path, engine="scipy")
+    with pytest.raises(lq.OverwriteError, match="'operator'"):
+        lq.load(path).save(path)
+    assert xr.load_dataset(path).attrs["operator"] == "night shift"
