@@ -120,7 +120,12 @@ class LagSearch:
         """The best of the `usable` fits, or else that with the fewest lags."""
         best = self.with_lags(min(fewest_lags, self.most_lags), assumed)
         least = best.criterion if usable(best) else np.inf
+        every = np.delete(np.arange(len(self.gram)), slice(1, 1 + self.d))
+        floor = self.n * self._misfit(every, np.full((len(every), self.d), np.nan))
         for lags in range(best.lags + 1, self.most_lags + 1):
+            # Not even all the columns together would pay for this many lags.
+            if floor + self._penalty(lags) > least:
+                break
             # A model under test gets the benefit of the doubt, once two more lags gain nothing.
             if assumed is not None and lags > best.lags + 2:
                 break

@@ -57,6 +57,14 @@ def test_the_structure_is_found_and_can_be_passed_on(plant, settings, words):
     assert est.predict(np.zeros(plant.d)).shape == (np.shape(np.atleast_2d(plant.B))[1],)
 
 
+@pytest.mark.parametrize("steps", [1, 2])
+def test_the_shortest_episodes(system, steps):
+    logs = system.sample(200, steps, random_state=0)
+    np.testing.assert_array_equal(
+        *(default_fit(logs, model=m).gain_ for m in (None, lq.LeastSquares()))
+    )
+
+
 def test_the_first_estimate_of_sensor_noise_is_right():
     plant = PAIR.but(noise=0.3, sensor=0.06, rows=200_000)
     y, u = plant.log(0)

@@ -1,6 +1,7 @@
 """Drift, dead times, feedthrough and rival structures, each against the plant that made the log."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import lqinfer as lq
@@ -8,6 +9,7 @@ from lqinfer.models.hidden_state import likelihood
 from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.models.hidden_state.signals import Scaling
 from lqinfer.models.timing import Timing
+from tests.systems.broken_logs import CLEAN, HIDDEN_RIGS, as_logs
 from tests.systems.real_plants import fitted_to, real_logs
 from tests.systems.working_plants import (
     PAIR,
@@ -87,10 +89,53 @@ def test_feedback_is_not_taken_for_feedthrough(plant):
     assert not any(default_fit(plant.sample(seed)).model_.feedthrough for seed in range(4))
 
 
+def test_feedback_that_hides_slow_exploration_is_not_taken_for_it():
+    rig = HIDDEN_RIGS["V"].but(**CLEAN["All four"])
+    logs = (as_logs(*rig.run(np.random.default_rng(seed))) for seed in range(6))
+    assert not any("feedthrough=True" in repr(default_fit(log).model_) for log in logs)
+
+
 def test_actions_logged_a_row_late_are_not_taken_for_it():
     y, u = S.but(sensor=0.05).log(0)
     est = default_fit(lq.Trajectories(y[1:], u[:-2]))
     assert "shifted actions" in set(est.diagnostics()["check"])
+
+
+def test_missing_readings_are_not_taken_for_it():
+    for seed in range(3):
+        y, u = S.but(sensor=0.1).log(seed)
+        y[np.random.default_rng(seed).random(len(y)) < 0.3] = np.nan
+        frame = pd.DataFrame({"y": y[:, 0], "u": u[:, 0]})
+        assert not default_fit(lq.Trajectories.from_frame(frame, "y", "u")).model_.feedthrough
+
+
+def test_feedthrough_adds_nothing_to_the_first_state():
+    plant, cost = (
+        S.but(feedthrough=2.0, sensor=0.05, rows=10),
+        lq.QuadraticCost(Q=1, R=1, horizon=10),
+    )
+    logs = [plant.log(seed) for seed in range(200)]
+    est = default_fit(lq.Trajectories([y for y, _ in logs], [u[:-1] for _, u in logs]), cost)
+    at_rest = sum(0.1**2 * (1 - 0.81**t) / 0.19 for t in range(11))
+    assert est.model_.feedthrough and abs(est.optimal_cost()["estimate"] - at_rest) < 2
+
+
+def test_a_dead_time_past_the_long_regression():
+    plant = S.but(sensor=0.05, delay=36)
+    est = default_fit(plant.sample(0))
+    assert est.model_.delay == 36 and covered(plant, est, 80).mean() > 0.8
+
+
+@pytest.mark.parametrize("late", [4, 20])
+def test_a_late_disturbance_is_fitted_or_named(late):
+    rng, x = np.random.default_rng(0), np.zeros((1501, 1))
+    u, w = rng.normal(size=(2, 1500, 1))
+    for t in range(late, 1500):
+        x[t + 1] = 0.9 * x[t] + 0.5 * u[t] + 0.5 * w[t - late] + 0.1 * rng.normal()
+    est = default_fit(lq.Trajectories(x, u, disturbances=w))
+    model = est.dynamics_
+    steady = np.linalg.solve(np.eye(len(model.A)) - model.A, model.E)[0, 0]
+    assert steady == pytest.approx(5, rel=0.1) or (late > 8 and not est.diagnostics().empty)
 
 
 def test_each_action_has_its_own_delay():

@@ -181,7 +181,9 @@ class AutoModel(BaseEstimator):
             return None, _refusal(found, error)
         larger = plants.n_states > len(state.names.states)
         larger |= any(rival.plants.feedthrough is not None for rival in plants.rivals)
-        return plants if larger or found.keys() & _OF_THE_NOISE else None, ""
+        if larger or found.keys() & _OF_THE_NOISE:
+            return plants, ""
+        return None, _unexplained(found)
 
     def _reducer(self, state: AutoState) -> Callable[[Rows, int, int], _Reduced] | None:
         if state.choosing or not (state.plain and state.moments):
@@ -227,7 +229,7 @@ class AutoModel(BaseEstimator):
                 return replace(state, first=None, refusal=_refusal(found, error))
             larger = pilot and (pilot.form.n_states > d or pilot.timing.in_transit)
             if not (pilot and (larger or found.keys() & _OF_THE_NOISE)):
-                return replace(state, first=None)
+                return replace(state, first=None, refusal=_unexplained(found))
             hidden = in_blocks(replace(state, first=held).trial, lambda *_: pilot)  # noqa: B023
             return AutoState(state.names, state.bootstrap, hidden=hidden, tail=state.tail)
         return replace(state, first=held)
@@ -237,6 +239,15 @@ def _first_whole(rows: Rows) -> Array | None:
     """The first row with no value missing. Sums about it lose no digits to an offset."""
     whole = ~np.isnan(rows.values[:-1] @ np.zeros(rows.values.shape[1]))
     return rows.values[whole.argmax()].copy() if whole.any() else None
+
+
+def _unexplained(found: dict[Departure, float]) -> str:
+    if found.get(Departure.DEAD_TIME, 1.0) > _DECISIVE**3:
+        return ""
+    return (
+        "An input from many rows back explains the model's errors, and no dead time of the actions "
+        "accounts for that. If a disturbance acts late, its effect is lost; shift its column."
+    )
 
 
 def _refusal(found: dict[Departure, float], error: ValueError) -> str:

@@ -43,13 +43,11 @@ def departures(
     table, usable = transition_table(rows, d, moments.origin)
     table = table.compress(usable, axis=1)
     white = to_white.T @ table
-    actions, reach = table[1 + d : 1 + d + p], min(int(rows.stage.max()) - 1, LONGEST_DELAY)
+    inputs, reach = table[1 + d : q], min(int(rows.stage.max()) - 1, LONGEST_DELAY)
     p_values = {
         Departure.SENSOR_NOISE: noise.p_value if noise else 1.0,
         Departure.MEMORY: _older_row(moments, to_white),
-        Departure.DEAD_TIME: _older_actions(
-            moments.every[:q, :q], table[:q], white, actions, reach
-        ),
+        Departure.DEAD_TIME: _older_inputs(moments.every[:q, :q], table[:q], white, inputs, reach),
         Departure.DRIFT: slow_part(white.T)[0],
         Departure.FEEDTHROUGH: 1.0 - _own_row(moments, d, p),
     }
@@ -78,15 +76,13 @@ def _older_row(moments: LagMoments, to_white: Array) -> float:
     return float(_p_value(left[:, :size] @ to_white, left[:, size:], np.diag(products)[size:]))
 
 
-def _older_actions(
-    gram: Array, regressors: Array, white: Array, actions: Array, reach: int
-) -> float:
-    """An error is unrelated to every earlier action, so an episode's start needs no care."""
-    lags = np.arange(2, min(reach, actions.shape[1] // 4) + 1)
+def _older_inputs(gram: Array, regressors: Array, white: Array, inputs: Array, reach: int) -> float:
+    """An error is unrelated to every earlier input, so an episode's start needs no care."""
+    lags = np.arange(2, min(reach, inputs.shape[1] // 4) + 1)
     if not len(lags):
         return 1.0
     both, q = np.vstack([regressors, white]), len(gram)
-    centered = actions - actions.mean(axis=1, keepdims=True)
+    centered = inputs - inputs.mean(axis=1, keepdims=True)
     cross = np.array([centered[:, :-lag] @ both[:, lag:].T for lag in lags])
     whole = centered @ centered.T
     left = whole - cross[..., :q] @ solve(gram, cross[..., :q].mT)

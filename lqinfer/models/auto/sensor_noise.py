@@ -6,18 +6,20 @@ One Newton step from r = 0 gives an estimate of r, and the bias that goes with i
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from lqinfer.models.auto.moments import LagMoments
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.gram import solve
 from lqinfer.support.types import Array
 
-# A replica takes the sensors to be noisy on a test at this level, over their number squared.
-_LEVEL = 0.16
+# A replica takes the sensors to be noisy on a test at this level, over their number cubed.
+# With many, each biases the fit less, and together they would widen every interval for nothing.
+_LEVEL = 0.4
 
 
 class SensorNoise(NamedTuple):
@@ -63,15 +65,10 @@ class SensorNoise(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        return float(self._p_values(self.variances))
+        return _p_value(float(self._statistic(self.variances)), len(self.A))
 
-    def _p_values(self, variances: Array) -> Array:
-        """Of no noise, against some: a mixture of chi-square laws, as no variance is negative."""
-        d, statistic = len(self.A), ((variances / self.std_err).clip(min=0) ** 2).sum(axis=-1)
-        noisy = np.arange(1, d + 1)
-        return np.asarray(
-            special.chdtrc(noisy, statistic[..., None]) @ special.comb(d, noisy) / 2.0**d
-        )
+    def _statistic(self, variances: Array) -> Array:
+        return np.asarray(((variances / self.std_err).clip(min=0) ** 2).sum(axis=-1))
 
     def allowed_for(self, plants: PlantEnsemble, seed: int, in_estimate: bool) -> dict[str, Array]:
         """Least squares' matrices, each moved by the sensor noise that its replica finds.
@@ -82,7 +79,7 @@ class SensorNoise(NamedTuple):
         draws = np.random.default_rng([seed, d]).standard_normal((len(plants.A), d))
         draws[0] = 0
         r = self.variances + draws @ self.root.T
-        r = r.clip(0, self.most) * (self._p_values(r) < _LEVEL / d**2)[:, None]
+        r = r.clip(0, self.most) * (self._statistic(r) > _critical_value(d))[:, None]
         r[0] *= in_estimate
         change = (r @ (self.A.T[:, :, None] * self.bias.T[:, None]).reshape(d, -1)).reshape(
             len(r), d, -1
@@ -94,3 +91,14 @@ class SensorNoise(NamedTuple):
             "E": plants.E + change[..., 1 + d + p :],
             "intercept": plants.intercept + change @ np.append(1, at_rest),
         }
+
+
+def _p_value(statistic: float, d: int) -> float:
+    """Of no noise, against some: a mixture of chi-square laws, as no variance is negative."""
+    noisy = np.arange(1, d + 1)
+    return float(special.chdtrc(noisy, statistic) @ special.comb(d, noisy) / 2.0**d)
+
+
+@cache
+def _critical_value(d: int) -> float:
+    return float(optimize.brentq(lambda x: _p_value(x, d) - _LEVEL / d**3, 0, 100 + 2 * d))

@@ -24,14 +24,23 @@ OUT_OF_REACH = 25.0
 _MOST_DISCOUNT = 10.0
 
 
-@storable("hidden_state.choice", "remaining", "shortfall", "to_higher", "to_lower", "overruled")
+@storable(
+    "hidden_state.choice",
+    "remaining",
+    "shortfall",
+    "to_higher",
+    "to_lower",
+    "overruled",
+    "may_be_late",
+)
 @dataclass(frozen=True)
 class OrderEvidence:
     """How sure the choice of a model is.
 
     `remaining` is the deviance left to gain by iterating, and `shortfall` by a long autoregression.
     `to_higher` is the p-value for one more state, if that matters, and `to_lower` for the last one.
-    `overruled` is an order with a better likelihood but worse forecasts, or 0.
+    `overruled` is an order with a better likelihood but worse forecasts, or 0. `may_be_late`
+    says that actions logged a row late would explain the feedthrough as well.
     """
 
     remaining: float
@@ -39,6 +48,7 @@ class OrderEvidence:
     to_higher: float = 1.0
     to_lower: float = 0.0
     overruled: int = 0
+    may_be_late: bool = False
 
 
 class Candidate(NamedTuple):

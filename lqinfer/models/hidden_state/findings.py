@@ -34,6 +34,7 @@ from lqinfer.support.finding_kinds import (
     DOMINANT_UNIT,
     NO_ORDER_FITS,
     NOT_CONVERGED,
+    SHIFTED_ACTIONS,
     UNCLEAR_EFFECT,
     UNCLEAR_ORDER,
 )
@@ -69,6 +70,14 @@ def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding
             f"The likelihood of the model of order {order} did not converge: a Newton step would "
             f"still move it by {np.sqrt(choice.remaining):.1f} standard errors.",
             f"{lower} with validate() whether the model forecasts well.",
+        )
+    if choice.may_be_late:
+        yield SHIFTED_ACTIONS(
+            "Each action explains the step into its own row. That was fitted as feedthrough, but "
+            "actions logged on the row that they led to would explain it as well, and the plant "
+            "would then answer a step later than the model does.",
+            "If so, read the log with action_shift=1. If readings do answer at once, give "
+            "HiddenState(feedthrough=True).",
         )
     if choice.overruled:
         yield NO_ORDER_FITS(

@@ -72,7 +72,9 @@ def fit_pilot(
     # A vague start biases the fit by about sqrt(episodes / length) standard errors.
     fitted_start = bool(len(sizes) >= max(_MANY_EPISODES, np.median(sizes) / 5))
     series_for = partial(scaling.series, rows, fitted_start=fitted_start)
-    found = select(series_for, len(names.actions), request)
+    # Starts that fail show as deviances that are not finite.
+    with np.errstate(all="ignore"):
+        found = select(series_for, len(names.actions), request)
     search, fit = found.best
     series, rivals = search.series, () if open_ended else contenders(found)
     lengths = candidate_lengths(unit, predicted_rows(series, series.signals.y), open_ended)

@@ -236,9 +236,12 @@ def _with_past_actions(plants: Realized, timing: Timing, past: Array) -> Realize
         table[:, :n, n : n + p] -= plants.A @ plants.feedthrough
     A, B = table[..., :-p], table[..., -p:]
     mean = grown(plants.initial_mean) + np.pad(past.mean(axis=0), (n, 0))
-    cov = grown(plants.initial_cov, 2) + linalg.block_diag(
-        np.zeros((n, n)), np.cov(past.T, bias=True)
-    )
+    cov, spread = grown(plants.initial_cov, 2), np.atleast_2d(np.cov(past.T, bias=True))
+    if timing.feedthrough:
+        # The first readings held their own actions, and no action came before those.
+        cov[:, :n, :n] -= plants.feedthrough @ spread @ plants.feedthrough.mT
+    else:
+        cov[:, n:, n:] = spread
     L, M, S, error_cov = plants.filter
     kalman = KalmanFilter(grown(L), grown(M), S, error_cov)
     E, intercept = grown(plants.E), grown(plants.intercept)

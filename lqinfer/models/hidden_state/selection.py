@@ -9,10 +9,7 @@ from scipy import special
 
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.feedthrough import CLEAR_LEAD, Feedthrough
-from lqinfer.models.hidden_state.candidates import (
-    Candidate,
-    advantage,
-)
+from lqinfer.models.hidden_state.candidates import Candidate, dispersion, price, savings
 from lqinfer.models.hidden_state.optimize import LikelihoodFit
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.structure_search import (
@@ -37,10 +34,11 @@ def select(series_for: SeriesFor, n_actions: int, request: FixedStructure) -> Se
         return plain.selected()
     if request.feedthrough:
         return through
-    if _logged_late(through.best, series_for(Timing.uniform(-1, n_actions))):
-        return plain.selected()
+    late = _logged_late(through.best, series_for(Timing.uniform(-1, n_actions)))
     if found.lead > CLEAR_LEAD:
-        return through
+        return through._replace(choice=replace(through.choice, may_be_late=late))
+    if late:
+        return plain.selected()
     other, share = (
         plain.selected(),
         special.expit(found.lead / 2),
@@ -51,21 +49,21 @@ def select(series_for: SeriesFor, n_actions: int, request: FixedStructure) -> Se
 
 
 def _logged_late(through: Candidate, early: Series) -> bool:
-    """Whether the plant has no feedthrough once each action is moved a row earlier.
-
-    That is a flaw in the log, which the checks name.
-    """
+    """Whether the plant has no feedthrough once each action is moved a row earlier."""
     (search, fit), p = through, through.fit.form.n_leads
     A, B, n = fit.system.A, fit.system.B, fit.form.order
     first = B[:, -1 - p : -1].copy()
-    first[:n] += np.linalg.lstsq(A[:n, :n], B[:n, :p], rcond=1e-3)[0]
+    hidden = slice(search.d, n)
+    first[hidden] += np.linalg.lstsq(A[:n, hidden], B[:n, :p], rcond=1e-3)[0]
     B = np.hstack([first, B[:, p : -1 - p], B[:, -1:]])
     form, search = replace(fit.form, n_inputs=B.shape[1], n_leads=0), search.on(early)
     start = LikelihoodFit.at(search.likelihood, form, form.parameters(fit.system._replace(B=B)))
-    return (
-        start.deviance < np.inf
-        and advantage(through, Candidate(search, start).refined(None, (6,))) < 0
-    )
+    if not start.deviance < np.inf:
+        return False
+    late = Candidate(search, start).refined(None, (6,))
+    # An episode's first state goes with its first action here, which neither model allows for.
+    saved = savings(through, late)[0] * (early.age > form.memory)
+    return float(saved.sum()) / dispersion(saved) < price(through, late)
 
 
 def _with_feedthrough(

@@ -47,8 +47,6 @@ class Autoregression:
         table = z[self.rows[:, None] - np.arange(self.most + 1)].reshape(len(self.rows), -1)
         self.mean, self._count = table.mean(axis=0), len(table)
         table -= self.mean
-        # An episode's last row has no action.
-        self._last = table[np.append(series.age[1:], 0)[self.rows] == 0]
         # Latest first: the present row, then each lag.
         self.moments = table.T @ table / len(table)
         self.moments[np.diag_indices_from(self.moments)] += _RIDGE * (1 + np.diag(self.moments))
@@ -65,17 +63,6 @@ class Autoregression:
         other.rows = other.rows[keys[other.rows] == self._keys[self.rows]]
         other._keys, other._realizable = keys, False
         return other
-
-    def with_actions(self) -> tuple[Array, int]:
-        """The covariance of a row with an action and of the rows before it, and their count."""
-        count, size = (
-            len(self.rows) - len(self._last),
-            self.width * (min(self.lags + 2, self.most) + 1),
-        )
-        last = self._last[:, :size]
-        products = len(self.rows) * self.moments[:size, :size] - last.T @ last
-        mean = last.sum(axis=0) / max(count, 1)
-        return products / max(count, 1) - np.outer(mean, mean), max(count, 1)
 
     def noise(self, lags: int) -> Array:
         loadings = self._loadings[: lags * self.width]
@@ -169,6 +156,23 @@ class Autoregression:
                     yield self.realization(order, lags, open_loop)
                 except np.linalg.LinAlgError:
                     continue
+
+
+def row_covariance(series: Series, lags: int) -> tuple[Array, int]:
+    """The covariance of a row and the rows before it, and their count.
+
+    Filling a gap would tie a reading to later actions, so only whole rows count, with fewer lags if
+    that leaves too few. An episode's last row has no action.
+    """
+    z = np.hstack([series.signals.y, series.signals.u[:, :-1]])
+    missed = np.cumsum(np.append(0, np.isnan(z).any(axis=1) | series.signals.doubt.any(axis=1)))
+    for depth in range(lags, 0, -1):
+        rows = np.flatnonzero((series.age >= depth) & (np.append(series.age[1:], 0) > 0))
+        if len(whole := rows[missed[rows + 1] == missed[rows - depth]]) > len(rows) / 4:
+            break
+    table = z[whole[:, None] - np.arange(depth + 1)].reshape(len(whole), (depth + 1) * z.shape[1])
+    table -= table.sum(axis=0) / max(len(whole), 1)
+    return table.T @ table / max(len(whole), 1), len(whole)
 
 
 def enlarged(system: System, pole: float, sensor: int) -> tuple[System, Array]:

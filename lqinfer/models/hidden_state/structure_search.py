@@ -35,11 +35,11 @@ from lqinfer.models.hidden_state.order import (
 )
 from lqinfer.models.hidden_state.search import OrderSearch
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.models.hidden_state.starts import Autoregression, whitened
+from lqinfer.models.hidden_state.starts import Autoregression, row_covariance, whitened
 from lqinfer.models.timing import Timing
 
 _WHITE_SENSORS_LEVEL = 0.01
-_MOST_DELAY_MOVES = 12
+_MOST_DELAY_MOVES, _LONGEST_SOUGHT = 12, 60
 # An action's dead times count as separate from this far apart. Further states bridge less.
 _LEAST_GAP = 3
 # A p-value for a slow part in the innovations, below which drift is worth a fit.
@@ -91,7 +91,10 @@ class StructureSearch:
         if asked is False or self.first.longest:
             return None
         regression = self.search(self.first).regression
-        found = feedthrough_in(*regression.with_actions(), self.d, self.p, regression.width)
+        rows = row_covariance(
+            self.search(self.first).series, min(regression.lags + 2, regression.most)
+        )
+        found = feedthrough_in(*rows, self.d, self.p, regression.width)
         return found or (Feedthrough(np.zeros((self.d, self.p)), np.inf) if asked else None)
 
     def selected(self) -> Selected:
@@ -128,20 +131,39 @@ class StructureSearch:
     def with_delays(self) -> Candidate:
         """Start from no dead time and from those of a long regression, which may overshoot."""
         best = self.at(self.first)
-        guesses = [*self.by_pair(best), self._beyond(best)]
+        far = self._out_of_sight(best)
+        guesses = [*self.by_pair(best), far, self._beyond(best)]
         while guesses:
             if (timing := guesses.pop()) is None or timing in self.ladders:
                 continue
             with suppress(NotIdentifiedError):
                 single = len(timing.taps) == self.p
                 # Dead time takes the place of states, unless there were not enough of those.
-                most = None if best.search.shortfall(best.fit) else best.fit.form.order
+                most = (
+                    None
+                    if timing == far or best.search.shortfall(best.fit)
+                    else best.fit.form.order
+                )
                 found = self.at(timing, most if single else None)
                 found = self.with_nearest_delays(found)
                 if is_better(found, best):
                     best = found
                     guesses += [self._beyond(best), best.timing] * single
         return best
+
+    def _out_of_sight(self, plain: Candidate) -> Timing | None:
+        """Dead times past the long regression's reach, by the old actions in the innovations."""
+        regression, white = plain.search.regression, plain.fit.filtered.white
+        white = white * (plain.fit.filtered.deviance != 0)[:, None]
+        u, near = plain.search.series.signals.u[:, : self.p], regression.dead_times(self.p)
+        lags = np.arange(regression.lags, min(_LONGEST_SOUGHT, len(u) // 4) + 1)
+        if None not in near or not len(lags):
+            return None
+        sums = np.array([u[: -lag - 1].T @ white[lag + 1 :] for lag in lags])
+        scores = (sums**2).sum(axis=-1) / (u**2).sum(axis=0)
+        shown = scores > special.chdtri(self.d, 1e-3 / len(lags))
+        late = [int(lags[own.argmax()]) * bool(own.any()) for own in shown.T]
+        return Timing(tuple((far if k is None else k,) for k, far in zip(near, late, strict=True)))
 
     def _beyond(self, found: Candidate) -> Timing | None:
         """Longer dead times, if a model needs further states or fits badly without them."""
