@@ -7,7 +7,6 @@ import copy
 import time
 import warnings
 import zlib
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -16,10 +15,8 @@ from joblib import Parallel, delayed
 import lqinfer as lq
 from benchmarks.tables import markdown, run_tables
 from lqinfer.diagnostics.state import CheckState
-from lqinfer.exceptions import Trait
 from lqinfer.models.protocol import declared_structure
 from lqinfer.oracles.logs import certainty_equivalence
-from tests.systems import working_plants as plants
 from tests.systems.broken_logs import CLEAN, FAULTS, HIDDEN_RIGS, RIGS, as_logs, noisy, shifted
 from tests.systems.plants import covers, from_logs
 
@@ -156,38 +153,6 @@ def default(options):
     return markdown(_HEADERS, rows)
 
 
-def _working_run(plant, seed):
-    logs = plant.sample(seed)
-    cost = lq.QuadraticCost(Q=1, R=1, horizon=20)
-    found = fit(SimpleNamespace(cost=cost), logs)[0].get_results()._ensemble.all_findings
-    return any(Trait.FAULT in finding.traits for finding in found), bool(found)
-
-
-def working(options):
-    S, PI = plants.S, {"pi": (0.5, 0.05), "hold": 50, "rows": 2000}
-    loaded = [S.but(sensor=0.05, load=0.05), plants.VALVE.but(load=0.02, hold=10)]
-    controlled = [S.but(sensor=0.05, **PI), plants.UNDER_PI, plants.PAIR.but(**PI)]
-    kinds = {
-        "Ten random plants, of order 2 to 6": plants.random_plants(),
-        "A load that is a random walk": [*loaded, plants.PAIR.but(load=0.03)],
-        "PI control, with set-point steps": controlled,
-        "Both": [plant.but(load=0.01) for plant in controlled],
-        "Sensor noise from none to twice the plant's": [
-            plant.but(sensor=ratio * plant.noise)
-            for plant in (plants.FAST, plants.SLOW)
-            for ratio in (0, 0.25, 0.5, 1, 2)
-        ],
-    }
-    rows = []
-    for label, own in kinds.items():
-        each = (
-            _runs(options, (label, k), _working_run, 120 // len(own), p) for k, p in enumerate(own)
-        )
-        rows.append([label, *(f"{share:.3f}" for share in np.vstack(list(each)).mean(axis=0))])
-        print(*rows[-1], sep=" | ", flush=True)
-    return markdown(["Logs", "A check warns", "Any warning"], rows)
-
-
 def _clean_run(rig, model, seed):
     return bool(fit(rig, lq.Trajectories(*rig.run(np.random.default_rng(seed))), model)[1])
 
@@ -256,5 +221,5 @@ def cost(options):
 
 if __name__ == "__main__":
     tables = {"broken": broken, "default": default, "hidden": hidden}
-    tables |= {"clean": clean, "working": working, "cost": cost}
+    tables |= {"clean": clean, "cost": cost}
     run_tables(__doc__, "checks.md", tables)

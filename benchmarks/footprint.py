@@ -12,7 +12,7 @@ SYSTEM = lq.benchmark_system()
 
 
 def estimator(system):
-    return from_logs(system.cost, random_state=0)
+    return from_logs(system.cost, lq.LeastSquares(), random_state=0)
 
 
 def stream():

@@ -57,7 +57,7 @@ def one_core():
 
 
 def from_logs(system=SYSTEM, **settings):
-    return plants.from_logs(system.cost, random_state=0, **settings)
+    return plants.from_logs(system.cost, lq.LeastSquares(), random_state=0, **settings)
 
 
 def arrays(logs):

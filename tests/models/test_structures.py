@@ -198,6 +198,12 @@ def test_the_integral_action_is_as_fast_as_the_load_calls_for():
         assert float(text.split("speed ")[1].rstrip(")")) == pytest.approx(best, rel=0.2)
 
 
+def test_a_slow_mode_that_the_actions_reach_weakly_is_not_lost_to_drift():
+    plant = random_plants()[1]
+    shares = [covered(plant, default_fit(plant.sample(seed))).mean() for seed in range(25)]
+    assert np.mean(shares) > 0.87
+
+
 def test_a_weak_state_that_is_dropped_stays_in_some_replicas():
     plant, shares = random_plants()[0], []
     for logs in map(plant.sample, range(60)):

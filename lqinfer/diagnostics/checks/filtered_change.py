@@ -78,9 +78,13 @@ class FilteredStages:
         k = int(excess.argmax())
         subject, fitted, units = _parameter(case, own, tested[k])
         slope, groups = own.slopes[..., tested[k]], (passed * _STAGE_BINS).astype(int)
-        sums = (np.bincount(groups, (slope * other).sum(axis=1)) for other in (slope, own.errors))
+        weights, errors = (
+            np.bincount(groups, (slope * v).sum(axis=1)) for v in (slope, own.errors)
+        )
         x = (np.arange(groups.max() + 1) + 0.5) * span / _STAGE_BINS
-        evidence = course_evidence(subject, "step of the episode", x, *sums, fitted, units, 1.0)
+        evidence = course_evidence(
+            subject, "step of the episode", x, weights, errors, fitted, units, 1.0
+        )
         return Detection(
             stage_finding(subject, evidence), np.inf, own.explained(features[..., [k]])
         )

@@ -20,6 +20,8 @@ from lqinfer.support.types import Array
 _DEAD_TIME_PRICE = 6.0
 # In deviance: a structure that stays further behind than this is not worth more steps.
 OUT_OF_REACH = 25.0
+# A persistence from which a weakly reached mode would leave the steady gain in doubt.
+_PLAINLY_DRIFT = 0.97
 # A few steps of the set point may hold all that a log shows, and their evidence must still count.
 _MOST_DISCOUNT = 10.0
 
@@ -118,7 +120,23 @@ def price(new: Candidate, old: Candidate, level: float = 1.0) -> float:
     extra = freedom(new.fit.form) - freedom(old.fit.form)
     critical = special.chdtri(abs(extra), level / n_counted(old.fit)) if extra else 0.0
     late = [sum(lag > 0 for _, lag in one.timing.taps) for one in (new, old)]
-    return float(math.copysign(critical, extra) + _DEAD_TIME_PRICE * (late[0] - late[1]))
+    fading = [fading_price(one.fit, level / n_counted(old.fit)) for one in (new, old)]
+    return float(
+        math.copysign(critical, extra)
+        + _DEAD_TIME_PRICE * (late[0] - late[1])
+        + fading[0]
+        - fading[1]
+    )
+
+
+def fading_price(fit: LikelihoodFit, level: float) -> float:
+    """A drift that fades quickly may as well be a mode of the plant that the inputs reach weakly.
+
+    So it is credited for the effects that it leaves out only as by Akaike's criterion.
+    """
+    effects = fit.form.n_inputs - 1 - fit.form.n_leads
+    count = len(fit.form.drifting) * bool(fit.system.A[-1, -1] < _PLAINLY_DRIFT)
+    return count * max(float(special.chdtri(effects, level)) - 2 * effects, 0.0)
 
 
 def advantage(new: Candidate, old: Candidate) -> float:

@@ -37,6 +37,7 @@ class Contender(NamedTuple):
     rows: Array
     discount: float
     lead: float
+    for_drift: bool
     probability: float | None = None
 
     @classmethod
@@ -46,7 +47,9 @@ class Contender(NamedTuple):
         saved, rows = savings(other, best)
         discount = dispersion(saved)
         lead = min(saved.sum() / discount - price(other, best, LEVEL), 0.0)
-        return cls(other, saved / discount, rows, discount, lead, probability)
+        return cls(
+            other, saved / discount, rows, discount, lead, _for_drift(other, best), probability
+        )
 
     def reach(self, best: Candidate) -> float:
         """The lead in a replica that favors it about as much as one in a hundred does."""
@@ -56,12 +59,16 @@ class Contender(NamedTuple):
         return float(self.lead + 2.5 * math.sqrt(len(blocks) * blocks.var() + 2 * extra))
 
 
+def _for_drift(other: Candidate, best: Candidate) -> bool:
+    """Whether another structure has a mode of the plant in the place of a drift."""
+    return other.structure[1] > best.structure[1] and other.structure[2] < best.structure[2]
+
+
 def contenders(found: Selected) -> tuple[Contender, ...]:
     """The few structures that some replicas may prefer, fitted closely enough to have replicas."""
     best = found.best
-    # A pole at the edge of stability that a zero cancels is the drift, not another plant.
-    order, n_drift = best.structure[1:]
-    others = (o for o in found.others if o.structure[1] <= order or o.structure[2] >= n_drift)
+    # A pole at the edge of stability that a zero cancels is the random walk, not another plant.
+    others = (o for o in found.others if not (best.fit.form.random_walk and _for_drift(o, best)))
     every = (Contender.against(best, other) for other in others)
     near = sorted((one for one in every if one.reach(best) > 0), key=lambda one: -one.lead)
     near = [one for one in near if not overruled(one.candidate, best)]
@@ -107,6 +114,9 @@ def rival_replicas(
         systems = fit.form.system(fit.theta + replicas.errors[taken]) if len(taken) else None
         if systems:
             lead[taken[spectral_radius(filter_matrix(systems)) >= 1]] = -1
+            if rival.for_drift:
+                n = fit.form.order
+                lead[taken[spectral_radius(systems.A[:, :n, :n]) >= 1]] = -1
         leads.append(lead)
         errors.append(replicas.errors)
     preferred = np.argmax(leads, axis=0)

@@ -20,6 +20,8 @@ from lqinfer.models.hidden_state.candidates import (
     Candidate,
     OrderEvidence,
     advantage,
+    fading_price,
+    n_counted,
     passes_bic,
     price,
 )
@@ -328,7 +330,9 @@ class StructureSearch:
             both.append(Candidate(found.search, other).refined(found))
         both.sort(key=lambda one: not one.fit.form.random_walk)
         fading = drift.LEAST_PERSISTENCE <= drift.persistence(both[-1].fit) < 1
-        if both[0].fit.form.random_walk and not (fading and advantage(both[-1], both[0]) > 0):
+        # Both are drift, so neither pays for being so.
+        refund = fading_price(both[-1].fit, 1 / n_counted(found.fit))
+        if both[0].fit.form.random_walk and not (fading and advantage(both[-1], both[0]) > -refund):
             return both[0]
         return both[-1] if fading else None
 
