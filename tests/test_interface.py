@@ -31,7 +31,7 @@ def test_released_calls_still_work(now, released):
         if name == "Controller":
             continue
         if name in WITHDRAWN:
-            assert f"`{name.split('.')[-1]}`" in CHANGELOG.read_text(encoding="utf-8")
+            assert f"`{name}`" in CHANGELOG.read_text(encoding="utf-8")
             continue
         after, before = (
             [p for p in parameters if not p[0].startswith("_")]

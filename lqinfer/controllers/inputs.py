@@ -32,7 +32,7 @@ def rows_of(value: Values, names: Sequence[str], argument: str, several: bool) -
         keys = list(value.keys())  # type: ignore[union-attr]
         places = positions_of(names, list(map(str, keys)), f"value in {argument} for")
         ordered = pd.DataFrame([np.ravel(value[keys[k]]) for k in places]).T  # type: ignore[index,call-overload]
-        ordered = ordered.to_numpy(na_value=np.nan)  # type: ignore[attr-defined]
+        ordered = ordered.astype(object).to_numpy(na_value=np.nan)  # type: ignore[attr-defined]
     elif not isinstance(value, list | tuple):
         ordered = aligned(value, argument, names)
     try:

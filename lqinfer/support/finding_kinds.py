@@ -62,7 +62,7 @@ STALE_EVIDENCE = FindingKind("stale evidence", IdentificationWarning, Trait.OLD_
 WEAK_EXCITATION = FindingKind("weak excitation", IdentificationWarning, Trait.WEAK, Trait.WEAK)
 UNCLEAR_EFFECT = FindingKind("unclear effect", IdentificationWarning, Trait.WEAK, Trait.FAULT)
 UNCLEAR_DIRECTION = FindingKind("unclear direction", IdentificationWarning, Trait.WEAK, Trait.FAULT)
-FEW_STABILIZED = FindingKind("few stabilized", IdentificationWarning, Trait.WEAK, Trait.GROSS)
+FEW_STABILIZED = FindingKind("few stabilized", IdentificationWarning, Trait.WEAK)
 UNCLEAR_DELAY = FindingKind("unclear delay", IdentificationWarning, explained_by=Trait.FAULT)
 NEAR_UNIT_ROOT = FindingKind("near unit root", CoverageWarning, explained_by=Trait.FAULT)
 DOMINANT_UNIT = FindingKind("dominant unit", CoverageWarning, explained_by=Trait.GROSS)

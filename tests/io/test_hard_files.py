@@ -376,7 +376,7 @@ def test_inspect_describes_a_log_and_starts_a_fit(capsys, tmp_path, inspected):
 def test_public_files_are_read_as_published(
     shared, capsys, inspected, name, columns, count, period
 ):
-    cost = "--q 1 --r 1 --horizon 3 --replicas 20"
+    cost = "--q 1 --r 1 --horizon 3 --replicas 20 --least-squares"
     assert main(["fit", str(shared / name), *shlex.split(f"{columns} {cost}")]) == 0
     assert f"{count:,} transitions" in capsys.readouterr().out
     printed = inspected(shared / name)[0]

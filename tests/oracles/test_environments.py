@@ -96,7 +96,7 @@ def test_a_study_of_a_learned_cost_matches_one_of_the_cost_that_was_logged(horiz
     given = environments.without_last_cost(system, horizon=horizon).cost
     found, expected = (
         lq.coverage_study(system, est, 30, n_runs=4, random_state=0)
-        for est in (learning(horizon), estimator(given, n_replicas=400))
+        for est in (learning(horizon), estimator(given, lq.LeastSquares(), n_replicas=400))
     )
     for name in ("error", "width"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-5)

@@ -128,6 +128,7 @@ class Scaling:
             return u, doubt
         table = _recent(values, age, now)
         patterns, which = np.unique(np.isnan(table), axis=0, return_inverse=True)
+        which = which.ravel()
         members = np.split(np.argsort(which), np.cumsum(np.bincount(which))[:-1])
         for absent, rows in zip(patterns, members, strict=True):
             known, asked = np.flatnonzero(~absent), d + np.flatnonzero(absent[d:width])
