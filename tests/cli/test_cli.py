@@ -132,8 +132,8 @@ def test_heater_logs_give_the_reference_gains(
 ):
     paths = sorted(shared.glob(pattern))
     cost = lq.QuadraticCost(Q=np.eye(2), R=0.01 * np.eye(len(actions)), horizon=20)
-    est = estimator(cost).fit(lq.read_trajectories(paths, states, actions))
-    options = "--q 1 --r 0.01 --horizon 20 --format json --report page.html"
+    est = estimator(cost, lq.LeastSquares()).fit(lq.read_trajectories(paths, states, actions))
+    options = "--least-squares --q 1 --r 0.01 --horizon 20 --format json --report page.html"
     printed = gains(run("fit", paths, "--states", states, "--actions", actions, options)[1])
     for table in (est.to_frame(), printed):
         np.testing.assert_allclose(table["estimate"][: len(gain)], gain, atol=1e-6)
