@@ -102,7 +102,9 @@ def one_run(system, model, logged, steps, seed, size=1.0, n_replicas=100):
     rig, p = Rig(system, rng), system.n_actions
     x, u = rig.run(rng.uniform(-size, size, (logged, p)), rng)
     est = lq.BootstrapPGEstimator(
-        lq.ExactOracle(system.cost, model), n_replicas=n_replicas, random_state=seed
+        lq.ExactOracle(system.cost, model or lq.LeastSquares()),
+        n_replicas=n_replicas,
+        random_state=seed,
     )
     plan = est.fit(lq.Trajectories(x, u)).next_experiment(steps, (-1, 1))
     found, end = [true_excess(system, est)], (rig.x, rig.y)

@@ -25,7 +25,8 @@ def pieces(x, u, size):
 
 def episode_stream(system, size, length=None, dynamics=None):
     def stream(k, looks, **settings):
-        est, rng = from_logs(system.cost, dynamics, **settings), np.random.default_rng([1, k])
+        est = from_logs(system.cost, dynamics or lq.LeastSquares(), **settings)
+        rng = np.random.default_rng([1, k])
         est.set_params(interval=lq.Anytime(size * looks))
         for _ in range(looks):
             yield est.partial_fit(system.sample(size, length, random_state=rng))
@@ -35,7 +36,8 @@ def episode_stream(system, size, length=None, dynamics=None):
 
 def record_stream(system, size, dynamics=None):
     def stream(k, looks, **settings):
-        est = from_logs(system.cost, dynamics, interval=lq.Anytime(size * looks), **settings)
+        model = dynamics or lq.LeastSquares()
+        est = from_logs(system.cost, model, interval=lq.Anytime(size * looks), **settings)
         rows = (
             system.sample(1, size * looks, random_state=np.random.default_rng([2, k]))
             .to_frame()
