@@ -26,6 +26,7 @@ class Departure(Enum):
     FEEDTHROUGH = "feedthrough"
 
 
+# Or 1 / rows if that is less, since the search that follows would accept nothing weaker.
 _LEVEL = 0.001
 # Sensor noise biases the gains before it shows, so less evidence will do. This is divided by the
 # number of sensors, since a needless search of hidden state takes longer the more there are.
@@ -51,7 +52,9 @@ def departures(
         Departure.DRIFT: slow_part(white.T)[0],
         Departure.FEEDTHROUGH: 1.0 - _own_row(moments, d, p),
     }
-    levels = dict.fromkeys(Departure, _LEVEL) | {Departure.SENSOR_NOISE: _LEVEL_OF_SENSOR_NOISE / d}
+    levels = dict.fromkeys(Departure, min(_LEVEL, 1 / white.shape[1])) | {
+        Departure.SENSOR_NOISE: _LEVEL_OF_SENSOR_NOISE / d
+    }
     return {departure: value for departure, value in p_values.items() if value < levels[departure]}
 
 
