@@ -156,3 +156,17 @@ def test_gains_are_covered_where_sensor_noise_hardly_shows(sensor):
         ends = found.conf_int().isel(t=0, action=0, state=0)
         held.append(ends["lower"] <= truth <= ends["upper"])
     assert 0.92 <= np.mean(held) <= 0.985
+
+
+@pytest.mark.slow
+def test_step_responses_are_covered_under_a_load_and_narrower_ones_are_not():
+    plant, held = PAIR.but(load=0.03, rows=600), []
+    truth = plant.step_response(20)
+    for seed in range(120):
+        found = default_fit(plant.sample(seed), n_replicas=199, seed=seed).step_response(20)
+        low, high = (found[end].values - found["estimate"].values for end in ("lower", "upper"))
+        error = truth - found["estimate"].values
+        held.append([np.mean((k * low <= error) & (error <= k * high)) for k in (1, 0.9)])
+    usual, narrower = np.mean(held, axis=0)
+    print(usual, narrower)
+    assert narrower < 0.94 < usual < 0.975
