@@ -66,6 +66,8 @@ def assessment(
         if not other.is_linear:
             findings += _mislinearized(other, transient(other.take([0])), "baseline")
 
+    if "spectral_radius" in values:
+        values["spectral_radius"] = scenario.radii(loops)
     rows = [percentile_interval(v, replica_tail(alpha, fit.resampling.df)) for v in values.values()]
     columns = zip(("estimate", "lower", "upper"), np.transpose(rows), strict=True)
     table = xr.Dataset({name: ("quantity", v) for name, v in columns}, {"quantity": list(values)})

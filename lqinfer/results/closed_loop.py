@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from lqinfer.analysis.costs import over_steps
 from lqinfer.analysis.loops import ClosedLoops
-from lqinfer.analysis.plants import SensedPlants, replica_plants
+from lqinfer.analysis.plants import SensedPlants, replica_plants, sensed
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import StateSpace
 from lqinfer.controllers.controller import Controller
@@ -19,6 +20,7 @@ from lqinfer.laws.limits import no_limits
 from lqinfer.laws.linear import LinearLaw, MatrixLaw
 from lqinfer.laws.protocol import ControlLaw
 from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.inputs import initial_state_of
 from lqinfer.results.labels import Point
@@ -38,6 +40,18 @@ class Scenario(NamedTuple):
     plants: SensedPlants
     cost: StageCosts
     limits: Array
+    # The numbers of the replicas in `plants`.
+    replicas: Array
+
+    def radii(self, loops: ClosedLoops) -> Array:
+        """Those of the loops, with each replica on the structure that it takes."""
+        radii = loops.radii.copy()
+        for rival in self.fit.ensemble.rivals if isinstance(self.fit, FittedPolicies) else ():
+            own = rival.plants
+            plants = sensed(own.without_drift, own.randomness, own.filter, self.fit.n_logged_states)
+            _, here, there = np.intersect1d(self.replicas, rival.replicas, return_indices=True)
+            radii[here] = replace(loops, sensed=plants).radii[1 + there]
+        return radii
 
     def loops(self, controller: AnyController, argument: str) -> ClosedLoops:
         fit, cost, limits = self.fit, self.cost, self.limits
@@ -88,16 +102,16 @@ def scenario_of(
     ours = [controller for controller in controllers if isinstance(controller, Controller)]
     plants = replica_plants(fit, first_state(fit, initial_state))
     tuned = max((controller._spec.n_tuned for controller in ours), default=0)
-    if 0 < tuned <= len(plants) // 2:
-        plants = plants.take(np.r_[0, 1 + tuned : len(plants)])
+    replicas = np.r_[0, 1 + tuned * (tuned <= len(plants) // 2) : len(plants)]
     if quick:
-        plants = plants.take(slice(1 + max(_FEWEST_REPLICAS, _QUICK_WORK // fit.n_states**3)))
+        replicas = replicas[: 1 + max(_FEWEST_REPLICAS, _QUICK_WORK // fit.n_states**3)]
+    plants = plants if len(replicas) == len(plants) else plants.take(replicas)
     first = controllers[0]
     if isinstance(first, Controller) and first._shape == (d,):
         cost = cost._replace(x_target=cost.x_target + np.pad(first._shift, (0, fit.n_states - d)))
     free, given = no_limits(len(fit.names.actions)), (own._spec.limits for own in ours)
     limits = (ends for ends in given if np.isfinite(ends).any() and ends.shape == free.shape)
-    return Scenario(fit, plants, cost, next(limits, free))
+    return Scenario(fit, plants, cost, next(limits, free), replicas)
 
 
 def first_state(fit: PoliciesOnPlants, value: Point | None) -> Array | None:

@@ -147,7 +147,7 @@ def test_settings_of_least_squares_still_mean_it(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sensor", [0.25, 0.5])
+@pytest.mark.parametrize("sensor", [0.25, 0.5, 1.0])
 def test_gains_are_covered_where_sensor_noise_hardly_shows(sensor):
     truth = lq.solve_riccati(lq.LinearDynamics(FAST.A, FAST.B), COST).gain[0, 0, 0]
     held = []
@@ -168,5 +168,4 @@ def test_step_responses_are_covered_under_a_load_and_narrower_ones_are_not():
         error = truth - found["estimate"].values
         held.append([np.mean((k * low <= error) & (error <= k * high)) for k in (1, 0.9)])
     usual, narrower = np.mean(held, axis=0)
-    print(usual, narrower)
-    assert narrower < 0.94 < usual < 0.975
+    assert narrower < 0.95 < usual < 0.975

@@ -252,6 +252,14 @@ def test_many_sensors(order):
     np.testing.assert_allclose(found["estimate"], truth, atol=0.25)
 
 
+def test_assess_and_stability_count_the_same_rivals():
+    fits = (default_fit(S.but(sensor=0.1, delay=4, hold=5).sample(s), STATIONARY) for s in range(9))
+    est = next(one for one in fits if "Rival" in one.summary().as_text())
+    found, assessed = est.stability(), est.assess(est.controller()).sel(quantity="spectral_radius")
+    assert found["stabilized"] == assessed["stabilized"]
+    np.testing.assert_allclose(assessed["upper"], found["upper"], atol=0.005)
+
+
 def test_a_long_search_shows_progress(capsys):
     est = lq.BootstrapPGEstimator(lq.ExactOracle(STATIONARY), n_replicas=50)
     for verbose in (False, True):

@@ -20,6 +20,7 @@ from lqinfer.support.types import Array
 # A replica takes the sensors to be noisy on a test at this level, over their number cubed.
 # With many, each biases the fit less, and together they would widen every interval for nothing.
 _LEVEL = 0.4
+_MOST_SHRINKING = 0.95
 
 
 class SensorNoise(NamedTuple):
@@ -50,12 +51,14 @@ class SensorNoise(NamedTuple):
         before[np.r_[0, q + d : len(products), 1 : 1 + d]] = moments.to_residuals @ precision
         overlap = products[:q] @ before
         before[:q] -= solve(products[:q, :q], overlap)
-        most = 1 / np.diag(precision)
-        # The last term holds r to what S allows, where the plant has too little memory to show it.
+        bias = solve(moments.every[:q, :q], overlap) * (moments.every[0, 0] / count)
+        # The step multiplies r by least squares' A, which the noise itself has shrunk.
+        own = 1 / np.diag(precision)
+        most = own / (1 - (own * np.diag(bias[1:])).clip(0, _MOST_SHRINKING))
+        # The last term holds r to that, where the plant has too little memory to show it.
         information = (A.T @ precision @ A) * (before.T @ products @ before) + np.diag(most**-2)
         cov = np.linalg.inv(information * np.outer(most, most))
         score = -np.einsum("ij,ij->j", now, products @ before)
-        bias = solve(moments.every[:q, :q], overlap) * (moments.every[0, 0] / count)
         root = most[:, None] * np.linalg.cholesky(cov)
         return cls(most * (cov @ (most * score)), root, most, bias, A, moments.origin)
 
