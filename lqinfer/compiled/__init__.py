@@ -1,1 +1,1 @@
-"""The compiled arithmetic. Only `intrinsics` touches Numba's private API."""
+"""The compiled arithmetic. Only `intrinsics` and `jit` touch Numba's private API."""
