@@ -53,9 +53,13 @@ def _default_speed(model: Observer, drift: list[int], gain: Array) -> float:
 
 def steady_state(regulator: Regulator, observer: Observer) -> SteadyState:
     """On the settings, then on any offsets that `observer` adds to the regulator's model."""
+    return _solved(regulator, regulator.observer, _pushes(regulator, observer))
+
+
+def _pushes(regulator: Regulator, observer: Observer) -> Array:
+    """What the settings, then the observer's offsets, add to the model's next state."""
     n = regulator.gain.shape[-1]
-    pushes = np.hstack([regulator.drift[0], observer.A[0, :n, n:]])
-    return _solved(regulator, regulator.observer, pushes)
+    return np.hstack([regulator.drift[0], observer.A[0, :n, n:]])
 
 
 def _solved(regulator: Regulator, model: Observer, pushes: Array) -> SteadyState:
@@ -68,7 +72,7 @@ def _holding_drift(
 ) -> Feedback:
     """The law that takes the drift to stay as it is, and pays for actions only beyond its hold."""
     n, k = gain.shape[-1], len(drift)
-    pushes = np.hstack([regulator.drift[0], observer.A[0, :n, n:]])
+    pushes = _pushes(regulator, observer)
     pushes[drift] = 0
     pushes = np.hstack([pushes, np.eye(n)[:, drift]])
     steady = _solved(regulator, with_persistence(regulator.observer, drift, 0.0), pushes)

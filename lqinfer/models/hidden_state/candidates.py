@@ -98,11 +98,16 @@ def savings(new: Candidate, old: Candidate) -> tuple[Array, Array]:
     return (before - after) * shared, np.where(shared, rows, -1)
 
 
+def variance_of_sum(saved: Array) -> float:
+    """Of the total saving, from blocks of about the square root of the rows."""
+    blocks = np.add.reduceat(saved, np.arange(0, len(saved), math.isqrt(len(saved))))
+    return len(blocks) * float(blocks.var())
+
+
 def dispersion(saved: Array) -> float:
     """By how much a saving that comes unevenly along the logs is discounted."""
-    blocks = np.add.reduceat(saved, np.arange(0, len(saved), math.isqrt(len(saved))))
     # If one model is right, the saving's variance is four times its mean.
-    ratio = len(blocks) * float(blocks.var()) / (6 * abs(float(saved.sum())) + 1e-300)
+    ratio = variance_of_sum(saved) / (6 * abs(float(saved.sum())) + 1e-300)
     return min(max(1.0, ratio), _MOST_DISCOUNT)
 
 

@@ -11,7 +11,14 @@ import numpy as np
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.models.hidden_state.barrier import filter_matrix, penalty_terms
-from lqinfer.models.hidden_state.candidates import Candidate, dispersion, freedom, price, savings
+from lqinfer.models.hidden_state.candidates import (
+    Candidate,
+    dispersion,
+    freedom,
+    price,
+    savings,
+    variance_of_sum,
+)
 from lqinfer.models.hidden_state.optimize import descend
 from lqinfer.models.hidden_state.order import overruled
 from lqinfer.models.hidden_state.replicas import ParameterReplicas, draw_replicas
@@ -53,10 +60,8 @@ class Contender(NamedTuple):
 
     def reach(self, best: Candidate) -> float:
         """The lead in a replica that favors it about as much as one in a hundred does."""
-        count = len(self.saved)
-        blocks = np.add.reduceat(self.saved, np.arange(0, count, math.isqrt(count)))
         extra = max(freedom(self.candidate.fit.form) - freedom(best.fit.form), 0)
-        return float(self.lead + 2.5 * math.sqrt(len(blocks) * blocks.var() + 2 * extra))
+        return float(self.lead + 2.5 * math.sqrt(variance_of_sum(self.saved) + 2 * extra))
 
 
 def _for_drift(other: Candidate, best: Candidate) -> bool:
