@@ -14,7 +14,7 @@ from lqinfer.control.cost import StageCosts
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.controllers.cautious import MeanCost
 from lqinfer.controllers.feedback import Feedback, Regulator, Tracking, compose
-from lqinfer.controllers.integral import require_trackable, steady_state, with_integral_action
+from lqinfer.controllers.integral import steady_state, with_integral_action
 from lqinfer.controllers.observers import (
     Observer,
     corrected_state,
@@ -24,6 +24,7 @@ from lqinfer.controllers.observers import (
     starting_at_the_readings,
     with_past_disturbances,
 )
+from lqinfer.controllers.steady_gain import require_trackable
 from lqinfer.data.rows import Names
 from lqinfer.laws.limits import Limits, action_limits
 from lqinfer.laws.linear import ObserverLaw

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from lqinfer.analysis.plants import drift_of, reading_scale, replica_plants
+from lqinfer.analysis.plants import drift_of, reading_scale
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking
 from lqinfer.controllers.observers import (
@@ -19,8 +19,6 @@ from lqinfer.controllers.observers import (
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array
 
-# The share of replica plants on which an action's lasting effect may have the other sign.
-_DOUBTFUL_SIGN = 0.025
 _SLOWEST, _FASTEST = 0.01, 0.1
 
 
@@ -31,6 +29,10 @@ def with_integral_action(
 
     Where the logs showed drift, its filter is the integrator, unless that is too slow to be of use.
     """
+    if len(fit.cost.x_target) > 1:
+        raise ValueError(
+            "integral action needs one x_target, not a path. Set controller.target as it runs"
+        )
     model, drift, scale = regulator.observer, list(drift_of(fit)), reading_scale(fit)
     speed = _default_speed(model, drift, feedback.gain[0]) if asked is True else float(asked)
     if drift:
@@ -80,30 +82,3 @@ def _holding_drift(
     whole = found.gain[..., :-k].copy()
     whole[..., drift] += found.gain[..., -k:]
     return found._replace(gain=whole)
-
-
-def require_trackable(fit: PoliciesOnPlants) -> None:
-    if len(fit.cost.x_target) > 1:
-        raise ValueError(
-            "integral action needs one x_target, not a path. Set controller.target as it runs"
-        )
-    A, B = (m[:, 0] for m in replica_plants(fit).plants[:2])
-    n, d = fit.n_states, fit.n_logged_states
-    A, B = A[:, :n, :n], B[:, :n]
-    tracking = Tracking(A[0], B[0], fit.cost, d)
-    signs = np.linalg.slogdet(tracking.equations(A, B)).sign
-    if not tracking.possible or not signs[0]:
-        raise ValueError(
-            "integral action is not possible: held constant, the actions have no lasting and "
-            "independent effect on the readings that Q weighs. Use integral=False, or weigh "
-            "readings that the actions can hold"
-        )
-    # The steady gain is that determinant over this one. A slow pole and a zero that cancel may
-    # cross 1 together, which changes both signs and leaves the gain's alone.
-    gains = signs * np.linalg.slogdet(np.eye(n) - A).sign
-    if (other := ((signs != signs[0]) & (gains != gains[0]))[1:].mean()) > _DOUBTFUL_SIGN:
-        raise ValueError(
-            "integral action is not safe: the logs do not settle which way the actions move the "
-            f"weighted readings in the long run ({other:.0%} of replica plants go the other way). "
-            "Log each action held until the plant settles, fit fewer states, or use integral=False"
-        )
