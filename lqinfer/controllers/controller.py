@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from lqinfer.control.dynamics import StateSpace
 from lqinfer.controllers.c_source import SelfTest, c_source, self_test_inputs
@@ -62,14 +63,34 @@ class Controller:
 
     def __repr__(self) -> str:
         readings, actions, _ = (listing(names, 4) for names in self._spec.names)
-        return f"Controller({readings} -> {actions}; {self._spec.description})"
+        remark = f"\n{self._spec.remark}" if self._spec.remark else ""
+        return f"Controller({readings} -> {actions}; {self._spec.description}){remark}"
 
     @property
     def gain(self) -> Array:
         """K (T, p, n) as applied to the model's state."""
         if self._spec.gain is None:
-            raise NotAvailableError("this controller runs your own law, so it has no gain")
+            why = "runs your own law, so it has no gain"
+            if self._spec.parameters is not None:
+                why = "is a PID, whose gains are in `parameters`"
+            raise NotAvailableError(f"this controller {why}")
         return self._spec.gain.copy()
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """A PID's `estimate`, `lower` and `upper`, over (action, parameter).
+
+        The parameters are `kp`, `ti` and `td` of the ISA form, with times in the logs' units.
+        """
+        spec = self._spec
+        if spec.parameters is None:
+            raise NotAvailableError(
+                "this controller is no PID, so it has no kp, ti and td. A fit's pid() tunes one"
+            )
+        parts = zip(("estimate", "lower", "upper"), spec.parameters.copy(), strict=True)
+        coords = {"action": list(spec.names.actions), "parameter": ["kp", "ti", "td"]}
+        table = xr.Dataset({name: (tuple(coords), values) for name, values in parts}, coords)
+        return table.assign_coords(reading=("action", list(spec.pairs))) if spec.pairs else table
 
     @property
     def limits(self) -> tuple[Array, Array]:

@@ -41,3 +41,27 @@ def action_limits(
                 f"Give {argument}=(low, high) with low below high"
             )
     return ends
+
+
+def action_rate_limits(rate_limits: ArrayLike | None, actions: tuple[str, ...]) -> Array | None:
+    """(p,), from a number or one for each action. None where no action has one."""
+    if rate_limits is None:
+        return None
+    rates = np.empty(len(actions))
+    try:
+        rates[:] = np.asarray(aligned(rate_limits, "rate_limits", actions), dtype=float)
+        readable = not isinstance(rate_limits, str | bool) and not np.isnan(rates).any()
+    except (TypeError, ValueError):
+        readable = False
+    if not readable:
+        raise ValueError(
+            f"rate_limits must be a number, or one for each of the {len(actions)} actions, with "
+            f"inf for none; got {rate_limits!r}"
+        )
+    for name, rate in zip(actions, rates, strict=True):
+        if rate <= 0:
+            raise ValueError(
+                f"the rate_limits of {name!r} are {rate:g}, so it could never move. Give the "
+                "largest change in one step, up or down, as one number above 0"
+            )
+    return rates if np.isfinite(rates).any() else None

@@ -30,6 +30,13 @@ class ControllerSpec(NamedTuple):
     logged_range: Array | None = None
     # The first replicas, which shaped the gains and so cannot judge them.
     n_tuned: int = 0
+    # The largest change of each action in one step, which may be infinite.
+    rate_limits: Array | None = None
+    # Of a PID: (estimate, lower and upper; action; kp, ti and td), and each action's reading.
+    parameters: Array | None = None
+    pairs: tuple[str, ...] = ()
+    # What the user should know of the design, in a sentence.
+    remark: str = ""
 
 
 class ControllerMemory(NamedTuple):

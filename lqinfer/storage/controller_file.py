@@ -13,13 +13,20 @@ from lqinfer.laws.spec import ControllerMemory, ControllerSpec
 from lqinfer.support.files import replacing
 from lqinfer.support.types import FilePath
 
-_FORMAT, _VERSION = "lqinfer controller", 1
+_FORMAT, _VERSION = "lqinfer controller", 2
 # These keys, like those in the functions, are the format.
 _LAW = ("act", "update", "hold", "start", "preview")
 _SPEC = (
     *("names", "gain", "disturbance_mean", "assumed", "description", "period", "target"),
-    *("steady", "logged_range", "n_tuned"),
+    *("steady", "logged_range", "n_tuned", "rate_limits", "parameters", "pairs", "remark"),
 )
+# What format 1 lacks.
+_SINCE_1 = {
+    "blueprint.rate_limits": None,
+    "blueprint.parameters": None,
+    "blueprint.pairs": (),
+    "blueprint.remark": "",
+}
 
 
 def write_controller(
@@ -68,6 +75,8 @@ def read_controller(path: FilePath) -> tuple[ControllerSpec, ControllerMemory]:
         )
     if flat["version"] > _VERSION:
         raise ValueError(f"{path} is newer than this lqinfer can read. Upgrade lqinfer")
+    if flat["version"] == 1:
+        flat = _SINCE_1 | flat
     law, fields, memory = (
         {k.removeprefix(group): v for k, v in flat.items() if k.startswith(group)}
         for group in ("law.", "blueprint.", "memory.")
@@ -82,6 +91,7 @@ def read_controller(path: FilePath) -> tuple[ControllerSpec, ControllerMemory]:
         problem = "missing" if odd[0] in entries else "not part of a controller"
         raise ValueError(f"{path} is damaged: the entry {odd[0]!r} is {problem}")
     fields["names"] = Names(*map(tuple, fields["names"]))
+    fields["pairs"] = tuple(fields["pairs"])
     if np.shape(memory["_v"]) != np.shape(law["start"])[1:]:
         raise ValueError(f"{path} is damaged: its memory and its law differ in size")
     (q, _), (p, _), d = law["start"].shape, law["hold"].shape, law["n_readings"]
