@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.support.labels import PositionalArguments
+from lqinfer.control.tolerances import weights_of
+from lqinfer.support.labels import PositionalArguments, plain_name
 from lqinfer.support.storable import FORMS_BY_KIND, storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import (
     flag,
+    listing,
     matrices,
     positive,
     real_array,
@@ -21,6 +24,10 @@ from lqinfer.support.validation import (
     symmetric,
     whole_number,
 )
+
+Tolerances = ArrayLike | Mapping[str, float]
+# The arguments over the states, and over the actions.
+_SIDES = (("Q", "Q_terminal", "x_target"), ("R", "R_move", "u_target"))
 
 
 class StageCosts(NamedTuple):
@@ -127,6 +134,7 @@ class QuadraticCost(PositionalArguments):
 
     See Also
     --------
+    QuadraticCost.from_tolerances : The weights from the errors and moves that you would accept.
     LearnedCost : A cost that is fitted to logged costs.
 
     Examples
@@ -156,6 +164,8 @@ class QuadraticCost(PositionalArguments):
             raise ValueError(f"discount must lie in (0, 1]; got {discount!r}")
         # A number is a multiple of the identity, whose size other arguments or the data give.
         self._numbers = tuple(name for name, value in (("Q", Q), ("R", R)) if _is_number(value))
+        # Labels that pick their columns from the data, where others must follow the data's order.
+        self._by_name: tuple[tuple[str, ...], ...] = ((), ())
         cross = _shape(N)[-2:] if len(_shape(N)) > 1 else ()
         d = max((1, *_shape(x_target)[-1:], *_shape(Q_terminal)[-1:], *cross[:1]))
         p = max((1, *_shape(u_target)[-1:], *_shape(R_move)[-1:], *cross[1:]))
@@ -175,6 +185,70 @@ class QuadraticCost(PositionalArguments):
             x_target=(x_target, "x"),
             u_target=(u_target, "u"),
         )
+
+    @classmethod
+    def from_tolerances(
+        cls,
+        readings: Tolerances,
+        actions: Tolerances | None = None,
+        moves: Tolerances | None = None,
+        *,
+        horizon: int | None = None,
+        Q_terminal: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        discount: float = 1.0,
+        x_target: Tolerances | None = None,
+        u_target: Tolerances | None = None,
+        indefinite: bool = False,
+    ) -> QuadraticCost:
+        """The cost in which each error, action and move that you would just accept costs 1.
+
+        Each weight is one over the square of its tolerance, which is Bryson's rule. A tolerance is
+        one number for all, a sequence in the logs' order, or a mapping by name in any order. What
+        is left out of a mapping, or given as inf, costs nothing.
+
+        Parameters
+        ----------
+        readings : number, sequence or mapping
+            The distance of a reading from its target, in the reading's units.
+        actions : number, sequence or mapping, optional
+            The distance of an action from `u_target`. This trades an offset for effort, so leave
+            it out unless the level of the action is itself a cost.
+        moves : number, sequence or mapping, optional
+            The change of an action in one step. A smaller one gives a calmer controller.
+        horizon, Q_terminal, N, discount, x_target, u_target, indefinite
+            As in `QuadraticCost`. The horizon is None unless given, and targets may be by name.
+
+        Returns
+        -------
+        QuadraticCost
+
+        Examples
+        --------
+        >>> cost = QuadraticCost.from_tolerances(readings=0.5, moves=5, x_target=50)
+        >>> cost.Q, cost.R_move
+        (array([[4.]]), array([[0.04]]))
+        """
+        on_x, x_target = weights_of({"readings": readings}, "x_target", x_target)
+        on_u, u_target = weights_of({"actions": actions, "moves": moves}, "u_target", u_target)
+        if not np.any(on_x.get("readings", 0)):
+            raise ValueError(f"readings must give a reading a finite tolerance; got {readings!r}")
+        cost = cls(
+            Q=on_x["readings"],
+            R=on_u.get("actions", 0.0),
+            R_move=on_u.get("moves"),
+            horizon=horizon,
+            Q_terminal=Q_terminal,
+            N=N,
+            discount=discount,
+            x_target=cast(ArrayLike | None, x_target),
+            u_target=cast(ArrayLike | None, u_target),
+            indefinite=indefinite,
+        )
+        # A matrix that goes by position ties the names to the data's order.
+        if N is None and _is_number(0 if Q_terminal is None else Q_terminal):
+            cost._by_name = tuple(cost._names_on(side) for side in _SIDES)
+        return cost
 
     @property
     def n_states(self) -> int:
@@ -226,6 +300,10 @@ class QuadraticCost(PositionalArguments):
         numbers = {name: getattr(self, name)[0, 0] for name in self._numbers}
         changed = QuadraticCost(**{**self.get_params(), **numbers, **params})
         changed._labels |= {name: kept for name, kept in self._labels.items() if name not in params}
+        changed._by_name = tuple(
+            () if "N" in params or any(not _is_number(params.get(k, 0)) for k in side) else names
+            for side, names in zip(_SIDES, self._by_name, strict=True)
+        )
         vars(self).update(vars(changed))
         return self
 
@@ -240,21 +318,51 @@ class QuadraticCost(PositionalArguments):
     def _sized(self, d: int, p: int) -> QuadraticCost:
         """For d logged states and p actions, where only numbers were given for them."""
         resized: dict[str, object] = {}
-        for names, size in ((("Q", "Q_terminal", "x_target"), d), (("R", "R_move", "u_target"), p)):
+        for names, size in zip(_SIDES, (d, p), strict=True):
             given = {name: value for name in names if (value := getattr(self, name)) is not None}
             if names[0] in self._numbers and size > 1 and all(v.size == 1 for v in given.values()):
                 resized |= {name: value.item() for name, value in given.items()}
                 resized[names[0]] = given[names[0]].item() * np.eye(size)
         return copy.copy(self).set_params(**resized) if resized and self.N is None else self
 
+    def _for_columns(self, states: Sequence[str], actions: Sequence[str]) -> QuadraticCost:
+        """For these logged states and actions, where numbers or names were given for them."""
+        spread: dict[str, object] = {}
+        for side, own, columns in zip(_SIDES, self._by_name, (states, actions), strict=True):
+            if not own or own == tuple(columns):
+                continue
+            pick = np.eye(len(columns))[[_place(name, columns) for name in own]]
+            for name in side:
+                if (value := getattr(self, name)) is None:
+                    continue
+                is_target = name.endswith("target")
+                if not self._names_on([name]) and name != "Q_terminal":
+                    # One number, which holds for the columns that were not named too.
+                    unit = np.ones(len(columns)) if is_target else np.eye(len(columns))
+                    spread[name] = value.flat[0] * unit
+                else:
+                    spread[name] = value @ pick if is_target else pick.T @ value @ pick
+            target = side[-1]
+            weighs_all = side[0] in self._numbers and getattr(self, side[0]).any()
+            lacking = [c for c, named in zip(columns, pick.any(axis=0), strict=True) if not named]
+            if lacking and self._names_on([target]) and weighs_all:
+                raise ValueError(f"{target} has no value for {lacking[0]!r}")
+        cost = copy.copy(self).set_params(**spread) if spread else self
+        return cost._sized(len(states), len(actions))
+
+    def _names_on(self, arguments: Sequence[str]) -> tuple[str, ...]:
+        axes = [axis for name in arguments for axis in self._labels[name][0] if axis]
+        return tuple(axes[-1]) if axes else ()
+
     def _stored(self) -> dict[str, object]:
-        return super()._stored() | {"numbers": self._numbers}
+        named = {"by_name": self._by_name} if any(self._by_name) else {}
+        return super()._stored() | {"numbers": self._numbers} | named
 
     @classmethod
     def _from_stored(cls, labels: Any = None, **fields: Any) -> Self:
-        numbers = fields.pop("numbers", ())
+        numbers, by_name = fields.pop("numbers", ()), fields.pop("by_name", ((), ()))
         cost = super()._from_stored(labels, **fields)
-        cost._numbers = numbers
+        cost._numbers, cost._by_name = numbers, by_name
         return cost
 
     def _weight(self, array: Array, name: str) -> Array:
@@ -306,6 +414,13 @@ class QuadraticCost(PositionalArguments):
         if self.horizon is not None and np.ndim(value) == 2:
             return shaped(value, name, (self.horizon + extra, size))
         return shaped(value, name, (size,))
+
+
+def _place(name: str, columns: Sequence[str]) -> int:
+    alike = [k for k, column in enumerate(columns) if plain_name(column) == plain_name(name)]
+    if name not in columns and len(alike) != 1:
+        raise ValueError(f"the cost names {name!r}, but the logs have {listing(columns)}")
+    return columns.index(name) if name in columns else alike[0]
 
 
 def _shape(value: ArrayLike | None) -> tuple[int, ...]:

@@ -55,13 +55,13 @@ def problem_of(dynamics: Dynamics, cost: QuadraticCost) -> tuple[Plants, StageCo
     """One plant and the cost on all of its states. For a fitted one, Q may cover those logged."""
     known = as_dynamics(dynamics)
     require_cost(cost)
-    cost = cost._sized(getattr(known, "n_logged_states", known.n_states), known.n_actions)
+    n, d = known.n_states, getattr(known, "n_logged_states", known.n_states)
+    states, actions = (getattr(known, f"{role}_names", ()) for role in ("state", "action"))
+    cost = cost._for_columns(states[:d], actions) if states else cost._sized(d, known.n_actions)
     stages = level_costs(cost)
     require_same_order(known, cost)
-    n, d = known.n_states, getattr(known, "n_logged_states", known.n_states)
     plant = as_plant(known, stages.padded(n) if cost.n_states == d else stages)
-    states = getattr(known, "state_names", ()) or [""] * n
-    actions = getattr(known, "action_names", ()) or [str(j) for j in range(cost.n_actions)]
+    states, actions = states or [""] * n, actions or [str(j) for j in range(cost.n_actions)]
     places, lacking = last_action_places(states, actions, d)
     if cost.R_move is not None and lacking:
         plant = with_last_action(plant, list(lacking))
