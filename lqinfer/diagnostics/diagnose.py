@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
-
 from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.diagnostics.checks.known import known_entries
@@ -66,8 +64,7 @@ def diagnose(state: CheckState, plants: PlantEnsemble, n_batches: int) -> Review
     faded &= not any(Trait.OLD_ROWS in finding.traits for finding in plants.findings)
     if _is_gross(whole.fault) and not faded:
         return whole
-    ends = np.flatnonzero(state.latest.depths(d))[-remembered(structure.half_life) :]
-    rows = state.latest[ends[0] - 1 :] if len(ends) else state.latest
+    rows = replace(state, structure=structure).kept_rows or state.latest
     n_forgotten = int(rows.position[0])
     if not n_forgotten:
         return whole

@@ -19,6 +19,7 @@ from lqinfer.diagnostics.recent import ONE_LOOK, Recent, latest_rows
 from lqinfer.diagnostics.review import Review, review
 from lqinfer.diagnostics.statistics import SAMPLE_ROWS, LogStatistics
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.forgetting import remembered
 from lqinfer.models.stream import StreamBuffer
 from lqinfer.models.structure import Structure
 from lqinfer.support.execution import current, in_threads
@@ -140,6 +141,17 @@ class CheckState(StreamBuffer):
             return None
         time = np.empty(0) if np.isnan(first.time).any() else first.time
         return Rows(first.values, first.episode, first.stage, time, self.tail.clock)
+
+    @property
+    def kept_rows(self) -> Excerpt | None:
+        """Stretches from all over the stream; or, if the fit forgets, the rows that it recalls."""
+        if self.structure.half_life and self.latest:
+            ends = np.flatnonzero(self.latest.depths(len(self.names.states)))
+            ends = ends[-remembered(self.structure.half_life) :]
+            return self.latest[ends[0] - 1 :] if len(ends) else None
+        if not (statistics := self.all_statistics):
+            return self.head
+        return statistics.sample + self.latest if self.latest else statistics.sample
 
     @property
     def extent(self) -> Extent | None:

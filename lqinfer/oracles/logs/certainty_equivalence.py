@@ -183,6 +183,7 @@ class CertaintyEquivalence:
             randomness=plants.randomness,
             ensemble=plants,
             logged_range=state.checks.limits,
+            checks=state.checks,
         )
 
     def _plants(self, state: LogState) -> PlantEnsemble:

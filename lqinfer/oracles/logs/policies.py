@@ -16,6 +16,7 @@ from lqinfer.control.filtered_loop import FilteredLoop, filtered_loop, unseen_co
 from lqinfer.control.policy import Randomness, expected_costs
 from lqinfer.data.rows import Rows, Transitions
 from lqinfer.diagnostics.ranges import beyond_the_logs, mean_path
+from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, warn
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.stability import loop_radii
@@ -31,6 +32,8 @@ class FittedPolicies(PoliciesOnPlants):
     last_rows: Rows | None = None
     # Rows of the lowest and the highest of each logged state, then of each action.
     logged_range: Array | None = None
+    # For the rows that they keep, on which a controller is judged.
+    checks: CheckState | None = None
 
     @cached_property
     def all_findings(self) -> tuple[Finding, ...]:
