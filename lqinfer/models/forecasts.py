@@ -78,6 +78,63 @@ def forecasts(
     return Forecasts(mean, variance, warm_up, steps)
 
 
+class OneStep:
+    """Each reading as forecast from the rows before it, by the estimate and by some replicas.
+
+    Arrays are over (row, reading). A segment is a stretch of known inputs, and `place` is a row's
+    number in its segment. `known` rows have both readings and a forecast, and `memory` rows come
+    before the first of them.
+    """
+
+    def __init__(self, plants: PlantEnsemble, rows: Rows) -> None:
+        self.plants, self.rows, self.memory = plants, rows, _memory(plants)
+        d = plants.n_states - len(plants.extra_states)
+        self.segment, self.place = _segments(rows, d, self.memory)
+        self.readings, self.actions, self.disturbances = np.hsplit(
+            rows.values, [d, d + np.shape(plants.B)[-1]]
+        )
+        self._schedule = _Schedule(rows, self.segment, self.place, np.isfinite(self.readings), 0)
+        self._own = own = _Runs(*next(_some_replicas(plants)), self._schedule)
+        self.forecast, self.variance = own.path(0), own.noise_variance
+        self.stage, self.inputs, self.starts = own.stage, own.inputs, own.starts
+        self.known = (self.place >= self.memory) & ~own.unknown & self._schedule.read.all(axis=1)
+        if plants.feedthrough is not None:
+            self.before_action = self.readings - own.moves @ plants.feedthrough[0].T
+        else:
+            self.before_action = self.readings
+
+    def deviations(self) -> Array:
+        """(replicas, row, reading): how far each replica's forecasts are from the estimate's."""
+        rivals = [_Runs(*part, self._schedule) for part in list(_some_replicas(self.plants))[1:]]
+        with np.errstate(all="ignore"):
+            paths = [run.path(k) for run in (self._own, *rivals) for k in range(1, len(run.tables))]
+            return self.plants.resampling.widening * (np.array(paths) - self.forecast)
+
+    def errors_from(self, added: Array) -> Array:
+        """The errors that unlogged signals would leave. The columns of `added` are added to the
+        actions, to the next logged states, and to the readings."""
+        (d, p), own = (self.readings.shape[1], self.actions.shape[1]), self._own
+        (stages, n, _), out = own.tables[0].shape, np.zeros(self.readings.shape)
+        table = np.concatenate([own.tables[0, ..., : n + p], [np.eye(n, d)] * stages], axis=-1)
+        inputs, read = (np.ascontiguousarray(part) for part in np.hsplit(added, [p + d]))
+        logged = (self.stage, inputs, -read, self.segment, np.zeros_like(self.starts))
+        forecast_readings(table, *logged, self._gains, own.gain_index, 0, out, np.empty((4, n)))
+        return out + read
+
+    def tables(self, chosen: Array) -> Array:
+        """(plant, stage, row, column): the next state of these plants, on [state, `inputs`]."""
+        return _inputs(self.plants, chosen, self.rows, self.readings.shape[1], self.place)[1]
+
+    def filter_after(self, row: int) -> tuple[Array, Array]:
+        """The estimate's gain on this row's errors, and the covariance of the next state."""
+        node = self._own.gain_index[row]
+        return self._gains[node], self._own.filter.covariances[node]
+
+    @cached_property
+    def _gains(self) -> Array:
+        return self._own.filter.gains_of(0, self._own.tables[0])
+
+
 def _uncertainty(found: Forecasts, rows: Rows) -> float:
     """The error that the model expects of itself over the readings' spread, averaged over them."""
     ratios = []
