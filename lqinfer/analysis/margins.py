@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
 
+from lqinfer.analysis.frequency import FrequencyResponse
 from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.support.types import Array
@@ -37,30 +37,17 @@ def margins(loops: ClosedLoops) -> dict[str, Array]:
 
 
 class _Sensitivity:
-    """S = (I + L)^-1, in Schur form, which is cheap at any frequency even for repeated poles."""
+    """S = (I + L)^-1."""
 
     def __init__(self, loops: ClosedLoops) -> None:
-        size, n, _ = loops.closed.shape
-        self.T, basis = np.empty((2, size, n, n), dtype=complex)
-        scale = np.empty((size, n, 1))
-        for k, closed in enumerate(loops.closed):
-            balanced, _, _, scale[k, :, 0], _ = lapack.dgebal(closed, scale=1, permute=0)
-            self.T[k], _, _, basis[k], _, _ = lapack.zgees(lambda _: 0, balanced)
         entry = loops.opened(0)[1][:, :-1]
         entry[:, loops.n_plant :] = 0
-        self.entry = basis.mT.conj() @ (entry / scale)
-        self.exit = (loops.action(0)[..., :-1] * scale.mT) @ basis
+        self.response = FrequencyResponse(loops.closed, entry, loops.action(0)[..., :-1])
 
     def __call__(self, angles: Array, which: Array | slice = slice(None)) -> Array:
         """(loops, p, p, frequencies), where each loop has its own row of angles."""
-        T, entry, z = self.T[which], self.entry[which], np.exp(1j * angles)
-        (size, n, p), count = entry.shape, angles.shape[1]
-        x = np.empty((size, n, p * count), dtype=complex)
-        for i in reversed(range(n)):
-            later = (T[:, i, None, i + 1 :] @ x[:, i + 1 :]).reshape(size, p, count)
-            pole = 1 / (z - T[:, i, i, None])
-            x[:, i] = ((later + entry[:, i, :, None]) * pole[:, None]).reshape(size, p * count)
-        return (self.exit[which] @ x).reshape(size, p, p, count) + np.eye(p)[..., None]
+        found = self.response(np.exp(1j * angles), which)
+        return found + np.eye(found.shape[1])[..., None]
 
     def margins(self) -> dict[str, Array]:
         angles = self._grid()
@@ -81,7 +68,7 @@ class _Sensitivity:
             return lowest
 
         return {
-            "disk_margin": 1 / self._peak(angles, _structured_gain(S)),
+            "disk_margin": 1 / self._peak(angles, structured_gain(S)),
             "gain_margin": least(which, np.where(gains > 1, gains, np.inf)),
             "gain_margin_down": 0.0 - least(which, np.where(gains < 1, -gains.round(9), 0.0), 0.0),
             "phase_margin": least(crossed, np.degrees(np.abs(phase))),
@@ -90,7 +77,7 @@ class _Sensitivity:
 
     def _grid(self) -> Array:
         """From well below the slowest pole to the Nyquist frequency, with each resonance."""
-        poles = np.einsum("bii->bi", self.T)
+        poles = self.response.poles
         slowest = np.abs(1 - poles).min(axis=1) / 100
         even = np.append(np.linspace(0, np.pi, _FREQUENCIES // 2), np.pi - 1e-4)
         grid = np.hstack(
@@ -131,12 +118,12 @@ class _Sensitivity:
             k = gains.argmax(axis=1)
             low, high = (angles[rows, np.clip(k + side, 0, gains.shape[1] - 1)] for side in (-1, 1))
             angles = np.linspace(low, high, 9, axis=1)
-            gains = _structured_gain(self(angles))
+            gains = structured_gain(self(angles))
             peak = np.maximum(peak, gains.max(axis=1))
         return peak
 
 
-def _structured_gain(S: Array) -> Array:
+def structured_gain(S: Array) -> Array:
     """Of S - I / 2, against a separate complex error in each action.
 
     Scaling by Osborne's method is exact for up to two actions, and errs on the safe side for more.

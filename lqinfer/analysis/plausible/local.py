@@ -1,0 +1,118 @@
+"""The plant as it was in each part of the log: by time, by a reading's level, by an action's.
+
+In each part the model's errors are regressed on each action's share of the prediction, which gives
+its gain over the model's, and on each reading's, which gives a change in its pole. The parts'
+slopes are shrunk by empirical Bayes, to nothing unless they differ beyond doubt.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from lqinfer.analysis.plausible.family import PlantFamily, Predictor, Source
+from lqinfer.control.linalg import square_root
+from lqinfer.data.rows import Names
+from lqinfer.diagnostics.innovations import Innovations
+from lqinfer.support.types import Array
+from lqinfer.support.validation import to_within
+
+_PARTS, _MOST_EPISODES, _FEWEST_ROWS = 5, 40, 20
+# The standard deviations over the parts that are tried, as shares of the actions' whole effect.
+_SPREADS = np.append(1e-6, 0.025 * 2.0 ** np.arange(8))
+# In log-likelihood. A linear, steady plant passes it in about one split of 500.
+_BEYOND_DOUBT = 5.0
+# A gain that fades, as against a stop, is not taken to reverse unless the log shows that it does.
+_FAINTEST = 0.1
+
+
+def local_plants(
+    errors: Innovations, predictor: Predictor, names: Names, count: int
+) -> Iterator[PlantFamily]:
+    """`count` draws for each part of each split over which the plant differs."""
+    d, p = predictor.N.shape[1:]
+    into = np.hstack([errors.effects[:, :p], np.eye(len(errors.A), d) * errors.scale[:d]])
+    readings = np.where(np.isnan(errors.rows.values[:, :d]), errors.foreseen, errors.z[:, :d])
+    features = errors.driving(np.hstack([errors.z[:, d : d + p], readings]), into)
+    sizes = np.sqrt(np.square(features).sum(axis=(0, 1))) + 1e-150
+    units = np.append(np.ones(p), sizes[:p].max() / sizes[p:])
+    features, generator = features * units, np.random.default_rng(1)
+    for parts in _splits(errors, names):
+        sums = [
+            _regression(features[rows], errors.white[rows], errors.used[rows]) for _, rows in parts
+        ]
+        if len(sums) < 2 or not (posterior := _shrunk(*map(np.array, zip(*sums, strict=True)), p)):
+            continue
+        for (where, _), mean, cov in zip(parts, *posterior, strict=True):
+            half = generator.standard_normal((count // 2, p + d)) @ square_root(cov).T
+            draws = (mean + np.stack([half, -half], axis=1)).reshape(count, 1, 1, -1) * units
+            reverses = 1 + mean[:p] + 3 * np.sqrt(np.diag(cov)[:p]) < -_FAINTEST
+            least = np.where(reverses, -np.inf, _FAINTEST - 1)
+            of_M, of_N = -predictor.pushes * draws[..., p:], np.maximum(draws[..., :p], least)
+            family = predictor.changed(Source.LOCAL, of_M, predictor.N * of_N)
+            yield replace(family, where=where, gains=1 + np.maximum(mean[:p], least))
+
+
+def _splits(errors: Innovations, names: Names) -> Iterator[list[tuple[str, Array]]]:
+    """Each is a list of parts: words for one, and its rows."""
+    rows, (d, p, _) = np.flatnonzero(errors.used.any(axis=1) & ~errors.opens), map(len, names)
+    if len(rows) < _PARTS * _FEWEST_ROWS:
+        return
+    place, episode = errors.rows.position, errors.rows.episode[rows]
+    yield [
+        (f"in rows {place[part[0]]:,} to {place[part[-1]]:,}", part)
+        for part in np.array_split(rows, _PARTS)
+    ]
+    if 1 < len(episodes := np.unique(episode)) <= _MOST_EPISODES:
+        parts = ((f"in episode {k:,}", rows[episode == k]) for k in episodes)
+        yield [part for part in parts if len(part[1]) >= _FEWEST_ROWS]
+    # Levels are known before the errors are, so that a part is not chosen by its own noise.
+    moved = np.abs(errors.impulses[:, :p] / errors.scale[:d, None]).argmax(axis=0)
+    levels = {k: errors.foreseen[rows, k] for k in np.unique(moved)}
+    levels |= {k: errors.z[rows - 1, k] for k in range(d, d + p)}
+    for k, z in levels.items():
+        yield _by_level(names.columns[k], errors.center[k] + errors.scale[k] * z, rows)
+
+
+def _by_level(name: str, values: Array, rows: Array) -> list[tuple[str, Array]]:
+    """Between equal counts and equal widths, since a plant passes quickly where it is steep."""
+    ends = np.quantile(values, np.linspace(0.005, 0.995, _PARTS + 1))
+    ends = (ends + np.linspace(ends[0], ends[-1], _PARTS + 1)) / 2
+    labels, words = (
+        np.searchsorted(ends[1:-1], values),
+        [to_within(v, np.ptp(ends) / 20) for v in ends],
+    )
+    parts = (
+        (f"with {name!r} between {words[k]} and {words[k + 1]}", rows[labels == k])
+        for k in range(_PARTS)
+    )
+    return [part for part in parts if len(part[1]) >= _FEWEST_ROWS]
+
+
+def _regression(features: Array, white: Array, used: Array) -> tuple[Array, Array]:
+    """The information and the score, with a constant for each reading and allowing for uneven noise."""
+    both = np.concatenate([features, white[..., None]], axis=-1)
+    both = (both - both.sum(axis=0) / np.maximum(used.sum(axis=0), 1)[:, None]) * used[..., None]
+    table = both.reshape(-1, both.shape[-1])
+    gram = table.T @ table
+    information, score = gram[:-1, :-1], gram[:-1, -1]
+    left = both[..., -1] - both[..., :-1] @ np.linalg.lstsq(information, score, rcond=1e-10)[0]
+    terms = np.square(np.einsum("tjk,tj->tk", both[..., :-1], left)).sum(axis=0)
+    variance = max((terms / (np.diag(information) + 1e-300)).max(), np.mean(left[used] ** 2), 0.25)
+    return information / variance, score / variance
+
+
+def _shrunk(information: Array, score: Array, p: int) -> tuple[Array, Array] | None:
+    """Each part's posterior mean and covariance, under the likeliest spreads of gains and poles."""
+    width = score.shape[1]
+    spreads = np.stack(np.meshgrid(_SPREADS, _SPREADS), axis=-1).reshape(-1, 1, 2)
+    prior = spreads.repeat([p, width - p], axis=-1)
+    precision = np.eye(width) + prior[..., None] * information * prior[..., None, :]
+    mean = np.linalg.solve(precision, (prior * score)[..., None])[..., 0]
+    gain = ((mean * prior * score).sum(axis=-1) - np.linalg.slogdet(precision)[1]).sum(axis=1) / 2
+    if not gain[best := gain.argmax()] > _BEYOND_DOUBT:
+        return None
+    cov = prior[best, :, :, None] * np.linalg.inv(precision[best]) * prior[best]
+    return prior[best] * mean[best], cov

@@ -1,0 +1,112 @@
+"""All the families of one fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from lqinfer.analysis.frequency import FrequencyResponse, nyquist_contour
+from lqinfer.analysis.plants import SensedPlants, replica_plants, sensed
+from lqinfer.analysis.plausible.family import PlantFamily, Predictor, Source
+from lqinfer.analysis.plausible.local import local_plants
+from lqinfer.analysis.plausible.unstructured import unstructured
+from lqinfer.diagnostics.checks.known import known_entries
+from lqinfer.diagnostics.innovations import Innovations
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.support.types import Array
+
+_LOCAL_DRAWS, _UNSTRUCTURED_DRAWS = 40, 200
+# Of the replicas, the first so many are for tuning, and the rest for judging.
+_MOST_TUNED = 50
+# A regression with no structure says nothing of fewer cycles than this in the whole log.
+_FEWEST_CYCLES, _FASTEST_DRIFT = 3, 0.05
+
+_KNOWN: WeakKeyDictionary[FittedPolicies, PlausiblePlants] = WeakKeyDictionary()
+
+
+def plausible_plants(fit: FittedPolicies) -> PlausiblePlants:
+    """For a fit whose dynamics do not change with the stage."""
+    if fit not in _KNOWN:
+        _KNOWN[fit] = PlausiblePlants(fit)
+    return _KNOWN[fit]
+
+
+def n_tuned(fit: FittedPolicies) -> int:
+    return min(_MOST_TUNED, (len(fit.plants.A) - 1) // 2)
+
+
+class PlausiblePlants:
+    """Half of each family is for tuning, so that the other half can judge the result."""
+
+    def __init__(self, fit: FittedPolicies) -> None:
+        self.ensemble, self.d = fit.ensemble, fit.n_logged_states
+        self.names = fit.names._replace(states=fit.names.states[: self.d])
+        self.rows = fit.checks.kept_rows if fit.checks else None
+        self.n_rows = max(len(self.rows or ()), 100)
+        # The fitted plant, and the replicas for tuning.
+        self.first: SensedPlants = replica_plants(fit).take(slice(n_tuned(fit) + 1))
+        self.poles = np.linalg.eigvals(self.ensemble.batch.A[0, 0])
+        # Growth that takes ten times the log's length is taken for none.
+        slowest = 0.1 / max(self.n_rows, fit.checks.n_rows if fit.checks else 0)
+        self.z = nyquist_contour(slowest, self.poles)
+
+    @cached_property
+    def judging(self) -> list[PlantFamily]:
+        """Without the replicas, whose loops `assess` works out exactly."""
+        return [family.take(slice(len(family) // 2, None)) for family in self._from_rows]
+
+    @cached_property
+    def tuning(self) -> list[PlantFamily]:
+        """The replicas come first, each with the structure that it takes."""
+        halves = [family.take(slice(len(family) // 2)) for family in self._from_rows]
+        return [self._replicas(), *halves]
+
+    @cached_property
+    def errors(self) -> Innovations | None:
+        if self.rows is None or len(self.rows) < 3:
+            return None
+        with np.errstate(all="ignore"):
+            found = Innovations(self.ensemble, self.rows, self.d)
+        return found if np.isfinite(found.white).all() else None
+
+    @property
+    def takes_entries_as_given(self) -> bool:
+        """Then the log may lack what a fit without them would need."""
+        return self.ensemble.filter is None and known_entries(self.ensemble, self.d) is not None
+
+    @cached_property
+    def _from_rows(self) -> list[PlantFamily]:
+        if self.errors is None:
+            return []
+        local = Predictor(self.ensemble, self.z)
+        families = list(local_plants(self.errors, local, self.names, _LOCAL_DRAWS))
+        if self.takes_entries_as_given:
+            return families
+        slowest = min(2 * np.pi * _FEWEST_CYCLES / self.n_rows, _FASTEST_DRIFT)
+        predictor = Predictor(self.ensemble, nyquist_contour(slowest, self.poles))
+        free = unstructured(self.errors, predictor, self.ensemble.delay, _UNSTRUCTURED_DRAWS)
+        return [*families, free] if free else families
+
+    def _replicas(self) -> PlantFamily:
+        response, noise, poles = _responses(self.first, self.z)
+        for rival in self.ensemble.rivals:
+            if len(among := np.flatnonzero(rival.replicas < len(response))):
+                own = rival.plants
+                plants = sensed(own.batch, own.randomness, own.filter, self.d).take(1 + among)
+                found = _responses(plants, self.z)
+                for whole, part in zip((response, noise, poles), found, strict=True):
+                    whole[rival.replicas[among]] = part
+        return PlantFamily(Source.REPLICAS, self.z, response, noise, poles / poles[0])
+
+
+def _responses(plants: SensedPlants, z: Array) -> tuple[Array, Array, Array]:
+    """To the actions, and to as much noise as there are readings; and the poles' polynomial."""
+    A, B, d = plants.plants.A[:, 0], plants.plants.B[:, 0], plants.sensors.shape[1]
+    values, vectors = np.linalg.eigh(plants.randomness.noise[:, 0])
+    shocks = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[..., -d:]
+    system = FrequencyResponse(A, np.concatenate([B, shocks], axis=-1), plants.sensors)
+    found = system.at(z)
+    poles = (1 - system.poles[:, None] / z[:, None]).prod(axis=-1)
+    return found[..., :-d], found[..., -d:] * z[:, None, None], poles
