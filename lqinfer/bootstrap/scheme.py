@@ -8,7 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lqinfer.bootstrap.groups import GroupSizes
+from lqinfer.bootstrap.units import Sizes, UnitSizes, added
 from lqinfer.bootstrap.weights import Multipliers, WeightLaw, weight_law
+from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.groups import mixed_groups
+from lqinfer.data.trajectories import Trajectories
 from lqinfer.support.resources import require_memory
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -82,13 +87,49 @@ class Bootstrap:
             else whole_number(history, "history, if not a bool,")
         )
 
+    def units(self, data: Trajectories, earlier: Sizes | None = None) -> tuple[Array, Sizes]:
+        """The unit of each episode: its group if it has one, and otherwise itself.
+
+        Parameters
+        ----------
+        data : Trajectories
+        earlier : optional
+            The tally that the call for the batch before returned.
+
+        Returns
+        -------
+        units : array of int (episodes,)
+            For `weights`. They do not depend on batch size, nor with groups on the order.
+        tally
+            Of the stream so far, to keep in the state and to give to `resampling`.
+
+        Examples
+        --------
+        >>> days = lq.Trajectories(np.ones((3, 2, 1)), np.ones((3, 1, 1)), groups=["a", "b", "a"])
+        >>> units, tally = Bootstrap().units(days)
+        >>> bool(units[0] == units[2]), Bootstrap().resampling(tally).n_units
+        (True, 2)
+        """
+        rows = data._rows
+        if earlier and isinstance(earlier, GroupSizes) != data._grouped:
+            raise mixed_groups(data._grouped)
+        steps = np.maximum(run_lengths(rows.episode) - 1, 1)
+        if rows.group is not None:
+            keys = rows.group[run_starts(rows.episode)]
+            tally: Sizes = GroupSizes.of(keys, steps)
+        else:
+            first = earlier.count - data.continues if isinstance(earlier, UnitSizes) else 0
+            keys = first + np.arange(len(steps))
+            tally = UnitSizes.of(keys, steps)
+        return keys, added(earlier, tally) if earlier else tally
+
     def weights(self, units: ArrayLike) -> Array:
         """The weights of some units, which depend on nothing but the seed and their numbers.
 
         Parameters
         ----------
         units : array of int
-            Number them in order of arrival, so that results do not depend on batch size.
+            From `units`, or in order of arrival, so that results do not depend on batch size.
 
         Returns
         -------
@@ -104,7 +145,7 @@ class Bootstrap:
 
     def resampling(
         self,
-        n_units: int,
+        n_units: int | Sizes,
         unit: str | int = "episode",
         inflation: float = 1.0,
         effective: float | None = None,
@@ -113,7 +154,8 @@ class Bootstrap:
 
         Parameters
         ----------
-        n_units : int
+        n_units : int, or the tally from `units`
+            A tally also says whether the units are groups, and their effective number.
         unit : str or int
             What shared a weight: a word, or a block length.
         inflation : float
@@ -131,6 +173,9 @@ class Bootstrap:
         >>> Bootstrap().resampling(30).df
         29
         """
+        if isinstance(n_units, Sizes):
+            unit = "group" if isinstance(n_units, GroupSizes) else unit
+            n_units, effective = n_units.count, effective or n_units.effective
         if not self.correction:
             return Resampling(n_units, unit, self._multipliers.widening, math.inf)
         count = max(n_units if effective is None else effective, 2)

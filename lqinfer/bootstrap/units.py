@@ -1,4 +1,4 @@
-"""Units: the groups of transitions that share a bootstrap weight."""
+"""Units: the sets of transitions that share a bootstrap weight."""
 
 from __future__ import annotations
 
@@ -7,18 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqinfer.data.clock import run_lengths
+from lqinfer.bootstrap.groups import GroupSizes
+from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.data.rows import Transitions
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 from lqinfer.support.validation import whole_number
 
 WHOLE_EPISODE = 2**62
+FEWEST_UNITS = 4
 _LONGEST_BLOCK = 10**9
+_NAME_GROUPS = "label each episode with groups= (group= when reading, --group)"
 
 
 def unit_keys(transitions: Transitions, length: int) -> Array:
-    """A key from the episode's order of arrival and the block's place within it."""
+    """The group's key, or one from the episode's order of arrival and the block's place in it."""
+    if transitions.group is not None:
+        return transitions.group.astype(np.uint64)
     block = (transitions.stage // length).astype(np.uint64)
     return transitions.episode.astype(np.uint64) + block * np.uint64(2**32 + 15)
 
@@ -68,10 +73,42 @@ class UnitSizes:
         return self.largest / self.total
 
 
+Sizes = UnitSizes | GroupSizes
+
+
+def unit_sizes(transitions: Transitions, length: int) -> Sizes:
+    """Of a stretch of the stream. Those of consecutive stretches add."""
+    keys = unit_keys(transitions, length)
+    starts = run_starts(keys)
+    kind = UnitSizes if transitions.group is None else GroupSizes
+    return kind.of(keys[starts], np.diff(starts, append=len(keys)))
+
+
+def added(earlier: Sizes, later: Sizes) -> Sizes:
+    """A stream has groups throughout, or not at all."""
+    return earlier + later  # type: ignore[operator]
+
+
+def unit_in_use(length: int, sizes: Sizes, n_episodes: int, whole: bool) -> str | int:
+    """What shared a weight. `whole` says that `length` was meant to leave the episodes so."""
+    if isinstance(sizes, GroupSizes):
+        return "group"
+    uncut = sizes.largest < length and sizes.count <= n_episodes and n_episodes > 1
+    return "episode" if whole or uncut else length
+
+
+def described(count: int, unit: str | int) -> str:
+    """For the summary."""
+    nouns = {"group": "groups; the episodes of each share a weight", "episode": "episodes"}
+    return f"{count:,} {nouns.get(unit, unit) if isinstance(unit, str) else f'blocks of {unit}'}"
+
+
 def candidate_lengths(unit: str | int, head: Transitions, open_ended: bool) -> tuple[int, ...]:
     """Unit lengths to keep sums for, best first, judged on the first transitions of a stream."""
     if unit != "auto":
-        return (WHOLE_EPISODE if unit == "episode" else int(unit),)
+        return (WHOLE_EPISODE if isinstance(unit, str) else int(unit),)
+    if head.group is not None:
+        return (WHOLE_EPISODE,)
     sizes = run_lengths(head.episode)
     if UnitSizes.of(sizes, sizes).ample:
         # An episode far longer than any so far would dominate, so it will be cut.
@@ -82,6 +119,24 @@ def candidate_lengths(unit: str | int, head: Transitions, open_ended: bool) -> t
 
 
 def check_unit(unit: str | int) -> None:
-    named = isinstance(unit, str) and unit in ("auto", "episode")
-    if not named and whole_number(unit, "unit, if not 'auto' or 'episode',") > _LONGEST_BLOCK:
+    if isinstance(unit, str) and unit in ("auto", "episode", "group"):
+        return
+    if whole_number(unit, "unit, if not 'auto', 'episode' or 'group',") > _LONGEST_BLOCK:
         raise ValueError(f"unit must be at most {_LONGEST_BLOCK:,}; use 'episode' instead")
+
+
+def require_applicable(unit: str | int, grouped: bool, longest: int | None = None) -> None:
+    """`longest` is the most transitions that an episode has, once that can be judged."""
+    if grouped and unit not in ("auto", "group"):
+        raise ValueError(
+            f"unit={unit!r} cannot apply to logs with groups, whose episodes share one weight. "
+            "Leave unit at 'auto', or leave out the groups"
+        )
+    if unit == "group" and not grouped:
+        raise ValueError(f"unit='group' cannot apply, as these logs have none; {_NAME_GROUPS}")
+    if not isinstance(unit, str) and longest is not None and unit > longest:
+        raise ValueError(
+            f"unit={unit} cannot apply: a block lies within an episode, and the longest has "
+            f"{longest:,} transitions. Use unit='episode'; or, for episodes to share a weight, "
+            f"{_NAME_GROUPS}"
+        )

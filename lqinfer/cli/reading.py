@@ -111,7 +111,12 @@ def fitted_and_held_out(
         return data, read_logs(others, saved) if options.validate else None
     if options.validate or not 0 < options.hold_out < 1:
         raise ValueError("--hold-out takes a share between 0 and 1, and goes without --validate")
-    if len(data) < 4:
+    if (groups := data.groups) is not None and len(labels := [*dict.fromkeys(groups)]) > 1:
+        # Shocks that were fitted would flatter the model, so whole groups are held out.
+        kept = int(np.clip(round(len(labels) * (1 - options.hold_out)), 1, len(labels) - 1))
+        early = np.isin(groups.astype(str), labels[:kept])
+        fitted, held_out = data[early], data[~early]
+    elif len(data) < 4:
         fitted, held_out = data.split(1 - options.hold_out)
     else:
         kept = int(np.clip(round(len(data) * (1 - options.hold_out)), 1, len(data) - 1))

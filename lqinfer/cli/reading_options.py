@@ -18,6 +18,7 @@ def add_reading_options(fit: argparse.ArgumentParser) -> None:
     add("--actions", **names, help="columns that hold the action applied from that state")
     add("--disturbances", **names, help="measured inputs that you do not control")
     add("--episode", metavar="NAME", help="column that tells runs apart within a file")
+    add("--group", metavar="NAME", help="column that says which episodes share shocks: their day")
     add("--time", metavar="NAME", help="time column: orders the rows and shows gaps")
     add("--costs", metavar="NAME", help="column that holds the cost of the step from each row")
     add("--rewards", metavar="NAME", help="or minus that cost")

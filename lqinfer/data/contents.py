@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from lqinfer.data.clock import duration
+from lqinfer.data.groups import GroupLabels
 from lqinfer.data.provenance import Reading, sampled_every
 from lqinfer.data.rows import Rows, episode_steps
 from lqinfer.support.types import Array, Duration
@@ -34,11 +35,12 @@ class Contents:
     held: Rows | None = None
     given: Reading = field(default_factory=Reading)
     lazy: bool = False
+    group_labels: GroupLabels = field(default_factory=dict)
 
     @staticmethod
-    def of_arrays(rows: Rows, period: Duration | None) -> Contents:
+    def of_arrays(rows: Rows, period: Duration | None, group_labels: GroupLabels) -> Contents:
         seconds = None if period is None else duration(period, "period")
-        return Contents(rows, Reading(periods=sampled_every(seconds)))
+        return Contents(rows, Reading(periods=sampled_every(seconds)), False, group_labels)
 
     @property
     def rows(self) -> Rows:
@@ -48,6 +50,10 @@ class Contents:
     @property
     def reading(self) -> Reading:
         return self.given
+
+    @property
+    def grouped(self) -> bool:
+        return self.rows.group is not None
 
     @property
     def steps(self) -> Array:
@@ -66,7 +72,8 @@ class Contents:
     def part(self, rows: Rows) -> Contents:
         """Some of these rows. What was read and dropped is told of the whole log only."""
         kept = ("periods", "in_seconds", "guesses", "movement", "options")
-        return Contents(rows, Reading(**{name: getattr(self.reading, name) for name in kept}))
+        reading = Reading(**{name: getattr(self.reading, name) for name in kept})
+        return Contents(rows, reading, False, self.group_labels)
 
     def reordered(self, columns: list[int]) -> Contents:
         return replace(self, held=self.held and self.held.reordered(columns))

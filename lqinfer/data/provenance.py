@@ -45,6 +45,7 @@ class ReadOptions:
     costs: str | None = None
     rewards: str | None = None
     encoding: str | None = None
+    group: str | None = None
 
     @property
     def looks_back(self) -> bool:

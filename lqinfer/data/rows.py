@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.data.clock import Clock, run_lengths, run_starts
+from lqinfer.data.groups import joined_groups, mixed_groups
 from lqinfer.exceptions import DataWarning, Finding
 from lqinfer.support.labels import plain_name
 from lqinfer.support.storable import storable
@@ -47,7 +48,7 @@ class Names(NamedTuple):
         )
 
 
-@storable("transitions", "values", "episode", "stage")
+@storable("transitions", "values", "episode", "stage", "group")
 @dataclass(frozen=True)
 class Transitions:
     """A row of values for each transition, such as its residuals, and its place in the stream.
@@ -57,6 +58,8 @@ class Transitions:
     values : array (transitions, k)
     episode, stage : array of int (transitions,)
         Two rows are one step apart if their episode is equal and their stage differs by 1.
+    group : array of int (transitions,), optional
+        The key of each row's group, if the episodes have groups.
 
     Examples
     --------
@@ -67,12 +70,14 @@ class Transitions:
     values: Array
     episode: Array
     stage: Array
+    group: Array | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Index) -> Transitions:
-        return Transitions(self.values[rows], self.episode[rows], self.stage[rows])
+        group = None if self.group is None else self.group[rows]
+        return Transitions(self.values[rows], self.episode[rows], self.stage[rows], group)
 
     @staticmethod
     def joined(parts: Sequence[Transitions]) -> Transitions:
@@ -80,7 +85,8 @@ class Transitions:
         if len(parts) == 1:
             return parts[0]
         columns = zip(*((part.values, part.episode, part.stage) for part in parts), strict=True)
-        return Transitions(*map(np.concatenate, columns))
+        values, episode, stage = map(np.concatenate, columns)
+        return Transitions(values, episode, stage, joined_groups([part.group for part in parts]))
 
 
 @storable(
@@ -94,6 +100,7 @@ class Transitions:
     "last_label",
     "overlaps",
     "spare",
+    "group",
 )
 @dataclass(frozen=True)
 class Rows:
@@ -103,6 +110,7 @@ class Rows:
     `time` is empty if there are no time stamps, and the labels if episodes have none.
     `overlaps` says that the first row is the last one of the piece before, now completed.
     `spare` is the last row with the inputs that were given for it, where `values` leaves them out.
+    `group` is the key of each row's group, if the episodes have groups.
     """
 
     values: Array
@@ -114,6 +122,7 @@ class Rows:
     last_label: str = ""
     overlaps: bool = False
     spare: Array | None = None
+    group: Array | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -121,7 +130,8 @@ class Rows:
     def __getitem__(self, rows: Index) -> Rows:
         time = self.time[rows] if len(self.time) else self.time
         kept = (self.values[rows], self.episode[rows], self.stage[rows], time)
-        return Rows(*kept, self.clock, self.first_label, self.last_label)
+        group = None if self.group is None else self.group[rows]
+        return Rows(*kept, self.clock, self.first_label, self.last_label, group=group)
 
     def reordered(self, columns: list[int]) -> Rows:
         if columns == sorted(columns):
@@ -143,12 +153,20 @@ class Rows:
         """These rows numbered to follow `tail`, and how many rows of it now precede them."""
         if tail is None:
             return self, 0
+        if (self.group is None) != (tail.group is None):
+            raise mixed_groups(self.group is not None)
         if continues:
             self._require_fresh_labels(tail)
         relabeled = tail.last_label and self.first_label not in ("", tail.last_label)
         if not continues or relabeled:
             first = tail.first_label if continues else self.first_label
             return replace(self, episode=self.episode + tail.episode[-1] + 1, first_label=first), 0
+        group = joined_groups([tail.group, self.group])
+        if group is not None and group[len(tail) - 1] != group[len(tail)]:
+            raise ValueError(
+                "the group changes within an episode: these rows carry on the last one under "
+                "another label. Keep its label, or begin a new episode"
+            )
         episode = np.concatenate([tail.episode, self.episode + tail.episode[-1]])
         timed = len(tail.time) and len(self.time)
         time = np.concatenate([tail.time, self.time]) if timed else np.empty(0)
@@ -167,7 +185,8 @@ class Rows:
         repeats = self.overlaps or self._repeats_last_row_of(tail, names)
         stage[self.episode == 0] += tail.stage[-1] + (0 if repeats else step)
         values, stage = np.vstack([tail.values, self.values]), np.concatenate([tail.stage, stage])
-        whole = Rows(values, episode, stage, time, clock, tail.first_label, self.last_label)
+        labels = tail.first_label, self.last_label
+        whole = Rows(values, episode, stage, time, clock, *labels, group=group)
         if repeats:
             whole = whole[np.arange(len(whole)) != len(tail) - 1]
         elif tail.spare is not None:
@@ -213,7 +232,8 @@ class Rows:
         offsets = np.concatenate([columns - ages * width, width + np.arange(d)])
         # Column by column in memory, since NumPy is slow along short rows.
         table = self.values.take(offsets[:, None] + now * width).T
-        usable = Transitions(table, self.episode[now], self.stage[now] - (lags - 1))
+        group = None if self.group is None else self.group[now]
+        usable = Transitions(table, self.episode[now], self.stage[now] - (lags - 1), group)
         if np.isnan(table).any():
             usable = usable[~np.isnan(table).any(axis=1)]
         return usable, int(np.count_nonzero(possible)) - len(usable)
@@ -268,6 +288,7 @@ def concatenate(logs: Sequence[Rows]) -> Rows:
         logs[0].first_label,
         logs[-1].last_label,
         logs[0].overlaps,
+        group=joined_groups([log.group for log in logs]),
     )
 
 

@@ -50,7 +50,7 @@ def _gathered(rows: Rows, starts: Array, lengths: Array) -> Rows:
     ]
     stage = picked.stage - rows.stage[starts].repeat(lengths)
     episode = np.arange(len(starts)).repeat(lengths)
-    return Rows(picked.values, episode, stage, picked.time, rows.clock)
+    return Rows(picked.values, episode, stage, picked.time, rows.clock, group=picked.group)
 
 
 def _ending_on_states(rows: Rows, n_states: int) -> Rows:

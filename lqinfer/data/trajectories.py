@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from types import EllipsisType, ModuleType
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,9 @@ import numpy as np
 
 from lqinfer.data import subsets
 from lqinfer.data.arrays import array_rows, episode_field, episode_rewards, with_costs
+from lqinfer.data.clock import run_starts
 from lqinfer.data.contents import Contents, Partition
+from lqinfer.data.groups import GroupLabels, episode_groups
 from lqinfer.data.provenance import Angles, Codes, Ranges, Reading
 from lqinfer.data.rows import Names, Rows
 from lqinfer.support.types import Array, Columns, Duration, Episodes, Index
@@ -45,6 +48,10 @@ class Trajectories:
         The time from one row to the next. Nothing is resampled.
     costs : array or list of arrays, optional
         The cost of each transition, shaped like one column of `actions`.
+    groups : sequence, optional
+        A label for each episode, such as its day, where episodes share shocks. Those of one group
+        share a bootstrap weight, in whatever order and batches they come. Labels are compared as
+        text, so 3, 3.0 and "3" are one group.
 
     Examples
     --------
@@ -69,13 +76,18 @@ class Trajectories:
         disturbance_names: Sequence[str] | None = None,
         period: Duration | None = None,
         costs: Episodes | None = None,
+        groups: Iterable[Hashable] | None = None,
     ) -> None:
         self._names, rows = array_rows(
             (states, actions, disturbances), (state_names, action_names, disturbance_names)
         )
-        self._contents = Contents.of_arrays(rows, period)
+        labels: GroupLabels = {}
+        if groups is not None:
+            keys, labels = episode_groups(groups, int(rows.episode[-1]) + 1)
+            rows = replace(rows, group=keys[rows.episode])
+        self._contents = Contents.of_arrays(rows, period, labels)
         if costs is not None:
-            self._add_costs(Contents.of_arrays(with_costs(rows, costs), period))
+            self._add_costs(Contents.of_arrays(with_costs(rows, costs), period, labels))
 
     @staticmethod
     def from_frame(
@@ -100,6 +112,7 @@ class Trajectories:
         period: Duration | None = None,
         costs: Hashable = None,
         rewards: Hashable = None,
+        group: Hashable = None,
     ) -> Trajectories:
         """Trajectories from a table with one row for each state and the action applied from it.
 
@@ -139,6 +152,8 @@ class Trajectories:
             the mean of the action until the next. Gaps are not bridged.
         costs, rewards : column name, optional
             The cost of the step taken from each row, or minus that cost.
+        group : column name, optional
+            Each episode's group, as `groups` in `Trajectories`. It needs a label on every row.
 
         Returns
         -------
@@ -170,6 +185,7 @@ class Trajectories:
         period: Duration | None = None,
         costs: Hashable = None,
         rewards: Hashable = None,
+        group: str | None = None,
     ) -> Trajectories:
         """Trajectories from an xarray Dataset.
 
@@ -184,6 +200,8 @@ class Trajectories:
             The names of those dimensions.
         missing, max_gap, na_values, valid, angles, action_shift, period, costs, rewards
             As in `from_frame`.
+        group : str, optional
+            A variable or coordinate along `episode` that holds each episode's group.
 
         Returns
         -------
@@ -202,6 +220,8 @@ class Trajectories:
         episodes: Iterable[object],
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
+        *,
+        groups: Iterable[Hashable] | None = None,
     ) -> Trajectories:
         """Trajectories from recorded episodes, such as Minari's.
 
@@ -210,6 +230,8 @@ class Trajectories:
         episodes : iterable
             Objects or mappings with `observations` and `actions`, and perhaps `rewards`.
         state_names, action_names : sequence of str, optional
+        groups : sequence, optional
+            As in `Trajectories`.
 
         Returns
         -------
@@ -228,7 +250,9 @@ class Trajectories:
         states, actions = ([pair[k] for pair in pairs] for k in (0, 1))
         rewards = episode_rewards(episodes, actions)
         costs = rewards and [-own for own in rewards]
-        return Trajectories(states, actions, state_names, action_names, costs=costs or None)
+        return Trajectories(
+            states, actions, state_names, action_names, costs=costs or None, groups=groups
+        )
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -245,6 +269,14 @@ class Trajectories:
     @property
     def n_episodes(self) -> int:
         return int(self._rows.episode[-1]) + 1
+
+    @property
+    def groups(self) -> Array | None:
+        """Each episode's group, as text; None if they have none."""
+        if (keys := self._rows.group) is None:
+            return None
+        labels, starts = self._contents.group_labels, run_starts(self._rows.episode)
+        return np.array([labels[key] for key in keys[starts].tolist()], dtype=object)
 
     @property
     def n_transitions(self) -> int:
@@ -306,7 +338,7 @@ class Trajectories:
         Returns
         -------
         DataFrame
-            Indexed by `episode` and `t`.
+            Indexed by `episode` and `t`. Any groups are in a last column, `group`.
 
         Examples
         --------
@@ -324,7 +356,10 @@ class Trajectories:
             source, columns = self._priced, [*columns, costs]
         rows = source._rows
         index = pd.MultiIndex.from_arrays([rows.episode, rows.stage], names=["episode", "t"])
-        return pd.DataFrame(rows.values, index, columns, copy=True)
+        frame = pd.DataFrame(rows.values, index, columns, copy=True)
+        if (groups := source.groups) is not None:
+            frame["group" + "_" * ("group" in columns)] = groups[rows.episode]
+        return frame
 
     def split(self, fraction: float = 0.5) -> tuple[Trajectories, Trajectories]:
         """Cut each episode in time, as to fit the start of a record and validate on the rest.
@@ -371,7 +406,9 @@ class Trajectories:
     def _size(self) -> str:
         if self._lazy:
             return "read lazily"
-        return f"{self.n_episodes:,} episodes, {self.n_transitions:,} transitions"
+        keys = self._rows.group
+        groups = "" if keys is None else f" in {len(np.unique(keys)):,} groups"
+        return f"{self.n_episodes:,} episodes{groups}, {self.n_transitions:,} transitions"
 
     def _roles(self) -> str:
         roles = self._names._asdict().items()
@@ -384,6 +421,10 @@ class Trajectories:
     @property
     def _lazy(self) -> bool:
         return self._contents.lazy
+
+    @property
+    def _grouped(self) -> bool:
+        return self._contents.grouped
 
     @property
     def _reading(self) -> Reading:

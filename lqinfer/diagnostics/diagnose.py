@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
 
+from lqinfer.bootstrap.units import FEWEST_UNITS, require_applicable
 from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.diagnostics.checks.known import known_entries
@@ -25,6 +26,17 @@ def update_with_checks(
     state: CheckState, data: Trajectories, update: Callable[[Trajectories], State]
 ) -> tuple[State, CheckState]:
     """The model's state and the checks' after a batch, from one reading of it if possible."""
+    require_applicable(state.structure.unit, data._grouped)
+    fitted, after = _updated(state, data, update)
+    # A block's length is judged once, as soon as there are episodes enough to stand in for blocks.
+    if state.n_episodes < FEWEST_UNITS <= after.n_episodes:
+        require_applicable(state.structure.unit, data._grouped, after.longest)
+    return fitted, after
+
+
+def _updated(
+    state: CheckState, data: Trajectories, update: Callable[[Trajectories], State]
+) -> tuple[State, CheckState]:
     seen: list[CheckState] = []
 
     def pieces() -> Iterator[tuple[Rows, bool]]:
@@ -49,6 +61,11 @@ def update_with_checks(
 
 def diagnose(state: CheckState, plants: PlantEnsemble, n_batches: int) -> Review:
     """What the checks make of the stream and of these plants."""
+    if state.tail and state.tail.group is not None and plants.resampling.unit != "group":
+        raise ValueError(
+            "these logs have groups, but the model did not resample them. Have it take its units "
+            "from Bootstrap.units, or leave out the groups"
+        )
     d, p = len(state.names.states), len(state.names.actions)
     if plants.A.ndim == 4 and not state.structure.n_stages:
         return Review()

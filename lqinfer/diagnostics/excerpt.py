@@ -12,7 +12,7 @@ from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 
-@storable("checks.excerpt", "values", "episode", "stage", "time", "position")
+@storable("checks.excerpt", "values", "episode", "stage", "time", "position", "group")
 @dataclass(frozen=True)
 class Excerpt:
     """`position` counts the stream's rows from 0. `time` is NaN where there is no stamp."""
@@ -22,12 +22,14 @@ class Excerpt:
     stage: Array
     time: Array
     position: Array
+    group: Array | None = None
 
     @classmethod
     def of(cls, rows: Rows, start: int) -> Excerpt:
         time = rows.time if len(rows.time) else np.full(len(rows), np.nan)
         values = np.ascontiguousarray(rows.values, dtype=float)
-        return cls(values, rows.episode, rows.stage, time, np.arange(start, start + len(rows)))
+        position = np.arange(start, start + len(rows))
+        return cls(values, rows.episode, rows.stage, time, position, rows.group)
 
     def __len__(self) -> int:
         return len(self.position)
@@ -61,4 +63,5 @@ class Excerpt:
         return depth
 
     def _parts(self) -> tuple[Array, ...]:
-        return self.values, self.episode, self.stage, self.time, self.position
+        parts = self.values, self.episode, self.stage, self.time, self.position
+        return parts if self.group is None else (*parts, self.group)

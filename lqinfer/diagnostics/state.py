@@ -140,7 +140,9 @@ class CheckState(StreamBuffer):
         if not (first and self.tail):
             return None
         time = np.empty(0) if np.isnan(first.time).any() else first.time
-        return Rows(first.values, first.episode, first.stage, time, self.tail.clock)
+        return Rows(
+            first.values, first.episode, first.stage, time, self.tail.clock, group=first.group
+        )
 
     @property
     def kept_rows(self) -> Excerpt | None:
@@ -158,9 +160,19 @@ class CheckState(StreamBuffer):
         """Transitions that were lost to missing values count too."""
         if self.tail is None:
             return None
-        episodes = int(self.tail.episode[-1]) + 1
+        episodes = self.n_episodes
         counts = {"transitions": float(self.n_rows - episodes), "episodes": episodes}
         return Extent(counts, self.structure.half_life is not None)
+
+    @property
+    def n_episodes(self) -> int:
+        return 0 if self.tail is None else int(self.tail.episode[-1]) + 1
+
+    @property
+    def longest(self) -> int:
+        """The most steps in an episode."""
+        statistics = self.all_statistics
+        return statistics.longest if statistics else int(self.head.stage.max()) if self.head else 0
 
     @property
     def limits(self) -> Array | None:

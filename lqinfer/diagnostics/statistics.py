@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lqinfer.bootstrap.groups import GroupSizes
 from lqinfer.compiled import screening
 from lqinfer.compiled.gram import add_products
+from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.layout import LONGEST_TIE, AuxiliaryLayout
 from lqinfer.diagnostics.liveliest import Liveliest
@@ -231,12 +233,15 @@ class HashSample:
     "freezes=flat",
     "sketch=hashed",
     "liveliest",
+    "longest",
+    "groups",
 )
 @dataclass(frozen=True)
 class LogStatistics:
     """`sample` holds blocks of rows spread evenly over the stream, and `last` its last row.
 
-    `limits` holds the lowest value of each column, and then the highest.
+    `limits` holds the lowest value of each column, and then the highest. `longest` is the most
+    steps in an episode, and `groups` counts the rows of each group of episodes.
     """
 
     sample: Excerpt
@@ -247,6 +252,8 @@ class LogStatistics:
     flat: FlatSpans
     hashed: HashSample
     liveliest: Liveliest | None = None
+    longest: int = 0
+    groups: GroupSizes | None = None
 
     @classmethod
     def of(cls, rows: Excerpt, skip: int, layout: AuxiliaryLayout) -> LogStatistics:
@@ -255,6 +262,7 @@ class LogStatistics:
         ends = layout.transitions(rows, depth)
         with np.errstate(over="ignore", invalid="ignore"):
             products = Products.of(rows, z, depth, ends[np.searchsorted(ends, skip) :], layout)
+        fresh = None if rows.group is None else rows.group[skip:]
         return cls(
             _sampled(rows[max(skip - 1, 0) :]),
             rows[np.array([-1])],
@@ -264,6 +272,8 @@ class LogStatistics:
             FlatSpans.of(rows, depth, skip, layout),
             HashSample.of(rows, depth, skip, layout),
             Liveliest.of(rows, depth, skip, len(layout.noise), len(layout.names.actions)),
+            int(rows.stage.max()),
+            None if fresh is None else GroupSizes.of(fresh[run_starts(fresh)], run_lengths(fresh)),
         )
 
     def __add__(self, later: LogStatistics) -> LogStatistics:
@@ -278,6 +288,8 @@ class LogStatistics:
             self.flat + later.flat,
             self.hashed + later.hashed,
             self.liveliest + later.liveliest if self.liveliest else later.liveliest,
+            max(self.longest, later.longest),
+            self.groups + later.groups if self.groups and later.groups else None,
         )
 
     @property

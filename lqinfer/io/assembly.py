@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lqinfer.data.clock import Clock, run_lengths, run_starts, sample_time
+from lqinfer.data.groups import NO_GROUP
 from lqinfer.data.provenance import AngleRanges, Reading, Seam, sampled_every
 from lqinfer.data.rows import Rows, from_episodes
 from lqinfer.io import stamps as ways
@@ -48,6 +49,8 @@ class _Ordered(NamedTuple):
     stamped: Array | slice
     dropped: list[Dropped]
     reading: Reading
+    # The key of each episode's group, in the order of the labels.
+    group_keys: Array | None
 
 
 def assemble(
@@ -86,10 +89,23 @@ def assemble(
     else:
         stage = from_episodes(values, run_lengths(episode)).stage
     rows = Rows(values, episode, stage, time, clock, labels[0], labels[-1])
+    if selection.options.group is not None:
+        rows = replace(rows, group=_shared_groups(ordered, labels)[episode])
     reading = replace(reading, options=selection.options)
     if preprocess and selection.options.looks_back:
         rows, reading = preprocessed(rows, selection, seam, reading, angle_ranges or {})
     return Piece(rows, labels, [drop for own in ordered for drop in own.dropped], reading, clock)
+
+
+def _shared_groups(ordered: Sequence[_Ordered], labels: list[str]) -> Array:
+    """Each episode's group, on which files that are joined must agree."""
+    found: dict[str, int] = {}
+    for own in ordered:
+        assert own.group_keys is not None
+        for label, key in zip(own.signals.labels, own.group_keys.tolist(), strict=True):
+            if found.setdefault(label, key) != key:
+                raise ValueError(f"the files put episode {label!r} in different groups")
+    return np.array([found[label] for label in labels], dtype=np.int64)
 
 
 def _require_one_clock(ordered: Sequence[_Ordered], parts: Sequence[Part]) -> None:
@@ -117,6 +133,7 @@ def _ordered(
     if not len(samples):
         raise ValueError("the table has no rows" + " of data" * bool(n_rows))
     samples, labels = _by_episode(samples, selection)
+    group_keys = _episode_groups(samples, labels, selection)
     if seam and seam.label != labels[0]:
         seam = None
     group = samples.episode
@@ -153,7 +170,9 @@ def _ordered(
     for drop in dropped:
         reading = Reading(dropped=drop.counts) + reading
     signals = SortedSignals(values, samples.episode, labels, time, group, part.file)
-    return _Ordered(signals, stamped, [drop for drop in dropped if len(drop.line)], reading)
+    return _Ordered(
+        signals, stamped, [drop for drop in dropped if len(drop.line)], reading, group_keys
+    )
 
 
 def _break_at_text(values: Array, fault: Array, group: Array, selection: Selection) -> Array:
@@ -197,6 +216,36 @@ def _by_episode(samples: Samples, selection: Selection) -> tuple[Samples, list[s
         )
     episode, used = pd.factorize(codes)
     return replace(samples, episode=episode, values=values), [samples.labels[k] for k in used]
+
+
+def _episode_groups(samples: Samples, labels: list[str], selection: Selection) -> Array | None:
+    """The key of each episode's group. Rows that hold no data, or are cut off, have no say."""
+    if (keys := samples.group_keys) is None:
+        return None
+    name = selection.options.group
+    sound = (samples.fault < Fault.WRONG_LENGTH) & np.isfinite(samples.values).any(axis=1)
+    if (missing := sound & (keys == NO_GROUP)).any():
+        raise ValueError(
+            f"column {name!r}, {samples.place(int(missing.argmax()))} is empty ({missing.sum()} "
+            "such rows); every row needs its group"
+        )
+    found = np.full(len(labels), NO_GROUP, dtype=np.int64)
+    for rows in (keys != NO_GROUP, sound):
+        found[samples.episode[rows][::-1]] = keys[rows][::-1]
+    if (changed := sound & (keys != found[samples.episode])).any():
+        row = int(changed.argmax())
+        episode, texts = samples.episode[row], samples.group_labels
+        advice = (
+            "Name the column that tells the episodes apart, with episode= (--episode)"
+            if selection.episode is None
+            else f"If {selection.episode!r} counts afresh in each group, give episode= a column "
+            "that joins the two"
+        )
+        raise ValueError(
+            f"column {name!r}, {samples.place(row)} changes from {texts[found[episode]]!r} to "
+            f"{texts[keys[row]]!r} within an episode, which can be in one group only. {advice}"
+        )
+    return found
 
 
 def _in_time(

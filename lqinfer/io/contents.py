@@ -38,6 +38,7 @@ class LogContents(Contents):
 
     def _load(self) -> Rows:
         self.held, self.left_out = self.log.load()
+        self.group_labels = self.log.group_labels()
         return self.held
 
     @property
@@ -47,6 +48,10 @@ class LogContents(Contents):
     @property
     def reading(self) -> Reading:
         return self.log.summary.reading if self.log.summary else self.given
+
+    @property
+    def grouped(self) -> bool:
+        return self.log.selection.options.group is not None
 
     @property
     def steps(self) -> Array:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from lqinfer.data.groups import NO_GROUP, GroupLabels, group_keys
 from lqinfer.data.provenance import Reading
 from lqinfer.io import numbers
 from lqinfer.io.columns import NoColumnError, count_matches, encoding_advice, find_columns
@@ -22,6 +23,8 @@ from lqinfer.support.types import Array
 # What loggers write for a reading that failed, as opposed to units, names and messages.
 _FAILED = re.compile(r"(?i)unavailable|unknown|ovf|(bad|err)\w*( input)?|(i/o )?timeout|#\S+[!?]")
 _MOST_TAGS = 200
+# "NA" and "none" may well be the name of a group.
+_NO_LABEL = ("nan", "nat", "null", "n/a", "#n/a", "<na>")
 
 
 class Interpreter:
@@ -93,6 +96,9 @@ class Interpreter:
             table.unit,
             table.statistics,
         )
+        if (column := selection.options.group) is not None:
+            keys, texts = _groups_of(table.cells[column], column)
+            samples = replace(samples, group_keys=keys, group_labels=texts)
         if doubted:
             self._judge_rows(table, samples, faults)
         return samples
@@ -303,6 +309,15 @@ class _Faults:
 def _empty(cells: Cells) -> Array:
     typed = False if cells.numbers is None else ~np.isnan(cells.numbers)
     return ~np.logical_or(typed, cells.text is not None and mask(cells.text.is_valid()))
+
+
+def _groups_of(cells: Cells, name: str) -> tuple[Array, GroupLabels]:
+    _require_exact_labels(cells, name)
+    codes, words = labels_of(cells)
+    if cells.dated:
+        words = [*map(str, pd.to_datetime(np.array(words, float), unit="s").round("us"))]
+    keys, labels = group_keys("" if word.lower() in _NO_LABEL else word for word in words)
+    return np.append(keys, NO_GROUP)[codes], labels
 
 
 def _require_exact_labels(cells: Cells, name: str) -> None:

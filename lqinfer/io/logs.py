@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from lqinfer.data.clock import Clock
+from lqinfer.data.groups import GroupLabels
 from lqinfer.data.provenance import Reading, Seam
 from lqinfer.data.rows import Names, OutOfOrderError, Rows, concatenate, episode_steps
 from lqinfer.io import limits
@@ -87,6 +88,11 @@ class Log:
         rows = concatenate([piece.rows for piece in pieces])
         self.summary = LogSummary().then(reading, episode_steps(rows))
         return Loaded(rows, [drop for piece in pieces for drop in piece.dropped])
+
+    def group_labels(self) -> GroupLabels:
+        """Of a log that has just been loaded."""
+        tables = (part.samples.group_labels for parts in self._parts or () for part in parts)
+        return {key: label for table in tables for key, label in table.items()}
 
     def release(self) -> None:
         """Let go of the sources, and of a long log's samples unless earlier data could matter."""

@@ -46,6 +46,7 @@ def read_trajectories(
     period: Duration | None = None,
     costs: Hashable = None,
     rewards: Hashable = None,
+    group: Hashable = None,
 ) -> Trajectories:
     """Read logs from text, Parquet, Excel, MATLAB or NumPy files.
 
@@ -61,7 +62,7 @@ def read_trajectories(
         Of text files, such as "cp1251". Unicode and Windows-1252 are recognized without it.
     sheet : str, optional
         Needed only where several sheets, or several matrices, hold the columns.
-    header, na_values, valid, angles, action_shift, tag, value, period, costs, rewards
+    header, na_values, valid, angles, action_shift, tag, value, period, costs, rewards, group
         As in `Trajectories.from_frame`.
     join : bool
         Merge the files by time, as different signals of one run. Otherwise no episode spans two
@@ -110,8 +111,9 @@ def read_frame(frame: Any, **arguments: Any) -> Trajectories:
 def read_dataset(dataset: Any, **arguments: Any) -> Trajectories:
     """What `Trajectories.from_xarray` does."""
     roles = ("states", "actions", "disturbances")
-    groups = [arguments[name] for name in (*roles, "costs", "rewards")]
-    frame, names = dataset_frame(dataset, groups, arguments["episode"], arguments["time"])
+    variables = [arguments[name] for name in (*roles, "costs", "rewards")]
+    keys = (arguments[name] for name in ("episode", "time", "group"))
+    frame, names = dataset_frame(dataset, variables, *keys)
     return read_frame(frame, **arguments | dict(zip(roles, names, strict=False)))
 
 

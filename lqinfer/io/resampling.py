@@ -74,7 +74,9 @@ def resampled(
     if cadence.stride:
         time = np.interp(steps, position, rows.time)
     clock = Clock(period, 1.5 * period)
-    result = Rows(values, episode, stage, time, clock, rows.first_label, rows.last_label)
+    labels = rows.first_label, rows.last_label
+    group = None if rows.group is None else rows.group[starts][episode]
+    result = Rows(values, episode, stage, time, clock, *labels, group=group)
     movement = {
         name: _movement(values, k, tilt[:, k], episode) for k, name in enumerate(names.actions, d)
     }

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from lqinfer.data.groups import GroupLabels, joined_groups
 from lqinfer.io.stamps import Stamps
 from lqinfer.io.table import LAST_ROWS
 from lqinfer.support.types import Array
@@ -63,6 +64,8 @@ class Samples:
     reason: Array
     unit: str
     statistics: list[str]
+    group_keys: Array | None = None
+    group_labels: GroupLabels = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -77,6 +80,7 @@ class Samples:
             line=self.line[rows],
             fault=self.fault[rows],
             reason=self.reason[rows],
+            group_keys=None if self.group_keys is None else self.group_keys[rows],
         )
 
     def place(self, row: int) -> str:
@@ -104,7 +108,10 @@ class Samples:
     def relabeled(self) -> Samples:
         """These rows with only the labels that they use."""
         used, episode = np.unique(np.append(self.episode, -1), return_inverse=True)
-        return replace(self, episode=episode[:-1] - 1, labels=[self.labels[k] for k in used[1:]])
+        labels = [self.labels[k] for k in used[1:]]
+        keys = [] if self.group_keys is None else np.unique(self.group_keys).tolist()
+        groups = {key: self.group_labels.get(key, "") for key in keys}
+        return replace(self, episode=episode[:-1] - 1, labels=labels, group_labels=groups)
 
 
 def no_reasons(count: int) -> Array:
@@ -141,4 +148,6 @@ def joined(parts: Sequence[Samples]) -> Samples:
         else no_reasons(len(faults)),
         parts[0].unit,
         [word for part in parts for word in part.statistics][-LAST_ROWS:],
+        joined_groups([part.group_keys for part in parts]),
+        {key: label for part in parts for key, label in part.group_labels.items()},
     )

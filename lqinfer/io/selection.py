@@ -75,7 +75,9 @@ class Selection:
 
     @property
     def keys(self) -> list[str]:
-        return [name for name in (self.episode, self.time) if name is not None]
+        keys = [name for name in (self.episode, self.time) if name is not None]
+        group = self.options.group
+        return keys if group is None or group in keys else [*keys, group]
 
     @property
     def wanted(self) -> list[str]:
@@ -132,6 +134,7 @@ def _checked(given: Mapping[str, object], columns: Sequence[str], time: str | No
         value=_name(given["value"]),
         costs=_name(given["costs"]),
         rewards=_name(given["rewards"]),
+        group=_name(given["group"]),
         join=flag(given["join"], "join"),
         period=None if given["period"] is None else duration(given["period"], "period"),
     )

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.bootstrap.units import UnitSizes
+from lqinfer.bootstrap.groups import GroupSizes, group_sums
+from lqinfer.bootstrap.units import Sizes
+from lqinfer.data.rows import Transitions
 from lqinfer.support.types import Array
 
 # Units are cut short enough that about this many count.
@@ -33,11 +35,17 @@ class Forgetting(NamedTuple):
         rate = math.log(2) * size / (2 * self.half_life)
         return math.tanh(rate * count) / math.tanh(rate)
 
-    def effective_units(self, sizes: UnitSizes) -> tuple[float, int]:
+    def effective_units(self, sizes: Sizes, latest: Transitions) -> tuple[float, int]:
         """The number that the estimate rests on, and the smaller one behind its variance.
 
         The variance adds up squares, whose weights fall twice as fast.
         """
+        if isinstance(sizes, GroupSizes):
+            # A group may come back at any time, so it is the latest rows that tell.
+            assert latest.group is not None
+            held = group_sums(self.weight(np.arange(len(latest))[::-1]), latest.group)
+            squares = held @ held
+            return float(held.sum() ** 2 / squares), round(squares**2 / (held**4).sum())
         size = max(sizes.squares / sizes.total, sizes.last[1])
         return self.effective(sizes.effective, size), round(self.effective(sizes.count, 2 * size))
 

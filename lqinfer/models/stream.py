@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from lqinfer.data.groups import joined_groups
 from lqinfer.data.rows import Names, Rows
 from lqinfer.support.types import Array
 
@@ -43,7 +44,7 @@ def held_with(held: Rows | None, rows: Rows, skip: int) -> Rows:
         parts = [held[:-1], rows[skip - 1 :]] if skip else [held, rows]
     columns = zip(*((part.values, part.episode, part.stage) for part in parts), strict=True)
     values, episode, stage = map(np.concatenate, columns)
-    return Rows(values, episode, stage)
+    return Rows(values, episode, stage, group=joined_groups([part.group for part in parts]))
 
 
 def require_summable(values: Array) -> None:

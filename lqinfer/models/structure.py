@@ -24,7 +24,7 @@ class Structure(NamedTuple):
         The number of stages, if each has dynamics of its own.
     half_life : float, optional
         In transitions, if the model forgets.
-    unit : "auto", "episode" or int
+    unit : "auto", "group", "episode" or int
         What is to share one bootstrap weight, as in `LeastSquares`.
 
     Examples

@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 
 
 def dataset_frame(
-    dataset: xr.Dataset, groups: Sequence[Columns], episode: str | None, time: str
+    dataset: xr.Dataset, roles: Sequence[Columns], episode: str | None, time: str, group: str | None
 ) -> tuple[pd.DataFrame, list[list[str]]]:
-    """An xarray Dataset as a table, with the column names of each group of variables."""
+    """An xarray Dataset as a table, with the column names of each role's variables."""
     if not hasattr(dataset, "data_vars"):
         raise ValueError(f"dataset must be an xarray Dataset, not {type(dataset).__name__}")
     dims = [time] if episode is None else [episode, time]
@@ -30,10 +30,10 @@ def dataset_frame(
             f"there is no dimension {absent[0]!r}; there are {listing([*dataset.dims])}"
         )
     columns, variables = {}, list(dataset.data_vars)
-    names: list[list[str]] = [[] for _ in groups]
-    chosen = find_columns(variables, [name for group in groups for name in as_names(group)])
-    for group, found in zip(groups, names, strict=True):
-        for k in find_columns(variables, as_names(group)):
+    names: list[list[str]] = [[] for _ in roles]
+    chosen = find_columns(variables, [name for role in roles for name in as_names(role)])
+    for role, found in zip(roles, names, strict=True):
+        for k in find_columns(variables, as_names(role)):
             variable = dataset[variables[k]]
             extra = [dim for dim in variable.dims if dim not in dims]
             if len(extra) > 1:
@@ -50,6 +50,13 @@ def dataset_frame(
             for name, part in parts.items():
                 part = part.expand_dims({d: dataset.sizes[d] for d in dims if d not in part.dims})
                 columns[name] = part.transpose(*dims).values.ravel()
+    if group is not None and group not in dims:
+        known = list(dataset.variables)
+        labels = dataset[known[find_columns(known, [group])[0]]]
+        if not {*labels.dims} <= {*dims}:
+            raise ValueError(f"{group!r} must have one label for each episode: {labels.dims}")
+        labels = labels.expand_dims({d: dataset.sizes[d] for d in dims if d not in labels.dims})
+        columns[group] = labels.transpose(*dims).values.ravel()
     index = pd.MultiIndex.from_product([dataset.get_index(dim) for dim in dims], names=dims)
     frame = pd.DataFrame(columns, index)
     logged = frame[names[0]].notna().any(axis=1).to_numpy().reshape(-1, dataset.sizes[time])

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Resampling
+from lqinfer.bootstrap.units import described, unit_in_use
 from lqinfer.compiled.kalman import System
 from lqinfer.data.rows import Names
 from lqinfer.models.ensemble import PlantEnsemble, Rival
@@ -30,7 +31,7 @@ from lqinfer.models.hidden_state.plants import (
 from lqinfer.models.hidden_state.replicas import ParameterReplicas, draw_replicas, trusted_share
 from lqinfer.models.hidden_state.rivals import rival_replicas
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.models.hidden_state.stream import GroupSums, ScoreSums, StreamState, units_of_rows
+from lqinfer.models.hidden_state.stream import GroupSums, ScoreSums, StreamState, slots_of_rows
 from lqinfer.models.structure import Structure
 from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto
@@ -50,30 +51,36 @@ def fitted_ensemble(
     groups, length = sums.groups[which], pilot.lengths[which]
     findings.require_units(groups.units)
     by_episode = unit == "episode" or (is_auto(unit) and length >= max(1000, head.stage.max()))
-    count, total = min(groups.units.count, len(groups.score)), groups.units.total
+    count, total = len(keys := groups.keys), groups.units.total
+    d, episodes = len(names.states), int(state.tail.episode[-1]) + 1 if state.tail else 0
+    in_use = unit_in_use(length, groups.units, episodes, by_episode)
     likelihood = Likelihood(head, pilot.floor)
     fit, stiffness = (
         LikelihoodFit.at(likelihood, form, sums.theta),
         penalty_terms(form, sums.theta, total)[1],
     )
     replicas = draw_replicas(
-        groups.score[:count], groups.information[:count], stiffness, bootstrap, form.parts["B"]
+        groups.score[:count],
+        groups.information[:count],
+        stiffness,
+        bootstrap,
+        keys,
+        form.parts["B"],
     )
     share = trusted_share(likelihood, fit, replicas, total)
-    resampling = bootstrap.resampling(count, "episode" if by_episode else length)
+    resampling = bootstrap.resampling(count, in_use)
     resampling = resampling._replace(n_units=groups.units.count, widening=1 / share)
     theta = _replicated(state, fit, head, replicas.errors, total, share)
     level = np.asarray(sums.inputs) / total
     plants, systems, noise = _plants(pilot, theta, head, level, resampling, names, fit.filtered.x)
     # Replicas that were taken to first order cannot be mixed with whole ones.
     rivals = _rivals(state, pilot, head, groups, length, replicas, resampling) if share == 1 else ()
-    d, episodes = len(names.states), int(state.tail.episode[-1]) + 1 if state.tail else 0
     complete = likelihood.counted(form) & (head.age > 0) & ~np.isnan(head.signals.y).any(axis=1)
-    late, units = pilot.timing.longest, "episodes" if by_episode else f"blocks of {length}"
+    late = pilot.timing.longest
     facts = {
         "Data": f"{total:,} transitions in {episodes:,} episode" + "s" * (episodes > 1),
         "Model": "hidden state, " + description(pilot),
-        "Units resampled": f"{groups.units.count:,} {units}",
+        "Units resampled": described(groups.units.count, in_use),
         "Initial state": ("fitted to" if form.fitted_start else "as estimated in")
         + " the logged episodes"
         + f" at step {late}" * (late > 0),
@@ -174,8 +181,9 @@ def _rivals(
 ) -> Iterator[Rival]:
     if not pilot.rivals:
         return
-    group, total = units_of_rows(head, length)[0] % len(groups.score), groups.units.total
-    for (search, fit), taken, errors in rival_replicas(pilot.rivals, own, group, state.bootstrap):
+    slots, total = slots_of_rows(head, length, groups.units, len(groups.score)), groups.units.total
+    found = rival_replicas(pilot.rivals, own, slots, groups.keys, state.bootstrap)
+    for (search, fit), taken, errors in found:
         series = search.series
         theirs = replace(pilot, timing=series.timing, form=fit.form, theta=fit.theta)
         theta = _replicated(state, fit, series, np.pad(errors, [(1, 0), (0, 0)]), total)

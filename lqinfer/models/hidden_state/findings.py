@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from lqinfer.bootstrap.groups import GroupSizes, few_groups, require_groups
 from lqinfer.bootstrap.scheme import Resampling
-from lqinfer.bootstrap.units import UnitSizes
+from lqinfer.bootstrap.units import FEWEST_UNITS, Sizes
 from lqinfer.compiled.kalman import System
 from lqinfer.control.cost import StageCosts
 from lqinfer.data.rows import Names
@@ -41,7 +42,7 @@ from lqinfer.support.finding_kinds import (
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
-_FEWEST_UNITS, _ENOUGH_UNITS = 4, 8
+_ENOUGH_UNITS = 8
 _READINGS_PER_PARAMETER = 10
 # In a reading's standard deviations.
 _ROUNDING = 1e-10
@@ -49,10 +50,12 @@ _CANCELS = 0.03
 _NEARLY_UNSTABLE = 0.99
 
 
-def require_units(units: UnitSizes) -> None:
-    if units.count < _FEWEST_UNITS:
+def require_units(units: Sizes) -> None:
+    if isinstance(units, GroupSizes):
+        require_groups(units.count)
+    if units.count < FEWEST_UNITS:
         raise NotIdentifiedError(
-            f"too few units: {units.count} cannot be resampled, and at least {_FEWEST_UNITS} are "
+            f"too few units: {units.count} cannot be resampled, and at least {FEWEST_UNITS} are "
             "needed. Add data, or give HiddenState(unit='auto')"
         )
 
@@ -104,7 +107,7 @@ def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding
 
 
 def about_sample(
-    pilot: Pilot, names: Names, units: UnitSizes, shares: Array, noise: Array, head: Series
+    pilot: Pilot, names: Names, units: Sizes, shares: Array, noise: Array, head: Series
 ) -> Iterator[Finding]:
     """`shares` are the replicas', and `noise` is the innovations' covariance on `head`."""
     form = pilot.form
@@ -116,7 +119,9 @@ def about_sample(
             "That is right for a noise-free simulation, but not for real logs.",
         )
         return
-    if units.count < _ENOUGH_UNITS:
+    if isinstance(units, GroupSizes):
+        yield from few_groups(units.count)
+    elif units.count < _ENOUGH_UNITS:
         problem = f"The intervals rest on only {units.count} units, and may not hold their level."
         yield Finding("few units", CoverageWarning, problem, "Add data, or give a shorter unit=.")
     needed = -(-_READINGS_PER_PARAMETER * form.size // len(form.indices))

@@ -37,7 +37,7 @@ class HiddenState(BaseEstimator):
     order : "auto" or int
         The number of states, at least the number of logged ones. "auto" adds states while the
         likelihood calls for them, and where no order fits fully goes by multi-step forecasts.
-    unit : "auto", "episode" or int
+    unit : "auto", "group", "episode" or int
         What shares one bootstrap weight, as in `LeastSquares`.
     delay : int, sequence, mapping or "auto"
         Extra steps before an action takes effect: one number, or one for each action. An action

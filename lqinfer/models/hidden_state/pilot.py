@@ -86,7 +86,7 @@ def fit_pilot(
 def predicted_rows(series: Series, values: Array, rows: Array | None = None) -> Transitions:
     """Values of rows, placed as the transitions that end in them. By default, the informative."""
     rows = series.informative if rows is None else rows
-    return Transitions(values[rows], series.episode[rows], series.stage[rows] - 1)
+    return Transitions(values, series.episode, series.stage - 1, series.group)[rows]
 
 
 def _require_independent(rows: Rows, names: Names) -> None:

@@ -44,11 +44,12 @@ def draw_replicas(
     information: Array,
     stiffness: Array,
     bootstrap: Bootstrap,
+    keys: Array,
     watched: slice = slice(0),
 ) -> ParameterReplicas:
     """From each group's score and information. `stiffness` is information that belongs to none.
 
-    One matrix of information is shared out equally.
+    `keys` are those of the groups' weights. One matrix of information is shared out equally.
     """
     count = len(score)
     total = information.sum(axis=0) + stiffness
@@ -60,7 +61,7 @@ def draw_replicas(
     shares = ((information @ inverse) * inverse).sum(axis=1).max(axis=0) / np.diag(inverse[watched])
     if bootstrap.correction:
         moves = _left_out(moves, information, whiten) * np.sqrt(1 - 1 / count)
-    weights = bootstrap.weights(np.arange(count)).T
+    weights = bootstrap.weights(keys).T
     errors = weights @ ((moves - moves.mean(axis=0)) @ whiten)
     # The gains bend sharply near a unit root, so the plants are widened and the gains are not.
     errors *= bootstrap.resampling(count, effective=1e300).widening

@@ -89,14 +89,18 @@ def contenders(found: Selected) -> tuple[Contender, ...]:
 
 
 def rival_replicas(
-    rivals: tuple[Contender, ...], own: ParameterReplicas, group: Array, bootstrap: Bootstrap
+    rivals: tuple[Contender, ...],
+    own: ParameterReplicas,
+    group: Array,
+    keys: Array,
+    bootstrap: Bootstrap,
 ) -> Iterator[tuple[Candidate, Array, Array]]:
     """For each structure that is taken: which replicas take it, and its errors in those.
 
-    `own` are the chosen structure's replicas, and `group` is the group of each of its rows.
+    `own` are the chosen structure's replicas, `group` is the slot of each of its rows, and `keys`
+    are those of the slots' weights.
     """
-    count = int(group.max()) + 1
-    weights = bootstrap.weights(np.arange(count)).T
+    count, weights = len(keys), bootstrap.weights(keys).T
     weights = (weights - 1) * bootstrap.resampling(count, effective=1e300).widening
     leads, errors = [np.zeros(len(weights))], []
     for rival in rivals:
@@ -105,7 +109,7 @@ def rival_replicas(
         theirs[rival.rows[shared]] = group[shared]
         score, information, _ = search.likelihood.derivatives(fit.form, fit.theta, theirs, count)
         stiffness = penalty_terms(fit.form, fit.theta, len(theirs))[1]
-        replicas = draw_replicas(score, information, stiffness, bootstrap)
+        replicas = draw_replicas(score, information, stiffness, bootstrap, keys)
         saved = np.bincount(group, rival.saved, count)
         lead = rival.lead + weights @ (saved - saved.mean())
         # What further parameters save by chance is in the estimate's lead already.

@@ -32,6 +32,8 @@ class Series(NamedTuple):
     age: Array
     warmth: Array
     timing: Timing
+    # The key of each row's group of episodes, if they have groups.
+    group: Array | None = None
 
     @property
     def informative(self) -> Array:
@@ -50,7 +52,9 @@ class Series(NamedTuple):
     def take(self, rows: Array | slice) -> Series:
         signals = Signals(*(signal[rows] for signal in self.signals))
         places = (self.episode[rows], self.stage[rows], self.age[rows], self.warmth[rows])
-        return Series(signals, *places, self.timing)
+        return Series(
+            signals, *places, self.timing, None if self.group is None else self.group[rows]
+        )
 
     def with_readings(self, y: Array) -> Series:
         return self._replace(signals=self.signals._replace(y=np.ascontiguousarray(y)))
@@ -115,7 +119,9 @@ class Scaling:
         first = np.arange(len(age)) - age
         before: Array = np.cumsum(seen) - seen
         warmth = before - before[first] + _WARM * (signals.kind[first] == FITTED_START)
-        return Series(signals, episode[kept], stage[kept], age, warmth, timing)
+        episode = episode[kept]
+        group = None if rows.group is None else rows.group[np.searchsorted(rows.episode, episode)]
+        return Series(signals, episode, stage[kept], age, warmth, timing, group)
 
     def _guessed(self, values: Array, age: Array, wanted: Array) -> tuple[Array, Array]:
         """Inputs, with the best linear guess from recent rows where missing, and its variance.

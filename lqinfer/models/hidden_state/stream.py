@@ -13,10 +13,11 @@ from functools import cached_property
 
 import numpy as np
 
+from lqinfer.bootstrap.groups import GroupSizes
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.bootstrap.units import UnitSizes, unit_keys
+from lqinfer.bootstrap.units import Sizes, added, unit_keys, unit_sizes
 from lqinfer.compiled.tiles import from_tiles
-from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.hidden_state.barrier import penalty, penalty_terms
@@ -36,24 +37,38 @@ _MOST_GROUPS, _FEWEST_GROUPS, _INFORMATION_ENTRIES = 256, 48, 2**21
 @storable("hidden_state.groups", "score", "information", "units")
 @dataclass(frozen=True)
 class GroupSums:
-    """Scores and information by group. Units are dealt to the groups in turn, as they arrive.
+    """Scores and information by slot. Units are dealt to the slots in turn, as they arrive.
 
-    A model with many parameters may have one matrix of information for all of them.
+    Groups of episodes go by their keys instead, so that their order does not matter. A model with
+    many parameters may have one matrix of information for all the slots.
     """
 
     score: Array
     information: Array
-    units: UnitSizes
+    units: Sizes
+
+    @property
+    def keys(self) -> Array:
+        """Those of the weights of the slots in use, which come first."""
+        return slot_keys(self.units, len(self.score))
 
     def plus(self, later: GroupSums) -> GroupSums:
-        return GroupSums(
-            self.score + later.score, self.information + later.information, self.units + later.units
-        )
+        """`later` has the slots and the units of both stretches."""
+        score, information = later.score.copy(), later.information.copy()
+        slots = np.arange(count := len(self.keys))
+        if isinstance(later.units, GroupSizes):
+            slots = group_slots(self.keys, later.units, len(score))
+        np.add.at(score, slots, self.score[:count])
+        if len(information) == len(score):
+            np.add.at(information, slots, self.information[:count])
+        else:
+            information += self.information
+        return GroupSums(score, information, later.units)
 
     def moved(self, step: Array) -> GroupSums:
         if len(self.information) == len(self.score):
             return replace(self, score=self.score - self.information @ step)
-        used = np.arange(len(self.score))[:, None] < self.units.count
+        used = np.arange(len(self.score))[:, None] < len(self.keys)
         return replace(self, score=self.score - used / used.sum() * (self.information @ step))
 
 
@@ -82,10 +97,11 @@ class ScoreSums:
             return replace(self, carry=carry)
         groups = []
         for k, length in enumerate(pilot.lengths):
-            unit, units = units_of_rows(series, length)
-            first = (self.groups[k].units + units).count - units.count if self.groups else 0
+            own = unit_sizes(predicted_rows(series, series.age), length)
+            units = added(self.groups[k].units, own) if self.groups else own
+            slots = slots_of_rows(series, length, units, most, units.count - own.count)
             score, information, carry = likelihood.derivatives(
-                form, self.theta, (first + unit) % most, most, self.carry
+                form, self.theta, slots, most, self.carry
             )
             if not (np.isfinite(score).all() and np.isfinite(information).all()):
                 raise ValueError(
@@ -125,13 +141,28 @@ class ScoreSums:
         )
 
 
-def units_of_rows(series: Series, length: int) -> tuple[Array, UnitSizes]:
-    """Each row's unit, counted from 0. A fitted start joins the unit of the rows after it."""
+def slot_keys(units: Sizes, n_slots: int) -> Array:
+    """Each group has a slot of its own, until there are more groups than slots."""
+    if not isinstance(units, GroupSizes):
+        return np.arange(min(units.count, n_slots))
+    return units.keys if units.count <= n_slots else np.unique(units.keys % n_slots)
+
+
+def group_slots(group: Array, units: GroupSizes, n_slots: int) -> Array:
+    keys = slot_keys(units, n_slots)
+    places = np.searchsorted(keys, group if units.count <= n_slots else group % n_slots)
+    # A group with no usable row has no slot, and nothing to put in one.
+    return places.clip(max=len(keys) - 1)
+
+
+def slots_of_rows(series: Series, length: int, units: Sizes, n_slots: int, first: int = 0) -> Array:
+    """`first` units came before. A fitted start joins the unit of the rows after it."""
+    if series.group is not None and isinstance(units, GroupSizes):
+        return group_slots(series.group, units, n_slots)
     keys = unit_keys(predicted_rows(series, series.age), length)
     sizes, informative = run_lengths(keys), series.informative
     following = np.minimum(np.cumsum(informative) - informative, len(keys) - 1)
-    unit = np.arange(len(sizes)).repeat(sizes)
-    return unit[following], UnitSizes.of(keys[run_starts(keys)], sizes)
+    return (first + np.arange(len(sizes)).repeat(sizes)[following]) % n_slots
 
 
 @storable(

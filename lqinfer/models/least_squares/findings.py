@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from lqinfer.bootstrap.units import unit_keys
+from lqinfer.bootstrap.groups import few_groups, group_sums, require_groups
+from lqinfer.bootstrap.units import FEWEST_UNITS, unit_keys
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import unit_diagonal
-from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import (
     CoverageWarning,
@@ -30,7 +31,6 @@ from lqinfer.support.finding_kinds import (
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
-FEWEST_UNITS = 4
 # Shorter horizons see little of a slow mode.
 _LONG_HORIZON = 20
 # A record that spans fewer of a mode's time constants cannot tell it from a unit root.
@@ -46,6 +46,8 @@ def refuse_degenerate(model: FittedModel) -> None:
         )
     if all(fit.noise_free.all() for fit in model.regressions):
         return
+    if model.head.group is not None:
+        require_groups(model.n_units)
     if model.n_units < FEWEST_UNITS:
         raise NotIdentifiedError(
             f"too few units: the bootstrap needs at least {FEWEST_UNITS} episodes or blocks, and "
@@ -178,7 +180,9 @@ def _unclear_delay(model: FittedModel) -> Iterator[Finding]:
 
 
 def _small_sample(model: FittedModel) -> Iterator[Finding]:
-    if model.n_units < 8:
+    if model.head.group is not None:
+        yield from few_groups(model.n_units)
+    elif model.n_units < 8:
         yield Finding(
             "few units",
             CoverageWarning,
@@ -201,11 +205,13 @@ def _dominant_unit(model: FittedModel) -> Iterator[Finding]:
         return
     if model.unit_sizes.share > max(0.25, 2 / model.unit_sizes.count):
         held = f"{model.unit_sizes.share:.0%} of the transitions"
-        advice = "Resample blocks instead, with unit='auto' or a block length."
-    elif len(model.regressions) == 1:
-        by_unit = np.add.reduceat(
-            model.influence**2, run_starts(unit_keys(model.head, model.length))
+        advice = (
+            "Resample blocks instead, with unit='auto' or a block length."
+            if model.head.group is None
+            else "Log more of the other groups, or fit fewer episodes of that one."
         )
+    elif len(model.regressions) == 1:
+        by_unit = group_sums(model.influence**2, unit_keys(model.head, model.length))
         shares = by_unit.max(axis=0) / np.maximum(model.regressions[0].slope_variance, 1e-300)
         if shares.max() < 0.75:
             return

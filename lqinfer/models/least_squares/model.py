@@ -12,22 +12,14 @@ from sklearn.base import BaseEstimator
 
 from lqinfer.bootstrap.sample import ROUNDING
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.bootstrap.units import check_unit
-from lqinfer.data.rows import (
-    TAIL_ROWS,
-    Transitions,
-    dropped_transitions,
-)
+from lqinfer.bootstrap.units import FEWEST_UNITS, check_unit, described, unit_in_use
+from lqinfer.data.rows import TAIL_ROWS, dropped_transitions
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.forgetting import Forgetting
 from lqinfer.models.least_squares.design import Design
-from lqinfer.models.least_squares.findings import (
-    FEWEST_UNITS,
-    about_fit,
-    refuse_degenerate,
-)
+from lqinfer.models.least_squares.findings import about_fit, refuse_degenerate
 from lqinfer.models.least_squares.information import equations_of
 from lqinfer.models.least_squares.plants import ENOUGH_STARTS, FittedModel, fit_model
 from lqinfer.models.least_squares.stream import LeastSquaresState, Stream
@@ -66,10 +58,11 @@ class LeastSquares(BaseEstimator):
     ----------
     fit_intercept : bool
         Fit a constant drift, as a plant logged around an operating point needs.
-    unit : "auto", "episode" or int
-        What shares one bootstrap weight: an episode, or a block of this many transitions.
-        "auto" takes episodes when there are about ten or more and none dominates, and otherwise
-        blocks of about the square root of the number of transitions.
+    unit : "auto", "group", "episode" or int
+        What shares one bootstrap weight: a group of episodes, an episode, or a block of this many
+        transitions within one. "auto" takes the groups if the logs have them; else episodes when
+        there are about ten or more and none dominates; and otherwise blocks of about the square
+        root of the number of transitions.
     lags : int or "auto"
         With `lags=n`, the last n - 1 states and actions join the state, and as many past
         disturbances join the regression. Use it when the states do not hold all of the plant's
@@ -177,13 +170,18 @@ class LeastSquares(BaseEstimator):
             and fit.length > fit.head.stage.max()
             and (fit.length >= 1000 or self.half_life is not None)
         )
-        resampling = state.bootstrap.resampling(
-            fit.n_units, "episode" if by_episode else fit.length
-        )._replace(widening=fit.widening)
+        episodes = int(state.tail.episode[-1]) + 1
+        unit = unit_in_use(fit.length, fit.unit_sizes, episodes, by_episode)
+        resampling = state.bootstrap.resampling(fit.n_units, unit)._replace(widening=fit.widening)
         if self.half_life is not None and fit.n_units < FEWEST_UNITS <= fit.unit_sizes.count:
             raise NotIdentifiedError(
                 f"too few units: with half_life={self.half_life:g}, fewer than {FEWEST_UNITS} "
-                "count at any time. Leave unit at 'auto', which cuts them to suit"
+                "count at any time. "
+                + (
+                    "Give a longer half_life, which spans more groups"
+                    if unit == "group"
+                    else "Leave unit at 'auto', which cuts them to suit"
+                )
             )
         refuse_degenerate(fit)
         stages = slice(None) if self.time_varying else 0
@@ -199,9 +197,9 @@ class LeastSquares(BaseEstimator):
             initial_cov=fit.randomness.cov,
             resampling=resampling,
             extra_states=names.states[len(state.names.states) :],
-            facts=self._facts(state, fit, "episodes" if by_episode else f"blocks of {fit.length}"),
+            facts=self._facts(fit, episodes, unit),
             findings=fit.findings + [dropped_transitions(state.n_dropped)] * (state.n_dropped > 0),
-            residuals=Transitions(fit.residuals, fit.head.episode, fit.head.stage),
+            residuals=replace(fit.head, values=fit.residuals),
             structure=structure._replace(lags=fit.design.lags, delay=fit.design.longest_delay),
             E_past=fit.past_effects if fit.past_effects.size else None,
             first_state_note=_LATE_START.format(late) * (late > 0),
@@ -255,7 +253,7 @@ class LeastSquares(BaseEstimator):
             forgetting=None if self.half_life is None else Forgetting(float(self.half_life)),
         )
 
-    def _facts(self, state: LeastSquaresState, fit: FittedModel, units: str) -> dict[str, str]:
+    def _facts(self, fit: FittedModel, episodes: int, unit: str | int) -> dict[str, str]:
         lags, delay, late = fit.design.lags, fit.design.delay, fit.design.depth - 1
         options = {
             "intercept": self.fit_intercept,
@@ -265,13 +263,12 @@ class LeastSquares(BaseEstimator):
             "time-varying": self.time_varying,
             "bias-corrected": self.bias_correction,
         }
-        episodes = int(state.tail.episode[-1]) + 1 if state.tail else 0
         plural = "s" * (episodes > 1)
         sampled = fit.n_starts >= ENOUGH_STARTS
         facts = {
             "Data": f"{fit.unit_sizes.total:,} transitions in {episodes:,} episode{plural}",
             "Model": ", ".join(["least squares", *(name for name, on in options.items() if on)]),
-            "Units resampled": f"{fit.unit_sizes.count:,} {units}",
+            "Units resampled": described(fit.unit_sizes.count, unit),
             "Initial state": ("drawn like the logged ones" if sampled else "fixed, as logged")
             + f" at step {late}" * (late > 0),
         }

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqinfer.bootstrap.units import UnitSizes
+from lqinfer.bootstrap.units import Sizes, unit_sizes
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import between
 from lqinfer.control.policy import Randomness
@@ -54,7 +54,7 @@ class FittedModel:
     residuals: Array
     influence: Array
     length: int
-    unit_sizes: UnitSizes
+    unit_sizes: Sizes
     n_units: int
     n_starts: int
     half_life: float | None
@@ -82,7 +82,7 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         # Scaled to the equal rows that they are as good as, the sums need no other allowance.
         n_rows = round(stream.forgetting.effective(sizes.total))
         totals, head = totals * (n_rows / totals[0, 0, 0]), state.latest[-n_rows:]
-        effective, n_units = stream.forgetting.effective_units(sizes)
+        effective, n_units = stream.forgetting.effective_units(sizes, state.latest)
     residuals, influence = (np.empty((size, len(head))).T for size in known.shape[::-1])
     for t, basis in enumerate(layout.bases):
         products, starts = unpack(totals[t], layout)
@@ -90,16 +90,20 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         fit = regress(
             products[..., 0].copy(), basis, stream.names, design, known, stream.intercept, stage
         )
-        count = fit.n_rows if stream.n_stages else effective
-        fits.append(with_replicas(fit, products, bootstrap, count))
         own = head.stage == t if stream.n_stages else slice(None)
+        count = fit.n_rows if stream.n_stages else effective
+        if stream.n_stages and head.group is not None:
+            # A late stage may have fewer groups, which the head shows if it holds all the rows.
+            there = unit_sizes(head[own], layout.lengths[0]) if len(head) == sizes.total else sizes
+            count, n_units = min(count, there.effective), min(n_units, there.count)
+        fits.append(with_replicas(fit, products, bootstrap, count))
         rows = basis.apply(head.values[own])
         residuals[own] = (fit.to_residuals.T @ rows.T).T
         influence[own] = (fit.to_influence.T @ rows.T).T
         if t == 0:
             n_starts = round(starts[0, 0, 0])
             mean, cov = _first_states(starts, layout, first)
-            widening = plant_widening(bootstrap, n_starts)
+            widening = plant_widening(bootstrap, n_starts if head.group is None else count)
             first_states = mean[0] + widening * (mean - mean[0]), widened_covariances(cov, widening)
 
     n_inputs, m = layout.n_states + len(stream.names.actions), len(stream.names.disturbances)
@@ -145,7 +149,7 @@ def fit_model(stream: Stream, state: LeastSquaresState, correct_bias: bool) -> F
         influence=influence,
         length=layout.lengths[choice],
         unit_sizes=sizes,
-        n_units=min(fit.n_rows for fit in fits) if stream.n_stages else n_units,
+        n_units=min(n_units, *(fit.n_rows for fit in fits)) if stream.n_stages else n_units,
         n_starts=n_starts,
         half_life=layout.half_life,
         findings=findings,

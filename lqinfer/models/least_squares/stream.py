@@ -202,7 +202,7 @@ class Stream:
             for part in by_stage(head, self.n_stages or 1)
         )
         lengths = candidate_lengths(self.unit, head, open_ended=len(head) == HEAD_SIZE)
-        if self.forgetting and self.unit == "auto":
+        if self.forgetting and self.unit == "auto" and head.group is None:
             lengths = (min(lengths[-1], self.forgetting.longest_unit),)
         half_life = self.forgetting.half_life if self.forgetting else None
         layout = SumLayout(bases, lengths, len(names.states), half_life)

@@ -9,7 +9,7 @@ from operator import add
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.bootstrap.units import UnitSizes, unit_keys
+from lqinfer.bootstrap.units import Sizes, added, unit_keys, unit_sizes
 from lqinfer.compiled.products import unit_products
 from lqinfer.control.linalg import upper_triangle
 from lqinfer.data.clock import run_starts
@@ -50,11 +50,11 @@ class ProductSums:
     """
 
     totals: Array
-    unit_sizes: tuple[UnitSizes, ...]
+    unit_sizes: tuple[Sizes, ...]
     half_life: float | None = None
 
     def __add__(self, later: ProductSums) -> ProductSums:
-        earlier, sizes = self.totals, tuple(map(add, self.unit_sizes, later.unit_sizes))
+        earlier, sizes = self.totals, tuple(map(added, self.unit_sizes, later.unit_sizes))
         if self.half_life:
             earlier = earlier * Forgetting(self.half_life).weight(later.unit_sizes[0].total)
         return ProductSums(earlier + later.totals, sizes, self.half_life)
@@ -112,7 +112,7 @@ def reduce_transitions(
                     totals[k, t] += products.T @ bootstrap.weights(units)
                 else:
                     np.dot(products.T, bootstrap.weights(units), out=totals[k, t])
-    sizes = tuple(UnitSizes.of(keys, np.diff(bounds)) for keys, bounds in whole)
+    sizes = tuple(unit_sizes(transitions, length) for length in layout.lengths)
     return ProductSums(totals, sizes, layout.half_life)
 
 
