@@ -18,9 +18,9 @@ def image_folder(options):
     return folder
 
 
-def run_tables(description, page, tables):
+def run_tables(description, page, tables, own_options=()):
     """The command line of a study: `tables` maps each name to a function of the options."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser(description=description, parents=own_options)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
     parser.add_argument("--write", action="store_true", help=f"put the tables in docs/{page}")
     parser.add_argument("--fraction", type=float, default=1.0, help="of the runs, for a quick look")
