@@ -35,6 +35,7 @@ from .inference.intervals import StandardError as StandardError
 from .inference.mixed_chi_square import MixedChiSquare as MixedChiSquare
 from .io.read import read_trajectories as read_trajectories
 from .laws.linear import LinearLaw as LinearLaw
+from .laws.pid import PID as PID
 from .laws.protocol import ControlLaw as ControlLaw
 from .models.auto.model import AutoModel as AutoModel
 from .models.ensemble import PlantEnsemble as PlantEnsemble

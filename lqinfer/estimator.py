@@ -293,6 +293,7 @@ class BootstrapPGEstimator(BaseEstimator):
     step_response = _delegated(Results.step_response)
     statistic = _delegated(Results.statistic)
     controller = _delegated(Results.controller)
+    pid = _delegated(Results.pid)
     assess = _delegated(Results.assess)
     simulate = _delegated(Results.simulate)
     next_experiment = _delegated(Results.next_experiment)

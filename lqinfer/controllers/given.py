@@ -10,10 +10,12 @@ from lqinfer.control.cost import StageCosts
 from lqinfer.controllers.design import model_observer, period_of, reading_names
 from lqinfer.controllers.feedback import Feedback, compose, weight_on_readings
 from lqinfer.controllers.observers import last_reading, starting_at_the_readings
+from lqinfer.controllers.pid_spec import given_pid
 from lqinfer.controllers.python_control import is_system, system_law
 from lqinfer.data.gains import gain_in_order
-from lqinfer.laws.limits import Limits, action_limits
+from lqinfer.laws.limits import Limits, action_limits, no_limits
 from lqinfer.laws.linear import LinearLaw, MatrixLaw
+from lqinfer.laws.pid import PID
 from lqinfer.laws.protocol import CompleteLaw, ControlLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.laws.wrappers import UserLaw
@@ -24,11 +26,13 @@ from lqinfer.support.types import Array
 from lqinfer.support.validation import real_array, shaped
 
 
-def spec_of_law(fit: PolicyEnsemble, law: ControlLaw[Any], limits: Limits) -> ControllerSpec:
+def spec_of_law(fit: PolicyEnsemble, law: ControlLaw[Any] | PID, limits: Limits) -> ControllerSpec:
     """A user's law, for the fit's plant and target."""
     if not isinstance(fit, PoliciesOnPlants):
         fit.refuse("a target for your own law", "it has no model. Fit ExactOracle(cost) to logs")
     ends, d = action_limits(limits, fit.names.actions), fit.n_logged_states
+    if isinstance(law, PID):
+        return given_pid(fit, law, ends, "law")
     return ControllerSpec(
         law=_own_law(fit, law, "law"),
         limits=ends,
@@ -44,6 +48,8 @@ def spec_of_law(fit: PolicyEnsemble, law: ControlLaw[Any], limits: Limits) -> Co
 
 def law_of(fit: PoliciesOnPlants, cost: StageCosts, given: Any, argument: str) -> CompleteLaw:
     """A law that takes the cost's `x_target` as its reference."""
+    if isinstance(given, PID):
+        return given_pid(fit, given, no_limits(len(fit.names.actions)), argument).law
     if is_system(given):
         if len(cost.x_target) > 1 or len(cost.u_target) > 1:
             raise ValueError(f"{argument} cannot follow a path of targets; give it as gains")
@@ -56,7 +62,7 @@ def law_of(fit: PoliciesOnPlants, cost: StageCosts, given: Any, argument: str) -
     if given is None or callable(given) or is_fit:
         raise ValueError(
             f"{argument} must be a Controller, a gain or a discrete python-control system, or a "
-            f"ControlLaw, not {type(given).__name__}. A fit's own comes from controller()"
+            f"PID or ControlLaw, not {type(given).__name__}. A fit's own comes from controller()"
         )
     return _gain_law(fit, cost, gain_of(fit, given, argument))
 

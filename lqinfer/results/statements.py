@@ -15,11 +15,17 @@ from lqinfer.results.intervals import announced
 from lqinfer.results.labels import (
     Entries,
 )
+from lqinfer.results.pid_statements import PIDStatements
 from lqinfer.results.plant_statements import PlantStatements
 
 
 class Statements(
-    GainStatements, HypothesisStatements, CostStatements, PlantStatements, ControlStatements
+    GainStatements,
+    HypothesisStatements,
+    CostStatements,
+    PlantStatements,
+    ControlStatements,
+    PIDStatements,
 ):
     """What pages and plots are made from. `Results` adds the pages."""
 

@@ -1,0 +1,114 @@
+"""From a fit to a tuned PID, with intervals for its settings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lqinfer.analysis.assessment import percentile_interval, replica_tail
+from lqinfer.analysis.frequency import on_circle
+from lqinfer.analysis.plausible.plants import n_tuned
+from lqinfer.controllers.design import reading_names
+from lqinfer.controllers.feedback import weight_on_readings
+from lqinfer.controllers.pid_cost import Responses, TuningCost, gains_at
+from lqinfer.controllers.pid_descent import best_on_all, best_on_each, best_on_one
+from lqinfer.controllers.pid_pairing import as_pairs, loops_to_tune
+from lqinfer.controllers.pid_plants import (
+    fitted_poles,
+    plausible_families,
+    replica_responses,
+    stage_weight,
+)
+from lqinfer.controllers.pid_spec import pid_spec, steady_state, time_units
+from lqinfer.laws.limits import Limits, action_limits
+from lqinfer.laws.pid import Loops
+from lqinfer.laws.spec import ControllerSpec
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.types import Array
+from lqinfer.support.validation import flag
+
+# The least disk margin on the plant itself. It allows 1.67 times the gain, or 28 degrees.
+MARGIN_FLOOR = 0.5
+ALPHA = 0.05
+# A pole beyond this makes a plant unstable, and not one that integrates.
+_UNSTABLE = 1.002
+
+
+def tuned_pid(
+    fit: PolicyEnsemble, derivative: bool, pairs: Mapping[str, str] | None, limits: Limits
+) -> ControllerSpec:
+    ends, derivative = action_limits(limits, fit.names.actions), flag(derivative, "derivative")
+    if not isinstance(fit, PoliciesOnPlants):
+        fit.refuse("a PID", "it has no model of the plant. Fit ExactOracle(cost) to logs")
+    if fit.plants.A.shape[1] > 1:
+        fit.refuse("a PID", "the dynamics are time-varying, and known only up to the horizon")
+    if fit.cost.indefinite:
+        fit.refuse("a PID", "the cost is indefinite, so holding a target does not minimize it")
+    plants = replica_responses(fit)
+    loops, size = _loops(fit, plants, pairs), len(plants.poles)
+    weight, floor = stage_weight(fit, plants.z), np.full(size, MARGIN_FLOOR)
+    cost = TuningCost(plants, weight, loops, np.ones(len(loops.actions)), floor)
+    if not (found := best_on_one(cost.take([0]), derivative)):
+        raise ValueError(_unstabilizable(fit, loops, derivative))
+    cost, point = TuningCost(plants, weight, loops, found[1], floor), found[0]
+    each, own = gains_at(best_on_each(cost, point), cost.signs), cost.take([0])
+    if isinstance(fit, FittedPolicies):
+        point = best_on_all(own, plausible_families(fit, own), point)
+    gains = gains_at(point, cost.signs)
+    parameters = _with_bounds(gains, each, replica_tail(ALPHA, fit.resampling.df)) * time_units(fit)
+    steady = steady_state(fit, loops)
+    spec = pid_spec(fit, loops, parameters, ends, _resting(fit, steady))
+    return spec._replace(
+        steady=steady if len(fit.cost.x_target) == 1 else None,
+        n_tuned=n_tuned(fit) if isinstance(fit, FittedPolicies) else 0,
+    )
+
+
+def _loops(fit: PoliciesOnPlants, plants: Responses, pairs: object) -> Loops:
+    d, gain = fit.n_logged_states, plants.plant[:, :, 0, on_circle(plants.z).start]
+    # Only where actions outnumber the readings does their size bear on the pairing.
+    if isinstance(fit, FittedPolicies) and fit.logged_range is not None:
+        gain = gain * np.ptp(fit.logged_range, axis=0)[-len(gain.T) :]
+    elif (prices := np.diag(fit.cost.R[0])).all():
+        gain = gain / np.sqrt(prices)
+    weights, stable = np.diag(weight_on_readings(fit.cost, d)), _stable(fit)
+    return loops_to_tune(pairs, reading_names(fit), gain, weights, stable)
+
+
+def _stable(fit: PoliciesOnPlants) -> bool:
+    return bool(np.abs(fitted_poles(fit)).max() < _UNSTABLE)
+
+
+def _unstabilizable(fit: PoliciesOnPlants, loops: Loops, derivative: bool) -> str:
+    cures = ["derivative=True"] * (not derivative)
+    cures += ["other pairs"] * (fit.n_logged_states * len(fit.names.actions) > 1)
+    return (
+        f"no {'PID' if derivative else 'PI'} with pairs={as_pairs(loops, reading_names(fit))} "
+        "stabilizes the fitted plant, whose largest pole has the size "
+        f"{np.abs(fitted_poles(fit)).max():.4g}. Try {', or '.join([*cures, 'controller()'])}, "
+        "which acts on the whole state"
+    )
+
+
+def _with_bounds(gains: Array, each: Array, tail: float) -> Array:
+    """(3, loops, 3). The bounds reach to `gains`, which may be gentler than any one plant's."""
+    bounds = np.stack([gains, gains, gains])
+    for loop, k in np.ndindex(gains.shape) if len(each) > 1 else ():
+        values = each[:, loop, k]
+        # A replica that needs quite another loop may lie beyond either end.
+        lower = percentile_interval(np.nan_to_num(values, nan=0 if k else -np.inf), tail)[1]
+        upper = percentile_interval(np.nan_to_num(values, nan=np.inf), tail)[2]
+        bounds[1:, loop, k] = min(lower, gains[loop, k]), max(upper, gains[loop, k])
+    return bounds
+
+
+def _resting(fit: PoliciesOnPlants, steady: Array | None) -> Array:
+    """The actions that hold the plant at its readings, on [readings, 1]."""
+    d = fit.n_logged_states
+    if steady is None:
+        return np.pad(fit.cost.u_target[0, :, None], [(0, 0), (d, 0)])
+    slope = steady[d:, -d:]
+    return np.c_[slope, steady[d:, 0] - slope @ fit.cost.x_target[0, :d]]

@@ -1,0 +1,195 @@
+"""The search for a PID's gains: where it starts, and how it descends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.analysis.frequency import on_circle
+from lqinfer.controllers.pid_cost import Evaluation, TuningCost
+from lqinfer.laws.pid import pid_terms
+from lqinfer.support.types import Array
+
+Objective = Callable[[Array, Array], Evaluation]
+# On log |kp|, log ti and log(1 + td). With a ti of one step the law is a pure integral.
+_LOWEST = np.array([-np.inf, 0.0, 0.0])
+_MOST_STEPS = 80
+_LONGEST_STEP = 0.7
+# The fall in the log cost that a further step must promise.
+_TOLERANCE = 2e-7
+# Factors on kp and on ti for a start that is unstable, with the likeliest cures first.
+_RETREATS = np.log(
+    [(1, 1), (0.6, 1.3), (1, 3), (0.3, 1.5), (1.6, 2), (0.3, 8), (0.1, 3), (0.03, 9)]
+)
+
+
+class Family(NamedTuple):
+    """Plants, how many may fall short of their floor, and their share in the mean cost."""
+
+    cost: TuningCost
+    spared: int
+    share: float
+
+    def at(self, point: Array) -> Evaluation:
+        return self.cost(np.tile(point, (len(self.cost), 1)), np.arange(len(self.cost)))
+
+
+def best_on_one(cost: TuningCost, derivative: bool) -> tuple[Array, Array] | None:
+    """The best point for a single plant, and the signs of kp. None if no start is stable."""
+    (actions, rows), found = cost.loops, []
+    circle, m = on_circle(cost.plants.z), len(actions)
+    own = cost.plants.plant[rows, actions, 0, circle]
+    starts = _starts(own, np.abs(np.angle(cost.plants.z[circle])), derivative)
+    # These suit a loop that is stable or integrates. An unstable pole reverses one.
+    likely = np.where(own[:, 0].real > own[:, 0].imag, 1.0, -1.0)
+    for flips in np.unique(np.vstack([np.ones(m), -np.ones(m), 1 - 2 * np.eye(m)]), axis=0):
+        signed = replace(cost, signs=likely * flips)
+        values = _total(signed(starts, np.zeros(len(starts), dtype=int)))
+        # The cost may have several valleys, as it does on either side of a resonance.
+        order = np.argsort(values)[: np.isfinite(values).sum()]
+        if len(order):
+            points, values = descend(_on_first(signed), starts[order[:12:4]], m)
+            found.append((values.min(), points[values.argmin()], signed.signs))
+    return min(found, key=lambda one: one[0])[1:] if found else None
+
+
+def best_on_each(cost: TuningCost, start: Array) -> Array:
+    """Each plant's own best point, or NaN. `start` is that of the first."""
+    m, curvature = len(cost.signs), _curvature(cost, start[None], np.zeros(1, dtype=int))
+    points, lost = np.full((len(cost), len(start)), np.nan), np.arange(len(cost))
+    for retreat in _retreats(start, m):
+        if len(lost):
+            ends, values = descend(cost.take(lost), np.tile(retreat, (len(lost), 1)), m, curvature)
+            points[lost[values < np.inf]], lost = ends[values < np.inf], lost[values == np.inf]
+    return points
+
+
+def best_on_all(own: TuningCost, families: list[Family], start: Array) -> Array:
+    """The point with the least mean cost that keeps the floors. `start` is the best on `own`."""
+    starts, m = _retreats(start, len(own.signs)), len(own.signs)
+    families = [Family(own, 0, 0.0), *families]
+    # Plants that even the best of the starts loses are for the verdict to report.
+    first, lost = start, np.full(len(families), np.inf)
+    for point in starts:
+        counts = [np.isinf(family.at(point).cost).sum() - family.spared for family in families]
+        if not counts[0] and np.maximum(counts, 0).sum() < lost.sum():
+            first, lost = point, np.maximum(counts, 0)
+        if not lost.any():
+            break
+    kept = [len(f.cost) - f.spared - int(more) for f, more in zip(families, lost, strict=True)]
+    # The mean is over a fixed set of plants, or it would jump as they came and went.
+    counted = [_easiest(f.at(first), n) for f, n in zip(families, kept, strict=True)]
+    total = sum(f.share * n / len(f.cost) for f, n in zip(families, kept, strict=True))
+
+    def summed(point: Array) -> list[Array]:
+        parts = []
+        for family, plants in zip(families, counted, strict=True):
+            each, share = family.at(point), family.share / len(family.cost) / total
+            held = _easiest(each, len(plants))
+            cost = share * each.cost[plants].sum() if share else 0.0
+            parts.append(
+                [cost if np.isfinite(each.cost[held]).all() else np.inf]
+                + [share * each.slope[plants].sum(axis=0) if share else 0 * point]
+                + [part[held].sum(axis=0) for part in each[2:]]
+            )
+        return [np.sum(part, axis=0) for part in zip(*parts, strict=True)]
+
+    def mean(points: Array, _: Array) -> Evaluation:
+        return Evaluation(*map(np.array, zip(*map(summed, points), strict=True)))
+
+    curvature = _curvature(own, start[None], np.zeros(1, dtype=int))
+    return descend(mean, first[None], m, curvature)[0][0]
+
+
+def descend(
+    objective: Objective, starts: Array, n_loops: int, curvature: Array | None = None
+) -> tuple[Array, Array]:
+    """Policy gradient from each start at once, and the values reached.
+
+    The steps are BFGS's on the cost, and Gauss and Newton's on the margin's penalty.
+    """
+    (size, k), points, everyone = starts.shape, starts.copy(), np.arange(len(starts))
+    lowest, now = np.tile(_LOWEST[: k // n_loops], n_loops), objective(points, everyone)
+    curvature = _curvature(objective, points, everyone) if curvature is None else curvature
+    curvature = np.broadcast_to(curvature, (size, k, k)).copy()
+    # The penalty's curvature where a step overshot a floor, which the next must allow for.
+    wall, length = np.zeros((size, k, k)), np.ones(size)
+    live = np.flatnonzero(np.isfinite(now.cost))
+    for _ in range(_MOST_STEPS):
+        slope = (now.slope + now.penalty_slope)[live]
+        free = (points[live] > lowest) | (slope < 0)
+        model = (curvature + now.penalty_curvature + wall)[live] * free[:, None] * free[..., None]
+        model += np.eye(k) * ~free[:, None]
+        step = -np.linalg.solve(model, (slope * free)[..., None])[..., 0]
+        step *= (
+            length[live, None] / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1)[:, None]
+        )
+        going = -(step * slope).sum(axis=1) > _TOLERANCE
+        if not len(live := live[going]):
+            break
+        trial = np.maximum(points[live] + step[going], lowest)
+        new = objective(trial, live)
+        stable, better = np.isfinite(new.cost), _total(new) < _total(now)[live]
+        moved, turned = (trial - points[live])[stable], (new.slope - now.slope[live])[stable]
+        curvature[live[stable]] = _learned(curvature[live[stable]], moved, turned)
+        length[live] = np.where(better, np.minimum(2 * length[live], 1), 0.4 * length[live])
+        points[live[better]] = trial[better]
+        for old, part in zip(now, new, strict=True):
+            old[live[better]] = part[better]
+    return points, _total(now)
+
+
+def _total(found: Evaluation) -> Array:
+    return np.nan_to_num(found.cost + found.penalty, nan=np.inf, posinf=np.inf)
+
+
+def _easiest(each: Evaluation, count: int) -> Array:
+    return np.argsort(np.where(np.isinf(each.cost), np.inf, each.penalty), kind="stable")[:count]
+
+
+def _on_first(cost: TuningCost) -> Objective:
+    return lambda points, which: cost(points, 0 * which)
+
+
+def _learned(curvature: Array, moved: Array, turned: Array) -> Array:
+    """BFGS's update, damped as Powell did so that it stays positive."""
+    expected = (curvature @ moved[..., None])[..., 0]
+    before, seen = (
+        (moved * part).sum(axis=1, keepdims=True) + 1e-300 for part in (expected, turned)
+    )
+    trust = np.where(seen < 0.2 * before, 0.8 * before / np.maximum(before - seen, 1e-300), 1)
+    turned, seen = trust * turned + (1 - trust) * expected, trust * seen + (1 - trust) * before
+    gained, dropped = turned / np.sqrt(seen), expected / np.sqrt(before)
+    return curvature + gained[..., None] * gained[:, None] - dropped[..., None] * dropped[:, None]
+
+
+def _curvature(objective: Objective, points: Array, which: Array) -> Array:
+    """The cost's, by differences of its slope, made positive."""
+    (size, k), step = points.shape, 1e-4
+    nearby = (points[:, None] + step * np.eye(k + 1, k)).reshape(-1, k)
+    slopes = objective(nearby, which.repeat(k + 1)).slope.reshape(size, k + 1, k)
+    change = np.nan_to_num(slopes[:, :k] - slopes[:, k:]) / step
+    values, vectors = np.linalg.eigh((change + change.mT) / 2)
+    return vectors * np.maximum(np.abs(values), 1e-3)[:, None] @ vectors.mT
+
+
+def _starts(own: Array, angles: Array, derivative: bool) -> Array:
+    """Points that put every loop's crossover at one frequency, for many frequencies and shapes."""
+    places = np.unique(np.searchsorted(angles, np.geomspace(3 * angles[0], 2.5, 48)))
+    starts, z = [], np.exp(1j * angles[places])
+    for lag, lead in product([0.2, 1.5, 5.0, 25.0], [0.1, 1.0] if derivative else [0.0]):
+        ti, td = np.maximum(lag / angles[places], 1), lead / angles[places]
+        shape = np.abs(np.diag(sum(pid_terms(np.c_[1 + 0 * ti, ti, td], z))))
+        kp = 1 / np.maximum(shape * np.abs(own[:, places]), 1e-300)
+        logs = np.stack(np.broadcast_arrays(np.log(kp), np.log(ti), np.log1p(td))).T
+        starts.append(logs[..., : 2 + derivative].reshape(len(places), -1))
+    return np.concatenate(starts)
+
+
+def _retreats(start: Array, n_loops: int) -> Array:
+    moves = np.pad(_RETREATS, [(0, 0), (0, len(start) // n_loops - 2)])
+    return start + np.tile(moves, n_loops)

@@ -1,0 +1,78 @@
+"""A fit's plants and cost, in the form that a PID is tuned on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from lqinfer.analysis.frequency import nyquist_contour
+from lqinfer.analysis.plants import replica_plants, sensed
+from lqinfer.analysis.plausible.family import PlantFamily, Source
+from lqinfer.analysis.plausible.plants import _responses, plausible_plants
+from lqinfer.analysis.robustness import _DEMAND, DISK_MARGIN, ROOM, SPARED
+from lqinfer.control.moves import last_action_places
+from lqinfer.controllers.pid_cost import Responses, TuningCost
+from lqinfer.controllers.pid_descent import Family
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.types import Array
+
+# In radians a step, for a plant that is known and so has no log to set the slowest frequency.
+_SLOWEST = 1e-5
+
+
+def fitted_poles(fit: PoliciesOnPlants) -> Array:
+    return np.linalg.eigvals(fit.plants.A[0, 0])
+
+
+def replica_responses(fit: PoliciesOnPlants) -> Responses:
+    """The fitted plant, then every replica with the structure that it takes."""
+    if not isinstance(fit, FittedPolicies):
+        z = nyquist_contour(_SLOWEST, fitted_poles(fit))
+        return _laid_out(z, *_responses(replica_plants(fit).take([0]), z))
+    z = plausible_plants(fit).z
+    found = _responses(replica_plants(fit), z)
+    for rival in fit.ensemble.rivals:
+        own = rival.plants
+        plants = sensed(own.batch, own.randomness, own.filter, fit.n_logged_states)
+        for whole, part in zip(found, _responses(plants, z), strict=True):
+            whole[rival.replicas] = part[1:]
+    return _laid_out(z, *found)
+
+
+def plausible_families(fit: FittedPolicies, own: TuningCost) -> list[Family]:
+    """The halves that are for tuning, each with room above the margin that a yes needs."""
+
+    def family(plants: PlantFamily) -> Family:
+        z, size = plants.z, len(plants) - 1
+        poles = plants.poles * (1 - fitted_poles(fit)[:, None] / z).prod(axis=0)
+        cost = replace(
+            own,
+            plants=_laid_out(z, plants.response[1:], plants.noise[1:], poles[1:]),
+            weight=stage_weight(fit, z),
+            floor=np.full(size, ROOM * DISK_MARGIN * _DEMAND[plants.source]),
+        )
+        # A long regression lacks the low frequencies, and so has no cost.
+        share = float(plants.source is not Source.UNSTRUCTURED)
+        return Family(cost, int(SPARED[plants.source] * size), share)
+
+    return [family(plants) for plants in plausible_plants(fit).tuning if len(plants) > 1]
+
+
+def stage_weight(fit: PoliciesOnPlants, z: Array) -> Array:
+    """The first stage's cost as a weight on [readings, actions], at each point."""
+    cost, (n, p), d = fit.cost, fit.plants.B.shape[-2:], fit.n_logged_states
+    signals = np.zeros((len(z), n + p, d + p), dtype=complex)
+    signals[:, :d, :d], signals[:, n:, d:] = np.eye(d), np.eye(p)
+    for j, place in enumerate(last_action_places(fit.names.states, fit.names.actions, d)[0]):
+        if place < n:
+            signals[:, place, d + j] = 1 / z
+    Q = cost.Q[0] if cost.Q[0, :d, :d].any() else cost.Q[0] + cost.terminal
+    weight = signals.mT.conj() @ np.block([[Q, cost.N[0]], [cost.N[0].T, cost.R[0]]]) @ signals
+    return np.ascontiguousarray(np.moveaxis(weight, 0, -1))
+
+
+def _laid_out(z: Array, response: Array, noise: Array, poles: Array) -> Responses:
+    plant, noise = (np.ascontiguousarray(part.transpose(2, 3, 0, 1)) for part in (response, noise))
+    return Responses(z, plant, noise, poles)
