@@ -88,6 +88,7 @@ class Trait(Flag):
     NONLINEAR = auto()  # It shrinks with the range of the logs.
     OLD_ROWS = auto()  # Rows that should have been forgotten still count.
     WEAK = auto()  # The gains are weakly identified.
+    BLOCKING = auto()  # No check of a controller can make up for it.
     EXTRAPOLATION = auto()  # It concerns where one policy goes, and not the fit.
     DISQUALIFYING = auto()  # The controller cannot do its job.
     OF_BASELINE = auto()  # It concerns only what the controller is compared with.

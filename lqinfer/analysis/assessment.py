@@ -9,7 +9,6 @@ from scipy import special
 
 from lqinfer.analysis.costs import can_run_away, loop_costs
 from lqinfer.analysis.loops import ClosedLoops, CommonNoise
-from lqinfer.analysis.margins import margins
 from lqinfer.analysis.responses import Transient, paths, transient
 from lqinfer.control.cost import StageCosts
 from lqinfer.inference.critical import critical_value, quantiles
@@ -31,7 +30,11 @@ class LoopMeasures(NamedTuple):
 
 
 def measure(
-    loops: ClosedLoops, baseline: ClosedLoops | None, cost: StageCosts, weight: Array
+    loops: ClosedLoops,
+    baseline: ClosedLoops | None,
+    cost: StageCosts,
+    weight: Array,
+    stability: dict[str, Array],
 ) -> LoopMeasures:
     """`weight` says how much each reading counts in the measures of the transient."""
     response, theirs = transient(loops), None
@@ -45,9 +48,7 @@ def measure(
         theirs = loop_costs(baseline, cost, transient(baseline)).cost
         with np.errstate(invalid="ignore"):
             values["saving"] = np.where(np.isinf(costs), -np.inf, theirs - costs)
-    if loops.sensed.plants.A.shape[1] == 1:
-        values |= {"spectral_radius": loops.radii, **margins(loops)}
-    values |= response.measures(cost.x_target[-1, : len(weight)], weight)
+    values |= stability | response.measures(cost.x_target[-1, : len(weight)], weight)
     return LoopMeasures(values | {"time_at_limit": at_limit}, response, lasting, theirs)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.margins import structured_gain
 from lqinfer.analysis.plausible.family import PlantFamily, Source
 from lqinfer.analysis.plausible.plants import PlausiblePlants
+from lqinfer.analysis.plausible.unstructured import MOST_LAGS
+from lqinfer.control.cost import StageCosts
 from lqinfer.laws.linear import LawMatrices
 from lqinfer.support.types import Array
 
@@ -19,10 +22,18 @@ DISK_MARGIN = 0.2
 # Tuning asks for this many times that, since it is judged on other plants.
 ROOM = 2.0
 # The share of a family that may fall short.
-SPARED = {Source.REPLICAS: 0.05, Source.LOCAL: 0.1, Source.UNSTRUCTURED: 0.1}
+SPARED = {Source.REPLICAS: 0.025, Source.LOCAL: 0.1, Source.UNSTRUCTURED: 0.1}
 # A long regression is rough at each single frequency, so it has only to keep the loop clear of -1.
 _DEMAND = {Source.REPLICAS: 1.0, Source.LOCAL: 1.0, Source.UNSTRUCTURED: 0.5}
 _PEAKS_TRIED = 4
+
+
+class StepTest(NamedTuple):
+    """Each action is moved by plus or minus its size, and held for about `hold` steps."""
+
+    steps: float
+    sizes: Array
+    hold: float
 
 
 class Robustness:
@@ -46,6 +57,59 @@ class Robustness:
 
     def on(self, family: PlantFamily) -> FamilyLoops:
         return FamilyLoops(family, self.feedback(family.z), self.poles)
+
+    @property
+    def integrates(self) -> bool:
+        return bool((np.abs(self._dynamic.poles - 1) < 1e-7).any())
+
+    def costs(self, family: PlantFamily, cost: StageCosts) -> Array:
+        """(2, plants): a step's under the noise, and the total after a step in each action's load.
+
+        The second is NaN without integral action. Both are infinite for an unstable loop.
+        """
+        loops, z, d = self.on(family), family.z, self.plants.d
+        weight = self.plants.spectral_weight(cost)
+        load = family.response * self.plants.action_scale / (z - 1)[:, None, None]
+        with np.errstate(all="ignore"):
+            noisy, loaded = (np.concatenate(loops.responses(v), -2) for v in (family.noise, load))
+            # The action is priced about the one that holds the load.
+            loaded[..., d:, :] += np.diag(self.plants.action_scale) / (z - 1)[:, None, None]
+            found = [
+                mean_square((v.conj() * (weight @ v)).sum((-2, -1)), z) for v in (noisy, loaded)
+            ]
+        costs = np.where(loops.stable, found, np.inf)
+        return costs * [[1], [1 if self.integrates else np.nan]]
+
+    def scaled(self, factor: float) -> Robustness:
+        """Of the law with its answer to the readings times this."""
+        q, act, update = self.law.n_memory, self.law.act.copy(), self.law.update.copy()
+        for matrix in (act, update):
+            matrix[..., q : q + self.law.n_readings] *= factor
+        return Robustness(self.plants, self.law._replace(act=act, update=update))
+
+    @property
+    def own_slack(self) -> float:
+        """On the fitted plant, which is what more data would leave."""
+        return float(self.on(self.plants.tuning[0].take(slice(0))).margins[0] / DISK_MARGIN)
+
+    def experiment(self) -> StepTest:
+        """Random switching that would settle the plant wherever this law acts.
+
+        An error in the plant moves the loop by as much as the law answers noise at that frequency.
+        A regression on k lags errs there with a variance of k over the steps and their power.
+        """
+        family, sizes = self.plants.tuning[0].take(slice(0)), self.plants.action_scale
+        answers = self.on(family).responses(family.noise)[1][0] / sizes[:, None]
+        angles = np.angle(family.z)
+        kept = angles >= self.plants.slowest_known
+        needs, holds = np.square(np.abs(answers[kept])).sum(axis=(1, 2)), 2.0 ** np.arange(1, 8)
+        memory = 1 - 2 / holds[:, None]
+        power = (1 - memory**2) / (1 - 2 * memory * np.cos(angles[kept]) + memory**2)
+        worst = (needs / power).max(axis=1)
+        allowed = np.clip(self.own_slack - 1, 0.2, 4) * DISK_MARGIN / 3
+        hold = holds[best := int(worst.argmin())]
+        steps = max(MOST_LAGS * worst[best] / allowed**2, 30 * hold, self.plants.n_logged / 2, 200)
+        return StepTest(float(np.nan_to_num(steps)), sizes, float(hold))
 
     def slack(self, families: list[PlantFamily], enough: float = 0.0) -> float:
         """The least of the families' slacks, or the first that is not above `enough`."""
@@ -93,6 +157,13 @@ class FamilyLoops:
     def slack(self) -> float:
         """That margin, over the one that a yes needs."""
         return self.margin / (DISK_MARGIN * _DEMAND[self.family.source])
+
+    @property
+    def least_known_frequency(self) -> float:
+        """In radians a step: where the loops differ most from the fitted plant's."""
+        circle = on_circle(self.family.z)
+        spread = np.median(np.abs(self.ratio[1:, circle] - 1), axis=0)
+        return float(np.abs(np.angle(self.family.z[circle][np.nan_to_num(spread).argmax()])))
 
     def responses(self, pushes: Array) -> tuple[Array, Array]:
         """The readings and the actions, for what would move the readings without feedback."""

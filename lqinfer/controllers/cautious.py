@@ -1,140 +1,161 @@
-"""The gains that do best on average over the plants that the data allow."""
+"""The best controller that a log can vouch for: the least detuned that holds on all its plants."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from scipy import stats
 
 from lqinfer.analysis.loops import ClosedLoops
-from lqinfer.control.cost import StageCosts, at
-from lqinfer.control.linalg import STABLE_BELOW, lyapunov, spectral_radius, unit_diagonal
+from lqinfer.analysis.plausible.family import Source
+from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants
+from lqinfer.analysis.responses import transient
+from lqinfer.analysis.robustness import DISK_MARGIN, ROOM, Robustness
+from lqinfer.controllers.detuning import PLAIN, Tuning
+from lqinfer.diagnostics.ranges import beyond_the_logs
+from lqinfer.laws.spec import ControllerSpec
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
-_MOST_STEPS = 60
-_TOLERANCE = 1e-4
-_RIDGE = 0.05
+# An unstable plant may need a stronger gain than its cost asks for.
+_EFFORTS, _DISTRUSTS = range(-3, 11), range(11)
+# A controller that costs this many times the plain one on the model is not worth switching on.
+_DEAREST = 30.0
+NOTHING_PASSES = (
+    "No tuning holds on all the plants that the logs allow, so this one is not detuned."
+)
 
 
-class MeanCost:
-    """The cost of u = the loops' own action - change[t] regressors[t] v, as `change` varies.
-
-    Both methods are policy gradient with Gauss-Newton steps. The filter stays that of the estimate.
-    """
-
-    def __init__(self, loops: ClosedLoops, regressors: Array, cost: StageCosts) -> None:
-        self.loops, self.regressors = loops, regressors
-        self.cost, self.randomness = cost.padded(loops.width - 1).homogeneous(1), loops.randomness()
-
-    def finite(self) -> Array:
-        """By backward sweeps, each of which minimizes over one stage's gain at a time."""
-        T, loops, discount = len(self.regressors), self.loops, self.cost.discount
-        change = np.zeros((T, loops.matrices.n_actions, self.regressors.shape[1]))
-        mean, cov, noise = self.randomness
-        # The start is taken to vary as noise makes the state vary. If it were fixed, early gains
-        # would be free to fit the accidents of these few plants.
-        spread = 0 * cov[0]
-        for t in range(T):
-            closed = self._stage(t, change[t])[0][0]
-            spread = closed @ spread @ closed.T + at(noise[0], t)
-        first, best = cov + spread + mean[:, :, None] * mean[:, None], np.inf
-        for _ in range(_MOST_STEPS):
-            moments = [first]
-            for t in range(T - 1):
-                closed = self._stage(t, change[t])[0]
-                moments.append(closed @ moments[t] @ closed.mT + at(noise.swapaxes(0, 1), t))
-            # In a direction that a stage hardly visits, this holds the gain to the plain one.
-            floor = _RIDGE * np.mean([self._spread(t, moments[t]) for t in range(T)], axis=0)
-            P = self.cost.terminal
-            for t in reversed(range(T)):
-                change[t] += self._step(t, change[t], P, moments[t], floor)
-                closed, weight = self._stage(t, change[t])
-                P = weight + discount * closed.mT @ P @ closed
-            previous, best = best, self._total(change, first)
-            if not previous - best > _TOLERANCE * abs(best):
-                break
-        return change
-
-    def stationary(self, starts: Iterable[Array]) -> Array:
-        """From the start that stabilizes most plants. Those that it does not are left out.
-
-        The mean is geometric. A long-run cost is unbounded near instability, so a plain mean would
-        answer to the one or two worst plants alone.
-        """
-        scored = [(self._long_run(change)[0], change) for change in starts]
-        costs, change = min(scored, key=lambda pair: _rank(pair[0]))
-        for _ in range(_MOST_STEPS):
-            costs, moments, closed, weight = self._long_run(change)
-            if not (kept := np.isfinite(costs)).any():
-                break
-            relative = bool((costs[kept] > 0).all())
-            sizes = np.where(kept & relative, costs, 1.0)[:, None, None]
-            step = self._step(0, change, lyapunov(closed.mT, weight), moments / sizes, 0.0)
-            before = after = _mean(costs[kept], relative)
-            for length in 0.5 ** np.arange(20):
-                if (
-                    after := _mean(self._long_run(change + length * step)[0][kept], relative)
-                ) < before:
-                    change = change + length * step
-                    break
-            if not before - after > _TOLERANCE * abs(before):
-                break
-        return change[None]
-
-    def _action(self, t: int, change: Array) -> Array:
-        return self.loops.action(t) - change @ self.regressors[t] @ self.loops.inputs
-
-    def _stage(self, t: int, change: Array) -> tuple[Array, Array]:
-        """The closed loop, and the stage's cost as a weight on its state."""
-        (F, G), H = self.loops.opened(t), self._action(t, change)
-        cross = at(self.cost.N, t) @ H
-        return F + G @ H, at(self.cost.Q, t) + cross + cross.mT + H.mT @ at(self.cost.R, t) @ H
-
-    def _spread(self, t: int, moments: Array) -> Array:
-        seen = self.regressors[t] @ self.loops.inputs
-        return np.einsum("bij,bij->i", seen @ moments, seen) / len(seen)
-
-    def _step(self, t: int, change: Array, P: Array, moments: Array, floor: Array | float) -> Array:
-        (F, G), seen = self.loops.opened(t), self.regressors[t] @ self.loops.inputs
-        ahead = self.cost.discount * G.mT @ P
-        M = at(self.cost.R, t) + ahead @ G
-        slope = (M @ self._action(t, change) + ahead @ F + at(self.cost.N, t).T) @ moments @ seen.mT
-        slope = slope - M @ change * floor
-        spread = seen @ moments @ seen.mT + floor * np.eye(seen.shape[1])
-        curvature = np.einsum("bij,bkl->ikjl", M, spread, optimize=True).reshape(change.size, -1)
-        scaled, scale = unit_diagonal(curvature)
-        step = np.zeros(change.size)
-        if np.isfinite(scaled).all():
-            with suppress(np.linalg.LinAlgError):
-                step = np.linalg.lstsq(scaled, slope.sum(axis=0).ravel() / scale, rcond=1e-11)[0]
-        return (step / scale).reshape(change.shape)
-
-    def _total(self, change: Array, first: Array) -> float:
-        total, state = 0.0, first
-        for t in range(len(change)):
-            closed, weight = self._stage(t, change[t])
-            total += self.cost.discount**t * (weight * state).sum()
-            state = closed @ state @ closed.mT + at(self.randomness.noise.swapaxes(0, 1), t)
-        return total + self.cost.discount ** len(change) * (self.cost.terminal * state).sum()
-
-    def _long_run(self, change: Array) -> tuple[Array, Array, Array, Array]:
-        """Of deviations from the steady state: costs, moments, the loop and its weight."""
-        discount, (closed, weight) = self.cost.discount, self._stage(0, change)
-        closed[:, -1] = closed[:, :, -1] = weight[:, -1] = weight[:, :, -1] = 0
-        stable = spectral_radius(closed) < STABLE_BELOW
-        closed = np.sqrt(discount) * np.where(stable[:, None, None], closed, 0)
-        source = discount * self.randomness.noise[:, 0] + (1 - discount) * self.randomness.cov
-        moments = lyapunov(closed, source) * stable[:, None, None]
-        costs = np.where(stable, (weight * moments).sum(axis=(1, 2)), np.inf)
-        return costs, moments, closed, weight
+def most_cautious(fit: FittedPolicies, make: Callable[[Tuning], ControllerSpec]) -> ControllerSpec:
+    """`make` gives the controller for each tuning. The remark says what caution cost."""
+    averaged = Tuning(n_plants=n_tuned(fit))
+    if fit.plants.A.shape[1] > 1:
+        spec = make(averaged)
+    else:
+        search = Detuning(fit, make)
+        found = search.best(averaged)
+        spec = (found or search[averaged]).spec._replace(remark=search.remark(found))
+    return spec._replace(description=f"{spec.description}, cautious", n_tuned=averaged.n_plants)
 
 
-def _mean(costs: Array, geometric: bool) -> float:
-    return float(stats.gmean(costs) if geometric else costs.mean())
+class Candidate:
+    def __init__(self, search: Detuning, tuning: Tuning) -> None:
+        self.search, self.tuning, self.spec = search, tuning, search.make(tuning)
+        self.loops = Robustness(search.plants, self.spec.law.linearized().matrices)
+
+    def costs(self, which: slice) -> Array:
+        """(noise and load, plant), over these of each family but the long regression's."""
+        families = (f for f in self.search.plants.tuning if f.source is not Source.UNSTRUCTURED)
+        cost = self.search.fit.cost
+        return np.hstack([self.loops.costs(family.take(which), cost) for family in families])
+
+    @cached_property
+    def on_the_model(self) -> Array:
+        return self.loops.costs(self.search.plants.tuning[0].take(slice(0)), self.search.fit.cost)
+
+    @cached_property
+    def price(self) -> float:
+        """Its cost on the fitted plant, over the plain controller's."""
+        return float(self._relative(self.on_the_model)[0])
+
+    @cached_property
+    def mean_price(self) -> float:
+        """Over all plants. Costs are unbounded near instability, so the mean is geometric."""
+        prices = self._relative(self.costs(slice(10)))
+        return float(np.exp(np.log(prices.clip(max=_DEAREST)).mean()))
+
+    @cached_property
+    def slack(self) -> float:
+        """Exact from 1 up. A run that leaves the logs has none."""
+        slack = self.loops.slack(self.search.plants.tuning, enough=1.0)
+        return 0.0 if slack > 1 and self.strays and not self.search.must_stray else slack
+
+    @cached_property
+    def strays(self) -> bool:
+        spec, fit, law = self.spec, self.search.fit, self.loops.law
+        loop = ClosedLoops.as_designed(self.search.plants.first.take([0]), law)
+        horizon = None if law.time_invariant else len(law.act)
+        run = transient(replace(loop, limits=spec.limits, horizon=horizon))
+        path = run.readings[0], run.actions[0]
+        return bool(beyond_the_logs(fit.names, fit.logged_range, *path, spec.limits))
+
+    def _relative(self, costs: Array) -> Array:
+        plain = self.search[PLAIN].on_the_model
+        usable = np.isfinite(plain[:, 0]) & (plain[:, 0] > 0)
+        return (costs[usable] / plain[usable]).mean(axis=0) if usable.any() else 1 + 0 * costs[0]
 
 
-def _rank(costs: Array) -> tuple[int, float]:
-    finite = np.isfinite(costs)
-    return -int(finite.sum()), float(costs[finite].sum())
+class Detuning:
+    """A search over tunings, each of which is made and tried at most once."""
+
+    def __init__(self, fit: FittedPolicies, make: Callable[[Tuning], ControllerSpec]) -> None:
+        self.fit, self.make, self.plants = fit, make, plausible_plants(fit)
+        self._made: dict[Tuning, Candidate] = {}
+
+    def __getitem__(self, tuning: Tuning) -> Candidate:
+        if tuning not in self._made:
+            self._made[tuning] = Candidate(self, tuning)
+        return self._made[tuning]
+
+    @cached_property
+    def must_stray(self) -> bool:
+        """Whether the target lies beyond the logs, so that no detuning keeps a run in them."""
+        return all(candidate.strays for candidate in self._each([Tuning(5, 0)]))
+
+    def best(self, first: Tuning) -> Candidate | None:
+        """The cheapest with room to spare; or else the most robust that passes, if any does."""
+        frontier, tried = [self[first]], list[Candidate]()
+        while frontier:
+            tried.append(found := frontier.pop())
+            if found.slack >= ROOM:
+                return self._improved(found)
+            fresh = [t for t in _next_to(found.tuning) if t not in self._made]
+            frontier += [new for new in self._each(fresh) if new.price < _DEAREST]
+            frontier.sort(key=lambda candidate: -candidate.price)
+        # Near the greatest margin, a little more of it can cost a great deal.
+        enough = max(1.2, 0.8 * max(candidate.slack for candidate in tried))
+        return next((candidate for candidate in tried if candidate.slack >= enough), None)
+
+    def any_gentler(self) -> Candidate | None:
+        """One that passes, from a quick look along both ways of detuning at once."""
+        tunings = (Tuning(notches, notches) for notches in (1, 3, 5, 7))
+        return next((c for c in self._each(tunings) if c.price < _DEAREST and c.slack > 1.5), None)
+
+    def remark(self, found: Candidate | None) -> str:
+        if found is None:
+            return NOTHING_PASSES
+        margin = (
+            f"a disk margin of {DISK_MARGIN * found.slack:.2g} on the plants that the logs allow"
+        )
+        if not (how := str(found.tuning)):
+            return f"It needed no detuning to keep {margin}."
+        with np.errstate(all="ignore"):
+            noise, load = found.on_the_model[:, 0] / self[PLAIN].on_the_model[:, 0]
+        price = f"{noise:.3g} times as much as the plain controller under noise"
+        price += f", and {load:.3g} times under a step in the load" * bool(np.isfinite(load))
+        return f"It is detuned, with {how}, to keep {margin}. On the model it costs {price}."
+
+    def _improved(self, found: Candidate) -> Candidate:
+        """Where the plant varies, a gentler one may also be cheaper over all of them."""
+        if not any(family.source is Source.LOCAL for family in self.plants.tuning):
+            return found
+        for other in self._each(_next_to(found.tuning)[:2]):
+            if other.mean_price < 0.98 * found.mean_price and other.slack >= ROOM:
+                return self._improved(other)
+        return found
+
+    def _each(self, tunings: Iterable[Tuning]) -> Iterator[Candidate]:
+        """Leaves out those for which a Riccati equation has no solution."""
+        for tuning in tunings:
+            try:
+                yield self[tuning]
+            except ValueError:
+                continue
+
+
+def _next_to(tuning: Tuning) -> list[Tuning]:
+    effort, distrust, _ = tuning
+    near = [(effort + 1, distrust), (effort, distrust + 1), (effort - 1, distrust)]
+    return [Tuning(e, d) for e, d in near if e in _EFFORTS and d in _DISTRUSTS]

@@ -314,7 +314,9 @@ class Controller:
         levels = spec.disturbance_mean if shift is None else self._disturbances[0]
         steady = spec.steady @ self._settings(levels, self._shift if shift is None else shift)
         return unreachable_target(spec.names.actions, steady[d:], spec.limits) or (
-            beyond_the_logs(spec.names, spec.logged_range, steady[None, :d], steady[None, d:], True)
+            beyond_the_logs(
+                spec.names, spec.logged_range, steady[None, :d], steady[None, d:], spec.limits
+            )
         )
 
     def _completed(self, y: Array, complete: bool, reference: Array) -> Array:

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from numbers import Real
 
 import numpy as np
 
-from lqinfer.analysis.loops import ClosedLoops
-from lqinfer.analysis.plants import filter_of, reading_scale, replica_plants
-from lqinfer.control.cost import StageCosts
-from lqinfer.control.riccati import optimal_policies
-from lqinfer.controllers.cautious import MeanCost
+from lqinfer.analysis.plants import filter_of, reading_scale
+from lqinfer.controllers.cautious import most_cautious
+from lqinfer.controllers.detuning import PLAIN, Tuning, distrusting
 from lqinfer.controllers.feedback import Feedback, Regulator, Tracking, compose
 from lqinfer.controllers.integral import steady_state, with_integral_action
+from lqinfer.controllers.mean_cost import with_least_mean_cost
 from lqinfer.controllers.observers import (
     Observer,
-    corrected_state,
     exact_correction,
     last_reading,
     observer_of,
@@ -34,8 +32,6 @@ from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array
 from lqinfer.support.validation import flag
-
-_MOST_TUNED = 50
 
 
 def design(
@@ -54,20 +50,31 @@ def design(
         what = "a receding law" if receding else "integral action"
         fit.refuse(what, "the dynamics are time-varying, and known only up to the horizon")
 
+    if speed is not False:
+        require_trackable(fit)
+    make = partial(spec_of, fit, ends, speed, receding)
+    return most_cautious(fit, make) if cautious and isinstance(fit, FittedPolicies) else make(PLAIN)
+
+
+def spec_of(
+    fit: PoliciesOnPlants, limits: Array, speed: bool | float, receding: bool, tuning: Tuning
+) -> ControllerSpec:
+    """For arguments that `design` has checked."""
     n, d, time_invariant = fit.n_states, fit.n_logged_states, fit.stationary or receding
-    model = model_observer(fit)
-    if not time_invariant and n == d + len(ends.T) and not fit.plants.A[0, :, :, d:].any():
+    model = model_observer(fit, tuning.distrust)
+    if not time_invariant and n == d + len(limits.T) and not fit.plants.A[0, :, :, d:].any():
         # As in the cost: with R_move, an episode's action starts from its target.
         model = model._replace(hold=np.outer(fit.cost.u_target[0], np.eye(model.hold.shape[1])[d]))
     regulator = Regulator(model, fit.cost)
     observer, feedback = starting_at_the_readings(model), _as_fitted(fit, regulator)
+    # Before integral action is added, which a cost that knows of no load would undo.
+    if tuning.effort:
+        feedback = feedback.with_gain(tuning.gain(fit))
+    if tuning.n_plants:
+        feedback = with_least_mean_cost(fit, observer, feedback, tuning.n_plants)
     if speed is not False:
-        require_trackable(fit)
-    # Tuned before integral action is added, which a cost that knows of no load would undo.
-    if n_tuned := min(_MOST_TUNED, (len(fit.plants.A) - 1) // 2) * cautious:
-        feedback = _cautious(fit, observer, feedback, n_tuned)
-    if speed is not False:
-        observer, feedback, speed = with_integral_action(fit, regulator, feedback, speed)
+        found = with_integral_action(fit, regulator, feedback, speed, tuning.slowing)
+        observer, feedback, speed = found
     gain = feedback.gain[..., :n].copy()
     if receding:
         feedback, gain[:] = feedback.first_stage(), gain[0]
@@ -76,16 +83,15 @@ def design(
     parts = {
         "stationary" if fit.stationary else f"horizon {len(gain)}": True,
         "receding": receding and not fit.stationary,
-        "limited": np.isfinite(ends).any(),
+        "limited": np.isfinite(limits).any(),
         f"integral action at speed {speed:.3g}": speed is not False,
-        "cautious": cautious,
     }
     holds = time_invariant and steady is not None
     mean, target = np.array(fit.disturbance_mean), targets[:1] if time_invariant else targets
     law = compose(observer, feedback, time_invariant)._replace(disturbance_mean=mean, target=target)
     return ControllerSpec(
         law=ObserverLaw(law),
-        limits=ends,
+        limits=limits,
         names=reading_names(fit),
         gain=gain,
         disturbance_mean=mean,
@@ -97,7 +103,6 @@ def design(
         target=target,
         steady=steady if holds or (fit.has_target and len(targets) == 1) else None,
         logged_range=fit.logged_range if isinstance(fit, FittedPolicies) else None,
-        n_tuned=n_tuned,
     )
 
 
@@ -109,14 +114,16 @@ def period_of(fit: PolicyEnsemble) -> float | None:
     return float(fit.period) if isinstance(fit, FittedPolicies) and fit.period else None
 
 
-def model_observer(fit: PoliciesOnPlants) -> Observer:
-    """The estimate's own filter, with whatever past values its model needs."""
+def model_observer(fit: PoliciesOnPlants, distrust: int = 0) -> Observer:
+    """The estimate's own filter, or a slower one, with whatever past values its model needs."""
     plant, noisy, d = fit.plants.take([0]), filter_of(fit), fit.n_logged_states
     if noisy:
         predictor, correction = noisy.predictor_gain[:1], noisy.correction_gain[0]
     else:
         correction = exact_correction(plant.A[0, 0], fit.randomness.noise[0, 0], d)
         predictor = plant.A[0] @ correction
+    if distrust:
+        predictor, correction = distrusting(fit, predictor[0], correction, distrust)
     observer = observer_of(plant, predictor, correction, reading_scale(fit))
     past = fit.ensemble.E_past if isinstance(fit, FittedPolicies) else None
     if past is None or not past.size:
@@ -164,34 +171,3 @@ def _holding(regulator: Regulator) -> Array | None:
             state, action = steady_state(regulator, model)
             return np.vstack([state[:d], action])
     return None
-
-
-def _cautious(
-    fit: PoliciesOnPlants, observer: Observer, feedback: Feedback, count: int
-) -> Feedback:
-    n, T = fit.n_states, len(feedback.gain)
-    law = compose(observer, feedback, fit.stationary)
-    loops = ClosedLoops.as_designed(replica_plants(fit).take(slice(count + 1)), law)
-    state = np.tile(corrected_state(observer)[:n], (T, 1, 1))
-    regressors = np.concatenate([state, -feedback.reference[:, :n]], axis=-1)
-    if fit.stationary:
-        starts = (gain - feedback.gain[0, :, :n] for gain in _starting_gains(fit))
-        change = MeanCost(loops, regressors, fit.cost).stationary(starts)
-        return feedback.with_gain(feedback.gain[..., :n] + change)
-    one = np.zeros((T, 1, regressors.shape[-1]))
-    one[..., -len(loops.settings)] = 1
-    change = MeanCost(loops, np.concatenate([regressors, one], axis=1), fit.cost).finite()
-    tuned = feedback.with_gain(feedback.gain[..., :n] + change[..., :n])
-    tuned.feedforward[..., 0] -= change[..., n]
-    return tuned
-
-
-def _starting_gains(fit: PoliciesOnPlants) -> Iterator[Array]:
-    """The plain gain, and those for ever more weight on the states or on the actions."""
-    n, plant = fit.n_states, fit.plants.take([0])
-    yield fit.policies[0, 0, :, :n]
-    cost: StageCosts = fit.cost._replace(discount=1.0)
-    for factor in 4.0 ** np.arange(1, 8):
-        for heavier in (cost._replace(Q=factor * cost.Q), cost._replace(R=factor * cost.R)):
-            with suppress(ValueError):
-                yield optimal_policies(plant, heavier)[0][0, 0, :, :n]

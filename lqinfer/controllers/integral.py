@@ -23,7 +23,11 @@ _SLOWEST, _FASTEST = 0.01, 0.1
 
 
 def with_integral_action(
-    fit: PoliciesOnPlants, regulator: Regulator, feedback: Feedback, asked: bool | float
+    fit: PoliciesOnPlants,
+    regulator: Regulator,
+    feedback: Feedback,
+    asked: bool | float,
+    slowing: float,
 ) -> tuple[Observer, Feedback, float]:
     """The observer, the feedback and the speed. `asked` is a speed, or True for the fit's own.
 
@@ -35,10 +39,11 @@ def with_integral_action(
         )
     model, drift, scale = regulator.observer, list(drift_of(fit)), reading_scale(fit)
     speed = _default_speed(model, drift, feedback.gain[0]) if asked is True else float(asked)
+    speed /= slowing
     if drift:
         walking, plain = with_persistence(model, drift, 1.0), without_drift(model, drift)
         own = filter_speed(walking)
-        if (asked is True and own >= _SLOWEST) or filter_speed(plain) <= 0:
+        if (asked is True and own >= _SLOWEST / slowing) or filter_speed(plain) <= 0:
             unfollowed = linalg.null_space(model.predictor[0, drift] * scale)
             observer = with_offsets(restarted(walking, scale), speed, scale, unfollowed)
             return observer, _holding_drift(regulator, observer, drift, feedback.gain), own

@@ -11,6 +11,7 @@ import numpy as np
 from lqinfer.data.clock import Clock, run_lengths, run_starts
 from lqinfer.data.groups import joined_groups, mixed_groups
 from lqinfer.exceptions import DataWarning, Finding
+from lqinfer.support.finding_kinds import MIXED_SAMPLING
 from lqinfer.support.labels import plain_name
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array, Index
@@ -337,4 +338,4 @@ def mixed_sampling(shortest: float, longest: float) -> list[Finding]:
         return []
     problem = f"The log was sampled at different rates: steps of {shortest:g} to {longest:g}."
     advice = "One model cannot describe both; resample them to one rate, or fit them apart."
-    return [Finding("mixed sampling", DataWarning, problem, advice)]
+    return [MIXED_SAMPLING(problem, advice)]

@@ -46,9 +46,12 @@ def stray(name: str, reach: float, low: float, high: float) -> str:
 
 
 def beyond_the_logs(
-    names: Names, logged: Array | None, readings: Array, actions: Array, limited: bool = False
+    names: Names, logged: Array | None, readings: Array, actions: Array, limits: Array | None = None
 ) -> list[Finding]:
-    """`logged` has the lowest and highest of each reading, then of each action."""
+    """`logged` has the lowest and highest of each reading, then of each action.
+
+    An action may pass anywhere within `limits`, which say that the actuator can go there.
+    """
     if logged is None:
         return []
     d, strays, actions_stray = readings.shape[1], [], False
@@ -56,6 +59,8 @@ def beyond_the_logs(
         (low, high), values = logged[:, k], column[np.isfinite(column)]
         excess = np.maximum(values - high, low - values)
         margins = np.full(len(values), _MARGIN if k < d else _PASSING_MARGIN)
+        if k >= d and limits is not None:
+            margins[np.isfinite(limits[(values > high).astype(int), k - d])] = np.inf
         margins[-1:] = _MARGIN
         if high > low and (excess > margins * (high - low)).any():
             name = names.states[k] if k < d else names.actions[k - d]
@@ -72,6 +77,7 @@ def beyond_the_logs(
     advice = "Log the plant over that range, or move x_target."
     if actions_stray:
         advice += " For gentler actions raise R"
+        limited = limits is not None and np.isfinite(limits).all()
         advice += "." if limited else "; if they have limits, use controller(limits=(low, high))."
     return [BEYOND_LOGS(problem, advice)]
 

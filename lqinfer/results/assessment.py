@@ -1,4 +1,4 @@
-"""How a controller would do on the true plant, and how sure that is."""
+"""How a controller would do on the plant, and how sure that is."""
 
 from __future__ import annotations
 
@@ -11,25 +11,24 @@ from lqinfer.analysis.assessment import measure, path_band, percentile_interval,
 from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.responses import Transient, linearization_error, transient
 from lqinfer.control.linalg import STABLE_BELOW
+from lqinfer.controllers.cautious import NOTHING_PASSES
 from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.design import period_of, reading_names
 from lqinfer.controllers.feedback import weight_on_readings
-from lqinfer.controllers.python_control import is_system
 from lqinfer.diagnostics.ranges import beyond_the_logs
-from lqinfer.exceptions import Finding, Trait
+from lqinfer.exceptions import Finding, IdentificationWarning, Trait
 from lqinfer.inference.critical import few_replicas
+from lqinfer.laws.linear import ObserverLaw
+from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.closed_loop import AnyController, Scenario, scenario_of
 from lqinfer.results.labels import Point
+from lqinfer.results.remedies import Remedies
+from lqinfer.results.runaways import against_baseline, unbounded
 from lqinfer.results.verdict import ControllerVerdict, verdict_on
-from lqinfer.support.finding_kinds import (
-    NARROW_LIMITS,
-    UNSTABLE_BASELINE,
-    UNSTABLE_CONTROLLER,
-    WRONG_LINEARIZATION,
-)
+from lqinfer.support.finding_kinds import DOUBTFUL_TARGET, WRONG_LINEARIZATION
 from lqinfer.support.types import Array
 from lqinfer.support.validation import flag, miss_rate, whole_number
 
@@ -58,23 +57,25 @@ def assessment(
     loops = scenario.loops(controller, "controller")
     other = None if baseline is None else scenario.loops(baseline, "baseline")
     whole = scenario.cost._replace(terminal=scenario.fit.cost.terminal)
-    found = measure(loops, other, scenario.cost, weight_on_readings(whole, fit.n_logged_states))
-    values, findings = found.quantities, _doubts(scenario, controller, loops, found.response)
-    findings += _unbounded(found.lasting_costs, "controller", controller, loops)
+    weight = weight_on_readings(whole, fit.n_logged_states)
+    found = measure(loops, other, scenario.cost, weight, scenario.stability(loops))
+    values, lost = found.quantities, bool(np.isinf(found.lasting_costs[0]))
+    findings = _doubts(scenario, controller, loops, found.response, lost)
+    findings += unbounded(found.lasting_costs, controller, loops)
     if other is not None and found.baseline_costs is not None:
-        findings += _unbounded(found.baseline_costs, "baseline", baseline, other)
+        costs = found.baseline_costs, values["saving"]
+        values["saving"], of_baseline = against_baseline(scenario.fit, *costs, baseline, other)
+        findings += of_baseline
         if not other.is_linear:
             findings += _mislinearized(other, transient(other.take([0])), "baseline")
 
-    if "spectral_radius" in values:
-        values["spectral_radius"] = scenario.radii(loops)
     rows = [percentile_interval(v, replica_tail(alpha, fit.resampling.df)) for v in values.values()]
     columns = zip(("estimate", "lower", "upper"), np.transpose(rows), strict=True)
     table = xr.Dataset({name: ("quantity", v) for name, v in columns}, {"quantity": list(values)})
     radii = values.get("spectral_radius")
     table["stabilized"] = np.nan if radii is None else float((radii[1:] < STABLE_BELOW).mean())
     findings += few_replicas(len(fit.converged) - 1, alpha / 2)
-    verdict = verdict_on(table, fit, findings)
+    verdict = verdict_on(table, findings, Remedies(scenario.fit, loops, _designed(controller)))
     table.attrs = {
         "alpha": alpha,
         "cost": _cost_meaning(scenario),
@@ -90,7 +91,11 @@ def doubts_about(fit: PolicyEnsemble, controller: Controller) -> list[Finding]:
         return []
     scenario = scenario_of(fit, [controller], None, None)
     loops = scenario.loops(controller, "controller").take([0])
-    return _doubts(scenario, controller, loops, transient(loops))
+    found = _doubts(scenario, controller, loops, transient(loops))
+    if controller._spec.remark == NOTHING_PASSES:
+        step = Remedies(scenario.fit, loops, controller._spec).for_no_tuning()
+        found.append(Finding("nothing passes", IdentificationWarning, NOTHING_PASSES, step))
+    return found
 
 
 def simulation(
@@ -128,16 +133,46 @@ def simulation(
 
 
 def _doubts(
-    scenario: Scenario, controller: AnyController, loops: ClosedLoops, response: Transient
+    scenario: Scenario,
+    controller: AnyController,
+    loops: ClosedLoops,
+    response: Transient,
+    lost: bool = False,
 ) -> list[Finding]:
     own = controller._doubts() if isinstance(controller, Controller) else []
     own = [finding for finding in own if Trait.DISQUALIFYING in finding.traits]
-    own += _mislinearized(loops, response, "controller")
     fit, stable = scenario.fit, loops.horizon or loops.radii[0] < STABLE_BELOW
-    if not isinstance(fit, FittedPolicies) or not stable:
+    if own and isinstance(fit, FittedPolicies) and _was_reached(fit, scenario, loops.limits):
+        seen = " That is by the model: the logs show the target being reached within these limits."
+        own = [DOUBTFUL_TARGET(finding.problem + seen, finding.advice) for finding in own]
+    own += _mislinearized(loops, response, "controller")
+    if not isinstance(fit, FittedPolicies):
         return own
     path = response.readings[0], response.actions[0]
-    return own + beyond_the_logs(fit.names, fit.logged_range, *path, loops.limited)
+    if lost or not stable:
+        # Where such a run goes is the loop's own doing. Where it starts and aims is not.
+        d = fit.n_logged_states
+        weighted = np.diag(weight_on_readings(fit.cost, d)) > 0
+        aim = np.where(weighted, scenario.cost.x_target[0, :d], np.nan)
+        path = np.array([path[0][0], aim]), path[1][:0]
+    return own + beyond_the_logs(fit.names, fit.logged_range, *path, loops.limits)
+
+
+def _was_reached(fit: FittedPolicies, scenario: Scenario, limits: Array) -> bool:
+    """Whether the weighted readings passed their targets in logs that kept within the limits."""
+    if fit.logged_range is None:
+        return False
+    d, target = fit.n_logged_states, scenario.cost.x_target[0]
+    (low, high), actions = fit.logged_range[:, :d], fit.logged_range[:, d : d + len(limits.T)]
+    passed = ((low < target[:d]) & (target[:d] < high))[
+        np.diag(weight_on_readings(fit.cost, d)) > 0
+    ]
+    return bool(passed.all() and (limits[0] <= actions).all() and (actions <= limits[1]).all())
+
+
+def _designed(controller: AnyController) -> ControllerSpec | None:
+    ours = isinstance(controller, Controller) and isinstance(controller._spec.law, ObserverLaw)
+    return controller._spec if ours else None  # type: ignore[union-attr]
 
 
 def _mislinearized(loops: ClosedLoops, response: Transient, argument: str) -> list[Finding]:
@@ -149,30 +184,6 @@ def _mislinearized(loops: ClosedLoops, response: Transient, argument: str) -> li
     )
     advice = "Make linearized() give the law at its operating point, minus sign included."
     return [WRONG_LINEARIZATION(problem, advice)]
-
-
-def _unbounded(
-    costs: Array, argument: str, given: AnyController | None, loops: ClosedLoops
-) -> list[Finding]:
-    unstable = UNSTABLE_BASELINE if argument == "baseline" else UNSTABLE_CONTROLLER
-    lost = np.isinf(costs) & (loops.radii < STABLE_BELOW)
-    if loops.limited and (lost[0] or lost.mean() > 0.005):
-        problem = (
-            f"The plant {'runs' if lost[0] else 'may run'} away under the {argument}: it is not "
-            "stable by itself, and the limits leave the actions too weak to bring it back."
-        )
-        kind = unstable if lost[0] or argument == "baseline" else NARROW_LIMITS
-        return [kind(problem, "Widen the limits.")]
-    if not np.isinf(costs[0]):
-        return []
-    problem = f"The {argument} does not stabilize the fitted plant, so its cost is infinite."
-    advice = "To compare over a finite run, give steps."
-    if is_system(given):
-        advice += (
-            " Check its sign, too: it is given the error, target - reading, unless its inputs are "
-            "named after the readings."
-        )
-    return [unstable(problem, advice)]
 
 
 def _cost_meaning(scenario: Scenario) -> str:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lqinfer.analysis.costs import over_steps
 from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.margins import margins
 from lqinfer.analysis.plants import SensedPlants, replica_plants, sensed
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import StateSpace
@@ -43,15 +44,21 @@ class Scenario(NamedTuple):
     # The numbers of the replicas in `plants`.
     replicas: Array
 
-    def radii(self, loops: ClosedLoops) -> Array:
-        """Those of the loops, with each replica on the structure that it takes."""
-        radii = loops.radii.copy()
+    def stability(self, loops: ClosedLoops) -> dict[str, Array]:
+        """The loops' radii and margins, with each replica on the structure that it takes."""
+        if self.fit.plants.A.shape[1] > 1:
+            return {}
+        found = {"spectral_radius": loops.radii.copy(), **margins(loops)}
         for rival in self.fit.ensemble.rivals if isinstance(self.fit, FittedPolicies) else ():
+            _, here, there = np.intersect1d(self.replicas, rival.replicas, return_indices=True)
+            if not len(here):
+                continue
             own = rival.plants
             plants = sensed(own.without_drift, own.randomness, own.filter, self.fit.n_logged_states)
-            _, here, there = np.intersect1d(self.replicas, rival.replicas, return_indices=True)
-            radii[here] = replace(loops, sensed=plants).radii[1 + there]
-        return radii
+            theirs = replace(loops, sensed=plants.take(1 + there))
+            for name, values in {"spectral_radius": theirs.radii, **margins(theirs)}.items():
+                found[name][here] = values
+        return found
 
     def loops(self, controller: AnyController, argument: str) -> ClosedLoops:
         fit, cost, limits = self.fit, self.cost, self.limits

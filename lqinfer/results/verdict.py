@@ -1,55 +1,92 @@
-"""Should this controller be switched on?"""
+"""Should this controller be switched on? Yes, if it works on every plant that the logs allow."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from lqinfer.analysis.plausible.family import Source
+from lqinfer.analysis.robustness import DISK_MARGIN, FamilyLoops
 from lqinfer.exceptions import Finding, Trait
-from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.results.remedies import Remedies
 from lqinfer.support.types import Array
 
-_STABILIZED = 0.995
-# It allows a gain error of about 20%, or a phase error of 11 degrees.
-_DISK_MARGIN = 0.2
+YES, NOT_YET, NO = "yes", "not yet", "no"
 
 
 class ControllerVerdict(NamedTuple):
-    """The answer is "yes", "not yet" or "no"."""
+    """The answer is "yes", "not yet" or "no". The last reason for "not yet" is the next step."""
 
     answer: str
     reasons: list[str]
 
 
-def model_doubts(fit: PolicyEnsemble) -> list[Finding]:
-    """The fit's failed checks. Where its plain policy would go is no matter for another one."""
-    return [f for f in fit.all_findings if Trait.EXTRAPOLATION not in f.traits]
+class Reason(NamedTuple):
+    answer: str
+    text: str
+    # What would change a "not yet". Only one is worked out.
+    step: Callable[[], str] | None = None
 
 
-def verdict_on(
-    table: xr.Dataset, fit: PolicyEnsemble, findings: list[Finding]
-) -> ControllerVerdict:
+def verdict_on(table: xr.Dataset, findings: list[Finding], case: Remedies) -> ControllerVerdict:
     """`findings` are about the controller, and `table` is its assessment."""
-    said: dict[str, list[str]] = {"no": [], "not yet": [], "yes": []}
-    for answer, reason in filter(None, [_stability(table), _robustness(table), _saving(table)]):
-        said[answer].append(reason)
+    doubts = [*_unusable_logs(case), *_extrapolation(findings)]
+    reasons = [
+        *_replicas(table, case),
+        *_local(table, case),
+        *_unstructured(case),
+        *_of_the_controller(findings),
+        *_saving(table, case),
+    ]
+    # What the model says where the logs are unsound or silent is no ground for a no.
+    answers = {reason.answer for reason in reasons}
+    answer = NOT_YET if doubts else next(a for a in (NO, NOT_YET, YES) if a in answers | {YES})
+    if answer == YES:
+        return ControllerVerdict(YES, [reason.text for reason in (*reasons, *_allowed_for(case))])
+    against = doubts + [r for kind in (NO, NOT_YET) for r in reasons if r.answer == kind]
+    texts = [reason.text for reason in against]
+    if step := against[0].step:
+        texts.append(f"Next step: {step()}")
+    return ControllerVerdict(answer, texts)
+
+
+def blocking(case: Remedies) -> list[Finding]:
+    """A corrupt log, or one that says too little; and any misfit that nothing has measured."""
+    traits = Trait.GROSS | Trait.BLOCKING | (Trait.NONE if case.unstructured else Trait.FAULT)
+    return [finding for finding in case.fit.all_findings if finding.traits & traits]
+
+
+def _from(finding: Finding, answer: str) -> Reason:
+    return Reason(answer, finding.problem, lambda: finding.advice)
+
+
+def _unusable_logs(case: Remedies) -> Iterator[Reason]:
+    for finding in blocking(case):
+        too_little = Trait.WEAK in finding.traits and case.robustness
+        yield _from(finding, NOT_YET)._replace(**{"step": case.experiment} if too_little else {})
+    if case.too_few_rows:
+        text = "The logs are too short to try the loop on any plant but the model's."
+        yield Reason(NOT_YET, text, case.experiment)
+
+
+def _extrapolation(findings: list[Finding]) -> list[Reason]:
+    return [_from(f, NOT_YET) for f in findings if Trait.EXTRAPOLATION in f.traits]
+
+
+def _of_the_controller(findings: list[Finding]) -> Iterator[Reason]:
     for finding in findings:
-        if Trait.OF_BASELINE not in finding.traits:
-            fatal = Trait.DISQUALIFYING in finding.traits
-            said["no" if fatal else "not yet"].append(str(finding))
-    failed = dict.fromkeys(finding.check for finding in model_doubts(fit))
-    if failed:
-        said["not yet"].append(
-            f"The fit has failed checks, so its intervals may mislead: {', '.join(failed)}. "
-            "diagnostics() says what to do about each."
-        )
-    if said["no"] or said["not yet"]:
-        return ControllerVerdict("no" if said["no"] else "not yet", said["no"] + said["not yet"])
-    return ControllerVerdict(
-        "yes", [*said["yes"], "No check of the fit or of the controller failed."]
-    )
+        if not finding.traits & (Trait.OF_BASELINE | Trait.EXTRAPOLATION):
+            yield _from(finding, NO if Trait.DISQUALIFYING in finding.traits else NOT_YET)
+
+
+def _allowed_for(case: Remedies) -> Iterator[Reason]:
+    found = (f.check for f in case.fit.all_findings if f.traits & (Trait.FAULT | Trait.MISFIT))
+    if names := list(dict.fromkeys(found)):
+        text = f"The model is not exact ({', '.join(names)}), so its costs are rough."
+        yield Reason(YES, f"{text} These margins allow for that.")
 
 
 def _row(table: xr.Dataset, quantity: str) -> Array | None:
@@ -61,39 +98,84 @@ def _row(table: xr.Dataset, quantity: str) -> Array | None:
     )
 
 
-def _stability(table: xr.Dataset) -> tuple[str, str] | None:
-    if (radius := _row(table, "spectral_radius")) is None:
-        return None
-    share = float(table["stabilized"])
-    found = f"It stabilizes {share:.1%} of the plants that the data allow"
-    if share >= _STABILIZED and radius[2] < 1:
-        return "yes", f"{found}."
-    if radius[0] >= 1 and share < 0.5:
-        return (
-            "no",
-            f"{found}, and not the fitted one. A short horizon can be the cause.",
+def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
+    radius, margin = _row(table, "spectral_radius"), _row(table, "disk_margin")
+    if radius is None or margin is None:
+        return
+    found = f"It stabilizes {float(table['stabilized']):.1%} of the fit's replica plants"
+    if radius[1] >= 1:
+        yield Reason(NO, f"{found}, and not the fitted one.", case.for_an_unstable_loop)
+    elif radius[2] >= 1:
+        yield Reason(NOT_YET, f"{found}, which is too few.", case.for_doubt)
+    elif margin[1] >= DISK_MARGIN:
+        yield Reason(YES, f"{found}, with a disk margin of at least {margin[1]:.2g}.")
+    else:
+        text = (
+            f"Its disk margin may be as low as {margin[1]:.2g}, where a yes needs {DISK_MARGIN}, "
+            "so a small change in the plant could make it unstable."
         )
-    return "not yet", f"{found}, which is too few. Log more, or try controller(cautious=True)."
+        yield Reason(NOT_YET, text, case.for_doubt)
 
 
-def _robustness(table: xr.Dataset) -> tuple[str, str] | None:
-    if (margin := _row(table, "disk_margin")) is None or not margin[1] > 0:
-        return None
-    if margin[1] >= _DISK_MARGIN:
-        return "yes", f"Its disk margin is at least {margin[1]:.2g}."
-    return "not yet", (
-        f"Its disk margin may be as low as {margin[1]:.2g}, so a small change in the plant could "
-        "make it unstable. Raise R, or slow the integral action."
+def _local(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
+    parts = [loops for loops in case.families if loops.family.source is Source.LOCAL]
+    up, down = _row(table, "gain_margin"), _row(table, "gain_margin_down")
+    if up is None or down is None or not case.families:
+        return
+    ends = [f"down to {down[0]:.2g}"] * bool(down[0] > 0.005) + [f"up to {up[0]:.2g}"] * bool(
+        up[0] < np.inf
     )
+    tolerated = f"the loop tolerates {' and '.join(ends) or 'any number of'} times"
+    if not parts:
+        yield Reason(YES, f"The gain was the model's throughout the logs, and {tolerated} that.")
+        return
+    gains = np.array([loops.family.gains for loops in parts])
+    widest = int(np.ptp(gains, axis=0).argmax())
+    whose = f"gain of {case.fit.names.actions[widest]!r}" if gains.shape[1] > 1 else "gain"
+    low, high = min(gains[:, widest].min(), 1), max(gains[:, widest].max(), 1)
+    ranged = (
+        f"The {whose} ranged from {low:.2g} to {high:.2g} times the model's, and {tolerated} that."
+    )
+    worst = min(parts, key=lambda loops: loops.slack)
+    there = f"On the plant as it was {worst.family.where}"
+    if worst.slack >= 1:
+        yield Reason(YES, f"{ranged} Its disk margin stays above {worst.margin:.2g} throughout.")
+    else:
+        yield Reason(NOT_YET, f"{ranged} {there}, {_shortfall(worst)}.", case.for_variation)
 
 
-def _saving(table: xr.Dataset) -> tuple[str, str] | None:
+def _unstructured(case: Remedies) -> Iterator[Reason]:
+    if not (loops := case.unstructured):
+        return
+    source = Source.UNSTRUCTURED.value
+    if loops.slack >= 1:
+        yield Reason(
+            YES, f"It also stabilizes {loops.stable[1:].mean():.0%} of the plants from {source}."
+        )
+        return
+    period = case.duration(2 * np.pi / loops.least_known_frequency)
+    text = (
+        f"On the plants from {source}, {_shortfall(loops)}. The logs leave the plant in doubt at "
+        f"periods near {period}, where this controller is active."
+    )
+    yield Reason(NOT_YET, text, case.for_doubt)
+
+
+def _shortfall(loops: FamilyLoops) -> str:
+    if loops.margin > 0:
+        return f"its disk margin may be as low as {loops.margin:.2g}"
+    return f"the loop is unstable in {1 - loops.stable[1:].mean():.0%} of cases"
+
+
+def _saving(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     if (saving := _row(table, "saving")) is None:
-        return None
-    if saving[1] > 0:
-        if np.isinf(saving[1]):
-            return "yes", "The baseline does not stabilize the plant."
-        return "yes", f"It saves at least {saving[1]:.3g} over the baseline."
-    if saving[2] < 0:
-        return "no", "It costs more than the baseline."
-    return "not yet", "The data do not show that it saves anything over the baseline. Log more."
+        return
+    if np.isposinf(saving[1]):
+        yield Reason(YES, "The baseline does not stabilize the plant.")
+    elif saving[1] > 0:
+        yield Reason(YES, f"It saves at least {saving[1]:.3g} over the baseline.")
+    elif saving[2] < 0:
+        yield Reason(NO, "It costs more than the baseline.")
+    else:
+        text = "The logs do not show that it saves anything over the baseline."
+        yield Reason(NOT_YET, text, lambda: case.for_saving(saving))

@@ -54,6 +54,7 @@ INTERPOLATION = FindingKind("interpolation", DataWarning, _MISFIT | _GROSS)
 TOO_LITTLE_EXCITATION = FindingKind(
     "too little excitation", IdentificationWarning, _GROSS | Trait.WEAK
 )
+MIXED_SAMPLING = FindingKind("mixed sampling", DataWarning, Trait.BLOCKING)
 PLANT_CHANGE = FindingKind("plant change", ModelWarning, Trait.FAULT)
 
 # A model's own doubts. Where a fault has brought one about, its advice would mislead.
@@ -77,5 +78,7 @@ BEYOND_LOGS = FindingKind("beyond the logs", ModelWarning, Trait.EXTRAPOLATION)
 UNREACHABLE_TARGET = FindingKind("unreachable target", ModelWarning, Trait.DISQUALIFYING)
 UNSTABLE_CONTROLLER = FindingKind("unstable controller", ModelWarning, Trait.DISQUALIFYING)
 UNSTABLE_BASELINE = FindingKind("unstable baseline", ModelWarning, Trait.OF_BASELINE)
+CONTRADICTED_MODEL = FindingKind("contradicted model", ModelWarning)
+DOUBTFUL_TARGET = FindingKind("unreachable target", ModelWarning)
 NARROW_LIMITS = FindingKind("narrow limits", ModelWarning)
 WRONG_LINEARIZATION = FindingKind("wrong linearization", ModelWarning)

@@ -211,7 +211,8 @@ def test_the_verdict_gives_its_reasons(est, tmp_path):
     )
     assert verdict(est, [0, 3.5]).startswith("not yet: Its disk margin")
     misfit = fit(oscillator(sensor=0.4).logs(1, 2000, 0), lq.LeastSquares())
-    assert verdict(misfit, misfit.controller()).startswith("not yet: The fit has failed checks")
+    said = verdict(misfit, misfit.controller())
+    assert said.startswith("yes") and "not exact (correlated residuals)" in said
     est.report(tmp_path / "page.html", controller=good, baseline=[0.05, 0])
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert (

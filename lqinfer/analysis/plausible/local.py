@@ -92,7 +92,7 @@ def _by_level(name: str, values: Array, rows: Array) -> list[tuple[str, Array]]:
 
 
 def _regression(features: Array, white: Array, used: Array) -> tuple[Array, Array]:
-    """The information and the score, with a constant for each reading and allowing for uneven noise."""
+    """The information and the score, with a constant for each reading, under uneven noise."""
     both = np.concatenate([features, white[..., None]], axis=-1)
     both = (both - both.sum(axis=0) / np.maximum(used.sum(axis=0), 1)[:, None]) * used[..., None]
     table = both.reshape(-1, both.shape[-1])

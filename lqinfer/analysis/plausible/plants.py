@@ -12,6 +12,7 @@ from lqinfer.analysis.plants import SensedPlants, replica_plants, sensed
 from lqinfer.analysis.plausible.family import PlantFamily, Predictor, Source
 from lqinfer.analysis.plausible.local import local_plants
 from lqinfer.analysis.plausible.unstructured import unstructured
+from lqinfer.control.cost import StageCosts
 from lqinfer.diagnostics.checks.known import known_entries
 from lqinfer.diagnostics.innovations import Innovations
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -44,13 +45,14 @@ class PlausiblePlants:
         self.ensemble, self.d = fit.ensemble, fit.n_logged_states
         self.names = fit.names._replace(states=fit.names.states[: self.d])
         self.rows = fit.checks.kept_rows if fit.checks else None
-        self.n_rows = max(len(self.rows or ()), 100)
+        self.n_logged = fit.checks.n_rows if fit.checks else 0
+        cycle = 2 * np.pi / max(len(self.rows or ()), 1)
+        self.slowest_known = min(_FEWEST_CYCLES * cycle, _FASTEST_DRIFT)
         # The fitted plant, and the replicas for tuning.
         self.first: SensedPlants = replica_plants(fit).take(slice(n_tuned(fit) + 1))
         self.poles = np.linalg.eigvals(self.ensemble.batch.A[0, 0])
         # Growth that takes ten times the log's length is taken for none.
-        slowest = 0.1 / max(self.n_rows, fit.checks.n_rows if fit.checks else 0)
-        self.z = nyquist_contour(slowest, self.poles)
+        self.z = nyquist_contour(0.1 / max(self.n_logged, 100), self.poles)
 
     @cached_property
     def judging(self) -> list[PlantFamily]:
@@ -71,6 +73,28 @@ class PlausiblePlants:
             found = Innovations(self.ensemble, self.rows, self.d)
         return found if np.isfinite(found.white).all() else None
 
+    @cached_property
+    def action_scale(self) -> Array:
+        """The standard deviation of each logged action."""
+        p = len(self.names.actions)
+        return np.ones(p) if self.errors is None else self.errors.scale[self.d : self.d + p]
+
+    def spectral_weight(self, cost: StageCosts) -> Array:
+        """The first stage's cost as a weight on [readings, actions] at each point of `z`."""
+        Q = cost.Q[0] if cost.Q[0].any() else cost.terminal
+        weight = np.block([[Q, cost.N[0]], [cost.N[0].T, cost.R[0]]])
+        return np.asarray(self._signals.mT.conj() @ weight @ self._signals)
+
+    @cached_property
+    def _signals(self) -> Array:
+        """[state, action] on [readings, actions]. Other states follow the actions alone."""
+        (A, B, _), d = self.ensemble.batch.take([0]), self.d
+        n, p = B.shape[-2:]
+        signals = np.zeros((len(self.z), n + p, d + p), dtype=complex)
+        signals[:, :d, :d], signals[:, n:, d:] = np.eye(d), np.eye(p)
+        signals[:, d:n, d:] = FrequencyResponse(A[:, 0], B[:, 0], np.eye(n)[None, d:]).at(self.z)[0]
+        return signals
+
     @property
     def takes_entries_as_given(self) -> bool:
         """Then the log may lack what a fit without them would need."""
@@ -84,8 +108,7 @@ class PlausiblePlants:
         families = list(local_plants(self.errors, local, self.names, _LOCAL_DRAWS))
         if self.takes_entries_as_given:
             return families
-        slowest = min(2 * np.pi * _FEWEST_CYCLES / self.n_rows, _FASTEST_DRIFT)
-        predictor = Predictor(self.ensemble, nyquist_contour(slowest, self.poles))
+        predictor = Predictor(self.ensemble, nyquist_contour(self.slowest_known, self.poles))
         free = unstructured(self.errors, predictor, self.ensemble.delay, _UNSTRUCTURED_DRAWS)
         return [*families, free] if free else families
 

@@ -1,0 +1,73 @@
+"""The two ways to make a filter and a gain gentler: dearer actions, and less trust in readings."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from lqinfer.analysis.plants import filter_of
+from lqinfer.control.moves import last_action_places
+from lqinfer.control.riccati import optimal_policies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.types import Array
+
+# The factor of one notch, which takes about two fifths off a bandwidth.
+NOTCH = 3.0
+
+
+class Tuning(NamedTuple):
+    """Notches of weight on the actions, and of noise that the sensors are taken to have.
+
+    With `n_plants`, the gain is then the one with the least mean cost over so many replicas.
+    """
+
+    effort: int = 0
+    distrust: int = 0
+    n_plants: int = 0
+
+    @property
+    def slowing(self) -> float:
+        """Of integral action, which keeps pace with the filter."""
+        return float(NOTCH ** (self.distrust / 2))
+
+    def gain(self, fit: PoliciesOnPlants) -> Array:
+        """For less weight on all states but the last action, whose weight is that of the moves."""
+        n, cost = fit.n_states, fit.cost
+        places, _ = last_action_places(fit.names.states, fit.names.actions, fit.n_logged_states)
+        scale = np.where(np.isin(np.arange(n), places), 1.0, NOTCH ** (-self.effort / 2))[:, None]
+        lighter = cost._replace(
+            Q=scale * cost.Q * scale.T, N=scale * cost.N, terminal=scale * cost.terminal * scale.T
+        )
+        return optimal_policies(fit.plants.take([0]), lighter)[0][0, ..., :n]
+
+    def __str__(self) -> str:
+        parts = {
+            f"the actions' weights times {NOTCH**self.effort:.3g}": self.effort,
+            f"a filter for {NOTCH**self.distrust:.3g} times the noise": self.distrust,
+        }
+        return " and ".join(words for words, notches in parts.items() if notches)
+
+
+PLAIN = Tuning()
+
+
+def distrusting(
+    fit: PoliciesOnPlants, predictor: Array, correction: Array, notches: int
+) -> tuple[Array, Array]:
+    """The Kalman gains if sensor noise were added until the readings' surprises were that much
+    larger in variance."""
+    (n, d), noisy, A = predictor.shape, filter_of(fit), fit.plants.A[0, 0]
+    cov = noisy.innovation_cov[0] if noisy else fit.randomness.noise[0, 0, :d, :d]
+    cov = cov + np.diag(1e-9 * np.diag(cov) + 1e-100)
+    # In units of the surprises, and of how far they move each state, since the solver needs both.
+    white = np.linalg.cholesky(cov)
+    reach = np.abs([np.linalg.matrix_power(A, k) @ predictor @ white for k in range(n)])
+    scale = reach.max(axis=(0, 2))[:, None]
+    scale = np.where(scale > 0, scale, 1.0)
+    F, L, M = A * scale.T / scale, predictor @ white / scale, correction @ white / scale
+    C, noise = np.linalg.solve(white, np.eye(d, n) * scale.T), NOTCH**notches * np.eye(d)
+    P = linalg.solve_discrete_are(F.T, C.T, L @ L.T, noise, s=L)
+    weight = np.linalg.solve(C @ P @ C.T + noise, np.linalg.inv(white))
+    return (scale * (F @ P @ C.T + L) @ weight)[None], scale * (P @ C.T + M) @ weight

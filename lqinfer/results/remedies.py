@@ -1,0 +1,132 @@
+"""A controller on the plants that a fit's logs allow, and the step that would earn it a yes."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, partial
+
+import numpy as np
+
+from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.plausible.family import Source
+from lqinfer.analysis.plausible.plants import plausible_plants
+from lqinfer.analysis.robustness import FamilyLoops, Robustness
+from lqinfer.controllers.cautious import Detuning
+from lqinfer.controllers.design import period_of, spec_of
+from lqinfer.laws.spec import ControllerSpec
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.types import Array
+
+_GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1, 1.5, 2.0)
+
+
+class Remedies:
+    """`designed` is the controller's spec, if it came from `controller()`."""
+
+    def __init__(
+        self, fit: PoliciesOnPlants, loops: ClosedLoops, designed: ControllerSpec | None
+    ) -> None:
+        self.fit, self.loops, self.designed = fit, loops, designed
+        self.robustness: Robustness | None = None
+        self.families: list[FamilyLoops] = []
+        if isinstance(fit, FittedPolicies) and fit.plants.A.shape[1] == 1:
+            self.robustness = Robustness(plausible_plants(fit), loops.matrices)
+            self.families = [self.robustness.on(f) for f in self.robustness.plants.judging]
+
+    @property
+    def unstructured(self) -> FamilyLoops | None:
+        return next((f for f in self.families if f.family.source is Source.UNSTRUCTURED), None)
+
+    @property
+    def too_few_rows(self) -> bool:
+        if not self.robustness or self.unstructured:
+            return False
+        return (
+            self.robustness.plants.rows is not None
+            and not self.robustness.plants.takes_entries_as_given
+        )
+
+    def for_doubt(self) -> str:
+        if gentler := self._gentler:
+            return gentler
+        if self.robustness and self.robustness.own_slack > 1.2:
+            return self.experiment()
+        return self.for_an_unstable_loop()
+
+    def for_variation(self) -> str:
+        return self._gentler or (
+            "No gentler tuning covers all of that. Fit a log of only the range, or the period, in "
+            "which the controller is to work."
+        )
+
+    def for_no_tuning(self) -> str:
+        failed = {loops.family.source for loops in self.families if loops.slack < 1}
+        return self.for_variation() if failed == {Source.LOCAL} else self.experiment()
+
+    def for_an_unstable_loop(self) -> str:
+        if gentler := self._gentler:
+            return gentler
+        if not self.designed:
+            return (
+                "Check its sign and its units, or tune one with pid() or controller(cautious=True)."
+            )
+        if self.fit.cost.horizon:
+            return "A short horizon leaves an unstable plant to itself: refit with horizon=None."
+        if self.robustness and not self.designed.n_tuned:
+            return "Use controller(cautious=True), which searches for a tuning with more margin."
+        if self.robustness:
+            return self.experiment()
+        return "Raise R, or slow the integral action."
+
+    def for_saving(self, saving: Array) -> str:
+        if not np.isfinite(saving[1]):
+            return self.for_doubt()
+        if not (saving[0] > 0 and self.robustness):
+            return "Keep the baseline: on the fitted plant, it does as well under this cost."
+        factor = ((saving[0] - saving[1]) / saving[0] * 1.5) ** 2 - 1
+        steps = _rounded_up(factor * self.robustness.plants.n_logged)
+        return (
+            f"Log about {self.duration(steps)} more in the same way, and add them with partial_fit."
+        )
+
+    def experiment(self) -> str:
+        assert self.robustness
+        plan = self.robustness.experiment()
+        names = zip(self.fit.names.actions, plan.sizes, strict=True)
+        moves = ", ".join(f"{size:.2g} to {name!r}" for name, size in names)
+        return (
+            f"Log about {self.duration(_rounded_up(plan.steps))} more while you add plus or minus "
+            f"{moves}, changing the sign at random about every {self.duration(plan.hold)}, "
+            "and refit."
+        )
+
+    def duration(self, steps: float) -> str:
+        words = f"{steps:,.0f} step{'s' * (round(steps) != 1)}"
+        period = period_of(self.fit)
+        return words if period in (None, 1) else f"{words} (a time of {steps * (period or 1):,.4g})"
+
+    @cached_property
+    def _gentler(self) -> str | None:
+        """A setting that was tried on these plants, and passed."""
+        fit, spec, now = self.fit, self.designed, self.robustness
+        if not (now and isinstance(fit, FittedPolicies)) or (spec and spec.n_tuned):
+            return None
+        if spec:
+            make = partial(spec_of, fit, spec.limits, now.integrates, now.law.time_invariant)
+            if found := Detuning(fit, make).any_gentler():
+                return (
+                    "Add cautious=True to the call of controller(). It finds a gentler tuning that "
+                    f"passes, as does one with {found.tuning}."
+                )
+            return None
+        for factor in _GAIN_FACTORS:
+            if now.scaled(factor).slack(now.plants.tuning, enough=1.5) > 1.5:
+                return f"Multiply its gain by {factor}, and keep its times: it then passes."
+        return None
+
+
+def _rounded_up(count: float) -> int:
+    """To two figures."""
+    unit = 10 ** max(math.floor(math.log10(max(count, 1))) - 1, 1)
+    return int(math.ceil(count / unit) * unit)
