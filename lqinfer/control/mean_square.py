@@ -1,0 +1,83 @@
+"""The long run of a loop whose coefficients are drawn anew at each step."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lqinfer.control.cost import StageCosts
+from lqinfer.control.linalg import solve_each, spectral_radius, unit_diagonal, upper_triangle
+from lqinfer.support.types import Array
+
+
+def mean_square_radii(loops: Array, weights: Array) -> Array:
+    """The factor by which the state's root mean square grows in a step. Under 1 is stable.
+
+    `loops` is (plant, node, n, n), and `weights` (plant, node).
+    """
+    return np.sqrt(spectral_radius(_on_moments(loops, weights)))
+
+
+def policy_iteration(
+    tables: Array,
+    weights: Array,
+    moments: tuple[Array, Array],
+    n: int,
+    cost: StageCosts,
+    gains: Array,
+    most_steps: int,
+) -> tuple[Array, Array]:
+    """Improved gains (plant, p, w) and their costs per step, which are infinite if unstable.
+
+    `tables` are the nodes' [A, B] on the w entries of [x, e], of which x has n. `moments` are the
+    second moments of the first state and of the noise. `cost` is homogeneous.
+    """
+    (first, noise), discount, w = moments, cost.discount, gains.shape[-1]
+    rows, columns = upper_triangle(w)
+    free, inner = rows < n, np.flatnonzero(columns < n)
+    W = np.block([[cost.Q[0], cost.N[0]], [cost.N[0].T, cost.R[0]]])
+    for step in range(most_steps + 1):
+        closing = np.concatenate([np.broadcast_to(np.eye(w), (len(gains), w, w)), -gains], axis=1)
+        loops, stage = tables @ closing[:, None], closing.mT @ W @ closing
+        leak = np.eye(len(rows)) - discount * _on_moments(loops.mT, weights)
+        # The block of P on e alone moves no gain, and is left at zero.
+        values = np.zeros((len(gains), len(rows), 1))
+        values[:, free] = solve_each(
+            leak[:, free][..., free], stage[:, rows, columns][:, free, None]
+        )
+        P = _symmetric(values[..., 0], w)
+        if step == 0 or step == most_steps:
+            stable = _is_stable(leak[:, inner][..., inner], n)
+        ahead = (tables.mT @ (P[:, None] * weights[..., None, None] @ tables)).sum(axis=1)
+        whole = W + discount * ahead
+        if step == most_steps:
+            break
+        better = solve_each(whole[:, w:, w:], whole[:, w:, :w])
+        settled = np.abs(better - gains).max(axis=0, where=stable[:, None, None], initial=0)
+        gains = np.where(stable[:, None, None], better, gains)
+        if not (settled > 1e-9 * np.abs(gains).max(axis=0)).any():
+            return policy_iteration(tables, weights, moments, n, cost, gains, 0)
+    constant = (closing.mT @ whole @ closing)[:, n, n]
+    costs = constant + (P * (discount * noise + (1 - discount) * first)).sum(axis=(1, 2))
+    return gains, np.where(stable, costs, np.inf)
+
+
+def _on_moments(loops: Array, weights: Array) -> Array:
+    """The map S -> E[F S F'], on the upper triangle of S."""
+    size, count, n, _ = loops.shape
+    flat, (i, j) = loops.reshape(size, count, n * n), upper_triangle(n)
+    products = (flat.mT * weights[:, None] @ flat).reshape(size, n, n, n, n)
+    a, b = i[:, None], j[:, None]
+    return np.asarray(products[:, a, i, b, j] + (i != j) * products[:, a, j, b, i])
+
+
+def _symmetric(packed: Array, n: int) -> Array:
+    matrices, (i, j) = np.empty((len(packed), n, n)), upper_triangle(n)
+    matrices[:, i, j] = matrices[:, j, i] = packed
+    return matrices
+
+
+def _is_stable(leak: Array, n: int) -> Array:
+    """A loop is stable in mean square just when its Lyapunov equation has a positive solution."""
+    source = np.broadcast_to(np.eye(n)[upper_triangle(n)][:, None], (*leak.shape[:2], 1))
+    solution = np.nan_to_num(_symmetric(solve_each(leak, source)[..., 0], n), posinf=0, neginf=0)
+    return np.asarray(np.linalg.eigvalsh(unit_diagonal(solution)[0])[:, 0] > 0)
