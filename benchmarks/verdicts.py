@@ -13,6 +13,7 @@ from joblib import Parallel, delayed
 
 import lqinfer as lq
 from benchmarks.tables import markdown, run_tables
+from lqinfer.results.closed_loop import scenario_of
 from tests.systems.nonlinear_plants import NONLINEAR_PLANTS
 from tests.systems.nonlinear_rig import LOGGINGS, STYLES
 from tests.systems.plants import from_logs
@@ -149,8 +150,8 @@ def real_trials(name, plant, options):
         for part, est in (("whole", whole), ("first", first)):
             controller, row = judged(est, cautious=True, **more)
             if controller is not None and est is first:
-                found = second.assess(controller)["estimate"]
-                row["radius_on_second"] = float(found.sel(quantity="spectral_radius"))
+                other = scenario_of(second.get_results()._ensemble, [controller], None, None)
+                row["radius_on_second"] = other.loops(controller, "controller").take([0]).radii[0]
             rows.append({"plant": name, "integral": bool(more), "log": part} | row)
     return rows
 
