@@ -239,6 +239,7 @@ class FittedDynamics(LinearDynamics):
         """A discrete python-control system: inputs are the actions, then the disturbances.
 
         It describes deviations from an operating point, so the intercept is left out.
+        `control.feedback(plant, controller.to_control(), sign=1)` joins their signals by name.
 
         Parameters
         ----------
@@ -276,7 +277,8 @@ def _state_space(
 ) -> Any:
     if A.ndim == 3 or B.ndim == 3:
         raise ValueError("python-control has no time-varying state-space system")
-    control = optional_import("control", "control")
+    optional_import("control", "control")
+    from lqinfer.control.named_plant import NamedPlant
 
     def signals(names: Sequence[str] | None, count: int, prefix: str) -> list[str]:
         # python-control reserves the dot for naming a subsystem's signal.
@@ -285,9 +287,8 @@ def _state_space(
     d, p = B.shape
     x, u = signals(states, d, "x"), signals(inputs, p, "u")
     period = dt if dt is True else positive(dt, "dt")
-    return control.ss(
-        A, B, np.eye(n_outputs, d), 0, period, states=x, outputs=x[:n_outputs], inputs=u
-    )
+    C, D = np.eye(n_outputs, d), np.zeros((n_outputs, p))
+    return NamedPlant(A, B, C, D, period, states=x, outputs=x[:n_outputs], inputs=u)
 
 
 def as_dynamics(dynamics: Dynamics) -> LinearDynamics:

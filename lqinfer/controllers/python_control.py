@@ -10,6 +10,7 @@ import numpy as np
 from lqinfer.control.dynamics import StateSpace
 from lqinfer.data.rows import Names
 from lqinfer.laws.linear import LinearLaw
+from lqinfer.laws.minimal import minimal, minimal_realization
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.support.resources import optional_import
 from lqinfer.support.types import Array
@@ -63,7 +64,7 @@ def system_law(
     if sorted(system.output_labels) == sorted(_signals(names.actions)):
         order = [system.output_labels.index(name) for name in _signals(names.actions)]
         C, D = C[order], D[order]
-    return LinearLaw(A, B @ select, C, D @ select, offset=offset)
+    return minimal(LinearLaw(A, B @ select, C, D @ select, offset=offset))
 
 
 def _matrices(system: Any, argument: str) -> list[Array]:
@@ -76,7 +77,7 @@ def _matrices(system: Any, argument: str) -> list[Array]:
     p, k = system.noutputs, system.ninputs
     whole = control.append(*(control.ss(system[i, j]) for i in range(p) for j in range(k)))
     fan, add = np.tile(np.eye(k), (p, 1)), np.repeat(np.eye(p), k, axis=1)
-    return [whole.A, whole.B @ fan, add @ whole.C, add @ whole.D @ fan]
+    return [*minimal_realization(whole.A, whole.B @ fan, add @ whole.C), add @ whole.D @ fan]
 
 
 def _check_period(dt: float | bool | None, period: float | None, argument: str) -> None:
