@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from lqinfer.data.clock import run_starts
 from lqinfer.data.groups import KEY_RANGE
@@ -67,6 +68,38 @@ def group_sums(terms: Array, group: Array) -> Array:
         return terms
     order = np.argsort(group, kind="stable")
     return np.add.reduceat(terms[order], run_starts(group[order]))
+
+
+def grouped_variance(terms: Array, sizes: Array, group: Array, limit: float = 3.5) -> Array:
+    """The variance of the sum of the rows of `terms`, from how the groups' sums differ.
+
+    `sizes` is the information in each term. Where few groups hold most of it the variance is itself
+    in doubt, and is raised so that a score beyond `limit` is as rare as a normal one.
+    """
+    sums, held = group_sums(terms, group), group_sums(sizes, group)
+    deviations, df = _deviations(sums, held / (held.sum(axis=0) + 1e-300))
+    allowance = special.stdtrit(np.maximum(df, 0.5), special.ndtr(-limit)) / limit
+    return np.where(df > 0.5, np.square(deviations * allowance).sum(axis=0), np.inf)
+
+
+def grouped_p_value(scores: Array, sizes: Array) -> float:
+    """Of the groups' `scores` (groups, k), in like units, having a mean of zero.
+
+    There may be more scores than groups, so their covariance is not inverted: their sum of squares
+    gets the law that has its mean and variance (Rao and Scott, 1984).
+    """
+    deviations, df = _deviations(scores, sizes[:, None] / sizes.sum())
+    cov, total = deviations.T @ deviations, scores.sum(axis=0)
+    if not (df.item() > 0.5 and np.trace(cov) > 0):
+        return 1.0
+    k = np.trace(cov) ** 2 / np.square(cov).sum()
+    return float(special.fdtrc(k, k * df.item(), total @ total / np.trace(cov)))
+
+
+def _deviations(sums: Array, shares: Array) -> tuple[Array, Array]:
+    """Each group's sum less its share of the total, unbiased in square; and their freedom."""
+    deviations = (sums - shares * sums.sum(axis=0)) / np.sqrt(np.maximum(1 - shares, 1e-6))
+    return deviations, 1 / (np.square(shares).sum(axis=0) + 1e-300) - 1
 
 
 def require_groups(count: int) -> None:

@@ -15,6 +15,7 @@ from lqinfer.compiled.innovations import filter_errors, filter_gains
 from lqinfer.compiled.screening import POWER_LIMIT
 from lqinfer.data.rows import Transitions
 from lqinfer.diagnostics.excerpt import Excerpt
+from lqinfer.diagnostics.sharing import shared_variance
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.gram import ROUNDING
 from lqinfer.support.types import Array
@@ -182,6 +183,9 @@ class Innovations:
         terms, size = np.einsum("tjk,tj->tk", left, self.errors), np.square(left).sum(axis=(0, 1))
         new = size > ROUNDING * np.square(features).sum(axis=(0, 1))
         variance = np.maximum(np.square(terms).sum(axis=0), size)
+        if self.rows.group is not None:
+            sizes = np.square(left).sum(axis=1)
+            variance = np.maximum(variance, shared_variance(terms, sizes, self.rows))
         return np.asarray(terms.sum(axis=0) / np.sqrt(np.where(new, variance, np.inf)))
 
     def explained(self, features: Array) -> float:
@@ -195,7 +199,8 @@ class Innovations:
         """The errors in the log's units, at the rows where all that have any are known."""
         whole = self.used[:, self.used.any(axis=0)].all(axis=1) & self.used.any(axis=1)
         values = self.white[whole] @ self.root.T * self.used.any(axis=0)
-        return Transitions(values, self.rows.episode[whole], self.rows.stage[whole])
+        rows = self.rows[np.flatnonzero(whole)]
+        return Transitions(values, rows.episode, rows.stage, rows.group)
 
 
 def powers(values: Array) -> Array:

@@ -16,6 +16,7 @@ from lqinfer.diagnostics.checks.interpolation import Interpolation
 from lqinfer.diagnostics.checks.known import WrongEntries
 from lqinfer.diagnostics.checks.nonlinear import FilteredNonlinearity, Nonlinearity
 from lqinfer.diagnostics.checks.repeats import RepeatedEpisodes
+from lqinfer.diagnostics.checks.shared_shocks import SharedShocks
 from lqinfer.diagnostics.checks.stuck import CopiedRows, StuckSensor
 from lqinfer.diagnostics.checks.timing import DeadTime, ShiftedActions
 from lqinfer.diagnostics.checks.wraps import WrappedState
@@ -42,6 +43,7 @@ RIVALS: tuple[Check, ...] = (
     LatestChange(),
     StageDependence(),
     Nonlinearity(),
+    SharedShocks(),
 )
 # The same, for a model whose errors the sums do not hold.
 FILTERED_RIVALS: tuple[Check, ...] = (
@@ -50,6 +52,7 @@ FILTERED_RIVALS: tuple[Check, ...] = (
     FilteredChange(),
     FilteredStages(),
     FilteredNonlinearity(),
+    SharedShocks(),
 )
 # Any other flaw biases the free fit, against which this one judges what was given.
 LAST: Check = WrongEntries()

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lqinfer.diagnostics.layout import AuxiliaryLayout
+from lqinfer.diagnostics.sharing import shared_variance
 from lqinfer.diagnostics.statistics import LogStatistics
 from lqinfer.models.gram import least_squares, robust_scale, solve
 from lqinfer.models.lag_search import LagSearch
@@ -20,7 +21,7 @@ class RowSample:
     """The sample and the outliers. Row `ends[k]` ends the k-th transition of `table`."""
 
     def __init__(self, statistics: LogStatistics, layout: AuxiliaryLayout) -> None:
-        self.layout = layout
+        self.layout, self._stream = layout, statistics.groups
         self.complete = len(statistics.sample) == statistics.n_rows
         self.rows = statistics.sample
         if not self.complete:
@@ -80,7 +81,9 @@ class RowSample:
         # Only a slope beyond all doubt is taken out, or chance errors would hide behind it.
         trust = min((f @ e) ** 2 * df / max(size * (e @ e), 1e-300) / 100, 1.0)
         deleted = (e - trust * f * (f @ e) / size) / np.maximum(1 - leverage - f**2 / size, 0.05)
-        ratio = np.sum((f * deleted) ** 2) / max(size * (e @ e) / df, 1e-300)
+        stream = None if self.complete else self._stream
+        shared = shared_variance(f * e, f * f, self.rows[self.ends], stream)
+        ratio = max(np.sum((f * deleted) ** 2), float(shared)) / max(size * (e @ e) / df, 1e-300)
         return float(np.sqrt(max(ratio, 1.0)))
 
     def fit_without(self, left_out: Array) -> tuple[Array, Array]:

@@ -55,6 +55,7 @@ TOO_LITTLE_EXCITATION = FindingKind(
     "too little excitation", IdentificationWarning, _GROSS | Trait.WEAK
 )
 MIXED_SAMPLING = FindingKind("mixed sampling", DataWarning, Trait.BLOCKING)
+SHARED_SHOCKS = FindingKind("shared shocks", CoverageWarning, Trait.FAULT | Trait.BLOCKING)
 PLANT_CHANGE = FindingKind("plant change", ModelWarning, Trait.FAULT)
 
 # A model's own doubts. Where a fault has brought one about, its advice would mislead.

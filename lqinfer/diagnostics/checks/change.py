@@ -6,6 +6,7 @@ import numpy as np
 
 from lqinfer.diagnostics.case import WITH_DRIFT, Case, Detection
 from lqinfer.diagnostics.regression import AuxiliaryRegression
+from lqinfer.diagnostics.sharing import shared_variance
 from lqinfer.exceptions import Evidence, Finding
 from lqinfer.models.gram import ROUNDING, solve
 from lqinfer.support.finding_kinds import PLANT_CHANGE
@@ -101,7 +102,12 @@ class LatestChange:
         excess = scores / _limits(case, ALPHA_LATEST / looks)
         if not excess.max() > 1:
             return None
-        _, k, output = np.unravel_index(excess.argmax(), excess.shape)
+        w, k, output = np.unravel_index(excess.argmax(), excess.shape)
+        # A change in the last few groups cannot be told from the shocks that they shared.
+        own, placed = columns[: windows[w], k], rows[ends[::-1][: windows[w]]]
+        shared = shared_variance(own * outputs[: windows[w], output], own**2, placed)
+        if not excess[w, k, output] ** 2 * sizes[w, k, [output, -1]].max() > shared:
+            return None
         weights = np.cumsum(squares[:, k]) + 1e-300
         count = 1 + int(np.argmax(np.cumsum(columns[:, k] * outputs[:, output]) ** 2 / weights))
         moves = columns[:count, k] @ errors[:count] / weights[count - 1]

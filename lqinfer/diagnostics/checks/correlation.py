@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from lqinfer.bootstrap.groups import grouped_variance
 from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.data.rows import Transitions
 from lqinfer.diagnostics.case import WITH_DRIFT, Case, Detection
@@ -168,6 +169,22 @@ def _bias(case: Case, fit: AuxiliaryRegression, earlier: Array, older: Array) ->
     return float((np.abs(bias) / fit.errors)[1:].max())
 
 
+def model_residuals(case: Case) -> Transitions:
+    """Those of the model's own regression, or else its innovations."""
+    if case.own:
+        return _own_residuals(case, case.own)
+    assert case.innovations
+    return case.innovations.residuals
+
+
+def _normal_scores(terms: Array, group: Array | None) -> Array:
+    """Of each column's sum, by the spread of its own terms, or of its groups if that is more."""
+    variance = (terms**2).sum(axis=0)
+    if group is not None and len(group):
+        variance = np.maximum(variance, grouped_variance(terms, 1.0 * (terms != 0), group))
+    return np.asarray(terms.sum(axis=0) / np.sqrt(variance + 1e-300))
+
+
 def _own_residuals(case: Case, fit: AuxiliaryRegression) -> Transitions:
     sample = case.sample
     errors = sample.left(sample.table[:, fit.targets], fit.regressors)[0] * fit.noisy
@@ -182,8 +199,8 @@ def _by_residuals(case: Case) -> Detection | None:
     errors = residuals.values - residuals.values.mean(axis=0)
     clock, scores = residuals.episode * 2**32 + residuals.stage, []
     for lag in range(1, 6):
-        products = (errors[lag:] * errors[:-lag])[clock[lag:] - clock[:-lag] == lag]
-        scores.append(products.sum(axis=0) / np.sqrt((products**2).sum(axis=0) + 1e-300))
+        now = lag + np.flatnonzero(clock[lag:] - clock[:-lag] == lag)
+        scores.append(_normal_scores(errors[now] * errors[now - lag], residuals[now].group))
     statistics = np.square(scores).sum(axis=0) * case.fit.noisy
     j = int(statistics.argmax())
     if special.chdtrc(5, statistics[j]) > _ALPHA_OLDER_ROWS / (case.d * case.looks):
@@ -206,8 +223,7 @@ def _leaning(residuals: Transitions, alpha: float) -> tuple[int, float] | None:
     errors = residuals.values - residuals.values.mean(axis=0)
     earlier = np.cumsum(errors, axis=0) - errors
     earlier -= earlier[run_starts(residuals.episode)].repeat(run_lengths(residuals.episode), axis=0)
-    products = errors * earlier
-    scores = products.sum(axis=0) / np.sqrt((products**2).sum(axis=0) + 1e-300)
+    scores = _normal_scores(errors * earlier, residuals.group)
     j = int(scores.argmax())
     if scores[j] < -special.ndtri(alpha):
         return None

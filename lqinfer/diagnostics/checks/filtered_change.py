@@ -49,9 +49,13 @@ class FilteredChange:
         shares = _shares(own, tested)
         levels = np.vstack([alphas, np.full(len(shares), steady)]) * shares
         excess = np.nan_to_num(np.abs(scores) / np.sqrt(-2 * np.log(levels)))
-        if not excess.max() > 1:
+        b, k = np.unravel_index(excess.argmax(), excess.shape)
+        if own.rows.group is not None:
+            contrast = contrasts[b].repeat(np.diff(starts, append=count))
+            grouped = own.scores(slopes[..., [k]] * contrast[:, None, None])[0]
+            excess[b, k] *= abs(grouped / scores[b, k])
+        if not excess[b, k] > 1:
             return None
-        k = int(excess.max(axis=0).argmax())
         after = np.arange(count) >= starts[1 + np.abs(scores[:-1, k]).argmax()]
         first = _turning_row(own, slopes[..., k], int(after.argmax()), count // _PERIODS)
         features = slopes[..., [k]] * (np.arange(count) >= first)[:, None, None]

@@ -9,7 +9,9 @@ from scipy import special
 
 from lqinfer.compiled.screening import POWER_LIMIT
 from lqinfer.diagnostics.case import Case, Detection
+from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.innovations import Innovations, powers
+from lqinfer.diagnostics.sharing import shared_variance
 from lqinfer.exceptions import Evidence, Finding
 from lqinfer.models.gram import least_squares
 from lqinfer.support.finding_kinds import NONLINEARITY
@@ -95,7 +97,9 @@ class FilteredNonlinearity:
             flatter = np.flatnonzero(scores[d : 2 * d] < special.ndtri(_ALPHA_FLATTER)).tolist()
             before = own.earlier(1, own.z)[:, d:]
             suspects = [
-                j for j in flatter if _quieter(case, own.foreseen[:, j], errors[:, j], before)
+                j
+                for j in flatter
+                if _quieter(case, own.foreseen[:, j], errors[:, j], before, own.rows)
             ]
         if not suspects:
             return None
@@ -156,19 +160,21 @@ def _saturating(case: Case, cubes: Array) -> int | None:
     inputs = table[:, 1 + case.d : 1 + len(layout.center)]
     for j in flatter:
         foreseen = table[:, : len(layout.core)] @ case.fit.slopes[:, j]
-        if _quieter(case, foreseen, np.abs(table[:, layout.targets[j]] - foreseen), inputs):
+        sizes = np.abs(table[:, layout.targets[j]] - foreseen)
+        if _quieter(case, foreseen, sizes, inputs, case.sample.rows[case.sample.ends]):
             return int(j)
     return None
 
 
-def _quieter(case: Case, foreseen: Array, sizes: Array, inputs: Array) -> bool:
+def _quieter(case: Case, foreseen: Array, sizes: Array, inputs: Array, rows: Excerpt) -> bool:
     """Whether errors shrink far from the middle. Sizes and not squares, as tails may be heavy."""
     # Noise may grow with the inputs, and under feedback they go with the states.
     known = ~np.isnan(sizes)
     others = np.column_stack([np.ones(len(sizes)), inputs, np.abs(inputs), inputs**2])[known]
     both = np.column_stack([np.minimum(foreseen**2, POWER_LIMIT**2), sizes])[known]
     far, sizes = (both - others @ least_squares(others, both)).T
-    spread = max(np.sum((far * sizes) ** 2), far @ far * sizes.var())
+    shared = shared_variance(far * sizes, far**2, rows[np.flatnonzero(known)])
+    spread = max(np.sum((far * sizes) ** 2), far @ far * sizes.var(), float(shared))
     limit = special.ndtri(_ALPHA_QUIETER / (case.d * case.looks))
     return bool(far @ sizes < np.sqrt(spread) * limit)
 

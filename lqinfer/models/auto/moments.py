@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,20 +13,23 @@ from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 _ROWS_AT_ONCE = 2**13
+_SLOTS = 64
 
 
-@storable("auto.moments", "origin", "later", "first")
+@storable("auto.moments", "origin", "later", "first", "by_group")
 @dataclass(frozen=True)
 class LagMoments:
     """Products of [1, a row, the next readings, the row before], with values less `origin`.
 
     `later` sums them over the transitions that follow another. `first` sums the rest, which have
-    no row before.
+    no row before. `by_group` splits `later` among a few slots, to which groups of episodes are
+    dealt by their keys.
     """
 
     origin: Array
     later: Array
     first: Array
+    by_group: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, rows: Rows, skip: int, d: int, origin: Array) -> LagMoments:
@@ -34,6 +37,7 @@ class LagMoments:
         width = len(origin)
         size = 1 + width + d
         later, first = np.zeros((size + width,) * 2), np.zeros((size, size))
+        by_group: dict[int, Array] = {}
         for start in range(max(skip, 1), len(rows), _ROWS_AT_ONCE):
             before = min(start, 2)
             part = rows[start - before : start + _ROWS_AT_ONCE]
@@ -44,10 +48,23 @@ class LagMoments:
             both = np.vstack([table[:, 1:], table[1 : 1 + width, :-1]]).compress(follows[1:], 1)
             later += both @ both.T
             first += fresh @ fresh.T
-        return cls(origin, later, first)
+            if part.group is not None:
+                slots = part.group[1:-1][follows[1:]] % _SLOTS
+                for slot in np.unique(slots).tolist():
+                    own = both.compress(slots == slot, axis=1)
+                    by_group[slot] = by_group.get(slot, 0) + own @ own.T
+        return cls(origin, later, first, by_group)
 
     def __add__(self, other: LagMoments) -> LagMoments:
-        return LagMoments(self.origin, self.later + other.later, self.first + other.first)
+        by_group = self.by_group | {
+            k: v + self.by_group.get(k, 0) for k, v in other.by_group.items()
+        }
+        return LagMoments(self.origin, self.later + other.later, self.first + other.first, by_group)
+
+    @cached_property
+    def grouped(self) -> Array | None:
+        """`by_group` as (slots, columns, columns), or None without groups."""
+        return np.array([*self.by_group.values()]) if self.by_group else None
 
     @property
     def n_regressors(self) -> int:

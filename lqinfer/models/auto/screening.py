@@ -7,7 +7,9 @@ from enum import Enum
 import numpy as np
 from scipy import special
 
-from lqinfer.data.rows import Names, Rows
+from lqinfer.bootstrap.groups import grouped_p_value
+from lqinfer.data.rows import Names, Rows, Transitions
+from lqinfer.models.auto.grouped import older_inputs, slow_errors
 from lqinfer.models.auto.moments import LagMoments, transition_table
 from lqinfer.models.auto.sensor_noise import SensorNoise
 from lqinfer.models.feedthrough import feedthrough_in
@@ -45,11 +47,18 @@ def departures(
     table = table.compress(usable, axis=1)
     white = to_white.T @ table
     inputs, reach = table[1 + d : q], min(int(rows.stage.max()) - 1, LONGEST_DELAY)
+    if rows.group is None:
+        late = _older_inputs(moments.every[:q, :q], table[:q], white, inputs, reach)
+        slow = slow_part(white.T)[0]
+    else:
+        starts = np.flatnonzero(usable)
+        errors = Transitions(white.T, rows.episode[starts], rows.stage[starts], rows.group[starts])
+        late, slow = older_inputs(errors, table[:q].T, inputs.T, reach), slow_errors(errors)
     p_values = {
         Departure.SENSOR_NOISE: noise.p_value if noise else 1.0,
         Departure.MEMORY: _older_row(moments, to_white),
-        Departure.DEAD_TIME: _older_inputs(moments.every[:q, :q], table[:q], white, inputs, reach),
-        Departure.DRIFT: slow_part(white.T)[0],
+        Departure.DEAD_TIME: late,
+        Departure.DRIFT: slow,
         Departure.FEEDTHROUGH: 1.0 - _own_row(moments, d, p),
     }
     levels = dict.fromkeys(Departure, min(_LEVEL, 1 / white.shape[1])) | {
@@ -58,25 +67,37 @@ def departures(
     return {departure: value for departure, value in p_values.items() if value < levels[departure]}
 
 
-def _p_value(cross: Array, left: Array, whole: Array) -> Array:
-    """Score tests of further regressors, from their products with the white errors.
+def _whitened(cross: Array, left: Array, whole: Array) -> tuple[Array, Array]:
+    """Normal scores of further regressors, from their products with the white errors; and how
+    many of the regressors are new.
 
     `left` is what the present regressors leave of their sums of squares, `whole`.
     """
     sizes = np.sqrt(whole) + 1e-150
     values, vectors = np.linalg.eigh(left / np.outer(sizes, sizes))
     new = values > 100 * ROUNDING
-    squares = ((vectors.mT @ (cross / sizes[:, None])) ** 2).sum(axis=-1)
-    statistic = np.where(new, squares / np.where(new, values, 1), 0).sum(axis=-1)
-    return np.asarray(special.chdtrc(np.maximum(new.sum(axis=-1), 1) * cross.shape[-1], statistic))
+    spread = np.sqrt(np.where(new, values, np.inf))[..., None]
+    return vectors.mT @ (cross / sizes[:, None]) / spread, new.sum(axis=-1)
+
+
+def _p_value(cross: Array, left: Array, whole: Array) -> Array:
+    scores, count = _whitened(cross, left, whole)
+    statistic = np.square(scores).sum(axis=(-2, -1))
+    return np.asarray(special.chdtrc(np.maximum(count, 1) * cross.shape[-1], statistic))
 
 
 def _older_row(moments: LagMoments, to_white: Array) -> float:
     q, size, products = moments.n_regressors, len(to_white), moments.later
     if products[0, 0] < 2 * len(products):
         return 1.0
-    left = products[size:] - products[size:, :q] @ solve(products[:q, :q], products[:q])
-    return float(_p_value(left[:, :size] @ to_white, left[:, size:], np.diag(products)[size:]))
+    slopes, whole = solve(products[:q, :q], products[:q, size:]).T, np.diag(products)[size:]
+    left = products[size:] - slopes @ products[:q]
+    p_value = float(_p_value(left[:, :size] @ to_white, left[:, size:], whole))
+    if (grouped := moments.grouped) is None:
+        return p_value
+    cross = (grouped[:, size:, :size] - slopes @ grouped[:, :q, :size]) @ to_white
+    scores = _whitened(cross, left[:, size:], whole)[0].reshape(len(cross), -1)
+    return max(p_value, grouped_p_value(scores, grouped[:, 0, 0]))
 
 
 def _older_inputs(gram: Array, regressors: Array, white: Array, inputs: Array, reach: int) -> float:

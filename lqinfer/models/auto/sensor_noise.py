@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from lqinfer.bootstrap.groups import grouped_variance
 from lqinfer.models.auto.moments import LagMoments
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.gram import solve
@@ -56,10 +57,17 @@ class SensorNoise(NamedTuple):
         own = 1 / np.diag(precision)
         most = own / (1 - (own * np.diag(bias[1:])).clip(0, _MOST_SHRINKING))
         # The last term holds r to that, where the plant has too little memory to show it.
-        information = (A.T @ precision @ A) * (before.T @ products @ before) + np.diag(most**-2)
+        shown = (A.T @ precision @ A) * (before.T @ products @ before)
+        information = shown + np.diag(most**-2)
         cov = np.linalg.inv(information * np.outer(most, most))
         score = -np.einsum("ij,ij->j", now, products @ before)
         root = most[:, None] * np.linalg.cholesky(cov)
+        if (grouped := moments.grouped) is not None:
+            scores, sizes = (np.einsum("ij,gij->gj", v, grouped @ before) for v in (now, before))
+            variance = grouped_variance(scores, sizes, np.arange(len(scores)), limit=2.0)
+            wider = np.sqrt(np.maximum(variance / (np.diag(shown) + 1e-300), 1))
+            # No doubt can be larger than the most that r can be.
+            root *= np.minimum(wider, most / np.linalg.norm(root, axis=1))[:, None]
         return cls(most * (cov @ (most * score)), root, most, bias, A, moments.origin)
 
     @property

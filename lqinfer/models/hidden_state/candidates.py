@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lqinfer.bootstrap.groups import grouped_variance
 from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.models.hidden_state.optimize import LikelihoodFit, descend
 from lqinfer.models.hidden_state.search import OrderSearch
@@ -104,11 +105,15 @@ def variance_of_sum(saved: Array) -> float:
     return len(blocks) * float(blocks.var())
 
 
-def dispersion(saved: Array) -> float:
-    """By how much a saving that comes unevenly along the logs is discounted."""
+def dispersion(saved: Array, group: Array | None) -> float:
+    """By how much a saving that comes unevenly along the logs, or by groups, is discounted."""
     # If one model is right, the saving's variance is four times its mean.
-    ratio = variance_of_sum(saved) / (6 * abs(float(saved.sum())) + 1e-300)
-    return min(max(1.0, ratio), _MOST_DISCOUNT)
+    total = abs(float(saved.sum())) + 1e-300
+    uneven = min(max(1.0, variance_of_sum(saved) / (6 * total)), _MOST_DISCOUNT)
+    if group is None:
+        return uneven
+    # Shared shocks multiply a saving by up to the number of episodes in a group, with no cap.
+    return max(uneven, float(grouped_variance(saved, 1.0 * (saved != 0), group)) / (4 * total))
 
 
 def freedom(form: CanonicalForm) -> int:
@@ -147,7 +152,7 @@ def fading_price(fit: LikelihoodFit, level: float) -> float:
 def advantage(new: Candidate, old: Candidate) -> float:
     """The fall in deviance beyond that price, on the rows that both count."""
     saved = savings(new, old)[0]
-    return float(saved.sum()) / dispersion(saved) - price(new, old)
+    return float(saved.sum()) / dispersion(saved, old.fit.group) - price(new, old)
 
 
 def passes_bic(larger: Candidate, smaller: Candidate) -> bool:

@@ -64,7 +64,7 @@ class Likelihood:
     """
 
     def __init__(self, series: Series, floor: Array) -> None:
-        signals, self._warmth = series.signals, series.warmth
+        signals, self._warmth, self.group = series.signals, series.warmth, series.group
         self.signals, self._floors = signals, np.stack([0 * floor, floor])
         lengths = np.sort(np.diff(np.flatnonzero(signals.kind), append=len(signals.kind)))
         self._shared_stages = int(lengths[-2]) if len(lengths) > 1 else 0

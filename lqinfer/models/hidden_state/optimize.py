@@ -34,6 +34,8 @@ class LikelihoodFit:
     information: Array | None = None
     remaining: float = np.inf
     damping: float = 1e-6
+    # Of each row, if the episodes have groups.
+    group: Array | None = None
 
     @classmethod
     def at(cls, likelihood: Likelihood, form: CanonicalForm, theta: Array) -> LikelihoodFit:
@@ -41,9 +43,8 @@ class LikelihoodFit:
             system = form.system(theta)
             filtered = likelihood.filter(form, system)
             deviance = float(filtered.deviance.sum()) + (extra := penalty(system, len(likelihood)))
-        return cls(
-            form, theta, system, filtered, deviance if np.isfinite(deviance) else np.inf, extra > 0
-        )
+        deviance = deviance if np.isfinite(deviance) else np.inf
+        return cls(form, theta, system, filtered, deviance, extra > 0, group=likelihood.group)
 
     def savings(self, other: LikelihoodFit) -> Array:
         """Row by row, how much lower the deviance is than another's, where both count the row."""

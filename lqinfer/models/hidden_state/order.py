@@ -158,7 +158,7 @@ def _p_value(larger: LikelihoodFit, smaller: LikelihoodFit) -> float:
     if (gain := float(savings.sum())) <= 0:
         return 1.0
     extra = freedom(larger.form) - freedom(smaller.form)
-    return float(special.chdtrc(extra, gain / dispersion(savings)))
+    return float(special.chdtrc(extra, gain / dispersion(savings, smaller.group)))
 
 
 def _best_forecaster(

@@ -52,7 +52,7 @@ class Contender(NamedTuple):
         cls, best: Candidate, other: Candidate, probability: float | None = None
     ) -> Contender:
         saved, rows = savings(other, best)
-        discount = dispersion(saved)
+        discount = dispersion(saved, best.fit.group)
         lead = min(saved.sum() / discount - price(other, best, LEVEL), 0.0)
         return cls(
             other, saved / discount, rows, discount, lead, _for_drift(other, best), probability

@@ -63,7 +63,7 @@ def _logged_late(through: Candidate, early: Series) -> bool:
     late = Candidate(search, start).refined(None, (6,))
     # An episode's first state goes with its first action here, which neither model allows for.
     saved = savings(through, late)[0] * (early.age > form.memory)
-    return float(saved.sum()) / dispersion(saved) < price(through, late)
+    return float(saved.sum()) / dispersion(saved, early.group) < price(through, late)
 
 
 def _with_feedthrough(
