@@ -15,8 +15,6 @@ from scipy import optimize
 from sklearn.base import clone
 
 from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
-from lqinfer.control.dynamics import as_plant
-from lqinfer.control.riccati import optimal_policies
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.estimator import BootstrapPGEstimator
 from lqinfer.exceptions import DivergenceError, LQInferWarning, NotIdentifiedError
@@ -52,7 +50,8 @@ def coverage_study(
     Parameters
     ----------
     system : LQSimulator
-        A system like yours. With `stationary=True` the truth is its best constant gain. For a
+        A system like yours, whose coefficients may vary and whose episodes may come in groups.
+        With `stationary=True` the truth is its best constant gain. For a
         `LearnedCost` its logs carry its own costs, without noise unless a `sampler` adds some.
     sizes : int or list of int
         Numbers of episodes; for a `ZerothOrderOracle`, budgets.
@@ -103,7 +102,10 @@ def coverage_study(
         n_logged = len(sampler(counts[0], np.random.default_rng(seed)).state_names)
     truth = _true_gains(system, cost._sized(n_logged, system.n_actions))
     if getattr(estimator.oracle, "stationary", False):
-        truth = _best_constant_gain(system)
+        truth = _best_gains(system, system.optimal_gain[:1])
+    elif hasattr(estimator.oracle, "budget") and system._spread and system.per == "episode":
+        # Over a population the best rule has a feedforward, and costs alone give gains only.
+        truth = _best_gains(system, truth)
     trial = _Trial(
         system,
         clone(estimator),
@@ -139,16 +141,16 @@ def coverage_study(
 def _true_gains(system: LQSimulator, cost: QuadraticCost) -> Array:
     """With lags, the cost is for the logged states, which come first in the system's."""
     stages = stage_costs(cost).padded(max(cost.n_states, system.n_states))
-    return optimal_policies(as_plant(system.dynamics, stages), stages)[0][0, ..., :-1]
+    return system._best_policy(stages)[..., :-1]
 
 
-def _best_constant_gain(system: LQSimulator) -> Array:
-    """The one gain (1, p, d) with the least expected cost over the system's horizon."""
-    start = system.optimal_gain[:1]
-    scale = abs(system.expected_cost(start[0])) or 1.0
+def _best_gains(system: LQSimulator, start: Array) -> Array:
+    """The gains, one or one for each stage, with the least expected cost and no feedforward."""
+    shape = start.shape[len(start) == 1 :]
+    scale = abs(system.expected_cost(start.reshape(shape))) or 1.0
 
     def cost(entries: Array) -> float:
-        return min(system.expected_cost(entries.reshape(start.shape[1:])) / scale, 1e100)
+        return min(system.expected_cost(entries.reshape(shape)) / scale, 1e100)
 
     found = optimize.minimize(cost, start.ravel(), jac="3-point", options={"gtol": 1e-9})
     return found.x.reshape(start.shape)
@@ -172,15 +174,15 @@ def _logs_with_costs(
 ) -> Trajectories:
     if system.n_sensors < system.n_states:
         raise ValueError("LearnedCost needs every state logged, so leave out n_sensors")
-    frame, stages = system.sample(size, length, random_state=rng).to_frame(), system._stages
-    x, u = np.hsplit(frame.to_numpy(), [system.n_states])
+    logs, stages = system.sample(size, length, random_state=rng), system._stages
+    x, u = np.hsplit(logs._rows.values, [system.n_states])
     dx, du = x - stages.x_target[0], u - stages.u_target[0]
     costs = (dx @ stages.Q[0] * dx).sum(axis=1)
     costs += ((du @ stages.R[0] + 2 * dx @ stages.N[0]) * du).sum(axis=1)
-    starts = np.flatnonzero(frame.index.get_level_values("t") == 0)[1:]
+    starts = np.flatnonzero(logs._rows.stage == 0)[1:]
     actions, logged = ([rows[:-1] for rows in np.split(part, starts)] for part in (u, costs))
     names = system.state_names, system.action_names
-    return Trajectories(np.split(x, starts), actions, *names, costs=logged)
+    return Trajectories(np.split(x, starts), actions, *names, costs=logged, groups=logs.groups)
 
 
 @dataclass(frozen=True)

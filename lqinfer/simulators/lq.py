@@ -13,14 +13,16 @@ from lqinfer.compiled.jit import size_tags
 from lqinfer.compiled.paths import follow_paths
 from lqinfer.compiled.rollouts import RolloutSpace, rollouts
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles
-from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
+from lqinfer.control.cost import QuadraticCost, StageCosts, require_cost, stage_costs
 from lqinfer.control.dynamics import Dynamics, as_dynamics, as_plant
 from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import Randomness, affine_policy, covariance, expected_costs
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.varied import varied_costs, varied_policies
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.simulators.base import Simulator, episode_lengths
 from lqinfer.simulators.noise import check_noise, noise_draws, start_draws
+from lqinfer.simulators.spread import Spread
 from lqinfer.support.labels import aligned, labels, require_same_order
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array, Seed
@@ -53,6 +55,18 @@ class LQSimulator(Simulator):
     n_sensors : int, optional
         Log only this many of the first states. The cost and `state_names` may then be for those
         alone. Sensors affect only `sample`: costs and `optimal_gain` are for the true state.
+    A_spread, B_spread : number or array
+        The standard deviation of each entry of A and B, which vary independently. With a first
+        axis more they are factors: the matrix is its mean plus each factor times one draw, the
+        same draw for A and B. The true gains and costs are those over this variation.
+    per : "episode" or "step"
+        How often A and B are drawn. Episodes come from a population of 2,048 plants.
+    spread_law : "gaussian" or a frozen SciPy law
+        The shape of the draws, which are scaled to mean 0 and variance 1.
+    group_size : int, optional
+        `sample` puts this many episodes in a row into one group, and labels them so.
+    shared_noise : float
+        The share of the noise's variance that the episodes of a group have in common at each step.
 
     See Also
     --------
@@ -64,6 +78,8 @@ class LQSimulator(Simulator):
     >>> system = lq.LQSimulator(lq.LinearDynamics(1, 1), lq.QuadraticCost(Q=1, R=1, horizon=1))
     >>> system.optimal_gain.item()
     0.5
+    >>> lq.LQSimulator(system.dynamics, system.cost, B_spread=0.5).optimal_gain.round(3).item()
+    0.444
     """
 
     slow = False
@@ -84,6 +100,12 @@ class LQSimulator(Simulator):
         action_names: Sequence[str] | None = None,
         sensor_cov: ArrayLike = 0.0,
         n_sensors: int | None = None,
+        A_spread: ArrayLike = 0.0,
+        B_spread: ArrayLike = 0.0,
+        per: str = "episode",
+        spread_law: Any = "gaussian",
+        group_size: int | None = None,
+        shared_noise: float = 0.0,
     ) -> None:
         self.dynamics, self.cost = as_dynamics(dynamics), cost
         require_cost(cost)
@@ -110,11 +132,42 @@ class LQSimulator(Simulator):
         self.sensor_cov = covariance(sensor_cov, "sensor_cov", self.n_sensors)
         self.exploration = shaped(exploration, "exploration", (p,))
         self._roots = square_root(np.stack([self.initial_cov, self.noise_cov]))
+        self._spread = Spread.of(A_spread, B_spread, per, spread_law, d, p)
+        self.A_spread, self.B_spread = np.array(A_spread, float), np.array(B_spread, float)
+        self.per, self.spread_law = per, spread_law
+        self.group_size = None if group_size is None else whole_number(group_size, "group_size")
+        self.shared_noise = float(shaped(shared_noise, "shared_noise", ()))
+        if not 0 <= self.shared_noise <= 1:
+            raise ValueError(f"shared_noise is a share, from 0 to 1; got {shared_noise}")
+        if self.shared_noise and group_size is None:
+            raise ValueError("shared_noise needs group_size, the number of episodes that share it")
 
     @property
     def optimal_gain(self) -> Array:
         """The true optimal gains (T, p, d)."""
-        return optimal_policies(self._plant, self._stages)[0][0, ..., :-1].copy()
+        return self._optimum[..., :-1].copy()
+
+    @property
+    def optimal_feedforward(self) -> Array:
+        """The k (T, p) of the true optimal policy, u = -K[t] x + k[t]."""
+        return -self._optimum[..., -1]
+
+    @cached_property
+    def _optimum(self) -> Array:
+        return self._best_policy(self._stages)
+
+    def _best_policy(self, cost: StageCosts) -> Array:
+        """Gains on [x, 1]."""
+        plant = as_plant(self.dynamics, cost)
+        if self._spread is None:
+            return np.asarray(optimal_policies(plant, cost)[0][0])
+        return np.asarray(varied_policies(plant, self._spread.variation, cost, self._randomness)[0])
+
+    @property
+    def _randomness(self) -> Randomness:
+        return Randomness(
+            self.initial_mean[None], self.initial_cov[None], self.noise_cov[None, None]
+        )
 
     def expected_cost(self, gain: ArrayLike, feedforward: ArrayLike = 0.0) -> float:
         """The exact expected cost of u = -gain[t] x + feedforward[t].
@@ -138,10 +191,10 @@ class LQSimulator(Simulator):
             aligned(feedforward, "feedforward", self.action_names),
             self._shape,
         )
-        law = Randomness(
-            self.initial_mean[None], self.initial_cov[None], self.noise_cov[None, None]
-        )
-        return float(expected_costs(self._plant, self._stages, policy[None], law)[0])
+        problem = self._stages, policy[None], self._randomness
+        if self._spread is None:
+            return float(expected_costs(self._plant, *problem)[0])
+        return float(varied_costs(self._plant, self._spread.variation, *problem)[0])
 
     def sample(
         self,
@@ -167,6 +220,7 @@ class LQSimulator(Simulator):
         Returns
         -------
         Trajectories
+            With `group_size`, each call draws new groups, under labels of their own.
 
         Examples
         --------
@@ -194,41 +248,63 @@ class LQSimulator(Simulator):
             )
             errors = draws @ square_root(self.sensor_cov).T
             offsets -= np.einsum("tpd,mtd->mtp", K, errors[:, :-1])
-        x, u = self._paths(K, seeds, offsets)
+        groups = None
+        if self.group_size:
+            groups = rng.integers(2**52, size=count)[np.arange(count) // self.group_size]
+        x, u = self._paths(K, seeds, offsets, groups)
         x = x[..., :d] + errors
         if len(lengths) == 1:
-            return Trajectories(x, u, names, self.action_names)
+            return Trajectories(x, u, names, self.action_names, groups=groups)
         states = [path[: k + 1] for path, k in zip(x, lengths, strict=True)]
         actions = [path[:k] for path, k in zip(u, lengths, strict=True)]
-        return Trajectories(states, actions, names, self.action_names)
+        return Trajectories(states, actions, names, self.action_names, groups=groups)
 
-    def _paths(self, gain: Array, seeds: Array, offsets: Array) -> tuple[Array, Array]:
-        """States and actions under u = -gain[t] x + offsets[:, t]."""
+    def _paths(
+        self, gain: Array, seeds: Array, offsets: Array, groups: Array | None = None
+    ) -> tuple[Array, Array]:
+        """States and actions under u = -gain[t] x + offsets[:, t]. `groups` are seeds too."""
         A, B, _ = (matrix[0] for matrix in self._plant)
         if 1 < len(A) < len(gain):
             raise ValueError(f"length is {len(gain)}, but the dynamics end after {len(A)} stages")
-        x, u = self._shocks(seeds, len(gain)), offsets.copy()
-        follow_paths(A, B, np.array(gain, order="C"), x, u)
+        x, u = self._shocks(seeds, len(gain), groups), offsets.copy()
+        if self._spread is None:
+            follow_paths(A, B, np.array(gain, order="C"), x, u)
+        else:
+            self._spread.follow(np.concatenate([A, B], axis=-1), gain[None], seeds, x, u)
         return x, u
 
-    def _shocks(self, seeds: Array, steps: int) -> Array:
+    def _shocks(self, seeds: Array, steps: int, groups: Array | None = None) -> Array:
         """For each seed: the first state, then intercept plus noise at each step."""
         d = self.n_states
         start, spread = self._roots
         shocks = np.empty((len(seeds), steps + 1, d))
         shocks[:, 0] = self.initial_mean + start_draws(seeds, d) @ start.T
-        shocks[:, 1:] = noise_draws(self.noise, self.df, seeds, (steps, d)) @ spread.T
+        draws = noise_draws(self.noise, self.df, seeds, (steps, d))
+        if groups is not None:
+            shared = noise_draws(self.noise, self.df, groups, (steps, d))
+            draws = np.sqrt(1 - self.shared_noise) * draws + np.sqrt(self.shared_noise) * shared
+        shocks[:, 1:] = draws @ spread.T
         shocks[:, 1:] += self.dynamics.intercept.reshape(-1, d)[:steps]
         return shocks
 
     def _costs(self, gains: Array, seeds: Array) -> Array:
+        if self._spread is not None:
+            return self._varied_costs(self._spread, gains, seeds)
         distinct, draws = np.unique(seeds, return_inverse=True)
         unchanged = np.zeros((len(distinct), 1, *self._shape[1:]))
         pairs = (_in_tiles(np.arange(len(gains))), _in_tiles(draws)[:, None])
         return self._run(gains, distinct, *pairs, np.array([-1]), unchanged).ravel()[: len(gains)]
 
+    def _varied_costs(self, spread: Spread, gains: Array, seeds: Array) -> Array:
+        (table, weights, targets), (horizon, p, _) = self._tables, self._shape
+        x, u = self._shocks(seeds, horizon), np.zeros((len(seeds), horizon + 1, p))
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread.follow(table, gains, seeds, x, u[:, :-1])
+            errors = (np.concatenate([x, u], axis=-1) - targets).swapaxes(0, 1)
+            return np.asarray((errors @ weights * errors).sum(axis=(0, 2)))
+
     def _perturbed_costs(self, gains: Array, stages: Array, changes: Array, seeds: Array) -> Array:
-        if (seeds != seeds[:, :1]).any():
+        if self._spread is not None or (seeds != seeds[:, :1]).any():
             return super()._perturbed_costs(gains, stages, changes, seeds)
         n, (m, probes) = len(gains), seeds.shape
         stages = np.where(changes.any(axis=(0, 2, 3)), stages, -1)

@@ -67,6 +67,7 @@ def optimal_liquidation(
     price_weight: float = 1e-8,
     price: float = 200.0,
     shares: float = 500.0,
+    impact_spread: float = 0.0,
 ) -> LQSimulator:
     """Selling `shares` over `horizon` trades, in the Almgren-Chriss model.
 
@@ -87,6 +88,8 @@ def optimal_liquidation(
         Weights on the variance of the holding's value, and on the squared price.
     price, shares : float
         At the start.
+    impact_spread : float
+        The standard deviation of each trade's permanent impact, as a share of its mean.
 
     Returns
     -------
@@ -120,4 +123,6 @@ def optimal_liquidation(
         exploration=0.05 * shares,
         state_names=["price", "inventory"],
         action_names=["sold"],
+        B_spread=[[impact_spread * permanent_impact], [0.0]],
+        per="step",
     )

@@ -140,6 +140,16 @@ class ExactDescent(Descent):
                 "with known dynamics, data must be Trajectories or an LQSimulator, not "
                 f"{type(data).__name__}.{hint * isinstance(data, Simulator)}"
             )
+        if isinstance(data, LQSimulator) and data._spread is not None:
+            raise ValueError(
+                "known dynamics are one A and B, but this simulator's vary. Its optimal_gain is "
+                "the best over that variation; to learn it, fit ExactOracle(cost) to its sample()"
+            )
+        if isinstance(data, Trajectories) and data._grouped:
+            raise ValueError(
+                "groups cannot apply with known dynamics, where steps of the iteration are "
+                "resampled and the exact gains are known. Leave them out"
+            )
         names, (_, p, d) = data._names, self.problem.shape
         if tuple(map(len, names)) != (d, p, 0):
             raise ValueError(
