@@ -60,6 +60,7 @@ class ClosedLoops:
     disturbances: Array
     # Where the law or the plants change with the stage, the step at which the loop ends.
     horizon: int | None = None
+    rate_limits: Array | None = None
 
     @classmethod
     def as_designed(cls, sensed: SensedPlants, matrices: LawMatrices) -> ClosedLoops:
@@ -79,17 +80,22 @@ class ClosedLoops:
 
     def linearized(self) -> ClosedLoops:
         """The loops that the matrices describe exactly."""
-        reference = self.reference if self.is_linear else self.reference[:1]
+        reference = self.reference if self._has_linear_law else self.reference[:1]
         free = no_limits(self.matrices.n_actions)
-        return replace(self, law=self.law.linearized(), limits=free, reference=reference)
+        law = self.law.linearized()
+        return replace(self, law=law, limits=free, rate_limits=None, reference=reference)
 
     @property
     def limited(self) -> bool:
-        return bool(np.isfinite(self.limits).any())
+        return bool(np.isfinite(self.limits).any()) or self.rate_limits is not None
 
     @property
     def is_linear(self) -> bool:
         """Whether the matrices are exact while no action is at a limit."""
+        return self._has_linear_law and self.rate_limits is None
+
+    @property
+    def _has_linear_law(self) -> bool:
         return isinstance(self.law, LinearLaw) and len(self.reference) <= len(self.matrices.target)
 
     @cached_property
@@ -171,7 +177,7 @@ class ClosedLoops:
         """Step after step, from the plants' first states or, for a linear law, from loop states."""
         (mean, cov, shocks), sensors = self.sensed.randomness, self.sensed.sensors
         (size, d, s), paths = sensors.shape, noise.paths if noise else 1
-        law, exact = limited(self.law, self.limits), not sensors[..., d:].any()
+        law, exact = limited(self.law, self.limits, self.rate_limits), not sensors[..., d:].any()
         plants = np.concatenate([*self.sensed.plants[:2], self.sensed.plants.drift[..., :1]], -1)
         roots = symmetric_root(shocks).swapaxes(0, 1) if noise else shocks
         reference, disturbances = frozen(self.reference), frozen(self.disturbances)

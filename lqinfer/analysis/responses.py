@@ -123,6 +123,11 @@ def _leaps(loops: ClosedLoops) -> Iterator[tuple[Array, Array]]:
     (F, G), law, d = loops.opened(0), loops.action(0), loops.matrices.n_readings
     seen = np.concatenate([np.tile(np.eye(d, loops.width), (len(loops), 1, 1)), law], axis=1)
     leap, (low, high), states = F + G @ law, loops.limits, loops.loop_states(next(loops.run()))
+    signals = seen.shape[1]
+    if sharing := loops.matrices.sharing:
+        # A load is shared as soon as the demand on an action passes its limit.
+        seen = np.concatenate([seen, sharing.demand @ loops.inputs], axis=1)
+        low, high = np.tile(loops.limits, 2)
     for _ in range(_BLOCK.bit_length() - 1):
         seen, leap = np.concatenate([seen, seen @ leap], axis=1), leap @ leap
     while True:
@@ -132,5 +137,6 @@ def _leaps(loops: ClosedLoops) -> Iterator[tuple[Array, Array]]:
             inside = ((low <= block[..., d:]) & (block[..., d:] <= high)).all(axis=(1, 2))
             if len(meets := np.flatnonzero(~inside)):
                 run = (some := loops.take(meets)).run(start=states[meets])
-                block[meets], after[meets] = _rows(run, _BLOCK), some.loop_states(next(run))
-        yield block, (states := after)
+                block[meets, :, :signals] = _rows(run, _BLOCK)
+                after[meets] = some.loop_states(next(run))
+        yield block[..., :signals], (states := after)

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from lqinfer.control.dynamics import StateSpace
-from lqinfer.controllers.c_source import SelfTest, c_source, self_test_inputs
-from lqinfer.controllers.inputs import Values, one_row, refuse_infinite, rows_of
+from lqinfer.controllers.c_source import c_source
+from lqinfer.controllers.inputs import Values, one_row, rows_of
 from lqinfer.controllers.python_control import as_system
 from lqinfer.diagnostics.ranges import beyond_the_logs, unreachable_target
-from lqinfer.exceptions import Finding, NotAvailableError
-from lqinfer.laws.linear import LinearState, ObserverLaw
-from lqinfer.laws.spec import ControllerMemory, ControllerSpec
-from lqinfer.laws.wrappers import UserLaw, limited
+from lqinfer.exceptions import DataWarning, Finding, NotAvailableError, warn
+from lqinfer.laws.linear import LinearLaw
+from lqinfer.laws.running import RunningLaw
+from lqinfer.laws.screening import Column
+from lqinfer.laws.spec import ControllerSpec
 from lqinfer.storage.controller_file import read_controller, write_controller
 from lqinfer.support.types import Array, FilePath
 from lqinfer.support.validation import frozen, listing
@@ -52,19 +52,19 @@ class Controller:
     def __init__(self, spec: ControllerSpec) -> None:
         if not isinstance(spec, ControllerSpec):
             raise ValueError("a Controller comes from a fit's controller(), or Controller.load")
-        self._spec, self._law = spec, limited(spec.law, spec.limits)
-        self._shape, self._own_law = spec.assumed.shape, isinstance(spec.law, UserLaw)
-        self._no_sensor, self._every_sensor = np.full((2, *self._shape), [[False], [True]])
-        self._linear = linear = spec.law.linearized().matrices
+        self._spec, self._running, self._shape = spec, RunningLaw(spec), spec.assumed.shape
+        linear, (d, p, _) = self._running.linear, map(len, spec.names)
         self._horizon = math.inf if linear.time_invariant else len(linear.act)
-        self._mean = frozen(spec.disturbance_mean[None])
-        self._move_target(np.zeros(self._shape))
-        self.reset()
+        codes = self._running.screening.codes
+        self._codes, self._warned = (codes[:d], codes[d : d + p], codes[d + p :]), False
 
     def __repr__(self) -> str:
         readings, actions, _ = (listing(names, 4) for names in self._spec.names)
-        remark = f"\n{self._spec.remark}" if self._spec.remark else ""
-        return f"Controller({readings} -> {actions}; {self._spec.description}){remark}"
+        counts = ", ".join(f"{count:,} of {name!r}" for name, count in self.set_aside.items())
+        first = f"Controller({readings} -> {actions}; {self._spec.description})"
+        return "\n".join(
+            filter(None, [first, self._spec.remark, counts and f"Set aside: {counts}"])
+        )
 
     @property
     def gain(self) -> Array:
@@ -98,23 +98,46 @@ class Controller:
         return self._spec.limits[0].copy(), self._spec.limits[1].copy()
 
     @property
+    def rate_limits(self) -> Array:
+        """The largest change of each action in one step."""
+        rates = self._spec.rate_limits
+        return np.full(self._running.p, np.inf) if rates is None else rates.copy()
+
+    @property
+    def missed(self) -> dict[str, int]:
+        """The readings and disturbances whose newest value was NaN or was set aside.
+
+        With each goes the number of steps in a row for which it has been missed.
+        """
+        return {name: column.missed for name, column in self._columns() if column.missed}
+
+    @property
+    def set_aside(self) -> dict[str, int]:
+        """The readings and disturbances with values not believed since `reset`, and how many."""
+        return {name: column.set_aside for name, column in self._columns() if column.set_aside}
+
+    @property
     def target(self) -> Array:
         """The set point of the readings. It can be set while running, and outlasts `reset`."""
         if self._spec.target is None:
             raise NotAvailableError("a fit without a model has no target that the controller knows")
         # Changing one entry of a copy would silently do nothing.
-        return frozen(self._reference[min(self._t, len(self._reference) - 1)])
+        return frozen(self._reference[min(self._running.t, len(self._reference) - 1)])
 
     @target.setter
     def target(self, value: Values) -> None:
-        targets, names = self._spec.target, self._spec.names.states
-        if targets is None or len(targets) > 1:
-            why = "has no model" if targets is None else "follows a path"
-            raise NotAvailableError(f"this controller {why}, so its target cannot be changed")
-        shift = one_row(value, names, "target") - targets[0]
-        for finding in self._doubts(shift):
+        self._require_movable_target()
+        row, (low, high) = (
+            one_row(value, self._spec.names.states, "target"),
+            self._running.conceivable,
+        )
+        if not ((low[: len(row)] <= row) & (row <= high[: len(row)])).all():
+            raise ValueError(f"target is {row}, which is far beyond anything that could be read")
+        moved = copy.copy(self._running)
+        moved.take_reference(np.array([row]))
+        for finding in self._doubts(self._shift + moved.targets[0] - self._reference[0]):
             finding.warn()
-        self._move_target(shift)
+        self._running.targets = moved.targets
 
     def reset(self, action: Values | None = None) -> None:
         """Forget the past. The next step takes the plant to be at rest at its readings.
@@ -122,64 +145,92 @@ class Controller:
         Parameters
         ----------
         action : array (p,), optional
-            The action that is being applied now, for a smooth takeover.
+            The action that is being applied now, for a smooth takeover. It is clipped.
 
         Examples
         --------
         >>> controller = est.controller(limits=(-1, 1), receding=True)
         >>> controller.reset(action=[0.5, 0])
         """
-        # The action that the law starts from, until every sensor has reported.
-        self._action = (
-            None if action is None else one_row(action, self._spec.names.actions, "action")
-        )
-        self._disturbances = self._mean
-        self._state: Any = None
-        self._seen, self._t, self._running = self._no_sensor, 0, False
+        names = self._spec.names.actions
+        self._running.reset(None if action is None else one_row(action, names, "action"))
+        self._warned = False
 
-    def step(self, measured: Values, disturbances: Values | None = None) -> Array:
+    def step(
+        self,
+        measured: Values,
+        disturbances: Values | None = None,
+        *,
+        reference: Values | None = None,
+        applied: Values | None = None,
+    ) -> Array:
         """The action for the newest readings. Call it once a period.
+
+        Whatever numbers it is given, the action is finite and within the limits.
 
         Parameters
         ----------
         measured : array (d,), mapping or Series
-            NaN is a missed reading, which the law's prediction replaces.
+            NaN is a missed reading, which the law's prediction replaces. So is a value that the
+            logs' `na_values` or `valid` rule out, or that the plant could not have produced.
         disturbances : array (m,) or (rows, m), mapping or DataFrame, optional
             The present values, then any forecast, whose last row is taken to last. One that is left
-            out or NaN stays as it was.
+            out or missed stays as it was.
+        reference : array (d,) or (rows, d), mapping or DataFrame, optional
+            The present target, then those to come, of which the last is taken to last. The present
+            one becomes `target`. One that is left out or NaN stays as it was.
+        applied : array (p,), optional
+            The action that really reached the plant in the last period, as in manual mode or behind
+            another limiter. By default, or where it is NaN, the one that `step` returned.
 
         Returns
         -------
         array (p,)
 
+        See Also
+        --------
+        missed, set_aside : Which values were not used.
+
         Examples
         --------
         >>> controller = est.controller(limits=(-1, 1), receding=True)
-        >>> controller.step([5, 2, float("nan"), 5]).shape
+        >>> controller.step([5, 2, float("nan"), 5], reference=np.zeros((3, 4))).shape
         (2,)
+        >>> controller.missed
+        {'x2': 1}
         """
-        y, reference, t = measured, self._reference, self._t
+        y, running, names = measured, self._running, self._spec.names
         if type(y) is not np.ndarray or y.shape != self._shape or y.dtype != float:
-            y = rows_of(measured, self._spec.names.states, "measured", several=False)[0]
-        if t >= self._horizon:
+            y = rows_of(measured, names.states, "measured", False, self._codes[0])[0]
+        if running.t >= self._horizon:
             raise ValueError(
-                f"the horizon of {t} steps is over. Call reset() to begin another episode; "
+                f"the horizon of {running.t} steps is over. Call reset() to begin another episode; "
                 "to run without an end, use controller(receding=True) or horizon=None"
             )
-        if not (complete := math.isfinite(sum(y.tolist()))):
-            refuse_infinite(y, "measured")
-        rows = self._disturbances if disturbances is None else self._take_disturbances(disturbances)
-        if len(reference) > 1:
-            reference = reference[min(t, len(reference) - 1) :]
-        if not (complete and self._running):
-            y = self._completed(y, complete, reference)
-        state, action = self._law.step(self._state, y[None], reference, rows)
-        if self._own_law and not np.isfinite(action).all():
-            raise ValueError(f"the law's step gave the action {action[0]} for the readings {y}")
-        self._state, self._t = state, t + 1
-        if not self._running and self._seen.any():
-            self._action = action[0].copy()
-        return action[0]
+        levels = targets = last = None
+        if disturbances is not None:
+            if not names.disturbances:
+                raise ValueError("disturbances were given, but the fit has none")
+            levels = rows_of(disturbances, names.disturbances, "disturbances", True, self._codes[2])
+        if reference is not None:
+            self._require_movable_target()
+            targets = rows_of(reference, names.states, "reference", several=True)
+        if applied is not None:
+            last = rows_of(applied, names.actions, "applied", False, self._codes[1])[0]
+        if running.own_law:
+            with running.undone_on_error():
+                action = running.step(y, levels, targets, last)
+        else:
+            action = running.step(y, levels, targets, last)
+        if running.has_set_aside and not self._warned:
+            self._warned = True
+            warn(
+                f"A value of {listing(list(self.set_aside))} was set aside, and counts as missed: "
+                "it is a code, out of range, or further from the last than the plant can move. "
+                "This is said once; watch controller.missed and controller.set_aside.",
+                DataWarning,
+            )
+        return action
 
     def to_control(self) -> StateSpace:
         """The controller without its limits, as a discrete python-control system.
@@ -200,14 +251,18 @@ class Controller:
         """
         return as_system(self._spec)
 
-    def to_c(self, name: str, verdict: str | None = None) -> str:
+    def to_c(self, name: str, verdict: str | None = None, dtype: str = "double") -> str:
         """C99 source that needs no library and allocates nothing, with its own test vectors.
+
+        It can be called from C++, and on AVR its constants stay in flash.
 
         Parameters
         ----------
         name : str
             The prefix of `name_state`, `name_reset`, `name_step` and the rest, which the head of
             the source describes.
+        dtype : "double" or "float"
+            Of every number. "float" warns if single precision is too coarse for this controller.
         verdict : "yes", "not yet" or "no", optional
             From `assess`, for the head to state. Without it, the head says "Not assessed".
 
@@ -221,13 +276,8 @@ class Controller:
         >>> "void heater_reset(heater_state *state)" in controller.to_c("heater")
         True
         """
-        self._designed_law("exported to C")
-        twin = copy.deepcopy(self)
-        twin.reset()
-        readings, levels = self_test_inputs(self._spec)
-        given = zip(readings, levels, strict=True)
-        actions = np.array([twin.step(y, w if w.size else None) for y, w in given])
-        return c_source(self._spec, self._shift, name, SelfTest(readings, levels, actions), verdict)
+        self._require_matrices("exported to C")
+        return c_source(self._spec, self._reference, name, dtype, verdict)
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the controller with its memory and target, for `Controller.load`.
@@ -244,7 +294,8 @@ class Controller:
         >>> controller = est.controller(limits=(-1, 1), receding=True)
         >>> controller.save("controller.npz")
         """
-        write_controller(path, self._spec, self._memory(), overwrite)
+        self._require_matrices("saved")
+        write_controller(path, self._spec, self._running.memory(), overwrite)
 
     @classmethod
     def load(cls, path: FilePath) -> Controller:
@@ -268,84 +319,51 @@ class Controller:
         """
         spec, memory = read_controller(path)
         controller = cls(spec)
-        controller._recall(memory)
+        controller._running.recall(memory)
         return controller
 
     def __copy__(self) -> Controller:
         return copy.deepcopy(self)
 
-    def _designed_law(self, done: str) -> ObserverLaw:
-        if not isinstance(self._spec.law, ObserverLaw):
+    @property
+    def _reference(self) -> Array:
+        """One row of targets, or one for each stage."""
+        return self._running.targets
+
+    @property
+    def _shift(self) -> Array:
+        """Of the target, from that of the design."""
+        return self._reference[0] - (0 if self._spec.target is None else self._spec.target[0])
+
+    def _columns(self) -> Iterator[tuple[str, Column]]:
+        names, running = self._spec.names, self._running
+        yield from zip(names.states, running.sensors, strict=True)
+        yield from zip(names.disturbances, running.columns[running.d + running.p :], strict=True)
+
+    def _require_matrices(self, done: str) -> None:
+        if not isinstance(self._spec.law, LinearLaw):
             raise NotAvailableError(
                 f"this controller runs your own law, whose code cannot be {done}. Keep the law's "
                 "class in your program, and call controller(law=...) there"
             )
-        return self._spec.law
 
-    def _memory(self) -> ControllerMemory:
-        law, assumed = self._designed_law("saved").matrices, self._spec.assumed
-        memory = np.pad(assumed, (0, law.n_memory - len(assumed)))
-        if self._t:
-            memory = self._state.next_memory()[:, 0]
-        settings = self._settings(self._disturbances[0], self._shift)
-        return ControllerMemory(memory, settings, self._seen, self._action, self._t)
-
-    def _recall(self, memory: ControllerMemory) -> None:
-        away, shift = np.split(memory.settings[1:], [len(self._spec.disturbance_mean)])
-        self._move_target(shift)
-        self._disturbances = frozen(self._disturbances + away)
-        self._state = LinearState.resumed(self._linear, memory.memory[None], memory.stage)
-        self._seen, self._action, self._t = memory.seen, memory.action, memory.stage
-        self._running = bool(self._seen.all())
-
-    def _move_target(self, shift: Array) -> None:
-        targets = np.zeros((1, len(shift))) if self._spec.target is None else self._spec.target
-        self._shift, self._reference = shift, frozen(targets + shift)
-
-    def _settings(self, levels: Array, shift: Array) -> Array:
-        return np.concatenate([[1], levels - self._spec.disturbance_mean, shift])
+    def _require_movable_target(self) -> None:
+        if (targets := self._spec.target) is None or len(targets) > 1:
+            why = "has no model" if targets is None else "follows a path"
+            raise NotAvailableError(f"this controller {why}, so its target cannot be changed")
 
     def _doubts(self, shift: Array | None = None) -> list[Finding]:
         """About holding a new target under the last disturbances, or else the present one under
         their mean."""
-        spec, d = self._spec, self._shape[0]
+        spec, d, actuators = self._spec, self._shape[0], self._running.actuators
         if spec.steady is None:
             return []
-        levels = spec.disturbance_mean if shift is None else self._disturbances[0]
-        steady = spec.steady @ self._settings(levels, self._shift if shift is None else shift)
-        return unreachable_target(spec.names.actions, steady[d:], spec.limits) or (
+        levels = spec.disturbance_mean if shift is None else self._running.levels[0]
+        away, shift = levels - spec.disturbance_mean, self._shift if shift is None else shift
+        readings, actions = np.split(spec.steady @ np.concatenate([[1], away, shift]), [d])
+        actions = actuators.shared(actions)
+        return unreachable_target(spec.names.actions, actions, spec.limits) or (
             beyond_the_logs(
-                spec.names, spec.logged_range, steady[None, :d], steady[None, d:], spec.limits
+                spec.names, spec.logged_range, readings[None], actions[None], spec.limits
             )
         )
-
-    def _completed(self, y: Array, complete: bool, reference: Array) -> Array:
-        """The readings with any gaps filled. The law starts afresh when a sensor first reports."""
-        seen, law, t = self._every_sensor if complete else ~np.isnan(y), self._law, self._t
-        if not complete:
-            y = np.where(seen, y, law.predicted(self._state)[0] if t else self._spec.assumed)
-        if self._running or (t and not (seen & ~self._seen).any()):
-            return y
-        # Once the loop has been closed, the last action is what holds the load.
-        if (action := self._action) is None:
-            linear, limits = self._linear, self._spec.limits
-            action = linear.holding(y, linear.settings(reference, self._disturbances, t))
-            action = np.minimum(np.maximum(action, limits[0]), limits[1])
-        self._state = law.init(y[None], action[None])
-        self._seen = seen if complete else self._seen | seen
-        self._running = complete or bool(self._seen.all())
-        if isinstance(self._state, LinearState):
-            self._state.stage = t
-        return y
-
-    def _take_disturbances(self, disturbances: Values) -> Array:
-        """Rows without gaps, of which the present one is noted."""
-        if not self._spec.names.disturbances:
-            raise ValueError("disturbances were given, but the fit has none")
-        rows = rows_of(disturbances, self._spec.names.disturbances, "disturbances", several=True)
-        if not np.isfinite(rows).all():
-            refuse_infinite(rows, "disturbances")
-            rows = pd.DataFrame([self._disturbances[0], *rows]).ffill().to_numpy()[1:]
-        rows.setflags(write=False)
-        self._disturbances = rows if len(rows) == 1 else rows[:1]
-        return rows

@@ -12,7 +12,7 @@ from lqinfer.analysis.plants import filter_of, reading_scale
 from lqinfer.controllers.cautious import most_cautious
 from lqinfer.controllers.detuning import PLAIN, Tuning, distrusting
 from lqinfer.controllers.feedback import Feedback, Regulator, Tracking, compose
-from lqinfer.controllers.integral import steady_state, with_integral_action
+from lqinfer.controllers.integral import require_one_target, steady_state, with_integral_action
 from lqinfer.controllers.mean_cost import with_least_mean_cost
 from lqinfer.controllers.observers import (
     Observer,
@@ -50,6 +50,8 @@ def design(
         what = "a receding law" if receding else "integral action"
         fit.refuse(what, "the dynamics are time-varying, and known only up to the horizon")
 
+    if receding:
+        require_one_target(fit.cost, "receding=True")
     if speed is not False:
         require_trackable(fit)
     make = partial(spec_of, fit, ends, speed, receding)

@@ -7,17 +7,57 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.control.cost import StageCosts, at
-from lqinfer.control.linalg import solve_each, unit_diagonal
+from lqinfer.control.linalg import solve_each, spectral_radius, unit_diagonal
 from lqinfer.control.riccati import action_curvatures, optimal_policies
 from lqinfer.controllers.observers import Observer, corrected_state
-from lqinfer.laws.linear import LawMatrices
+from lqinfer.laws.linear import LawMatrices, Sharing
 from lqinfer.support.types import Array
 
 LONGEST_FORECAST = 500
+# The most numbers in the previews of a law with stages, which grow as the square of its horizon.
+_FORECAST_NUMBERS, _REFERENCE_NUMBERS = 2**22, 2**14
+
+
+class Lookahead(NamedTuple):
+    """What a lasting change of a setting, some steps ahead, is worth in the present action.
+
+    `slopes[t]` is that of the cost-to-go after stage t, in the state, on the disturbances and then
+    on the reference. `back[t]` carries a slope over stage t, and `answer[t]` makes it an action.
+    """
+
+    answer: Array
+    back: Array
+    slopes: Array
+    horizon: int | None
+
+    def previews(self, stages: int, m: int) -> tuple[Array, Array]:
+        """For the first stages, as in `LawMatrices`: of the m disturbances and of the reference."""
+        w, r = np.split(self.slopes, [m], axis=-1)
+        longest, rows = min(self.horizon or LONGEST_FORECAST, LONGEST_FORECAST), len(self.answer[0])
+        forecast = min(longest, max(24, _FORECAST_NUMBERS // (stages * rows * m))) if m else 0
+        coming = _REFERENCE_NUMBERS // (stages * rows * r.shape[-1]) if stages > 1 else longest
+        return self._gains(stages, w, forecast), self._gains(stages, r, min(longest, coming))
+
+    def _gains(self, stages: int, slopes: Array, length: int) -> Array:
+        rows = self.answer[:stages]
+        if self.horizon is None:
+            power = self.back[0]
+            while len(rows) < length:
+                rows, power = np.concatenate([rows, rows @ power]), power @ power
+            gains = (rows[:length] @ slopes[0])[None]
+        else:
+            gains = np.zeros((stages, length, rows.shape[1], slopes.shape[-1]))
+            for i in range(length):
+                gains[: len(rows), i] = rows @ slopes[i : i + len(rows)]
+                back = self.back[i + 1 : i + 1 + len(rows)]
+                rows = rows[: len(back)] @ back
+        size = np.abs(gains).max(axis=0)
+        matters = (size > 1e-9 * size.max(axis=0, initial=0)).any(axis=(1, 2))
+        return gains[:, : np.flatnonzero(matters).max(initial=-1) + 1]
 
 
 class Feedback(NamedTuple):
-    """u = -gain[t] x + feedforward[t] z + sum_i preview[t, i] (w[t+i+1] - w[t+i]).
+    """u = -gain[t] x + feedforward[t] z, plus what `lookahead` makes of the changes of z to come.
 
     The settings z are [1, disturbances w from their mean, the change of target]. Under constant
     settings the model's state follows reference[t] z.
@@ -25,8 +65,10 @@ class Feedback(NamedTuple):
 
     gain: Array
     feedforward: Array
-    preview: Array
+    lookahead: Lookahead | None = None
     reference: Array = np.empty(0)
+    # With its `demand` on [x, z].
+    sharing: Sharing | None = None
 
     def with_gain(self, gain: Array) -> Feedback:
         """Other gains on the first states, which keep the model on the same reference."""
@@ -37,10 +79,11 @@ class Feedback(NamedTuple):
 
     @classmethod
     def without_preview(cls, gain: Array, feedforward: Array) -> Feedback:
-        return cls(gain, feedforward, np.zeros((len(gain), 0, gain.shape[1], 0)))
+        return cls(gain, feedforward)
 
     def first_stage(self) -> Feedback:
-        return Feedback(*(part[:1] for part in self))
+        first = {name: getattr(self, name)[:1] for name in ("gain", "feedforward", "reference")}
+        return self._replace(**first)
 
 
 def compose(observer: Observer, feedback: Feedback, time_invariant: bool) -> LawMatrices:
@@ -58,15 +101,25 @@ def compose(observer: Observer, feedback: Feedback, time_invariant: bool) -> Law
         observer.B,
     ]
     hold, start = (np.pad(m, [(0, 0), (n, d)]) for m in (observer.hold, observer.start[:, :-p]))
+    m, sharing = observer.drift.shape[-1] - 1, feedback.sharing if time_invariant else None
+    previews = np.zeros((len(act), 0, p, m)), np.zeros((len(act), 0, p, d))
+    if feedback.lookahead:
+        previews = feedback.lookahead.previews(len(act), m)
+    if sharing:
+        on_state, on_settings = np.hsplit(sharing.demand, [n])
+        demand = np.hstack([on_state @ corrected_state(observer), on_settings])
+        sharing = sharing._replace(demand=demand)
     return LawMatrices(
         act=act,
         update=np.concatenate(update, -1),
         hold=hold,
         start=np.hstack([start, observer.start[:, -p:]]),
-        preview=feedback.preview,
+        preview=previews[0],
         time_invariant=time_invariant,
-        disturbance_mean=np.zeros(observer.drift.shape[-1] - 1),
+        disturbance_mean=np.zeros(m),
         target=np.zeros((1, d)),
+        reference_preview=previews[1],
+        sharing=sharing,
     )
 
 
@@ -107,14 +160,20 @@ class Regulator:
             slopes[t] = source + back @ slopes[t + 1]
             feedforward[t] = self.answer[t] @ (pushed + slopes[t + 1]) + self.inverse[t] @ on_action
         reference = self._path(feedforward, first_state)
-        return Feedback(self.gain, feedforward, self._preview(slopes[1:]), reference)
+        return Feedback(self.gain, feedforward, self._lookahead(slopes[1:]), reference)
 
     def tracking(self, steady: SteadyState, gain: Array) -> Feedback:
         """The law by which `gain` steers toward a steady state, which may depend on offsets."""
         width, pull = self.drift.shape[-1], steady.action + gain @ steady.state
+        slopes = -self.values[1:] @ steady.state[:, :width]
+        if self.cost.horizon is None:
+            # A reference that no steady state can meet, such as a speed, still counts on the way.
+            d, back = self.d, self.cost.discount * self.closed[0].T
+            miss = steady.state[:d, width - d : width] - np.eye(d)
+            weight = self.cost.Q[0] - self.gain[0].T @ self.cost.N[0].T
+            slopes[0, :, -d:] += np.linalg.solve(np.eye(len(back)) - back, weight[:, :d] @ miss)
         gain = np.concatenate([gain, -pull[..., width:]], axis=-1)
-        preview = self._preview(-self.values[1:] @ steady.state[:, :width])
-        return Feedback(gain, pull[..., :width], preview)
+        return Feedback(gain, pull[..., :width], self._lookahead(slopes))
 
     def targets(self, t: int) -> tuple[Array, Array]:
         """The targets of the state and the action, on the settings."""
@@ -133,19 +192,9 @@ class Regulator:
             path[t + 1] = self.closed[t] @ path[t] + pushes[t]
         return path
 
-    def _preview(self, slopes: Array) -> Array:
-        """`slopes[t]` is that of the cost-to-go after stage t, in the state, on the settings."""
-        (T, p, _), m = self.gain.shape, self.m
-        length = min(self.cost.horizon or LONGEST_FORECAST, LONGEST_FORECAST) if m else 0
-        length = min(length, max(24, 2**22 // (T * p * max(m, 1))))
-        preview, ahead = np.zeros((T, length, p, m)), slopes[..., 1 : 1 + m]
+    def _lookahead(self, slopes: Array) -> Lookahead:
         back = self.cost.discount * self.closed.mT
-        for i in range(length):
-            preview[: len(ahead), i] = self.answer[: len(ahead)] @ ahead
-            ahead = back[1 : len(ahead)] @ ahead[1:] if self.cost.horizon else back @ ahead
-        size = np.abs(preview).max(axis=0)
-        matters = (size > 1e-12 * size.max(axis=0, initial=0)).any(axis=(1, 2))
-        return preview[:, : np.flatnonzero(matters).max(initial=-1) + 1]
+        return Lookahead(self.answer, back, slopes[..., 1:], self.cost.horizon)
 
 
 class Tracking:
@@ -156,15 +205,20 @@ class Tracking:
         weight, scale = unit_diagonal(weight_on_readings(cost, d))
         values, vectors = np.linalg.eigh(weight)
         kept = values > 1e-12
+        effort = cost.R[0] if np.linalg.eigvalsh(unit_diagonal(cost.R[0])[0])[0] > 0 else np.eye(p)
         misses = (vectors[:, kept] * np.sqrt(values[kept])).T * scale @ np.eye(d, n + p)
-        steady = np.linalg.svd(np.hstack([np.eye(n) - A, -B]))[2][n:].T
+        # In units in which the entries are alike, since an SVD is exact only beside the largest.
+        units = _natural_units(A, B, effort)
+        rest = np.hstack([np.eye(n) - A, -B]) * units / units[:n, None]
+        steady = units[:, None] * np.linalg.svd(rest)[2][n:].T
         left, lasting, right = np.linalg.svd(misses @ steady)
         k = len(lasting)
-        size = np.abs(misses).max(initial=0)
+        size = np.abs(misses * units).max(initial=0)
         self.possible = bool(k and values[0] > -1e-9 and lasting[-1] > 1e-11 * size)
-        effort = cost.R[0] if np.linalg.eigvalsh(unit_diagonal(cost.R[0])[0])[0] > 0 else np.eye(p)
         ties = (steady[n:] @ right[k:].T).T @ effort @ np.eye(p, n + p, n)
         self.conditions = np.vstack([left[:, :k].T @ misses, ties])
+        # The ties are the last conditions: one for each action that the target leaves spare.
+        self.effort, self.n_spare, self.units = effort, len(ties), units
 
     def equations(self, A: Array, B: Array) -> Array:
         """On [state, action], for one plant or a batch."""
@@ -175,8 +229,29 @@ class Tracking:
     def solve(self, A: Array, B: Array, pushes: Array, targets: tuple[Array, Array]) -> SteadyState:
         wanted = self.conditions @ np.vstack(targets)
         wanted = np.pad(wanted, [(0, 0), (0, pushes.shape[1] - wanted.shape[1])])
-        solution = np.linalg.solve(self.equations(A, B), np.vstack([pushes, wanted]))
+        solution = self.solution(A, B, np.vstack([pushes, wanted]))
         return SteadyState(solution[: len(A)], solution[len(A) :])
+
+    def solution(self, A: Array, B: Array, right: Array) -> Array:
+        """Of the equations, for one plant or a batch."""
+        equations = self.equations(A, B) * self.units
+        sizes = np.abs(equations).max(axis=-1, keepdims=True)
+        sizes[sizes == 0] = 1
+        return self.units[:, None] * np.linalg.solve(equations / sizes, right / sizes)
+
+
+def _natural_units(A: Array, B: Array, effort: Array) -> Array:
+    """For [state, action]: an action that costs 1, and how far such actions move each state."""
+    actions = np.diag(effort) ** -0.5
+    states = moved = np.abs(B) @ actions
+    growth = np.abs(A) / max(1, float(spectral_radius(np.abs(A))))
+    for _ in range(len(A)):
+        states = np.maximum(states, moved := growth @ moved)
+    # A state that they do not move is measured by how far it moves those that they do.
+    effects = (np.abs(A)[states > 0] / states[states > 0, None]).max(axis=0, initial=0)
+    return np.concatenate(
+        [np.where(states > 0, states, 1 / np.where(effects, effects, 1)), actions]
+    )
 
 
 def weight_on_readings(cost: StageCosts, d: int) -> Array:

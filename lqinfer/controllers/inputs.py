@@ -25,8 +25,14 @@ def one_row(value: Values, names: Sequence[str], argument: str) -> Array:
     return row
 
 
-def rows_of(value: Values, names: Sequence[str], argument: str, several: bool) -> Array:
-    """A copy with a column for each name, in which NaN may stand."""
+def rows_of(
+    value: Values,
+    names: Sequence[str],
+    argument: str,
+    several: bool,
+    codes: Sequence[Sequence[object]] = (),
+) -> Array:
+    """A copy with a column for each name, and NaN for any words among a column's `codes`."""
     ordered: object = value
     if isinstance(value, Mapping) or not unlabeled(value):
         keys = list(value.keys())  # type: ignore[union-attr]
@@ -40,8 +46,8 @@ def rows_of(value: Values, names: Sequence[str], argument: str, several: bool) -
             ordered = ordered.astype(float).filled(np.nan)  # type: ignore[attr-defined]
         if ordered is None or np.iscomplexobj(ordered):  # type: ignore[arg-type]
             raise TypeError(f"got {ordered!r:.60}")
-        given = np.array(ordered, dtype=float)
-    except (TypeError, ValueError) as error:
+        given = _numbers(ordered, codes)
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{argument} must be real numbers: {error}") from None
     rows = given.reshape(-1, 1) if len(names) == 1 and given.ndim < 2 else np.atleast_2d(given)
     if rows.shape[1:] != (len(names),) or not len(rows) or (len(rows) > 1 and not several):
@@ -52,6 +58,14 @@ def rows_of(value: Values, names: Sequence[str], argument: str, several: bool) -
     return rows
 
 
-def refuse_infinite(values: Array, argument: str) -> None:
-    if np.isinf(values).any():
-        raise ValueError(f"{argument} holds an infinite value. Pass NaN for one that is missing")
+def _numbers(values: object, codes: Sequence[Sequence[object]]) -> Array:
+    try:
+        return np.array(values, dtype=float)
+    except ValueError:
+        if not any(codes):
+            raise
+    cells = np.array(values, dtype=object)
+    for k, cell in enumerate(cells.flat):
+        if isinstance(cell, str) and cell.strip().lower() in codes[k % len(codes)]:
+            cells.flat[k] = np.nan
+    return cells.astype(float)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from lqinfer.analysis.plants import drift_of, reading_scale
+from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking
 from lqinfer.controllers.observers import (
@@ -16,6 +17,7 @@ from lqinfer.controllers.observers import (
     with_persistence,
     without_drift,
 )
+from lqinfer.controllers.sharing import load_sharing
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array
 
@@ -32,11 +34,9 @@ def with_integral_action(
     """The observer, the feedback and the speed. `asked` is a speed, or True for the fit's own.
 
     Where the logs showed drift, its filter is the integrator, unless that is too slow to be of use.
+    `slowing` divides the speed, and what counts as too slow.
     """
-    if len(fit.cost.x_target) > 1:
-        raise ValueError(
-            "integral action needs one x_target, not a path. Set controller.target as it runs"
-        )
+    require_one_target(fit.cost, "integral action")
     model, drift, scale = regulator.observer, list(drift_of(fit)), reading_scale(fit)
     speed = _default_speed(model, drift, feedback.gain[0]) if asked is True else float(asked)
     speed /= slowing
@@ -44,12 +44,24 @@ def with_integral_action(
         walking, plain = with_persistence(model, drift, 1.0), without_drift(model, drift)
         own = filter_speed(walking)
         if (asked is True and own >= _SLOWEST / slowing) or filter_speed(plain) <= 0:
-            unfollowed = linalg.null_space(model.predictor[0, drift] * scale)
+            followed = model.predictor[0, drift] * scale
+            lengths = np.linalg.norm(followed, axis=1, keepdims=True)
+            unfollowed = linalg.null_space(followed / np.where(lengths, lengths, 1))
             observer = with_offsets(restarted(walking, scale), speed, scale, unfollowed)
-            return observer, _holding_drift(regulator, observer, drift, feedback.gain), own
+            return observer, _holding_drift(fit, regulator, observer, drift, feedback.gain), own
         model = restarted(plain, scale)
     observer = with_offsets(model, speed, scale)
-    return observer, regulator.tracking(steady_state(regulator, observer), feedback.gain), speed
+    steady = steady_state(regulator, observer)
+    return observer, _holding(fit, regulator, steady, feedback.gain), speed
+
+
+def require_one_target(cost: StageCosts, option: str) -> None:
+    """A law that runs for ever has no stage by which to look up a path."""
+    if np.ptp(cost.x_target, axis=0).any() or np.ptp(cost.u_target, axis=0).any():
+        raise ValueError(
+            f"{option} needs one x_target and one u_target, not a path. Fit with one, and give the "
+            "path as the controller runs: step(measured, reference=path[t : t + 50])"
+        )
 
 
 def _default_speed(model: Observer, drift: list[int], gain: Array) -> float:
@@ -74,16 +86,34 @@ def _solved(regulator: Regulator, model: Observer, pushes: Array) -> SteadyState
     return tracking.solve(model.A[0], model.B[0], pushes, regulator.targets(0))
 
 
+def _holding(
+    fit: PoliciesOnPlants, regulator: Regulator, steady: SteadyState, gain: Array
+) -> Feedback:
+    """The law that steers toward a steady state, and shares its load if that passes a limit."""
+    on_settings, on_offsets = np.hsplit(steady.action, [regulator.drift.shape[-1]])
+    holding = np.hstack([np.zeros(gain.shape[1:]), on_offsets, on_settings])
+    found = regulator.tracking(steady, gain)
+    asked = np.hstack([-found.gain[0], found.feedforward[0]])
+    return found._replace(sharing=load_sharing(fit, gain[0], holding, asked))
+
+
 def _holding_drift(
-    regulator: Regulator, observer: Observer, drift: list[int], gain: Array
+    fit: PoliciesOnPlants, regulator: Regulator, observer: Observer, drift: list[int], gain: Array
 ) -> Feedback:
     """The law that takes the drift to stay as it is, and pays for actions only beyond its hold."""
-    n, k = gain.shape[-1], len(drift)
+    n, size = gain.shape[-1], len(observer.start)
     pushes = _pushes(regulator, observer)
     pushes[drift] = 0
     pushes = np.hstack([pushes, np.eye(n)[:, drift]])
     steady = _solved(regulator, with_persistence(regulator.observer, drift, 0.0), pushes)
-    found = regulator.tracking(steady, gain)
-    whole = found.gain[..., :-k].copy()
-    whole[..., drift] += found.gain[..., -k:]
-    return found._replace(gain=whole)
+    found = _holding(fit, regulator, steady, gain)
+
+    def on_drift(matrix: Array) -> Array:
+        """Its columns for the drift as an offset are added to those for the drift's states."""
+        offsets = np.arange(size, size + len(drift))
+        whole = np.delete(matrix, offsets, axis=-1)
+        whole[..., drift] += matrix[..., offsets]
+        return whole
+
+    sharing = found.sharing and found.sharing._replace(demand=on_drift(found.sharing.demand))
+    return found._replace(gain=on_drift(found.gain), sharing=sharing)

@@ -11,6 +11,20 @@ from lqinfer.support.types import Array
 from lqinfer.support.validation import real_array, shaped
 
 
+class Sharing(NamedTuple):
+    """How actions take over from one that cannot hold its share of a load within its limits.
+
+    The demand on the actions, `demand` v, is brought within the limits by the change that is least
+    in `metric`, and `push` times that change is added to the action.
+    """
+
+    demand: Array
+    metric: Array
+    push: Array
+    # Next to zero for the changes of steady actions that leave the weighted readings alone.
+    steady_metric: Array
+
+
 class LawMatrices(NamedTuple):
     """Matrices on v = [memory, readings, settings], with the settings [1, w - mean, r - target].
 
@@ -29,6 +43,9 @@ class LawMatrices(NamedTuple):
     disturbance_mean: Array
     # One row, or one for each stage.
     target: Array
+    # (stage, steps ahead, action, reading), on the changes in the reference to come.
+    reference_preview: Array = np.empty((1, 0, 0, 0))
+    sharing: Sharing | None = None
 
     @property
     def n_memory(self) -> int:
@@ -55,6 +72,8 @@ class LawMatrices(NamedTuple):
         """Without the memory that stays zero, or reaches an action only past a missed reading."""
         q = self.n_memory
         needed = np.abs(self.act[..., :q]).sum(axis=(0, 1)) > 0
+        if sharing := self.sharing:
+            needed |= sharing.demand[:, :q].any(axis=0)
         feeds = np.abs(self.update[..., :q]).sum(axis=0) > 0
         for _ in range(q):
             needed = needed | feeds[needed].any(axis=0)
@@ -68,6 +87,7 @@ class LawMatrices(NamedTuple):
             update=self.update[:, needed][..., kept],
             hold=self.hold[:, inputs],
             start=self.start[needed][:, kept],
+            sharing=sharing and sharing._replace(demand=sharing.demand[:, inputs]),
         )
 
 
@@ -98,6 +118,20 @@ class LinearState:
         v = np.zeros((width, len(memory)))
         v[:q] = memory.T
         return cls(v, (q, law.n_readings, law.n_actions), stage, np.eye(q, width))
+
+    @classmethod
+    def stored(cls, law: LawMatrices, v: Array, stage: int, is_updated: bool) -> LinearState:
+        """Of one plant, after `stage` steps."""
+        pending = (
+            np.eye(*law.start.shape) if is_updated else law.update[(stage - 1) % len(law.update)]
+        )
+        return cls(v[:, None].copy(), (law.n_memory, law.n_readings, law.n_actions), stage, pending)
+
+    @property
+    def is_updated(self) -> bool:
+        """Whether the next step finds the memory as it is."""
+        assert self.pending is not None
+        return np.array_equal(self.pending, np.eye(*self.pending.shape))
 
     def next_memory(self) -> Array:
         assert self.pending is not None
@@ -210,8 +244,7 @@ class LinearLaw:
         if pending is not None:
             state.memory[...] = pending.dot(state.v)
         state.readings[...] = readings
-        if reference is not state.reference:
-            self._take_reference(state, reference)
+        coming = None if reference is state.reference else self._take_reference(state, reference)
         ahead = None if disturbances is state.disturbances else self._take(state, disturbances)
         if pending is None:
             state.memory[...] = self.matrices.start.dot(state.v)
@@ -219,6 +252,8 @@ class LinearLaw:
         action = act.dot(state.inputs).T
         if ahead is not None:
             action += ahead
+        if coming is not None:
+            action += coming
         state.action[...], state.stage = action, stage + 1
         return state, action
 
@@ -244,10 +279,13 @@ class LinearLaw:
             for t in range(self._n_stages)
         ]
 
-    def _take_reference(self, state: LinearState, rows: Array) -> None:
+    def _take_reference(self, state: LinearState, rows: Array) -> Array | None:
+        """Notes the present reference, and gives what any to come adds to the action."""
         targets = self.matrices.target
         state.shift[...] = rows[0] - targets[min(state.stage, len(targets) - 1)]
-        state.reference = None if len(targets) > 1 or rows.flags.writeable else rows
+        state.reference = None if len(targets) + len(rows) > 2 or rows.flags.writeable else rows
+        # A law that was designed for a path knows what is to come.
+        return None if len(targets) > 1 else _ahead(self.matrices.reference_preview, state, rows)
 
     def _take(self, state: LinearState, rows: Array) -> Array | None:
         """Notes the present disturbances, and gives what any forecast adds to the action."""
@@ -255,10 +293,7 @@ class LinearLaw:
         if len(matrices.disturbance_mean):
             state.levels[...] = rows[0] - matrices.disturbance_mean
         state.disturbances = None if len(rows) > 1 or rows.flags.writeable else rows
-        if len(rows) == 1 or not matrices.preview.size:
-            return None
-        gains = matrices.preview[state.stage % len(matrices.preview), : len(rows) - 1]
-        return np.einsum("ipm,im->p", gains, rows[1 : len(gains) + 1] - rows[: len(gains)])
+        return _ahead(matrices.preview, state, rows)
 
 
 class MatrixLaw(LinearLaw):
@@ -273,6 +308,13 @@ class ObserverLaw(MatrixLaw):
 
     def predicted(self, state: LinearState) -> Array:
         return state.next_memory()[: self.matrices.n_readings].T
+
+
+def _ahead(preview: Array, state: LinearState, rows: Array) -> Array | None:
+    if len(rows) == 1 or not preview.size:
+        return None
+    gains = preview[state.stage % len(preview), : len(rows) - 1]
+    return np.einsum("ipm,im->p", gains, rows[1 : len(gains) + 1] - rows[: len(gains)])
 
 
 def _matrix(value: ArrayLike | None, name: str, *shape: int) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from lqinfer.data.rows import Names
 from lqinfer.laws.protocol import CompleteLaw
+from lqinfer.laws.screening import Screening
 from lqinfer.support.types import Array
 
 
@@ -37,16 +38,27 @@ class ControllerSpec(NamedTuple):
     pairs: tuple[str, ...] = ()
     # What the user should know of the design, in a sentence.
     remark: str = ""
+    screening: Screening | None = None
+
+    @property
+    def screening_in_use(self) -> Screening:
+        """Its own, or else what the logged ranges tell."""
+        sizes = tuple(map(len, self.names))
+        return self.screening or Screening.from_ranges(sizes, self.logged_range, self.limits)
 
 
 class ControllerMemory(NamedTuple):
     """Of a linear law between two steps."""
 
-    memory: Array
-    # As in `LawMatrices`.
-    settings: Array
-    # Which sensors have reported.
-    seen: Array
-    # The action to start from when another first does, if it is known.
-    action: Array | None
+    # As in `LinearState`, or None before the law has started.
+    v: Array | None
+    # Whether the memory in v is already that of the next step.
+    is_updated: bool
     stage: int
+    targets: Array
+    disturbances: Array
+    # The last action, and the one from which to start afresh. NaN where unknown.
+    actions: Array
+    # For each column: its last value, its pace, and its counts of misses in a row, of jumps in a
+    # row and of values set aside.
+    screens: Array

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from lqinfer.data.rows import Names
+from lqinfer.laws.actuators import Actuators
 from lqinfer.laws.linear import LinearLaw, MatrixLaw
+from lqinfer.laws.minimal import minimal
 from lqinfer.laws.protocol import CompleteLaw, ControlLaw
 from lqinfer.support.types import Array
 
 
 class Limited:
-    """Clips the actions to `limits` (2, p), and tells the law, so that it need not wind up."""
+    """Keeps the actions to what `actuators` allow, and tells the law, against windup."""
 
-    def __init__(self, law: CompleteLaw, limits: Array) -> None:
-        self.law, (self.low, self.high) = law, limits[:, None]
+    def __init__(self, law: CompleteLaw, actuators: Actuators) -> None:
+        self.law, self.actuators = law, actuators
         self.init, self.applied, self.predicted = law.init, law.applied, law.predicted
         self.linearized = law.linearized
 
@@ -24,12 +26,38 @@ class Limited:
         self, state: Any, readings: Array, reference: Array, disturbances: Array
     ) -> tuple[Any, Array]:
         state, action = self.law.step(state, readings, reference, disturbances)
-        action = np.minimum(np.maximum(action, self.low), self.high)
+        action = self.actuators.allowed(state, action, None)
         return self.applied(state, action), action
 
 
-def limited(law: CompleteLaw, limits: Array) -> CompleteLaw:
-    return Limited(law, limits) if np.isfinite(limits).any() else law
+class RateLimited:
+    """The same with rate limits. The state is (the law's own, the last action)."""
+
+    def __init__(self, law: CompleteLaw, actuators: Actuators) -> None:
+        self.law, self.actuators, self.linearized = law, actuators, law.linearized
+
+    def init(self, readings: Array, action: Array) -> tuple[Any, Array]:
+        return self.law.init(readings, action), action
+
+    def step(
+        self, state: tuple[Any, Array], readings: Array, reference: Array, disturbances: Array
+    ) -> tuple[tuple[Any, Array], Array]:
+        own, action = self.law.step(state[0], readings, reference, disturbances)
+        action = self.actuators.allowed(own, action, state[1])
+        return (self.law.applied(own, action), action), action
+
+    def applied(self, state: tuple[Any, Array], action: Array) -> tuple[Any, Array]:
+        return self.law.applied(state[0], action), action
+
+    def predicted(self, state: tuple[Any, Array]) -> Array:
+        return self.law.predicted(state[0])
+
+
+def limited(law: CompleteLaw, limits: Array, rate_limits: Array | None = None) -> CompleteLaw:
+    actuators = Actuators(law, limits, rate_limits)
+    if rate_limits is not None:
+        return RateLimited(law, actuators)
+    return Limited(law, actuators) if actuators.clips else law
 
 
 class UserLaw:
@@ -57,7 +85,7 @@ class UserLaw:
                 f"{sizes[2]} disturbances, but the fit has {d}, {p} and {m}"
             )
         self.law, self.argument, self.n_actions = law, argument, p
-        self.linear = MatrixLaw(own.pruned())
+        self.linear = minimal(MatrixLaw(own.pruned()))
 
     def init(self, readings: Array, action: Array) -> tuple[Any, Array]:
         return self.law.init(np.array(readings), np.array(action)), np.array(readings)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.design import design
 from lqinfer.controllers.given import spec_of_law
+from lqinfer.controllers.safeguards import safeguarded
 from lqinfer.laws.limits import Limits
 from lqinfer.laws.protocol import ControlLaw
 from lqinfer.results.assessment import assessment, doubts_about, simulation
@@ -28,6 +29,7 @@ class ControlStatements(BaseStatements):
         self,
         *,
         limits: Limits = None,
+        rate_limits: ArrayLike | None = None,
         integral: bool | float = False,
         cautious: bool = False,
         receding: bool = False,
@@ -39,6 +41,8 @@ class ControlStatements(BaseStatements):
         ----------
         limits : (low, high), optional
             Of the actions. Each is a number, one for each action, or None for no limit.
+        rate_limits : number or array (p,), optional
+            The largest change of each action in one step.
         integral : bool or float
             Hold the readings that Q weighs at their target, whatever constant load the model
             misses. A number in (0, 1] is the share of that load to learn at each step.
@@ -64,11 +68,12 @@ class ControlStatements(BaseStatements):
         [1.0, -1.0]
         """
         if law is None:
-            controller = Controller(design(self._ensemble, limits, integral, cautious, receding))
+            spec = design(self._ensemble, limits, integral, cautious, receding)
         elif integral or cautious or receding:
             raise ValueError("integral, cautious and receding shape the fit's own law, not law=")
         else:
-            controller = Controller(spec_of_law(self._ensemble, law, limits))
+            spec = spec_of_law(self._ensemble, law, limits)
+        controller = Controller(safeguarded(self._ensemble, spec, rate_limits))
         for finding in doubts_about(self._ensemble, controller):
             finding.warn()
         return controller

@@ -20,11 +20,11 @@ STRICT = "-std=c99 -O2 -pedantic -Wall -Wextra -Wshadow -Wconversion -Wmissing-p
 
 
 class Compiled:
-    def __init__(self, source, folder):
+    def __init__(self, source, folder, *flags):
         if COMPILER is None:
             pytest.skip("there is no C compiler on the PATH")
         (folder / "unit.c").write_text(source, encoding="ascii")
-        command = [COMPILER, *STRICT.split(), "-shared", "-fPIC", "unit.c", "-o", "unit.so"]
+        command = [COMPILER, *STRICT.split(), *flags, "-shared", "-fPIC", "unit.c", "-ounit.so"]
         built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         assert built.returncode == 0, built.stderr
         self.library, self.state = ctypes.CDLL(str(folder / "unit.so")), np.full(1000, np.nan)
@@ -36,7 +36,7 @@ class Compiled:
                 return ctypes.c_void_p(value.ctypes.data)
             return value if value is None else ctypes.c_long(value)
 
-        getattr(self.library, f"unit_{function}")(*map(passed, (self.state, *arguments)))
+        return getattr(self.library, f"unit_{function}")(*map(passed, (self.state, *arguments)))
 
 
 @pytest.fixture(scope="module")
@@ -129,7 +129,7 @@ def test_one_command_goes_from_logs_to_the_report_and_the_c_file(tmp_path, monke
     assert "Should I switch this on? Yes." in capsys.readouterr().out
     assert "integral action" in Path("page.html").read_text(encoding="utf-8")
     source = Path("unit.c").read_text()
-    assert source == lq.Controller.load("saved.npz").to_c("unit", "yes")
+    assert source == lq.Controller.load("saved.npz").to_c("unit", verdict="yes")
     Path("mine.c").write_text("int main(void) { return 0; }")
     assert main([*command, "mine.c"]) == 1 and "would destroy it" in capsys.readouterr().err
     assert Compiled(source, tmp_path).library.unit_self_test() == 0
