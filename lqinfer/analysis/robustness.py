@@ -22,9 +22,11 @@ DISK_MARGIN = 0.2
 # Tuning asks for this many times that, since it is judged on other plants.
 ROOM = 2.0
 # The share of a family that may fall short.
-SPARED = {Source.REPLICAS: 0.025, Source.LOCAL: 0.1, Source.UNSTRUCTURED: 0.1}
+SPARED = {Source.REPLICAS: 0.05, Source.LOCAL: 0.1, Source.UNSTRUCTURED: 0.1}
 # A long regression is rough at each single frequency, so it has only to keep the loop clear of -1.
-_DEMAND = {Source.REPLICAS: 1.0, Source.LOCAL: 1.0, Source.UNSTRUCTURED: 0.5}
+DEMAND = {Source.REPLICAS: 1.0, Source.LOCAL: 1.0, Source.UNSTRUCTURED: 0.5}
+# The share of the replicas that must be stable.
+STABILIZED, _STABILIZED_IN_TUNING = 0.975, 0.98
 _PEAKS_TRIED = 4
 
 
@@ -150,13 +152,15 @@ class FamilyLoops:
     @property
     def margin(self) -> float:
         """The disk margin that nearly all of the family have."""
-        ordered = np.sort(self.margins[1:])
-        return float(ordered[int(SPARED[self.family.source] * len(ordered))])
+        source = self.family.source
+        if source is Source.REPLICAS and self.stable[1:].mean() < _STABILIZED_IN_TUNING:
+            return 0.0
+        return nearly_least(self.margins, source)
 
     @property
     def slack(self) -> float:
         """That margin, over the one that a yes needs."""
-        return self.margin / (DISK_MARGIN * _DEMAND[self.family.source])
+        return self.margin / (DISK_MARGIN * DEMAND[self.family.source])
 
     @property
     def least_known_frequency(self) -> float:
@@ -169,6 +173,11 @@ class FamilyLoops:
         """The readings and the actions, for what would move the readings without feedback."""
         actions = self.sensitivity @ (self.feedback @ pushes)
         return pushes + self.family.response @ actions, actions
+
+
+def nearly_least(margins: Array, source: Source) -> float:
+    """Of those after the fitted plant's."""
+    return float(np.sort(margins[1:])[int(SPARED[source] * (len(margins) - 1))])
 
 
 def mean_square(values: Array, z: Array) -> Array:

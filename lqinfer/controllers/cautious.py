@@ -23,6 +23,11 @@ from lqinfer.support.types import Array
 _EFFORTS, _DISTRUSTS = range(-3, 11), range(11)
 # A controller that costs this many times the plain one on the model is not worth switching on.
 _DEAREST = 30.0
+_MOST_AVERAGED, _MOST_TRIED = 50, 60
+# Spread over all the tunings, for a quick look at whether any passes.
+_SCOUTS = [
+    Tuning(*t) for t in [(1, 1), (3, 3), (5, 5), (7, 7), (0, 4), (4, 0), (8, 2), (2, 8), (-2, 0)]
+]
 NOTHING_PASSES = (
     "No tuning holds on all the plants that the logs allow, so this one is not detuned."
 )
@@ -30,14 +35,14 @@ NOTHING_PASSES = (
 
 def most_cautious(fit: FittedPolicies, make: Callable[[Tuning], ControllerSpec]) -> ControllerSpec:
     """`make` gives the controller for each tuning. The remark says what caution cost."""
-    averaged = Tuning(n_plants=n_tuned(fit))
+    averaged = Tuning(n_plants=min(n_tuned(fit), _MOST_AVERAGED))
     if fit.plants.A.shape[1] > 1:
         spec = make(averaged)
     else:
         search = Detuning(fit, make)
         found = search.best(averaged)
         spec = (found or search[averaged]).spec._replace(remark=search.remark(found))
-    return spec._replace(description=f"{spec.description}, cautious", n_tuned=averaged.n_plants)
+    return spec._replace(description=f"{spec.description}, cautious", n_tuned=n_tuned(fit))
 
 
 class Candidate:
@@ -84,7 +89,9 @@ class Candidate:
     def _relative(self, costs: Array) -> Array:
         plain = self.search[PLAIN].on_the_model
         usable = np.isfinite(plain[:, 0]) & (plain[:, 0] > 0)
-        return (costs[usable] / plain[usable]).mean(axis=0) if usable.any() else 1 + 0 * costs[0]
+        # Doing better at one does not make up for doing worse at the other.
+        ratios = np.maximum(costs[usable] / plain[usable], 1 if costs.shape[1] == 1 else 0)
+        return ratios.mean(axis=0) if usable.any() else 1 + 0 * costs[0]
 
 
 class Detuning:
@@ -106,22 +113,30 @@ class Detuning:
 
     def best(self, first: Tuning) -> Candidate | None:
         """The cheapest with room to spare; or else the most robust that passes, if any does."""
-        frontier, tried = [self[first]], list[Candidate]()
-        while frontier:
-            tried.append(found := frontier.pop())
-            if found.slack >= ROOM:
+        if self[first].slack >= ROOM:
+            return self._improved(self[first])
+        if not any(candidate.slack > 1 for candidate in self._each([first, *_SCOUTS])):
+            return None
+        frontier, tried = [self[first]], {first: self[first]}
+        while frontier and len(tried) < _MOST_TRIED:
+            if (found := frontier.pop()).slack >= ROOM:
                 return self._improved(found)
-            fresh = [t for t in _next_to(found.tuning) if t not in self._made]
-            frontier += [new for new in self._each(fresh) if new.price < _DEAREST]
-            frontier.sort(key=lambda candidate: -candidate.price)
-        # Near the greatest margin, a little more of it can cost a great deal.
-        enough = max(1.2, 0.8 * max(candidate.slack for candidate in tried))
-        return next((candidate for candidate in tried if candidate.slack >= enough), None)
+            fresh = {new.tuning: new for new in self._each(set(_next_to(found.tuning)) - {*tried})}
+            tried |= fresh
+            frontier += [new for new in fresh.values() if new.price < _DEAREST]
+            frontier.sort(key=lambda candidate: (-candidate.price, candidate.tuning))
+        return self._most_robust([*tried.values(), *self._each(_SCOUTS)])
 
     def any_gentler(self) -> Candidate | None:
         """One that passes, from a quick look along both ways of detuning at once."""
-        tunings = (Tuning(notches, notches) for notches in (1, 3, 5, 7))
-        return next((c for c in self._each(tunings) if c.price < _DEAREST and c.slack > 1.5), None)
+        scouts = self._each(_SCOUTS[:4])
+        return next((c for c in scouts if c.price < _DEAREST and c.slack > 1.5), None)
+
+    def _most_robust(self, candidates: list[Candidate]) -> Candidate | None:
+        """Near the greatest margin, a little more of it can cost a great deal."""
+        cheap = sorted((c for c in candidates if c.price < _DEAREST), key=lambda c: c.price)
+        enough = min(max(1.1, 0.8 * max((c.slack for c in cheap), default=0)), ROOM)
+        return next((candidate for candidate in cheap if candidate.slack >= enough), None)
 
     def remark(self, found: Candidate | None) -> str:
         if found is None:

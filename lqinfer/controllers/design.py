@@ -52,6 +52,8 @@ def design(
 
     if receding:
         require_one_target(fit.cost, "receding=True")
+    if isinstance(fit, FittedPolicies) and (cautious or speed is not False):
+        fit = fit.for_control
     if speed is not False:
         require_trackable(fit)
     make = partial(spec_of, fit, ends, speed, receding)

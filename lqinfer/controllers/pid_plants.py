@@ -10,7 +10,7 @@ from lqinfer.analysis.frequency import nyquist_contour
 from lqinfer.analysis.plants import replica_plants, sensed
 from lqinfer.analysis.plausible.family import PlantFamily, Source
 from lqinfer.analysis.plausible.plants import _responses, plausible_plants
-from lqinfer.analysis.robustness import _DEMAND, DISK_MARGIN, ROOM, SPARED
+from lqinfer.analysis.robustness import DEMAND, DISK_MARGIN, ROOM, SPARED
 from lqinfer.control.moves import last_action_places
 from lqinfer.controllers.pid_cost import Responses, TuningCost
 from lqinfer.controllers.pid_descent import Family
@@ -51,7 +51,7 @@ def plausible_families(fit: FittedPolicies, own: TuningCost) -> list[Family]:
             own,
             plants=_laid_out(z, plants.response[1:], plants.noise[1:], poles[1:]),
             weight=stage_weight(fit, z),
-            floor=np.full(size, ROOM * DISK_MARGIN * _DEMAND[plants.source]),
+            floor=np.full(size, ROOM * DISK_MARGIN * DEMAND[plants.source]),
         )
         # A long regression lacks the low frequencies, and so has no cost.
         share = float(plants.source is not Source.UNSTRUCTURED)

@@ -58,7 +58,7 @@ def assessment(
     other = None if baseline is None else scenario.loops(baseline, "baseline")
     whole = scenario.cost._replace(terminal=scenario.fit.cost.terminal)
     weight = weight_on_readings(whole, fit.n_logged_states)
-    found = measure(loops, other, scenario.cost, weight, scenario.stability(loops))
+    found = measure(loops, other, scenario.cost, weight, stability := scenario.stability(loops))
     values, lost = found.quantities, bool(np.isinf(found.lasting_costs[0]))
     findings = _doubts(scenario, controller, loops, found.response, lost)
     findings += unbounded(found.lasting_costs, controller, loops)
@@ -75,7 +75,9 @@ def assessment(
     radii = values.get("spectral_radius")
     table["stabilized"] = np.nan if radii is None else float((radii[1:] < STABLE_BELOW).mean())
     findings += few_replicas(len(fit.converged) - 1, alpha / 2)
-    verdict = verdict_on(table, findings, Remedies(scenario.fit, loops, _designed(controller)))
+    verdict = verdict_on(
+        table, findings, Remedies(scenario.fit, loops, _designed(controller), stability)
+    )
     table.attrs = {
         "alpha": alpha,
         "cost": _cost_meaning(scenario),
@@ -93,7 +95,7 @@ def doubts_about(fit: PolicyEnsemble, controller: Controller) -> list[Finding]:
     loops = scenario.loops(controller, "controller").take([0])
     found = _doubts(scenario, controller, loops, transient(loops))
     if controller._spec.remark == NOTHING_PASSES:
-        step = Remedies(scenario.fit, loops, controller._spec).for_no_tuning()
+        step = Remedies(scenario.fit, loops, controller._spec, {}).for_no_tuning()
         found.append(Finding("nothing passes", IdentificationWarning, NOTHING_PASSES, step))
     return found
 

@@ -43,6 +43,7 @@ class Scenario(NamedTuple):
     limits: Array
     # The numbers of the replicas in `plants`.
     replicas: Array
+    rate_limits: Array | None = None
 
     def stability(self, loops: ClosedLoops) -> dict[str, Array]:
         """The loops' radii and margins, with each replica on the structure that it takes."""
@@ -61,11 +62,12 @@ class Scenario(NamedTuple):
         return found
 
     def loops(self, controller: AnyController, argument: str) -> ClosedLoops:
-        fit, cost, limits = self.fit, self.cost, self.limits
+        fit, cost, limits, rates = self.fit, self.cost, self.limits, self.rate_limits
         if isinstance(controller, Controller):
             levels, spec = self._levels_for(controller, argument), controller._spec
             law, reference = spec.law, controller._reference
             limits = spec.limits if np.isfinite(spec.limits).any() else limits
+            rates = rates if spec.rate_limits is None else spec.rate_limits
         else:
             law, levels = law_of(fit, cost, controller, argument), fit.disturbance_mean
             reference = cost.x_target[:, : fit.n_logged_states]
@@ -78,7 +80,7 @@ class Scenario(NamedTuple):
         if isinstance(law, LinearLaw):
             law = MatrixLaw(linear._replace(act=linear.act[: cost.horizon]).pruned())
         horizon = None if linear.time_invariant and fit.plants.A.shape[1] == 1 else cost.horizon
-        return ClosedLoops(self.plants, law, limits, reference, np.array([levels]), horizon)
+        return ClosedLoops(self.plants, law, limits, reference, np.array([levels]), horizon, rates)
 
     def _levels_for(self, controller: Controller, argument: str) -> Array:
         """Its disturbances, at this fit's mean. It may come from another fit to the same plant."""
@@ -105,6 +107,7 @@ def scenario_of(
     """
     if not isinstance(fit, PoliciesOnPlants):
         fit.refuse("a closed loop", "it has no model of the plant. Fit ExactOracle(cost) to logs")
+    fit = fit.for_control if isinstance(fit, FittedPolicies) else fit
     cost, d = over_steps(fit.cost, fit.plants, steps), fit.n_logged_states
     ours = [controller for controller in controllers if isinstance(controller, Controller)]
     plants = replica_plants(fit, first_state(fit, initial_state))
@@ -118,7 +121,9 @@ def scenario_of(
         cost = cost._replace(x_target=cost.x_target + np.pad(first._shift, (0, fit.n_states - d)))
     free, given = no_limits(len(fit.names.actions)), (own._spec.limits for own in ours)
     limits = (ends for ends in given if np.isfinite(ends).any() and ends.shape == free.shape)
-    return Scenario(fit, plants, cost, next(limits, free), replicas)
+    rates = (own._spec.rate_limits for own in ours if own._spec.limits.shape == free.shape)
+    rate_limits = next((own for own in rates if own is not None), None)
+    return Scenario(fit, plants, cost, next(limits, free), replicas, rate_limits)
 
 
 def first_state(fit: PoliciesOnPlants, value: Point | None) -> Array | None:

@@ -25,9 +25,13 @@ class Remedies:
     """`designed` is the controller's spec, if it came from `controller()`."""
 
     def __init__(
-        self, fit: PoliciesOnPlants, loops: ClosedLoops, designed: ControllerSpec | None
+        self,
+        fit: PoliciesOnPlants,
+        loops: ClosedLoops,
+        designed: ControllerSpec | None,
+        stability: dict[str, Array],
     ) -> None:
-        self.fit, self.loops, self.designed = fit, loops, designed
+        self.fit, self.designed, self.stability = fit, designed, stability
         self.robustness: Robustness | None = None
         self.families: list[FamilyLoops] = []
         if isinstance(fit, FittedPolicies) and fit.plants.A.shape[1] == 1:

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.analysis.plausible.family import Source
-from lqinfer.analysis.robustness import DISK_MARGIN, FamilyLoops
+from lqinfer.analysis.robustness import DISK_MARGIN, STABILIZED, FamilyLoops, nearly_least
+from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.exceptions import Finding, Trait
 from lqinfer.results.remedies import Remedies
 from lqinfer.support.types import Array
@@ -68,7 +69,10 @@ def _unusable_logs(case: Remedies) -> Iterator[Reason]:
         too_little = Trait.WEAK in finding.traits and case.robustness
         yield _from(finding, NOT_YET)._replace(**{"step": case.experiment} if too_little else {})
     if case.too_few_rows:
-        text = "The logs are too short to try the loop on any plant but the model's."
+        text = (
+            "The loop could be tried on no plant but the model's: the logs are too short, or the "
+            "model cannot follow them."
+        )
         yield Reason(NOT_YET, text, case.experiment)
 
 
@@ -99,20 +103,24 @@ def _row(table: xr.Dataset, quantity: str) -> Array | None:
 
 
 def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
-    radius, margin = _row(table, "spectral_radius"), _row(table, "disk_margin")
-    if radius is None or margin is None:
+    if not (stability := case.stability):
         return
-    found = f"It stabilizes {float(table['stabilized']):.1%} of the fit's replica plants"
-    if radius[1] >= 1:
+    share, margin = (
+        float(table["stabilized"]),
+        nearly_least(stability["disk_margin"], Source.REPLICAS),
+    )
+    found = f"It stabilizes {share:.1%} of the fit's replica plants"
+    fitted = stability["spectral_radius"][0] < STABLE_BELOW
+    if share <= 1 - STABILIZED and not fitted:
         yield Reason(NO, f"{found}, and not the fitted one.", case.for_an_unstable_loop)
-    elif radius[2] >= 1:
+    elif share < STABILIZED or not fitted:
         yield Reason(NOT_YET, f"{found}, which is too few.", case.for_doubt)
-    elif margin[1] >= DISK_MARGIN:
-        yield Reason(YES, f"{found}, with a disk margin of at least {margin[1]:.2g}.")
+    elif margin >= DISK_MARGIN:
+        yield Reason(YES, f"{found}, and nearly all by a disk margin of {margin:.2g} or more.")
     else:
         text = (
-            f"Its disk margin may be as low as {margin[1]:.2g}, where a yes needs {DISK_MARGIN}, "
-            "so a small change in the plant could make it unstable."
+            f"Its disk margin may be as low as {margin:.2g}, where a yes needs {DISK_MARGIN}, so a "
+            "small change in the plant could make it unstable."
         )
         yield Reason(NOT_YET, text, case.for_doubt)
 

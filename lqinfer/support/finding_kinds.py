@@ -52,7 +52,7 @@ NONLINEARITY = FindingKind("nonlinearity", ModelWarning, _MISFIT | Trait.NONLINE
 WRONG_KNOWN_ENTRY = FindingKind("wrong known entry", ModelWarning, _MISFIT)
 INTERPOLATION = FindingKind("interpolation", DataWarning, _MISFIT | _GROSS)
 TOO_LITTLE_EXCITATION = FindingKind(
-    "too little excitation", IdentificationWarning, _GROSS | Trait.WEAK
+    "too little excitation", IdentificationWarning, _GROSS | Trait.WEAK | Trait.PREVENTS_FIT
 )
 MIXED_SAMPLING = FindingKind("mixed sampling", DataWarning, Trait.BLOCKING)
 SHARED_SHOCKS = FindingKind("shared shocks", CoverageWarning, Trait.FAULT | Trait.BLOCKING)

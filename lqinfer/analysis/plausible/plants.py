@@ -15,12 +15,13 @@ from lqinfer.analysis.plausible.unstructured import unstructured
 from lqinfer.control.cost import StageCosts
 from lqinfer.diagnostics.checks.known import known_entries
 from lqinfer.diagnostics.innovations import Innovations
+from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 _LOCAL_DRAWS, _UNSTRUCTURED_DRAWS = 40, 200
 # Of the replicas, the first so many are for tuning, and the rest for judging.
-_MOST_TUNED = 50
+_FEWEST_TUNED, _MOST_TUNED = 50, 120
 # A regression with no structure says nothing of fewer cycles than this in the whole log.
 _FEWEST_CYCLES, _FASTEST_DRIFT = 3, 0.05
 
@@ -35,7 +36,8 @@ def plausible_plants(fit: FittedPolicies) -> PlausiblePlants:
 
 
 def n_tuned(fit: FittedPolicies) -> int:
-    return min(_MOST_TUNED, (len(fit.plants.A) - 1) // 2)
+    count = len(fit.plants.A) - 1
+    return min(max(count // 4, _FEWEST_TUNED), _MOST_TUNED, count // 2)
 
 
 class PlausiblePlants:
@@ -63,7 +65,7 @@ class PlausiblePlants:
     def tuning(self) -> list[PlantFamily]:
         """The replicas come first, each with the structure that it takes."""
         halves = [family.take(slice(len(family) // 2)) for family in self._from_rows]
-        return [self._replicas(), *halves]
+        return [replica_family(self.ensemble, self.first, self.z), *halves]
 
     @cached_property
     def errors(self) -> Innovations | None:
@@ -112,16 +114,17 @@ class PlausiblePlants:
         free = unstructured(self.errors, predictor, self.ensemble.delay, _UNSTRUCTURED_DRAWS)
         return [*families, free] if free else families
 
-    def _replicas(self) -> PlantFamily:
-        response, noise, poles = _responses(self.first, self.z)
-        for rival in self.ensemble.rivals:
-            if len(among := np.flatnonzero(rival.replicas < len(response))):
-                own = rival.plants
-                plants = sensed(own.batch, own.randomness, own.filter, self.d).take(1 + among)
-                found = _responses(plants, self.z)
-                for whole, part in zip((response, noise, poles), found, strict=True):
-                    whole[rival.replicas[among]] = part
-        return PlantFamily(Source.REPLICAS, self.z, response, noise, poles / poles[0])
+
+def replica_family(ensemble: PlantEnsemble, plants: SensedPlants, z: Array) -> PlantFamily:
+    """The first of an ensemble's `plants`, each with the structure that it takes."""
+    (response, noise, poles), d = _responses(plants, z), plants.sensors.shape[1]
+    for rival in ensemble.rivals:
+        if len(among := np.flatnonzero(rival.replicas < len(response))):
+            own = rival.plants
+            theirs = sensed(own.batch, own.randomness, own.filter, d).take(1 + among)
+            for whole, part in zip((response, noise, poles), _responses(theirs, z), strict=True):
+                whole[rival.replicas[among]] = part
+    return PlantFamily(Source.REPLICAS, z, response, noise, poles / poles[0])
 
 
 def _responses(plants: SensedPlants, z: Array) -> tuple[Array, Array, Array]:

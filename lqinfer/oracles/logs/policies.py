@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,11 +14,13 @@ from lqinfer.control.dynamics import FittedDynamics, Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import FilteredLoop, filtered_loop, unseen_cost
 from lqinfer.control.policy import Randomness, expected_costs
+from lqinfer.control.riccati import optimal_policies
 from lqinfer.data.rows import Rows, Transitions
 from lqinfer.diagnostics.ranges import beyond_the_logs, mean_path
 from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, warn
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.faint_modes import tamed
 from lqinfer.models.stability import loop_radii
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
@@ -46,6 +48,18 @@ class FittedPolicies(PoliciesOnPlants):
         first, d = self.randomness.mean[0], self.n_logged_states
         states, actions = mean_path(self.plants.take([0]), self.policies[0], first, self.stationary)
         return (*own, *beyond_the_logs(self.names, self.logged_range, states[:, :d], actions))
+
+    @cached_property
+    def for_control(self) -> FittedPolicies:
+        """With any faint mode tamed, in the plants and in the estimate's policy."""
+        if (plants := tamed(self.ensemble)) is self.ensemble:
+            return self
+        policies = np.array(self.replicas)
+        if not np.array_equal(plants.A[0], self.ensemble.A[0]):
+            policies[0] = optimal_policies(plants.batch.take([0]), self.cost)[0][0]
+        found = replace(self, ensemble=plants, plants=plants.batch, replicas=policies)
+        vars(found).update(for_control=found, all_findings=self.all_findings)
+        return found
 
     @property
     def n_logged_states(self) -> int:
