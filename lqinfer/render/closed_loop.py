@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,7 @@ from lqinfer.results.tables import TextTable, level, number
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
 
+BASELINE_COLOR = "0.45"
 _MOST_PANELS = 8
 _LABELS = {
     "cost": "Cost",
@@ -66,33 +67,55 @@ def plot_closed_loop(
     (6,)
     """
     results = results_of(estimator, "estimator")
-    return draw_closed_loop(
-        results.simulate(controller, steps, initial_state, alpha, noise=noise), ax=ax
-    )
+    run = results.simulate(controller, steps, initial_state, alpha, noise=noise)
+    run = run.expand_dims(law=["without noise"]).assign(target=run["target"])
+    return draw_closed_loop(run.assign_coords(time=run["t"]).assign_attrs(unit="step"), ax=ax)
 
 
 def draw_closed_loop(found: xr.Dataset, *, ax: Canvas) -> Drawn:
-    roles = found["role"].values
+    """Over `law` and `time`. A second law is the baseline."""
+    roles, time = found["role"].values, found["time"].values
     shown = np.concatenate([np.flatnonzero(roles == r)[:_MOST_PANELS] for r in ("state", "action")])
-    axes, panels = panels_on(ax, len(shown), 2, (5, 2.4))
+    axes, panels = panels_on(ax, len(shown), 2, (5, 2.7))
+    paths = np.clip([found[name].values for name in ("estimate", "lower", "upper")], -1e100, 1e100)
     drawn: dict[str, Artist] = {}
     for k, panel in zip(shown, panels, strict=True):
-        own, acts = found.isel(signal=k), roles[k] == "action"
-        color, style = ("C1", "steps-post") if acts else ("C0", "default")
-        middle, lower, upper = (
-            np.clip(own[name].values, -1e100, 1e100) for name in ("estimate", "lower", "upper")
-        )
+        acts, target = roles[k] == "action", found["target"].values[:, k]
         step: Literal["post"] | None = "post" if acts else None
-        drawn.setdefault("without noise", panel.plot(middle, color=color, drawstyle=style)[0])
-        band = panel.fill_between(own["t"], lower, upper, color=color, alpha=0.2, lw=0, step=step)
-        drawn.setdefault(f"{level(found.alpha)} band", band)
-        if not np.isnan(own["target"]).all():
-            drawn["target"] = panel.plot(own["target"].values, "--", color="0.3", lw=1)[0]
-        panel.set_title(str(own["signal"].item()), parse_math=False, size=11)
+        for j, law in enumerate(found["law"].values.tolist()):
+            middle, lower, upper = paths[:, j, :, k]
+            # The baseline lies beneath.
+            look: dict[str, Any] = {"color": BASELINE_COLOR if j else "C0", "zorder": 2 - j}
+            line = panel.plot(time, middle, drawstyle="steps-post" if acts else "default", **look)
+            band = panel.fill_between(time, lower, upper, alpha=0.2, lw=0, step=step, **look)
+            drawn.setdefault(law, line[0])
+            drawn.setdefault(f"{level(found.alpha)} band", band)
+        if not np.isnan(target).all():
+            drawn["target"] = panel.plot(time, target, "--", color="0.1", lw=1)[0]
+        # A baseline that runs away must not flatten the controller's run.
+        if len(found["law"]) > 1 and (span := np.ptp(own := paths[:, 0, :, k])) > 0:
+            panel.set_ylim(np.clip(panel.get_ylim(), own.min() - 2 * span, own.max() + 2 * span))
+        panel.set_title(str(found["signal"].values[k]), parse_math=False, size=11)
     for panel in panels[-2:]:
-        panel.set_xlabel("step")
+        panel.set_xlabel(found.unit or "time, in the logs' units")
     legend(panels[0], list(drawn.values()), list(drawn))
     return axes
+
+
+def parameter_table(found: xr.Dataset) -> TextTable:
+    """A PID's settings. A term that it lacks is left out."""
+    table = found.to_dataframe(["action", "parameter"]).reset_index()
+    table = table[np.isfinite(table["estimate"]) & (table["estimate"] != 0)]
+    labels = [name for name in ("action", "reading", "parameter") if name in table]
+    ends = ["lower", "upper"] * bool((table["upper"] > table["lower"]).any())
+    rows = [
+        [*map(str, row[labels]), *map(number, row[["estimate", *ends]])]
+        for _, row in table.iterrows()
+    ]
+    headers = [*labels, "setting", *(f"95% {end}" for end in ends)]
+    return TextTable(
+        "PID settings (ISA form, times in the logs' units)", headers, rows, len(labels)
+    )
 
 
 def assessment_table(found: xr.Dataset) -> TextTable:
@@ -107,4 +130,4 @@ def assessment_table(found: xr.Dataset) -> TextTable:
     if not np.isnan(found["stabilized"]):
         rows.append(["Replica plants stabilized", f"{float(found['stabilized']):.1%}", "", ""])
     headers = ["", "estimate", f"{level(found.alpha)} lower", f"{level(found.alpha)} upper"]
-    return TextTable("The controller on the true plant", headers, rows)
+    return TextTable("The controller on the fitted plant and its replicas", headers, rows)

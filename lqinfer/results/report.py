@@ -17,8 +17,9 @@ from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import NotAvailableError
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
-from lqinfer.results.assessment import assessment, simulation
+from lqinfer.results.assessment import assessment
 from lqinfer.results.closed_loop import AnyController
+from lqinfer.results.loop_pictures import LoopPictures, loop_pictures
 from lqinfer.results.statements import Statements
 from lqinfer.results.summary import (
     cost_tables,
@@ -33,7 +34,6 @@ from lqinfer.results.verdict import ControllerVerdict
 
 Part = TypeVar("Part")
 _MOST_ENTRIES = 5000
-_MOST_STEPS = 500
 
 
 def report_contents(
@@ -80,7 +80,9 @@ class _Readiness(NamedTuple):
     plain: bool = True
     subject: str = ""
     assessment: xr.Dataset | None = None
-    run: xr.Dataset | None = None
+    pictures: LoopPictures | None = None
+    remark: str = ""
+    parameters: xr.Dataset | None = None
 
 
 def _switching_on(
@@ -92,23 +94,13 @@ def _switching_on(
     except NotAvailableError as error:
         reason = f"Whether it is stable cannot be told, since {error}."
         return _Readiness(ControllerVerdict("not yet", [reason]), given is None)
-    own = controller._spec if isinstance(controller, Controller) else None
-    settling = float(found.table["estimate"].sel(quantity="settling_time"))
-    steps = int(np.clip(2 * settling, 20, _MOST_STEPS))
-    if (
-        (cost := results._ensemble.cost)
-        and cost.horizon
-        and not (own and own.law.linearized().matrices.time_invariant)
-    ):
-        steps = min(cost.horizon, _MOST_STEPS)
-    run = available(simulation, results._ensemble, controller, steps, None, alpha, True, True)
-    return _Readiness(
-        found.verdict,
-        given is None,
-        own.description if own else "as given",
-        found.table,
-        run,
-    )
+    pictures = available(loop_pictures, results._ensemble, controller, baseline, alpha)
+    ready = _Readiness(found.verdict, given is None, "as given", found.table, pictures)
+    if not isinstance(controller, Controller):
+        return ready
+    spec, parameters = controller._spec, available(lambda: controller.parameters)
+    remark = "" if spec.remark in "".join(found.verdict.reasons) else spec.remark
+    return ready._replace(subject=spec.description, remark=remark, parameters=parameters)
 
 
 def _simulation(

@@ -1,0 +1,160 @@
+"""What a report draws of a controller beside its baseline: a run, and the loop's response."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from lqinfer.analysis.assessment import path_band, replica_tail
+from lqinfer.analysis.frequency import FrequencyResponse, on_circle
+from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.plausible.family import Source
+from lqinfer.analysis.plausible.plants import plausible_plants
+from lqinfer.analysis.responses import transient
+from lqinfer.analysis.robustness import Robustness
+from lqinfer.controllers.design import period_of, reading_names
+from lqinfer.controllers.feedback import weight_on_readings
+from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.results.closed_loop import AnyController, Scenario, scenario_of
+from lqinfer.support.types import Array
+
+_FEWEST_STEPS, _MOST_STEPS = 20, 500
+_MOST_REPLICAS = 399
+_FREQUENCIES = 120
+# As a share of a reading's logged range: a run that starts nearer its target shows nothing.
+_VISIBLE = 0.1
+_SECONDS_IN = {"days": 86400, "hours": 3600, "minutes": 60}
+
+
+class LoopPictures(NamedTuple):
+    """Both are over `law`: the controller, then any baseline. Each has the attribute `unit`."""
+
+    run: xr.Dataset
+    # None where the plant changes with the stage.
+    response: xr.Dataset | None
+    # Whether the run starts elsewhere than the logs did.
+    displaced: bool
+
+
+def loop_pictures(
+    fit: PolicyEnsemble, controller: AnyController, baseline: AnyController | None, alpha: float
+) -> LoopPictures:
+    scenario = scenario_of(fit, [controller, baseline], None, None, quick=True)
+    if (start := _displaced_start(scenario)) is not None:
+        scenario = scenario_of(fit, [controller, baseline], start, None, quick=True)
+    laws = {
+        name: scenario.loops(given, name).take(slice(1 + _MOST_REPLICAS))
+        for name, given in (("controller", controller), ("baseline", baseline))
+        if given is not None
+    }
+    run = _runs(scenario, laws, alpha)
+    steady = scenario.fit.plants.A.shape[1] == 1
+    response = _responses(scenario.fit, laws, alpha) if steady else None
+    period, unit = _clock(fit, run.sizes["t"])
+    run = run.assign_coords(time=run["t"] * period).assign_attrs(unit=unit, period=period)
+    if response:
+        cycles = response["angle"] / (2 * np.pi * period)
+        response = response.assign_coords(frequency=cycles).assign_attrs(unit=unit)
+    return LoopPictures(run, response, start is not None)
+
+
+def _clock(fit: PolicyEnsemble, steps: int) -> tuple[float, str]:
+    """The length of a step, and its unit, which is empty for the logs' own numbers."""
+    if (period := period_of(fit)) is None:
+        return 1.0, "steps"
+    if not fit.facts.get("Sample time", "").startswith(f"{period:.6g} s"):
+        return period, ""
+    long = (unit for unit, seconds in _SECONDS_IN.items() if steps * period >= 4 * seconds)
+    return period / _SECONDS_IN.get(unit := next(long, "seconds"), 1), unit
+
+
+def _displaced_start(scenario: Scenario) -> Array | None:
+    """If the logs begin at the target, readings halfway from it to their farthest logged values."""
+    fit, d = scenario.fit, scenario.fit.n_logged_states
+    if not isinstance(fit, FittedPolicies) or fit.logged_range is None or fit.cost.horizon:
+        return None
+    (low, high), target = fit.logged_range[:, :d], scenario.cost.x_target[0, :d]
+    first, weighted = fit.randomness.mean[0, :d], np.diag(weight_on_readings(fit.cost, d)) > 0
+    if (np.abs(first - target) > _VISIBLE * (high - low))[weighted].any():
+        return None
+    farthest = np.where(target - low > high - target, low, high)
+    return np.where(weighted, (target + farthest) / 2, first)
+
+
+def _runs(scenario: Scenario, laws: dict[str, ClosedLoops], alpha: float) -> xr.Dataset:
+    """As `simulate` gives them, until both have settled."""
+    fit, (readings, actions, _) = scenario.fit, reading_names(scenario.fit)
+    targets, d = scenario.cost.x_target[:, : len(readings)], len(readings)
+    weight = weight_on_readings(fit.cost, d)
+    if ends := [loops.horizon for loops in laws.values() if loops.horizon]:
+        steps = min(*ends, _MOST_STEPS)
+    else:
+        responses = (transient(loops.take([0])) for loops in laws.values())
+        times = np.array([r.measures(targets[-1], weight)["settling_time"][0] for r in responses])
+        # A baseline that is far slower must not squeeze the controller's run into a corner.
+        wanted = max(2 * times[0], min(1.2 * times[-1], 6 * times[0]))
+        steps = int(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS))
+    paths = np.array([path_band(loops, steps, alpha / 2, True) for loops in laws.values()])
+    target = np.full((steps, d + len(actions)), np.nan)
+    shown = targets[np.minimum(np.arange(steps), len(targets) - 1)]
+    target[:, :d] = np.where(np.diag(weight) > 0, shown, np.nan)
+    parts = zip(("estimate", "lower", "upper"), paths.swapaxes(0, 1), strict=True)
+    values = {name: (("law", "t", "signal"), part) for name, part in parts}
+    coords = {"law": list(laws), "t": np.arange(steps), "signal": [*readings, *actions]}
+    roles = {"role": ("signal", ["state"] * d + ["action"] * len(actions))}
+    return xr.Dataset(
+        values | {"target": (("t", "signal"), target)}, coords | roles, {"alpha": alpha}
+    )
+
+
+def _responses(fit: PoliciesOnPlants, laws: dict[str, ClosedLoops], alpha: float) -> xr.Dataset:
+    """The loop broken at each action, with the others closed.
+
+    `estimate` is on the fitted plant. The bands are the controller's, as the logarithm of a ratio
+    to that: `replicas`, and `plausible` for the other plants that the verdict is given on.
+    """
+    own, tail = laws["controller"], replica_tail(alpha, fit.resampling.df)
+    poles = np.linalg.eigvals(own.closed[0])
+    slowest = np.clip(np.abs(1 - poles[np.abs(1 - poles) > 1e-9]).min(initial=1) / 5, 1e-4, 0.03)
+    resonances = np.angle(poles[poles.imag > 0]).clip(slowest, 3.1)
+    angles = np.unique(np.append(np.geomspace(slowest, 3.1, _FREQUENCIES), resonances))
+    with np.errstate(all="ignore"):
+        fitted = np.array([_broken(loops.take([0]), angles)[0] for loops in laws.values()])
+        replicas = _band(_broken(own, angles), tail)
+        wider = replicas.copy()
+        if isinstance(fit, FittedPolicies):
+            robustness = Robustness(plausible_plants(fit), own.matrices)
+            for family in robustness.plants.judging:
+                circle = on_circle(family.z)
+                S = robustness.on(family).sensitivity[:, circle]
+                band = _band(1 / np.einsum("bfii->bif", S) - 1, tail)
+                grids = np.log(angles), np.log(np.abs(np.angle(family.z[circle])))
+                beyond = np.nan if family.source is Source.UNSTRUCTURED else None
+                band = np.apply_along_axis(lambda v: np.interp(*grids, v, beyond), -1, band)  # noqa: B023
+                wider = np.array([np.fmin(wider[0], band[0]), np.fmax(wider[1], band[1])])
+    dims = "end", "part", "action", "angle"
+    values = {
+        "estimate": (("law", *dims[2:]), fitted),
+        "replicas": (dims, replicas),
+        "plausible": (dims, wider),
+    }
+    coords = {"law": list(laws), "part": ["gain", "phase"], "action": list(fit.names.actions)}
+    return xr.Dataset(values, coords | {"angle": angles}, {"alpha": alpha})
+
+
+def _broken(loops: ClosedLoops, angles: Array) -> Array:
+    """(loops, actions, angles): L, from the sensitivity 1 / (1 + L) at each action."""
+    entry = loops.opened(0)[1][:, :-1]
+    entry[:, loops.n_plant :] = 0
+    found = FrequencyResponse(loops.closed, entry, loops.action(0)[..., :-1])(np.exp(1j * angles))
+    return 1 / (1 + np.einsum("biif->bif", found)) - 1
+
+
+def _band(L: Array, tail: float) -> Array:
+    """(lower and upper; log gain and phase; ...) of the others' ratio to the first."""
+    change = np.nan_to_num(np.log(L[1:] / L[0]), posinf=0, neginf=0)
+    return np.quantile([change.real, change.imag], [tail, 1 - tail], axis=1)
