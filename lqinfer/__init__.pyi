@@ -43,6 +43,7 @@ from .models.hidden_state.model import HiddenState as HiddenState
 from .models.information import Directions as Directions
 from .models.least_squares.model import LeastSquares as LeastSquares
 from .models.protocol import Model as Model
+from .models.random_coefficients.model import RandomCoefficients as RandomCoefficients
 from .models.structure import Structure as Structure
 from .oracles.descent.step_rules import LineSearch as LineSearch
 from .oracles.descent.step_rules import PolynomialDecay as PolynomialDecay

@@ -13,6 +13,7 @@ from lqinfer.control.dynamics import Plants
 from lqinfer.control.filtered_loop import unseen_cost
 from lqinfer.control.linalg import STABLE_BELOW, lyapunov, spectral_radius
 from lqinfer.control.policy import Randomness, expected_costs
+from lqinfer.control.varied import varied_costs
 from lqinfer.exceptions import NotAvailableError
 from lqinfer.support.types import Array
 from lqinfer.support.validation import whole_number
@@ -101,7 +102,11 @@ def linear_costs(loops: ClosedLoops, cost: StageCosts) -> Array:
         policies = np.broadcast_to(policies, (len(part), stages, *policies.shape[2:]))
         randomness = Randomness(mean[:, :-1], cov[:, :-1, :-1], noise[..., :-1, :-1])
         plants = Plants(F[..., :-1], G, F[..., -1:])
-        seen.append(expected_costs(plants, cost.padded(width - 1), policies, randomness))
+        problem = cost.padded(width - 1), policies, randomness
+        if variation := part.sensed.variation:
+            seen.append(varied_costs(plants, variation.padded(width - 1), *problem))
+        else:
+            seen.append(expected_costs(plants, *problem))
     return np.concatenate(seen) + unseen_cost(cost, loops.sensed.error_cov)
 
 
@@ -115,7 +120,7 @@ def can_run_away(loops: ClosedLoops) -> bool:
 
 def _clear_of_limits(loops: ClosedLoops, resting: Array | None) -> bool:
     """Whether every loop's actions settle over five standard deviations from their limits."""
-    if resting is None or not (loops.radii < STABLE_BELOW).all():
+    if resting is None or loops.sensed.variation or not (loops.radii < STABLE_BELOW).all():
         return False
     law, (low, high) = loops.action(0), loops.limits
     cov = lyapunov(loops.closed, loops.randomness().noise[:, 0, :-1, :-1])

@@ -11,6 +11,8 @@ from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import filtered_loop
 from lqinfer.control.linalg import solve_each, unit_diagonal
 from lqinfer.control.policy import Randomness
+from lqinfer.control.variation import Variation
+from lqinfer.models.random_coefficients.evidence import Evidence
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
@@ -29,13 +31,22 @@ class SensedPlants:
     error_cov: Array
     # The states of any drift, whose poles no loop can move.
     drifting: tuple[int, ...] = ()
+    # How the coefficients vary; or what the logs show of that, if the model leaves it out.
+    variation: Variation | None = None
+    unfitted: Evidence | None = None
 
     def __len__(self) -> int:
         return len(self.sensors)
 
     def take(self, which: Index) -> SensedPlants:
-        parts = self.plants.take(which), self.randomness.take(which)
-        return SensedPlants(*parts, self.sensors[which], self.error_cov[which], self.drifting)
+        return replace(
+            self,
+            plants=self.plants.take(which),
+            randomness=self.randomness.take(which),
+            sensors=self.sensors[which],
+            error_cov=self.error_cov[which],
+            variation=self.variation and self.variation.take(which),
+        )
 
 
 def sensed(
@@ -94,7 +105,12 @@ def replica_plants(fit: PoliciesOnPlants, initial_state: Array | None = None) ->
     # Widened, a drift that fades slowly might grow.
     plants.A[..., drift, drift] = fit.plants.A[..., drift, drift]
     found = sensed(plants, Randomness(mean, cov, noise if noisy else spread(noise)), noisy, d)
-    return replace(found, drifting=tuple(drift))
+    unfitted = fit.unfitted if isinstance(fit, FittedPolicies) else None
+    return replace(found, drifting=tuple(drift), variation=variation_of(fit), unfitted=unfitted)
+
+
+def variation_of(fit: PoliciesOnPlants) -> Variation | None:
+    return fit.ensemble.variation if isinstance(fit, FittedPolicies) else None
 
 
 def drift_of(fit: PoliciesOnPlants) -> tuple[int, ...]:
@@ -109,8 +125,11 @@ def reading_scale(fit: PoliciesOnPlants) -> Array:
     """The standard deviation of each reading's surprise, or 1 where it has none."""
     noisy, d = filter_of(fit), fit.n_logged_states
     cov = noisy.innovation_cov[0] if noisy else fit.randomness.noise[0, 0, :d, :d]
-    scale = unit_diagonal(cov)[1]
-    return np.maximum(scale, 1e-6 * scale.max())
+    scale, logged = (
+        unit_diagonal(cov)[1],
+        fit.logged_range if isinstance(fit, FittedPolicies) else None,
+    )
+    return scale if logged is None else np.maximum(scale, 1e-6 * (logged[1] - logged[0])[:d])
 
 
 def symmetric_root(covariances: Array) -> Array:

@@ -16,6 +16,7 @@ from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import exact_readings
 from lqinfer.control.policy import Randomness
+from lqinfer.control.variation import Variation
 from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding
 from lqinfer.models.information import Information
@@ -91,6 +92,8 @@ class PlantEnsemble:
     rivals : sequence of (description, replicas, PlantEnsemble), optional
         Structures with other states that the logs cannot rule out. Each ensemble holds its own
         estimate, then a plant for each of the `replicas`, numbered from 1, that take it.
+    variation : optional
+        How the coefficients vary about A, B and the intercept, as `RandomCoefficients` finds it.
     model : Model, optional
         The model with all of its choices made, for `model_`.
 
@@ -131,6 +134,7 @@ class PlantEnsemble:
     drift_states: Sequence[int] = ()
     feedthrough: Array | None = None
     rivals: Sequence[Rival] = ()
+    variation: Variation | None = None
     model: object = None
 
     def __post_init__(self) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.filtered_loop import filtered_loop
 from lqinfer.control.linalg import STABLE_BELOW, spectral_radius
+from lqinfer.control.varied_stability import radii_under
 from lqinfer.exceptions import Finding
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.weak_gains import PLAN_ONE
@@ -23,7 +24,7 @@ def loop_radii(plants: PlantEnsemble, gain: Array, stride: int = 1) -> Array:
     """The spectral radius of each plant under the estimate's filter and this gain.
 
     Each replica has its own structure, less the poles of its drift. With a `stride`, all but one
-    plant in so many are NaN.
+    plant in so many are NaN. Where the coefficients vary, the radius is that of `radii_under`.
     """
 
     def radii(own: PlantEnsemble) -> Array:
@@ -34,7 +35,12 @@ def loop_radii(plants: PlantEnsemble, gain: Array, stride: int = 1) -> Array:
             loop = filtered_loop(theirs, own.observer.take(some), *model)
             theirs, feedback = loop.plants, gain @ loop.estimate
         loops, found = theirs.A[:, 0] - theirs.B[:, 0] @ feedback, np.full(len(own.A), np.nan)
-        found[some] = spectral_radius(loops[0] + own.resampling.widening * (loops - loops[0]))
+        loops = loops[0] + own.resampling.widening * (loops - loops[0])
+        if own.variation:
+            inputs = np.vstack([np.eye(own.n_states), -gain])[None].repeat(len(loops), axis=0)
+            found[some] = radii_under(own.variation.take(some), loops, inputs).radii
+        else:
+            found[some] = spectral_radius(loops)
         return found
 
     return plants.over_structures(radii)

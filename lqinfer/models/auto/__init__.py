@@ -1,1 +1,1 @@
-"""The default model, which chooses between least squares and hidden state."""
+"""The default model, which chooses among least squares, hidden state and random coefficients."""

@@ -16,15 +16,18 @@ from lqinfer.data.trajectories import Trajectories
 from lqinfer.models.auto.moments import LagMoments
 from lqinfer.models.auto.screening import Departure, departures
 from lqinfer.models.auto.sensor_noise import SensorNoise
+from lqinfer.models.auto.variation import varied_stream
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state.model import HiddenState
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, StreamState, absorb, in_blocks
 from lqinfer.models.least_squares.model import LeastSquares
 from lqinfer.models.least_squares.stream import LeastSquaresState, Reduced
+from lqinfer.models.random_coefficients.model import RandomCoefficients
+from lqinfer.models.random_coefficients.stream import VariationStream
 from lqinfer.models.stream import StreamBuffer, held_with
 from lqinfer.models.structure import Structure
 from lqinfer.support.execution import current
-from lqinfer.support.finding_kinds import NO_MODEL_FITS
+from lqinfer.support.finding_kinds import NO_MODEL_FITS, UNFITTED_VARIATION
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -45,13 +48,16 @@ _OF_THE_NOISE = {Departure.SENSOR_NOISE, Departure.MEMORY}
     "hidden",
     "refusal",
     "n_skipped",
+    "varied",
+    "unfitted",
 )
 @dataclass(frozen=True)
 class AutoState(StreamBuffer):
     """The `first` rows are held until there are enough to choose a model for the whole stream.
 
     Least squares' state, `plain`, runs from the start, with `moments` beside it. Both end if the
-    choice falls on `hidden`. `refusal` says why it could not, where the rows called for it.
+    choice falls on `hidden`. `refusal` says why it could not, where the rows called for it. If the
+    choice is random coefficients, `varied` joins them; `unfitted` is the finding if that failed.
     `n_skipped` rows before the first were let go, as the plant was at rest.
     """
 
@@ -62,6 +68,8 @@ class AutoState(StreamBuffer):
     hidden: StreamState | None = None
     refusal: str = ""
     n_skipped: int = 0
+    varied: VariationStream | None = None
+    unfitted: tuple[str, str] | None = None
 
     def emptied(self) -> AutoState:
         return replace(self, tail=None, first=None, moments=None)
@@ -91,19 +99,20 @@ class _Reduced:
 class AutoModel(BaseEstimator):
     """Dynamics to be fitted to the logs by the model that they call for. This is the default.
 
-    Least squares is tested for sensor noise, memory beyond one row, dead time, drift and
-    feedthrough. A log that passes gets `LeastSquares()`, with replicas that allow for sensor noise
-    too slight to show. Any other gets `HiddenState`, with all of its structure chosen. The choice
+    Least squares is tested for sensor noise, memory beyond one row, dead time, drift, feedthrough
+    and variation. A log that passes gets `LeastSquares()`, with replicas that allow for sensor
+    noise too slight to show. One whose coefficients vary, per step or per episode, gets
+    `RandomCoefficients`. Any other gets `HiddenState`, with all of its structure chosen. The choice
     is made on the first 20,000 rows, and the estimator's `model_` and summary give it.
 
     Parameters
     ----------
-    unit : "auto", "episode" or int
+    unit : "auto", "group", "episode" or int
         What shares one bootstrap weight, as in `LeastSquares`.
 
     See Also
     --------
-    LeastSquares, HiddenState : The models that it chooses between.
+    LeastSquares, HiddenState, RandomCoefficients : The models that it chooses between.
 
     Examples
     --------
@@ -145,7 +154,16 @@ class AutoModel(BaseEstimator):
         if state.tail is None or state.plain is None:
             raise Structure(None, None, unit=self.unit).no_data()
         noise = SensorNoise.of(state.moments) if state.moments else None
-        hidden, refusal = self._tried(state, noise)
+        found, varied, unfitted = {}, state.varied, state.unfitted
+        if state.first and state.moments and state.moments.identified:
+            found = departures(state.first, state.moments, noise, state.names)
+            varied, unfitted = self._varied(state, state.first, found)
+        if varied:
+            plants = self._random(varied.per)._plants(varied, self._plain.plants(state.plain))
+            return replace(
+                plants, facts={**plants.facts, "Model": plants.facts["Model"] + " (chosen)"}
+            )
+        hidden, refusal = self._tried(state, found) if found else (None, state.refusal)
         if hidden:
             return hidden
         plants = self._plain.plants(state.plain)
@@ -157,6 +175,7 @@ class AutoModel(BaseEstimator):
         model = plants.facts["Model"] + " (chosen)" + ", corrected for slight sensor noise" * shown
         advice = "Until then, judge the model with validate() on other logs."
         findings = [*plants.findings, *[NO_MODEL_FITS(refusal, advice)] * bool(refusal)]
+        findings += [UNFITTED_VARIATION(*unfitted)] if unfitted else []
         return replace(plants, facts={**plants.facts, "Model": model}, findings=findings, **moved)
 
     @property
@@ -167,14 +186,21 @@ class AutoModel(BaseEstimator):
     def _hidden(self) -> HiddenState:
         return HiddenState(unit=self.unit, delay="auto")
 
+    def _random(self, per: str) -> RandomCoefficients:
+        return RandomCoefficients(per, self.unit)
+
+    def _varied(
+        self, state: AutoState, rows: Rows, found: dict[Departure, float]
+    ) -> tuple[VariationStream | None, tuple[str, str] | None]:
+        def start(per: str) -> VariationStream:
+            return replace(self._random(per)._stream(state.names, state.bootstrap), tail=state.tail)
+
+        return varied_stream(rows, state.names, found, start)
+
     def _tried(
-        self, state: AutoState, noise: SensorNoise | None
+        self, state: AutoState, found: dict[Departure, float]
     ) -> tuple[PlantEnsemble | None, str]:
         """On the rows that are held: hidden state's plants if they are called for, or why not."""
-        if not (state.first and state.moments and state.moments.identified):
-            return None, state.refusal
-        if not (found := departures(state.first, state.moments, noise, state.names)):
-            return None, ""
         try:
             plants = self._hidden.plants(state.trial)
         except ValueError as error:
@@ -186,7 +212,7 @@ class AutoModel(BaseEstimator):
         return None, _unexplained(found)
 
     def _reducer(self, state: AutoState) -> Callable[[Rows, int, int], _Reduced] | None:
-        if state.choosing or not (state.plain and state.moments):
+        if state.choosing or state.varied or not (state.plain and state.moments):
             return None
         plain, d = self._plain._stream(state.plain).reducer(state.plain), len(state.names.states)
         origin = state.moments.origin
@@ -210,6 +236,8 @@ class AutoModel(BaseEstimator):
         if (origin := state.moments.origin if state.moments else _first_whole(rows)) is not None:
             fresh = LagMoments.of(rows, skip, len(state.names.states), origin)
             state = replace(state, moments=state.moments + fresh if state.moments else fresh)
+        if state.varied:
+            return replace(state, varied=state.varied.absorbed(piece, continues))
         return self._chosen(state, held_with(state.first, rows, skip)) if choosing else state
 
     def _chosen(self, state: AutoState, held: Rows) -> AutoState:
@@ -223,6 +251,10 @@ class AutoModel(BaseEstimator):
                 state = replace(state, n_skipped=state.n_skipped + BLOCK_ROWS // 2)
                 continue
             found = departures(head, moments, SensorNoise.of(moments), state.names)
+            varied, unfitted = self._varied(state, head, found)
+            if varied:
+                return replace(state, first=None, varied=varied.with_rows(held, BLOCK_ROWS))
+            state = replace(state, unfitted=unfitted)
             try:
                 pilot = self._hidden._fitter(state.names)(head, True) if found else None
             except ValueError as error:

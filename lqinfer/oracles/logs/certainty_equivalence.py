@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.control.cost import QuadraticCost, require_cost
+from lqinfer.control.cost import QuadraticCost, StageCosts, require_cost
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.varied import varied_policies
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Names, OutOfOrderError, Rows, mixed_sampling
 from lqinfer.data.trajectories import require_trajectories
@@ -26,14 +27,17 @@ from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model, declared_structure
+from lqinfer.models.random_coefficients.unfitted import obstacle, unfitted, unfitted_finding
 from lqinfer.models.stability import few_stabilized
 from lqinfer.models.structure import Structure
 from lqinfer.oracles.history import Snapshot, next_kept
 from lqinfer.oracles.logs.moves import for_cost
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.protocol import Iteration
+from lqinfer.support.finding_kinds import UNFITTED_VARIATION
 from lqinfer.support.labels import labels, require_same_order
 from lqinfer.support.storable import storable
+from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto, listing
 
 _MEANING = (
@@ -143,7 +147,7 @@ class CertaintyEquivalence:
         plants, cost = for_cost(fitted, self._cost_for(state.names), state.names)
         names = state.names._replace(states=(*state.names.states, *plants.extra_states))
         try:
-            policies, _ = optimal_policies(plants.batch, cost)
+            policies = _optima(plants, cost)
         except ValueError as error:
             raise NotIdentifiedError(f"for the fitted dynamics, {error}") from None
         facts = {
@@ -160,6 +164,10 @@ class CertaintyEquivalence:
         fault, notes = diagnose(state.checks, fitted, state.n_batches)
         of_gains = plants.review(cost, policies) if plants.review else []
         doubts = [*of_gains, *few_stabilized(plants, cost, policies), *sampling, *plants.findings]
+        seen = unfitted(state.checks.first_rows, state.names, fitted)
+        if seen and not any(doubt.check == UNFITTED_VARIATION.check for doubt in doubts):
+            doubts.append(unfitted_finding(seen, state.names, obstacle(fitted)))
+        findings = [*([fault] if fault else []), *without_symptoms(fault, doubts)]
         return FittedPolicies(
             replicas=policies,
             names=names,
@@ -167,7 +175,7 @@ class CertaintyEquivalence:
             setting="logged trajectories, dynamics unknown",
             meaning=_MEANING,
             facts=facts,
-            findings=[*([fault] if fault else []), *without_symptoms(fault, doubts)],
+            findings=findings,
             notes=notes,
             period=state.reading.period,
             seen=state.checks.extent,
@@ -184,6 +192,8 @@ class CertaintyEquivalence:
             ensemble=plants,
             logged_range=state.checks.limits,
             checks=state.checks,
+            read_options=state.reading.options,
+            unfitted=seen if any(f.check == UNFITTED_VARIATION.check for f in findings) else None,
         )
 
     def _plants(self, state: LogState) -> PlantEnsemble:
@@ -210,7 +220,7 @@ class CertaintyEquivalence:
         return replace(plants, extra_states=extra, model=plants.model or self.model)
 
     def _cost_for(self, names: Names) -> QuadraticCost:
-        return self.cost._sized(len(names.states), len(names.actions))
+        return self.cost._for_columns(names.states, names.actions)
 
     def _wrong_size(self, names: Names) -> ValueError:
         cost = self._cost_for(names)
@@ -219,6 +229,12 @@ class CertaintyEquivalence:
             f"actions, but the data have {len(names.states)} states ({listing(names.states)}) and "
             f"{len(names.actions)} actions ({listing(names.actions)})"
         )
+
+
+def _optima(plants: PlantEnsemble, cost: StageCosts) -> Array:
+    if plants.variation:
+        return varied_policies(plants.batch, plants.variation, cost, plants.randomness)
+    return optimal_policies(plants.batch, cost)[0]
 
 
 def _structure_facts(plants: PlantEnsemble, names: Names) -> dict[str, str]:

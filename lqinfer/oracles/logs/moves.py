@@ -52,5 +52,6 @@ def _remembering(plants: PlantEnsemble, lacking: dict[int, str], cost: StageCost
         vague_start=None if vague is None else grown(vague, -1),
         unvisited={t: np.insert(v, [n] * p, 0, axis=0) for t, v in plants.unvisited.items()},
         resolution=np.insert(resolution, [n] * p, 0, axis=1),
+        variation=plants.variation and plants.variation.padded(n + p),
         review=review and (lambda _, gains: review(cost, np.delete(gains, range(n, n + p), -1))),
     )

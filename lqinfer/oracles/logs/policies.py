@@ -15,12 +15,15 @@ from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import FilteredLoop, filtered_loop, unseen_cost
 from lqinfer.control.policy import Randomness, expected_costs
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.varied import varied_costs
+from lqinfer.data.provenance import ReadOptions
 from lqinfer.data.rows import Rows, Transitions
 from lqinfer.diagnostics.ranges import beyond_the_logs, mean_path
 from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, warn
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.faint_modes import tamed
+from lqinfer.models.random_coefficients.evidence import Evidence
 from lqinfer.models.stability import loop_radii
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
@@ -36,6 +39,9 @@ class FittedPolicies(PoliciesOnPlants):
     logged_range: Array | None = None
     # For the rows that they keep, on which a controller is judged.
     checks: CheckState | None = None
+    read_options: ReadOptions | None = None
+    # Variation that the logs show and the model leaves out.
+    unfitted: Evidence | None = None
 
     @cached_property
     def all_findings(self) -> tuple[Finding, ...]:
@@ -92,8 +98,11 @@ class FittedPolicies(PoliciesOnPlants):
         return loop_radii(self.ensemble, self.policies[0, 0, :, : self.n_states])
 
     def excess_draws(self, initial_state: Array | None, feedforward: bool) -> Array | None:
-        """With a filter, its error counts too: each replica's controller runs the fitted plant."""
-        if self.ensemble.filter is None:
+        """With a filter, its error counts too: each replica's controller runs the fitted plant.
+
+        With variation, the cost's curvature is not that of the mean plant.
+        """
+        if self.ensemble.filter is None and self.ensemble.variation is None:
             return None
         policies = np.array(self.policies)
         if not feedforward:
@@ -106,6 +115,9 @@ class FittedPolicies(PoliciesOnPlants):
     def _costs_on(
         self, replicas: Array, policies: Array, designed_on: Index | None, randomness: Randomness
     ) -> Array:
+        if variation := self.ensemble.variation:
+            plants, varied = self.plants.take(replicas), variation.take(replicas)
+            return varied_costs(plants, varied, self.cost, policies, randomness)
         if self.ensemble.filter is None:
             return super()._costs_on(replicas, policies, designed_on, randomness)
         loop, own = (
@@ -136,6 +148,9 @@ class FittedPolicies(PoliciesOnPlants):
         raw = super().optimal_cost(initial_state)
         self._state_assumptions(initial_state)
         return self._debiased(raw.estimate, raw.deviations, "optimal cost")
+
+    def _shift_of_optimum(self, initial_state: Array | None) -> float:
+        return 0.0 if self.ensemble.variation else super()._shift_of_optimum(initial_state)
 
     def _corrected_saving(
         self, raw: ReplicaSample, theirs: Array, initial_state: Array | None

@@ -1,0 +1,1 @@
+"""Plants whose coefficients vary, from step to step or from episode to episode."""

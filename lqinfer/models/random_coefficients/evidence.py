@@ -1,0 +1,188 @@
+"""Score tests of coefficients that vary, from the errors of least squares.
+
+A coefficient that varies in either way makes the errors grow with its column. One that varies per
+episode also makes that column's products with the errors alike within an episode.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lqinfer.bootstrap.groups import grouped_variance
+from lqinfer.control.linalg import unit_diagonal
+from lqinfer.data.clock import run_starts
+from lqinfer.data.rows import Names, Transitions
+from lqinfer.models.gram import least_squares
+from lqinfer.models.random_coefficients.misfit import earlier
+from lqinfer.support.types import Array
+
+# The share of a test's level that goes to the actions. The states have the rest.
+_OF_ACTIONS = 0.7
+# In standard deviations, so that a few wild values prove nothing.
+_WILDEST = 5.0
+_FEWEST_EPISODES = 4
+# With more errors than this, a column is tested along its own effect alone.
+_MOST_ERRORS = 8
+
+
+class Evidence(NamedTuple):
+    """The clearest sign of variation. `p_value` allows for all the columns that were tried.
+
+    `spreads` is the standard deviation of each action's effect, as a share of that effect. With
+    `in_intercept`, episodes that differ by a constant explain more than any column does.
+    """
+
+    per: str = "step"
+    p_value: float = 1.0
+    column: str = ""
+    spreads: Array = np.empty(0)
+    in_intercept: bool = False
+
+
+class _Scores(NamedTuple):
+    """For each column: a p-value and an estimate of the variance, per step and per episode."""
+
+    p_step: Array
+    p_episode: Array
+    of_step: Array
+    of_episode: Array
+
+
+def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) -> Evidence:
+    """On the errors that a regression on so many rows leaves."""
+    d, p = len(names.states), len(names.actions)
+    errors, columns, effects, head = _errors(head, d, p, lags, delay)
+    if len(head) < 20 or not errors.any():
+        return Evidence()
+    sizes, rank = np.linalg.norm(effects, axis=1), round(float((errors**2).sum()) / len(head))
+    # An effect varies about the column's zero, or about the point where the plant was run.
+    both = np.vstack([columns, columns - columns.mean(axis=1, keepdims=True), np.ones(len(head))])
+    scale = np.sqrt((both**2).mean(axis=1, keepdims=True)) + 1e-150
+    both = np.clip(both / scale, -_WILDEST, _WILDEST)
+    directions = np.vstack([*[effects / (sizes[:, None] + 1e-150)] * 2, np.eye(1, d)])
+    tests = [_scores(both, (directions @ errors)[None], 1, head)]
+    if 1 < d <= _MOST_ERRORS:
+        tests.append(_scores(both, errors[:, None], rank, head))
+    found = _Scores(*np.stack(tests, axis=1))
+    shares = np.tile(np.repeat([(1 - _OF_ACTIONS) / d, _OF_ACTIONS / p], [d, p]), 2)
+    p_values = np.minimum(found.p_step, found.p_episode)[:, :-1] * 2 * len(tests) / shares
+    # Where several are beyond all doubt, the largest variance decides.
+    test, best = np.unravel_index(
+        np.lexsort((-found.of_step[:, :-1].ravel(), p_values.ravel().clip(1e-30)))[0],
+        p_values.shape,
+    )
+    lasting = found.p_episode[test, best] < 1 and (
+        2 * found.of_episode[test, best] > found.of_step[test, best]
+    )
+    variances = (found.of_episode if lasting else found.of_step)[0, :-1] / scale[:-1, 0] ** 2
+    spreads = np.sqrt(variances.reshape(2, -1).max(axis=0).clip(0)) / (sizes + 1e-150)
+    return Evidence(
+        "episode" if lasting else "step",
+        min(float(p_values[test, best]), 1.0),
+        names.columns[best % (d + p)],
+        spreads[d:] * (p_values.reshape(-1, d + p).min(axis=0)[d:] < 0.05),
+        bool(lasting and found.p_episode[-1, -1] <= found.p_episode[:, :-1].min()),
+    )
+
+
+def _errors(
+    head: Transitions, d: int, p: int, lags: int, delay: int
+) -> tuple[Array, Array, Array, Transitions]:
+    """White errors (d, rows), the columns (d + p, rows), and their effects on those errors.
+
+    Rows near an episode's start, with less of a past, get regressions of their own. An action is
+    taken at the lag where it does most.
+    """
+    values = head.values - head.values[0] if len(head) else head.values
+    now, depth = values[:, :-d], np.zeros(len(head), dtype=int)
+    blocks, actions = [np.ones((len(head), 1)), now], [head.values[:, d : d + p]]
+    for lag in range(1, min(lags + delay, len(head))):
+        past, known = earlier(head, now, lag)
+        blocks.append(np.roll(past, -d, axis=1) if lag < lags else past[:, d : d + p])
+        actions.append(
+            past[:, :p] * 0
+            if not known.any()
+            else past[:, d : d + p] + head.values[0, d : d + p] * known[:, None]
+        )
+        depth += known
+    table, ends = np.hstack(blocks), np.cumsum([block.shape[1] for block in blocks])
+    errors, used = np.zeros((d, len(head))), np.zeros(len(head), dtype=bool)
+    effects = np.zeros((table.shape[1], d))
+    for k in np.unique(depth).tolist() if lags + delay > 1 else [0]:
+        rows, width = depth == k, ends[k + 1]
+        if (count := np.count_nonzero(rows)) < 3 * (width + d):
+            continue
+        regressors, targets = table[rows, :width], values[rows, -d:]
+        slopes = least_squares(regressors, targets)
+        left = targets - regressors @ slopes
+        left *= (left**2).sum(axis=0) > 1e-13 * (targets**2).sum(axis=0)
+        scaled, scale = unit_diagonal(left.T @ left / count)
+        sizes, axes = np.linalg.eigh(scaled)
+        whitening = (axes * (sizes > 1e-9) / np.sqrt(sizes.clip(1e-9)) @ axes.T) / scale[:, None]
+        errors[:, rows], used[rows], effects[:width] = (
+            (left @ whitening).T,
+            True,
+            slopes @ whitening,
+        )
+    by_lag = effects[np.append(1 + d, ends[1:-1])[:, None] + np.arange(p)]
+    strongest = np.linalg.norm(by_lag, axis=-1).argmax(axis=0)
+    columns = np.vstack(
+        [head.values[:, :d].T, *(actions[k][:, j] for j, k in enumerate(strongest))]
+    )
+    effects = np.vstack([effects[1 : 1 + d], by_lag[strongest, np.arange(p)]])
+    if used.all():
+        return errors, columns, effects, head
+    return errors[:, used], columns[:, used], effects, head[used]
+
+
+def _scores(columns: Array, errors: Array, rank: int, head: Transitions) -> _Scores:
+    """`columns` is (k, rows), and `errors` (count, k or 1, rows) has squares that sum to `rank`."""
+    n, starts = len(head), run_starts(head.episode)
+
+    def by_episode(terms: Array) -> Array:
+        return np.add.reduceat(terms, starts, axis=-1)
+
+    def dot(a: Array, b: Array) -> Array:
+        return np.asarray(np.vecdot(a, b))
+
+    sizes, squares = (errors * errors).sum(axis=0), columns * columns
+    odd = np.minimum(sizes, _WILDEST**2 + rank)
+    odd, far = odd - odd.mean(axis=1, keepdims=True), squares - squares.mean(axis=1, keepdims=True)
+    terms, far2, odd2 = far * odd, far * far, odd * odd
+    total, held, unevenness = terms.sum(axis=1), far2.sum(axis=1) + 1e-9, odd2.mean(axis=1) + 1e-150
+    variance, third = held * unevenness, dot(far2, far) * dot(odd2, odd) / n
+    # A sum that a few rows make is no evidence, however far out they are.
+    supported = total > 1.3 * np.sqrt(dot(terms, terms))
+    grouped = head.group is not None
+    own = variance
+    if grouped:
+        own = np.maximum(variance, grouped_variance(terms.T, far2.T, head.group, 2.5))
+    p_step = np.where(supported, _p_value(total, own, third), 1.0)
+    if len(starts) < _FEWEST_EPISODES or len(starts) == n:
+        return _Scores(p_step, np.ones(len(columns)), total / held, 0 * total)
+
+    alike = sum(by_episode(columns * own) ** 2 for own in errors) - by_episode(squares * sizes)
+    fourth = squares * squares
+    p1, p2, p3 = map(by_episode, (squares, fourth, fourth * squares))
+    pairs, weight = p1 * p1 - p2, np.minimum(1, 2 * rank / unevenness)
+    joint = alike + weight[:, None] * by_episode(terms)
+    variance = 2 * rank * pairs.sum(axis=1) + weight**2 * variance
+    shared = p1 * p2 - p3 - squares.mean(axis=1, keepdims=True) * pairs
+    cubes = p1 * (p1 * p1 - 3 * p2) + 2 * p3 + 3 * weight[:, None] * shared
+    third = 8 * rank * cubes.sum(axis=1) + weight**3 * third
+    if head.group is not None:
+        variance = np.maximum(variance, grouped_variance(joint.T, pairs.T, head.group[starts], 2.5))
+    supported = joint.sum(axis=1) > 1.3 * np.sqrt(dot(joint, joint))
+    p_episode = np.where(supported, _p_value(joint.sum(axis=1), variance, third), 1.0)
+    return _Scores(p_step, p_episode, total / held, alike.sum(axis=1) / (pairs.sum(axis=1) + 1e-9))
+
+
+def _p_value(total: Array, variance: Array, third: Array) -> Array:
+    """The upper tail of the chi-square law that has this variance and third cumulant."""
+    with np.errstate(all="ignore"):
+        df = np.clip(8 * variance**3 / np.maximum(third, 1e-150) ** 2, 1, 1e6)
+        found = special.chdtrc(df, np.maximum(df + total * np.sqrt(2 * df / variance), 0))
+    return np.nan_to_num(found, nan=1.0)

@@ -1,0 +1,82 @@
+"""Whether something other than random coefficients is behind the errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lqinfer.bootstrap.groups import group_sums, grouped_p_value
+from lqinfer.bootstrap.units import unit_keys
+from lqinfer.data.rows import Transitions
+from lqinfer.exceptions import Finding
+from lqinfer.models.gram import least_squares
+from lqinfer.models.lag_search import LONGEST_DELAY
+from lqinfer.models.random_coefficients.stream import VariationStream
+from lqinfer.support.finding_kinds import MORE_THAN_VARIATION
+from lqinfer.support.types import Array
+
+_LEVEL = 0.001
+
+
+def earlier(transitions: Transitions, values: Array, lag: int) -> tuple[Array, Array]:
+    """Each transition's `values` of so many steps before, or 0; and whether it has them."""
+    episode, stage = transitions.episode, transitions.stage
+    known, past = np.zeros(len(values), dtype=bool), np.zeros(values.shape)
+    known[lag:] = (episode[lag:] == episode[:-lag]) & (stage[lag:] - stage[:-lag] == lag)
+    past[lag:] = values[:-lag] * known[lag:, None]
+    return past, known
+
+
+def misfit(stream: VariationStream) -> tuple[str, str] | None:
+    """What else explains the first errors, if anything clearly does; and what to do about it."""
+    state = stream.completed
+    assert state.fit and state.first
+    head, z = state.first, state.fit.frame.white(state.first)[0]
+    pulls, keys = state.fit.pulls(head), unit_keys(head, state.length)
+    sizes, found = group_sums(np.ones(len(head)), keys), []
+    for further, rows, count, meaning in _further_regressors(state, head, z):
+        if rows.sum() > 3 * (z.shape[1] + further.shape[1]):
+            new = (further - z @ least_squares(z[rows], further[rows])) * rows[:, None]
+            values, vectors = np.linalg.eigh(new.T @ new)
+            kept = values > 1e-8 * (further**2).sum(axis=0).max() + 1e-200
+            new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
+            scores = group_sums((new[:, :, None] * pulls[:, None]).reshape(len(z), -1), keys)
+            found.append((count * grouped_p_value(scores, sizes), meaning))
+    least, meaning = min(found, default=(1.0, ("", "")))
+    return meaning if least < _LEVEL else None
+
+
+def misfit_findings(stream: VariationStream) -> list[Finding]:
+    if not (found := misfit(stream)):
+        return []
+    problem = f"Random coefficients do not explain all: {found[0]}, so the intervals may miss."
+    return [MORE_THAN_VARIATION(problem, found[1])]
+
+
+def _further_regressors(
+    state: VariationStream, head: Transitions, z: Array
+) -> Iterator[tuple[Array, Array, int, tuple[str, str]]]:
+    """Each with the rows that have them, the number of such tests, and their meaning."""
+    (d, p, _), every = map(len, state.names), np.ones(len(z), dtype=bool)
+    memory = (
+        "the errors depend on earlier rows, as with noisy sensors or hidden state",
+        "Log the missing state, or refit with HiddenState(), which takes the plant to be fixed.",
+    )
+    yield *earlier(head, z[:, 1:], 1), 1, memory
+    lags = range(2, min(int(head.stage.max()), LONGEST_DELAY) + 1)
+    late = "an action takes effect late", "Shift its column by its dead time."
+    for lag in lags:
+        yield *earlier(head, z[:, 1 : 1 + p], lag), len(lags), late
+    columns = head.values[:, : d + p] - head.values[:, : d + p].mean(axis=0)
+    columns = np.clip(columns / columns.std(axis=0), -4, 4)
+    bent = "the plant is not linear", "Log a narrower range, or transform the columns."
+    for powers in (columns**2, columns**3):
+        yield powers, every, 2, bent
+    change = "the plant changes along the log", "Fit the latest part alone."
+    place = np.linspace(-1, 1, len(z))[:, None]
+    for course in (place, np.abs(place)):
+        yield z * course, every, 2, change
+    if head.episode[-1] > head.episode[0]:
+        staged = "the dynamics change with the stage", "Refit with LeastSquares(time_varying=True)."
+        yield z * (head.stage / max(head.stage.max(), 1))[:, None], every, 1, staged

@@ -1,0 +1,92 @@
+"""From the summed scores to every replica's plant and its variation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from lqinfer.bootstrap.units import described, unit_in_use
+from lqinfer.control.variation import Variation
+from lqinfer.exceptions import CoverageWarning, Finding
+from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.random_coefficients.episodes import EpisodeFit
+from lqinfer.models.random_coefficients.stream import VariationStream
+from lqinfer.support.types import Array
+
+_MOST_NAMED = 6
+
+
+def varied_plants(stream: VariationStream, plain: PlantEnsemble) -> PlantEnsemble:
+    """`plain` is least squares' fit to the same logs, which keeps its first states and findings."""
+    state, bootstrap, d = stream.completed, stream.bootstrap, plain.n_states
+    fit, sums = state.fit, state.sums
+    assert fit and sums and state.tail
+    whole = state.length >= 1000 and not isinstance(state.unit, int)
+    unit = unit_in_use(state.length, sums.sizes, int(state.tail.episode[-1]) + 1, whole)
+    inflation = sums.sizes.total / max(sums.sizes.total - fit.n_fitted, 1)
+    resampling = bootstrap.resampling(sums.sizes, unit, inflation)
+    scores = sums.scores / (sums.counts / sums.counts[0])[:, None]
+    if bootstrap.correction:
+        # Widened here, before the gains bend the error.
+        scores = scores[0] + resampling.widening * (scores - scores[0])
+        resampling = resampling._replace(widening=1.0)
+    mean, noise, variation = fit.moved(scores, sums.information)
+    variation = replace(variation, factors=fit.frame.deviations(variation.factors))
+    tables, E = fit.frame.plants(mean, plain.disturbance_mean)
+    facts = {
+        "Model": f"random coefficients, per {state.per}",
+        "Variation": _sizes(variation, tables[0], state),
+        "Units resampled": described(resampling.n_units, unit),
+    }
+    return replace(
+        plain,
+        A=tables[..., :d],
+        B=tables[..., d:-1],
+        intercept=tables[..., -1],
+        E=E,
+        noise_cov=fit.frame.loading @ noise @ fit.frame.loading.T,
+        variation=variation,
+        resampling=resampling,
+        facts={**plain.facts, **facts},
+        findings=[*plain.findings, *_little_data(state)],
+    )
+
+
+def coefficient_variances(variation: Variation) -> Array:
+    """(plant, n, n + p + 1)."""
+    return np.einsum("bk,bkij->bij", variation.signs, variation.factors**2)
+
+
+def _sizes(variation: Variation, mean: Array, state: VariationStream) -> str:
+    """The coefficients that clearly vary, the clearest first."""
+    variances, names = coefficient_variances(variation), state.names
+    variances = variances if state.per == "episode" else variances[..., :-1]
+    scores = variances[0] / (variances[1:].std(axis=0) + 1e-300)
+    order = np.argsort(-scores, axis=None)
+    clear = order[scores.ravel()[order] > 2.5]
+    parts, columns = [], (*names.states, *names.actions)
+    for i, j in zip(
+        *np.unravel_index(order[: min(max(len(clear), 1), _MOST_NAMED)], scores.shape), strict=True
+    ):
+        what = f"effect of {columns[j]} on" if j < len(columns) else "intercept of"
+        size = np.sqrt(max(variances[0, i, j], 0))
+        parts.append(f"{what} {names.states[i]}: {mean[i, j]:.3g} with sd {size:.3g}")
+    more = [f"and {len(clear) - _MOST_NAMED} more"] * (len(clear) > _MOST_NAMED)
+    return "; ".join(parts + more) + ", which may be chance" * (not len(clear))
+
+
+def _little_data(state: VariationStream) -> list[Finding]:
+    assert state.fit and state.sums and state.tail
+    if isinstance(state.fit, EpisodeFit):
+        count, noun = int(state.tail.episode[-1]) + 1, "episodes"
+        enough = max(30, 5 * len(state.fit.root))
+    else:
+        count, noun, enough = state.sums.sizes.total, "transitions", 20 * state.fit.n_fitted
+    problem = (
+        f"Only {count:,} {noun} show how the coefficients vary, too few for the intervals to be "
+        "exact."
+    )
+    return [Finding(f"few {noun}", CoverageWarning, problem, f"Log {enough:,} or more.")] * (
+        count < enough
+    )
