@@ -296,6 +296,7 @@ class BootstrapPGEstimator(BaseEstimator):
     pid = _delegated(Results.pid)
     assess = _delegated(Results.assess)
     simulate = _delegated(Results.simulate)
+    monitor = _delegated(Results.monitor)
     next_experiment = _delegated(Results.next_experiment)
     summary = _delegated(Results.summary)
     diagnostics = _delegated(Results.diagnostics)

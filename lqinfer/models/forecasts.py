@@ -93,21 +93,23 @@ class OneStep:
         self.readings, self.actions, self.disturbances = np.hsplit(
             rows.values, [d, d + np.shape(plants.B)[-1]]
         )
-        self._schedule = _Schedule(rows, self.segment, self.place, np.isfinite(self.readings), 0)
-        self._own = own = _Runs(*next(_some_replicas(plants)), self._schedule)
+        read, chosen = np.isfinite(self.readings), np.arange(len(plants.A))[: _MOST_REPLICAS + 1]
+        self._own = own = _Runs(plants, chosen, _Schedule(rows, self.segment, self.place, read, 0))
         self.forecast, self.variance = own.path(0), own.noise_variance
         self.stage, self.inputs, self.starts = own.stage, own.inputs, own.starts
-        self.known = (self.place >= self.memory) & ~own.unknown & self._schedule.read.all(axis=1)
+        self.known = (self.place >= self.memory) & ~own.unknown & read.all(axis=1)
         if plants.feedthrough is not None:
             self.before_action = self.readings - own.moves @ plants.feedthrough[0].T
         else:
             self.before_action = self.readings
 
     def deviations(self) -> Array:
-        """(replicas, row, reading): how far each replica's forecasts are from the estimate's."""
-        rivals = [_Runs(*part, self._schedule) for part in list(_some_replicas(self.plants))[1:]]
+        """(replicas, row, reading): how far each replica's forecasts are from the estimate's.
+
+        All take the estimate's structure, since a rival with drift would follow any change.
+        """
         with np.errstate(all="ignore"):
-            paths = [run.path(k) for run in (self._own, *rivals) for k in range(1, len(run.tables))]
+            paths = [self._own.path(k) for k in range(1, len(self._own.tables))]
             return self.plants.resampling.widening * (np.array(paths) - self.forecast)
 
     def errors_from(self, added: Array) -> Array:

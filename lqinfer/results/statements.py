@@ -15,6 +15,7 @@ from lqinfer.results.intervals import announced
 from lqinfer.results.labels import (
     Entries,
 )
+from lqinfer.results.monitor import MonitorStatements
 from lqinfer.results.pid_statements import PIDStatements
 from lqinfer.results.plant_statements import PlantStatements
 
@@ -26,6 +27,7 @@ class Statements(
     PlantStatements,
     ControlStatements,
     PIDStatements,
+    MonitorStatements,
 ):
     """What pages and plots are made from. `Results` adds the pages."""
 

@@ -36,7 +36,9 @@ def validation(
         ensemble.refuse("forecasts")
     d, seen, alpha = ensemble.n_logged_states, ensemble.first_rows, miss_rate(alpha)
     names = ensemble.names._replace(states=ensemble.names.states[:d])
-    rows = seen if data is None else _matching(require_trajectories(data), names, ensemble.period)
+    rows = (
+        seen if data is None else matching_rows(require_trajectories(data), names, ensemble.period)
+    )
     if rows is None:
         ensemble.refuse("forecasts", "it has kept no rows")
     read = None if is_auto(warm_up) else whole_number(warm_up, "warm_up, if not 'auto',")
@@ -96,7 +98,7 @@ def score(ensemble: PolicyEnsemble, data: Trajectories) -> float:
     return float(found["fit"].clip(min=-1e30).mean()) - handicap
 
 
-def _matching(data: Trajectories, names: Names, period: float | None) -> Rows:
+def matching_rows(data: Trajectories, names: Names, period: float | None) -> Rows:
     rows, theirs = data._in_order(names)._rows, getattr(data, "period", None)
     if period and theirs and not 0.8 < theirs / period < 1.25:
         raise ValueError(

@@ -1,0 +1,234 @@
+"""The search for the fewest changes that explain the errors, and for their rivals."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lqinfer.analysis.monitoring.curvature import curvature
+from lqinfer.analysis.monitoring.evidence import Estimate, Evidence, Standardizer, blocks_of
+from lqinfer.analysis.monitoring.noise import DECISIVE, noise_ratios, noise_sources
+from lqinfer.analysis.monitoring.suspects import LEVELS, MATERIAL, Kind, Marks, Suspect
+from lqinfer.models.forecasts import OneStep
+
+_ONSETS = (0.25, 0.5, 0.75, 0.9)
+# The best of all onsets exceeds a critical value about as often as the best of so many apart.
+_ONSETS_TRIED = 20
+_MOST_CHANGES = 6
+_LONGEST_DELAY = 20
+# Twice the log odds by which a gain or a load is taken to be likelier than another change, and by
+# which a change from the first row on is likelier than one from a given later row.
+_COMMON, _FROM_THE_START = 5.0, 10.0
+# Of the tests that decide whether the noise is as it was.
+_NOISE_LEVEL = 0.01
+_SURELY = 0.05
+
+
+class Change(NamedTuple):
+    """`rivals` would explain the logs as well. So would noise of another color, if `by_color`."""
+
+    suspect: Suspect
+    estimate: Estimate
+    material: bool = False
+    rivals: tuple[Change, ...] = ()
+    by_color: bool = False
+
+
+class Changes(NamedTuple):
+    """Those that were `found`, and `each` that was looked for, given the ones found."""
+
+    found: list[Change]
+    each: list[Change]
+    marks: Marks
+    curved: bool
+
+
+def changes(new: OneStep, old: OneStep, alpha: float) -> Changes:
+    """With nothing changed, a share `alpha` of logs at most show anything."""
+    standard, spread = Standardizer(new), np.nanstd(np.hstack([old.readings, old.actions]), axis=0)
+    marks, deviations = Marks(new, standard, spread), standard(new.deviations())
+    errors, random = standard(new.readings - new.forecast), deviations / np.sqrt(len(deviations))
+    if curved := curvature(old, new, deviations):
+        errors, random = errors - curved.expected, np.concatenate([random, curved.doubt])
+    plain = Evidence(errors, random, blocks_of(new, new.known), new.plants.resampling.df)
+
+    # The fit's account of the noise is a strong witness: without it, a loop at rest tells little.
+    # It is heard only if the noise has kept its size, and was not partly the model's misfit.
+    search = _Search(plain, marks, 0.8 * alpha)
+    ratios = [] if curved else noise_ratios(new, standard, search.run().residuals)
+    if curved or any(ratio.differs(_NOISE_LEVEL / len(ratios)) for ratio in ratios):
+        search.chosen = []
+        for _ in range(2):
+            search.evidence = search.given(search.chosen).recolored()
+            if not search.run().free:
+                break
+        ratios = noise_ratios(new, standard, search.given(search.chosen).residuals)
+
+    found = _with_levels_explained([search.described(s) for s in search.chosen], search)
+    told = {change.suspect[:2]: change for change in found}
+    each = [told.get(change.suspect[:2], change) for change in search.each()]
+    residuals = search.given(search.chosen).residuals
+    for k, ratio in enumerate(ratios):
+        grown = ratio.size > 0 and ratio.differs(0.4 * alpha / len(ratios))
+        kinds = noise_sources(new, standard, residuals, k) if grown else [Kind.LOAD_NOISE]
+        first, *rivals = (Change(Suspect(kind, k), ratio) for kind in kinds)
+        each.append(first)
+        if grown:
+            material = ratio.differs(0.4 * alpha / len(ratios), np.log1p(MATERIAL))
+            found.append(
+                first._replace(
+                    material=material and ratio.size > np.log1p(MATERIAL), rivals=tuple(rivals)
+                )
+            )
+    return Changes(found, each, marks, curved is not None)
+
+
+class _Search:
+    """Forward selection. Half of `alpha` goes to changes that were there from the first row."""
+
+    def __init__(self, evidence: Evidence, marks: Marks, alpha: float) -> None:
+        self.evidence, self.marks, self.suspects = evidence, marks, marks.suspects()
+        self.mark = lru_cache(maxsize=128)(marks)
+        self.rows = np.flatnonzero(evidence.known)
+        self.onsets = [0, *(int(self.rows[int(share * len(self.rows))]) for share in _ONSETS)]
+        self.alpha, self.chosen = alpha, list[Suspect]()
+
+    def level(self, suspect: Suspect) -> float:
+        share = 1 / _ONSETS_TRIED if suspect.onset else 1
+        return self.alpha / 2 * share / len(self.suspects)
+
+    def given(self, suspects: list[Suspect]) -> Evidence:
+        return self.evidence.given(*map(self.mark, suspects))
+
+    def run(self) -> Evidence:
+        self.chosen = []
+        while len(self.chosen) < _MOST_CHANGES and (best := self._likeliest(self.chosen)):
+            self.chosen.append(best)
+        # An early choice may have stood in for a later one.
+        for suspect in self.chosen[:-1]:
+            others = self.others(suspect)
+            self.chosen = [*others, *filter(None, [self._likeliest(others)])]
+        for suspect in self.chosen[::-1]:
+            others = self.others(suspect)
+            if not self.given(others).estimate(self.mark(suspect)).differs(self.level(suspect)):
+                self.chosen = others
+        return self.given(self.chosen)
+
+    def described(self, suspect: Suspect) -> Change:
+        others = self.others(suspect)
+        evidence = self.given(others)
+        estimate, rivals = evidence.estimate(self.mark(suspect)), []
+        for other in self._unused([*others, suspect]):
+            if other.kind is suspect.kind and None in (other.index, suspect.index):
+                continue
+            other = self._refined(evidence, other._replace(onset=suspect.onset))
+            theirs = evidence.estimate(self.mark(other))
+            if theirs.gain > estimate.gain - DECISIVE and _possible(other, theirs.size):
+                rivals.append(Change(other, theirs))
+        by_color = False
+        if evidence.color is None and suspect.kind not in LEVELS:
+            colored = self.given(self.chosen).recolored().given(*evidence.free)
+            by_color = not colored.estimate(self.mark(suspect)).differs(0.05)
+        # Much else passes for a change of level or a dated one, so those must be surely large.
+        doubt = estimate.margin(_SURELY) if suspect.onset or suspect.kind in LEVELS else 0
+        material = abs(estimate.size) - doubt > self.marks.smallest(suspect)
+        return Change(suspect, estimate, bool(material), tuple(rivals), by_color)
+
+    def each(self) -> list[Change]:
+        taken = {suspect[:2]: suspect for suspect in self.chosen}
+        rest, found = self.given(self.chosen), []
+        for suspect in (taken.get(suspect[:2], suspect) for suspect in self.suspects):
+            evidence = self.given(self.others(suspect)) if suspect in self.chosen else rest
+            found.append(Change(suspect, evidence.estimate(self.mark(suspect))))
+        return found
+
+    def others(self, suspect: Suspect) -> list[Suspect]:
+        return [other for other in self.chosen if other != suspect]
+
+    def _unused(self, chosen: list[Suspect]) -> list[Suspect]:
+        return [suspect for suspect in self.suspects if suspect[:2] not in {s[:2] for s in chosen}]
+
+    def _likeliest(self, chosen: list[Suspect]) -> Suspect | None:
+        evidence, leads = self.given(chosen), []
+        onsets = sorted({*self.onsets, *evidence.shifts(), *(suspect.onset for suspect in chosen)})
+        for kind in self.suspects:
+            tried = [kind._replace(onset=row) for row in onsets]
+            # By the likelihood, since a change that is still unexplained inflates the blocks' sums.
+            shown = [
+                suspect
+                for suspect in tried
+                if evidence.gain(self.mark(suspect)) > special.chdtri(1, self.level(suspect))
+            ]
+            if shown:
+                leads.append(
+                    self._refined(evidence, max(shown, key=lambda s: self._score(evidence, s)))
+                )
+        possible = [s for s in leads if _possible(s, evidence.estimate(self.mark(s)).size)]
+        return max(possible, key=lambda s: self._score(evidence, s), default=None)
+
+    def _score(self, evidence: Evidence, suspect: Suspect) -> float:
+        common = suspect.kind in (Kind.GAIN, Kind.LOAD)
+        return (
+            evidence.gain(self.mark(suspect))
+            + _COMMON * common
+            - _FROM_THE_START * bool(suspect.onset)
+        )
+
+    def _refined(self, evidence: Evidence, suspect: Suspect) -> Suspect:
+        """With the likeliest dead time and onset, found on ever finer grids."""
+
+        def best(options: list[Suspect]) -> Suspect:
+            return max([suspect, *options], key=lambda option: self._score(evidence, option))
+
+        if suspect.kind is Kind.DEAD_TIME:
+            suspect = best([suspect._replace(steps=k) for k in range(1, _LONGEST_DELAY + 1)])
+        if suspect.kind is Kind.OFFSET:
+            # A sensor's jump stands out in one row, which a grid would miss.
+            jumps = np.abs(evidence.residuals[:, suspect.index]).argsort()[-3:]
+            suspect = best([suspect._replace(onset=int(row)) for row in jumps])
+        step, last = len(self.evidence.known) / 12, int(self.rows[-1])
+        while step > 0.4:
+            rows = {int(np.clip(round(suspect.onset + k * step), 0, last)) for k in range(-3, 4)}
+            suspect, step = best([suspect._replace(onset=row) for row in sorted(rows)]), step / 3
+        return suspect
+
+
+def _possible(suspect: Suspect, size: float) -> bool:
+    match suspect.kind:
+        case Kind.TIME_CONSTANT:
+            return -3 < size < 0.9
+        case Kind.DEAD_TIME:
+            return 0 < size < 1.5 or (suspect.steps == 1 and -1.5 < size < 0)
+        case Kind.GAIN | Kind.SPAN:
+            return -2.5 < size < 5
+    return True
+
+
+def _with_levels_explained(found: list[Change], search: _Search) -> list[Change]:
+    """A gain that changes moves the level too, as a load would, unless the action was at zero."""
+    gains, kept = {c.suspect.index: c for c in found if c.suspect.kind is Kind.GAIN}, []
+    for change in found:
+        load = next((c for c in (change, *change.rivals) if c.suspect.kind is Kind.LOAD), None)
+        if load is None:
+            kept.append(change)
+            continue
+        gain = load.suspect._replace(kind=Kind.GAIN)
+        level = search.marks.level(gain)[gain.index]
+        if seen := gains.get(gain.index) or gains.get(None):
+            left = abs(load.estimate.size - level * seen.estimate.size)
+            doubt = DECISIVE**0.5 * np.hypot(load.estimate.std_err, level * seen.estimate.std_err)
+            kept += [change] * bool(left > max(doubt, search.marks.smallest(load.suspect)))
+            continue
+        evidence = search.given(search.others(change.suspect))
+        whole = evidence.estimate(search.mark(gain) + level * search.mark(load.suspect))
+        implied, lead = Change(gain, whole, change.material), whole.gain - change.estimate.gain
+        if lead < -DECISIVE or abs(whole.size) > 1:
+            kept.append(change)
+        elif lead < 1 or abs(whole.size) < MATERIAL:
+            kept.append(change._replace(rivals=(*change.rivals, implied)))
+        else:
+            kept.append(implied._replace(rivals=(change, *change.rivals) * bool(lead < DECISIVE)))
+    return kept

@@ -1,0 +1,212 @@
+"""The fit's one-step errors on new logs, and the share of them that a suspect explains.
+
+If nothing has changed, the errors are white noise plus the effect of the fit's own error. That
+effect is a random combination of the replicas' deviations, so generalized least squares allows for
+it. Feedback does no harm, since every suspect's mark is made of the past alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, signal
+
+from lqinfer.inference.critical import critical_value
+from lqinfer.models.forecasts import OneStep
+from lqinfer.support.types import Array
+
+_BLOCKS = 20
+# The noise's color is a regression on past errors: from so many rows back, forgetting at this rate.
+_PASTS = ((1, 0.0), (2, 0.0), (3, 0.0), (4, 0.5), (4, 0.7), (4, 0.85), (4, 0.93), (4, 0.97))
+# With more readings, each error is regressed on its own past alone.
+_MOST_COUPLED = 3
+
+
+def blocks_of(logs: OneStep, used: Array) -> Array:
+    """(blocks, rows): which of the `used` rows are in each of some nearly independent blocks."""
+    groups = logs.rows.group
+    if groups is not None and len(np.unique(groups[used])) > 1:
+        labels = np.unique(groups, return_inverse=True)[1] % _BLOCKS
+    else:
+        labels = (np.cumsum(used) - 1) * _BLOCKS // used.sum()
+    return ((labels == np.unique(labels[used])[:, None]) & used).astype(float)
+
+
+class Standardizer:
+    """Turns errors (..., row, reading) into those of unit variance that share nothing."""
+
+    def __init__(self, logs: OneStep) -> None:
+        cov = logs.plants.observer.innovation_cov[0]
+        # Noise-free readings are known to their rounding.
+        floor = (1e-6 * np.abs(logs.readings[logs.known]).max(axis=0)) ** 2 + 1e-300
+        self.known, self.noisy = logs.known, np.diag(cov) > floor
+        self.scale = np.sqrt(np.maximum(logs.variance, floor))
+        spread = np.sqrt(np.maximum(np.diag(cov), floor))
+        correlation = cov / spread / spread[:, None]
+        np.fill_diagonal(correlation, 1)
+        values, vectors = np.linalg.eigh(correlation)
+        values = np.sqrt(np.maximum(values, 1e-6))
+        self.inverse_root, self.root = vectors / values @ vectors.T, vectors * values @ vectors.T
+
+    def __call__(self, errors: Array) -> Array:
+        with np.errstate(all="ignore"):
+            scaled = np.where(self.known[:, None], errors / self.scale, 0)
+        return np.clip(np.nan_to_num(scaled), -1e12, 1e12) @ self.inverse_root
+
+
+class Estimate(NamedTuple):
+    """`gain` is twice the log likelihood that the suspect adds."""
+
+    size: float
+    std_err: float
+    df: float
+    gain: float
+
+    def margin(self, level: float) -> float:
+        """Half the width of the interval that misses this often."""
+        return float(critical_value(level / 2, self.df)) * self.std_err
+
+    def differs(self, level: float, value: float = 0.0) -> bool:
+        return abs(self.size - value) > self.margin(level)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Standardized errors (row, reading), and stacks of columns of that shape.
+
+    The `random` columns have standard normal coefficients, and the `free` ones any. With `color`,
+    the noise is an autoregression with these coefficients, which are uncertain themselves, and has
+    the standard deviations `spread`.
+    """
+
+    errors: Array
+    random: Array
+    blocks: Array
+    df: float
+    free: tuple[Array, ...] = ()
+    color: Array | None = None
+    spread: Array | float = 1.0
+    past: Array | None = None
+
+    def given(self, *marks: Array) -> Evidence:
+        other = replace(self, free=marks)
+        vars(other)["_white"] = self._white
+        return other
+
+    @cached_property
+    def known(self) -> Array:
+        return np.asarray(self.blocks.any(axis=0))
+
+    def gain(self, mark: Array) -> float:
+        column = self._whitened(mark).ravel()
+        information = column @ self._solved(column)
+        if information <= 1e-9 * (column @ column):
+            return 0.0
+        return float((column @ self._left) ** 2 / information)
+
+    def estimate(self, mark: Array) -> Estimate:
+        column = self._whitened(mark).ravel()
+        weights = self._solved(column)
+        if (information := float(column @ weights)) <= 1e-9 * (column @ column):
+            return Estimate(0.0, np.inf, np.inf, 0.0)
+        size = float(column @ self._left) / information
+        # Sums over blocks hold where the noise's size varies, or some color is left.
+        products = (weights * (self._left - size * weights)).reshape(self.errors.shape).sum(axis=1)
+        sums = self.blocks @ products
+        from_fit = np.sum((self._columns[: len(self.random)] @ weights) ** 2)
+        variance = max(information, from_fit + sums @ sums * len(sums) / (len(sums) - 1))
+        df = self.df / max(from_fit / variance, 1e-3) ** 2
+        return Estimate(size, np.sqrt(variance) / information, df, size**2 * information)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """What the free columns and the fit's error leave, in its own color."""
+        columns = np.array([*self.random, *self.free])
+        return self.errors - np.tensordot(self._coefficients[: len(columns)], columns, 1)
+
+    def shifts(self) -> list[int]:
+        """For each reading, the row at which what the free columns leave shifts most in mean."""
+        sizes = self._coefficients[len(self.random) :]
+        left = self.errors - sum(
+            size * column for size, column in zip(sizes, self.free, strict=False)
+        )
+        rows, left = np.flatnonzero(self.known), left[self.known]
+        before = np.arange(1, len(left))[:, None]
+        sums = np.cumsum(left - left.mean(axis=0), axis=0)[:-1]
+        return [int(rows[k]) for k in (sums**2 / (before * before[::-1])).argmax(axis=0)]
+
+    def recolored(self) -> Evidence:
+        """With the noise's size and color as these logs show them, by Gauss-Newton steps."""
+        found = self
+        if self.color is None:
+            found = replace(self, spread=np.maximum(self.residuals[self.known].std(axis=0), 1e-3))
+        return found._stepped()._stepped()
+
+    def _stepped(self) -> Evidence:
+        past = self._past_columns(self.residuals)
+        color = np.zeros(len(past)) if self.color is None else self.color
+        trial = replace(self, color=color, past=past)
+        spread = trial.spread * np.sqrt(
+            np.mean(trial._left.reshape(self.errors.shape)[self.known] ** 2, axis=0)
+        )
+        color = color + trial._coefficients[-len(past) :]
+        past = self._past_columns(trial.residuals)
+        return replace(self, color=color, past=past, spread=np.maximum(spread, 1e-3))
+
+    @cached_property
+    def _white(self) -> Array:
+        return self._whitened(self.random)
+
+    @cached_property
+    def _columns(self) -> Array:
+        past = [] if self.past is None else self.past / self.spread
+        columns = np.array([*self._white, *map(self._whitened, self.free), *past])
+        return columns.reshape(len(columns), -1)
+
+    @cached_property
+    def _factor(self) -> tuple[Array, bool]:
+        gram = self._columns @ self._columns.T
+        precision = 1e-10 * np.diag(gram) + 1e-200
+        precision[: len(self.random)] += 1
+        # Of a stable autoregression's size, which keeps short logs from being explained away.
+        precision[len(self.random) + len(self.free) :] += 1
+        return linalg.cho_factor(gram + np.diag(precision))
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return linalg.cho_solve(self._factor, self._columns @ self._whitened(self.errors).ravel())
+
+    @cached_property
+    def _left(self) -> Array:
+        return self._whitened(self.errors).ravel() - self._coefficients @ self._columns
+
+    def _solved(self, column: Array) -> Array:
+        return column - linalg.cho_solve(self._factor, self._columns @ column) @ self._columns
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """Which error is regressed on the past of which."""
+        d = self.errors.shape[1]
+        return np.argwhere(np.ones((d, d)) if d <= _MOST_COUPLED else np.eye(d))
+
+    def _whitened(self, columns: Array) -> Array:
+        if self.color is None:
+            return columns / self.spread
+        weights = np.zeros((len(_PASTS), *[self.errors.shape[1]] * 2))
+        weights[:, self._pairs[:, 1], self._pairs[:, 0]] = self.color.reshape(len(_PASTS), -1)
+        expected = sum(_average(columns, *own) @ w for own, w in zip(_PASTS, weights, strict=True))
+        return (columns - expected) * self.known[:, None] / self.spread
+
+    def _past_columns(self, residuals: Array) -> Array:
+        unit = np.eye(residuals.shape[1])
+        averages = [_average(residuals, *own) * self.known[:, None] for own in _PASTS]
+        return np.array(
+            [np.outer(past[:, j], unit[i]) for past in averages for i, j in self._pairs]
+        )
+
+
+def _average(columns: Array, back: int, pole: float) -> Array:
+    return np.asarray(signal.lfilter([*[0] * back, 1 - pole], [1, -pole], columns, axis=-2))
