@@ -11,12 +11,15 @@ from lqinfer import __version__
 from lqinfer.cli.reading_options import add_inspect_command, add_reading_options
 
 _EXAMPLE = """\
-example:
+examples:
+  lqinfer fit run*.csv --states T1 T2 --actions Q1 --time Time \\
+      --x-target T1=45 --limits 0 100 --pid --report heater.html
   lqinfer fit run*.csv --states T1 T2 --actions Q1 --time Time \\
       --q 1 0 --r 0.01 --horizon 20 --x-target 50 0 --report heater.html
 
-Lists take spaces or commas. A matrix is one number (times the identity), its
-diagonal, or rows: "1,0.2;0.2,1". The policy is u = -K[t] x + k[t].
+Lists take spaces or commas. Targets, tolerances, limits and PID settings may be
+by name: T1=45. A matrix is one number (times the identity), its diagonal, or
+rows: "1,0.2;0.2,1". The policy is u = -K[t] x + k[t].
 """
 
 
@@ -41,8 +44,8 @@ def parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser(
         "fit",
-        help="fit logged states and actions",
-        usage="%(prog)s FILE... --states ... --actions ... --q ... --r ... --horizon T [options]",
+        help="fit logged states and actions, and tune a controller",
+        usage="%(prog)s FILE... --states ... --actions ... --x-target ... [options]",
         epilog=_EXAMPLE,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -50,17 +53,28 @@ def parser() -> argparse.ArgumentParser:
     numbers: dict[str, Any] = {"nargs": "+", "metavar": "X"}
     switch: dict[str, Any] = {"action": "store_const", "const": True}
 
-    add = fit.add_argument_group("the cost").add_argument
+    add = fit.add_argument_group(
+        "the cost",
+        "A target is enough for a controller and its verdict. Tolerances are what you would just "
+        "accept, and by default come from the logs' spread.",
+    ).add_argument
+    add("--x-target", **numbers, help="set point of the states (0)")
+    add("--tolerance", **numbers, help="of each state's distance from its set point")
+    add("--move-tolerance", **numbers, help="of each action's change in one step")
+    add("--action-tolerance", **numbers, help="of each action's distance from --u-target (any)")
+    add("--u-target", **numbers, help="set point of the actions (logged mean; 0 with weights)")
+    add("--horizon", metavar="T", help="number of steps, or 'inf' for the stationary gain (inf)")
+    add("--discount", type=float, metavar="X", help="per step (1)")
+
+    add = fit.add_argument_group(
+        "the cost, by weights", "In place of tolerances, give --q, --r and --horizon."
+    ).add_argument
     add("--q", **numbers, help="weight on the states")
     add("--r", **numbers, help="weight on the actions")
     add("--r-move", **numbers, help="weight on changes of the actions (0)")
-    add("--horizon", metavar="T", help="number of steps, or 'inf' for the stationary gain")
     add("--q-terminal", **numbers, help="weight on the last state (as --q)")
     add("--cross", **numbers, help="weight N in 2 x'Nu, a row for each state")
     add("--indefinite", **switch, help="admit weights that are not semidefinite")
-    add("--discount", type=float, metavar="X", help="per step (1)")
-    add("--x-target", **numbers, help="set point of the states (0)")
-    add("--u-target", **numbers, help="set point of the actions (0)")
 
     add = fit.add_argument_group(
         "the model and the bootstrap",
@@ -69,6 +83,7 @@ def parser() -> argparse.ArgumentParser:
     ).add_argument
     add("--least-squares", **switch, help="take the readings as the whole state, without noise")
     add("--hidden-state", **switch, help="allow for noisy sensors and unlogged states in any case")
+    add("--random-coefficients", choices=["step", "episode"], help="what A and B vary by")
     answers = ["auto", "yes", "no"]
     add("--drift", choices=answers, help="with hidden state: a load that wanders (auto)")
     add(
@@ -97,14 +112,27 @@ def parser() -> argparse.ArgumentParser:
     add("--jobs", type=int, metavar="N", help="threads (1)")
 
     add = fit.add_argument_group("the controller").add_argument
+    add("--pid", **switch, help="tune PI loops, in place of the full controller")
+    add("--derivative", **switch, help="tune PID loops")
     _add_limits(add)
-    add("--integral", nargs="?", type=float, const=True, metavar="SPEED", help="leave no offset")
+    _add_loop_options(add)
+    add(
+        "--integral",
+        nargs="?",
+        type=float,
+        const=True,
+        metavar="SPEED",
+        help="leave no offset (on with tolerances, off with weights)",
+    )
+    add("--no-integral", action="store_const", const=False, dest="integral", help="leave it off")
     add("--cautious", **switch, help="use the gains that do best over the replica plants")
     add("--receding", **switch, help="apply the first stage's law for ever")
     add("--baseline", **numbers, help="today's gain on target - reading, a row for each action")
+    _add_pid_settings(add, "--baseline-", "or today's PID: its")
     add("--c-file", metavar="FILE", help="write the controller as C99")
     add("--c-name", metavar="NAME", help="the prefix of its functions (the file's name)")
-    add("--save-controller", metavar="FILE", help="save it for Controller.load")
+    add("--c-dtype", choices=["double", "float"], help="its precision (double)")
+    add("--save-controller", metavar="FILE", help="save it, for monitor and Controller.load")
 
     add = fit.add_argument_group("output").add_argument
     add("--alpha", type=float, default=0.05, help="miss rate of the intervals (0.05)")
@@ -130,6 +158,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add_inspect_command(commands)
     _add_experiment_command(commands)
+    _add_monitor_command(commands)
     for adding in (
         add,
         *(commands.choices[name].add_argument for name in ("inspect", "experiment")),
@@ -142,6 +171,38 @@ def _add_limits(add: Callable[..., object]) -> None:
     add("--limits", nargs=2, metavar=("LOW", "HIGH"), help="of every action")
     add("--low", nargs="+", metavar="X", help="or the lowest of each action")
     add("--high", nargs="+", metavar="X", help="and the highest of each")
+
+
+def _add_loop_options(add: Callable[..., object]) -> None:
+    add("--rate-limits", nargs="+", metavar="X", help="largest change of each action in one step")
+    add("--pairs", nargs="+", metavar="ACTION=STATE", help="the reading of each PID loop")
+
+
+def _add_pid_settings(add: Callable[..., object], prefix: str, whose: str) -> None:
+    add(f"{prefix}kp", nargs="+", metavar="X", help=f"{whose} gain, in the ISA form")
+    add(f"{prefix}ti", nargs="+", metavar="X", help="its integral time, in the logs' unit (none)")
+    add(f"{prefix}td", nargs="+", metavar="X", help="its derivative time (0)")
+
+
+def _add_monitor_command(commands: argparse._SubParsersAction[Any]) -> None:
+    monitor = commands.add_parser(
+        "monitor",
+        help="check logs under a controller against what was promised",
+        usage="%(prog)s FIT FILE... (--controller FILE | --kp X --ti X) [options]",
+        description="The logs are read as the fit's were, unless options say otherwise.",
+    )
+    monitor.add_argument("fit", metavar="FIT", help="a fit to logs, from fit --save")
+    add = monitor.add_argument_group("what ran the plant").add_argument
+    add("--controller", metavar="FILE", help="from fit --save-controller")
+    _add_pid_settings(add, "--", "or a PID's")
+    _add_limits(add)
+    _add_loop_options(add)
+    add("--reference", nargs="+", metavar="COLUMN", help="the logged set points: SP, or T1=SP")
+    add("--x-target", nargs="+", metavar="X", help="or fixed ones (the controller's own)")
+    add = monitor.add_argument_group("output").add_argument
+    add("--alpha", type=float, default=0.05, help="miss rate, and most false alarms (0.05)")
+    add("--format", choices=["summary", "json"], default="summary", help="(summary)")
+    add_reading_options(monitor)
 
 
 def _add_experiment_command(commands: argparse._SubParsersAction[Any]) -> None:

@@ -7,16 +7,18 @@ import sys
 from argparse import Namespace
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import lqinfer as lq
-from lqinfer.cli.controlling import request_of
+from lqinfer.cli.controlling import check_controller_flags, request_of
+from lqinfer.cli.costs import is_from_tolerances, tolerance_table, uses_tolerances
 from lqinfer.cli.experiment import experiment  # noqa: F401
 from lqinfer.cli.inspection import inspect  # noqa: F401
+from lqinfer.cli.monitoring import monitor  # noqa: F401
 from lqinfer.cli.outputs import require_free
 from lqinfer.cli.reading import fitted_and_held_out, holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
@@ -31,6 +33,7 @@ from lqinfer.storage.file import fit_objection
 from lqinfer.storage.lineage import Holdings, Lineage
 from lqinfer.support.documents import c_objection, report_objection
 from lqinfer.support.files import Objection, locked, writable
+from lqinfer.support.finding_kinds import FEW_STABILIZED
 from lqinfer.support.validation import miss_rate
 
 
@@ -64,8 +67,10 @@ def demo(options: Namespace) -> None:
 
 
 def fit(options: Namespace) -> None:
-    if options.c_name and not options.c_file:
-        raise ValueError("--c-name needs --c-file")
+    check_controller_flags(options)
+    if options.states and options.actions and not options.resume:
+        # A cost that is missing or stated twice is refused before a long read.
+        uses_tolerances(options)
     if options.continues and not options.resume:
         raise ValueError("--continues needs --resume")
     _check_outputs(options)
@@ -95,10 +100,16 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
             _check_outputs(options, _holdings_of_a_first_fit(data, whole))
         run = est.fit(data)._started_run()
         run.lineage = run.lineage.read_from(whole)
-    output = _FORMATS[options.format](est, alpha)
+    cost = cast(lq.ExactOracle, est.oracle).cost
+    tuning = is_from_tolerances(cost)
+    brief = tuning and options.format == "summary"
+    output = (_model_alone if brief else _FORMATS[options.format])(est, alpha)
     if held_out:
         output += _beside(_scores(est.validate(held_out, alpha=alpha)), options.format)
-    request = request_of(options, est, len(data.state_names), len(data.action_names))
+    if tuning:
+        stated = tolerance_table(cast(lq.QuadraticCost, cost), data._names)
+        output += _beside(stated, options.format)
+    request = request_of(options, est, data._names, tuning)
     if request:
         output += _beside(str(request), options.format)
     run, verdict = est._started_run(), request.verdict if request else None
@@ -184,8 +195,15 @@ def _holdings_of_a_first_fit(data: lq.Trajectories, whole: lq.Trajectories) -> H
     return Holdings(Lineage().read_from(whole), checks, has_costs=True)
 
 
-def _warnings(est: lq.BootstrapPGEstimator, alpha: float) -> list[str]:
-    return [f"{row.problem} {row.advice}" for row in est.diagnostics(alpha).itertuples()]
+def _warnings(est: lq.BootstrapPGEstimator, alpha: float, but: str | None = None) -> list[str]:
+    found = est.diagnostics(alpha).itertuples()
+    return [f"{row.problem} {row.advice}" for row in found if row.check != but]
+
+
+def _model_alone(est: lq.BootstrapPGEstimator, alpha: float) -> str:
+    """Whoever tunes gets a controller and its verdict, in place of the gains and their doubts."""
+    facts = est.summary(alpha, title="The fit").parts[:1]
+    return Summary(facts, _warnings(est, alpha, but=FEW_STABILIZED.check), []).as_text()
 
 
 def _feedforward(est: lq.BootstrapPGEstimator, alpha: float) -> pd.DataFrame:

@@ -15,9 +15,9 @@ import xarray as xr
 
 import lqinfer as lq
 from lqinfer.cli.controlling import limits_of
+from lqinfer.cli.numbers import table_option
 from lqinfer.cli.outputs import require_free
 from lqinfer.cli.reading import named_range
-from lqinfer.cli.settings import table_option
 from lqinfer.data.rows import Names
 from lqinfer.render.tables import csv_text
 from lqinfer.results.tables import number
@@ -41,7 +41,7 @@ def experiment(options: Namespace) -> None:
     start = table_option(options.initial_state, "--initial-state", 1, d)
     plan = est.next_experiment(
         options.steps,
-        limits_of(options, p),
+        limits_of(options, est.get_results()._ensemble.names.actions),
         None if start is None else start.ravel(),
         state_limits=state_limits,
         gain=gain,

@@ -66,7 +66,10 @@ def inspect(options: Namespace) -> None:
     lacking = np.isnan(rows.values[:, usable] if len(usable) > 1 else rows.values)
     if lacking.any(axis=1).all() and (first := _first_dropped(dropped)):
         raise ValueError(f"every row would be dropped, as at {first[0]}")
-    print("\nTo fit, check which columns are states and which are actions, and set the cost:\n")
+    print(
+        "\nTo fit, check which columns are states and which are actions, and set the cost. To tune"
+        "\na controller, put --x-target NAME=VALUE in place of --q, --r and --horizon:\n"
+    )
     print(shlex.join(_command(options.files, selection, rows, found)))
     if options.plot:
         _plot(rows, selection, found, writable(options.plot), options.force)

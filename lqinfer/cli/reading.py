@@ -78,12 +78,8 @@ def read_logs(options: Namespace, saved: LogState | None) -> lq.Trajectories:
     keys = {"episode": options.episode, "time": options.time}
     settings = given_settings(options)
     if saved is None:
-        learned = (options.costs or options.rewards) and options.q is None and options.r is None
-        required = ("states", "actions", *("q", "r") * (not learned), "horizon")
-        if absent := [f"--{name}" for name in required if getattr(options, name) is None]:
-            both = (options.costs or options.rewards) and {"--q", "--r"} & {*absent}
-            either = "; or leave out both --q and --r, to learn the cost from the log" * bool(both)
-            raise ValueError(f"these options are required: {', '.join(absent)}{either}")
+        if absent := [f"--{role}" for role in ("states", "actions") if not roles[role]]:
+            raise ValueError(f"these options are required: {', '.join(absent)}")
     else:
         roles = {role: given or list(getattr(saved.names, role)) for role, given in roles.items()}
         earlier = zip(keys.items(), saved.key_columns, strict=True)

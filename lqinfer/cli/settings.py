@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from argparse import Namespace
 from typing import Any, cast
 
-import numpy as np
 from sklearn.base import BaseEstimator
 
 import lqinfer as lq
-from lqinfer.support.types import Array
+from lqinfer.cli.costs import cost_for, resume_cost
+from lqinfer.cli.numbers import integer_or_text, table_option
 
 _ANSWERS = {"auto": "auto", "yes": True, "no": False}
 
@@ -20,42 +19,27 @@ def estimator_for(
 ) -> lq.BootstrapPGEstimator:
     """The saved estimator or a default one, with the options that were given laid over it."""
     d, p = len(data.state_names), len(data.action_names)
-    cost = _given(
-        Q=_matrix(options.q, "--q", d),
-        R=_matrix(options.r, "--r", p),
-        R_move=_matrix(options.r_move, "--r-move", p),
-        Q_terminal=_matrix(options.q_terminal, "--q-terminal", d),
-        N=table_option(options.cross, "--cross", d, p),
-        indefinite=options.indefinite,
-        discount=options.discount,
-        x_target=vector_option(options.x_target, "--x-target", d),
-        u_target=vector_option(options.u_target, "--u-target", p),
-    )
-    if options.horizon is not None:
-        stationary = options.horizon.lower() in ("inf", "none", "stationary")
-        cost["horizon"] = None if stationary else _integer_or_text(options.horizon)
     given = _model_options(options, d, p)
     hidden = options.hidden_state or options.order or options.drift or options.feedthrough
     if hidden and options.least_squares:
         raise ValueError("--least-squares does not go with the options of hidden state")
-    plain = not hidden and (options.least_squares or given.keys() - {"--unit"})
-    earlier = saved and cast(lq.ExactOracle, saved.oracle).cost
-    learned = isinstance(earlier, lq.LearnedCost) if saved else "Q" not in cost
-    if learned and (unused := sorted(cost.keys() - {"horizon"})):
-        raise ValueError(f"{unused[0]} does not apply to a cost that is learned from the log")
+    plain, per = options.least_squares or given.keys() - {"--unit"}, options.random_coefficients
+    if per and (hidden or plain):
+        raise ValueError("--random-coefficients takes none of the other models' options but --unit")
     if saved is None:
-        oracle = lq.ExactOracle(
-            lq.LearnedCost(**cost) if learned else lq.QuadraticCost(**cost),
-            lq.HiddenState() if hidden else lq.LeastSquares() if plain else None,
-        )
+        chosen: Any = lq.HiddenState() if hidden else lq.LeastSquares() if plain else None
+        chosen = lq.RandomCoefficients(per) if per else chosen
+        oracle = lq.ExactOracle(cost_for(options, data), chosen)
         saved = lq.BootstrapPGEstimator(oracle, random_state=0)
     else:
-        cast(lq.ExactOracle, saved.oracle).cost.set_params(**cost)
+        resume_cost(options, data._names, cast(lq.ExactOracle, saved.oracle).cost)
     model = cast(lq.ExactOracle, saved.oracle)._with_defaults().dynamics
     if hidden and not isinstance(model, lq.HiddenState):
         raise ValueError("the saved fit has no hidden state; fit the whole log afresh to add it")
     if options.least_squares and not isinstance(model, lq.LeastSquares):
         raise ValueError("the saved fit is not held to least squares; fit the whole log afresh")
+    if per and getattr(model, "per", None) != per:
+        raise ValueError(f"the saved fit is not held to variation per {per}; fit the log afresh")
     settings = _model_settings(given, cast(BaseEstimator, model)) | _given(
         weights=options.weights,
         n_replicas=options.replicas,
@@ -77,7 +61,7 @@ def _interval(options: Namespace) -> str | lq.Anytime | None:
 def _model_options(options: Namespace, d: int, p: int) -> dict[str, tuple[str, Any]]:
     """For each flag that was given, the model's parameter and its value."""
     by_flag = {
-        f"--{name}": (name, _integer_or_text(text))
+        f"--{name}": (name, integer_or_text(text))
         for name in ("order", "lags", "unit")
         if (text := getattr(options, name))
     } | {
@@ -95,7 +79,7 @@ def _model_options(options: Namespace, d: int, p: int) -> dict[str, tuple[str, A
 
 
 def _delay(text: str) -> int | str | tuple[int | str, ...]:
-    each = tuple(map(_integer_or_text, text.replace(",", " ").split()))
+    each = tuple(map(integer_or_text, text.replace(",", " ").split()))
     return each[0] if len(each) == 1 else each
 
 
@@ -107,49 +91,3 @@ def _model_settings(given: dict[str, tuple[str, Any]], model: BaseEstimator) -> 
 
 def _given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _integer_or_text(text: str) -> int | str:
-    return int(text) if re.fullmatch(r"-?\d+", text) else text
-
-
-def _rows(words: list[str], option: str) -> Array:
-    text = re.sub(r"\]\s*,\s*\[", ";", " ".join(words)).strip("[] ")
-    try:
-        return np.array(
-            [[float(x) for x in row.replace(",", " ").split()] for row in text.split(";")]
-        )
-    except ValueError:
-        raise ValueError(
-            f"{option} must be numbers in rows of equal length; got {text!r}"
-        ) from None
-
-
-def vector_option(words: list[str] | None, option: str, size: int) -> Array | None:
-    if words is None:
-        return None
-    values = _rows(words, option).ravel()
-    if len(values) not in (1, size):
-        raise ValueError(f"{option} takes one number, or {size}; got {len(values)}")
-    return np.broadcast_to(values, size)
-
-
-def table_option(words: list[str] | None, option: str, rows: int, columns: int) -> Array | None:
-    if words is None:
-        return None
-    values = _rows(words, option)
-    return values.reshape(rows, columns) if values.size == rows * columns else values
-
-
-def _matrix(words: list[str] | None, option: str, size: int) -> Array | None:
-    if words is None:
-        return None
-    values = _rows(words, option)
-    if values.shape == (size, size):
-        return values
-    if len(values) > 1 or values.size not in (1, size):
-        raise ValueError(
-            f"{option} takes one number, a diagonal of {size}, or a {size} x {size} matrix with "
-            f"';' between rows; got {values.size} numbers"
-        )
-    return np.diag(np.broadcast_to(values[0], size))

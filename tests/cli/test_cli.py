@@ -9,28 +9,10 @@ import pytest
 from statsmodels.datasets import grunfeld
 
 import lqinfer as lq
-from lqinfer.cli import main
 from tests.helpers import COLUMNS, checks, estimator, log_frame, unit_cost
 
 READ = "--states T1,T2 --actions Q1 --episode run --time Time"
 COST = "--q 1 --r 1 --horizon 5"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for seed, name in enumerate("ab"):
-        log_frame(seed=seed).to_csv(f"{name}.csv", index=False)
-
-    def run(*arguments):
-        words = [w for a in arguments for w in (a.split() if isinstance(a, str) else map(str, a))]
-        try:
-            status = main(words)
-        except SystemExit as stop:
-            status = stop.code
-        return (status, *capsys.readouterr())
-
-    return run
 
 
 def gains(output):
@@ -76,6 +58,7 @@ def test_matrices_in_every_spelling(run):
         (f"a.csv {READ} {COST} --q 1,1.2;1.2,1", "-0.2"),
         (f"a.csv {READ} {COST} --horizon soon", "horizon"),
         (f"a.csv {READ} {COST} --alpha 2", "alpha"),
+        (f"a.csv {READ} {COST} --random-coefficients step --lags 2", "other models' options"),
         (f"a.csv {READ} {COST} --replicas many", "--replicas"),
         (f"a.csv {READ} {COST} --report a.csv", "destroy"),
         (f"a.csv {READ} {COST} --save nowhere/fit.nc", "folder does not exist"),
@@ -180,6 +163,7 @@ def test_model_flags_reach_the_model(run):
     for flags, shown in (
         ("--order 2", "hidden state, order 2"),
         ("--delay 1 --lags 2", "Q1[t-2]"),
+        ("--random-coefficients step", "per step"),
         ("--known-b 1 nan --known-a nan,nan;nan,0.5", "known"),
     ):
         status, output, _ = run(f"fit a.csv {READ} {COST} {flags} --replicas 200")
