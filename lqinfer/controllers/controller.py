@@ -12,6 +12,7 @@ import xarray as xr
 from lqinfer.control.dynamics import StateSpace
 from lqinfer.controllers.c_source import c_source
 from lqinfer.controllers.inputs import Values, one_row, rows_of
+from lqinfer.controllers.pid_settings import settings_of
 from lqinfer.controllers.python_control import as_system
 from lqinfer.diagnostics.ranges import beyond_the_logs, unreachable_target
 from lqinfer.exceptions import DataWarning, Finding, NotAvailableError, warn
@@ -62,9 +63,8 @@ class Controller:
         readings, actions, _ = (listing(names, 4) for names in self._spec.names)
         counts = ", ".join(f"{count:,} of {name!r}" for name, count in self.set_aside.items())
         first = f"Controller({readings} -> {actions}; {self._spec.description})"
-        return "\n".join(
-            filter(None, [first, self._spec.remark, counts and f"Set aside: {counts}"])
-        )
+        rest = settings_of(self._spec), self._spec.remark, counts and f"Set aside: {counts}"
+        return "\n".join([first, *map(str, filter(None, rest))])
 
     @property
     def gain(self) -> Array:

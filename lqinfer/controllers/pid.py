@@ -17,7 +17,8 @@ from lqinfer.controllers.pid_pairing import as_pairs, loops_to_tune
 from lqinfer.controllers.pid_plants import (
     fitted_poles,
     plausible_families,
-    replica_responses,
+    replicas_of,
+    responses_of,
     stage_weight,
 )
 from lqinfer.controllers.pid_spec import pid_spec, steady_state, time_units
@@ -28,11 +29,12 @@ from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array
-from lqinfer.support.validation import flag
+from lqinfer.support.validation import flag, listing
 
 # The least disk margin on the plant itself. It allows 1.67 times the gain, or 28 degrees.
 MARGIN_FLOOR = 0.5
 ALPHA = 0.05
+SOME_ARE_LOST = "No settings were found that stabilize all the plants that the logs allow."
 # A pole beyond this makes a plant unstable, and not one that integrates.
 _UNSTABLE = 1.002
 
@@ -47,7 +49,8 @@ def tuned_pid(
         fit.refuse("a PID", "the dynamics are time-varying, and known only up to the horizon")
     if fit.cost.indefinite:
         fit.refuse("a PID", "the cost is indefinite, so holding a target does not minimize it")
-    plants = replica_responses(fit)
+    fit = fit.for_control if isinstance(fit, FittedPolicies) else fit
+    plants = responses_of(fit, replicas_of(fit))
     loops, size = _loops(fit, plants, pairs), len(plants.poles)
     weight, floor = stage_weight(fit, plants.z), np.full(size, MARGIN_FLOOR)
     cost = TuningCost(plants, weight, loops, np.ones(len(loops.actions)), floor)
@@ -55,15 +58,24 @@ def tuned_pid(
         raise ValueError(_unstabilizable(fit, loops, derivative))
     cost, point = TuningCost(plants, weight, loops, found[1], floor), found[0]
     each, own = gains_at(best_on_each(cost, point), cost.signs), cost.take([0])
-    if isinstance(fit, FittedPolicies):
-        point = best_on_all(own, plausible_families(fit, own), point)
-    gains = gains_at(point, cost.signs)
-    parameters = _with_bounds(gains, each, replica_tail(ALPHA, fit.resampling.df)) * time_units(fit)
+    families = plausible_families(fit, own) if isinstance(fit, FittedPolicies) else []
+    point = best_on_all(own, families, point) if families else point
+    gains, tail = gains_at(point, cost.signs), replica_tail(ALPHA, fit.resampling.df)
+    parameters = _with_bounds(gains, each, tail, _stable(fit)) * time_units(fit)
     steady = steady_state(fit, loops)
     spec = pid_spec(fit, loops, parameters, ends, _resting(fit, steady))
+    weighed = np.flatnonzero(np.diag(weight_on_readings(fit.cost, fit.n_logged_states)))
+    loose = [fit.names.states[i] for i in np.setdiff1d(weighed, loops.readings)]
+    remarks = {
+        spec.remark: spec.remark,
+        "A derivative term would not lower this cost.": derivative and not gains[:, 2].any(),
+        f"No loop holds {listing(loose)}, which Q weighs.": loose,
+        SOME_ARE_LOST: any(family.n_lost(point) > family.spared for family in families),
+    }
     return spec._replace(
         steady=steady if len(fit.cost.x_target) == 1 else None,
         n_tuned=n_tuned(fit) if isinstance(fit, FittedPolicies) else 0,
+        remark="\n".join(words for words, apply in remarks.items() if apply),
     )
 
 
@@ -93,14 +105,17 @@ def _unstabilizable(fit: PoliciesOnPlants, loops: Loops, derivative: bool) -> st
     )
 
 
-def _with_bounds(gains: Array, each: Array, tail: float) -> Array:
+def _with_bounds(gains: Array, each: Array, tail: float, stable: bool) -> Array:
     """(3, loops, 3). The bounds reach to `gains`, which may be gentler than any one plant's."""
     bounds = np.stack([gains, gains, gains])
     for loop, k in np.ndindex(gains.shape) if len(each) > 1 else ():
+        # Where no retreat saves a replica of a stable plant, it needs a far slower loop or the
+        # other sign. That of an unstable plant may need anything.
+        slower = (-np.sign(gains[loop, 0]) * np.inf, np.inf, 0)[k]
+        low, high = (slower, slower) if stable else ((-np.inf, 0, 0)[k], np.inf)
         values = each[:, loop, k]
-        # A replica that needs quite another loop may lie beyond either end.
-        lower = percentile_interval(np.nan_to_num(values, nan=0 if k else -np.inf), tail)[1]
-        upper = percentile_interval(np.nan_to_num(values, nan=np.inf), tail)[2]
+        lower = percentile_interval(np.where(np.isnan(values), low, values), tail)[1]
+        upper = percentile_interval(np.where(np.isnan(values), high, values), tail)[2]
         bounds[1:, loop, k] = min(lower, gains[loop, k]), max(upper, gains[loop, k])
     return bounds
 

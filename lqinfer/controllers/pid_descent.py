@@ -21,6 +21,9 @@ _MOST_STEPS = 80
 _LONGEST_STEP = 0.7
 # The fall in the log cost that a further step must promise.
 _TOLERANCE = 2e-7
+# How many times its least cost the fitted plant may pay for the others' sake: if that stabilizes
+# them, and if not.
+_DEAREST, _DEAREST_IN_VAIN = 30.0, 2.0
 # Factors on kp and on ti for a start that is unstable, with the likeliest cures first.
 _RETREATS = np.log(
     [(1, 1), (0.6, 1.3), (1, 3), (0.3, 1.5), (1.6, 2), (0.3, 8), (0.1, 3), (0.03, 9)]
@@ -36,6 +39,9 @@ class Family(NamedTuple):
 
     def at(self, point: Array) -> Evaluation:
         return self.cost(np.tile(point, (len(self.cost), 1)), np.arange(len(self.cost)))
+
+    def n_lost(self, point: Array) -> int:
+        return int(np.isinf(self.at(point).cost).sum())
 
 
 def best_on_one(cost: TuningCost, derivative: bool) -> tuple[Array, Array] | None:
@@ -70,17 +76,8 @@ def best_on_each(cost: TuningCost, start: Array) -> Array:
 
 def best_on_all(own: TuningCost, families: list[Family], start: Array) -> Array:
     """The point with the least mean cost that keeps the floors. `start` is the best on `own`."""
-    starts, m = _retreats(start, len(own.signs)), len(own.signs)
-    families = [Family(own, 0, 0.0), *families]
-    # Plants that even the best of the starts loses are for the verdict to report.
-    first, lost = start, np.full(len(families), np.inf)
-    for point in starts:
-        counts = [np.isinf(family.at(point).cost).sum() - family.spared for family in families]
-        if not counts[0] and np.maximum(counts, 0).sum() < lost.sum():
-            first, lost = point, np.maximum(counts, 0)
-        if not lost.any():
-            break
-    kept = [len(f.cost) - f.spared - int(more) for f, more in zip(families, lost, strict=True)]
+    families, m = [Family(own, 0, 1e-3), *families], len(own.signs)
+    first, kept, dearest = _first_point(families, _retreats(start, m))
     # The mean is over a fixed set of plants, or it would jump as they came and went.
     counted = [_easiest(f.at(first), n) for f, n in zip(families, kept, strict=True)]
     total = sum(f.share * n / len(f.cost) for f, n in zip(families, kept, strict=True))
@@ -96,6 +93,8 @@ def best_on_all(own: TuningCost, families: list[Family], start: Array) -> Array:
                 + [share * each.slope[plants].sum(axis=0) if share else 0 * point]
                 + [part[held].sum(axis=0) for part in each[2:]]
             )
+            if family is families[0] and each.cost[0] > dearest:
+                parts[0][0] = np.inf
         return [np.sum(part, axis=0) for part in zip(*parts, strict=True)]
 
     def mean(points: Array, _: Array) -> Evaluation:
@@ -103,6 +102,26 @@ def best_on_all(own: TuningCost, families: list[Family], start: Array) -> Array:
 
     curvature = _curvature(own, start[None], np.zeros(1, dtype=int))
     return descend(mean, first[None], m, curvature)[0][0]
+
+
+def _first_point(families: list[Family], starts: Array) -> tuple[Array, list[int], float]:
+    """One of the `starts`; how many of each family to hold; and the most the first may then cost.
+
+    Plants that no start saves, as with a reversed steady gain, are for the verdict to report.
+    """
+    costs = families[0].cost(starts, np.zeros(len(starts), dtype=int)).cost
+    sizes, spared = np.transpose([(len(family.cost), family.spared) for family in families])
+    tried = []
+    for k in np.flatnonzero(costs <= costs[0] + np.log(_DEAREST)):
+        lost = np.array([family.n_lost(starts[k]) for family in families])
+        if (lost <= spared).all():
+            return starts[k], list(sizes - spared), costs[0] + np.log(_DEAREST)
+        if costs[k] <= costs[0] + np.log(_DEAREST_IN_VAIN):
+            tried.append((k, lost))
+    hopeless = np.min([lost for _, lost in tried], axis=0)
+    k, lost = min(tried, key=lambda one: np.maximum(one[1] - hopeless - spared, 0).sum())
+    kept = np.maximum(sizes - np.maximum(lost, hopeless + spared), 0)
+    return starts[k], list(kept), costs[0] + np.log(_DEAREST_IN_VAIN)
 
 
 def descend(
@@ -116,14 +135,13 @@ def descend(
     lowest, now = np.tile(_LOWEST[: k // n_loops], n_loops), objective(points, everyone)
     curvature = _curvature(objective, points, everyone) if curvature is None else curvature
     curvature = np.broadcast_to(curvature, (size, k, k)).copy()
-    # The penalty's curvature where a step overshot a floor, which the next must allow for.
-    wall, length = np.zeros((size, k, k)), np.ones(size)
-    live = np.flatnonzero(np.isfinite(now.cost))
+    live, length = np.flatnonzero(np.isfinite(now.cost)), np.ones(size)
     for _ in range(_MOST_STEPS):
         slope = (now.slope + now.penalty_slope)[live]
         free = (points[live] > lowest) | (slope < 0)
-        model = (curvature + now.penalty_curvature + wall)[live] * free[:, None] * free[..., None]
-        model += np.eye(k) * ~free[:, None]
+        model = (curvature + now.penalty_curvature)[live] * free[:, None] * free[..., None]
+        # Far along a valley the cost may be flat.
+        model += np.eye(k) * (~free + 1e-9 * np.einsum("bii->b", model)[:, None] + 1e-12)[:, None]
         step = -np.linalg.solve(model, (slope * free)[..., None])[..., 0]
         step *= (
             length[live, None] / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1)[:, None]
@@ -155,6 +173,7 @@ def _on_first(cost: TuningCost) -> Objective:
     return lambda points, which: cost(points, 0 * which)
 
 
+@np.errstate(all="ignore")
 def _learned(curvature: Array, moved: Array, turned: Array) -> Array:
     """BFGS's update, damped as Powell did so that it stays positive."""
     expected = (curvature @ moved[..., None])[..., 0]
@@ -164,7 +183,8 @@ def _learned(curvature: Array, moved: Array, turned: Array) -> Array:
     trust = np.where(seen < 0.2 * before, 0.8 * before / np.maximum(before - seen, 1e-300), 1)
     turned, seen = trust * turned + (1 - trust) * expected, trust * seen + (1 - trust) * before
     gained, dropped = turned / np.sqrt(seen), expected / np.sqrt(before)
-    return curvature + gained[..., None] * gained[:, None] - dropped[..., None] * dropped[:, None]
+    new = curvature + gained[..., None] * gained[:, None] - dropped[..., None] * dropped[:, None]
+    return np.where(np.isfinite(new).all(axis=(1, 2), keepdims=True), new, curvature)
 
 
 def _curvature(objective: Objective, points: Array, which: Array) -> Array:

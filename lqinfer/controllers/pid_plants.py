@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from lqinfer.analysis.frequency import nyquist_contour
-from lqinfer.analysis.plants import replica_plants, sensed
+from lqinfer.analysis.plants import replica_plants
 from lqinfer.analysis.plausible.family import PlantFamily, Source
-from lqinfer.analysis.plausible.plants import _responses, plausible_plants
+from lqinfer.analysis.plausible.plants import plausible_plants, replica_family
 from lqinfer.analysis.robustness import DEMAND, DISK_MARGIN, ROOM, SPARED
 from lqinfer.control.moves import last_action_places
 from lqinfer.controllers.pid_cost import Responses, TuningCost
 from lqinfer.controllers.pid_descent import Family
+from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array
@@ -26,31 +27,29 @@ def fitted_poles(fit: PoliciesOnPlants) -> Array:
     return np.linalg.eigvals(fit.plants.A[0, 0])
 
 
-def replica_responses(fit: PoliciesOnPlants) -> Responses:
+def replicas_of(fit: PoliciesOnPlants) -> PlantFamily:
     """The fitted plant, then every replica with the structure that it takes."""
-    if not isinstance(fit, FittedPolicies):
-        z = nyquist_contour(_SLOWEST, fitted_poles(fit))
-        return _laid_out(z, *_responses(replica_plants(fit).take([0]), z))
-    z = plausible_plants(fit).z
-    found = _responses(replica_plants(fit), z)
-    for rival in fit.ensemble.rivals:
-        own = rival.plants
-        plants = sensed(own.batch, own.randomness, own.filter, fit.n_logged_states)
-        for whole, part in zip(found, _responses(plants, z), strict=True):
-            whole[rival.replicas] = part[1:]
-    return _laid_out(z, *found)
+    if isinstance(fit, FittedPolicies):
+        return replica_family(fit.ensemble, replica_plants(fit), plausible_plants(fit).z)
+    known = PlantEnsemble(A=fit.plants.A, B=fit.plants.B, noise_cov=0, resampling=fit.resampling)
+    return replica_family(known, replica_plants(fit), nyquist_contour(_SLOWEST, fitted_poles(fit)))
+
+
+def responses_of(fit: PoliciesOnPlants, family: PlantFamily) -> Responses:
+    parts, z = (family.response, family.noise), family.z
+    plant, noise = (np.ascontiguousarray(part.transpose(2, 3, 0, 1)) for part in parts)
+    return Responses(z, plant, noise, family.poles * (1 - fitted_poles(fit)[:, None] / z).prod(0))
 
 
 def plausible_families(fit: FittedPolicies, own: TuningCost) -> list[Family]:
     """The halves that are for tuning, each with room above the margin that a yes needs."""
 
     def family(plants: PlantFamily) -> Family:
-        z, size = plants.z, len(plants) - 1
-        poles = plants.poles * (1 - fitted_poles(fit)[:, None] / z).prod(axis=0)
+        size = len(plants) - 1
         cost = replace(
             own,
-            plants=_laid_out(z, plants.response[1:], plants.noise[1:], poles[1:]),
-            weight=stage_weight(fit, z),
+            plants=responses_of(fit, plants).take(slice(1, None)),
+            weight=stage_weight(fit, plants.z),
             floor=np.full(size, ROOM * DISK_MARGIN * DEMAND[plants.source]),
         )
         # A long regression lacks the low frequencies, and so has no cost.
@@ -71,8 +70,3 @@ def stage_weight(fit: PoliciesOnPlants, z: Array) -> Array:
     Q = cost.Q[0] if cost.Q[0, :d, :d].any() else cost.Q[0] + cost.terminal
     weight = signals.mT.conj() @ np.block([[Q, cost.N[0]], [cost.N[0].T, cost.R[0]]]) @ signals
     return np.ascontiguousarray(np.moveaxis(weight, 0, -1))
-
-
-def _laid_out(z: Array, response: Array, noise: Array, poles: Array) -> Responses:
-    plant, noise = (np.ascontiguousarray(part.transpose(2, 3, 0, 1)) for part in (response, noise))
-    return Responses(z, plant, noise, poles)

@@ -11,7 +11,7 @@ from lqinfer.analysis.plants import drift_of
 from lqinfer.controllers.design import period_of, reading_names
 from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.pid_pairing import as_pairs, loops_in_order, named_loops
-from lqinfer.laws.linear import MatrixLaw
+from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.pid import DERIVATIVE_FILTER, PID, Loops, pid_matrices, setting_values
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -59,7 +59,7 @@ def pid_spec(
     whole[:, loops.actions] = parameters
     kind = "P" + "I" * bool(np.isfinite(gains[:, 1]).any()) + "D" * bool(gains[:, 2].any())
     return ControllerSpec(
-        law=MatrixLaw(law),
+        law=ObserverLaw(law),
         limits=limits,
         names=names,
         disturbance_mean=mean,
@@ -70,6 +70,8 @@ def pid_spec(
         logged_range=fit.logged_range if isinstance(fit, FittedPolicies) else None,
         parameters=whole,
         pairs=tuple(pairs.get(action, "") for action in names.actions),
+        remark=f"The derivative is on the reading, filtered over td / {derivative_filter:g}."
+        * bool(gains[:, 2].any()),
     )
 
 

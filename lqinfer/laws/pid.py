@@ -122,12 +122,13 @@ def pid_matrices(
     """`gains` has a row of kp, ti and td for each loop, with the times in steps.
 
     `resting` (p, d + 1), on [readings, 1], is where the integral starts if the action before is
-    not known. The memory is the integrals, then the filtered readings.
+    not known. The memory is the readings to stand in for missed ones, the integrals, and the
+    filtered readings.
     """
     (kp, ti, td), (p, _), d = gains.T[..., None], resting.shape, len(target)
     summed, filtered = np.isfinite(ti[:, 0]) & (kp[:, 0] != 0), (kp * td)[:, 0] != 0
-    sizes = [summed.sum(), filtered.sum(), d, 1, len(disturbance_mean), d, p]
-    sums, past, readings, one, _, shift, applied = np.split(
+    sizes = [d, summed.sum(), filtered.sum(), d, 1, len(disturbance_mean), d, p]
+    _, sums, past, readings, one, _, shift, applied = np.split(
         np.eye(sum(sizes)), np.cumsum(sizes[:-1])
     )
     y, applied, weight = readings[loops.readings], applied[loops.actions], np.c_[setpoint_weight]
@@ -140,13 +141,18 @@ def pid_matrices(
     act[loops.actions], hold = own, act.copy()
     hold[loops.actions] = (resting @ np.vstack([readings, one]))[loops.actions] + proportional
     # At a limit the integral settles at that limit, so the action leaves it when the error turns.
-    growth = kp / ti * (away + shift[loops.readings]) + np.minimum(1 / ti, 1) * (applied - own)
-    update = np.vstack([sums + growth[summed], past + speed[filtered] * (y[filtered] - past)])
+    error, share = away + shift[loops.readings], np.minimum(1 / ti, 1)
+    growth = kp / ti * error + share * (applied - own)
+    # A missed reading nears its target just as fast as keeps the action where it is. With the last
+    # one in its place, a dead sensor would drive the integral to a limit.
+    expected, smoothed = readings.copy(), past + speed[filtered] * (y[filtered] - past)
+    expected[loops.readings] += share * error
+    update = np.vstack([expected, sums + growth[summed], smoothed])
     return LawMatrices(
         act=act[None, :, :-p],
         update=update[None],
         hold=hold[:, :-p],
-        start=np.vstack([(applied - proportional)[summed], y[filtered]]),
+        start=np.vstack([readings, (applied - proportional)[summed], y[filtered]]),
         preview=np.zeros((1, 0, p, len(disturbance_mean))),
         time_invariant=True,
         disturbance_mean=disturbance_mean,

@@ -102,22 +102,6 @@ def draw_closed_loop(found: xr.Dataset, *, ax: Canvas) -> Drawn:
     return axes
 
 
-def parameter_table(found: xr.Dataset) -> TextTable:
-    """A PID's settings. A term that it lacks is left out."""
-    table = found.to_dataframe(["action", "parameter"]).reset_index()
-    table = table[np.isfinite(table["estimate"]) & (table["estimate"] != 0)]
-    labels = [name for name in ("action", "reading", "parameter") if name in table]
-    ends = ["lower", "upper"] * bool((table["upper"] > table["lower"]).any())
-    rows = [
-        [*map(str, row[labels]), *map(number, row[["estimate", *ends]])]
-        for _, row in table.iterrows()
-    ]
-    headers = [*labels, "setting", *(f"95% {end}" for end in ends)]
-    return TextTable(
-        "PID settings (ISA form, times in the logs' units)", headers, rows, len(labels)
-    )
-
-
 def assessment_table(found: xr.Dataset) -> TextTable:
     rows = []
     for name, *values in found[["estimate", "lower", "upper"]].to_dataframe().itertuples():

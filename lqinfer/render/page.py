@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import LQInferWarning
 from lqinfer.render import plots
-from lqinfer.render.closed_loop import assessment_table, draw_closed_loop, parameter_table
+from lqinfer.render.closed_loop import assessment_table, draw_closed_loop
 from lqinfer.render.evidence import draw_evidence
 from lqinfer.render.frequency import draw_loop_response
 from lqinfer.render.model_plots import draw_validation, plot_step_response
@@ -46,7 +46,6 @@ def render_page(
         return template("page.html").render(
             contents,
             switch_table=switch.assessment and assessment_table(switch.assessment),
-            settings_table=switch.parameters and parameter_table(switch.parameters),
             run_plot=loop and _png(draw_closed_loop, loop.run),
             loop_plot=loop and loop.response and _png(draw_loop_response, loop.response),
             evidence_plot=lambda found: _png(draw_evidence, found.evidence),

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from numpy.typing import ArrayLike
 
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.pid import ALPHA, tuned_pid
+from lqinfer.controllers.pid import ALPHA, SOME_ARE_LOST, tuned_pid
 from lqinfer.controllers.safeguards import safeguarded
+from lqinfer.exceptions import IdentificationWarning, warn
 from lqinfer.laws.limits import Limits
 from lqinfer.results.assessment import doubts_about
 from lqinfer.results.base import BaseStatements
@@ -26,9 +27,10 @@ class PIDStatements(BaseStatements):
     ) -> Controller:
         """PI or PID loops, tuned on the cost over the plants that the logs cannot rule out.
 
-        They minimize the geometric mean of three costs: that of the logged noise, that of a step
-        in each set point, and that of a step in each action's load. The disk margin is kept at 0.5
-        or more on the fitted plant, and above what a yes needs on the others.
+        They minimize a geometric mean of three costs: that of a step in each set point, which
+        counts for half; that of a step in each action's load; and that of the logged noise. As far
+        as the plant allows, the disk margin is kept at 0.5 or more on the fitted plant, and at
+        twice what a yes needs on the others.
 
         Parameters
         ----------
@@ -45,7 +47,7 @@ class PIDStatements(BaseStatements):
         Controller
             Its `parameters` are `kp`, `ti` and `td` of the ISA form, with times in the logs' units,
             and 95% intervals for the settings that are best on the true plant. Print it for the
-            parallel form, and for what the full controller would save.
+            parallel form too. A `report` on it adds what the full controller would save.
 
         See Also
         --------
@@ -64,4 +66,7 @@ class PIDStatements(BaseStatements):
         announced(fit, ALPHA / 2)
         for finding in doubts_about(fit, controller):
             finding.warn()
+        if SOME_ARE_LOST in spec.remark:
+            advice = "assess(controller) says which are lost, and gives the next step."
+            warn(f"{SOME_ARE_LOST} {advice}", IdentificationWarning)
         return controller

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +20,7 @@ from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.assessment import assessment
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.loop_pictures import LoopPictures, loop_pictures
+from lqinfer.results.pid_tables import pid_tables
 from lqinfer.results.statements import Statements
 from lqinfer.results.summary import (
     cost_tables,
@@ -82,7 +83,7 @@ class _Readiness(NamedTuple):
     assessment: xr.Dataset | None = None
     pictures: LoopPictures | None = None
     remark: str = ""
-    parameters: xr.Dataset | None = None
+    pid_tables: Sequence[TextTable] = ()
 
 
 def _switching_on(
@@ -98,9 +99,9 @@ def _switching_on(
     ready = _Readiness(found.verdict, given is None, "as given", found.table, pictures)
     if not isinstance(controller, Controller):
         return ready
-    spec, parameters = controller._spec, available(lambda: controller.parameters)
+    spec, tables = controller._spec, pid_tables(results._ensemble, controller._spec, alpha)
     remark = "" if spec.remark in "".join(found.verdict.reasons) else spec.remark
-    return ready._replace(subject=spec.description, remark=remark, parameters=parameters)
+    return ready._replace(subject=spec.description, remark=remark, pid_tables=tables)
 
 
 def _simulation(

@@ -1,0 +1,56 @@
+"""What the full controller would save beyond a PID, in each of the tests that tune one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lqinfer.analysis.frequency import FrequencyResponse
+from lqinfer.analysis.plants import replica_plants
+from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants, replica_family
+from lqinfer.analysis.robustness import Robustness
+from lqinfer.controllers.design import design, reading_names
+from lqinfer.controllers.pid_cost import TuningCost
+from lqinfer.controllers.pid_pairing import named_loops
+from lqinfer.controllers.pid_plants import responses_of, stage_weight
+from lqinfer.laws.linear import LawMatrices
+from lqinfer.laws.spec import ControllerSpec
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.support.types import Array
+
+_MOST_REPLICAS = 399
+
+
+def full_controller(fit: FittedPolicies) -> ControllerSpec:
+    """Cautious, as the PID is, so that neither gains by taking a risk."""
+    return design(fit, None, integral=True, cautious=True, receding=not fit.stationary)
+
+
+def shares_saved(fit: FittedPolicies, pid: ControllerSpec, full: ControllerSpec) -> Array:
+    """(tests, plants) of the PID's cost, on the fitted plant and on replicas that tuned neither."""
+    fit, first = fit.for_control, n_tuned(fit)
+    plausible, replicas = plausible_plants(fit), replica_plants(fit)
+    some = replicas.take(slice(1 + first + _MOST_REPLICAS))
+    family = replica_family(fit.ensemble, some, plausible.z).take(slice(first, None))
+    pairs = {u: y for u, y in zip(pid.names.actions, pid.pairs, strict=True) if y}
+    loops, z = named_loops(pairs, reading_names(fit)), family.z
+    signs, floor = np.ones(len(pairs)), np.zeros(len(family))
+    cost = TuningCost(responses_of(fit, family), stage_weight(fit, z), loops, signs, floor)
+
+    def costs(spec: ControllerSpec) -> Array:
+        law = Robustness(plausible, spec.law.linearized().matrices)
+        parts = -law.feedback(z), _from_the_reference(law.law, z)
+        found = cost.costs_of(*(np.moveaxis(part, 0, -1)[:, :, None] for part in parts))
+        return np.where(law.on(family).stable, found, np.inf)
+
+    with np.errstate(all="ignore"):
+        # On a plant that both lose, neither saves anything.
+        return np.nan_to_num(1 - costs(full) / costs(pid), nan=0.0, neginf=-np.inf)
+
+
+def _from_the_reference(law: LawMatrices, z: Array) -> Array:
+    """(points, p, d): the actions that a change of target brings."""
+    q, d, p = law.n_memory, law.n_readings, law.n_actions
+    act, update = law.act[:1], law.update[:1]
+    memory = update[..., :-p] + update[..., -p:] @ act
+    dynamic = FrequencyResponse(memory[..., :q], memory[..., -d:], act[..., :q])
+    return np.asarray(dynamic.at(z)[0] + act[0, :, -d:])

@@ -1,0 +1,67 @@
+"""The numbers to type into a PID block."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lqinfer.laws.spec import ControllerSpec
+
+_LABELS = ("action", "reading", "form", "setting")
+
+
+class Settings(NamedTuple):
+    """A table whose first `n_labels` columns are text, and the lines that explain it."""
+
+    headers: list[str]
+    rows: list[list[str]]
+    n_labels: int
+    notes: list[str]
+
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(self.headers, *self.rows, strict=True)]
+        lines = (
+            "  ".join(
+                cell.ljust(width) if k < self.n_labels else cell.rjust(width)
+                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in (self.headers, *self.rows)
+        )
+        return "\n".join([*lines, *self.notes])
+
+
+def settings_of(spec: ControllerSpec) -> Settings | None:
+    """None unless it is a PID. A term that a loop lacks is left out."""
+    if spec.parameters is None:
+        return None
+    has_intervals, rows = bool((spec.parameters[2] > spec.parameters[1]).any()), []
+    for action, reading, (kp, ti, td) in zip(
+        spec.names.actions, spec.pairs, spec.parameters.transpose(1, 2, 0), strict=True
+    ):
+        summed, derived = np.isfinite(ti[0]), td[2] > 0
+        terms = [
+            ("both", "kp", kp, True),
+            ("ISA", "ti", ti, summed),
+            ("ISA", "td", td, derived),
+            ("parallel", "ki", kp[:1] / ti[0], summed),
+            ("parallel", "kd", kp[:1] * td[0], derived),
+        ]
+        for form, name, values, present in terms if reading else ():
+            cells = [*map(_typed, values), "", ""][: 1 + 2 * has_intervals]
+            rows += [[action, reading, form, name, *cells]] * bool(present)
+    has = {row[3] for row in rows}
+    isa = " + integral of e / ti" * ("ti" in has) + " - td dy/dt" * ("td" in has)
+    parallel = " + ki integral of e" * ("ki" in has) + " - kd dy/dt" * ("kd" in has)
+    times = f"the logs' unit, of which a step is {spec.period:g}" if spec.period else "steps"
+    notes = [
+        f"ISA: u = kp (e{isa}). Parallel: u = kp e{parallel}.",
+        f"The error e is the target less the reading y. Times are in {times}.",
+    ]
+    headers = [*_LABELS, "value", *["95% lower", "95% upper"] * has_intervals]
+    return Settings(headers, rows, len(_LABELS), notes)
+
+
+def _typed(value: float) -> str:
+    """Four figures, without an exponent unless it is far from 1."""
+    return f"{float(f'{value + 0.0:.4g}'):.9g}"
