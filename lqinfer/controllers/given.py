@@ -80,7 +80,7 @@ def gain_of(fit: PoliciesOnPlants, given: Any, argument: str, *stages: int) -> A
 def _own_law(fit: PoliciesOnPlants, law: ControlLaw[Any], argument: str) -> CompleteLaw:
     checked = UserLaw(law, reading_names(fit), argument)
     # The analysis is exact for a law that is known to be linear.
-    return law if type(law) is LinearLaw else checked
+    return checked.linearized() if type(law) is LinearLaw else checked
 
 
 def _gain_law(fit: PoliciesOnPlants, cost: StageCosts, gain: Array) -> LinearLaw:
