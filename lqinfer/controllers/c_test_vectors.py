@@ -48,12 +48,11 @@ def self_test(spec: ControllerSpec, targets: Array) -> SelfTest:
     draws = sizes * spread * generator.uniform(-1, 1, (steps, _ROWS, d + p + m))
     readings = spec.assumed + draws[:, 0, :d]
     readings[_JUMP_STEP : _JUMP_STEP + 1, 0] += 1e3 * min(screening.jumps[0], LARGEST)
-    movable = spec.target is not None and len(targets) == 1
-    inputs = (
-        readings,
-        spec.disturbance_mean + draws[..., d + p :],
-        targets + draws[:, ::-1, :d] if movable else None,
-    )
+    reference = None
+    if spec.target is not None and len(targets) == 1:
+        # About the design's target, since one set since may hold every action at a limit.
+        reference = spec.target[0] + draws[:, ::-1, :d]
+    inputs = readings, spec.disturbance_mean + draws[..., d + p :], reference
     actions = _actions(spec, targets, *inputs)
 
     def rounded(values: Array) -> Array:

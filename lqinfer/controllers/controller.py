@@ -127,11 +127,9 @@ class Controller:
     @target.setter
     def target(self, value: Values) -> None:
         self._require_movable_target()
-        row, (low, high) = (
-            one_row(value, self._spec.names.states, "target"),
-            self._running.conceivable,
-        )
-        if not ((low[: len(row)] <= row) & (row <= high[: len(row)])).all():
+        row = one_row(value, self._spec.names.states, "target")
+        low, high = self._running.conceivable[:, : len(row)]
+        if not ((low <= row) & (row <= high)).all():
             raise ValueError(f"target is {row}, which is far beyond anything that could be read")
         moved = copy.copy(self._running)
         moved.take_reference(np.array([row]))
@@ -251,7 +249,7 @@ class Controller:
         """
         return as_system(self._spec)
 
-    def to_c(self, name: str, verdict: str | None = None, dtype: str = "double") -> str:
+    def to_c(self, name: str, dtype: str = "double", *, verdict: str | None = None) -> str:
         """C99 source that needs no library and allocates nothing, with its own test vectors.
 
         It can be called from C++, and on AVR its constants stay in flash.

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lqinfer.analysis.plants import reading_scale
 from lqinfer.data.provenance import ReadOptions
-from lqinfer.laws.limits import action_rate_limits
+from lqinfer.laws.limits import RateLimits, action_rate_limits
 from lqinfer.laws.screening import LARGEST, Screening
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.ensemble import PolicyEnsemble
@@ -20,7 +19,7 @@ _SURPRISES, _SHARE_OF_RANGE = 20.0, 0.25
 
 
 def safeguarded(
-    fit: PolicyEnsemble, spec: ControllerSpec, rate_limits: ArrayLike | None
+    fit: PolicyEnsemble, spec: ControllerSpec, rate_limits: RateLimits
 ) -> ControllerSpec:
     if (rates := action_rate_limits(rate_limits, spec.names.actions)) is not None:
         spec = spec._replace(rate_limits=rates, description=f"{spec.description}, rate limited")
@@ -30,10 +29,7 @@ def safeguarded(
 
 
 def _screening(fit: FittedPolicies, spec: ControllerSpec) -> Screening:
-    sizes, options = (
-        tuple(map(len, spec.names)),
-        getattr(fit, "read_options", None) or ReadOptions(),
-    )
+    sizes, options = tuple(map(len, spec.names)), fit.read_options or ReadOptions()
     plain, d = Screening.from_ranges(sizes, fit.logged_range, spec.limits), sizes[0]
     columns = [name for names in spec.names for name in names]
     jumps = plain.jumps.copy()

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.support.labels import aligned
 from lqinfer.support.types import Array
+from lqinfer.support.validation import listing
 
 Limits = tuple[ArrayLike | None, ArrayLike | None] | None
+RateLimits = ArrayLike | Mapping[str, float] | None
 
 
 def no_limits(size: int) -> Array:
@@ -43,13 +47,19 @@ def action_limits(
     return ends
 
 
-def action_rate_limits(rate_limits: ArrayLike | None, actions: tuple[str, ...]) -> Array | None:
-    """(p,), from a number or one for each action. None where no action has one."""
+def action_rate_limits(rate_limits: RateLimits, actions: tuple[str, ...]) -> Array | None:
+    """(p,), from a number, one for each action, or a mapping. None where no action has one."""
     if rate_limits is None:
         return None
-    rates = np.empty(len(actions))
+    rates, given = np.empty(len(actions)), rate_limits
+    if isinstance(given, Mapping):
+        if unknown := [str(name) for name in given if name not in actions]:
+            raise ValueError(
+                f"rate_limits names {listing(unknown)}, but the actions are {listing(actions)}"
+            )
+        given = [given.get(name, np.inf) for name in actions]
     try:
-        rates[:] = np.asarray(aligned(rate_limits, "rate_limits", actions), dtype=float)
+        rates[:] = np.asarray(aligned(given, "rate_limits", actions), dtype=float)
         readable = not isinstance(rate_limits, str | bool) and not np.isnan(rates).any()
     except (TypeError, ValueError):
         readable = False

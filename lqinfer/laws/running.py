@@ -15,10 +15,12 @@ import numpy as np
 from lqinfer.laws.actuators import Actuators
 from lqinfer.laws.linear import LinearState, ObserverLaw
 from lqinfer.laws.screening import (
+    CORRECTED,
     FIRST,
     JUMPED,
     LARGEST,
     SET_ASIDE,
+    UNCONFIRMED,
     Column,
     conceivable,
     nearest_turn,
@@ -31,7 +33,10 @@ from lqinfer.support.validation import frozen
 
 
 class RunningLaw:
-    """All that a controller remembers. Its arguments have the right shapes, and any values."""
+    """All that a controller remembers. Its arguments have the right shapes, and any values.
+
+    It may overwrite and keep the rows of disturbances and of the reference that it is given.
+    """
 
     def __init__(self, spec: ControllerSpec) -> None:
         self.spec, self.law, self.screening = spec, spec.law, spec.screening_in_use
@@ -51,7 +56,7 @@ class RunningLaw:
         self.sensors, self.drives = self.columns[:d], self.columns[d : d + p]
         self.levels = frozen(self.spec.disturbance_mean[None])
         self.state: Any = None
-        # It is steady once the law has a state and every sensor has reported.
+        # It is steady while the law has a state, every sensor has reported and none is in doubt.
         self.t, self.steady, self.has_set_aside = 0, False, False
         # The last action, and the one from which the law would start afresh, where they are known.
         self.last: list[float] | None = None
@@ -93,8 +98,8 @@ class RunningLaw:
             return self._break_down()
         self.state = state if action is asked else self.law.applied(state, action)
         self.t, self.last = t + 1, action.tolist()[0]
-        if self.steady or any(not math.isnan(sensor.last) for sensor in self.sensors):
-            # Once the loop has been closed, the last action is what holds the load.
+        if self.steady or (self._has_reading() and not self._in_doubt()):
+            # Once the loop has been closed on true values, the last action is what holds the load.
             self.before = self.last
         return action[0]
 
@@ -144,6 +149,12 @@ class RunningLaw:
         if memory.v is not None:
             self.state = LinearState.stored(self.linear, memory.v, self.t, memory.is_updated)
 
+    def _has_reading(self) -> bool:
+        return any(not math.isnan(sensor.last) for sensor in self.sensors)
+
+    def _in_doubt(self) -> bool:
+        return any(column.jumps_in_a_row == UNCONFIRMED for column in self.columns)
+
     def _take_applied(self, applied: Array) -> None:
         known = zip(self.drives, applied.tolist(), self.last or [math.nan] * self.p, strict=True)
         action = [value if drive.is_valid(value) else own for drive, value, own in known]
@@ -158,7 +169,10 @@ class RunningLaw:
         columns, present = self.columns[first:], self.levels[0].tolist()
         for k, (column, value) in enumerate(zip(columns, rows[0].tolist(), strict=True)):
             column.near = present[k]
-            self.has_set_aside |= column.take(value) == SET_ASIDE
+            if outcome := column.take(value):
+                self.steady = False
+                self.has_set_aside |= outcome == SET_ASIDE
+                self.state = None if outcome == CORRECTED else self.state
             if not column.missed:
                 present[k] = column.last
         self.levels = frozen([present])
@@ -170,24 +184,26 @@ class RunningLaw:
             for code in column.codes:
                 valid[:, k] &= rows[:, k] != code
             # What comes with a jump that is set aside may share its fault.
-            valid[:, k] &= not (column.missed and column.jumps_in_a_row)
-        valid[0] = False
+            if column.missed and column.jumps_in_a_row:
+                valid[:, k] = False
+        rows[0], valid[0] = present, True
         return _filled(rows, valid, self.levels[0], [column.turn for column in columns])
 
     def _completed(self, outcomes: list[int], targets: Array) -> Array:
         """The readings with any gaps filled.
 
-        A law starts afresh when a sensor first reports, and a filter also after a jump, which it
-        would take for a load.
+        A law starts afresh when a sensor first reports or corrects itself, and a filter also after
+        a jump, which it would take for a load.
         """
         law, readings = self.law, [sensor.last for sensor in self.sensors]
-        self.steady, completed = not math.isnan(sum(readings)), np.array(readings)
+        self.steady = not (math.isnan(sum(readings)) or self._in_doubt())
+        completed = np.array(readings)
         if any(missed := [sensor.missed > 0 for sensor in self.sensors]):
             self.has_set_aside |= SET_ASIDE in outcomes
             expected = self.spec.assumed if self.state is None else law.predicted(self.state)[0]
             completed = np.where(missed, expected, completed)
         jumped = JUMPED in outcomes and isinstance(law, ObserverLaw)
-        if self.state is None or FIRST in outcomes or jumped:
+        if self.state is None or FIRST in outcomes or CORRECTED in outcomes or jumped:
             self._start(completed, targets)
         return completed
 

@@ -19,6 +19,8 @@ LARGEST = 1e30
 FARTHEST = 1e6
 # After this many jumps in a row have been set aside, the next is believed.
 PATIENCE = 5
+# In place of that count: the last value lies far from those logged, and nothing bears it out yet.
+UNCONFIRMED = PATIENCE + 1
 # A column's pace is its largest recent move in one step, of which each step keeps this share.
 FADE = 0.98
 # A jump may be this many times the pace, for each step that it spans.
@@ -28,8 +30,8 @@ MOST_JUMPS = 4
 # A disturbance has no dynamics that are known, and may pass its logged range in a step.
 _DISTURBANCE_JUMP = 3.0
 
-# What becomes of a value. The last two are believed too.
-BELIEVED, MISSED, SET_ASIDE, FIRST, JUMPED = range(5)
+# What becomes of a value. The last three are believed too, and the last overturns the one before.
+BELIEVED, MISSED, SET_ASIDE, FIRST, JUMPED, CORRECTED = range(6)
 
 
 class Screening(NamedTuple):
@@ -111,10 +113,10 @@ class Column:
         if not first and self.jumps_in_a_row < PATIENCE:
             self.jumps_in_a_row += 1
             return self._refuse(value)
-        # With nothing to bear it out, a value far from those logged yields to the next.
+        outcome = FIRST if first else CORRECTED if self.jumps_in_a_row == UNCONFIRMED else JUMPED
         doubtful = not self.lowest - self.jump <= value <= self.highest + self.jump
-        self.last, self.missed, self.jumps_in_a_row = value, 0, PATIENCE * doubtful
-        return FIRST if first else JUMPED
+        self.last, self.missed, self.jumps_in_a_row = value, 0, UNCONFIRMED * doubtful
+        return outcome
 
     def follow(self, value: float) -> None:
         """Notes the pace of an action."""

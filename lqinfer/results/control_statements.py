@@ -11,7 +11,7 @@ from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.design import design
 from lqinfer.controllers.given import spec_of_law
 from lqinfer.controllers.safeguards import safeguarded
-from lqinfer.laws.limits import Limits
+from lqinfer.laws.limits import Limits, RateLimits
 from lqinfer.laws.protocol import ControlLaw
 from lqinfer.results.assessment import assessment, doubts_about, simulation
 from lqinfer.results.base import BaseStatements
@@ -29,7 +29,7 @@ class ControlStatements(BaseStatements):
         self,
         *,
         limits: Limits = None,
-        rate_limits: ArrayLike | None = None,
+        rate_limits: RateLimits = None,
         integral: bool | float = False,
         cautious: bool = False,
         receding: bool = False,
@@ -41,7 +41,7 @@ class ControlStatements(BaseStatements):
         ----------
         limits : (low, high), optional
             Of the actions. Each is a number, one for each action, or None for no limit.
-        rate_limits : number or array (p,), optional
+        rate_limits : number, array (p,) or mapping, optional
             The largest change of each action in one step.
         integral : bool or float
             Hold the readings that Q weighs at their target, whatever constant load the model

@@ -51,8 +51,15 @@ def following(controller, rows, seed):
     return outcome(lambda t, y: controller.step(y, reference=PATH[t : t + rows])[0], seed)
 
 
+def extrapolating(controller, rows, seed):
+    """With no more to go on than a PID has: the path is taken to keep its last slope."""
+    slopes, ahead = np.diff(PATH, prepend=PATH[0]), np.arange(rows)
+    controller.reset(0)
+    return outcome(lambda t, y: controller.step(y, reference=PATH[t] + slopes[t] * ahead)[0], seed)
+
+
 def best_pid(seed):
-    """The outcome of the PID, with its derivative on the error, that costs least on this very run."""
+    """The outcome of the PID, with its derivative on the error, that costs least on this run."""
 
     def of(logarithms):
         kp, ki, kd, lag = np.exp(logarithms)
