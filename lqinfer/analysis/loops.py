@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lqinfer.analysis.plants import SensedPlants, symmetric_root
+from lqinfer.analysis.varied_runs import varied_shocks
 from lqinfer.control.cost import at
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.policy import Randomness
@@ -180,6 +181,8 @@ class ClosedLoops:
         law, exact = limited(self.law, self.limits, self.rate_limits), not sensors[..., d:].any()
         plants = np.concatenate([*self.sensed.plants[:2], self.sensed.plants.drift[..., :1]], -1)
         roots = symmetric_root(shocks).swapaxes(0, 1) if noise else shocks
+        variation = self.sensed.variation
+        varied = varied_shocks(variation, shocks[:, 0], noise) if noise and variation else None
         reference, disturbances = frozen(self.reference), frozen(self.disturbances)
         # Rows of [plant, action, 1], so that the law takes all loops and paths as one batch.
         rows, state = np.ones((plants.shape[-1], size, paths)), None
@@ -201,7 +204,9 @@ class ClosedLoops:
             last, rows = rows, np.empty_like(rows)
             _each(plants[:, t % plants.shape[1]], last, rows[:s])
             rows[-1] = 1
-            if noise:
+            if varied:
+                rows[:s] += varied(last)
+            elif noise:
                 rows[:s] += noise(at(roots, t)).swapaxes(0, 1)
             if len(reference) > 1:
                 reference = reference[1:]

@@ -125,6 +125,13 @@ class VariedProblem:
             for spread in _SPREADS:
                 again, costs[lost] = hard.descended(again, _MOST_SWEEPS, tolerance, spread)
             gains[lost] = again
+        if len(lost := np.flatnonzero(np.isinf(costs) & (self.variation.signs < 0).any(axis=1))):
+            # Too large a negative variance leaves no minimum, and zero is nearer the truth.
+            hard = self.take(lost)
+            signs = np.abs(hard.variation.signs)
+            factors = hard.variation.factors * (hard.variation.signs > 0)[..., None, None]
+            hard = replace(hard, variation=replace(hard.variation, factors=factors, signs=signs))
+            gains[lost], costs[lost] = hard._minimized(near, for_mean, tolerance), 0
         gains[np.isinf(costs)] = np.nan
         return gains
 

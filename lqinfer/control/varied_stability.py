@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from lqinfer.control.linalg import STABLE_BELOW, spectral_radius
 from lqinfer.control.mean_square import mean_square_radii
@@ -27,8 +26,14 @@ class VariedRadii(NamedTuple):
     Per episode, `shares` are of the population that is stabilized.
     """
 
+    per: str
     radii: Array
     shares: Array | None
+
+
+def meaning(per: str) -> str:
+    """Of "stable", and of a radius, under such variation."""
+    return "in mean square" if per == "step" else f"for {1 - LEFT_OUT:.0%} of the population"
 
 
 def radii_under(variation: Variation, closed: Array, inputs: Array) -> VariedRadii:
@@ -45,7 +50,7 @@ def radii_under(variation: Variation, closed: Array, inputs: Array) -> VariedRad
     if variation.per == "step":
         nodes = ((part, *variation.take(part).nodes()) for part in parts)
         found = [mean_square_radii(loops(part, own), weights) for part, own, weights in nodes]
-        return VariedRadii(np.concatenate(found), None)
+        return VariedRadii("step", np.concatenate(found), None)
     draws = _normal_draws(variation.signs.shape[1])[None]
     first = spectral_radius(loops(slice(1), variation.take([0]).drawn(draws)))[0]
     chosen = draws[:, np.argsort(-first)[(_STRATA[:-1] + _STRATA[1:]) // 2]]
@@ -55,9 +60,13 @@ def radii_under(variation: Variation, closed: Array, inputs: Array) -> VariedRad
     weights, order = np.diff(_STRATA) / _STRATA[-1], np.argsort(-radii, axis=1)
     place = (np.cumsum(weights[order], axis=1) > LEFT_OUT).argmax(axis=1)
     every = np.arange(size)
-    return VariedRadii(radii[every, order[every, place]], (radii < STABLE_BELOW) @ weights)
+    return VariedRadii(
+        "episode", radii[every, order[every, place]], (radii < STABLE_BELOW) @ weights
+    )
 
 
 @cache
 def _normal_draws(n_factors: int) -> Array:
+    from scipy.stats import qmc
+
     return np.asarray(special.ndtri(qmc.Sobol(n_factors, seed=0).random(_STRATA[-1])))

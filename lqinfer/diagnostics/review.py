@@ -54,6 +54,12 @@ FILTERED_RIVALS: tuple[Check, ...] = (
     FilteredNonlinearity(),
     SharedShocks(),
 )
+# Those take the errors to be alike and independent, which random coefficients make them not. Such
+# a model has tests of its own, and these are left, by what the coefficients vary per.
+VARIED_RIVALS: dict[str, tuple[Check, ...]] = {
+    "step": (PlantChange(), LatestChange(), SharedShocks()),
+    "episode": (SharedShocks(),),
+}
 # Any other flaw biases the free fit, against which this one judges what was given.
 LAST: Check = WrongEntries()
 
@@ -76,6 +82,8 @@ def review(case: Case) -> Review:
                     return Review(detection.finding)
                 slight.append(detection)
         checks = RIVALS if case.own else FILTERED_RIVALS if case.innovations else ()
+        if case.plants and case.plants.variation:
+            checks = VARIED_RIVALS[case.plants.variation.per]
         rivals = [v for check in checks if case.fit.noisy.any() and (v := check.examine(case))]
         serious = [v for v in rivals if v.matters]
         blamed = max(serious, key=lambda v: v.explained) if serious else LAST.examine(case)

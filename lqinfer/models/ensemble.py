@@ -20,6 +20,7 @@ from lqinfer.control.variation import Variation
 from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding
 from lqinfer.models.information import Information
+from lqinfer.models.random_coefficients.evidence import Evidence
 from lqinfer.models.structure import Structure
 from lqinfer.support.types import Array
 
@@ -92,8 +93,9 @@ class PlantEnsemble:
     rivals : sequence of (description, replicas, PlantEnsemble), optional
         Structures with other states that the logs cannot rule out. Each ensemble holds its own
         estimate, then a plant for each of the `replicas`, numbered from 1, that take it.
-    variation : optional
-        How the coefficients vary about A, B and the intercept, as `RandomCoefficients` finds it.
+    variation, variation_seen : optional
+        How the coefficients vary about A, B and the intercept, as `RandomCoefficients` finds it; or
+        the signs of that which `AutoModel` saw and did not fit.
     model : Model, optional
         The model with all of its choices made, for `model_`.
 
@@ -135,6 +137,7 @@ class PlantEnsemble:
     feedthrough: Array | None = None
     rivals: Sequence[Rival] = ()
     variation: Variation | None = None
+    variation_seen: Evidence | None = None
     model: object = None
 
     def __post_init__(self) -> None:

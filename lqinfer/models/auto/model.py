@@ -22,12 +22,13 @@ from lqinfer.models.hidden_state.model import HiddenState
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, StreamState, absorb, in_blocks
 from lqinfer.models.least_squares.model import LeastSquares
 from lqinfer.models.least_squares.stream import LeastSquaresState, Reduced
+from lqinfer.models.random_coefficients.evidence import Evidence
 from lqinfer.models.random_coefficients.model import RandomCoefficients
 from lqinfer.models.random_coefficients.stream import VariationStream
 from lqinfer.models.stream import StreamBuffer, held_with
 from lqinfer.models.structure import Structure
 from lqinfer.support.execution import current
-from lqinfer.support.finding_kinds import NO_MODEL_FITS, UNFITTED_VARIATION
+from lqinfer.support.finding_kinds import NO_MODEL_FITS
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -57,7 +58,7 @@ class AutoState(StreamBuffer):
 
     Least squares' state, `plain`, runs from the start, with `moments` beside it. Both end if the
     choice falls on `hidden`. `refusal` says why it could not, where the rows called for it. If the
-    choice is random coefficients, `varied` joins them; `unfitted` is the finding if that failed.
+    choice is random coefficients, `varied` joins them; if not, `unfitted` is any sign of them.
     `n_skipped` rows before the first were let go, as the plant was at rest.
     """
 
@@ -69,7 +70,7 @@ class AutoState(StreamBuffer):
     refusal: str = ""
     n_skipped: int = 0
     varied: VariationStream | None = None
-    unfitted: tuple[str, str] | None = None
+    unfitted: Evidence | None = None
 
     def emptied(self) -> AutoState:
         return replace(self, tail=None, first=None, moments=None)
@@ -101,9 +102,9 @@ class AutoModel(BaseEstimator):
 
     Least squares is tested for sensor noise, memory beyond one row, dead time, drift, feedthrough
     and variation. A log that passes gets `LeastSquares()`, with replicas that allow for sensor
-    noise too slight to show. One whose coefficients vary, per step or per episode, gets
-    `RandomCoefficients`. Any other gets `HiddenState`, with all of its structure chosen. The choice
-    is made on the first 20,000 rows, and the estimator's `model_` and summary give it.
+    noise or variation too slight to show. One whose coefficients vary, per step or per episode,
+    gets `RandomCoefficients`. Any other gets `HiddenState`, with all of its structure chosen. The
+    choice is made on the first 20,000 rows, and the estimator's `model_` and summary give it.
 
     Parameters
     ----------
@@ -175,7 +176,7 @@ class AutoModel(BaseEstimator):
         model = plants.facts["Model"] + " (chosen)" + ", corrected for slight sensor noise" * shown
         advice = "Until then, judge the model with validate() on other logs."
         findings = [*plants.findings, *[NO_MODEL_FITS(refusal, advice)] * bool(refusal)]
-        findings += [UNFITTED_VARIATION(*unfitted)] if unfitted else []
+        moved["variation_seen"] = unfitted
         return replace(plants, facts={**plants.facts, "Model": model}, findings=findings, **moved)
 
     @property
@@ -191,7 +192,7 @@ class AutoModel(BaseEstimator):
 
     def _varied(
         self, state: AutoState, rows: Rows, found: dict[Departure, float]
-    ) -> tuple[VariationStream | None, tuple[str, str] | None]:
+    ) -> tuple[VariationStream | None, Evidence | None]:
         def start(per: str) -> VariationStream:
             return replace(self._random(per)._stream(state.names, state.bootstrap), tail=state.tail)
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from lqinfer.data.rows import Names, Rows
 from lqinfer.models.auto.screening import Departure
-from lqinfer.models.random_coefficients.evidence import evidence_in
+from lqinfer.models.random_coefficients.evidence import Evidence, evidence_in
 from lqinfer.models.random_coefficients.misfit import misfit
 from lqinfer.models.random_coefficients.stream import VariationStream
-from lqinfer.models.random_coefficients.unfitted import DECISIVE, unfitted_finding
 
 # Variation biases the gains before it shows, so less evidence will do than for hidden state.
 _LEVEL = 0.04
@@ -23,33 +23,28 @@ def varied_stream(
     names: Names,
     found: dict[Departure, float],
     start: Callable[[str], VariationStream],
-) -> tuple[VariationStream | None, tuple[str, str] | None]:
-    """The stream of `RandomCoefficients` on these rows, if they call for it; or what to warn of.
+) -> tuple[VariationStream | None, Evidence | None]:
+    """The stream of `RandomCoefficients` on these rows, if they call for it; or else what was seen.
 
     Variation sets off the tests whose results are `found`, and what they look for sets off the
     tests of variation. So it must outlast a longer regression, and then leave nothing to explain.
     """
     head = rows.transitions(names)[0]
     evidence = evidence_in(head, names)
-    if evidence.p_value > _LEVEL or Departure.FEEDTHROUGH in found:
-        return None, None
+    if not evidence or evidence.p_value > _LEVEL or Departure.FEEDTHROUGH in found:
+        return None, evidence
     if evidence.per == "step" and Departure.DRIFT in found:
-        return None, None
-    if found and evidence_in(head, names, lags=2).p_value > _LEVEL:
-        return None, None
+        return None, evidence
+    if found and (longer := evidence_in(head, names, lags=2)) and longer.p_value > _LEVEL:
+        return None, longer
     try:
         stream = start(evidence.per).with_rows(rows, 0)
         if evidence.in_intercept and not _slopes_vary(stream):
-            return None, None
-        if not (other := misfit(stream)):
-            return stream, None
-        why = other[0]
+            return None, evidence
+        other = misfit(stream)
     except ValueError as error:
-        why = str(error)
-    if evidence.p_value > DECISIVE or evidence.in_intercept:
-        return None, None
-    finding = unfitted_finding(evidence, names, why)
-    return None, (finding.problem, finding.advice)
+        return None, replace(evidence, obstacle=str(error))
+    return (None, replace(evidence, obstacle=other[0])) if other else (stream, None)
 
 
 def _slopes_vary(stream: VariationStream) -> bool:

@@ -6,6 +6,7 @@ episode also makes that column's products with the errors alike within an episod
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from lqinfer.control.linalg import unit_diagonal
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Names, Transitions
 from lqinfer.models.gram import least_squares
-from lqinfer.models.random_coefficients.misfit import earlier
+from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
 # The share of a test's level that goes to the actions. The states have the rest.
@@ -28,63 +29,87 @@ _FEWEST_EPISODES = 4
 _MOST_ERRORS = 8
 
 
-class Evidence(NamedTuple):
+@storable("random_coefficients.evidence")
+@dataclass(frozen=True)
+class Evidence:
     """The clearest sign of variation. `p_value` allows for all the columns that were tried.
 
-    `spreads` is the standard deviation of each action's effect, as a share of that effect. With
-    `in_intercept`, episodes that differ by a constant explain more than any column does.
+    `spreads` is the standard deviation of each state's and action's effect, as a share of that
+    effect, or 0 where none shows. `hinted` is the square of such a share that each action may well
+    have, about `origins`. With `in_intercept`, episodes that differ by a constant explain more than
+    any column does. `obstacle` says why the variation could not be fitted, if that was tried.
     """
 
-    per: str = "step"
-    p_value: float = 1.0
-    column: str = ""
-    spreads: Array = np.empty(0)
-    in_intercept: bool = False
+    per: str
+    p_value: float
+    column: str
+    spreads: Array
+    hinted: Array
+    origins: Array
+    n_rows: int
+    in_intercept: bool
+    obstacle: str = ""
 
 
 class _Scores(NamedTuple):
-    """For each column: a p-value and an estimate of the variance, per step and per episode."""
+    """For each column: a p-value, and an estimate of the variance with its standard error."""
 
-    p_step: Array
-    p_episode: Array
-    of_step: Array
-    of_episode: Array
+    p_value: Array
+    variance: Array
+    std_err: Array
+    # The part of that estimate which lasts from one step to the next.
+    lasting: Array
 
 
-def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) -> Evidence:
-    """On the errors that a regression on so many rows leaves."""
+def earlier(transitions: Transitions, values: Array, lag: int) -> tuple[Array, Array]:
+    """Each transition's `values` of so many steps before, or 0; and whether it has them."""
+    episode, stage = transitions.episode, transitions.stage
+    known, past = np.zeros(len(values), dtype=bool), np.zeros(values.shape)
+    known[lag:] = (episode[lag:] == episode[:-lag]) & (stage[lag:] - stage[:-lag] == lag)
+    past[lag:] = values[:-lag] * known[lag:, None]
+    return past, known
+
+
+def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) -> Evidence | None:
+    """On the errors that a regression on so many rows leaves. None if there are hardly any."""
     d, p = len(names.states), len(names.actions)
     errors, columns, effects, head = _errors(head, d, p, lags, delay)
     if len(head) < 20 or not errors.any():
-        return Evidence()
-    sizes, rank = np.linalg.norm(effects, axis=1), round(float((errors**2).sum()) / len(head))
+        return None
+    sizes = np.linalg.norm(effects, axis=1) + 1e-60
     # An effect varies about the column's zero, or about the point where the plant was run.
-    both = np.vstack([columns, columns - columns.mean(axis=1, keepdims=True), np.ones(len(head))])
-    scale = np.sqrt((both**2).mean(axis=1, keepdims=True)) + 1e-150
-    both = np.clip(both / scale, -_WILDEST, _WILDEST)
-    directions = np.vstack([*[effects / (sizes[:, None] + 1e-150)] * 2, np.eye(1, d)])
+    means = columns.mean(axis=1)
+    both = np.vstack([columns, columns - means[:, None], np.ones(len(head))])
+    scale = np.sqrt((both**2).mean(axis=1)) + 1e-60
+    both = np.clip(both / scale[:, None], -_WILDEST, _WILDEST)
+    directions = np.vstack([*[effects / sizes[:, None]] * 2, np.eye(1, d)])
     tests = [_scores(both, (directions @ errors)[None], 1, head)]
     if 1 < d <= _MOST_ERRORS:
-        tests.append(_scores(both, errors[:, None], rank, head))
-    found = _Scores(*np.stack(tests, axis=1))
+        tests.append(_scores(both, errors[:, None], round((errors**2).sum() / len(head)), head))
+    step, episode = (_Scores(*np.stack(kind, axis=1)) for kind in zip(*tests, strict=True))
     shares = np.tile(np.repeat([(1 - _OF_ACTIONS) / d, _OF_ACTIONS / p], [d, p]), 2)
-    p_values = np.minimum(found.p_step, found.p_episode)[:, :-1] * 2 * len(tests) / shares
+    p_values = np.minimum(step.p_value, episode.p_value)[:, :-1] * 2 * len(tests) / shares
     # Where several are beyond all doubt, the largest variance decides.
-    test, best = np.unravel_index(
-        np.lexsort((-found.of_step[:, :-1].ravel(), p_values.ravel().clip(1e-30)))[0],
-        p_values.shape,
-    )
-    lasting = found.p_episode[test, best] < 1 and (
-        2 * found.of_episode[test, best] > found.of_step[test, best]
-    )
-    variances = (found.of_episode if lasting else found.of_step)[0, :-1] / scale[:-1, 0] ** 2
-    spreads = np.sqrt(variances.reshape(2, -1).max(axis=0).clip(0)) / (sizes + 1e-150)
+    order = np.lexsort((-step.variance[:, :-1].ravel(), p_values.ravel().clip(1e-30)))
+    best = np.unravel_index(order[0], p_values.shape)
+    lasting = episode.p_value[best] < 1 and 2 * episode.lasting[best] > step.variance[best]
+
+    def relative(variances: Array) -> Array:
+        return (variances[..., :-1] / scale[:-1] ** 2).reshape(-1, d + p).clip(0) / sizes**2
+
+    shown = p_values.reshape(-1, d + p) < 0.05
+    spreads = np.sqrt((relative((episode if lasting else step).variance) * shown).max(axis=0))
+    hints = [(2 * own.variance - own.std_err).clip(0, 2 * own.std_err) for own in (step, episode)]
+    off_zero = np.abs(means) > 2 * scale[d + p : -1]
     return Evidence(
         "episode" if lasting else "step",
-        min(float(p_values[test, best]), 1.0),
-        names.columns[best % (d + p)],
-        spreads[d:] * (p_values.reshape(-1, d + p).min(axis=0)[d:] < 0.05),
-        bool(lasting and found.p_episode[-1, -1] <= found.p_episode[:, :-1].min()),
+        min(float(p_values[best]), 1.0),
+        names.columns[best[1] % (d + p)],
+        spreads,
+        np.choose(off_zero, relative(np.maximum(*hints)[0]))[d:],
+        (means * off_zero)[d:],
+        len(head),
+        bool(lasting and episode.p_value[-1, -1] <= episode.p_value[:, :-1].min()),
     )
 
 
@@ -102,11 +127,7 @@ def _errors(
     for lag in range(1, min(lags + delay, len(head))):
         past, known = earlier(head, now, lag)
         blocks.append(np.roll(past, -d, axis=1) if lag < lags else past[:, d : d + p])
-        actions.append(
-            past[:, :p] * 0
-            if not known.any()
-            else past[:, d : d + p] + head.values[0, d : d + p] * known[:, None]
-        )
+        actions.append(past[:, d : d + p] + head.values[0, d : d + p] * known[:, None])
         depth += known
     table, ends = np.hstack(blocks), np.cumsum([block.shape[1] for block in blocks])
     errors, used = np.zeros((d, len(head))), np.zeros(len(head), dtype=bool)
@@ -138,8 +159,11 @@ def _errors(
     return errors[:, used], columns[:, used], effects, head[used]
 
 
-def _scores(columns: Array, errors: Array, rank: int, head: Transitions) -> _Scores:
-    """`columns` is (k, rows), and `errors` (count, k or 1, rows) has squares that sum to `rank`."""
+def _scores(columns: Array, errors: Array, rank: int, head: Transitions) -> tuple[_Scores, _Scores]:
+    """Per step, then per episode.
+
+    `columns` is (k, rows), and `errors` (count, k or 1, rows) has squares that sum to `rank`.
+    """
     n, starts = len(head), run_starts(head.episode)
 
     def by_episode(terms: Array) -> Array:
@@ -156,13 +180,13 @@ def _scores(columns: Array, errors: Array, rank: int, head: Transitions) -> _Sco
     variance, third = held * unevenness, dot(far2, far) * dot(odd2, odd) / n
     # A sum that a few rows make is no evidence, however far out they are.
     supported = total > 1.3 * np.sqrt(dot(terms, terms))
-    grouped = head.group is not None
     own = variance
-    if grouped:
+    if head.group is not None:
         own = np.maximum(variance, grouped_variance(terms.T, far2.T, head.group, 2.5))
     p_step = np.where(supported, _p_value(total, own, third), 1.0)
+    step = _Scores(p_step, total / held, np.sqrt(own) / held, 0 * total)
     if len(starts) < _FEWEST_EPISODES or len(starts) == n:
-        return _Scores(p_step, np.ones(len(columns)), total / held, 0 * total)
+        return step, _Scores(np.ones(len(columns)), *np.zeros((3, len(columns))))
 
     alike = sum(by_episode(columns * own) ** 2 for own in errors) - by_episode(squares * sizes)
     fourth = squares * squares
@@ -177,7 +201,11 @@ def _scores(columns: Array, errors: Array, rank: int, head: Transitions) -> _Sco
         variance = np.maximum(variance, grouped_variance(joint.T, pairs.T, head.group[starts], 2.5))
     supported = joint.sum(axis=1) > 1.3 * np.sqrt(dot(joint, joint))
     p_episode = np.where(supported, _p_value(joint.sum(axis=1), variance, third), 1.0)
-    return _Scores(p_step, p_episode, total / held, alike.sum(axis=1) / (pairs.sum(axis=1) + 1e-9))
+    held, lasting = (
+        pairs.sum(axis=1) + weight * held,
+        alike.sum(axis=1) / (pairs.sum(axis=1) + 1e-9),
+    )
+    return step, _Scores(p_episode, joint.sum(axis=1) / held, np.sqrt(variance) / held, lasting)
 
 
 def _p_value(total: Array, variance: Array, third: Array) -> Array:

@@ -12,20 +12,13 @@ from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding
 from lqinfer.models.gram import least_squares
 from lqinfer.models.lag_search import LONGEST_DELAY
+from lqinfer.models.random_coefficients.evidence import earlier
 from lqinfer.models.random_coefficients.stream import VariationStream
 from lqinfer.support.finding_kinds import MORE_THAN_VARIATION
 from lqinfer.support.types import Array
 
 _LEVEL = 0.001
-
-
-def earlier(transitions: Transitions, values: Array, lag: int) -> tuple[Array, Array]:
-    """Each transition's `values` of so many steps before, or 0; and whether it has them."""
-    episode, stage = transitions.episode, transitions.stage
-    known, past = np.zeros(len(values), dtype=bool), np.zeros(values.shape)
-    known[lag:] = (episode[lag:] == episode[:-lag]) & (stage[lag:] - stage[:-lag] == lag)
-    past[lag:] = values[:-lag] * known[lag:, None]
-    return past, known
+_ENOUGH_UNITS, _NEARLY = 100, 10
 
 
 def misfit(stream: VariationStream) -> tuple[str, str] | None:
@@ -41,8 +34,12 @@ def misfit(stream: VariationStream) -> tuple[str, str] | None:
             values, vectors = np.linalg.eigh(new.T @ new)
             kept = values > 1e-8 * (further**2).sum(axis=0).max() + 1e-200
             new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
-            scores = group_sums((new[:, :, None] * pulls[:, None]).reshape(len(z), -1), keys)
-            found.append((count * grouped_p_value(scores, sizes), meaning))
+            terms = (new[:, :, None] * pulls[:, None]).reshape(len(z), -1)
+            p_value = grouped_p_value(group_sums(terms, keys), sizes)
+            if head.group is None and len(sizes) < _ENOUGH_UNITS:
+                # A few long episodes could never show anything. Their rows are nearly independent.
+                p_value = min(p_value, _NEARLY * grouped_p_value(terms, np.ones(len(z))))
+            found.append((count * p_value, meaning))
     least, meaning = min(found, default=(1.0, ("", "")))
     return meaning if least < _LEVEL else None
 

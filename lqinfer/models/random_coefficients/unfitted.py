@@ -1,61 +1,88 @@
-"""Variation that the logs show, and that the model in use leaves out."""
+"""Variation that the logs show or hint at, and that the model in use leaves out."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
+from lqinfer.control.cost import StageCosts
+from lqinfer.control.riccati import action_curvatures
 from lqinfer.data.rows import Names, Rows
 from lqinfer.exceptions import Finding
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.random_coefficients.evidence import Evidence, evidence_in
-from lqinfer.support.finding_kinds import UNFITTED_VARIATION
+from lqinfer.support.finding_kinds import TOLERATED_SHIFT, UNFITTED_VARIATION
+from lqinfer.support.types import Array
 
 # A p-value that chance does not explain, even over the many looks at a stream.
-DECISIVE = 1e-4
+_DECISIVE = 1e-4
 # A regression on this many rows leaves about the innovations of a filter.
 _LAGS_FOR_FILTER = 4
 
 
 def unfitted(rows: Rows | None, names: Names, plants: PlantEnsemble) -> Evidence | None:
-    """That of a kind which these plants do not have, if it is beyond doubt."""
-    if (
-        rows is None
-        or plants.structure.n_stages
-        or (plants.variation and plants.variation.per == "episode")
-    ):
+    """That of a kind which these plants do not have, if it is beyond doubt and matters."""
+    found, fitted = plants.variation_seen, plants.variation and plants.variation.per
+    if not found and rows and not plants.structure.n_stages and fitted != "episode":
+        lags = max(plants.lags, _LAGS_FOR_FILTER if plants.filter else 1)
+        found = evidence_in(rows.transitions(names)[0], names, lags, plants.delay)
+    if not found or found.p_value > _DECISIVE or found.per == fitted or found.in_intercept:
         return None
-    lags = max(plants.lags, _LAGS_FOR_FILTER if plants.filter else 1)
-    found = evidence_in(rows.transitions(names)[0], names, lags, plants.delay)
-    fitted = plants.variation and plants.variation.per == found.per
-    return found if found.p_value < DECISIVE and not (fitted or found.in_intercept) else None
+    # A spread lowers the gains by up to its square, which is set against the fit's own error.
+    effects = np.concatenate([plants.A[..., : len(names.states)], plants.B], axis=-1)
+    errors = np.linalg.norm(effects[1:].std(axis=0), axis=0)
+    if not (found.spreads**2 * np.linalg.norm(effects[0], axis=0) > TOLERATED_SHIFT * errors).any():
+        return None
+    if fitted:
+        return replace(found, obstacle="it takes one kind of variation at a time")
+    if plants.filter or plants.structure.depth > 1:
+        return replace(found, obstacle="it needs exact readings of the whole state, and no delay")
+    return found
 
 
-def unfitted_finding(found: Evidence, names: Names, why: str = "") -> Finding:
-    """`why` says why `RandomCoefficients` is not the cure, if it is not."""
-    pairs = zip(names.actions, found.spreads, strict=True)
-    sizes = [f"that of {name!r} by about {spread:.0%}" for name, spread in pairs if spread >= 0.005]
+def unfitted_finding(found: Evidence, names: Names) -> Finding:
+    pairs = zip(names.actions, found.spreads[len(names.states) :], strict=True)
+    sizes = [f"{spread:.0%} for {name!r}" for name, spread in pairs if spread >= 0.005]
     seen = (
         f"The errors grow with {found.column!r}, as if its effect varied from step to step"
         if found.per == "step"
         else f"The effect of {found.column!r} differs from episode to episode"
     )
-    size = f" (in standard deviation, {', '.join(sizes)})" * bool(sizes)
+    size = f" (a standard deviation of about {', '.join(sizes)})" * bool(sizes)
     problem = (
-        f"{seen}{size}. The model leaves "
-        "that out, so its gains are those for the mean plant, which may be too high, and its costs "
-        "too low."
+        f"{seen}{size}. The model leaves that out, so its gains are those for the mean plant, "
+        "which may be too high, and its costs too low."
     )
     advice = (
-        f"RandomCoefficients cannot be fitted: {why}. assess() allows for the actions' spread; a "
-        "larger R lowers the gains."
-        if why
+        f"RandomCoefficients is no cure: {found.obstacle}. Judge a controller with assess(), which "
+        "allows for this spread."
+        if found.obstacle
         else f'Refit with RandomCoefficients(per="{found.per}").'
     )
     return UNFITTED_VARIATION(problem, advice)
 
 
-def obstacle(plants: PlantEnsemble) -> str:
-    """What these plants have that `RandomCoefficients` has not."""
-    if plants.variation:
-        return "it takes one kind of variation at a time"
-    if plants.filter or plants.structure.depth > 1:
-        return "it needs exact readings of the whole state, with no dead time"
-    return ""
+def allowing_for_hints(
+    policies: Array, values: Array, plants: PlantEnsemble, cost: StageCosts, n_rows: int, seed: int
+) -> Array:
+    """The policies, with replicas that also scatter by what hinted variation would change.
+
+    Variation too slight to be shown can move the best gains by a standard error. A variance in an
+    action's effect adds to the cost's curvature in that action. `values` are the estimate's P.
+    """
+    if not (seen := plants.variation_seen) or not seen.hinted.any():
+        return policies
+    # The hint is from the first rows, and must not outgrow the standard errors of a long stream.
+    variances = seen.hinted * np.sqrt(seen.n_rows / max(n_rows, seen.n_rows))
+    B, d = plants.batch.B[0], len(seen.spreads) - len(variances)
+    curvatures = action_curvatures(B, cost, values)
+    added = cost.discount * variances * (B[:, :d] * (values[1:, :d, :d] @ B[:, :d])).sum(axis=1)
+    added = added.clip(0)
+    about = policies[0].copy()
+    about[..., plants.n_states] += seen.origins
+    shrinking = np.linalg.inv(curvatures + added[..., None] * np.eye(len(variances)))
+    changes = np.einsum("tij,tj,tjk->jtik", shrinking, added, about)
+    draws = np.random.default_rng([seed, 0, d]).standard_normal((len(policies), len(variances)))
+    draws[0] = 0
+    return np.asarray(policies + np.tensordot(draws, changes, 1))

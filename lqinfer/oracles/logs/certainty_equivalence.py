@@ -27,7 +27,11 @@ from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model, declared_structure
-from lqinfer.models.random_coefficients.unfitted import obstacle, unfitted, unfitted_finding
+from lqinfer.models.random_coefficients.unfitted import (
+    allowing_for_hints,
+    unfitted,
+    unfitted_finding,
+)
 from lqinfer.models.stability import few_stabilized
 from lqinfer.models.structure import Structure
 from lqinfer.oracles.history import Snapshot, next_kept
@@ -147,7 +151,7 @@ class CertaintyEquivalence:
         plants, cost = for_cost(fitted, self._cost_for(state.names), state.names)
         names = state.names._replace(states=(*state.names.states, *plants.extra_states))
         try:
-            policies = _optima(plants, cost)
+            policies = _optima(plants, cost, state)
         except ValueError as error:
             raise NotIdentifiedError(f"for the fitted dynamics, {error}") from None
         facts = {
@@ -164,9 +168,8 @@ class CertaintyEquivalence:
         fault, notes = diagnose(state.checks, fitted, state.n_batches)
         of_gains = plants.review(cost, policies) if plants.review else []
         doubts = [*of_gains, *few_stabilized(plants, cost, policies), *sampling, *plants.findings]
-        seen = unfitted(state.checks.first_rows, state.names, fitted)
-        if seen and not any(doubt.check == UNFITTED_VARIATION.check for doubt in doubts):
-            doubts.append(unfitted_finding(seen, state.names, obstacle(fitted)))
+        if seen := unfitted(state.checks.first_rows, state.names, fitted):
+            doubts.append(unfitted_finding(seen, state.names))
         findings = [*([fault] if fault else []), *without_symptoms(fault, doubts)]
         return FittedPolicies(
             replicas=policies,
@@ -231,10 +234,11 @@ class CertaintyEquivalence:
         )
 
 
-def _optima(plants: PlantEnsemble, cost: StageCosts) -> Array:
+def _optima(plants: PlantEnsemble, cost: StageCosts, state: LogState) -> Array:
     if plants.variation:
         return varied_policies(plants.batch, plants.variation, cost, plants.randomness)
-    return optimal_policies(plants.batch, cost)[0]
+    found = optimal_policies(plants.batch, cost)
+    return allowing_for_hints(*found, plants, cost, state.checks.n_rows, state.bootstrap.seed)
 
 
 def _structure_facts(plants: PlantEnsemble, names: Names) -> dict[str, str]:
