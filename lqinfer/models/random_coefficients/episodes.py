@@ -145,7 +145,7 @@ class EpisodeFit:
         """Each episode's scores, and the expected and the observed information of all."""
         likelihood = self._likelihood(episodes)
         expected = likelihood.expected(self._shaped)
-        observed = likelihood.observed(self._shaped, expected)
+        observed = likelihood.observed(expected)
         return likelihood.scores(self._shaped), np.stack([expected, observed])
 
     def pulls(self, transitions: Transitions) -> Array:
@@ -162,9 +162,11 @@ class EpisodeFit:
         prior = np.zeros(scores.shape[1])
         prior[len(prior) - 2 * count :] = np.repeat(_SHAPE_PRIOR**-2, count)
         expected, observed = information + np.diag(prior)
-        # With many parameters the observed slope is noisy, so it is held near the expected one.
-        slopes, directions = linalg.eigh(observed, _ridged(expected))
-        change = (scores @ directions / slopes.clip(0.5, 2)) @ directions.T
+        change = _newton(scores - scores[0], observed, expected)
+        # The observed slope would take the covariance too far from a start that was cut at zero.
+        rest = slice(self.mean.size, None)
+        observed[rest, rest] = expected[rest, rest]
+        change += _newton(scores[:1], observed, expected)
         mean, cov, noise, cumulants = self._split(change)
         cov, clear = self.metric.T @ cov @ self.metric, []
         axes = self.metric.T @ self.root[:, : self.n_clear]
@@ -224,6 +226,12 @@ class EpisodeFit:
         return EpisodeFit(
             frame, forth @ mean, np.kron(forth, wide) @ root, np.kron(back, wide) @ metric
         )
+
+
+def _newton(scores: Array, slope: Array, expected: Array) -> Array:
+    """With many parameters the observed slope is noisy, so it is held near the expected one."""
+    slopes, directions = linalg.eigh(slope, _ridged(expected))
+    return np.asarray((scores @ directions / slopes.clip(0.5, 2)) @ directions.T)
 
 
 def _ridged(matrix: Array) -> Array:

@@ -67,8 +67,11 @@ class MixedLikelihood:
         whole[b:c, a:b], whole[a:b, b:c], whole[c:, c:] = both, both.T, np.diag(shape)
         return whole
 
-    def observed(self, shaped: Array, expected: Array) -> Array:
-        """The scores' slope. States depend on the coefficients, so it stays unlike `expected`."""
+    def observed(self, expected: Array) -> Array:
+        """The scores' slope. States depend on the coefficients, so it stays unlike `expected`.
+
+        The shape is left apart: the rest is estimated without bias whatever the shape is.
+        """
         n, r, m, k, pull = self.n, self.r, self.m, self.r * self.m, self.pull
         halves, moves = _halves(k), _symmetric_units(r)
         a, b, c = np.cumsum([r * self.q, len(halves), len(moves)])
@@ -87,19 +90,6 @@ class MixedLikelihood:
         squares = np.einsum("aij,bjk,ki->ab", moves, moves, self._left.sum(axis=0))
         squares -= np.tensordot(drawn @ self.inner, drawn, ([0, 2], [0, 2]))
         whole[b:c, b:c] = squares - expected[b:c, b:c]
-        (t, share), count = self.along(shaped), shaped.shape[1]
-        slopes = [(t**2 - share) / 2, (t**3 - 3 * t * share) / 6]
-        for j, factor in enumerate(shaped.T):
-            tall = self.tall @ factor
-            along, kept = tall[:, self.random], (self._kept @ factor).reshape(n, r, m)
-            on_share = packed((kept @ self.gram @ kept.mT) * 2) * _halves(r)
-            pairs = zip(slopes, (-t / 2, (share - t**2) / 4), strict=True)
-            for column, (by_t, by_share) in zip((c + j, c + count + j), pairs, strict=True):
-                on_cov = along.T @ (by_t[:, j, None] * pull + by_share[:, j, None] * along)
-                whole[:a, column] = by_t[:, j] @ tall
-                whole[a:b, column] = packed(on_cov + on_cov.T) * halves
-                whole[b:c, column] = by_t[:, j] @ (moved[..., self.random] @ factor)
-                whole[b:c, column] += by_share[:, j] @ on_share
         return np.triu(whole) + np.triu(whole, 1).T
 
     @cached_property
