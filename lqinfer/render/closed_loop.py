@@ -30,6 +30,7 @@ _LABELS = {
     "overshoot": "Overshoot (in the readings' units)",
     "offset": "Final distance from the target",
     "settling_time": "Settling time (steps)",
+    "population_stabilized": "Share of the population stabilized",
     "time_at_limit": "Share of time at a limit",
 }
 

@@ -12,6 +12,7 @@ from lqinfer.analysis.costs import over_steps
 from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.margins import margins
 from lqinfer.analysis.plants import SensedPlants, replica_plants, sensed
+from lqinfer.analysis.variation import varied_radii
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import StateSpace
 from lqinfer.controllers.controller import Controller
@@ -46,7 +47,10 @@ class Scenario(NamedTuple):
     rate_limits: Array | None = None
 
     def stability(self, loops: ClosedLoops) -> dict[str, Array]:
-        """The loops' radii and margins, with each replica on the structure that it takes."""
+        """The loops' radii and margins, with each replica on the structure that it takes.
+
+        The radii allow for any variation of the plant, and the margins are those of its mean.
+        """
         if self.fit.plants.A.shape[1] > 1:
             return {}
         found = {"spectral_radius": loops.radii.copy(), **margins(loops)}
@@ -59,6 +63,9 @@ class Scenario(NamedTuple):
             theirs = replace(loops, sensed=plants.take(1 + there))
             for name, values in {"spectral_radius": theirs.radii, **margins(theirs)}.items():
                 found[name][here] = values
+        if varied := varied_radii(loops):
+            found["spectral_radius"] = np.maximum(found["spectral_radius"], varied.radii)
+            found |= {} if varied.shares is None else {"population_stabilized": varied.shares}
         return found
 
     def loops(self, controller: AnyController, argument: str) -> ClosedLoops:

@@ -111,7 +111,8 @@ class ControlStatements(BaseStatements):
             (degrees), "delay_margin" (steps), "overshoot" and "offset" (in the readings' units),
             "settling_time" (steps) and "time_at_limit". `stabilized` is the share of replica plants
             that the loop leaves stable. The attributes `verdict` ("yes", "not yet" or "no") and
-            `reasons` say whether to switch it on.
+            `reasons` say whether to switch it on. Where the plant varies, the radius is as in
+            `stability`, and variation per episode adds the quantity "population_stabilized".
 
         See Also
         --------

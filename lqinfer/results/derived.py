@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.dynamics import LinearDynamics
 from lqinfer.control.moments import steady_stages
+from lqinfer.control.varied_stability import meaning, radii_under
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.intervals import IntervalMethod, interval_method
 from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost
 from lqinfer.models.stability import share_stabilized
 from lqinfer.oracles.ensemble import PolicyEnsemble
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.inputs import initial_state_of
 from lqinfer.results.intervals import announced, labeled_interval, look_at
@@ -141,4 +143,11 @@ def spectral_radii(ensemble: PolicyEnsemble, alpha: float, method: IntervalMetho
     table = labeled_interval(ensemble, sample, {}, alpha, method)
     # Near a deadbeat loop, every error raises the radius.
     lower = np.clip(table["lower"], 0, estimate)
-    return table.assign(lower=lower, stabilized=share_stabilized(radii))
+    table = table.assign(lower=lower, stabilized=share_stabilized(radii))
+    if not (isinstance(ensemble, FittedPolicies) and (variation := ensemble.ensemble.variation)):
+        return table
+    (A, B, _), gain = ensemble.plants.take([0]), ensemble.policies[0, 0, :, : ensemble.n_states]
+    inputs = np.vstack([np.eye(ensemble.n_states), -gain])[None]
+    shares = radii_under(variation.take([0]), A[0] - B[0] @ gain, inputs).shares
+    table = table.assign_attrs(stable=meaning(variation.per))
+    return table if shares is None else table.assign(population_stabilized=shares[0])

@@ -69,7 +69,9 @@ class PlantStatements(BaseStatements):
         -------
         Dataset
             An interval for the spectral radius of the closed loop, and `stabilized`, the share of
-            replica plants for which it is below 1.
+            replica plants for which it is below 1. With `RandomCoefficients` per step, the radius
+            is that in mean square. Per episode, 99% of the population stay under it, and
+            `population_stabilized` is the share that stay under 1.
 
         See Also
         --------

@@ -115,11 +115,14 @@ def stability_table(found: xr.Dataset) -> TextTable:
     width = float(found["upper"] - found["lower"]) / 4
     rows = [
         [
-            "Spectral radius",
+            f"Spectral radius {found.attrs.get('stable', '')}".rstrip(),
             *(number(found[k], width) for k in ("estimate", "lower", "upper")),
         ],
         ["Replica plants stabilized", f"{float(found['stabilized']):.1%}", "", ""],
     ]
+    if "population_stabilized" in found:
+        share = float(found["population_stabilized"])
+        rows.append(["Population stabilized", f"{share:.1%}", "", ""])
     return TextTable("Closed loop", ["", "estimate", *_bounds_headers(found.attrs["alpha"])], rows)
 
 

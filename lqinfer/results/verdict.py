@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from lqinfer.analysis.robustness import DISK_MARGIN, STABILIZED, FamilyLoops, ne
 from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.exceptions import Finding, Trait
 from lqinfer.results.remedies import Remedies
+from lqinfer.results.variation import VariedCase
+from lqinfer.support.finding_kinds import UNFITTED_VARIATION
 from lqinfer.support.types import Array
 
 YES, NOT_YET, NO = "yes", "not yet", "no"
@@ -37,6 +40,7 @@ def verdict_on(table: xr.Dataset, findings: list[Finding], case: Remedies) -> Co
     doubts = [*_unusable_logs(case), *_extrapolation(findings)]
     reasons = [
         *_replicas(table, case),
+        *_unfitted_variation(case),
         *_local(table, case),
         *_unstructured(case),
         *_of_the_controller(findings),
@@ -109,12 +113,15 @@ def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
         float(table["stabilized"]),
         nearly_least(stability["disk_margin"], Source.REPLICAS),
     )
-    found = f"It stabilizes {share:.1%} of the fit's replica plants"
+    varied = VariedCase(case)
+    found = f"It stabilizes {share:.1%} of the fit's replica plants {varied.sense}".rstrip()
     fitted = stability["spectral_radius"][0] < STABLE_BELOW
     if share <= 1 - STABILIZED and not fitted:
-        yield Reason(NO, f"{found}, and not the fitted one.", case.for_an_unstable_loop)
+        answer = NOT_YET if varied.is_rough and varied.to_blame else NO
+        step = partial(varied.cure, case.for_an_unstable_loop)
+        yield Reason(answer, f"{found}, and not the fitted one.", step)
     elif share < STABILIZED or not fitted:
-        yield Reason(NOT_YET, f"{found}, which is too few.", case.for_doubt)
+        yield Reason(NOT_YET, f"{found}, which is too few.", partial(varied.cure, case.for_doubt))
     elif margin >= DISK_MARGIN:
         yield Reason(YES, f"{found}, and nearly all by a disk margin of {margin:.2g} or more.")
     else:
@@ -123,6 +130,21 @@ def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
             "small change in the plant could make it unstable."
         )
         yield Reason(NOT_YET, text, case.for_doubt)
+
+
+def _unfitted_variation(case: Remedies) -> Iterator[Reason]:
+    if not (seen := (varied := VariedCase(case)).unfitted):
+        return
+    text = (
+        f"The effect of {seen.column!r} varies from {seen.per} to {seen.per}, which the model's "
+        "gains and costs leave out."
+    )
+    # Where another flaw is blamed, the variation may be its symptom, and a refit no cure.
+    blamed = any(f.check == UNFITTED_VARIATION.check for f in case.fit.all_findings)
+    if blamed and not varied.is_rough:
+        yield Reason(NOT_YET, text, varied.refit)
+    else:
+        yield Reason(YES, f"{text} The test of stability allows for it.")
 
 
 def _local(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
@@ -135,7 +157,8 @@ def _local(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     )
     tolerated = f"the loop tolerates {' and '.join(ends) or 'any number of'} times"
     if not parts:
-        yield Reason(YES, f"The gain was the model's throughout the logs, and {tolerated} that.")
+        gain = "mean gain" if VariedCase(case).sense else "gain"
+        yield Reason(YES, f"The {gain} was the model's throughout the logs, and {tolerated} that.")
         return
     gains = np.array([loops.family.gains for loops in parts])
     widest = int(np.ptp(gains, axis=0).argmax())

@@ -72,9 +72,7 @@ UNCLEAR_ORDER = FindingKind("unclear order", ModelWarning, explained_by=Trait.GR
 NO_ORDER_FITS = FindingKind("no order fits", ModelWarning, explained_by=Trait.GROSS)
 NO_MODEL_FITS = FindingKind("no model fits", ModelWarning, Trait.MISFIT, Trait.GROSS)
 MORE_THAN_VARIATION = FindingKind("more than variation", ModelWarning, Trait.MISFIT, Trait.FAULT)
-UNFITTED_VARIATION = FindingKind(
-    "unfitted variation", ModelWarning, explained_by=Trait.GROSS | Trait.NONLINEAR
-)
+UNFITTED_VARIATION = FindingKind("unfitted variation", ModelWarning, explained_by=Trait.FAULT)
 NOT_CONVERGED = FindingKind("not converged", ConvergenceWarning, explained_by=Trait.GROSS)
 COST_NOT_QUADRATIC = FindingKind("cost not quadratic", ModelWarning, Trait.NONLINEAR)
 

@@ -24,7 +24,7 @@ from lqinfer.support.types import Array
 _OF_ACTIONS = 0.7
 # In standard deviations, so that a few wild values prove nothing.
 _WILDEST = 5.0
-_FEWEST_EPISODES = 4
+_FEWEST_EPISODES, _ORDER_SHOWS = 4, 16
 # With more errors than this, a column is tested along its own effect alone.
 _MOST_ERRORS = 8
 
@@ -37,7 +37,8 @@ class Evidence:
     `spreads` is the standard deviation of each state's and action's effect, as a share of that
     effect, or 0 where none shows. `hinted` is the square of such a share that each action may well
     have, about `origins`. With `in_intercept`, episodes that differ by a constant explain more than
-    any column does. `obstacle` says why the variation could not be fitted, if that was tried.
+    any column does. With `in_no_order`, neighboring episodes are no more alike than others, so the
+    plant did not just change. `obstacle` says why the variation could not be fitted.
     """
 
     per: str
@@ -48,6 +49,7 @@ class Evidence:
     origins: Array
     n_rows: int
     in_intercept: bool
+    in_no_order: bool
     obstacle: str = ""
 
 
@@ -99,17 +101,22 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
 
     shown = p_values.reshape(-1, d + p) < 0.05
     spreads = np.sqrt((relative((episode if lasting else step).variance) * shown).max(axis=0))
+    # Under feedback, an action's variation passes for that of the states which it answers.
+    spreads[:d] *= (column := best[1] % (d + p)) < d
+    own = np.add.reduceat(both[best[1]] * (directions[best[1]] @ errors), run_starts(head.episode))
+    alike = own[1:] * own[:-1]
     hints = [(2 * own.variance - own.std_err).clip(0, 2 * own.std_err) for own in (step, episode)]
     off_zero = np.abs(means) > 2 * scale[d + p : -1]
     return Evidence(
         "episode" if lasting else "step",
         min(float(p_values[best]), 1.0),
-        names.columns[best[1] % (d + p)],
+        names.columns[column],
         spreads,
         np.choose(off_zero, relative(np.maximum(*hints)[0]))[d:],
         (means * off_zero)[d:],
         len(head),
         bool(lasting and episode.p_value[-1, -1] <= episode.p_value[:, :-1].min()),
+        bool(lasting and len(own) >= _ORDER_SHOWS and alike.sum() < 2 * np.linalg.norm(alike)),
     )
 
 

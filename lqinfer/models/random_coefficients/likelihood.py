@@ -72,7 +72,7 @@ class MixedLikelihood:
 
         The shape is left apart: the rest is estimated without bias whatever the shape is.
         """
-        n, r, m, k, pull = self.n, self.r, self.m, self.r * self.m, self.pull
+        n, r, k, pull = self.n, self.r, self.r * self.m, self.pull
         halves, moves = _halves(k), _symmetric_units(r)
         a, b, c = np.cumsum([r * self.q, len(halves), len(moves)])
         whole = expected.copy()

@@ -53,27 +53,24 @@ def varied_plants(stream: VariationStream, plain: PlantEnsemble) -> PlantEnsembl
     )
 
 
-def coefficient_variances(variation: Variation) -> Array:
-    """(plant, n, n + p + 1)."""
-    return np.einsum("bk,bkij->bij", variation.signs, variation.factors**2)
-
-
 def _sizes(variation: Variation, mean: Array, state: VariationStream) -> str:
-    """The coefficients that clearly vary, the clearest first."""
-    variances, names = coefficient_variances(variation), state.names
+    """The coefficients that clearly vary, the clearest first; or else the likeliest to."""
+    variances, names = np.einsum("bk,bkij->bij", variation.signs, variation.factors**2), state.names
     variances = variances if state.per == "episode" else variances[..., :-1]
-    scores = variances[0] / (variances[1:].std(axis=0) + 1e-300)
-    order = np.argsort(-scores, axis=None)
-    clear = order[scores.ravel()[order] > 2.5]
-    parts, columns = [], (*names.states, *names.actions)
-    for i, j in zip(
-        *np.unravel_index(order[: min(max(len(clear), 1), _MOST_NAMED)], scores.shape), strict=True
-    ):
+    errors = variances[1:].std(axis=0) + 1e-300
+    order = np.argsort(-variances[0] / errors, axis=None)
+    n_clear, parts = int((variances[0] > 2.5 * errors).sum()), []
+    columns = (*names.states, *names.actions)
+    for place in order[: np.clip(n_clear, 1, _MOST_NAMED)]:
+        i, j = np.unravel_index(place, errors.shape)
         what = f"effect of {columns[j]} on" if j < len(columns) else "intercept of"
-        size = np.sqrt(max(variances[0, i, j], 0))
-        parts.append(f"{what} {names.states[i]}: {mean[i, j]:.3g} with sd {size:.3g}")
-    more = [f"and {len(clear) - _MOST_NAMED} more"] * (len(clear) > _MOST_NAMED)
-    return "; ".join(parts + more) + ", which may be chance" * (not len(clear))
+        bounds = variances[0, i, j] + np.array([0, -1.96, 1.96]) * errors[i, j]
+        size, low, high = np.sqrt(bounds.clip(0))
+        parts.append(
+            f"{what} {names.states[i]}: mean {mean[i, j]:.3g}, sd {size:.3g} "
+            f"({low:.3g} to {high:.3g})"
+        )
+    return "; ".join(parts + [f"and {n_clear - _MOST_NAMED} more"] * (n_clear > _MOST_NAMED))
 
 
 def _little_data(state: VariationStream) -> list[Finding]:

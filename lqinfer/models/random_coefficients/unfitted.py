@@ -9,7 +9,7 @@ import numpy as np
 from lqinfer.control.cost import StageCosts
 from lqinfer.control.riccati import action_curvatures
 from lqinfer.data.rows import Names, Rows
-from lqinfer.exceptions import Finding
+from lqinfer.exceptions import Finding, Trait
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.random_coefficients.evidence import Evidence, evidence_in
 from lqinfer.support.finding_kinds import TOLERATED_SHIFT, UNFITTED_VARIATION
@@ -60,7 +60,9 @@ def unfitted_finding(found: Evidence, names: Names) -> Finding:
         if found.obstacle
         else f'Refit with RandomCoefficients(per="{found.per}").'
     )
-    return UNFITTED_VARIATION(problem, advice)
+    finding = UNFITTED_VARIATION(problem, advice)
+    # No other flaw makes the episodes differ at random.
+    return replace(finding, explained_by=Trait.GROSS) if found.in_no_order else finding
 
 
 def allowing_for_hints(

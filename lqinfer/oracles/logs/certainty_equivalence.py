@@ -24,7 +24,7 @@ from lqinfer.diagnostics.diagnose import (
     without_symptoms,
 )
 from lqinfer.diagnostics.state import CheckState
-from lqinfer.exceptions import NotAvailableError, NotIdentifiedError
+from lqinfer.exceptions import NotAvailableError, NotIdentifiedError, Trait
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model, declared_structure
 from lqinfer.models.random_coefficients.unfitted import (
@@ -38,7 +38,6 @@ from lqinfer.oracles.history import Snapshot, next_kept
 from lqinfer.oracles.logs.moves import for_cost
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.protocol import Iteration
-from lqinfer.support.finding_kinds import UNFITTED_VARIATION
 from lqinfer.support.labels import labels, require_same_order
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -170,7 +169,8 @@ class CertaintyEquivalence:
         doubts = [*of_gains, *few_stabilized(plants, cost, policies), *sampling, *plants.findings]
         if seen := unfitted(state.checks.first_rows, state.names, fitted):
             doubts.append(unfitted_finding(seen, state.names))
-        findings = [*([fault] if fault else []), *without_symptoms(fault, doubts)]
+            # Episodes that differ pass for a plant that changed, whose only trait this is.
+            fault = None if seen.in_no_order and fault and fault.traits == Trait.FAULT else fault
         return FittedPolicies(
             replicas=policies,
             names=names,
@@ -178,7 +178,7 @@ class CertaintyEquivalence:
             setting="logged trajectories, dynamics unknown",
             meaning=_MEANING,
             facts=facts,
-            findings=findings,
+            findings=[*([fault] if fault else []), *without_symptoms(fault, doubts)],
             notes=notes,
             period=state.reading.period,
             seen=state.checks.extent,
@@ -196,7 +196,7 @@ class CertaintyEquivalence:
             logged_range=state.checks.limits,
             checks=state.checks,
             read_options=state.reading.options,
-            unfitted=seen if any(f.check == UNFITTED_VARIATION.check for f in findings) else None,
+            unfitted=seen,
         )
 
     def _plants(self, state: LogState) -> PlantEnsemble:

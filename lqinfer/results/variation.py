@@ -1,0 +1,58 @@
+"""What is said of a loop whose plant varies, and what would make it bear that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.variation import bears_variation
+from lqinfer.control.linalg import STABLE_BELOW
+from lqinfer.control.varied_stability import meaning
+from lqinfer.oracles.logs.policies import FittedPolicies
+from lqinfer.results.remedies import Remedies
+
+_GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1)
+
+
+class VariedCase:
+    """`sense` is what "stable" means here, or empty if the plant does not vary."""
+
+    def __init__(self, case: Remedies) -> None:
+        fit, self.case = case.fit, case
+        self.unfitted = fit.unfitted if isinstance(fit, FittedPolicies) else None
+        kinds = (fit.ensemble.variation, fit.unfitted) if isinstance(fit, FittedPolicies) else ()
+        self.sense = " and ".join(meaning(kind.per) for kind in kinds if kind)
+
+    @property
+    def to_blame(self) -> bool:
+        """Whether the loop is stable on the mean plant, and the variation makes it fail."""
+        if not (self.sense and (now := self.case.robustness)):
+            return False
+        mean = ClosedLoops.as_designed(now.plants.first.take([0]), now.law)
+        return mean.radii[0] < STABLE_BELOW and not bears_variation(now.plants.first, now.law)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the variation's size is only an estimate beside a model that cannot fit it."""
+        return bool(self.unfitted and self.unfitted.obstacle)
+
+    def refit(self) -> str:
+        assert self.unfitted
+        return f'Refit with RandomCoefficients(per="{self.unfitted.per}"), which allows for that.'
+
+    def cure(self, otherwise: Callable[[], str]) -> str:
+        if not self.to_blame:
+            return otherwise()
+        if self.unfitted and not self.is_rough:
+            return self.refit()
+        now = self.case.robustness
+        assert now
+        for factor in _GAIN_FACTORS:
+            if bears_variation(now.plants.first, now.scaled(factor).law):
+                if self.case.designed:
+                    return f"Raise R until the gain is about {factor} times what it is."
+                return f"Multiply its gain by {factor}: it then bears the variation."
+        return (
+            "No gentler gain bears that variation. Find what sets the plants apart, and fit each "
+            "kind on its own."
+        )
