@@ -47,7 +47,8 @@ def assert_same_statistics(first, second):
     for part in ("sample", "last", "products", "flat", "hashed"):
         for name, value in vars(getattr(first, part)).items():
             other = getattr(getattr(second, part), name)
-            np.testing.assert_allclose(value, other, rtol=1e-7, atol=1e-5, err_msg=name)
+            if value is not None or other is not None:
+                np.testing.assert_allclose(value, other, rtol=1e-7, atol=1e-5, err_msg=name)
     np.testing.assert_array_equal(first.outliers.rows.position, second.outliers.rows.position)
     np.testing.assert_array_equal(first.limits, second.limits)
 
