@@ -161,3 +161,33 @@ def random_plant(seed, per, d, p, spread=0.3, **changes):
         ]
     settings = 0.5, 8, 0.4, (1, 1), np.zeros((p, d)), 1.0, 300
     return replace(VaryingPlant(per, table, np.array(factors), *settings), **changes)
+
+
+def statements(plant, est):
+    """The share of the gains that are covered; and whether the saving is, and the excess cost."""
+    gain, feedforward = plant.optimum
+    if est.gain_.shape != gain.shape:
+        return [0.0] * 3
+
+    def covers(found, truth):
+        return float(np.mean((found["lower"].values <= truth) & (truth <= found["upper"].values)))
+
+    saving = plant.cost_of(plant.logged) - plant.cost_of(est.gain_, est.feedforward_)
+    excess = plant.cost_of(est.gain_, feedforward) - plant.cost_of(gain, feedforward)
+    bounded = excess <= float(est.excess_cost()["upper"])
+    return [covers(est.conf_int(), gain), covers(est.saving(plant.logged), saving), float(bounded)]
+
+
+def mixed_model(plant, seed):
+    """A, B, B's standard deviation and the noise variance: the package's, then statsmodels'."""
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    oracle = lq.ExactOracle(plant.cost, lq.RandomCoefficients("episode"))
+    est = lq.BootstrapPGEstimator(oracle, n_replicas=40, random_state=0).fit(plant.logs(seed))
+    own, (x, u) = est.get_results()._ensemble.ensemble, plant.arrays(seed)
+    table = np.column_stack([x[:, :-1].ravel(), u.ravel(), np.ones(u.size)])
+    episodes = np.arange(len(u)).repeat(u.shape[1])
+    peer = MixedLM(x[:, 1:].ravel(), table, episodes, table).fit(reml=False, method="lbfgs")
+    ours = own.A[0, 0, 0], own.B[0, 0, 0], own.variation.cov[0, 0, 1, 0, 1] ** 0.5
+    theirs = *peer.fe_params[:2], peer.cov_re[1, 1] ** 0.5, peer.scale
+    return np.append(ours, own.noise_cov[0]), np.array(theirs)

@@ -1,0 +1,211 @@
+"""Plants whose coefficients vary: the fit, its choice by the default model, and its stream."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import lqinfer as lq
+from lqinfer.models.random_coefficients import stream
+from tests.helpers import assert_same_replicas, checks, estimator, simulate, unit_cost
+from tests.systems.real_plants import real_plants
+from tests.systems.varying_plants import dosing, mixed_model, portfolio, random_plant, statements
+
+PLANTS = {"step": portfolio(), "episode": dosing(0.8)}
+each_kind = pytest.mark.parametrize("per", PLANTS)
+
+
+def fitted(plant, model=None, seed=0, logs=None, n_replicas=100):
+    est = estimator(plant.cost, model or lq.AutoModel(), n_replicas=n_replicas, random_state=seed)
+    return est.fit(plant.logs(seed) if logs is None else logs)
+
+
+@each_kind
+@pytest.mark.parametrize("size", [(1, 1), (3, 2)])
+def test_gains_are_those_of_a_direct_search(per, size):
+    plant = random_plant(1, per, *size, spread=0.5, n_episodes=4000, horizon=4)
+    est, plain = fitted(plant, lq.RandomCoefficients(per)), fitted(plant, lq.LeastSquares())
+    error = np.abs(est.gain_ - plant.optimum[0]).max()
+    assert error < 0.02 and error < np.abs(plain.gain_ - plant.optimum[0]).max() / 2
+    cost = est.optimal_cost(alpha=0.01)
+    assert cost["lower"] < plant.cost_of(*plant.optimum) < cost["upper"]
+
+
+def test_the_mixed_model_is_that_of_statsmodels():
+    pytest.importorskip("statsmodels")
+    with pytest.warns(match="boundary|converge|singular|positive definite"):
+        ours, theirs = mixed_model(dosing(shape="normal", n_episodes=200), 0)
+    np.testing.assert_allclose(ours, theirs, atol=0.015)
+
+
+def test_a_shape_that_is_not_normal_does_not_bias_the_variance():
+    plant = dosing(0.8, n_episodes=12_000)
+    found = fitted(plant, n_replicas=20).get_results()._ensemble.ensemble.variation
+    assert found.cov[0, 0, 1, 0, 1] == pytest.approx((plant.factors**2).sum(), rel=0.1)
+    assert 1.3 < found.kurtosis[0, 0] < 2.3
+
+
+@pytest.mark.slow
+@each_kind
+def test_coverage(per):
+    """At a level where intervals that are a tenth too narrow show."""
+    plant, ratios = random_plant(0, per, 2, 2, horizon=4), []
+    for seed in range(150):
+        est = fitted(plant, lq.RandomCoefficients(per), seed)
+        bounds, error = est.conf_int(alpha=0.3), plant.optimum[0] - est.gain_
+        reach = np.where(error > 0, bounds["upper"], bounds["lower"]) - est.gain_
+        ratios.append(error / reach)
+    assert abs(np.mean(np.array(ratios) < 1) - 0.7) < 0.035
+    assert abs(np.mean(np.array(ratios) < 0.9) - 0.7) > 0.035
+
+
+@pytest.mark.slow
+def test_variation_too_slight_to_show_is_allowed_for():
+    plant = dosing(0.3)
+    default, plain = (
+        np.mean([statements(plant, fitted(plant, model, k, None, 200)) for k in range(100)], axis=0)
+        for model in (lq.AutoModel(), lq.LeastSquares())
+    )
+    assert (default > 0.9).all() and default[0] < 0.99 and plain[0] < 0.85
+
+
+@each_kind
+def test_the_default_model_finds_each_kind(per):
+    est = fitted(plant := PLANTS[per])
+    assert isinstance(est.model_, lq.RandomCoefficients) and est.model_.per == per
+    assert not checks(est)
+    assert_same_replicas(est, fitted(plant, est.model_))
+    line = next(row for row in str(est.summary()).splitlines() if row.startswith("Variation"))
+    assert "effect of u0 on x0" in line
+    assert float(line.split("sd ")[1].split()[0]) == pytest.approx(plant.factors.max(), rel=0.2)
+
+
+def test_the_default_model_seldom_finds_what_is_not_there():
+    logs = (lq.Trajectories(*simulate(0.7, 0.5, 60, 8, seed)) for seed in range(60))
+    models = [estimator(unit_cost(1, 1), lq.AutoModel(), n_replicas=2).fit(own) for own in logs]
+    assert sum(isinstance(est.model_, lq.RandomCoefficients) for est in models) <= 4
+
+
+def test_a_few_runs_of_a_real_board_are_no_population(shared):
+    board = real_plants(shared)["Heater board"]
+    logs = board.logs([table[::10] for table in board.tables])
+    est = estimator(unit_cost(2, 1), lq.AutoModel(), n_replicas=20).fit(logs)
+    assert isinstance(est.model_, lq.HiddenState)
+
+
+@each_kind
+def test_least_squares_says_what_it_leaves_out(per):
+    found = fitted(PLANTS[per], lq.LeastSquares()).diagnostics().set_index("check")
+    assert f'RandomCoefficients(per="{per}")' in found.loc["unfitted variation", "advice"]
+    assert "plant change" not in found.index
+
+
+@each_kind
+def test_set_points_units_and_disturbances(per):
+    """A load that the action can cancel on average, in other units and about another origin."""
+    plant = dosing(0.8, per=per, n_episodes=1000)
+    x, u = plant.arrays(0)
+    own = fitted(plant, lq.RandomCoefficients(per))
+    cost = lq.QuadraticCost(Q=1e-4, R=20, horizon=5, x_target=5e4, u_target=-300)
+    moved = estimator(cost, lq.RandomCoefficients(per), n_replicas=100)
+    moved.fit(lq.Trajectories(100 * x + 5e4, u / 10 - 300))
+    np.testing.assert_allclose(moved.gain_ * 1000, own.gain_, rtol=1e-5)
+    np.testing.assert_allclose(moved.predict([5.01e4]), own.predict([1.0]) / 10 - 300, atol=1e-5)
+
+    # What this adds to the state is carried on by the mean plant, since A does not vary.
+    w, loaded = np.random.default_rng(1).normal(size=u.shape), x.copy()
+    for t in range(plant.horizon):
+        loaded[:, t + 1] += 0.7 * (loaded - x)[:, t] + 0.3 * w[:, t]
+    est = fitted(plant, lq.RandomCoefficients(per), logs=lq.Trajectories(loaded, u, disturbances=w))
+    effect = est.dynamics_interval(alpha=0.01).isel(next_state=0, input=-1)
+    assert effect["lower"] < 0.3 < effect["upper"]
+    np.testing.assert_allclose(est.gain_, own.gain_, atol=0.05)
+    law, action = est.controller(), est.predict([1.0], disturbances=[2.0])
+    np.testing.assert_allclose(law.step([1.0], [2.0]), action, atol=1e-6)
+
+
+def test_a_stationary_gain_solves_the_riccati_equation_with_the_variance():
+    est = estimator(unit_cost(1, 1, None), lq.AutoModel(), n_replicas=100)
+    est.fit(dosing(1.2, per="step", n_episodes=1).logs(0, steps=4000))
+    plants, P = est.get_results()._ensemble.ensemble, 1.0
+    table, cov = np.append(plants.A[0], plants.B[0]), plants.variation.cov[0, 0, :2, 0, :2]
+    (aa, ab), (_, bb) = moments = np.outer(table, table) + cov
+    for _ in range(200):
+        P = 1 + P * aa - (P * ab) ** 2 / (1 + P * bb)
+    gain = P * ab / (1 + P * bb)
+    assert est.gain_.item() == pytest.approx(gain)
+    radius = np.sqrt([1, -gain] @ moments @ [1, -gain])
+    assert float(est.stability()["estimate"]) == pytest.approx(radius)
+
+
+@each_kind
+@pytest.mark.parametrize("chosen", [False, True])
+def test_batches_and_files_change_nothing(per, chosen, tmp_path):
+    plant = replace(PLANTS[per], n_episodes=4500 if chosen or per == "episode" else 2500)
+    (x, u), model = plant.arrays(0), lq.AutoModel() if chosen else lq.RandomCoefficients(per)
+    est = estimator(plant.cost, model, n_replicas=20)
+    for part in np.split(np.arange(len(x)), [700, 2300, 2301, len(x) - 100]):
+        est.partial_fit(lq.Trajectories(x[part], u[part])).save(tmp_path / "fit.nc")
+        est = lq.load(tmp_path / "fit.nc")
+    assert est.model_.per == per
+    assert_same_replicas(est, fitted(plant, model, n_replicas=20), atol=1e-6)
+
+
+@each_kind
+def test_memory_is_bounded(per, monkeypatch):
+    monkeypatch.setattr(stream, "_FIRST", {"step": 2000, "episode": 300})
+    plant, sizes = replace(PLANTS[per], n_episodes=2000), []
+    est = estimator(plant.cost, lq.RandomCoefficients(per), n_replicas=20)
+    for seed in range(8):
+        state = est.partial_fit(plant.logs(seed))._run.state.model_state
+        sizes.append(len(pickle.dumps(replace(state.varied))))
+    assert sizes[-1] < 1.1 * sizes[2]
+
+
+@each_kind
+def test_groups_widen_the_intervals(per):
+    plant = dosing(0.8, per=per, n_groups=30)
+    model, plain = lq.RandomCoefficients(per), lq.Trajectories(*plant.arrays(0))
+    grouped, alone = fitted(plant, model), fitted(plant, model, logs=plain)
+    assert (grouped.unit_, grouped.df_) == ("group", 29)
+    errors = (est.dynamics_interval().isel(next_state=0, input=-1) for est in (grouped, alone))
+    wide, narrow = (float(found["upper"] - found["lower"]) for found in errors)
+    assert wide > 1.4 * narrow
+
+
+def two_levels():
+    x, u = portfolio().arrays(0)
+    return lq.Trajectories(x, np.sign(u))
+
+
+@pytest.mark.parametrize(
+    ("model", "logs", "cause"),
+    [
+        (lq.RandomCoefficients("day"), lambda: dosing().logs(0), "per must be"),
+        (lq.RandomCoefficients("episode", unit=3), lambda: dosing().logs(0), "cannot apply"),
+        (
+            lq.RandomCoefficients("episode"),
+            lambda: dosing(n_episodes=6).logs(0, 50),
+            "few episodes",
+        ),
+        (lq.RandomCoefficients("episode"), lambda: dosing().logs(0, 1), "too short"),
+        (lq.RandomCoefficients("episode"), lambda: dosing(n_groups=2).logs(0), "few groups"),
+        (lq.RandomCoefficients("step"), two_levels, "three levels"),
+        (lq.RandomCoefficients("step"), lambda: dosing(0, noise=0).logs(0), "nothing varies"),
+    ],
+)
+def test_bad_input_names_its_cause_and_the_earlier_fit_stays(model, logs, cause):
+    est = fitted(dosing())
+    oracle, gain = est.oracle, est.gain_.copy()
+    with pytest.raises(ValueError, match=cause):
+        est.set_params(oracle=lq.ExactOracle(oracle.cost, model)).fit(logs())
+    np.testing.assert_array_equal(est.set_params(oracle=oracle).gain_, gain)
+
+
+def test_few_episodes_and_noisy_sensors_are_warned_of():
+    model = lq.RandomCoefficients("episode")
+    assert "few episodes" in checks(fitted(dosing(n_episodes=20, horizon=20), model))
+    x, u = dosing(exploration=1).arrays(0, 20)
+    noisy = lq.Trajectories(x + np.random.default_rng(1).normal(0, 0.5, x.shape), u)
+    assert "more than variation" in checks(fitted(dosing(), model, logs=noisy))
