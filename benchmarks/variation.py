@@ -126,6 +126,7 @@ def agreement(options):
         "Portfolio": portfolio(**many),
         "Dosing, ± 60%": dosing(**many),
         "Dosing, two kinds of patient": dosing(shape="two kinds", **many),
+        "Dosing, normal with sd 46%": dosing(0.8, shape="normal", **many),
         "Four states, per step": random_plant(1, "step", 4, 2, **many),
         "Four states, per episode": random_plant(1, "episode", 4, 2, **many),
     }

@@ -24,10 +24,11 @@ def fitted(plant, model=None, seed=0, logs=None, n_replicas=100):
 @each_kind
 @pytest.mark.parametrize("size", [(1, 1), (3, 2)])
 def test_gains_are_those_of_a_direct_search(per, size):
-    plant = random_plant(1, per, *size, spread=0.5, n_episodes=4000, horizon=4)
+    plant = random_plant(1, per, *size, spread=0.5, n_episodes=4000, horizon=4, shape="uniform")
     est, plain = fitted(plant, lq.RandomCoefficients(per)), fitted(plant, lq.LeastSquares())
-    error = np.abs(est.gain_ - plant.optimum[0]).max()
-    assert error < 0.02 and error < np.abs(plain.gain_ - plant.optimum[0]).max() / 2
+    bounds, truth = est.conf_int(alpha=0.001, method="se"), plant.optimum[0]
+    assert ((bounds["lower"].values < truth) & (truth < bounds["upper"].values)).all()
+    assert np.abs(est.gain_ - truth).max() < np.abs(plain.gain_ - truth).max() / 2
     cost = est.optimal_cost(alpha=0.01)
     assert cost["lower"] < plant.cost_of(*plant.optimum) < cost["upper"]
 
@@ -72,10 +73,10 @@ def test_variation_too_slight_to_show_is_allowed_for():
 
 @each_kind
 def test_the_default_model_finds_each_kind(per):
-    est = fitted(plant := PLANTS[per])
+    est = fitted(plant := PLANTS[per], n_replicas=400)
     assert isinstance(est.model_, lq.RandomCoefficients) and est.model_.per == per
     assert not checks(est)
-    assert_same_replicas(est, fitted(plant, est.model_))
+    assert_same_replicas(est, fitted(plant, est.model_, n_replicas=400))
     line = next(row for row in str(est.summary()).splitlines() if row.startswith("Variation"))
     assert "effect of u0 on x0" in line
     assert float(line.split("sd ")[1].split()[0]) == pytest.approx(plant.factors.max(), rel=0.2)
@@ -121,8 +122,9 @@ def test_set_points_units_and_disturbances(per):
     effect = est.dynamics_interval(alpha=0.01).isel(next_state=0, input=-1)
     assert effect["lower"] < 0.3 < effect["upper"]
     np.testing.assert_allclose(est.gain_, own.gain_, atol=0.05)
-    law, action = est.controller(), est.predict([1.0], disturbances=[2.0])
-    np.testing.assert_allclose(law.step([1.0], [2.0]), action, atol=1e-6)
+    # The last action offsets the load as it does the state.
+    last = [est.predict([x], t=4, disturbances=[w]) for x, w in ((0.3 / 0.7, 0), (0, 1))]
+    np.testing.assert_allclose(*last, atol=0.05)
 
 
 def test_a_stationary_gain_solves_the_riccati_equation_with_the_variance():

@@ -14,7 +14,8 @@ from lqinfer.models.random_coefficients.misfit import misfit
 from lqinfer.models.random_coefficients.stream import VariationStream
 
 # Variation biases the gains before it shows, so less evidence will do than for hidden state.
-_LEVEL = 0.04
+# This is divided by the number of states, since with many a needless fit is slow and much wider.
+_LEVEL = 0.035
 _CLEAR_SLOPES = 3.0
 
 
@@ -30,12 +31,12 @@ def varied_stream(
     tests of variation. So it must outlast a longer regression, and then leave nothing to explain.
     """
     head = rows.transitions(names)[0]
-    evidence = evidence_in(head, names)
-    if not evidence or evidence.p_value > _LEVEL or Departure.FEEDTHROUGH in found:
+    evidence, level = evidence_in(head, names), _LEVEL / len(names.states)
+    if not evidence or evidence.p_value > level or Departure.FEEDTHROUGH in found:
         return None, evidence
     if evidence.per == "step" and Departure.DRIFT in found:
         return None, evidence
-    if found and (longer := evidence_in(head, names, lags=2)) and longer.p_value > _LEVEL:
+    if found and (longer := evidence_in(head, names, lags=2)) and longer.p_value > level:
         return None, longer
     try:
         stream = start(evidence.per).with_rows(rows, 0)

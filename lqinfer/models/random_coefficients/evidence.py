@@ -105,7 +105,8 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
     spreads[:d] *= (column := best[1] % (d + p)) < d
     own = np.add.reduceat(both[best[1]] * (directions[best[1]] @ errors), run_starts(head.episode))
     alike = own[1:] * own[:-1]
-    hints = [(2 * own.variance - own.std_err).clip(0, 2 * own.std_err) for own in (step, episode)]
+    # About the most that the variance may be, and nothing where the estimate is low.
+    hints = [(2 * s.variance - s.std_err / 2).clip(0, 3 * s.std_err) for s in (step, episode)]
     off_zero = np.abs(means) > 2 * scale[d + p : -1]
     return Evidence(
         "episode" if lasting else "step",
