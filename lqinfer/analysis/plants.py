@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from lqinfer.analysis.first_order import is_first_order, linear_in_prediction, with_changes
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import filtered_loop
 from lqinfer.control.linalg import solve_each, unit_diagonal
 from lqinfer.control.policy import Randomness
 from lqinfer.control.variation import Variation
+from lqinfer.models.faint_modes import span_of, taming
 from lqinfer.models.random_coefficients.evidence import Evidence
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -49,6 +52,9 @@ class SensedPlants:
         )
 
 
+_AS_LOGGED: WeakKeyDictionary[PoliciesOnPlants, SensedPlants] = WeakKeyDictionary()
+
+
 def sensed(
     plants: Plants, randomness: Randomness, noisy: KalmanFilter | None, d: int
 ) -> SensedPlants:
@@ -72,6 +78,18 @@ def replica_plants(fit: PoliciesOnPlants, initial_state: Array | None = None) ->
     The plants are widened, not what follows from them, which may be far from linear.
     `initial_state` is a whole state, or readings at which each plant is at rest.
     """
+    if initial_state is not None:
+        return _replica_plants(fit, initial_state)
+    if fit not in _AS_LOGGED:
+        _AS_LOGGED[fit] = _replica_plants(fit, None)
+    return _AS_LOGGED[fit]
+
+
+def _replica_plants(fit: PoliciesOnPlants, initial_state: Array | None) -> SensedPlants:
+    first_order = isinstance(fit, FittedPolicies) and is_first_order(fit.ensemble)
+    if first_order and isinstance(fit, FittedPolicies):
+        # Their errors cancel only about the estimate as it was fitted.
+        fit = replace(fit, plants=fit.untamed or fit.plants)
 
     def widened(values: Array) -> Array:
         sample = fit.sample(np.array(values, dtype=float))
@@ -88,20 +106,25 @@ def replica_plants(fit: PoliciesOnPlants, initial_state: Array | None = None) ->
         return root @ root.mT
 
     plants, (mean, cov, noise) = Plants(*map(widened, fit.plants)), fit.randomness
-    (size, n), d, noisy = mean.shape, fit.n_logged_states, filter_of(fit)
+    n, d, noisy = fit.n_states, fit.n_logged_states, filter_of(fit)
     if noisy:
         noisy = KalmanFilter(*map(widened, noisy[:2]), *map(spread, noisy[2:]))
-    if initial_state is None:
-        mean, cov = widened(mean), centered(cov)
-    else:
-        mean, cov = np.zeros((size, n)), np.zeros((size, n, n))
+    mean, cov, drift = widened(mean), centered(cov), list(drift_of(fit))
+    if noisy and first_order and isinstance(fit, FittedPolicies):
+        plants, noisy = linear_in_prediction(plants, noisy, fit.resampling.widening)
+        mean, cov, drift = with_changes(mean), np.pad(cov, [(0, 0), (0, n), (0, n)]), []
+        if span := span_of(fit.ensemble):
+            change = taming(plants.A[:, 0], plants.B[:, 0], noisy.innovation_cov[0], span)
+            plants.A[:, 0] += change
+            plants.drift[:, 0, :, :1] -= change @ mean[..., None]
+    if initial_state is not None:
+        mean, cov = np.zeros_like(mean), np.zeros_like(cov)
         if len(initial_state) < n:
             predictor = noisy.predictor_gain if noisy else plants.A[:, 0, :, :d]
             hold, start = at_rest(plants, predictor, reading_scale(fit))
             given = np.concatenate([initial_state, np.eye(plants.drift.shape[-1])[0]])
             mean = start[..., : len(given)] @ given + (start[..., len(given) :] @ hold) @ given
         mean[:, : len(initial_state)] = initial_state
-    drift = list(drift_of(fit))
     # Widened, a drift that fades slowly might grow.
     plants.A[..., drift, drift] = fit.plants.A[..., drift, drift]
     found = sensed(plants, Randomness(mean, cov, noise if noisy else spread(noise)), noisy, d)

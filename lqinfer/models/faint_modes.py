@@ -8,64 +8,116 @@ slow for the log to show. So for control its pole is moved inside the unit circl
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import lapack
 
-from lqinfer.control.linalg import solve_each, unit_diagonal
+from lqinfer.control.linalg import solve_each, spectral_radius, unit_diagonal
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.support.types import Array
 
 # Over shorter episodes, a mode that grows has had no time to give itself away.
 _SHORTEST_EPISODE = 50
 _MOST_MODES = 3
+# A mode that fades within an episode has at least this many time constants in it.
+_FADES = 3
 
 
-def tamed(plants: PlantEnsemble, some: slice = slice(None)) -> PlantEnsemble:
-    """With the faint modes of `some` plants, and of its rivals', made to fade; or else itself."""
-    kept = plants.residuals
-    span = int(kept.stage.max(initial=0)) if kept is not None else 0
-    if span < _SHORTEST_EPISODE or np.ndim(plants.A) == 4 or not (plants.filter or plants.lags > 1):
+def tamed(plants: PlantEnsemble) -> PlantEnsemble:
+    """With its faint modes, and its rivals', made to fade; or else itself."""
+    if not (span := span_of(plants)):
         return plants
-    own = _tamed(plants, span, some)
-    rivals = [rival._replace(plants=_tamed(rival.plants, span, some)) for rival in plants.rivals]
+    own = _tamed(plants, span)
+    rivals = [rival._replace(plants=_tamed(rival.plants, span)) for rival in plants.rivals]
     same = all(new.plants is old.plants for new, old in zip(rivals, plants.rivals, strict=True))
     return own if same else replace(own, rivals=rivals)
 
 
-def _tamed(plants: PlantEnsemble, span: int, some: slice) -> PlantEnsemble:
+def span_of(plants: PlantEnsemble) -> int:
+    """The steps over which a mode that grows would have shown; or 0 if none can hide."""
+    span = int(plants.residuals.stage.max(initial=0)) if plants.residuals is not None else 0
+    hides = np.ndim(plants.A) == 3 and bool(plants.filter or plants.lags > 1)
+    return span if hides and span >= _SHORTEST_EPISODE else 0
+
+
+def taming(A: Array, B: Array, innovation_cov: Array, span: int) -> Array:
+    """The change in each A."""
+    change = np.zeros_like(A)
+    sensors = np.eye(len(innovation_cov), A.shape[-1]) / unit_diagonal(innovation_cov)[1][:, None]
+    which = np.flatnonzero(np.isfinite(A).all(axis=(1, 2)))
+    which = which[spectral_radius(A[which]) > 1 - _FADES / span]
+    with np.errstate(all="ignore"):
+        change[which] = _of_slow_modes(A[which], B[which], sensors, _FADES / span)
+        for _ in range(_MOST_MODES):
+            faint, moved = _of_growing_mode(A[which] + change[which], B[which], sensors, 1 / span)
+            change[which := which[faint]] += moved
+    return change
+
+
+def _tamed(plants: PlantEnsemble, span: int) -> PlantEnsemble:
     A, B = (matrix[:, 0] for matrix in plants.without_drift[:2])
-    change, noise = np.zeros_like(A), unit_diagonal(plants.observer.innovation_cov[0])[1]
-    which = np.arange(len(A))[some]
-    which = which[np.isfinite(A[which]).all(axis=(1, 2))]
-    for _ in range(_MOST_MODES):
-        with np.errstate(all="ignore"):
-            which, moved = _slowest_mode(A[which] + change[which], B[which], noise, span, which)
-        change[which] += moved
-    if not change.any():
+    if not (change := taming(A, B, plants.observer.innovation_cov[0], span)).any():
         return plants
     # Each plant stays as it was at its first state.
     level = plants.batch.drift[:, 0, :, 0] - (change @ plants.randomness.mean[..., None])[..., 0]
     return replace(plants, A=plants.batch.A[:, 0] + change, intercept=level)
 
 
-def _slowest_mode(A: Array, B: Array, noise: Array, span: int, which: Array) -> tuple[Array, Array]:
-    """Those of the plants in which it is faint, and the change in A that tames it."""
+def _of_slow_modes(A: Array, B: Array, sensors: Array, gap: float) -> Array:
+    """Poles within `gap` of 1 are moved together, as their effects may be large and opposite."""
+    projection, growth = np.zeros_like(A), np.zeros((len(A), 1, 1))
+    for k, matrix in enumerate(A):
+        projection[k], growth[k] = _near_one(matrix, gap)
+    shift = gap + np.maximum(growth, 0)
+    own, rest = _parts(A, B, sensors, projection, 1 + shift)
+    lasting = _parts(A, B, sensors, projection, np.ones_like(shift))
+    # Stable ones do no harm, unless they undo much of what the other modes do in the long run.
+    harmful = (growth[:, 0, 0] > -gap / 100) | (_share(*lasting).real < -0.5)
+    return -shift * projection * (harmful & _is_faint(own, rest))[:, None, None]
+
+
+def _near_one(A: Array, gap: float) -> tuple[Array | float, float]:
+    """The projection onto those modes, and the fastest growth among them."""
+    balanced, _, _, scale, _ = lapack.dgebal(A, scale=1, permute=0)
+    T, k, real, imag, Z, _, failed = lapack.dgees(
+        lambda x, y: math.hypot(x - 1, y) < gap, balanced, sort_t=1
+    )
+    if failed or k in (0, len(A)):
+        return 0.0, -1.0
+    coupling, factor, _ = lapack.dtrsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
+    projection = Z[:, :k] @ (Z[:, :k].T + coupling / factor @ Z[:, k:].T)
+    return scale[:, None] * projection / scale, float(np.hypot(real, imag)[:k].max() - 1)
+
+
+def _of_growing_mode(A: Array, B: Array, sensors: Array, gap: float) -> tuple[Array, Array]:
+    """The plants whose largest pole is unstable and faint, and the change that mirrors it."""
     poles = np.linalg.eigvals(A).astype(complex)
     pole = np.take_along_axis(poles, np.abs(poles).argmax(axis=1)[:, None], axis=1)[:, 0]
-    if not (slow := np.abs(pole) > 1 - 0.5 / span).any():
-        return which[:0], A[:0]
-    A, B, which, pole = A[slow], B[slow], which[slow], pole[slow, None, None]
-    identity, unit = np.eye(A.shape[-1]), pole / np.abs(pole)
+    which = np.flatnonzero(np.abs(pole) > 1 - gap / 100)
+    A, B, pole, identity = A[which], B[which], pole[which, None, None], np.eye(A.shape[-1])
     # Next to a pole, the resolvent is the projection onto its mode.
     projection = 1e-9 * solve_each((pole + 1e-9) * identity - A, identity + 0 * A)
-    sensors, z = np.eye(len(noise), len(identity)) / noise[:, None], unit * (1 + 1 / span)
-    whole, residue = sensors @ solve_each(z * identity - A, B + 0j), sensors @ projection @ B
-    # The pole's mirror image, or the slowest that the log could have shown to fade.
-    gap, scale = np.clip(np.abs(pole) - 1, 1 / span, 0.5), np.linalg.norm(whole, axis=1)[:, None]
-    own, rest = np.nan_to_num([residue / gap, whole - residue / (z - pole)] / scale)
-    # It adds less to a response than the other modes do, in size and in their own directions.
-    faint = (np.linalg.norm(own, axis=1) < np.linalg.norm(rest, axis=1)).all(axis=1)
-    faint &= np.abs(np.einsum("bij,bji->b", np.linalg.pinv(rest), own)) < 1
-    moved = (((1 - gap) * unit - pole) * projection).real * np.where(pole.imag, 2, 1)
+    unit, distance = pole / np.abs(pole), np.clip(np.abs(pole) - 1, gap, 0.5)
+    faint = _is_faint(*_parts(A, B, sensors, projection, pole + distance * unit))
+    moved = (((1 - distance) * unit - pole) * projection).real * np.where(pole.imag, 2, 1)
     return which[faint], moved[faint]
+
+
+def _parts(A: Array, B: Array, sensors: Array, projection: Array, z: Array) -> tuple[Array, Array]:
+    """The response at z of the projection's modes, and of the others, with each action's as 1."""
+    states = solve_each(z * np.eye(A.shape[-1]) - A, B + 0j)
+    whole, own = sensors @ states, sensors @ projection @ states
+    own, rest = np.nan_to_num([own, whole - own] / np.linalg.norm(whole, axis=1)[:, None])
+    return own, rest
+
+
+def _share(own: Array, rest: Array) -> Array:
+    return np.asarray(np.einsum("bij,bji->b", np.linalg.pinv(rest), own))
+
+
+def _is_faint(own: Array, rest: Array) -> Array:
+    """If modes add less than the others even close to their poles, zeros must be closer still."""
+    smaller = (np.linalg.norm(own, axis=1) < np.linalg.norm(rest, axis=1)).all(axis=1)
+    return np.asarray(smaller & (np.abs(_share(own, rest)) < 1))

@@ -174,6 +174,7 @@ def _was_reached(fit: FittedPolicies, scenario: Scenario, limits: Array) -> bool
 
 def _designed(controller: AnyController) -> ControllerSpec | None:
     ours = isinstance(controller, Controller) and isinstance(controller._spec.law, ObserverLaw)
+    ours = ours and controller._spec.parameters is None  # type: ignore[union-attr]
     return controller._spec if ours else None  # type: ignore[union-attr]
 
 

@@ -45,14 +45,26 @@ def local_plants(
         ]
         if len(sums) < 2 or not (posterior := _shrunk(*map(np.array, zip(*sums, strict=True)), p)):
             continue
-        for (where, _), mean, cov in zip(parts, *posterior, strict=True):
+        for (where, rows), mean, cov in zip(parts, *posterior, strict=True):
             half = generator.standard_normal((count // 2, p + d)) @ square_root(cov).T
             draws = (mean + np.stack([half, -half], axis=1)).reshape(count, 1, 1, -1) * units
             reverses = 1 + mean[:p] + 3 * np.sqrt(np.diag(cov)[:p]) < -_FAINTEST
             least = np.where(reverses, -np.inf, _FAINTEST - 1)
-            of_M, of_N = -predictor.pushes * draws[..., p:], np.maximum(draws[..., :p], least)
+            pushes = predictor.pushes * _faster_than(predictor.z, _stay(rows, errors.opens))
+            of_M, of_N = -pushes * draws[..., p:], np.maximum(draws[..., :p], least)
             family = predictor.changed(Source.LOCAL, of_M, predictor.N * of_N)
             yield replace(family, where=where, gains=1 + np.maximum(mean[:p], least))
+
+
+def _stay(rows: Array, opens: Array) -> float:
+    """The length of the unbroken stretch in which a row of a part typically lies."""
+    stretch = np.cumsum((np.diff(rows, prepend=-2) > 1) | opens[rows - 1])
+    return max(float(np.median(np.bincount(stretch)[stretch])), _FEWEST_ROWS)
+
+
+def _faster_than(z: Array, stay: float) -> Array:
+    """A high-pass filter, since a part says nothing of what takes longer than the plant stays."""
+    return ((z - 1) / (z - 1 + 1 / stay))[:, None, None]
 
 
 def _splits(errors: Innovations, names: Names) -> Iterator[list[tuple[str, Array]]]:

@@ -27,7 +27,7 @@ _LONG_SPANS = (8, 64)
 _SLACK, _LARGEST = 3.0, 8.0
 # An open-loop action on a grid coarser than this share of its spread was stepped on purpose.
 _COARSEST = 0.15
-_ROWS_PER_COEFFICIENT = 8
+_ROWS_PER_COEFFICIENT, _MOST_STARTS = 8, 20
 
 
 class TooLittleExcitation:
@@ -38,9 +38,11 @@ class TooLittleExcitation:
         if liveliest and len(rows) < case.statistics.n_rows:
             rows = liveliest.found + rows
         order, d = _order(case.plants, case.names), case.d
-        # Each sine gives two numbers for each reading, to fit a plant with one state more.
-        needed = max(3, math.ceil((order + 1) * (1 / d + 1 / case.p) - 1e-9))
         log = _Log(rows, d, case.p)
+        # Each sine gives two numbers for each reading, to fit a plant with one state more. A plant
+        # that starts far from rest shows its poles by itself, which leaves the zeros.
+        poles = 0 if log.starts_far_from_rest() else 1 / case.p
+        needed = max(3, math.ceil((order + 1) * (1 / d + poles) - 1e-9))
         doubted = [j for j in log.predictable(needed) if not _given(case.plants, d, j - d)]
         if ruled := [case.names.columns[j] for j in doubted if log.follows_feedback(j)]:
             problem = (
@@ -100,6 +102,17 @@ class _Log:
         floor = 1e-3 * np.abs(moves).mean(axis=0) + 1e-6 * self.values[self.whole].std(axis=0)
         steps = np.array([rounding_step(column) for column in self.rows.values.T])
         return np.asarray(np.maximum(steps / math.sqrt(12), floor + 1e-100))
+
+    def starts_far_from_rest(self) -> bool:
+        """Whether an episode opens further from its later readings than they are from each other."""
+        rows, d = self.rows, self.actions[0]
+        for start in np.flatnonzero((rows.stage == 0) & self.whole)[:_MOST_STARTS]:
+            readings = self.values[self.whole & (rows.episode == rows.episode[start]), :d]
+            if len(later := readings[len(readings) // 2 :]) >= _ROWS_PER_COEFFICIENT:
+                outside = np.maximum(later.min(0) - readings[0], readings[0] - later.max(0))
+                if (outside > np.ptp(later, axis=0)).any():
+                    return True
+        return False
 
     def predictable(self, own_lags: int) -> list[int]:
         """The actions' columns, but for those of which a quick look leaves a fifth unexplained."""

@@ -42,6 +42,8 @@ class FittedPolicies(PoliciesOnPlants):
     read_options: ReadOptions | None = None
     # Variation that the logs show and the model leaves out.
     unfitted: Evidence | None = None
+    # In a fit `for_control`, the plants as they were.
+    untamed: Plants | None = None
 
     @cached_property
     def all_findings(self) -> tuple[Finding, ...]:
@@ -63,7 +65,9 @@ class FittedPolicies(PoliciesOnPlants):
         policies = np.array(self.replicas)
         if not np.array_equal(plants.A[0], self.ensemble.A[0]):
             policies[0] = optimal_policies(plants.batch.take([0]), self.cost)[0][0]
-        found = replace(self, ensemble=plants, plants=plants.batch, replicas=policies)
+        found = replace(
+            self, ensemble=plants, plants=plants.batch, replicas=policies, untamed=self.plants
+        )
         vars(found).update(for_control=found, all_findings=self.all_findings)
         return found
 
