@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.laws.linear import MatrixLaw, ObserverLaw
+from lqinfer.laws.linear import MatrixLaw, ObserverLaw, Sharing
 from lqinfer.laws.running import RunningLaw
 from lqinfer.laws.screening import LARGEST
 from lqinfer.laws.spec import ControllerSpec
@@ -60,10 +60,11 @@ def self_test(spec: ControllerSpec, targets: Array) -> SelfTest:
 
     errors = []
     for _ in range(_TRIALS):
-        matrices = {key: rounded(getattr(law, key)) for key in ("act", "update", "hold", "start")}
-        sharing = law.sharing and law.sharing._make(map(rounded, law.sharing))
+        act, update, hold, start = map(rounded, (law.act, law.update, law.hold, law.start))
+        sharing = law.sharing and Sharing(*map(rounded, law.sharing))
+        matrices = law._replace(act=act, update=update, hold=hold, start=start, sharing=sharing)
         kind = ObserverLaw if isinstance(spec.law, ObserverLaw) else MatrixLaw
-        coarse = spec._replace(law=kind(law._replace(**matrices, sharing=sharing)))
+        coarse = spec._replace(law=kind(matrices))
         given = (None if values is None else rounded(values) for values in inputs)
         errors.append(_actions(coarse, targets, *given) - actions)  # type: ignore[arg-type]
     return SelfTest(*inputs, actions, np.abs(errors).max(axis=(0, 1)))

@@ -66,7 +66,8 @@ def load_sharing(
     lost[-1] = 2 * (costs[-1] == _LOST).sum()
     best = 1 + np.lexsort([costs[1:].sum(axis=(1, 2)), lost])[0]
     demand = holding + _SHARES[best] * (asked - holding)
-    return Sharing(demand, *options[best], steady_metric=options[-1][0])
+    metric, push = options[best]
+    return Sharing(demand, metric, push, steady_metric=options[-1][0])
 
 
 def _spare_directions(tracking: Tracking, A: Array, B: Array) -> Array:
