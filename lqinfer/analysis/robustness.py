@@ -13,7 +13,6 @@ from lqinfer.analysis.margins import structured_gain
 from lqinfer.analysis.plausible.family import PlantFamily, Source
 from lqinfer.analysis.plausible.plants import PlausiblePlants
 from lqinfer.analysis.plausible.unstructured import MOST_LAGS
-from lqinfer.control.cost import StageCosts
 from lqinfer.laws.linear import LawMatrices
 from lqinfer.support.types import Array
 
@@ -64,21 +63,22 @@ class Robustness:
     def integrates(self) -> bool:
         return bool((np.abs(self._dynamic.poles - 1) < 1e-7).any())
 
-    def costs(self, family: PlantFamily, cost: StageCosts) -> Array:
+    def costs(self, family: PlantFamily) -> Array:
         """(2, plants): a step's under the noise, and the total after a step in each action's load.
 
         The second is NaN without integral action. Both are infinite for an unstable loop.
         """
-        loops, z, d = self.on(family), family.z, self.plants.d
-        weight = self.plants.spectral_weight(cost)
-        load = family.response * self.plants.action_scale / (z - 1)[:, None, None]
+        loops, z, cost = self.on(family), family.z, self.plants.cost
+        step = self.plants.action_scale / (z - 1)[:, None, None]
         with np.errstate(all="ignore"):
-            noisy, loaded = (np.concatenate(loops.responses(v), -2) for v in (family.noise, load))
+            noisy, loaded = (
+                cost.signals(z) @ np.concatenate(loops.responses(v), -2)
+                for v in (family.noise, family.response * step)
+            )
             # The action is priced about the one that holds the load.
-            loaded[..., d:, :] += np.diag(self.plants.action_scale) / (z - 1)[:, None, None]
-            found = [
-                mean_square((v.conj() * (weight @ v)).sum((-2, -1)), z) for v in (noisy, loaded)
-            ]
+            loaded += cost.signals(np.ones(1))[..., cost.d :] * step
+            forms = ((v.conj() * (cost.matrix @ v)).sum((-2, -1)) for v in (noisy, loaded))
+            found = [mean_square(form, z) for form in forms]
         costs = np.where(loops.stable, found, np.inf)
         return costs * [[1], [1 if self.integrates else np.nan]]
 

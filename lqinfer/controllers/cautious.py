@@ -13,6 +13,7 @@ from lqinfer.analysis.plausible.family import Source
 from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants
 from lqinfer.analysis.responses import transient
 from lqinfer.analysis.robustness import DISK_MARGIN, ROOM, Robustness
+from lqinfer.analysis.variation import bears_variation
 from lqinfer.controllers.detuning import PLAIN, Tuning
 from lqinfer.diagnostics.ranges import beyond_the_logs
 from lqinfer.laws.spec import ControllerSpec
@@ -35,7 +36,8 @@ NOTHING_PASSES = (
 
 def most_cautious(fit: FittedPolicies, make: Callable[[Tuning], ControllerSpec]) -> ControllerSpec:
     """`make` gives the controller for each tuning. The remark says what caution cost."""
-    averaged = Tuning(n_plants=min(n_tuned(fit), _MOST_AVERAGED))
+    # With variation, the fit's own gain already has the least mean cost.
+    averaged = PLAIN if fit.ensemble.variation else Tuning(0, 0, min(n_tuned(fit), _MOST_AVERAGED))
     if fit.plants.A.shape[1] > 1:
         spec = make(averaged)
     else:
@@ -53,12 +55,11 @@ class Candidate:
     def costs(self, which: slice) -> Array:
         """(noise and load, plant), over these of each family but the long regression's."""
         families = (f for f in self.search.plants.tuning if f.source is not Source.UNSTRUCTURED)
-        cost = self.search.fit.cost
-        return np.hstack([self.loops.costs(family.take(which), cost) for family in families])
+        return np.hstack([self.loops.costs(family.take(which)) for family in families])
 
     @cached_property
     def on_the_model(self) -> Array:
-        return self.loops.costs(self.search.plants.tuning[0].take(slice(0)), self.search.fit.cost)
+        return self.loops.costs(self.search.plants.tuning[0].take(slice(0)))
 
     @cached_property
     def price(self) -> float:
@@ -73,9 +74,12 @@ class Candidate:
 
     @cached_property
     def slack(self) -> float:
-        """Exact from 1 up. A run that leaves the logs has none."""
-        slack = self.loops.slack(self.search.plants.tuning, enough=1.0)
-        return 0.0 if slack > 1 and self.strays and not self.search.must_stray else slack
+        """Exact from 1 up. There is none for a run that leaves the logs, or fails as plants vary."""
+        plants = self.search.plants
+        if (slack := self.loops.slack(plants.tuning, enough=1.0)) <= 1:
+            return slack
+        strays = self.strays and not self.search.must_stray
+        return slack if not strays and bears_variation(plants.first, self.loops.law) else 0.0
 
     @cached_property
     def strays(self) -> bool:
@@ -91,7 +95,7 @@ class Candidate:
         usable = np.isfinite(plain[:, 0]) & (plain[:, 0] > 0)
         # Doing better at one does not make up for doing worse at the other.
         ratios = np.maximum(costs[usable] / plain[usable], 1 if costs.shape[1] == 1 else 0)
-        return ratios.mean(axis=0) if usable.any() else 1 + 0 * costs[0]
+        return ratios.mean(axis=0) if usable.any() else np.where(np.isinf(costs[0]), np.inf, 1.0)
 
 
 class Detuning:

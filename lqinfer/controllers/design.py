@@ -8,7 +8,7 @@ from numbers import Real
 
 import numpy as np
 
-from lqinfer.analysis.plants import filter_of, reading_scale
+from lqinfer.analysis.plants import filter_of, reading_scale, variation_of
 from lqinfer.controllers.cautious import most_cautious
 from lqinfer.controllers.detuning import PLAIN, Tuning, distrusting
 from lqinfer.controllers.feedback import Feedback, Regulator, Tracking, compose
@@ -164,7 +164,8 @@ def _as_fitted(fit: PoliciesOnPlants, regulator: Regulator) -> Feedback:
     """The fit's own policy, which an iteration may have left short of the optimum."""
     n = fit.n_states
     feedback = regulator.optimal(fit.randomness.mean[0]).with_gain(fit.policies[0, ..., :n])
-    feedback.feedforward[..., 0] = -fit.policies[0, ..., n]
+    given = fit.policies[0, ..., n:] if variation_of(fit) else fit.policies[0, ..., n : n + 1]
+    feedback.feedforward[..., : given.shape[-1]] = -given
     return feedback
 
 

@@ -12,7 +12,7 @@ from lqinfer.analysis.plants import SensedPlants, replica_plants, sensed
 from lqinfer.analysis.plausible.family import PlantFamily, Predictor, Source
 from lqinfer.analysis.plausible.local import local_plants
 from lqinfer.analysis.plausible.unstructured import unstructured
-from lqinfer.control.cost import StageCosts
+from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.diagnostics.checks.known import known_entries
 from lqinfer.diagnostics.innovations import Innovations
 from lqinfer.models.ensemble import PlantEnsemble
@@ -44,7 +44,7 @@ class PlausiblePlants:
     """Half of each family is for tuning, so that the other half can judge the result."""
 
     def __init__(self, fit: FittedPolicies) -> None:
-        self.ensemble, self.d = fit.ensemble, fit.n_logged_states
+        self.ensemble, self.d, self.cost = fit.ensemble, fit.n_logged_states, SpectralCost(fit)
         self.names = fit.names._replace(states=fit.names.states[: self.d])
         self.rows = fit.checks.kept_rows if fit.checks else None
         self.n_logged = fit.checks.n_rows if fit.checks else 0
@@ -80,22 +80,6 @@ class PlausiblePlants:
         """The standard deviation of each logged action."""
         p = len(self.names.actions)
         return np.ones(p) if self.errors is None else self.errors.scale[self.d : self.d + p]
-
-    def spectral_weight(self, cost: StageCosts) -> Array:
-        """The first stage's cost as a weight on [readings, actions] at each point of `z`."""
-        Q = cost.Q[0] if cost.Q[0].any() else cost.terminal
-        weight = np.block([[Q, cost.N[0]], [cost.N[0].T, cost.R[0]]])
-        return np.asarray(self._signals.mT.conj() @ weight @ self._signals)
-
-    @cached_property
-    def _signals(self) -> Array:
-        """[state, action] on [readings, actions]. Other states follow the actions alone."""
-        (A, B, _), d = self.ensemble.batch.take([0]), self.d
-        n, p = B.shape[-2:]
-        signals = np.zeros((len(self.z), n + p, d + p), dtype=complex)
-        signals[:, :d, :d], signals[:, n:, d:] = np.eye(d), np.eye(p)
-        signals[:, d:n, d:] = FrequencyResponse(A[:, 0], B[:, 0], np.eye(n)[None, d:]).at(self.z)[0]
-        return signals
 
     @property
     def takes_entries_as_given(self) -> bool:
