@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cache
+from itertools import chain
 
 import numpy as np
 
 from lqinfer.analysis.assessment import percentile_interval, replica_tail
 from lqinfer.analysis.frequency import on_circle
-from lqinfer.analysis.plausible.plants import n_tuned
+from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants
+from lqinfer.analysis.spectral_cost import SpectralCost
+from lqinfer.analysis.variation import bears_variation
 from lqinfer.controllers.design import reading_names
 from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.pid_cost import Responses, TuningCost, gains_at
@@ -19,11 +23,10 @@ from lqinfer.controllers.pid_plants import (
     plausible_families,
     replicas_of,
     responses_of,
-    stage_weight,
 )
 from lqinfer.controllers.pid_spec import pid_spec, steady_state, time_units
 from lqinfer.laws.limits import Limits, action_limits
-from lqinfer.laws.pid import Loops
+from lqinfer.laws.pid import Loops, pid_matrices
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -35,8 +38,11 @@ from lqinfer.support.validation import flag, listing
 MARGIN_FLOOR = 0.5
 ALPHA = 0.05
 SOME_ARE_LOST = "No settings were found that stabilize all the plants that the logs allow."
+# Of the best settings, which come from sums over a grid of frequencies.
+_ACCURACY = 0.005
 # A pole beyond this makes a plant unstable, and not one that integrates.
 _UNSTABLE = 1.002
+_FACTORS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 1.5, 2.0)
 
 
 def tuned_pid(
@@ -52,7 +58,7 @@ def tuned_pid(
     fit = fit.for_control if isinstance(fit, FittedPolicies) else fit
     plants = responses_of(fit, replicas_of(fit))
     loops, size = _loops(fit, plants, pairs), len(plants.poles)
-    weight, floor = stage_weight(fit, plants.z), np.full(size, MARGIN_FLOOR)
+    weight, floor = SpectralCost(fit), np.full(size, MARGIN_FLOOR)
     cost = TuningCost(plants, weight, loops, np.ones(len(loops.actions)), floor)
     if not (found := best_on_one(cost.take([0]), derivative)):
         raise ValueError(_unstabilizable(fit, loops, derivative))
@@ -61,6 +67,8 @@ def tuned_pid(
     families = plausible_families(fit, own) if isinstance(fit, FittedPolicies) else []
     point = best_on_all(own, families, point) if families else point
     gains, tail = gains_at(point, cost.signs), replica_tail(ALPHA, fit.resampling.df)
+    factor = _factor_for_variation(fit, loops, gains) if isinstance(fit, FittedPolicies) else 1.0
+    gains[:, 0] *= factor or 1.0
     parameters = _with_bounds(gains, each, tail, _stable(fit)) * time_units(fit)
     steady = steady_state(fit, loops)
     spec = pid_spec(fit, loops, parameters, ends, _resting(fit, steady))
@@ -70,7 +78,8 @@ def tuned_pid(
         spec.remark: spec.remark,
         "A derivative term would not lower this cost.": derivative and not gains[:, 2].any(),
         f"No loop holds {listing(loose)}, which Q weighs.": loose,
-        SOME_ARE_LOST: any(family.n_lost(point) > family.spared for family in families),
+        f"The plant varies, so kp is {factor:g} times what suits its mean.": factor not in (0, 1),
+        SOME_ARE_LOST: not factor or any(f.n_lost(point) > f.spared for f in families),
     }
     return spec._replace(
         steady=steady if len(fit.cost.x_target) == 1 else None,
@@ -88,6 +97,22 @@ def _loops(fit: PoliciesOnPlants, plants: Responses, pairs: object) -> Loops:
         gain = gain / np.sqrt(prices)
     weights, stable = np.diag(weight_on_readings(fit.cost, d)), _stable(fit)
     return loops_to_tune(pairs, reading_names(fit), gain, weights, stable)
+
+
+def _factor_for_variation(fit: FittedPolicies, loops: Loops, gains: Array) -> float:
+    """On kp, to keep the loops stable where the coefficients vary; or 0 if none does."""
+    plants, d, p = plausible_plants(fit).first, fit.n_logged_states, len(fit.names.actions)
+
+    @cache
+    def bears(factor: float, count: int) -> bool:
+        scaled = gains * [factor, 1, 1]
+        law = pid_matrices(scaled, loops, np.zeros((p, d + 1)), np.zeros(d), np.empty(0))
+        return bears_variation(plants.take(slice(count)), law.pruned())
+
+    # The cost is unbounded at the edge of stability, so the fitted plant gets room above.
+    with_room = [factor for factor in _FACTORS if bears(factor, 1) and bears(1.4 * factor, 1)]
+    for_all = (factor for factor in with_room[:3] if bears(factor, len(plants)))
+    return next(chain(for_all, with_room, (f for f in _FACTORS if bears(f, 1))), 0.0)
 
 
 def _stable(fit: PoliciesOnPlants) -> bool:
@@ -116,7 +141,8 @@ def _with_bounds(gains: Array, each: Array, tail: float, stable: bool) -> Array:
         values = each[:, loop, k]
         lower = percentile_interval(np.where(np.isnan(values), low, values), tail)[1]
         upper = percentile_interval(np.where(np.isnan(values), high, values), tail)[2]
-        bounds[1:, loop, k] = min(lower, gains[loop, k]), max(upper, gains[loop, k])
+        ends = lower, upper, gains[loop, k], *(values[0] * (1 + _ACCURACY * np.array([-1, 1])))
+        bounds[1:, loop, k] = min(ends), max(ends)
     return bounds
 
 

@@ -34,7 +34,7 @@ def shares_saved(fit: FittedPolicies, pid: ControllerSpec, full: ControllerSpec)
     pairs = {u: y for u, y in zip(pid.names.actions, pid.pairs, strict=True) if y}
     loops, z = named_loops(pairs, reading_names(fit)), family.z
     signs, floor = np.ones(len(pairs)), np.zeros(len(family))
-    cost = TuningCost(responses_of(fit, family), stage_weight(fit, z), loops, signs, floor)
+    cost = TuningCost(responses_of(fit, family), stage_weight(fit), loops, signs, floor)
 
     def costs(spec: ControllerSpec) -> Array:
         law = Robustness(plausible, spec.law.linearized().matrices)

@@ -58,11 +58,11 @@ def gains_at(point: Array, signs: Array) -> Array:
 
 @dataclass(frozen=True)
 class TuningCost:
-    """The mean over the `TESTS` of the log cost, which needs no sizes for the steps.
+    """A weighted mean over the `TESTS` of the log cost, which needs no sizes for the steps.
 
     A step's cost is summed about the state that it settles in, and so is that of a drift. `weight`
-    is the stage cost on [readings, actions] at each frequency, and `floor` each plant's least disk
-    margin.
+    is the stage cost on [readings, actions, the actions before], and `floor` each plant's least
+    disk margin.
     """
 
     plants: Responses
@@ -79,7 +79,9 @@ class TuningCost:
 
     def __call__(self, points: Array, which: Array) -> Evaluation:
         """At a point for each of the plants `which`."""
-        size = max(1, _NUMBERS_AT_ONCE // (len(self.plants.z) * len(self.weight) ** 2))
+        size = max(
+            1, _NUMBERS_AT_ONCE // (len(self.plants.z) * sum(self.plants.plant.shape[:2]) ** 2)
+        )
         parts = (slice(k, k + size) for k in range(0, len(which), size))
         with np.errstate(all="ignore"):
             found = [self.take(which[part])._evaluate(points[part]) for part in parts]
@@ -107,16 +109,16 @@ class TuningCost:
     def _closed(
         self, sensitivity: Array, drive: Array, holds: bool = True
     ) -> tuple[Array, Array, Array]:
-        """The readings; half the cost's slope in [readings, actions]; and each column's cost."""
+        """The readings; half the cost's slope in the weighted signals; and each column's cost."""
         z, rows, actions = self.plants.z, self.loops.readings, _times(sensitivity, drive)
         readings = self._open + _times(self.plants.plant, actions)
-        signals, circle = np.concatenate([readings, actions]), on_circle(z)
+        signals, circle = np.concatenate([readings, actions, actions / z]), on_circle(z)
         settled = signals[..., circle.start, None].real.copy()
         if holds:
             # A loop too slow for the lowest frequency must still pay for not having arrived.
             settled[rows] = np.eye(len(rows), drive.shape[1], self._steps.start)[..., None, None]
         signals -= settled
-        slope = _times((self.weight * _step_spectrum(z))[:, :, None], signals).conj()
+        slope = np.tensordot(self.weight, signals.conj(), 1) * _step_spectrum(z)
         costs = (slope * signals).real.sum(axis=(0, -1))
         # The noise is one test, however many sources it has.
         costs[: self._steps.start] = costs[: self._steps.start].sum(axis=0)
@@ -142,7 +144,7 @@ class TuningCost:
 
         # The policy gradient: a change in a loop's gains pushes its action, and the loop answers.
         shares = np.repeat(_SHARES / [1, m, m], [self._steps.start, m, m])[:, None] / costs
-        on_action = slope[d:] + _times(plant.swapaxes(0, 1), slope[:d])
+        on_action = slope[d:-p] + slope[-p:] / z + _times(plant.swapaxes(0, 1), slope[:d])
         on_push = _times(sensitivity.swapaxes(0, 1)[actions], on_action) * (2 * shares[..., None])
         on_feedback = -(on_push * readings[rows]).sum(axis=1)
         on_error = on_feedback + on_push[each, self._steps.start + each]

@@ -17,10 +17,10 @@ from lqinfer.support.types import Array
 Objective = Callable[[Array, Array], Evaluation]
 # On log |kp|, log ti and log(1 + td). With a ti of one step the law is a pure integral.
 _LOWEST = np.array([-np.inf, 0.0, 0.0])
-_MOST_STEPS = 80
 _LONGEST_STEP = 0.7
-# The fall in the log cost that a further step must promise.
-_TOLERANCE = 2e-7
+# The most steps, and the fall in the log cost that a further one must promise: where the settings
+# are for an interval, and where only their cost matters.
+_FINELY, _ROUGHLY = (80, 2e-7), (40, 2e-5)
 # How many times its least cost the fitted plant may pay for the others' sake: if that stabilizes
 # them, and if not.
 _DEAREST, _DEAREST_IN_VAIN = 30.0, 2.0
@@ -101,7 +101,7 @@ def best_on_all(own: TuningCost, families: list[Family], start: Array) -> Array:
         return Evaluation(*map(np.array, zip(*map(summed, points), strict=True)))
 
     curvature = _curvature(own, start[None], np.zeros(1, dtype=int))
-    return descend(mean, first[None], m, curvature)[0][0]
+    return descend(mean, first[None], m, curvature, _ROUGHLY)[0][0]
 
 
 def _first_point(families: list[Family], starts: Array) -> tuple[Array, list[int], float]:
@@ -125,7 +125,11 @@ def _first_point(families: list[Family], starts: Array) -> tuple[Array, list[int
 
 
 def descend(
-    objective: Objective, starts: Array, n_loops: int, curvature: Array | None = None
+    objective: Objective,
+    starts: Array,
+    n_loops: int,
+    curvature: Array | None = None,
+    until: tuple[int, float] = _FINELY,
 ) -> tuple[Array, Array]:
     """Policy gradient from each start at once, and the values reached.
 
@@ -135,8 +139,9 @@ def descend(
     lowest, now = np.tile(_LOWEST[: k // n_loops], n_loops), objective(points, everyone)
     curvature = _curvature(objective, points, everyone) if curvature is None else curvature
     curvature = np.broadcast_to(curvature, (size, k, k)).copy()
+    most_steps, tolerance = until
     live, length = np.flatnonzero(np.isfinite(now.cost)), np.ones(size)
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         slope = (now.slope + now.penalty_slope)[live]
         free = (points[live] > lowest) | (slope < 0)
         model = (curvature + now.penalty_curvature)[live] * free[:, None] * free[..., None]
@@ -146,7 +151,7 @@ def descend(
         step *= (
             length[live, None] / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1)[:, None]
         )
-        going = -(step * slope).sum(axis=1) > _TOLERANCE
+        going = -(step * slope).sum(axis=1) > tolerance
         if not len(live := live[going]):
             break
         trial = np.maximum(points[live] + step[going], lowest)

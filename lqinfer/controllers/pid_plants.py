@@ -1,4 +1,4 @@
-"""A fit's plants and cost, in the form that a PID is tuned on."""
+"""A fit's plants, in the form that a PID is tuned on."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from lqinfer.analysis.plants import replica_plants
 from lqinfer.analysis.plausible.family import PlantFamily, Source
 from lqinfer.analysis.plausible.plants import plausible_plants, replica_family
 from lqinfer.analysis.robustness import DEMAND, DISK_MARGIN, ROOM, SPARED
-from lqinfer.control.moves import last_action_places
 from lqinfer.controllers.pid_cost import Responses, TuningCost
 from lqinfer.controllers.pid_descent import Family
 from lqinfer.models.ensemble import PlantEnsemble
@@ -49,7 +48,6 @@ def plausible_families(fit: FittedPolicies, own: TuningCost) -> list[Family]:
         cost = replace(
             own,
             plants=responses_of(fit, plants).take(slice(1, None)),
-            weight=stage_weight(fit, plants.z),
             floor=np.full(size, ROOM * DISK_MARGIN * DEMAND[plants.source]),
         )
         # A long regression lacks the low frequencies, and so has no cost.
@@ -57,16 +55,3 @@ def plausible_families(fit: FittedPolicies, own: TuningCost) -> list[Family]:
         return Family(cost, int(SPARED[plants.source] * size), share)
 
     return [family(plants) for plants in plausible_plants(fit).tuning if len(plants) > 1]
-
-
-def stage_weight(fit: PoliciesOnPlants, z: Array) -> Array:
-    """The first stage's cost as a weight on [readings, actions], at each point."""
-    cost, (n, p), d = fit.cost, fit.plants.B.shape[-2:], fit.n_logged_states
-    signals = np.zeros((len(z), n + p, d + p), dtype=complex)
-    signals[:, :d, :d], signals[:, n:, d:] = np.eye(d), np.eye(p)
-    for j, place in enumerate(last_action_places(fit.names.states, fit.names.actions, d)[0]):
-        if place < n:
-            signals[:, place, d + j] = 1 / z
-    Q = cost.Q[0] if cost.Q[0, :d, :d].any() else cost.Q[0] + cost.terminal
-    weight = signals.mT.conj() @ np.block([[Q, cost.N[0]], [cost.N[0].T, cost.R[0]]]) @ signals
-    return np.ascontiguousarray(np.moveaxis(weight, 0, -1))

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from numpy.typing import ArrayLike
-
 from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.pid import ALPHA, SOME_ARE_LOST, tuned_pid
 from lqinfer.controllers.safeguards import safeguarded
 from lqinfer.exceptions import IdentificationWarning, warn
-from lqinfer.laws.limits import Limits
+from lqinfer.laws.limits import Limits, RateLimits
 from lqinfer.results.assessment import doubts_about
 from lqinfer.results.base import BaseStatements
 from lqinfer.results.intervals import announced
@@ -23,7 +21,7 @@ class PIDStatements(BaseStatements):
         derivative: bool = False,
         pairs: Mapping[str, str] | None = None,
         limits: Limits = None,
-        rate_limits: ArrayLike | None = None,
+        rate_limits: RateLimits = None,
     ) -> Controller:
         """PI or PID loops, tuned on the cost over the plants that the logs cannot rule out.
 
