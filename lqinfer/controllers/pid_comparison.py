@@ -8,10 +8,11 @@ from lqinfer.analysis.frequency import FrequencyResponse
 from lqinfer.analysis.plants import replica_plants
 from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants, replica_family
 from lqinfer.analysis.robustness import Robustness
+from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.controllers.design import design, reading_names
 from lqinfer.controllers.pid_cost import TuningCost
 from lqinfer.controllers.pid_pairing import named_loops
-from lqinfer.controllers.pid_plants import responses_of, stage_weight
+from lqinfer.controllers.pid_plants import responses_of
 from lqinfer.laws.linear import LawMatrices
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -34,7 +35,7 @@ def shares_saved(fit: FittedPolicies, pid: ControllerSpec, full: ControllerSpec)
     pairs = {u: y for u, y in zip(pid.names.actions, pid.pairs, strict=True) if y}
     loops, z = named_loops(pairs, reading_names(fit)), family.z
     signs, floor = np.ones(len(pairs)), np.zeros(len(family))
-    cost = TuningCost(responses_of(fit, family), stage_weight(fit), loops, signs, floor)
+    cost = TuningCost(responses_of(fit, family), SpectralCost(fit), loops, signs, floor)
 
     def costs(spec: ControllerSpec) -> Array:
         law = Robustness(plausible, spec.law.linearized().matrices)

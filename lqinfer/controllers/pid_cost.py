@@ -13,6 +13,7 @@ import numpy as np
 
 from lqinfer.analysis.frequency import on_circle
 from lqinfer.analysis.margins import structured_gain
+from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.laws.pid import DERIVATIVE_FILTER, Loops, pid_terms
 from lqinfer.support.types import Array, Index
 
@@ -60,13 +61,12 @@ def gains_at(point: Array, signs: Array) -> Array:
 class TuningCost:
     """A weighted mean over the `TESTS` of the log cost, which needs no sizes for the steps.
 
-    A step's cost is summed about the state that it settles in, and so is that of a drift. `weight`
-    is the stage cost on [readings, actions, the actions before], and `floor` each plant's least
-    disk margin.
+    A step's cost is summed about the state that it settles in, and so is that of a drift. `floor`
+    is each plant's least disk margin.
     """
 
     plants: Responses
-    weight: Array
+    weight: SpectralCost
     loops: Loops
     signs: Array
     floor: Array
@@ -112,13 +112,14 @@ class TuningCost:
         """The readings; half the cost's slope in the weighted signals; and each column's cost."""
         z, rows, actions = self.plants.z, self.loops.readings, _times(sensitivity, drive)
         readings = self._open + _times(self.plants.plant, actions)
-        signals, circle = np.concatenate([readings, actions, actions / z]), on_circle(z)
+        before, circle = actions[self.weight.remembered] / z, on_circle(z)
+        signals = np.concatenate([readings, actions, before])
         settled = signals[..., circle.start, None].real.copy()
         if holds:
             # A loop too slow for the lowest frequency must still pay for not having arrived.
             settled[rows] = np.eye(len(rows), drive.shape[1], self._steps.start)[..., None, None]
         signals -= settled
-        slope = np.tensordot(self.weight, signals.conj(), 1) * _step_spectrum(z)
+        slope = np.tensordot(self.weight.matrix, signals.conj(), 1) * _step_spectrum(z)
         costs = (slope * signals).real.sum(axis=(0, -1))
         # The noise is one test, however many sources it has.
         costs[: self._steps.start] = costs[: self._steps.start].sum(axis=0)
@@ -144,7 +145,8 @@ class TuningCost:
 
         # The policy gradient: a change in a loop's gains pushes its action, and the loop answers.
         shares = np.repeat(_SHARES / [1, m, m], [self._steps.start, m, m])[:, None] / costs
-        on_action = slope[d:-p] + slope[-p:] / z + _times(plant.swapaxes(0, 1), slope[:d])
+        on_action = slope[d : d + p] + _times(plant.swapaxes(0, 1), slope[:d])
+        on_action[self.weight.remembered] += slope[d + p :] / z
         on_push = _times(sensitivity.swapaxes(0, 1)[actions], on_action) * (2 * shares[..., None])
         on_feedback = -(on_push * readings[rows]).sum(axis=1)
         on_error = on_feedback + on_push[each, self._steps.start + each]

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
+from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.controllers.pid_comparison import full_controller, shares_saved
 from lqinfer.controllers.pid_cost import TuningCost, gains_at
 from lqinfer.controllers.pid_descent import Family, best_on_all, best_on_one
-from lqinfer.controllers.pid_plants import replicas_of, responses_of, stage_weight
+from lqinfer.controllers.pid_plants import replicas_of, responses_of
 from lqinfer.laws.pid import Loops
 from tests.helpers import estimator
 from tests.systems.nonlinear_plants import NONLINEAR_PLANTS
@@ -31,7 +32,7 @@ def tuning_cost(est, n_loops):
     fit, each = est.get_results()._ensemble, np.arange(n_loops)
     plants = responses_of(fit, replicas_of(fit))
     floor = np.full(len(plants.poles), 0.5)
-    return TuningCost(plants, stage_weight(fit), Loops(each, each), np.ones(n_loops), floor)
+    return TuningCost(plants, SpectralCost(fit), Loops(each, each), np.ones(n_loops), floor)
 
 
 @pytest.mark.parametrize("name", PID_PROBLEMS)

@@ -35,7 +35,7 @@ class PIDProblem:
         return est.fit(self.plant.sample(seed))
 
     def loop(self, gains):
-        """The next state, and the readings and actions, on [state, set points, loads, sensor noise].
+        """The next state, y, u and the move, on [state, set points, loads, sensor noise].
 
         The state is x, the integrals, the filtered readings and the past actions.
         """
