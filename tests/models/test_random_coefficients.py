@@ -88,6 +88,13 @@ def test_the_default_model_seldom_finds_what_is_not_there():
     assert sum(isinstance(est.model_, lq.RandomCoefficients) for est in models) <= 4
 
 
+def test_rows_at_rest_are_no_sign_of_variation():
+    x, u = simulate(0.7, 0.5, 1, 1000)
+    logs = lq.Trajectories([np.zeros((801, 1)), x[0]], [np.zeros((800, 1)), u[0]])
+    est = estimator(unit_cost(1, 1), lq.AutoModel(), n_replicas=20).fit(logs)
+    assert isinstance(est.model_, lq.LeastSquares)
+
+
 def test_a_few_runs_of_a_real_board_are_no_population(shared):
     board = real_plants(shared)["Heater board"]
     logs = board.logs([table[::10] for table in board.tables])

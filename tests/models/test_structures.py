@@ -90,7 +90,7 @@ def test_feedback_is_not_taken_for_feedthrough(plant):
 
 
 def test_feedback_that_hides_slow_exploration_is_not_taken_for_it():
-    rig = HIDDEN_RIGS["V"].but(**CLEAN["All four"])
+    rig = HIDDEN_RIGS["V"].but(**CLEAN["All three"], action_noise=1.0)
     logs = (as_logs(*rig.run(np.random.default_rng(seed))) for seed in range(6))
     assert not any("feedthrough=True" in repr(default_fit(log).model_) for log in logs)
 

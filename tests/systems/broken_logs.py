@@ -291,8 +291,7 @@ CLEAN = {
     "Feedback": {"feedback": 1.0},
     "Heavy tails, t(4)": {"tails": 4},
     "Actions held for 5 steps": {"hold": 5},
-    "Noise that grows with the action": {"action_noise": 1.0},
-    "All four": {"feedback": 1.0, "tails": 4, "hold": 5, "action_noise": 1.0},
+    "All three": {"feedback": 1.0, "tails": 4, "hold": 5},
 }
 
 

@@ -139,9 +139,11 @@ def _errors(
         depth += known
     table, ends = np.hstack(blocks), np.cumsum([block.shape[1] for block in blocks])
     errors, used = np.zeros((d, len(head))), np.zeros(len(head), dtype=bool)
+    # A plant at rest has no errors at all, which is no sign that they grow with its columns.
+    moving = (head.values[:, :d] != head.values[:, -d:]).any(axis=1)
     effects = np.zeros((table.shape[1], d))
     for k in np.unique(depth).tolist() if lags + delay > 1 else [0]:
-        rows, width = depth == k, ends[k + 1]
+        rows, width = (depth == k) & moving, ends[k + 1]
         if (count := np.count_nonzero(rows)) < 3 * (width + d):
             continue
         regressors, targets = table[rows, :width], values[rows, -d:]

@@ -25,21 +25,19 @@ def misfit(stream: VariationStream) -> tuple[str, str] | None:
     """What else explains the first errors, if anything clearly does; and what to do about it."""
     state = stream.completed
     assert state.fit and state.first
-    head, z = state.first, state.fit.frame.white(state.first)[0]
-    pulls, keys = state.fit.pulls(head), unit_keys(head, state.length)
-    sizes, found = group_sums(np.ones(len(head)), keys), []
+    head, (z, plain) = state.first, state.fit.frame.white(state.first)
+    # Per step, least squares' errors are innovations too, and no quiet stretch can outweigh them.
+    kinds = [state.fit.pulls(head), *[plain] * (state.per == "step")]
+    keys = unit_keys(head, state.length)
+    found = []
     for further, rows, count, meaning in _further_regressors(state, head, z):
         if rows.sum() > 3 * (z.shape[1] + further.shape[1]):
             new = (further - z @ least_squares(z[rows], further[rows])) * rows[:, None]
             values, vectors = np.linalg.eigh(new.T @ new)
             kept = values > 1e-8 * (further**2).sum(axis=0).max() + 1e-200
             new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
-            terms = (new[:, :, None] * pulls[:, None]).reshape(len(z), -1)
-            p_value = grouped_p_value(group_sums(terms, keys), sizes)
-            if head.group is None and len(sizes) < _ENOUGH_UNITS:
-                # A few long episodes could never show anything. Their rows are nearly independent.
-                p_value = min(p_value, _NEARLY * grouped_p_value(terms, np.ones(len(z))))
-            found.append((count * p_value, meaning))
+            p_value = min(_p_value(new, pulls, head, keys) for pulls in kinds)
+            found.append((len(kinds) * count * p_value, meaning))
     least, meaning = min(found, default=(1.0, ("", "")))
     return meaning if least < _LEVEL else None
 
@@ -49,6 +47,16 @@ def misfit_findings(stream: VariationStream) -> list[Finding]:
         return []
     problem = f"Random coefficients do not explain all: {found[0]}, so the intervals may miss."
     return [MORE_THAN_VARIATION(problem, found[1])]
+
+
+def _p_value(regressors: Array, pulls: Array, head: Transitions, keys: Array) -> float:
+    terms = (regressors[:, :, None] * pulls[:, None]).reshape(len(head), -1)
+    sizes = group_sums(ones := np.ones(len(head)), keys)
+    p_value = grouped_p_value(group_sums(terms, keys), sizes)
+    if head.group is None and len(sizes) < _ENOUGH_UNITS:
+        # A few long episodes could never show anything. Their rows are nearly independent.
+        return min(p_value, _NEARLY * grouped_p_value(terms, ones))
+    return p_value
 
 
 def _further_regressors(
