@@ -173,8 +173,8 @@ def real(options):
 
 
 def seconds(action):
-    start = time.perf_counter()
-    return action(), time.perf_counter() - start
+    start = time.process_time()
+    return action(), time.process_time() - start
 
 
 def report(options):

@@ -12,12 +12,16 @@ from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.labels import Point
 from lqinfer.results.statements import Fitted, results_of
 from lqinfer.results.tables import TextTable, level, number
+from lqinfer.support.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 BASELINE_COLOR = "0.45"
 _MOST_PANELS = 8
+# A band has run away once it spans this many times the line and the band's early steps.
+_RUNAWAY, _EARLY = 10, 5
 _LABELS = {
     "cost": "Cost",
     "saving": "Saving over the baseline",
@@ -93,14 +97,22 @@ def draw_closed_loop(found: xr.Dataset, *, ax: Canvas) -> Drawn:
             drawn.setdefault(f"{level(found.alpha)} band", band)
         if not np.isnan(target).all():
             drawn["target"] = panel.plot(time, target, "--", color="0.1", lw=1)[0]
-        # A baseline that runs away must not flatten the controller's run.
-        if len(found["law"]) > 1 and (span := np.ptp(own := paths[:, 0, :, k])) > 0:
-            panel.set_ylim(np.clip(panel.get_ylim(), own.min() - 2 * span, own.max() + 2 * span))
+        if panels.count(panel) == 1:
+            _keep_in_view(panel, paths[:, 0, :, k], target)
         panel.set_title(str(found["signal"].values[k]), parse_math=False, size=11)
     for panel in panels[-2:]:
         panel.set_xlabel(found.unit or "time, in the logs' units")
     legend(panels[0], list(drawn.values()), list(drawn))
     return axes
+
+
+def _keep_in_view(panel: Axes, paths: Array, target: Array) -> None:
+    """A baseline or a band that runs away must not flatten the controller's run."""
+    whole = np.append(paths, target[np.isfinite(target)])
+    core = np.concatenate([paths[0], paths[:, :_EARLY].ravel(), target[np.isfinite(target)]])
+    own = core if np.ptp(whole) > _RUNAWAY * np.ptp(core) else whole
+    if (span := np.ptp(own)) > 0:
+        panel.set_ylim(*np.clip(panel.get_ylim(), own.min() - 2 * span, own.max() + 2 * span))
 
 
 def assessment_table(found: xr.Dataset) -> TextTable:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, MultipleLocator, NullLocator, StrMethodFormatter
 
 from lqinfer.render.closed_loop import BASELINE_COLOR
 from lqinfer.render.panels import Canvas, Drawn, legend, panels_on
@@ -34,7 +34,7 @@ def draw_loop_response(found: xr.Dataset, *, ax: Canvas) -> Drawn:
         for law, curve, color in zip(
             found["law"].values, curves, ("C0", BASELINE_COLOR), strict=False
         ):
-            drawn[law] = panel.plot(x, curve, color=color, lw=1.3)[0]
+            drawn[law] = panel.plot(x, curve, color=color, lw=1.3, zorder=3 - (color != "C0"))[0]
         for (name, label), shade in zip(bands.items(), (0.12, 0.3), strict=True):
             ends = curves[0] + scale * own[name].values
             band = panel.fill_between(x, *ends, color="C0", alpha=shade, lw=0)
@@ -42,10 +42,11 @@ def draw_loop_response(found: xr.Dataset, *, ax: Canvas) -> Drawn:
                 drawn[label] = band
         panel.axhline(_CRITICAL[part], color="C3", lw=0.8, ls=":")
         panel.set(xscale="log", xlim=x[[0, -1]], ylabel=_UNITS[part])
-        panel.set_ylim(np.clip(panel.get_ylim(), *_WIDEST[part]))
+        panel.set_ylim(*np.clip(panel.get_ylim(), *_WIDEST[part]))
         # Powers of ten would be typeset, which takes longer than the rest of the picture.
         panel.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_locator=NullLocator())
-        panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 4.5, 9] if k % 2 else [1, 2, 4]))
+        quarters = MultipleLocator(90 if np.ptp(panel.get_ylim()) > 200 else 45)
+        panel.yaxis.set_major_locator(quarters if k % 2 else MaxNLocator(5, steps=[1, 2, 4]))
         panel.set_title(f"Loop {part} at {own['action'].item()}", parse_math=False, size=11)
     for panel in panels[-2:]:
         panel.set_xlabel(f"cycles per {unit}")

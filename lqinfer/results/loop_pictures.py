@@ -55,7 +55,8 @@ def loop_pictures(
     steady = scenario.fit.plants.A.shape[1] == 1
     response = _responses(scenario.fit, laws, alpha) if steady else None
     period, unit = _clock(fit, run.sizes["t"])
-    run = run.assign_coords(time=run["t"] * period).assign_attrs(unit=unit, period=period)
+    run = run.assign_coords(time=run["t"] * period).assign_attrs(unit=unit)
+    run.attrs["step"] = _step_in_words(period, unit)
     if response:
         cycles = response["angle"] / (2 * np.pi * period)
         response = response.assign_coords(frequency=cycles).assign_attrs(unit=unit)
@@ -70,6 +71,15 @@ def _clock(fit: PolicyEnsemble, steps: int) -> tuple[float, str]:
         return period, ""
     long = (unit for unit, seconds in _SECONDS_IN.items() if steps * period >= 4 * seconds)
     return period / _SECONDS_IN.get(unit := next(long, "seconds"), 1), unit
+
+
+def _step_in_words(period: float, unit: str) -> str:
+    if unit in ("", "steps"):
+        return "" if unit else f"{period:.4g} in the logs' time"
+    seconds = period * _SECONDS_IN.get(unit, 1)
+    unit = next((name for name, size in _SECONDS_IN.items() if seconds > 1.99 * size), "seconds")
+    count = f"{seconds / _SECONDS_IN.get(unit, 1):.4g}"
+    return "1 second" if count == "1" else f"{count} {unit}"
 
 
 def _displaced_start(scenario: Scenario) -> Array | None:

@@ -149,6 +149,8 @@ def _model(results: Statements, alpha: float) -> TextTable | None:
     fitted = (found["upper"] - found["lower"]).max("input").values > 1e-12
     fitted[: results._ensemble.n_logged_states] = True
     entries = found.isel(next_state=fitted).to_dataframe(["next_state", "input"])
+    # An entry that is fixed at zero gets the narrowest interval that can be computed with.
+    entries = entries.mask(entries.abs() < 1e-100, 0.0)
     rows = [
         [*map(str, labels), *(number(value, (values[2] - values[1]) / 4) for value in values)]
         for labels, *values in entries.itertuples()

@@ -6,8 +6,10 @@ import control
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import lqinfer as lq
+from lqinfer.render.closed_loop import draw_closed_loop
 from lqinfer.results.loop_pictures import loop_pictures
 from tests.systems.nonlinear_plants import NONLINEAR_PLANTS
 from tests.systems.plants import from_logs
@@ -51,13 +53,22 @@ def test_logs_that_begin_at_the_target_still_show_a_step(two_loops):
         np.testing.assert_allclose(run["estimate"].sel(law=law), expected)
 
 
+@pytest.mark.parametrize(("law", "part"), [(0, "upper"), (1, "estimate")], ids=["band", "baseline"])
+def test_what_runs_away_does_not_flatten_the_run(two_loops, law, part):
+    run = two_loops[3].run.copy(deep=True)
+    run[part].values[law, -5:] = 1e13
+    for k, panel in enumerate(draw_closed_loop(run, ax=Figure())):
+        line, (bottom, top) = run["estimate"].values[0, :, k], panel.get_ylim()
+        assert bottom < line.min() and line.max() < top < bottom + 20 * np.ptp(line)
+
+
 def test_dates_give_a_clock_in_hours():
     plant = NONLINEAR_PLANTS["building"]
     frame = plant.log("steps", 0, rows=600).to_frame()
     frame["when"] = pd.date_range("2024-01-01", periods=600, freq="15min")
     est = fitted(plant, lq.Trajectories.from_frame(frame, "indoors", "heating", time="when"))
     run = loop_pictures(est.get_results()._ensemble, est.controller(), None, 0.05).run
-    assert run.unit == "hours" and run["time"][4] == 1
+    assert run.unit == "hours" and run["time"][4] == 1 and run.step == "15 minutes"
 
 
 def test_the_page_opens_with_the_answer_and_the_loop(two_loops, tmp_path):
