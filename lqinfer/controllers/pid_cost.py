@@ -173,8 +173,10 @@ class TuningCost:
         sizes = np.abs(sensitivity - np.eye(m)[..., None, None] / 2)
         # Near enough a bound on the peak to spare most frequencies the exact one.
         rough = np.sqrt((sizes * sizes.swapaxes(0, 1)).sum(axis=(0, 1))) * self.floor[:, None]
-        rough[~stable] = rough[:, : on_circle(self.plants.z).start] = 0
-        where = (..., *np.nonzero(rough > (1 if m < 3 else 0.8)))
+        high = np.pad(rough > (0.97 if m < 3 else 0.8), [(0, 0), (1, 1)])
+        near = high[:, :-2] | high[:, 1:-1] | high[:, 2:]
+        near[~stable] = near[:, : on_circle(self.plants.z).start] = False
+        where = (..., *np.nonzero(near))
         S, plants = sensitivity[where], where[1]
         peak = structured_gain(S[None])[0]
         short, onward = np.log(peak * self.floor[plants]), _times(plant[where], S)
@@ -182,10 +184,32 @@ class TuningCost:
         for j, i in np.ndindex(m, len(changes)):
             moved = S - step * changes[i][j][where] * S[:, j, None] * onward[j]
             slopes[:, j, i] = np.log(structured_gain(moved[None])[0] / peak) / step
-        rows = np.c_[short, slopes.reshape(-1, k)] * (short > 0)[:, None]
+        rows, turns = _at_true_peaks(np.c_[short, slopes.reshape(-1, k)], *where[1:], self.plants.z)
+        rows, turns, plants = (part[rows[:, 0] > 0] for part in (rows, turns, plants))
+        terms = rows[:, :, None] * rows[:, None]
+        terms[:, 1:, 1:] += rows[:, :1, None] * turns[:, :, None] * turns[:, None]
         sums = np.zeros((size, k + 1, k + 1))
-        np.add.at(sums, plants, _PENALTY * rows[:, :, None] * rows[:, None])
+        np.add.at(sums, plants, _PENALTY * terms)
         return sums[:, 0, 0], 2 * sums[:, 0, 1:], 2 * sums[:, 1:, 1:]
+
+
+def _at_true_peaks(rows: Array, plants: Array, points: Array, z: Array) -> tuple[Array, Array]:
+    """Each row at a peak of the first column is moved to the top of a parabola through it.
+
+    Or else the best settings along a floor would stick where two points of the grid are level.
+    With that goes a root of the curvature that a peak gains by moving.
+    """
+    f, inner = rows[:, 0], (plants[2:] == plants[:-2]) & (points[2:] - points[:-2] == 2)
+    k = 1 + np.flatnonzero(inner & (f[1:-1] > f[:-2]) & (f[1:-1] >= f[2:]))
+    before, at, after = (np.log(np.abs(np.angle(z[points[k + i]])))[:, None] for i in (-1, 0, 1))
+    rise, fall = (rows[k] - rows[k - 1]) / (at - before), (rows[k + 1] - rows[k]) / (after - at)
+    bend = (fall - rise) / (after - before)
+    slope = rise + bend * (at - before)
+    step = -slope[:, :1] / (2 * bend[:, :1])
+    rows[k] += step * (slope + bend * step)
+    turns = np.zeros_like(rows)
+    turns[k] = (slope + 2 * bend * step) / np.sqrt(-2 * bend[:, :1])
+    return rows, turns[:, 1:]
 
 
 def _step_spectrum(z: Array) -> Array:
