@@ -8,6 +8,9 @@ from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import solve_each, spectral_radius, unit_diagonal, upper_triangle
 from lqinfer.support.types import Array
 
+# A channel's response is followed for two to this power steps.
+_DOUBLINGS = 8
+
 
 def mean_square_radii(loops: Array, weights: Array) -> Array:
     """The factor by which the state's root mean square grows in a step. Under 1 is stable.
@@ -15,6 +18,28 @@ def mean_square_radii(loops: Array, weights: Array) -> Array:
     `loops` is (plant, node, n, n), and `weights` (plant, node).
     """
     return np.sqrt(spectral_radius(_on_moments(loops, weights)))
+
+
+def radii_of_channels(closed: Array, effects: Array, signals: Array, plain: Array) -> Array:
+    """The same for wide loops, in which k `signals` (plant, k, w) each meet a random gain.
+
+    `effects` (plant, n, k) move the first n states, and `plain` are the radii without them. At the
+    radius, the energy that the channels hand round the loop just keeps itself up.
+    """
+    (size, w, _), k, scale = closed.shape, effects.shape[-1], np.maximum(plain, 0.01)[:, None, None]
+    states, power = np.pad(effects, [(0, 0), (0, w - effects.shape[1]), (0, 0)]), closed / scale
+    for _ in range(_DOUBLINGS):
+        states, power = np.concatenate([states, power @ states], axis=-1), power @ power
+    energy = np.square(signals @ states / scale).reshape(size, k, -1, k).swapaxes(1, 2)
+    energy, steps = energy.reshape(size, -1, k * k), np.arange(1, 2**_DOUBLINGS + 1)
+    # By bisection, on the logarithm of the radius over the plain one.
+    low, width = np.zeros(size), 8.0
+    for _ in range(20):
+        width /= 2
+        handed = np.exp(-2 * (low + width)[:, None, None] * steps) @ energy
+        kept = solve_each(np.eye(k) - handed.reshape(size, k, k), np.ones((size, k, 1)))
+        low += width * ~(kept > 0).all(axis=(1, 2))
+    return np.asarray(scale[:, 0, 0] * np.exp(low))
 
 
 def policy_iteration(

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from lqinfer.analysis.loops import ClosedLoops
-from lqinfer.analysis.variation import bears_variation
-from lqinfer.control.linalg import STABLE_BELOW
+from lqinfer.analysis.variation import bears_variation, failures
 from lqinfer.control.varied_stability import meaning
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.remedies import Remedies
@@ -25,11 +23,11 @@ class VariedCase:
 
     @property
     def to_blame(self) -> bool:
-        """Whether the loop is stable on the mean plant, and the variation makes it fail."""
+        """Whether the variation upsets the loop more than doubt about the mean plant does."""
         if not (self.sense and (now := self.case.robustness)):
             return False
-        mean = ClosedLoops.as_designed(now.plants.first.take([0]), now.law)
-        return mean.radii[0] < STABLE_BELOW and not bears_variation(now.plants.first, now.law)
+        unstable, upset = failures(now.plants.first, now.law)
+        return bool(upset[0] or upset.sum() > unstable.sum())
 
     @property
     def is_rough(self) -> bool:

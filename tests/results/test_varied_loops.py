@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
+from lqinfer.control.mean_square import radii_of_channels
 from tests.helpers import checks, estimator
 from tests.systems.varying_plants import dosing, portfolio
 
@@ -68,3 +69,12 @@ def test_variation_beside_hidden_state_is_named_and_allowed_for():
     found = est.assess(np.array([[2.4]]))
     assert row(found, "disk_margin")["lower"] > 0.2 and found.attrs["verdict"] == "not yet"
     assert "Multiply its gain" in found.attrs["reasons"]
+
+
+def test_random_gains_in_channels_give_the_radius_of_the_moments():
+    rng = np.random.default_rng(0)
+    closed, effects, signals = (rng.normal(0, 0.4, (20, *s)) for s in [(5, 5), (5, 2), (2, 5)])
+    found = radii_of_channels(closed, effects, signals, np.abs(np.linalg.eigvals(closed)).max(1))
+    for F, b, c, radius in zip(closed, effects, signals, found, strict=True):
+        moments = sum(np.kron(m, m) for m in (F, *map(np.outer, b.T, c)))
+        assert radius == pytest.approx(np.abs(np.linalg.eigvals(moments)).max() ** 0.5, rel=0.01)
