@@ -56,6 +56,11 @@ class Variation:
         parts = (self.factors, self.signs, self.skewness, self.kurtosis, self.members)
         return Variation(self.per, *(None if m is None else m[which] for m in parts))  # type: ignore[arg-type]
 
+    def positive(self, share: float = 0.0) -> Variation:
+        """With each negative variance replaced by this share of its size."""
+        factors = self.factors * np.where(self.signs < 0, np.sqrt(share), 1)[..., None, None]
+        return replace(self, factors=factors, signs=np.abs(self.signs))
+
     def padded(self, n_states: int) -> Variation:
         """On a longer state, whose added entries neither vary nor have a varying effect."""
         n = self.factors.shape[2]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +32,7 @@ _TOLERANCE, _TOLERANCE_OF_REPLICAS = 1e-14, 1e-4
 _SPREADS = (0.3, 0.5, 0.65, 0.75, 0.83, 0.9, 0.94, 0.97, 0.99, 1.0)
 # The variance, as a share of a state's own, that settles the gain in directions never visited.
 _FLOOR = 1e-8
+_NUDGE = 0.25
 _NUMBERS_AT_ONCE = 2**19
 
 
@@ -39,9 +41,17 @@ def varied_policies(
 ) -> Array:
     """Gains on [x, e] for every plant, NaN for any without an optimum. The first must have one."""
     e = plants.drift.shape[-1]
-    return VariedProblem.of(plants, variation, cost.homogeneous(e), randomness).optimal(
-        optimal_policies(plants.take([0]), cost)[0]
-    )
+    problem = VariedProblem.of(plants, variation, cost.homogeneous(e), randomness)
+    start = optimal_policies(plants.take([0]), cost)[0]
+    if cost.horizon or variation.per == "step" or (variation.signs > 0).all():
+        return problem.optimal(start)
+    # In the long run a negative variance would reward a loop for being nearly unstable. So it
+    # moves the gains the other way from where a positive one does.
+    gains = replace(problem, variation=variation.positive()).optimal(start)
+    with suppress(ValueError):
+        nudged = replace(problem, variation=variation.positive(_NUDGE)).optimal(start)
+        gains -= np.nan_to_num(nudged - gains) / _NUDGE
+    return gains
 
 
 def varied_costs(
@@ -128,9 +138,7 @@ class VariedProblem:
         if len(lost := np.flatnonzero(np.isinf(costs) & (self.variation.signs < 0).any(axis=1))):
             # Too large a negative variance leaves no minimum, and zero is nearer the truth.
             hard = self.take(lost)
-            signs = np.abs(hard.variation.signs)
-            factors = hard.variation.factors * (hard.variation.signs > 0)[..., None, None]
-            hard = replace(hard, variation=replace(hard.variation, factors=factors, signs=signs))
+            hard = replace(hard, variation=hard.variation.positive())
             gains[lost], costs[lost] = hard._minimized(near, for_mean, tolerance), 0
         gains[np.isinf(costs)] = np.nan
         return gains

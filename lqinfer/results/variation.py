@@ -51,6 +51,6 @@ class VariedCase:
                     return f"Raise R until the gain is about {factor} times what it is."
                 return f"Multiply its gain by {factor}: it then bears the variation."
         return (
-            "No gentler gain bears that variation. Find what sets the plants apart, and fit each "
-            "kind on its own."
+            "No gentler gain bears that variation. Log more, which measures it better, or find "
+            "what sets the plants apart and fit each kind on its own."
         )

@@ -148,6 +148,21 @@ def test_a_stationary_gain_solves_the_riccati_equation_with_the_variance():
     assert float(est.stability()["estimate"]) == pytest.approx(radius)
 
 
+def test_a_stationary_gain_for_a_population_is_that_of_a_long_horizon():
+    plant = dosing(0.8)
+    cost = lq.QuadraticCost(Q=1, R=plant.R, horizon=None)
+    bounds = estimator(cost, lq.AutoModel(), n_replicas=400).fit(plant.logs(0)).conf_int()
+    low, high = bounds["lower"].item(), bounds["upper"].item()
+    assert 0.5 < low < replace(plant, horizon=24).optimum[0][12].item() < high < 1
+
+
+def test_a_learned_cost_does_not_pass_over_the_variation():
+    x, u = portfolio().arrays(0)
+    logs = lq.Trajectories(x, u, costs=x[:, :-1, 0] ** 2 + 0.002 * u[..., 0] ** 2)
+    with pytest.raises(lq.NotAvailableError, match="give a QuadraticCost"):
+        estimator(lq.LearnedCost(10), lq.RandomCoefficients("step")).fit(logs)
+
+
 @each_kind
 @pytest.mark.parametrize("chosen", [False, True])
 def test_batches_and_files_change_nothing(per, chosen, tmp_path):

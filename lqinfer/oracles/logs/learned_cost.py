@@ -150,6 +150,11 @@ class CostLearning(CertaintyEquivalence):
                 "LearnedCost needs exact states, since a cost fitted to noisy readings is biased. "
                 "With HiddenState, give a QuadraticCost"
             )
+        if plants.variation is not None:
+            raise NotAvailableError(
+                "LearnedCost takes the plant to be fixed, and these logs' coefficients vary. With "
+                "RandomCoefficients, give a QuadraticCost"
+            )
         logged, findings = state.costs.forms(plants.resampling)
         weights = _on_model_state(logged, plants, state.names)
         convex = _nearest_convex(weights[0], state.names, plants.n_states, self.horizon)
@@ -196,8 +201,8 @@ def without_costs(state: LogState) -> LogState:
 def _advised(finding: Finding) -> Finding:
     """The finding, with what its advice leaves out where the cost is learned."""
     advice = finding.advice
-    if "HiddenState" in advice:
-        advice += " HiddenState needs a QuadraticCost in place of LearnedCost."
+    for model in ("HiddenState", "RandomCoefficients"):
+        advice += f" {model} needs a QuadraticCost in place of LearnedCost." * (model in advice)
     if Trait.NONLINEAR in finding.traits:
         advice += f" {_STAY_CLOSE}"
     return replace(finding, advice=advice)
