@@ -142,7 +142,7 @@ def _with_bounds(gains: Array, each: Array, tail: float, stable: bool) -> Array:
         lower = percentile_interval(np.where(np.isnan(values), low, values), tail)[1]
         upper = percentile_interval(np.where(np.isnan(values), high, values), tail)[2]
         ends = lower, upper, gains[loop, k], *(values[0] * (1 + _ACCURACY * np.array([-1, 1])))
-        bounds[1:, loop, k] = min(ends), max(ends)
+        bounds[1:, loop, k] = max(min(ends), (-np.inf, 1, 0)[k]), max(ends)
     return bounds
 
 

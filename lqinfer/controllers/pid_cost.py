@@ -92,7 +92,7 @@ class TuningCost:
         drive = -_times(feedback, self._open)
         drive[:, self._steps] += reference[:, self.loops.readings]
         sensitivity = _inverse(_plus_identity(_times(feedback, self.plants.plant)))[0]
-        return np.exp(self._by_test(self._closed(sensitivity, drive, holds=False)[2]))
+        return np.exp(self._by_test(self._closed(sensitivity, drive)[2]))
 
     @cached_property
     def _steps(self) -> slice:
@@ -106,19 +106,24 @@ class TuningCost:
         loads = plant[:, self.loops.actions]
         return np.concatenate([noise * (1 - 1 / z), 0 * loads, loads], axis=1)
 
+    def _holding(self) -> Array:
+        """The signals, at the lowest frequency, that hold the paired readings at their targets."""
+        (actions, rows), lowest = self.loops, (..., on_circle(self.plants.z).start, None)
+        plant, free = self.plants.plant[:, actions][lowest], self._open[lowest]
+        targets = np.eye(len(rows), free.shape[1], self._steps.start)[..., None, None]
+        held = np.zeros((self.plants.plant.shape[1], *free.shape[1:]), dtype=complex)
+        held[actions] = _times(_inverse(plant[rows])[0], targets - free[rows])
+        readings = free + _times(plant, held[actions])
+        return np.concatenate([readings, held, held[self.weight.remembered]]).real
+
     def _closed(
-        self, sensitivity: Array, drive: Array, holds: bool = True
+        self, sensitivity: Array, drive: Array, settled: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """The readings; half the cost's slope in the weighted signals; and each column's cost."""
-        z, rows, actions = self.plants.z, self.loops.readings, _times(sensitivity, drive)
+        z, actions = self.plants.z, _times(sensitivity, drive)
         readings = self._open + _times(self.plants.plant, actions)
-        before, circle = actions[self.weight.remembered] / z, on_circle(z)
-        signals = np.concatenate([readings, actions, before])
-        settled = signals[..., circle.start, None].real.copy()
-        if holds:
-            # A loop too slow for the lowest frequency must still pay for not having arrived.
-            settled[rows] = np.eye(len(rows), drive.shape[1], self._steps.start)[..., None, None]
-        signals -= settled
+        signals = np.concatenate([readings, actions, actions[self.weight.remembered] / z])
+        signals -= signals[..., on_circle(z).start, None].real if settled is None else settled
         slope = np.tensordot(self.weight.matrix, signals.conj(), 1) * _step_spectrum(z)
         costs = (slope * signals).real.sum(axis=(0, -1))
         # The noise is one test, however many sources it has.
@@ -141,7 +146,8 @@ class TuningCost:
         drive = -feedback * self._open[paired]
         drive[actions, self._steps.start + each] = P + I
         sensitivity, determinant = _inverse(_plus_identity(feedback * plant[paired]))
-        readings, slope, costs = self._closed(sensitivity, drive)
+        # A loop too slow for the lowest frequency must still pay for not having arrived.
+        readings, slope, costs = self._closed(sensitivity, drive, self._holding())
 
         # The policy gradient: a change in a loop's gains pushes its action, and the loop answers.
         shares = np.repeat(_SHARES / [1, m, m], [self._steps.start, m, m])[:, None] / costs
@@ -172,7 +178,9 @@ class TuningCost:
         m, size, k = len(sensitivity), len(stable), len(sensitivity) * len(changes)
         sizes = np.abs(sensitivity - np.eye(m)[..., None, None] / 2)
         # Near enough a bound on the peak to spare most frequencies the exact one.
-        rough = np.sqrt((sizes * sizes.swapaxes(0, 1)).sum(axis=(0, 1))) * self.floor[:, None]
+        balanced = sizes * sizes.swapaxes(0, 1)
+        rough = np.minimum(np.sqrt(balanced.sum(axis=(0, 1))), np.sqrt(balanced).sum(0).max(0))
+        rough *= self.floor[:, None]
         high = np.pad(rough > (0.97 if m < 3 else 0.8), [(0, 0), (1, 1)])
         near = high[:, :-2] | high[:, 1:-1] | high[:, 2:]
         near[~stable] = near[:, : on_circle(self.plants.z).start] = False

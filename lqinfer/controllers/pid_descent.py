@@ -17,7 +17,7 @@ from lqinfer.support.types import Array
 Objective = Callable[[Array, Array], Evaluation]
 # On log |kp|, log ti and log(1 + td). With a ti of one step the law is a pure integral.
 _LOWEST = np.array([-np.inf, 0.0, 0.0])
-_LONGEST_STEP = 0.7
+_LONGEST_STEP, _MOST_STARTS = 0.7, 60
 # The most steps, and the fall in the log cost that a further one must promise: where the settings
 # are for an interval, and where only their cost matters.
 _FINELY, _ROUGHLY = (80, 2e-7), (40, 2e-5)
@@ -46,21 +46,21 @@ class Family(NamedTuple):
 
 def best_on_one(cost: TuningCost, derivative: bool) -> tuple[Array, Array] | None:
     """The best point for a single plant, and the signs of kp. None if no start is stable."""
-    (actions, rows), found = cost.loops, []
+    actions, rows = cost.loops
     circle, m = on_circle(cost.plants.z), len(actions)
     own = cost.plants.plant[rows, actions, 0, circle]
     starts = _starts(own, np.abs(np.angle(cost.plants.z[circle])), derivative)
     # These suit a loop that is stable or integrates. An unstable pole reverses one.
     likely = np.where(own[:, 0].real > own[:, 0].imag, 1.0, -1.0)
-    for flips in np.unique(np.vstack([np.ones(m), -np.ones(m), 1 - 2 * np.eye(m)]), axis=0):
+    for flips in [np.ones(m), -np.ones(m), *(1 - 2 * np.eye(m))[: m * (m > 1)]]:
         signed = replace(cost, signs=likely * flips)
-        values = _total(signed(starts, np.zeros(len(starts), dtype=int)))
-        # The cost may have several valleys, as it does on either side of a resonance.
-        order = np.argsort(values)[: np.isfinite(values).sum()]
-        if len(order):
-            points, values = descend(_on_first(signed), starts[order[:12:4]], m)
-            found.append((values.min(), points[values.argmin()], signed.signs))
-    return min(found, key=lambda one: one[0])[1:] if found else None
+        # Margins take most of the time, so only the cheaper starts get theirs.
+        some = _cheapest(replace(signed, floor=0 * cost.floor), starts)[:_MOST_STARTS]
+        if len(some):
+            # The cost may have several valleys, as it does on either side of a resonance.
+            points, values = descend(_on_first(signed), _cheapest(signed, some)[:12:4], m)
+            return points[values.argmin()], signed.signs
+    return None
 
 
 def best_on_each(cost: TuningCost, start: Array) -> Array:
@@ -170,6 +170,12 @@ def _total(found: Evaluation) -> Array:
     return np.nan_to_num(found.cost + found.penalty, nan=np.inf, posinf=np.inf)
 
 
+def _cheapest(cost: TuningCost, points: Array) -> Array:
+    """The stable ones, in order."""
+    values = _total(cost(points, np.zeros(len(points), dtype=int)))
+    return points[np.argsort(values)[: np.isfinite(values).sum()]]
+
+
 def _easiest(each: Evaluation, count: int) -> Array:
     return np.argsort(np.where(np.isinf(each.cost), np.inf, each.penalty), kind="stable")[:count]
 
@@ -206,7 +212,8 @@ def _starts(own: Array, angles: Array, derivative: bool) -> Array:
     """Points that put every loop's crossover at one frequency, for many frequencies and shapes."""
     places = np.unique(np.searchsorted(angles, np.geomspace(3 * angles[0], 2.5, 48)))
     starts, z = [], np.exp(1j * angles[places])
-    for lag, lead in product([0.2, 1.5, 5.0, 25.0], [0.1, 1.0] if derivative else [0.0]):
+    # With no lag the law is a pure integral, which is all that a sharp resonance may bear.
+    for lag, lead in product([0.0, 0.2, 1.5, 5.0, 25.0], [0.1, 1.0] if derivative else [0.0]):
         ti, td = np.maximum(lag / angles[places], 1), lead / angles[places]
         shape = np.abs(np.diag(sum(pid_terms(np.c_[1 + 0 * ti, ti, td], z))))
         kp = 1 / np.maximum(shape * np.abs(own[:, places]), 1e-300)
