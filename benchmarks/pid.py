@@ -141,6 +141,17 @@ def coverage(options):
     return markdown(["Plant", "Logs", *(f"`{name}`" for name in shares)], rows)
 
 
+def speed(options):
+    def row(name, problem):
+        runs = (judged(problem.fit(seed), derivative=problem.derivative)[1] for seed in range(3))
+        tuning, assessing = pd.DataFrame(runs)[["tuning_s", "assess_s"]].median()
+        return [name, f"{tuning:.2f} s", f"{assessing:.2f} s", f"{tuning / assessing:.1f}"]
+
+    warnings.simplefilter("ignore")
+    rows = [row(name, PID_PROBLEMS[name]) for name in chosen(PID_PROBLEMS, options)]
+    return markdown(["Plant", "`pid`", "`assess`", "Ratio"], rows)
+
+
 def on_a_real_plant(name, options):
     plant = real_plants()[name]
     parts = zip(("whole", "first", "second"), (plant.logs(), *plant.halves()), strict=True)
@@ -168,5 +179,5 @@ if __name__ == "__main__":
     own.add_argument("--seeds", type=int, default=4, help="how many, for each plant and logging")
     own.add_argument("--first-seed", type=int, default=2, help="0 and 1 shaped the method")
     own.add_argument("--keep", type=Path, metavar="DIR", help="reuse fits, and trials in DIR/pid")
-    tables = {table.__name__: table for table in (nonlinear, coverage, real)}
+    tables = {table.__name__: table for table in (nonlinear, coverage, speed, real)}
     run_tables(__doc__, "pid-measured.md", tables, [own])

@@ -22,7 +22,7 @@ TESTS = ("noise", "set-point steps", "loads")
 _SHARES = np.array([0.25, 0.5, 0.25])
 # On the squared shortfall of the log margin at each frequency. It holds a floor to within 1%.
 _PENALTY = 50.0
-_NUMBERS_AT_ONCE = 2**16
+_NUMBERS_AT_ONCE = 2**17
 
 
 class Responses(NamedTuple):
@@ -124,8 +124,11 @@ class TuningCost:
         readings = self._open + _times(self.plants.plant, actions)
         signals = np.concatenate([readings, actions, actions[self.weight.remembered] / z])
         signals -= signals[..., on_circle(z).start, None].real if settled is None else settled
-        slope = np.tensordot(self.weight.matrix, signals.conj(), 1) * _step_spectrum(z)
-        costs = (slope * signals).real.sum(axis=(0, -1))
+        # As pairs of real numbers, which is several times as fast.
+        parts = np.ascontiguousarray(signals).view(float)
+        weighted = np.tensordot(self.weight.matrix, parts, 1)
+        weighted *= _step_spectrum(z).repeat(2)
+        costs, slope = np.einsum("icbf,icbf->cb", weighted, parts), weighted.view(complex).conj()
         # The noise is one test, however many sources it has.
         costs[: self._steps.start] = costs[: self._steps.start].sum(axis=0)
         return readings, slope, np.maximum(costs, 1e-300)

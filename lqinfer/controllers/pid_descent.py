@@ -18,9 +18,10 @@ Objective = Callable[[Array, Array], Evaluation]
 # On log |kp|, log ti and log(1 + td). With a ti of one step the law is a pure integral.
 _LOWEST = np.array([-np.inf, 0.0, 0.0])
 _LONGEST_STEP, _MOST_STARTS = 0.7, 60
-# The most steps, and the fall in the log cost that a further one must promise: where the settings
-# are for an interval, and where only their cost matters.
-_FINELY, _ROUGHLY = (80, 2e-7), (40, 2e-5)
+# The most steps on one plant, and on all at once.
+_MOST_STEPS, _MOST_STEPS_ON_ALL = 80, 40
+# A step that promises the log cost a smaller fall than this is the last. A short one is trusted.
+_TOLERANCE, _SHORT_STEP = 2e-5, 0.05
 # How many times its least cost the fitted plant may pay for the others' sake: if that stabilizes
 # them, and if not.
 _DEAREST, _DEAREST_IN_VAIN = 30.0, 2.0
@@ -101,7 +102,7 @@ def best_on_all(own: TuningCost, families: list[Family], start: Array) -> Array:
         return Evaluation(*map(np.array, zip(*map(summed, points), strict=True)))
 
     curvature = _curvature(own, start[None], np.zeros(1, dtype=int))
-    return descend(mean, first[None], m, curvature, _ROUGHLY)[0][0]
+    return descend(mean, first[None], m, curvature, _MOST_STEPS_ON_ALL)[0][0]
 
 
 def _first_point(families: list[Family], starts: Array) -> tuple[Array, list[int], float]:
@@ -129,7 +130,7 @@ def descend(
     starts: Array,
     n_loops: int,
     curvature: Array | None = None,
-    until: tuple[int, float] = _FINELY,
+    most_steps: int = _MOST_STEPS,
 ) -> tuple[Array, Array]:
     """Policy gradient from each start at once, and the values reached.
 
@@ -139,7 +140,6 @@ def descend(
     lowest, now = np.tile(_LOWEST[: k // n_loops], n_loops), objective(points, everyone)
     curvature = _curvature(objective, points, everyone) if curvature is None else curvature
     curvature = np.broadcast_to(curvature, (size, k, k)).copy()
-    most_steps, tolerance = until
     live, length = np.flatnonzero(np.isfinite(now.cost)), np.ones(size)
     for _ in range(most_steps):
         slope = (now.slope + now.penalty_slope)[live]
@@ -151,7 +151,9 @@ def descend(
         step *= (
             length[live, None] / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1)[:, None]
         )
-        going = -(step * slope).sum(axis=1) > tolerance
+        going = -(step * slope).sum(axis=1) > _TOLERANCE
+        last = ~going & (np.abs(step).max(axis=1) < _SHORT_STEP)
+        points[live[last]] = np.maximum(points[live[last]] + step[last], lowest)
         if not len(live := live[going]):
             break
         trial = np.maximum(points[live] + step[going], lowest)

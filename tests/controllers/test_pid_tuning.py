@@ -168,6 +168,22 @@ def test_bad_arguments_are_named(crossed, arguments, message):
         crossed.pid(**arguments)
 
 
+@pytest.mark.parametrize("angle", [0.2, 1.0, 3.0])
+def test_a_stable_plant_with_a_sharp_resonance_gets_a_stable_loop(angle):
+    A = 0.99 * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    logs = Plant(A, [[0], [0.2]], noise=0.01, d=2).sample(0)
+    cost = lq.QuadraticCost(Q=np.diag([1, 0]), R=0.1, horizon=None)
+    est = estimator(cost, lq.LeastSquares(), n_replicas=99).fit(logs)
+    assert est.assess(est.pid())["stabilized"] == 1
+
+
+def test_loops_that_nearly_cancel_get_their_best_settings():
+    plant = COUPLED.plant.but(A=0.8 * np.eye(2), B=[[0.3, 0.29], [0.29, 0.3]], noise=0.005)
+    problem = PIDProblem(plant, effort=1)
+    found = quick_fit(problem).pid().parameters["estimate"]
+    np.testing.assert_allclose(found, problem.best, rtol=0.03)
+
+
 def test_an_inverted_pendulum_needs_the_derivative():
     rng, A = np.random.default_rng(0), np.array([[1, 0.1], [0.1, 1]])
     x, u = rng.normal(size=(200, 6, 2)), rng.normal(size=(200, 5, 1))
