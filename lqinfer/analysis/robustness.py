@@ -26,7 +26,9 @@ SPARED = {Source.REPLICAS: 0.05, Source.LOCAL: 0.1, Source.UNSTRUCTURED: 0.1}
 DEMAND = {Source.REPLICAS: 1.0, Source.LOCAL: 1.0, Source.UNSTRUCTURED: 0.5}
 # The share of the replicas that must be stable.
 STABILIZED, _STABILIZED_IN_TUNING = 0.975, 0.98
-_PEAKS_TRIED = 4
+_BANDS = 8
+# An experiment is advised for at most so many times the log's length.
+_LONGEST_TEST = 10
 
 
 class StepTest(NamedTuple):
@@ -111,7 +113,9 @@ class Robustness:
         allowed = np.clip(self.own_slack - 1, 0.2, 4) * DISK_MARGIN / 3
         hold = holds[best := int(worst.argmin())]
         steps = max(MOST_LAGS * worst[best] / allowed**2, 30 * hold, self.plants.n_logged / 2, 200)
-        return StepTest(float(np.nan_to_num(steps)), sizes, float(hold))
+        # Where the plant is hardly known, so is the law, and so is the need.
+        most = max(_LONGEST_TEST * self.plants.n_logged, 30 * hold, 2000)
+        return StepTest(float(np.fmin(steps, most)), sizes, float(hold))
 
     def slack(self, families: list[PlantFamily], enough: float = 0.0) -> float:
         """The least of the families' slacks, or the first that is not above `enough`."""
@@ -142,8 +146,10 @@ class FamilyLoops:
         """Disk margins, which are 0 for an unstable loop."""
         S, margins = self.sensitivity[self.stable, on_circle(self.family.z)], 0.0 * self.stable
         if (p := S.shape[-1]) > 2:
+            # The exact figure is dear, so it is taken where a quick one peaks in each band.
             M = np.abs(S - np.eye(p) / 2)
-            rough = np.argsort((M * M.mT).sum(axis=(-2, -1)), axis=1)[:, -_PEAKS_TRIED:]
+            quick, bands = (M * M.mT).sum(axis=(-2, -1)), np.array_split(range(S.shape[1]), _BANDS)
+            rough = np.column_stack([band[quick[:, band].argmax(axis=1)] for band in bands])
             S = np.take_along_axis(S, rough[..., None, None], axis=1)
         if len(S):
             margins[self.stable] = 1 / structured_gain(np.moveaxis(S, 1, -1)).max(axis=1)

@@ -74,7 +74,7 @@ class Candidate:
 
     @cached_property
     def slack(self) -> float:
-        """Exact from 1 up. There is none for a run that leaves the logs, or fails as plants vary."""
+        """Exact from 1 up. A run that leaves the logs, or fails as plants vary, has none."""
         plants = self.search.plants
         if (slack := self.loops.slack(plants.tuning, enough=1.0)) <= 1:
             return slack

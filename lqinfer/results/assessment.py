@@ -18,8 +18,6 @@ from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.diagnostics.ranges import beyond_the_logs
 from lqinfer.exceptions import Finding, IdentificationWarning, Trait
 from lqinfer.inference.critical import few_replicas
-from lqinfer.laws.linear import ObserverLaw
-from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -75,15 +73,10 @@ def assessment(
     radii = values.get("spectral_radius")
     table["stabilized"] = np.nan if radii is None else float((radii[1:] < STABLE_BELOW).mean())
     findings += few_replicas(len(fit.converged) - 1, alpha / 2)
-    verdict = verdict_on(
-        table, findings, Remedies(scenario.fit, loops, _designed(controller), stability)
-    )
-    table.attrs = {
-        "alpha": alpha,
-        "cost": _cost_meaning(scenario),
-        "verdict": verdict.answer,
-        "reasons": "\n".join(verdict.reasons),
-    }
+    spec = controller._spec if isinstance(controller, Controller) else None
+    table.attrs = {"alpha": alpha, "cost": _cost_meaning(scenario)}
+    verdict = verdict_on(table, findings, Remedies(scenario.fit, loops, spec, stability))
+    table.attrs |= {"verdict": verdict.answer, "reasons": "\n".join(verdict.reasons)}
     return Assessment(table, verdict, findings)
 
 
@@ -170,12 +163,6 @@ def _was_reached(fit: FittedPolicies, scenario: Scenario, limits: Array) -> bool
         np.diag(weight_on_readings(fit.cost, d)) > 0
     ]
     return bool(passed.all() and (limits[0] <= actions).all() and (actions <= limits[1]).all())
-
-
-def _designed(controller: AnyController) -> ControllerSpec | None:
-    ours = isinstance(controller, Controller) and isinstance(controller._spec.law, ObserverLaw)
-    ours = ours and controller._spec.parameters is None  # type: ignore[union-attr]
-    return controller._spec if ours else None  # type: ignore[union-attr]
 
 
 def _mislinearized(loops: ClosedLoops, response: Transient, argument: str) -> list[Finding]:

@@ -12,6 +12,7 @@ from lqinfer.controllers.design import design
 from lqinfer.controllers.given import spec_of_law
 from lqinfer.controllers.safeguards import safeguarded
 from lqinfer.laws.limits import Limits, RateLimits
+from lqinfer.laws.pid import PID
 from lqinfer.laws.protocol import ControlLaw
 from lqinfer.results.assessment import assessment, doubts_about, simulation
 from lqinfer.results.base import BaseStatements
@@ -33,7 +34,7 @@ class ControlStatements(BaseStatements):
         integral: bool | float = False,
         cautious: bool = False,
         receding: bool = False,
-        law: ControlLaw[Any] | None = None,
+        law: ControlLaw[Any] | PID | None = None,
     ) -> Controller:
         """The policy as a controller that runs from raw readings.
 
@@ -47,7 +48,8 @@ class ControlStatements(BaseStatements):
             Hold the readings that Q weighs at their target, whatever constant load the model
             misses. A number in (0, 1] is the share of that load to learn at each step.
         cautious : bool
-            Use the gains that do best on average over the replica plants.
+            Tune over all the plants that the logs allow, and detune until the loop has room on
+            each. Printing the controller shows what that cost. It warns if nothing passes.
         receding : bool
             With a finite horizon, apply the first stage's law for ever.
         law : ControlLaw, optional
@@ -86,14 +88,14 @@ class ControlStatements(BaseStatements):
         steps: int | None = None,
         alpha: float = 0.05,
     ) -> xr.Dataset:
-        """Intervals for how a controller would do on the true plant, limits and filter included.
+        """Intervals for how a controller would do, with its limits and filter, and a verdict.
 
         Parameters
         ----------
         controller, baseline : Controller, ControlLaw, gain or discrete python-control system
             `baseline` is what runs today. A gain K means u = u_target - K (x - x_target). A system
             is given the error, target - reading, unless its inputs are named after the readings.
-            If only one of the two has limits, they clip the other too.
+            If only one of the two has limits or rate limits, they hold for the other too.
         initial_state : array, optional
             Readings at which the plant is at rest, or a whole state. By default, states like the
             logged first ones.
@@ -111,8 +113,10 @@ class ControlStatements(BaseStatements):
             (degrees), "delay_margin" (steps), "overshoot" and "offset" (in the readings' units),
             "settling_time" (steps) and "time_at_limit". `stabilized` is the share of replica plants
             that the loop leaves stable. The attributes `verdict` ("yes", "not yet" or "no") and
-            `reasons` say whether to switch it on. Where the plant varies, the radius is as in
-            `stability`, and variation per episode adds the quantity "population_stabilized".
+            `reasons` say whether to switch it on: whether it works on every plant that the logs
+            cannot rule out. The last reason for "not yet" is the step that would change it.
+            Where the plant varies, the radius is as in `stability`, and variation per episode adds
+            the quantity "population_stabilized".
 
         See Also
         --------

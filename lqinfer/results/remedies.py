@@ -13,6 +13,7 @@ from lqinfer.analysis.plausible.plants import plausible_plants
 from lqinfer.analysis.robustness import FamilyLoops, Robustness
 from lqinfer.controllers.cautious import Detuning
 from lqinfer.controllers.design import period_of, spec_of
+from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -22,16 +23,18 @@ _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1, 1.5, 2.0)
 
 
 class Remedies:
-    """`designed` is the controller's spec, if it came from `controller()`."""
+    """`designed` is the `spec` of a `Controller`, if its law is the fit's own."""
 
     def __init__(
         self,
         fit: PoliciesOnPlants,
         loops: ClosedLoops,
-        designed: ControllerSpec | None,
+        spec: ControllerSpec | None,
         stability: dict[str, Array],
     ) -> None:
-        self.fit, self.designed, self.stability = fit, designed, stability
+        self.fit, self.stability, self.is_tuned = fit, stability, bool(spec and spec.n_tuned)
+        own = spec and isinstance(spec.law, ObserverLaw) and spec.parameters is None
+        self.designed = spec if own else None
         self.robustness: Robustness | None = None
         self.families: list[FamilyLoops] = []
         if isinstance(fit, FittedPolicies) and fit.plants.A.shape[1] == 1:
@@ -58,6 +61,15 @@ class Remedies:
             return self.experiment()
         return self.for_an_unstable_loop()
 
+    def for_straying(self, advice: str) -> str:
+        """A gentler design is tried against the logged range too, and a lower gain is not."""
+        if self.designed:
+            return self._gentler or advice
+        fails = any(loops.slack < 1 for loops in self.families)
+        return (
+            f"{self._gentler} If it still strays: {advice}" if fails and self._gentler else advice
+        )
+
     def for_variation(self) -> str:
         return self._gentler or (
             "No gentler tuning covers all of that. Fit a log of only the range, or the period, in "
@@ -71,13 +83,13 @@ class Remedies:
     def for_an_unstable_loop(self) -> str:
         if gentler := self._gentler:
             return gentler
-        if not self.designed:
+        if not (self.designed or self.is_tuned):
             return (
                 "Check its sign and its units, or tune one with pid() or controller(cautious=True)."
             )
-        if self.fit.cost.horizon:
+        if self.designed and self.fit.cost.horizon:
             return "A short horizon leaves an unstable plant to itself: refit with horizon=None."
-        if self.robustness and not self.designed.n_tuned:
+        if self.robustness and not self.is_tuned:
             return "Use controller(cautious=True), which searches for a tuning with more margin."
         if self.robustness:
             return self.experiment()
@@ -114,7 +126,7 @@ class Remedies:
     def _gentler(self) -> str | None:
         """A setting that was tried on these plants, and passed."""
         fit, spec, now = self.fit, self.designed, self.robustness
-        if not (now and isinstance(fit, FittedPolicies)) or (spec and spec.n_tuned):
+        if not (now and isinstance(fit, FittedPolicies)) or (spec and self.is_tuned):
             return None
         if spec:
             make = partial(spec_of, fit, spec.limits, now.integrates, now.law.time_invariant)

@@ -19,6 +19,10 @@ from lqinfer.support.finding_kinds import UNFITTED_VARIATION
 from lqinfer.support.types import Array
 
 YES, NOT_YET, NO = "yes", "not yet", "no"
+_STEPS_ARE_FREE = (
+    " That is at one target, under the logged noise and loads; to count a move to the target, give"
+    " initial_state and steps."
+)
 
 
 class ControllerVerdict(NamedTuple):
@@ -37,7 +41,7 @@ class Reason(NamedTuple):
 
 def verdict_on(table: xr.Dataset, findings: list[Finding], case: Remedies) -> ControllerVerdict:
     """`findings` are about the controller, and `table` is its assessment."""
-    doubts = [*_unusable_logs(case), *_extrapolation(findings)]
+    doubts = [*_unusable_logs(case), *_extrapolation(findings, case)]
     reasons = [
         *_replicas(table, case),
         *_unfitted_variation(case),
@@ -80,8 +84,10 @@ def _unusable_logs(case: Remedies) -> Iterator[Reason]:
         yield Reason(NOT_YET, text, case.experiment)
 
 
-def _extrapolation(findings: list[Finding]) -> list[Reason]:
-    return [_from(f, NOT_YET) for f in findings if Trait.EXTRAPOLATION in f.traits]
+def _extrapolation(findings: list[Finding], case: Remedies) -> Iterator[Reason]:
+    for finding in findings:
+        if Trait.EXTRAPOLATION in finding.traits:
+            yield Reason(NOT_YET, finding.problem, partial(case.for_straying, finding.advice))
 
 
 def _of_the_controller(findings: list[Finding]) -> Iterator[Reason]:
@@ -143,7 +149,7 @@ def _unfitted_variation(case: Remedies) -> Iterator[Reason]:
     blamed = any(f.check == UNFITTED_VARIATION.check for f in case.fit.all_findings)
     if blamed and not varied.is_rough:
         yield Reason(NOT_YET, text, varied.refit)
-    else:
+    elif blamed:
         yield Reason(YES, f"{text} The test of stability allows for it.")
 
 
@@ -201,12 +207,13 @@ def _shortfall(loops: FamilyLoops) -> str:
 def _saving(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     if (saving := _row(table, "saving")) is None:
         return
+    long_run = table.attrs["cost"].startswith("per step")
     if np.isposinf(saving[1]):
         yield Reason(YES, "The baseline does not stabilize the plant.")
     elif saving[1] > 0:
         yield Reason(YES, f"It saves at least {saving[1]:.3g} over the baseline.")
     elif saving[2] < 0:
-        yield Reason(NO, "It costs more than the baseline.")
+        yield Reason(NO, f"It costs more than the baseline.{_STEPS_ARE_FREE * long_run}")
     else:
         text = "The logs do not show that it saves anything over the baseline."
-        yield Reason(NOT_YET, text, lambda: case.for_saving(saving))
+        yield Reason(NOT_YET, text + _STEPS_ARE_FREE * long_run, lambda: case.for_saving(saving))

@@ -84,7 +84,10 @@ class PlausiblePlants:
     @property
     def takes_entries_as_given(self) -> bool:
         """Then the log may lack what a fit without them would need."""
-        return self.ensemble.filter is None and known_entries(self.ensemble, self.d) is not None
+        if self.ensemble.filter or (known := known_entries(self.ensemble, self.d)) is None:
+            return False
+        # Zeros for actions come with any dead time, and with a cost on moves.
+        return bool(np.nan_to_num(known).any() or np.isfinite(known[:, : self.d]).any())
 
     @cached_property
     def _from_rows(self) -> list[PlantFamily]:

@@ -104,7 +104,7 @@ class _Log:
         return np.asarray(np.maximum(steps / math.sqrt(12), floor + 1e-100))
 
     def starts_far_from_rest(self) -> bool:
-        """Whether an episode opens further from its later readings than they are from each other."""
+        """Whether an episode opens further from its later readings than those are apart."""
         rows, d = self.rows, self.actions[0]
         for start in np.flatnonzero((rows.stage == 0) & self.whole)[:_MOST_STARTS]:
             readings = self.values[self.whole & (rows.episode == rows.episode[start]), :d]

@@ -147,7 +147,8 @@ class CertaintyEquivalence:
 
     def _policies(self, state: LogState) -> FittedPolicies:
         fitted = self._plants(state)
-        plants, cost = for_cost(fitted, self._cost_for(state.names), state.names)
+        first_rows = state.checks.first_rows
+        plants, cost = for_cost(fitted, self._cost_for(state.names), state.names, first_rows)
         names = state.names._replace(states=(*state.names.states, *plants.extra_states))
         try:
             policies = _optima(plants, cost, state)
@@ -167,7 +168,7 @@ class CertaintyEquivalence:
         fault, notes = diagnose(state.checks, fitted, state.n_batches)
         of_gains = plants.review(cost, policies) if plants.review else []
         doubts = [*of_gains, *few_stabilized(plants, cost, policies), *sampling, *plants.findings]
-        if seen := unfitted(state.checks.first_rows, state.names, fitted):
+        if seen := unfitted(first_rows, state.names, fitted):
             doubts.append(unfitted_finding(seen, state.names))
             # Episodes that differ pass for a plant that changed, whose only trait this is.
             fault = None if seen.in_no_order and fault and fault.traits == Trait.FAULT else fault
@@ -182,7 +183,7 @@ class CertaintyEquivalence:
             notes=notes,
             period=state.reading.period,
             seen=state.checks.extent,
-            first_rows=state.checks.first_rows,
+            first_rows=first_rows,
             last_rows=state.tail,
             unvisited=plants.unvisited,
             resolution=plants.resolution,

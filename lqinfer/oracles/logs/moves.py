@@ -9,24 +9,36 @@ import numpy as np
 from lqinfer.control.cost import QuadraticCost, StageCosts, level_costs
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.moves import last_action_places, with_last_action, with_moves
-from lqinfer.data.rows import Names
+from lqinfer.data.rows import Names, Rows
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.support.types import Array
 
 
 def for_cost(
-    plants: PlantEnsemble, cost: QuadraticCost, names: Names
+    plants: PlantEnsemble, cost: QuadraticCost, names: Names, first_rows: Rows | None
 ) -> tuple[PlantEnsemble, StageCosts]:
     """`names` are those of the logs."""
     states, n = (*names.states, *plants.extra_states), plants.n_states
     places, lacking = last_action_places(states, names.actions, len(names.states))
     if cost.R_move is not None and lacking:
-        plants = _remembering(plants, lacking, level_costs(cost).padded(n))
+        levels = level_costs(cost).padded(n)
+        plants = _remembering(plants, lacking, levels, _before(levels, first_rows, names))
     return plants, with_moves(cost, plants.n_states, places)
 
 
-def _remembering(plants: PlantEnsemble, lacking: dict[int, str], cost: StageCosts) -> PlantEnsemble:
-    """Before the first step, the action is taken to have been at its target."""
+def _before(cost: StageCosts, rows: Rows | None, names: Names) -> Array:
+    """The action before the first step: its target or, in a long run without one, as logged."""
+    target, d = cost.u_target[0], len(names.states)
+    if cost.horizon or cost.discount < 1 or not rows:
+        return target
+    first = np.ma.masked_invalid(rows.values[rows.stage == 0, d : d + len(target)])
+    logged = np.ma.filled(first.mean(axis=0), 0.0)
+    return np.where((np.diag(cost.R[0]) == 0) & (target == 0), logged, target)
+
+
+def _remembering(
+    plants: PlantEnsemble, lacking: dict[int, str], cost: StageCosts, before: Array
+) -> PlantEnsemble:
     n, p, actions = plants.n_states, len(lacking), list(lacking)
 
     def grown(array: Array, *axes: int) -> Array:
@@ -44,7 +56,7 @@ def _remembering(plants: PlantEnsemble, lacking: dict[int, str], cost: StageCost
         intercept=drift[..., 0],
         E=drift[..., 1:],
         noise_cov=grown(noise[:, stages], -2, -1),
-        initial_mean=np.hstack([mean, np.tile(cost.u_target[0, actions], (len(mean), 1))]),
+        initial_mean=np.hstack([mean, np.tile(before[actions], (len(mean), 1))]),
         initial_cov=grown(cov, -2, -1),
         extra_states=(*plants.extra_states, *lacking.values()),
         filter=noisy and KalmanFilter(grown(noisy[0], -2), grown(noisy[1], -2), *noisy[2:]),
