@@ -64,7 +64,7 @@ def shared(options):
 def other_models(options):
     varied = {"B_spread": 0.4 * B[None], "per_day": 10}
     cases = {
-        "Sensor noise of 0.4": (plant(per_day=10, sensor_cov=0.16), 30, True, 200),
+        "Sensor noise of 0.4": (plant(per_day=10, sensor_cov=0.16), 30, True, 150),
         "B varies by 40% per step": (plant(per="step", **varied), 30, True, 300),
         "B varies by 40% per episode": (plant(per="episode", **varied), 30, True, 200),
     }
@@ -81,7 +81,7 @@ def loaded_run(load, seed):
 
 def loads(options):
     rows = []
-    for load, runs in ((0.2, 100), (0.3, 100), (0.6, 50)):
+    for load, runs in ((0.2, 100), (0.3, 60), (0.6, 40)):
         runs = max(2, round(runs * options.fraction))
         found = Parallel(options.jobs)(delayed(loaded_run)(load, seed) for seed in range(runs))
         rows.append([load, runs, *(f"{share:.2f}" for share in np.mean(found, axis=0))])
