@@ -60,9 +60,15 @@ def test_order_batches_and_saving_leave_no_trace(model, tmp_path):
     assert (stream.unit_, stream.df_) == ("group", 11)
     # Hidden state is searched to a tolerance.
     atol = 2e-3 if isinstance(model, lq.HiddenState) else 1e-8
-    xr.testing.assert_allclose(stream.dynamics_interval(), whole.dynamics_interval(), atol=atol)
-    if model is not MODELS["per episode"]:  # Its quadrature turns with the first episode.
-        assert_same_replicas(stream, whole, atol)
+    assert_same_replicas(stream, whole, atol)
+    xr.testing.assert_allclose(stream.optimal_cost(), whole.optimal_cost(), rtol=10 * atol)
+
+
+@pytest.mark.parametrize("name", ["least squares", "time-varying", "per step", "per episode"])
+def test_every_episode_of_a_group_gives_its_first_state(name):
+    x, u, day = arrays(1, n_days=12, per_day=5)
+    start = fit(lq.Trajectories(x, u, groups=day), MODELS[name])._run.ensemble.randomness
+    np.testing.assert_allclose(start.mean[0], x[:, 0].mean(axis=0))
 
 
 def test_groups_come_back_after_the_first_rows_are_gone(tmp_path):
@@ -205,12 +211,9 @@ def test_a_model_of_ones_own_takes_groups_or_is_refused():
 
 @pytest.mark.slow
 def test_thirty_groups_cover_by_default():
-    system = plant(per_day=8, share=0.8)
-    found = [
-        held(system, fit(system.sample(240, random_state=k), n_replicas=300, random_state=k))
-        for k in range(400)
-    ]
-    gains, saving, excess = np.nanmean(found, axis=0)
-    assert 0.935 < gains < 0.975
-    assert 0.925 < saving < 0.98
-    assert 0.925 < excess < 0.985
+    system, found = plant(), []
+    for seed in range(500):
+        data = system.sample(480, random_state=np.random.default_rng([2026, 30, seed]))
+        found.append(held(system, estimator(COST, random_state=seed).fit(data)))
+    covered = np.nanmean(found, axis=0)
+    assert ((covered >= 0.93) & (covered <= 0.975)).all(), covered

@@ -117,6 +117,7 @@ def reduce_transitions(
 
 
 def _units(transitions: Transitions, length: int) -> tuple[Array, Array]:
+    """Keys and bounds. A group is taken an episode at a time, as each has a first state."""
     keys = unit_keys(transitions, length)
-    starts = run_starts(keys)
+    starts = run_starts(keys if transitions.group is None else transitions.episode)
     return keys[starts], np.concatenate([starts, [len(keys)]])
