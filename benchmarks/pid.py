@@ -133,7 +133,7 @@ def on_a_linear_plant(name, first, count, options):
 
 
 def coverage(options):
-    firsts = range(1000, 1000 + int(300 * options.fraction), 50)
+    firsts = range(1000, 1000 + int(150 * options.fraction), 50)
     cases = itertools.product(chosen(PID_PROBLEMS, options), firsts, [50])
     parts = study(on_a_linear_plant, cases, options).groupby("plant", sort=False)
     shares = parts.mean().map(lambda value: f"{value:.3f}".replace("nan", ""))
@@ -176,7 +176,7 @@ def real(options):
 if __name__ == "__main__":
     own = argparse.ArgumentParser(add_help=False)
     own.add_argument("--plants", nargs="+", metavar="NAME", help="only these")
-    own.add_argument("--seeds", type=int, default=4, help="how many, for each plant and logging")
+    own.add_argument("--seeds", type=int, default=2, help="how many, for each plant and logging")
     own.add_argument("--first-seed", type=int, default=2, help="0 and 1 shaped the method")
     own.add_argument("--keep", type=Path, metavar="DIR", help="reuse fits, and trials in DIR/pid")
     tables = {table.__name__: table for table in (nonlinear, coverage, speed, real)}

@@ -10,9 +10,12 @@ import numpy as np
 
 from lqinfer.analysis.assessment import percentile_interval, replica_tail
 from lqinfer.analysis.frequency import on_circle
+from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.plants import replica_plants
 from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants
 from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.analysis.variation import bears_variation
+from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.controllers.design import reading_names
 from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.pid_cost import Responses, TuningCost, gains_at
@@ -26,6 +29,7 @@ from lqinfer.controllers.pid_plants import (
 )
 from lqinfer.controllers.pid_spec import pid_spec, steady_state, time_units
 from lqinfer.laws.limits import Limits, action_limits
+from lqinfer.laws.linear import LawMatrices
 from lqinfer.laws.pid import Loops, pid_matrices
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.ensemble import PolicyEnsemble
@@ -60,12 +64,15 @@ def tuned_pid(
     loops, size = _loops(fit, plants, pairs), len(plants.poles)
     weight, floor = SpectralCost(fit), np.full(size, MARGIN_FLOOR)
     cost = TuningCost(plants, weight, loops, np.ones(len(loops.actions)), floor)
-    if not (found := best_on_one(cost.take([0]), derivative)):
+    found = best_on_one(cost.take([0]), derivative)
+    if not (found and _stabilizes(fit, loops, gains_at(*found))):
         raise ValueError(_unstabilizable(fit, loops, derivative))
     cost, point = TuningCost(plants, weight, loops, found[1], floor), found[0]
     each, own = gains_at(best_on_each(cost, point), cost.signs), cost.take([0])
     families = plausible_families(fit, own) if isinstance(fit, FittedPolicies) else []
-    point = best_on_all(own, families, point) if families else point
+    if families:
+        shared = best_on_all(own, families, point)
+        point = shared if _stabilizes(fit, loops, gains_at(shared, cost.signs)) else point
     gains, tail = gains_at(point, cost.signs), replica_tail(ALPHA, fit.resampling.df)
     factor = _factor_for_variation(fit, loops, gains) if isinstance(fit, FittedPolicies) else 1.0
     gains[:, 0] *= factor or 1.0
@@ -99,15 +106,24 @@ def _loops(fit: PoliciesOnPlants, plants: Responses, pairs: object) -> Loops:
     return loops_to_tune(pairs, reading_names(fit), gain, weights, stable)
 
 
+def _law(fit: PoliciesOnPlants, loops: Loops, gains: Array) -> LawMatrices:
+    d, p = fit.n_logged_states, len(fit.names.actions)
+    return pid_matrices(gains, loops, np.zeros((p, d + 1)), np.zeros(d), np.empty(0)).pruned()
+
+
+def _stabilizes(fit: PoliciesOnPlants, loops: Loops, gains: Array) -> bool:
+    """By the poles. The search cannot see growth that is slower than its lowest frequency."""
+    loop = ClosedLoops.as_designed(replica_plants(fit).take([0]), _law(fit, loops, gains))
+    return bool(loop.radii[0] < STABLE_BELOW)
+
+
 def _factor_for_variation(fit: FittedPolicies, loops: Loops, gains: Array) -> float:
     """On kp, to keep the loops stable where the coefficients vary; or 0 if none does."""
-    plants, d, p = plausible_plants(fit).first, fit.n_logged_states, len(fit.names.actions)
+    plants = plausible_plants(fit).first
 
     @cache
     def bears(factor: float, count: int) -> bool:
-        scaled = gains * [factor, 1, 1]
-        law = pid_matrices(scaled, loops, np.zeros((p, d + 1)), np.zeros(d), np.empty(0))
-        return bears_variation(plants.take(slice(count)), law.pruned())
+        return bears_variation(plants.take(slice(count)), _law(fit, loops, gains * [factor, 1, 1]))
 
     # The cost is unbounded at the edge of stability, so the fitted plant gets room above.
     with_room = [factor for factor in _FACTORS if bears(factor, 1) and bears(1.4 * factor, 1)]

@@ -196,6 +196,13 @@ def test_an_inverted_pendulum_needs_the_derivative():
     assert est.assess(est.pid(derivative=True))["stabilized"] == 1
 
 
+def test_a_pi_that_only_slows_a_runaway_is_refused(shared):
+    beam = real_plants(shared)["Ball and beam"]
+    est = estimator(beam.cost(), lq.HiddenState(order=2), n_replicas=20).fit(beam.logs())
+    with pytest.raises(ValueError, match="Try derivative=True"):
+        est.pid()
+
+
 def test_a_plant_that_changes_with_the_stage_is_refused(system):
     est = estimator(system.cost, lq.LeastSquares(time_varying=True), n_replicas=20)
     with pytest.raises(lq.NotAvailableError, match="time-varying"):
