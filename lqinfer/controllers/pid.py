@@ -99,7 +99,7 @@ def _loops(fit: PoliciesOnPlants, plants: Responses, pairs: object) -> Loops:
     d, gain = fit.n_logged_states, plants.plant[:, :, 0, on_circle(plants.z).start]
     # Only where actions outnumber the readings does their size bear on the pairing.
     if isinstance(fit, FittedPolicies) and fit.logged_range is not None:
-        gain = gain * np.ptp(fit.logged_range, axis=0)[-len(gain.T) :]
+        gain = gain * np.ptp(fit.logged_range, axis=0)[d : d + len(gain.T)]
     elif (prices := np.diag(fit.cost.R[0])).all():
         gain = gain / np.sqrt(prices)
     weights, stable = np.diag(weight_on_readings(fit.cost, d)), _stable(fit)
