@@ -175,7 +175,8 @@ class Bootstrap:
         """
         if isinstance(n_units, Sizes):
             unit = "group" if isinstance(n_units, GroupSizes) else unit
-            n_units, effective = n_units.count, effective or n_units.effective
+            effective = effective or n_units.effective
+            n_units = n_units.count
         if not self.correction:
             return Resampling(n_units, unit, self._multipliers.widening, math.inf)
         count = max(n_units if effective is None else effective, 2)

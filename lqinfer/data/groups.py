@@ -37,7 +37,7 @@ def episode_groups(groups: Any, n_episodes: int) -> tuple[Array, GroupLabels]:
             "groups must be a list or vector with a label for each episode, in their order; got "
             f"{type(groups).__name__}" + f" of shape {np.shape(groups)}" * hasattr(groups, "ndim")
         )
-    keys, texts = group_keys(groups.values if hasattr(groups, "dims") else groups)
+    keys, texts = group_keys(np.asarray(groups) if hasattr(groups, "dims") else groups)
     if len(keys) != n_episodes:
         raise ValueError(
             f"groups must hold one label for each of the {n_episodes:,} episodes, not {len(keys):,}"

@@ -216,4 +216,5 @@ def test_thirty_groups_cover_by_default():
         data = system.sample(480, random_state=np.random.default_rng([2026, 30, seed]))
         found.append(held(system, estimator(COST, random_state=seed).fit(data)))
     covered = np.nanmean(found, axis=0)
-    assert ((covered >= 0.93) & (covered <= 0.975)).all(), covered
+    # The gains are many, so their share is known well enough to tell intervals a tenth too narrow.
+    assert ((covered >= [0.945, 0.93, 0.93]) & (covered <= 0.975)).all(), covered

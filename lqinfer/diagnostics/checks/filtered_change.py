@@ -49,7 +49,7 @@ class FilteredChange:
         shares = _shares(own, tested)
         levels = np.vstack([alphas, np.full(len(shares), steady)]) * shares
         excess = np.nan_to_num(np.abs(scores) / np.sqrt(-2 * np.log(levels)))
-        b, k = np.unravel_index(excess.argmax(), excess.shape)
+        b, k = divmod(int(excess.argmax()), excess.shape[1])
         if own.rows.group is not None:
             contrast = contrasts[b].repeat(np.diff(starts, append=count))
             grouped = own.scores(slopes[..., [k]] * contrast[:, None, None])[0]
