@@ -33,6 +33,12 @@ def test_a_hidden_state_fit_to_one_set_point_gets_no_yes():
     assert {verdict for _, verdict, _ in found} == {"not yet"}
 
 
+def test_a_short_horizon_that_leaves_a_plant_unstable_gets_no_yes():
+    found = list(trials(CASES["unstable"], seed=0, efforts=[100], horizon=3))
+    assert any(lost and "gain" not in settings for settings, _, lost in found)
+    assert not bad_yeses(found)
+
+
 def test_a_pi_given_as_a_transfer_matrix_is_judged_as_it_would_run():
     case = case_of(PAIR)
     est = default_fit(case.logs(0), lq.QuadraticCost(Q=np.eye(2), R=np.eye(2), horizon=None))
