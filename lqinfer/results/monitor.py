@@ -9,9 +9,9 @@ import xarray as xr
 
 from lqinfer.analysis.assessment import percentile_interval, replica_tail
 from lqinfer.analysis.monitoring.changes import Change, changes
-from lqinfer.analysis.monitoring.evidence import Estimate, blocks_of
+from lqinfer.analysis.monitoring.evidence import Estimate, blocks_of, clusters_of
 from lqinfer.analysis.monitoring.noise import stuck_rows
-from lqinfer.analysis.monitoring.promise import Costs, MeasuredCost, costs
+from lqinfer.analysis.monitoring.promise import FAR, Costs, MeasuredCost, costs
 from lqinfer.analysis.monitoring.suspects import MATERIAL, Kind, Suspect
 from lqinfer.control.moves import last_action_places
 from lqinfer.controllers.controller import Controller
@@ -31,7 +31,6 @@ from lqinfer.results.monitor_replay import replay
 from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate
 
-_FEWEST_ROWS = 30
 # Changes are sought in this many of the latest readings, counting each sensor's.
 _MOST_READINGS = 50_000
 # The share of rows in which another hand may have set the actions, unremarked.
@@ -119,12 +118,13 @@ def _monitored(
     spent = costs(logs, played.runs, law, spec.limits, cost)
     count = len(played.runs) if cost.episodic else spent.counted.sum()
     realized = _realized(logs, spent, alpha) / count
-    usual = np.append(spent.by_row[1].sum(), spent.totals[1:])
+    usual = np.append(np.median(spent.totals[1:]), spent.totals[1:])
     promised = percentile_interval(usual, replica_tail(alpha, fit.resampling.df)) / count
+    if rows.group is not None and clusters_of(logs) is not None:
+        # The replicas' runs share no shocks, so the logs themselves say how much those matter.
+        reach = np.hypot(promised - promised[0], realized - realized[0])
+        promised = promised[0] + reach * [0, -1, 1]
     broken = realized[0] > max(promised[2], promised[0] + MATERIAL * abs(promised[0]))
-    if rows.group is not None:
-        # Shocks that episodes share are in no promise, so the logs must show it by themselves.
-        broken &= realized[1] > promised[0]
 
     assert fit.first_rows is not None
     old = OneStep(fit.ensemble, fit.first_rows)
@@ -138,7 +138,8 @@ def _monitored(
         if first or stuck.any()
         else logs
     )
-    seen = changes(latest, old, alpha / 2) if latest.known.sum() >= _FEWEST_ROWS else None
+    # Once the promise is broken there is an alarm in any case, so a cause needs less proof.
+    seen = changes(latest, old, 2 * alpha if broken else alpha / 2)
     each, found = (seen.each, seen.found) if seen else ([], [])
     frozen = [
         Change(
@@ -155,13 +156,16 @@ def _monitored(
 
     words = Wording(reading_names(fit), logs, first, alpha)
     reasons = [words.foreign(played, targets is None)] if foreign else []
-    reasons.append(words.cost(promised, realized, spent, bool(broken)))
+    vague = np.isinf(promised[2]) or promised[2] > FAR * np.abs(promised[:2]).max() > 0
+    reasons.append(words.cost(promised, realized, spent, bool(broken), bool(vague)))
     reasons += [words.change(change) for change in named]
     if not named:
         reasons.append(words.unchanged(seen, bool(broken and not foreign)))
     reasons += words.set_aside(aside)
-    unsure = seen is None or np.isinf(promised[2])
+    unsure = seen is None or vague
     changed = {change.suspect[:2] for change in named if change.material}
+    if (Kind.GAIN, None) in changed:
+        changed |= {(Kind.GAIN, k) for k in range(logs.actions.shape[1])}
     table = {"promised": promised, "realized": realized}
     table |= {words.label(change.suspect): words.sizes(change) for change in (*each, *frozen)}
     marked = [False, False, *(change.suspect[:2] in changed for change in (*each, *frozen))]
@@ -184,7 +188,8 @@ def _followed(fit: FittedPolicies, rows: Rows) -> OneStep:
     if logs.known.sum() < 2:
         raise ValueError(
             f"these logs are too short to monitor: they need unbroken stretches of over "
-            f"{logs.memory + 1} rows in which every column has a value"
+            f"{logs.memory + 1} rows in which every column has a value that the controller "
+            "does not set aside"
         )
     return logs
 

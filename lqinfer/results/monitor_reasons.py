@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqinfer.analysis.monitoring.changes import Change, Changes
+from lqinfer.analysis.monitoring.evidence import clusters_of
 from lqinfer.analysis.monitoring.promise import Costs
 from lqinfer.analysis.monitoring.suspects import LEVELS, OF_ACTIONS, Kind, Suspect
 from lqinfer.data.rows import Names
@@ -77,12 +78,14 @@ class Wording:
             return np.asarray(np.expm1(sizes))
         return sizes * change.suspect.steps
 
-    def cost(self, promised: Array, realized: Array, spent: Costs, broken: bool) -> str:
+    def cost(
+        self, promised: Array, realized: Array, spent: Costs, broken: bool, vague: bool
+    ) -> str:
         both = (
             f"{realized[0]:.3g} against {promised[0]:.3g} promised ({promised[1]:.3g} to "
             f"{promised[2]:.3g})."
         )
-        if np.isinf(promised[2]) or promised[2] > 1e6 * abs(promised[0]) > 0:
+        if vague:
             return f"The fit allows plants that this loop would lose, so it promised little: {both}"
         if realized[0] < promised[1]:
             return f"The cost was less than promised: {both}"
@@ -125,22 +128,21 @@ class Wording:
 
     def unchanged(self, seen: Changes | None, broken: bool) -> str:
         if seen is None:
-            return "There are too few rows to look for a change. Log more."
+            what = "rows" if clusters_of(self.logs) is None else "independent episodes or groups"
+            return f"There are too few {what} to look for a change. Log more."
         text = "No change was found in the plant, the load or the sensors."
-        gains = [
-            c for c in seen.each if c.suspect.kind is Kind.GAIN and c.suspect.index is not None
-        ]
+        gains = [change for change in seen.each if change.suspect.kind is Kind.GAIN]
         vaguest = max(gains, key=lambda change: change.estimate.std_err)
         _, low, high = self.sizes(vaguest)
         if high - low > 2 * _VAGUE_GAIN:
-            known = f"could have changed by {low:+.0%} to {high:+.0%}" if high - low < 2 else "is"
+            by = f"{low:+.0%} to {high:+.0%}" if high - low < 2 else "any amount"
             text += (
                 f" But the loop was too quiet to show much: the gain of "
-                f"{self._column(vaguest.suspect)} {known} unseen. To check it, {_STEP}."
+                f"{self._column(vaguest.suspect)} could have changed by {by} unseen. "
+                f"To check it, {_STEP}."
             )
         if broken:
-            cause = "is not linear, so the" if seen.curved else "may be as it was, while the"
-            text += f" The plant {cause} model is wrong for this loop. Fit again with these logs."
+            text += " The model may be too rough for this loop. Fit again with these logs added."
         return text
 
     def foreign(self, played: Replay, fixed_target: bool) -> str:

@@ -64,6 +64,11 @@ class _Player:
             if len(rows) > 1 and (self.law.time_invariant or not logs.rows.stage[rows[0]])
         ]
         moves = np.diff(logs.actions, axis=0)[logs.place[1:] > 0]
+        # What the limits and rate limits allowed in each row.
+        rates = np.inf if self.spec.rate_limits is None else self.spec.rate_limits
+        last = np.where(logs.place[:, None] > 0, np.roll(logs.actions, 1, axis=0), np.nan)
+        self.low = np.fmax(self.spec.limits[0], last - rates)
+        self.high = np.fmin(self.spec.limits[1], last + rates)
         direct = np.abs(self.law.act[0, :, self.law.n_memory :][:, : self.law.n_readings])
         self.slack = (
             _SLACK * np.sqrt(np.nansum(moves**2, axis=0) / max(len(moves), 1))
@@ -85,27 +90,37 @@ class _Player:
             starts = [run._replace(before=np.clip(holding, *self.spec.limits)), run]
             run = min(starts, key=lambda own: self._misfit(own._replace(rows=rows[:_FIRST_ROWS])))
             gaps[part], aside[part] = self._stepped(run)
-            runs.append(
-                run := run._replace(leftover=self._leftover(gaps[part], logs.actions[part]))
-            )
-            asked = logs.actions[part] - gaps[part]
-            gaps[part] = logs.actions[part] - np.clip(asked + run.leftover, *self.spec.limits)
+            runs.append(run := run._replace(leftover=self._leftover(gaps[part], part)))
+            gaps[part] = self._gaps_with(gaps[part], run.leftover, part)
         return Replay(runs, gaps, np.abs(gaps) > self.slack, aside)
 
     def likeliest_preview(self, plain: Replay) -> tuple[int, int]:
         if not isinstance(self.spec.law, LinearLaw):
             return _OWN_PREVIEW, _OWN_PREVIEW
-        gaps, found = np.nan_to_num(plain.gaps), []
+        gaps, found, every = np.nan_to_num(plain.gaps), [], slice(None)
+        free, added = self._free(self.logs.actions - gaps, every), np.zeros(gaps.shape)
         ends = np.cumsum(lengths := run_lengths(self.logs.segment)).repeat(lengths) - 1
         given = (self.reference, self.law.reference_preview), (self.disturbances, self.law.preview)
         for values, preview in given:
-            left = [gaps]
+            options = [added]
             for k, gain in enumerate(preview[0] if values is not None and preview.size else ()):
                 later, sooner = (np.minimum(np.arange(len(gaps)) + k + j, ends) for j in (1, 0))
-                left.append(left[-1] - (values[later] - values[sooner]) @ gain.T)  # type: ignore[index]
-            found.append(int(np.argmin([np.sum((own / self.slack) ** 2) for own in left])))
-            gaps = left[found[-1]]
+                options.append(options[-1] + (values[later] - values[sooner]) @ gain.T)  # type: ignore[index]
+            left = (self._gaps_with(gaps, own, every) / self.slack for own in options)
+            found.append(int(np.argmin([np.sum(own[free] ** 2) for own in left])))
+            added = options[found[-1]]
         return found[0] + 1, found[1] + 1
+
+    def _free(self, actions: Array, part: slice) -> Array:
+        slack = 1e-6 * self.slack
+        return np.asarray((self.low[part] + slack < actions) & (actions < self.high[part] - slack))
+
+    def _gaps_with(self, gaps: Array, added: Array, part: slice) -> Array:
+        """Had the law asked for this much more."""
+        actions = self.logs.actions[part]
+        return np.asarray(
+            actions - np.clip(actions - gaps + added, self.low[part], self.high[part])
+        )
 
     def _misfit(self, run: Run) -> float:
         return float(np.nansum((self._stepped(run)[0] / self.slack) ** 2))
@@ -131,12 +146,10 @@ class _Player:
         rows = slice(run.rows.start, run.rows.stop)
         return logs.actions[rows] - asked, aside & ~np.isnan(logs.rows.values[rows])
 
-    def _leftover(self, gaps: Array, actions: Array) -> Array:
+    def _leftover(self, gaps: Array, part: slice) -> Array:
         """The part of the gaps that is the law's free response, from a memory that is not known."""
-        law, q = self.law, self.law.n_memory
-        low, high = self.spec.limits
-        asked = actions - gaps
-        free = (low < np.minimum(asked, actions)) & (np.maximum(asked, actions) < high)
+        law, q, actions = self.law, self.law.n_memory, self.logs.actions[part]
+        free = self._free(actions, part) & self._free(actions - gaps, part)
         enough = law.time_invariant and 0 < _ROWS_AN_ENTRY * q <= free.sum()
         if not enough or not (np.abs(gaps) > self.slack / 2).any():
             return np.zeros(gaps.shape)
@@ -146,10 +159,8 @@ class _Player:
         memory = np.linalg.lstsq(scaled / size, (gaps / self.slack)[free], rcond=1e-8)[0]
         leftover = responses @ (memory / size)
         # A stretch in manual is no such response, and should not be smeared over the rest.
-        fewer = (np.abs(gaps - leftover) > self.slack)[free].sum() <= (np.abs(gaps) > self.slack)[
-            free
-        ].sum()
-        return np.asarray(leftover * fewer)
+        before, after = ((np.abs(own) > self.slack)[free].sum() for own in (gaps, gaps - leftover))
+        return np.asarray(leftover * (after <= before))
 
 
 def _free_responses(law: LawMatrices, steps: int) -> Array:

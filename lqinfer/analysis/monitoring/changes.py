@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from lqinfer.analysis.monitoring.curvature import curvature
-from lqinfer.analysis.monitoring.evidence import Estimate, Evidence, Standardizer, blocks_of
+from lqinfer.analysis.monitoring.evidence import Estimate, Evidence, blocks_of, clusters_of
 from lqinfer.analysis.monitoring.noise import DECISIVE, noise_ratios, noise_sources
+from lqinfer.analysis.monitoring.standardizer import Standardizer
 from lqinfer.analysis.monitoring.suspects import LEVELS, MATERIAL, Kind, Marks, Suspect
 from lqinfer.models.forecasts import OneStep
 
@@ -25,6 +26,7 @@ _COMMON, _FROM_THE_START = 5.0, 10.0
 # Of the tests that decide whether the noise is as it was.
 _NOISE_LEVEL = 0.01
 _SURELY = 0.05
+_FEWEST_ROWS, _FEWEST_CLUSTERS = 30, 5
 
 
 class Change(NamedTuple):
@@ -42,24 +44,29 @@ class Changes(NamedTuple):
 
     found: list[Change]
     each: list[Change]
-    marks: Marks
-    curved: bool
 
 
-def changes(new: OneStep, old: OneStep, alpha: float) -> Changes:
-    """With nothing changed, a share `alpha` of logs at most show anything."""
+def changes(new: OneStep, old: OneStep, alpha: float) -> Changes | None:
+    """With nothing changed, a share `alpha` of logs at most show anything. None for too few."""
+    clusters = clusters_of(new)
+    few = clusters is not None and len(np.unique(clusters[new.known])) < _FEWEST_CLUSTERS
+    if few or new.known.sum() < _FEWEST_ROWS:
+        return None
     standard, spread = Standardizer(new), np.nanstd(np.hstack([old.readings, old.actions]), axis=0)
     marks, deviations = Marks(new, standard, spread), standard(new.deviations())
     errors, random = standard(new.readings - new.forecast), deviations / np.sqrt(len(deviations))
-    if curved := curvature(old, new, deviations):
+    # Coefficients that vary at random would pass for curvature, and for noise of another color.
+    fixed = new.plants.variation is None
+    if curved := fixed and curvature(old, new, deviations):
         errors, random = errors - curved.expected, np.concatenate([random, curved.doubt])
-    plain = Evidence(errors, random, blocks_of(new, new.known), new.plants.resampling.df)
+    blocks, df = blocks_of(new, new.known), new.plants.resampling.df
+    plain = Evidence(errors, random, blocks, df, clustered=clusters is not None)
 
     # The fit's account of the noise is a strong witness: without it, a loop at rest tells little.
     # It is heard only if the noise has kept its size, and was not partly the model's misfit.
     search = _Search(plain, marks, 0.8 * alpha)
     ratios = [] if curved else noise_ratios(new, standard, search.run().residuals)
-    if curved or any(ratio.differs(_NOISE_LEVEL / len(ratios)) for ratio in ratios):
+    if curved or (fixed and any(ratio.differs(_NOISE_LEVEL / len(ratios)) for ratio in ratios)):
         search.chosen = []
         for _ in range(2):
             search.evidence = search.given(search.chosen).recolored()
@@ -69,7 +76,9 @@ def changes(new: OneStep, old: OneStep, alpha: float) -> Changes:
 
     found = _with_levels_explained([search.described(s) for s in search.chosen], search)
     told = {change.suspect[:2]: change for change in found}
-    each = [told.get(change.suspect[:2], change) for change in search.each()]
+    each = search.each()
+    if (Kind.GAIN, None) not in told:
+        each = [told.get(change.suspect[:2], change) for change in each]
     residuals = search.given(search.chosen).residuals
     for k, ratio in enumerate(ratios):
         grown = ratio.size > 0 and ratio.differs(0.4 * alpha / len(ratios))
@@ -78,16 +87,13 @@ def changes(new: OneStep, old: OneStep, alpha: float) -> Changes:
         each.append(first)
         if grown:
             material = ratio.differs(0.4 * alpha / len(ratios), np.log1p(MATERIAL))
-            found.append(
-                first._replace(
-                    material=material and ratio.size > np.log1p(MATERIAL), rivals=tuple(rivals)
-                )
-            )
-    return Changes(found, each, marks, curved is not None)
+            material = material and ratio.size > np.log1p(MATERIAL)
+            found.append(first._replace(material=material, rivals=tuple(rivals)))
+    return Changes(found, each)
 
 
 class _Search:
-    """Forward selection. Half of `alpha` goes to changes that were there from the first row."""
+    """Forward selection. Half of `alpha` goes to the gains, as they were from the first row on."""
 
     def __init__(self, evidence: Evidence, marks: Marks, alpha: float) -> None:
         self.evidence, self.marks, self.suspects = evidence, marks, marks.suspects()
@@ -97,8 +103,9 @@ class _Search:
         self.alpha, self.chosen = alpha, list[Suspect]()
 
     def level(self, suspect: Suspect) -> float:
-        share = 1 / _ONSETS_TRIED if suspect.onset else 1
-        return self.alpha / 2 * share / len(self.suspects)
+        if suspect.kind is Kind.GAIN and not suspect.onset:
+            return self.alpha / 2 / sum(other.kind is Kind.GAIN for other in self.suspects)
+        return self.alpha / 4 / len(self.suspects) / (_ONSETS_TRIED if suspect.onset else 1)
 
     def given(self, suspects: list[Suspect]) -> Evidence:
         return self.evidence.given(*map(self.mark, suspects))
@@ -140,8 +147,15 @@ class _Search:
     def each(self) -> list[Change]:
         taken = {suspect[:2]: suspect for suspect in self.chosen}
         rest, found = self.given(self.chosen), []
-        for suspect in (taken.get(suspect[:2], suspect) for suspect in self.suspects):
+        for suspect in (taken.get(s[:2], s) for s in self.suspects if s.index is not None):
             evidence = self.given(self.others(suspect)) if suspect in self.chosen else rest
+            if suspect.kind is Kind.GAIN and (every := taken.get((Kind.GAIN, None))):
+                # Each action's whole change, and not what it adds to the common one.
+                suspect = every._replace(index=suspect.index)
+                apart = [every._replace(index=k) for k in range(self.marks.p) if k != suspect.index]
+                evidence = self.given(
+                    [*(s for s in self.chosen if s.kind is not Kind.GAIN), *apart]
+                )
             found.append(Change(suspect, evidence.estimate(self.mark(suspect))))
         return found
 
@@ -154,6 +168,8 @@ class _Search:
     def _likeliest(self, chosen: list[Suspect]) -> Suspect | None:
         evidence, leads = self.given(chosen), []
         onsets = sorted({*self.onsets, *evidence.shifts(), *(suspect.onset for suspect in chosen)})
+        # What the last few clusters have in common cannot be told from a change.
+        onsets = [0] if evidence.clustered else onsets
         for kind in self.suspects:
             tried = [kind._replace(onset=row) for row in onsets]
             # By the likelihood, since a change that is still unexplained inflates the blocks' sums.
@@ -185,6 +201,8 @@ class _Search:
 
         if suspect.kind is Kind.DEAD_TIME:
             suspect = best([suspect._replace(steps=k) for k in range(1, _LONGEST_DELAY + 1)])
+        if evidence.clustered:
+            return suspect
         if suspect.kind is Kind.OFFSET:
             # A sensor's jump stands out in one row, which a grid would miss.
             jumps = np.abs(evidence.residuals[:, suspect.index]).argsort()[-3:]

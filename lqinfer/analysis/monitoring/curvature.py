@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lqinfer.analysis.monitoring.evidence import Standardizer
+from lqinfer.analysis.monitoring.standardizer import Standardizer
 from lqinfer.models.forecasts import OneStep
 from lqinfer.support.types import Array
 

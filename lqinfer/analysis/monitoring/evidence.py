@@ -25,36 +25,24 @@ _PASTS = ((1, 0.0), (2, 0.0), (3, 0.0), (4, 0.5), (4, 0.7), (4, 0.85), (4, 0.93)
 _MOST_COUPLED = 3
 
 
+def clusters_of(logs: OneStep) -> Array | None:
+    """Each row's group or episode, if the errors in one of those have something in common."""
+    rows, variation = logs.rows, logs.plants.variation
+    if rows.group is not None:
+        labels = np.unique(rows.group, return_inverse=True)[1]
+        if labels.max() + 1 < len(np.unique(rows.episode)):
+            return labels
+    return rows.episode if variation and variation.per == "episode" else None
+
+
 def blocks_of(logs: OneStep, used: Array) -> Array:
     """(blocks, rows): which of the `used` rows are in each of some nearly independent blocks."""
-    groups = logs.rows.group
-    if groups is not None and len(np.unique(groups[used])) > 1:
-        labels = np.unique(groups, return_inverse=True)[1] % _BLOCKS
+    clusters = clusters_of(logs)
+    if clusters is not None and len(np.unique(clusters[used] % _BLOCKS)) > 1:
+        labels = clusters % _BLOCKS
     else:
         labels = (np.cumsum(used) - 1) * _BLOCKS // used.sum()
     return ((labels == np.unique(labels[used])[:, None]) & used).astype(float)
-
-
-class Standardizer:
-    """Turns errors (..., row, reading) into those of unit variance that share nothing."""
-
-    def __init__(self, logs: OneStep) -> None:
-        cov = logs.plants.observer.innovation_cov[0]
-        # Noise-free readings are known to their rounding.
-        floor = (1e-6 * np.abs(logs.readings[logs.known]).max(axis=0)) ** 2 + 1e-300
-        self.known, self.noisy = logs.known, np.diag(cov) > floor
-        self.scale = np.sqrt(np.maximum(logs.variance, floor))
-        spread = np.sqrt(np.maximum(np.diag(cov), floor))
-        correlation = cov / spread / spread[:, None]
-        np.fill_diagonal(correlation, 1)
-        values, vectors = np.linalg.eigh(correlation)
-        values = np.sqrt(np.maximum(values, 1e-6))
-        self.inverse_root, self.root = vectors / values @ vectors.T, vectors * values @ vectors.T
-
-    def __call__(self, errors: Array) -> Array:
-        with np.errstate(all="ignore"):
-            scaled = np.where(self.known[:, None], errors / self.scale, 0)
-        return np.clip(np.nan_to_num(scaled), -1e12, 1e12) @ self.inverse_root
 
 
 class Estimate(NamedTuple):
@@ -79,13 +67,14 @@ class Evidence:
 
     The `random` columns have standard normal coefficients, and the `free` ones any. With `color`,
     the noise is an autoregression with these coefficients, which are uncertain themselves, and has
-    the standard deviations `spread`.
+    the standard deviations `spread`. If `clustered`, errors are independent only across blocks.
     """
 
     errors: Array
     random: Array
     blocks: Array
     df: float
+    clustered: bool
     free: tuple[Array, ...] = ()
     color: Array | None = None
     spread: Array | float = 1.0
@@ -118,7 +107,7 @@ class Evidence:
         sums = self.blocks @ products
         from_fit = np.sum((self._columns[: len(self.random)] @ weights) ** 2)
         variance = max(information, from_fit + sums @ sums * len(sums) / (len(sums) - 1))
-        df = self.df / max(from_fit / variance, 1e-3) ** 2
+        df = combined_df(from_fit / variance, self.df, len(sums) if self.clustered else None)
         return Estimate(size, np.sqrt(variance) / information, df, size**2 * information)
 
     @cached_property
@@ -206,6 +195,12 @@ class Evidence:
         return np.array(
             [np.outer(past[:, j], unit[i]) for past in averages for i, j in self._pairs]
         )
+
+
+def combined_df(share: float, df: float, clusters: int | None) -> float:
+    """Satterthwaite's, for a variance that is the fit's by this share, and else the new logs'."""
+    of_logs = (1 - share) ** 2 / (clusters - 1) if clusters else 0
+    return 1 / (share**2 / df + of_logs + 1e-9)
 
 
 def _average(columns: Array, back: int, pole: float) -> Array:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.analysis.monitoring.evidence import Estimate, Standardizer, blocks_of
+from lqinfer.analysis.monitoring.evidence import Estimate, blocks_of, clusters_of, combined_df
+from lqinfer.analysis.monitoring.standardizer import Standardizer
 from lqinfer.analysis.monitoring.suspects import Kind
 from lqinfer.data.clock import run_lengths
 from lqinfer.models.forecasts import OneStep
@@ -25,8 +26,12 @@ def noise_ratios(logs: OneStep, standard: Standardizer, residuals: Array) -> lis
     luck /= len(squares)
     variances = np.diagonal(plants.observer.innovation_cov, axis1=1, axis2=2)
     fit = (plants.resampling.widening * np.log(np.maximum(variances, 1e-300)).std(axis=0)) ** 2
+    if plants.variation:
+        # The sum of noise and variation is known far better than either.
+        fit = np.minimum(fit, 2 / plants.resampling.df)
     total = luck / mean**2 + fit + 1e-12
-    df = plants.resampling.df / np.maximum(fit / total, 1e-3) ** 2
+    clusters = None if clusters_of(logs) is None else len(sums)
+    df = [combined_df(share, plants.resampling.df, clusters) for share in fit / total]
     found = zip(np.log(mean) / 2 * standard.noisy, np.sqrt(total) / 2, df, strict=True)
     return [Estimate(size, error, own, 0.0) for size, error, own in found]
 

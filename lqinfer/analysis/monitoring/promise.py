@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.analysis.plants import symmetric_root
+from lqinfer.analysis.varied_runs import varied_shocks
 from lqinfer.control.cost import StageCosts, at
 from lqinfer.laws.protocol import CompleteLaw
 from lqinfer.models.forecasts import OneStep
 from lqinfer.support.types import Array
 
 _PLANTS = 399
+# A run has got away if it costs this many times the median.
+FAR = 100
 # Hidden states take some readings to learn: this many each, but at most a fifth of the segment.
 _READINGS_A_STATE = 3
 
@@ -64,7 +67,7 @@ class MeasuredCost(NamedTuple):
 class Costs(NamedTuple):
     """The logs are at index 0 of the first axis, and the runs of the replica plants follow."""
 
-    # (1 + plants,), and (2, rows): each row's cost in the logs, and its median promise.
+    # (1 + plants,), and (2, rows): each row's cost in the logs, and its usual promise.
     totals: Array
     by_row: Array
     # (1 + plants, readings and actions): the sums of squares of each error and each move.
@@ -100,21 +103,23 @@ def costs(
     roots = roots[0] + widening * (roots - roots[1:].mean(axis=0))
     totals, by_row = np.zeros(size), np.zeros((2, len(logs.place)))
     squares, counted = np.zeros((size, d + limits.shape[1])), np.zeros(len(logs.place), dtype=bool)
+    variation = plants.variation and plants.variation.take(chosen)
+
+    def draw(root: Array) -> Array:
+        return np.asarray(root @ generator.standard_normal((size, root.shape[-1], 1)))
+
     for run in runs:
+        shocks = variation and varied_shocks(variation, plants.randomness.noise[chosen, 0], draw)
+        varied = None
         x = np.tile(logs.starts[logs.segment[run.rows[0]]], (size, 1))
         learning = (
             min(_READINGS_A_STATE * n, len(run.rows) // 5 + 1) if plants.filter else logs.memory
         )
         state, last = None, np.tile(run.before, (size, 1))
         for t, row in enumerate(run.rows):
-            logged, stage, missed = (
-                logs.before_action[row],
-                logs.stage[row],
-                np.isnan(logs.readings[row]),
-            )
-            noise = _each(
-                roots[:, logs.stage[row - 1] % roots.shape[1]], generator.standard_normal((size, d))
-            )
+            logged, stage = logs.before_action[row], logs.stage[row]
+            missed, root = np.isnan(logs.readings[row]), logs.stage[row - 1] % roots.shape[1]
+            noise = draw(roots[:, root])[..., 0] if varied is None else varied
             readings = np.tile(logged, (size, 1)) if t < learning else x[:, :d] + noise
             readings[0] = logged
             surprise, seen = np.nan_to_num(readings - x[:, :d]), readings
@@ -144,6 +149,9 @@ def costs(
             gain, doubt = gains[:, stage % gains.shape[1]], None
             if plants.filter and t < learning:
                 gain, doubt = logs.filter_after(row)
+            if shocks:
+                now = np.hstack([x[:, :d] + surprise, x[:, d:], action, np.ones((size, 1))])
+                varied = shocks(now.T[..., None])[:d, :, 0].T
             x = _each(tables[:, stage], np.hstack([x, inputs])) + _each(gain, surprise)
             if doubt is not None and t == learning - 1:
                 x += generator.standard_normal((size, n)) @ symmetric_root(doubt[None])[0].T
@@ -154,8 +162,8 @@ def costs(
 
 def _usual(values: Array) -> float:
     """The mean, but for the few runs that may have got away."""
-    kept = len(values) - len(values) // 100
-    return float(np.partition(values, kept - 1)[:kept].mean())
+    most = FAR * np.median(np.abs(values))
+    return float(np.clip(values, -most, most).mean())
 
 
 def _each(matrices: Array, rows: Array) -> Array:

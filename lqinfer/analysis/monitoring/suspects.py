@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from lqinfer.analysis.monitoring.evidence import Standardizer
+from lqinfer.analysis.monitoring.standardizer import Standardizer
 from lqinfer.models.forecasts import OneStep
 from lqinfer.support.types import Array
 
@@ -92,6 +92,9 @@ class Marks:
     def level(self, suspect: Suspect) -> Array:
         """The mean, from the onset on, of each action or reading that a gain multiplies."""
         values = self.logs.actions if suspect.kind in OF_ACTIONS else self.readings
+        if self.logs.plants.variation:
+            # Its gains vary about zero, and that is where their change must be measured from.
+            return np.zeros(values.shape[1])
         used = values[suspect.onset :][np.isfinite(values[suspect.onset :]).all(axis=1)]
         return np.asarray(used.sum(axis=0) / max(len(used), 1))
 
