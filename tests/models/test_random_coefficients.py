@@ -71,6 +71,17 @@ def test_variation_too_slight_to_show_is_allowed_for():
     assert (default > 0.9).all() and default[0] < 0.99 and plain[0] < 0.85
 
 
+@pytest.mark.slow
+def test_the_saving_over_a_population_is_no_wider_than_its_error():
+    plant, ratios = dosing(), []
+    for seed in range(200):
+        est = fitted(plant, lq.RandomCoefficients("episode"), seed, None, 200)
+        found = est.saving(plant.logged)
+        truth = plant.cost_of(plant.logged) - plant.cost_of(est.gain_, est.feedforward_)
+        ratios.append(float((truth - found["estimate"]) / (found["upper"] - found["estimate"])))
+    assert 0.92 <= np.mean(np.abs(ratios) < 1) <= 0.98
+
+
 @each_kind
 def test_the_default_model_finds_each_kind(per):
     est = fitted(plant := PLANTS[per], n_replicas=400)

@@ -169,7 +169,10 @@ class FittedPolicies(PoliciesOnPlants):
         self._state_assumptions(initial_state)
         sample = self._debiased(raw.estimate, optimism.deviations, "saving")
         # Which side needs the long tail depends on how good the other policy is, so both get it.
-        ordered = np.sort(sample.deviations)
+        ordered, variation = np.sort(sample.deviations), self.ensemble.variation
+        if variation and variation.per == "episode":
+            # A population's replicas are more skewed than its estimate, so the tails are pooled.
+            ordered = np.sort(np.append(ordered, -ordered))[::2]
         sides = np.sign(np.arange(len(ordered)) - (len(ordered) - 1) / 2)
         mirrored = sides * np.maximum(np.abs(ordered), np.abs(ordered[::-1]))
         return ReplicaSample(sample.estimate, mirrored, sample.df)
