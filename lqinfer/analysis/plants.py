@@ -15,7 +15,7 @@ from lqinfer.control.linalg import solve_each, unit_diagonal
 from lqinfer.control.policy import Randomness
 from lqinfer.control.variation import Variation
 from lqinfer.models.faint_modes import span_of, taming
-from lqinfer.models.random_coefficients.evidence import Evidence
+from lqinfer.models.variation_evidence import Evidence
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index

@@ -20,8 +20,8 @@ from lqinfer.control.variation import Variation
 from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding
 from lqinfer.models.information import Information
-from lqinfer.models.random_coefficients.evidence import Evidence
 from lqinfer.models.structure import Structure
+from lqinfer.models.variation_evidence import Evidence
 from lqinfer.support.types import Array
 
 

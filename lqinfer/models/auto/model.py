@@ -22,11 +22,11 @@ from lqinfer.models.hidden_state.model import HiddenState
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, StreamState, absorb, in_blocks
 from lqinfer.models.least_squares.model import LeastSquares
 from lqinfer.models.least_squares.stream import LeastSquaresState, Reduced
-from lqinfer.models.random_coefficients.evidence import Evidence
 from lqinfer.models.random_coefficients.model import RandomCoefficients
 from lqinfer.models.random_coefficients.stream import VariationStream
 from lqinfer.models.stream import StreamBuffer, held_with
 from lqinfer.models.structure import Structure
+from lqinfer.models.variation_evidence import Evidence
 from lqinfer.support.execution import current
 from lqinfer.support.finding_kinds import NO_MODEL_FITS
 from lqinfer.support.storable import storable

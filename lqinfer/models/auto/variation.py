@@ -9,9 +9,9 @@ import numpy as np
 
 from lqinfer.data.rows import Names, Rows
 from lqinfer.models.auto.screening import Departure
-from lqinfer.models.random_coefficients.evidence import Evidence, evidence_in
 from lqinfer.models.random_coefficients.misfit import misfit
 from lqinfer.models.random_coefficients.stream import VariationStream
+from lqinfer.models.variation_evidence import Evidence, evidence_in
 
 # Variation biases the gains before it shows, so less evidence will do than for hidden state.
 # This is divided by the number of states, since with many a needless fit is slow and much wider.

@@ -12,8 +12,8 @@ from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding
 from lqinfer.models.gram import least_squares
 from lqinfer.models.lag_search import LONGEST_DELAY
-from lqinfer.models.random_coefficients.evidence import earlier
 from lqinfer.models.random_coefficients.stream import VariationStream
+from lqinfer.models.variation_evidence import earlier
 from lqinfer.support.finding_kinds import MORE_THAN_VARIATION
 from lqinfer.support.types import Array
 

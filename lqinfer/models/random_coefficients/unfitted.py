@@ -11,7 +11,7 @@ from lqinfer.control.riccati import action_curvatures
 from lqinfer.data.rows import Names, Rows
 from lqinfer.exceptions import Finding, Trait
 from lqinfer.models.ensemble import PlantEnsemble
-from lqinfer.models.random_coefficients.evidence import Evidence, evidence_in
+from lqinfer.models.variation_evidence import Evidence, evidence_in
 from lqinfer.support.finding_kinds import TOLERATED_SHIFT, UNFITTED_VARIATION
 from lqinfer.support.types import Array
 

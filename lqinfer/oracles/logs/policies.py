@@ -23,8 +23,8 @@ from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, warn
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.faint_modes import tamed
-from lqinfer.models.random_coefficients.evidence import Evidence
 from lqinfer.models.stability import loop_radii
+from lqinfer.models.variation_evidence import Evidence
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
 
