@@ -93,7 +93,7 @@ def request_of(
         pairs = {u: y for u, y in zip(actions, controller._spec.pairs, strict=True) if y}
     else:
         held = np.count_nonzero(np.diag(fit.cost.Q[0])[: len(names.states)]) if fit.cost else 0
-        holds = tuning and fit.stationary and held <= len(actions)
+        holds = bool(tuning and fit.stationary and held <= len(actions))
         controller = est.controller(
             integral=holds if options.integral is None else options.integral,
             cautious=bool(options.cautious),

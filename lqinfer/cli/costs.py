@@ -156,7 +156,7 @@ def _from_tolerances(options: Namespace, data: lq.Trajectories) -> lq.QuadraticC
     levels = {
         name: float(f"{mean[name]:.{_digits(mean[name], spread[name])}g}") for name in names.actions
     }
-    settings = cost_settings(options, names) | {
+    settings: dict[str, Any] = cost_settings(options, names) | {
         "x_target": {name: targets[name] for name in held},
         "u_target": levels | named_option(options.u_target, "--u-target", names.actions),
     }
@@ -186,8 +186,8 @@ def _scales(data: lq.Trajectories) -> tuple[Array, ...]:
         center = np.ma.average(mean, axis=0, weights=count)
         spread = np.ma.average(variance + (mean - center) ** 2, axis=0, weights=count) ** 0.5
         # A column that never moves is refused by the fit, which can say more about it.
-        spread = np.where(spread.filled(0) > 0, spread, 1)
-        return center.filled(0), spread, low.min(axis=0).filled(0), high.max(axis=0).filled(0)
+        spread = np.where(np.ma.filled(spread, 0) > 0, spread, 1)
+        return tuple(np.ma.filled(own, 0) for own in (center, spread, low.min(0), high.max(0)))
 
     try:
         return summed(rows for rows, _ in data._pieces())

@@ -28,9 +28,9 @@ def weights_of(tolerances: dict[str, Any], target: str, value: Any) -> tuple[dic
                 f"{listed[0]} goes by position, beside values by name ({listing(names)}). "
                 f"Give {listed[0]} by name too"
             )
-    elif len(sizes := {len(given[key]) for key in tolerances if np.ndim(given.get(key))}) > 1:
+    elif len(sizes := {len(given[key]) for key in tolerances if np.ndim(given.get(key, 0))}) > 1:
         raise ValueError(f"{' and '.join(tolerances)} must be equally long; got {sorted(sizes)}")
-    weights = {}
+    weights: dict[str, Any] = {}
     for key in tolerances.keys() & given.keys():
         own = given[key]
         if isinstance(own, pd.Series):
@@ -42,8 +42,8 @@ def weights_of(tolerances: dict[str, Any], target: str, value: Any) -> tuple[dic
     value = given.get(target)
     if isinstance(value, pd.Series):
         # The first argument weighs the distance from the target.
-        weight = weights.get(next(iter(tolerances)))
-        weighed = weight.index[np.diag(weight) > 0] if isinstance(weight, pd.DataFrame) else []
+        first = weights.get(next(iter(tolerances)))
+        weighed = first.index[np.diag(first) > 0] if isinstance(first, pd.DataFrame) else []
         if absent := [name for name in weighed if name not in value.index]:
             raise ValueError(f"{target} has no value for {absent[0]!r}, which has a tolerance")
         value = pd.Series(real_array(value, target), value.index).reindex(names, fill_value=0.0)

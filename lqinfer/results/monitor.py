@@ -80,9 +80,8 @@ class MonitorStatements(BaseStatements):
 
         Examples
         --------
-        >>> controller = est.controller()
         >>> later = system.sample(50, gain=est.gain_, exploration=0, random_state=1)
-        >>> est.monitor(later, controller).verdict
+        >>> est.monitor(later, est.gain_).verdict
         'yes'
         """
         fit, alpha = self._ensemble, miss_rate(alpha)

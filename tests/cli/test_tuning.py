@@ -91,13 +91,18 @@ def test_errors_are_one_line(run, flags, message):
 @pytest.mark.slow
 def test_real_logs_become_pid_settings_a_verdict_and_a_report(run, shared):
     flags = (
-        "--states T1 --actions Q1 --time Time --period 10 --x-target 45 --limits 0 100 --pid "
-        "--report heater.html --save-controller pid.nc"
+        "--states T1 T2 --actions Q1 --time Time --period 10 --x-target T1=45 --limits 0 100 "
+        "--pid --report heater.html --save-controller pid.nc"
     )
     status, output, _ = run("fit", sorted(shared.glob("tclab_notre_dame/*.csv")), flags)
     controller = lq.Controller.load("pid.nc")
     kp, ti, _ = controller.parameters["estimate"].values[0]
     assert status == 0 and verdict(output) == "Yes." and str(controller) in output
-    # The heater gives about 0.6 degrees for each percent, with a time constant of 2 to 3 minutes.
-    assert 0.5 < kp < 15 and 30 < ti < 400
+    # Typed into a PI block, on a rough heater: 0.6 degrees a percent, a lag of 150 s, 20 s late.
+    T, total, heat = 22.0, 0.0, [0.0, 0.0]
+    for _ in range(360):
+        total += 10 * (45 - T)
+        heat.append(np.clip(kp * (45 - T + total / ti), 0, 100))
+        T += (22 + 0.6 * heat[-3] - T) * 10 / 150
+    assert abs(T - 45) < 0.2
     assert "<b>Yes.</b>" in Path("heater.html").read_text(encoding="utf-8")

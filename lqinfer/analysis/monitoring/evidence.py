@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, signal
@@ -151,7 +151,7 @@ class Evidence:
 
     @cached_property
     def _columns(self) -> Array:
-        past = [] if self.past is None else self.past / self.spread
+        past: Any = [] if self.past is None else self.past / self.spread
         columns = np.array([*self._white, *map(self._whitened, self.free), *past])
         return columns.reshape(len(columns), -1)
 

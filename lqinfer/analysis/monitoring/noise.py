@@ -41,7 +41,7 @@ def noise_sources(
 ) -> list[Kind]:
     """Those that could have added the autocovariance that this reading's errors show."""
     (rows, d), p = logs.readings.shape, logs.actions.shape[1]
-    white, unit = np.random.default_rng(0).standard_normal(rows), np.eye(p + 2 * d)
+    white, unit = np.random.default_rng(0).standard_normal((rows,)), np.eye(p + 2 * d)
 
     def autocovariance(errors: Array) -> Array:
         own = (errors @ standard.root)[:, reading]
@@ -51,7 +51,7 @@ def noise_sources(
 
     def misfit(column: int, values: Array) -> float:
         shape = autocovariance(standard(logs.errors_from(np.outer(values, unit[column]))))
-        size = max(shape @ added, 0) / max(shape @ shape, 1e-300)
+        size = max(float(shape @ added), 0) / max(float(shape @ shape), 1e-300)
         return float(np.sum((added - size * shape) ** 2) * logs.known.sum() / (2 * found @ found))
 
     found = autocovariance(residuals)

@@ -38,7 +38,7 @@ class Suspect(NamedTuple):
     """A change at one action or reading, or at every action if `index` is None, from a row on."""
 
     kind: Kind
-    index: int | None
+    index: int | None  # type: ignore[assignment]
     onset: int = 0
     # Of added dead time.
     steps: int = 1
