@@ -187,15 +187,16 @@ class TuningCost:
         high = np.pad(rough > (0.97 if m < 3 else 0.8), [(0, 0), (1, 1)])
         near = high[:, :-2] | high[:, 1:-1] | high[:, 2:]
         near[~stable] = near[:, : on_circle(self.plants.z).start] = False
-        where = (..., *np.nonzero(near))
-        S, plants = sensitivity[where], where[1]
+        plants, points = np.nonzero(near)
+        S = sensitivity[..., near]
         peak = structured_gain(S[None])[0]
-        short, onward = np.log(peak * self.floor[plants]), _times(plant[where], S)
+        short, onward = np.log(peak * self.floor[plants]), _times(plant[..., near], S)
         slopes, step = np.empty((len(short), m, len(changes))), 1e-6
         for j, i in np.ndindex(m, len(changes)):
-            moved = S - step * changes[i][j][where] * S[:, j, None] * onward[j]
+            moved = S - step * changes[i][j][near] * S[:, j, None] * onward[j]
             slopes[:, j, i] = np.log(structured_gain(moved[None])[0] / peak) / step
-        rows, turns = _at_true_peaks(np.c_[short, slopes.reshape(-1, k)], *where[1:], self.plants.z)
+        rows = np.c_[short, slopes.reshape(-1, k)]
+        rows, turns = _at_true_peaks(rows, plants, points, self.plants.z)
         rows, turns, plants = (part[rows[:, 0] > 0] for part in (rows, turns, plants))
         terms = rows[:, :, None] * rows[:, None]
         terms[:, 1:, 1:] += rows[:, :1, None] * turns[:, :, None] * turns[:, None]

@@ -109,8 +109,8 @@ def _for_each(pid: PID, name: str, actions: list[str], argument: str) -> Array:
                 f"the {name} of {argument} is for {listing(keys)}, but its actions are "
                 f"{listing(actions)}"
             )
-        values = dict(zip(keys, setting_values(given, name), strict=True))
-        return np.array([values.get(action, np.nan) for action in actions])
+        named = dict(zip(keys, setting_values(given, name), strict=True))
+        return np.array([named.get(action, np.nan) for action in actions])
     values = setting_values(aligned(given, name, actions), name)
     if values.size not in (1, len(actions)):
         raise ValueError(

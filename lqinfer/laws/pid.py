@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ PerAction = ArrayLike | Mapping[str, float | None]
 DERIVATIVE_FILTER = 10.0
 
 # For each setting: what None means, which values are allowed, and those in words.
-_SETTINGS = {
+_SETTINGS: dict[str, tuple[float, Callable[[Array], Array], str]] = {
     "kp": (np.nan, np.isfinite, "a finite number"),
     "ti": (np.inf, lambda ti: ti > 0, "a time above 0, or None for no integral action"),
     "td": (0.0, lambda td: np.isfinite(td) & (td >= 0), "a time of 0 or more"),

@@ -101,11 +101,10 @@ class PIDProblem:
         assert found.success, found.message
         return gains(found.x)
 
-    def covered(self, est, narrowed=1.0):
-        """(loops, 2 or 3). `narrowed` shrinks each interval about its estimate."""
+    def covered(self, est):
+        """(loops, 2 or 3): where the intervals hold the best settings."""
         found = est.pid(derivative=self.derivative).parameters
-        estimate, lower, upper = (found[name].values for name in ("estimate", "lower", "upper"))
-        truth = estimate + (self.best - estimate) / narrowed
+        lower, upper, truth = found["lower"].values, found["upper"].values, self.best
         return ((lower <= truth) & (truth <= upper))[:, : 2 + self.derivative]
 
 
