@@ -37,6 +37,7 @@ CASES = {
     "Portfolio, sd 0.16, skewed": [portfolio(shape="skewed")],
     "Portfolio, sd 0.16, 30 groups": [portfolio(n_groups=30)],
     **{f"Dosing, ± {spread:.0%}": [dosing(spread)] for spread in (0, 0.15, 0.3, 0.45, 0.6, 0.8)},
+    "Dosing, ± 30%, drawn at each step": [dosing(0.3, per="step")],
     "Dosing, skewed": [dosing(shape="skewed")],
     "Dosing, two kinds of patient": [dosing(shape="two kinds")],
     "Dosing, ± 60%, 30 groups": [dosing(n_groups=30)],
@@ -136,7 +137,10 @@ def agreement(options):
         for model in (lq.RandomCoefficients(plant.per), lq.LeastSquares()):
             est = fitted(plant, logs, model, n_replicas=40)
             excess = plant.cost_of(est.gain_, est.feedforward_) / best - 1
-            cells += [f"{np.abs(est.gain_ - gain).max() / np.abs(gain).max():.1%}", f"{excess:.3%}"]
+            cells += [
+                f"{np.abs(est.gain_ - gain).max() / np.abs(gain).max():.1%}",
+                f"{excess:.3%}" if excess < 1 else f"{1 + excess:,.0f} times",
+            ]
         rows.append([name, *cells])
     return markdown(["Plant", "Gain error", "Excess cost", "Least squares: error", "Excess"], rows)
 

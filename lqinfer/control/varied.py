@@ -172,7 +172,7 @@ class VariedProblem:
         arrays = (self.mean, deviations, weights, self.first, self.noise)
         plants = Population(*(np.array(m, order="C", copy=None) for m in arrays))
         stages = (np.array(m, order="C") for m in (cost.Q, cost.R, cost.N, cost.terminal))
-        objective = Objective(*stages, float(cost.discount), mixed)  # type: ignore[call-arg]
+        objective = Objective(*stages, float(cost.discount), mixed)  # type: ignore[call-arg,arg-type]
         # Per step the gains do not depend on the state's moments, and one sweep is exact.
         kept, most = (1, min(most, 1)) if mixed or not most else (horizon, most)
         require_memory(kept * deviations[0].size, f"A horizon of {horizon:,}", "Shorten it.")

@@ -81,13 +81,14 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
     sizes = np.linalg.norm(effects, axis=1) + 1e-60
     # An effect varies about the column's zero, or about the point where the plant was run.
     means = columns.mean(axis=1)
-    both = np.vstack([columns, columns - means[:, None], np.ones(len(head))])
+    both = np.ascontiguousarray(np.vstack([columns, columns - means[:, None], np.ones(len(head))]))
     scale = np.sqrt((both**2).mean(axis=1)) + 1e-60
     both = np.clip(both / scale[:, None], -_WILDEST, _WILDEST)
     directions = np.vstack([*[effects / sizes[:, None]] * 2, np.eye(1, d)])
-    tests = [_scores(both, (directions @ errors)[None], 1, head)]
+    tested = _Columns(both, head)
+    tests = [_scores(tested, (directions @ errors)[None], 1)]
     if 1 < d <= _MOST_ERRORS:
-        tests.append(_scores(both, errors[:, None], round((errors**2).sum() / len(head)), head))
+        tests.append(_scores(tested, errors[:, None], round((errors**2).sum() / len(head))))
     step, episode = (_Scores(*np.stack(kind, axis=1)) for kind in zip(*tests, strict=True))
     shares = np.tile(np.repeat([(1 - _OF_ACTIONS) / d, _OF_ACTIONS / p], [d, p]), 2)
     p_values = np.minimum(step.p_value, episode.p_value)[:, :-1] * 2 * len(tests) / shares
@@ -153,11 +154,8 @@ def _errors(
         scaled, scale = unit_diagonal(left.T @ left / count)
         sizes, axes = np.linalg.eigh(scaled)
         whitening = (axes * (sizes > 1e-9) / np.sqrt(sizes.clip(1e-9)) @ axes.T) / scale[:, None]
-        errors[:, rows], used[rows], effects[:width] = (
-            (left @ whitening).T,
-            True,
-            slopes @ whitening,
-        )
+        errors[:, rows], used[rows] = (left @ whitening).T, True
+        effects[:width] = slopes @ whitening
     by_lag = effects[np.append(1 + d, ends[1:-1])[:, None] + np.arange(p)]
     strongest = np.linalg.norm(by_lag, axis=-1).argmax(axis=0)
     columns = np.vstack(
@@ -169,46 +167,63 @@ def _errors(
     return errors[:, used], columns[:, used], effects, head[used]
 
 
-def _scores(columns: Array, errors: Array, rank: int, head: Transitions) -> tuple[_Scores, _Scores]:
+class _Columns:
+    """The `values` (k, rows) whose effects are tested, and what all tests need of them."""
+
+    def __init__(self, values: Array, head: Transitions) -> None:
+        self.values, self.starts, self.group = values, run_starts(head.episode), head.group
+        lengths = np.diff(self.starts, append=len(head))
+        self._ones = np.ones(lengths[0]) if (lengths == lengths[0]).all() else None
+        self.squares = values * values
+        self.far = self.squares - self.squares.mean(axis=1, keepdims=True)
+        self.far2, fourth = self.far * self.far, self.squares * self.squares
+        self.powers = [
+            self.by_episode(own) for own in (self.squares, fourth, fourth * self.squares)
+        ]
+
+    def by_episode(self, terms: Array) -> Array:
+        if self._ones is None:
+            return np.add.reduceat(terms, self.starts, axis=-1)
+        return (terms.reshape(-1, len(self._ones)) @ self._ones).reshape(len(terms), -1)
+
+
+def _scores(columns: _Columns, errors: Array, rank: int) -> tuple[_Scores, _Scores]:
     """Per step, then per episode.
 
-    `columns` is (k, rows), and `errors` (count, k or 1, rows) has squares that sum to `rank`.
+    `errors` (count, k or 1, rows) has squares that sum to `rank`.
     """
-    n, starts = len(head), run_starts(head.episode)
-
-    def by_episode(terms: Array) -> Array:
-        return np.add.reduceat(terms, starts, axis=-1)
+    (k, n), starts, group = columns.values.shape, columns.starts, columns.group
+    squares, far, far2, by_episode = columns.squares, columns.far, columns.far2, columns.by_episode
 
     def dot(a: Array, b: Array) -> Array:
         return np.asarray(np.vecdot(a, b))
 
-    sizes, squares = (errors * errors).sum(axis=0), columns * columns
+    sizes = (errors * errors).sum(axis=0)
     odd = np.minimum(sizes, _WILDEST**2 + rank)
-    odd, far = odd - odd.mean(axis=1, keepdims=True), squares - squares.mean(axis=1, keepdims=True)
-    terms, far2, odd2 = far * odd, far * far, odd * odd
+    odd -= odd.mean(axis=1, keepdims=True)
+    terms, odd2 = far * odd, odd * odd
     total, held, unevenness = terms.sum(axis=1), far2.sum(axis=1) + 1e-9, odd2.mean(axis=1) + 1e-150
     variance, third = held * unevenness, dot(far2, far) * dot(odd2, odd) / n
     # A sum that a few rows make is no evidence, however far out they are.
     supported = total > 1.3 * np.sqrt(dot(terms, terms))
     own = variance
-    if head.group is not None:
-        own = np.maximum(variance, grouped_variance(terms.T, far2.T, head.group, 2.5))
+    if group is not None:
+        own = np.maximum(variance, grouped_variance(terms.T, far2.T, group, 2.5))
     p_step = np.where(supported, _p_value(total, own, third), 1.0)
     step = _Scores(p_step, total / held, np.sqrt(own) / held, 0 * total)
     if len(starts) < _FEWEST_EPISODES or len(starts) == n:
-        return step, _Scores(np.ones(len(columns)), *np.zeros((3, len(columns))))
+        return step, _Scores(np.ones(k), *np.zeros((3, k)))
 
-    alike = sum(by_episode(columns * own) ** 2 for own in errors) - by_episode(squares * sizes)
-    fourth = squares * squares
-    p1, p2, p3 = map(by_episode, (squares, fourth, fourth * squares))
+    alike = sum(by_episode(columns.values * own) ** 2 for own in errors)
+    alike, (p1, p2, p3) = alike - by_episode(squares * sizes), columns.powers
     pairs, weight = p1 * p1 - p2, np.minimum(1, 2 * rank / unevenness)
     joint = alike + weight[:, None] * by_episode(terms)
     variance = 2 * rank * pairs.sum(axis=1) + weight**2 * variance
     shared = p1 * p2 - p3 - squares.mean(axis=1, keepdims=True) * pairs
     cubes = p1 * (p1 * p1 - 3 * p2) + 2 * p3 + 3 * weight[:, None] * shared
     third = 8 * rank * cubes.sum(axis=1) + weight**3 * third
-    if head.group is not None:
-        variance = np.maximum(variance, grouped_variance(joint.T, pairs.T, head.group[starts], 2.5))
+    if group is not None:
+        variance = np.maximum(variance, grouped_variance(joint.T, pairs.T, group[starts], 2.5))
     supported = joint.sum(axis=1) > 1.3 * np.sqrt(dot(joint, joint))
     p_episode = np.where(supported, _p_value(joint.sum(axis=1), variance, third), 1.0)
     held, lasting = (

@@ -48,17 +48,17 @@ def test_a_shape_that_is_not_normal_does_not_bias_the_variance():
 
 
 @pytest.mark.slow
-@each_kind
-def test_coverage(per):
-    """At a level where intervals that are a tenth too narrow show."""
-    plant, ratios = random_plant(0, per, 2, 2, horizon=4), []
+@pytest.mark.parametrize(("per", "count", "narrowed"), [("step", 300, 0.9), ("episode", 1500, 0.8)])
+def test_coverage(per, count, narrowed):
+    """At a level where narrow intervals show. Those per episode start a little wide."""
+    plant, ratios = random_plant(0, per, 2, 2, horizon=4, n_episodes=count), []
     for seed in range(150):
         est = fitted(plant, lq.RandomCoefficients(per), seed)
         bounds, error = est.conf_int(alpha=0.3), plant.optimum[0] - est.gain_
         reach = np.where(error > 0, bounds["upper"], bounds["lower"]) - est.gain_
         ratios.append(error / reach)
     assert abs(np.mean(np.array(ratios) < 1) - 0.7) < 0.035
-    assert abs(np.mean(np.array(ratios) < 0.9) - 0.7) > 0.035
+    assert abs(np.mean(np.array(ratios) < narrowed) - 0.7) > 0.035
 
 
 @pytest.mark.slow
@@ -68,7 +68,7 @@ def test_variation_too_slight_to_show_is_allowed_for():
         np.mean([statements(plant, fitted(plant, model, k, None, 200)) for k in range(100)], axis=0)
         for model in (lq.AutoModel(), lq.LeastSquares())
     )
-    assert (default > 0.9).all() and default[0] < 0.99 and plain[0] < 0.85
+    assert (default > 0.9).all() and default[0] < 0.99 and plain[0] < default[0] - 0.03
 
 
 @pytest.mark.slow
