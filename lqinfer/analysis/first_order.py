@@ -33,6 +33,6 @@ def linear_in_prediction(
     leak = A - noisy.predictor_gain @ np.eye(d, n)
     excess = (1 / widening - 1) * (leak - leak[0])
     A = np.block([[A, excess], [A - A[0], leak[0] + excess]])
-    gains = map(with_changes, noisy[:2])
+    L, M = with_changes(noisy.predictor_gain), with_changes(noisy.correction_gain)
     whole = Plants(A[:, None], with_changes(B)[:, None], with_changes(drift)[:, None])
-    return whole, KalmanFilter(*gains, *noisy[2:])
+    return whole, noisy._replace(predictor_gain=L, correction_gain=M)

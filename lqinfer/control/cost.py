@@ -344,7 +344,7 @@ class QuadraticCost(PositionalArguments):
                     spread[name] = value @ pick if is_target else pick.T @ value @ pick
             target = side[-1]
             weighs_all = side[0] in self._numbers and getattr(self, side[0]).any()
-            lacking = [c for c, named in zip(columns, pick.any(axis=0), strict=True) if not named]
+            lacking = [c for k, c in enumerate(columns) if not pick[:, k].any()]
             if lacking and self._names_on([target]) and weighs_all:
                 raise ValueError(f"{target} has no value for {lacking[0]!r}")
         cost = copy.copy(self).set_params(**spread) if spread else self
