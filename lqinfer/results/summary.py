@@ -36,7 +36,7 @@ from lqinfer.support.validation import miss_rate, mistaken_level, stage_index
 Stages = str | ArrayLike | None
 _MOST_ROWS = 40
 _MOST_ROWS_OF_ONE_STAGE = 100
-_EXACT = "An 'exact' entry is fixed by equations that have no noise."
+_EXACT = "An 'exact' entry has no error that is larger than rounding."
 
 
 def summary_contents(
