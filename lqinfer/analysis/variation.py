@@ -34,7 +34,7 @@ def varied_radii(loops: ClosedLoops) -> VariedRadii | None:
         moved = np.flatnonzero(seen.spreads)
         columns = np.r_[: plants.sensors.shape[1], s : inputs.shape[1]][moved]
         effects = np.concatenate([m[:, 0] for m in plants.plants[:2]], axis=-1)[..., columns]
-        effects = effects * seen.spreads[moved]
+        effects = seen.varying(effects) * seen.spreads[moved]
         if seen.per == "step":
             radii = radii_of_channels(closed, effects, inputs[:, columns], loops.radii)
             found.append(VariedRadii("step", radii, None))

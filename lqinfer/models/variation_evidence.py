@@ -17,6 +17,7 @@ from lqinfer.control.linalg import unit_diagonal
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Names, Transitions
 from lqinfer.models.gram import least_squares
+from lqinfer.models.shifts import shift_p_value
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -25,6 +26,7 @@ _OF_ACTIONS = 0.7
 # In standard deviations, so that a few wild values prove nothing.
 _WILDEST = 5.0
 _FEWEST_EPISODES, _ORDER_SHOWS = 4, 16
+_LEVEL_OF_SHIFT = 0.01
 # With more errors than this, a column is tested along its own effect alone.
 _MOST_ERRORS = 8
 
@@ -38,7 +40,8 @@ class Evidence:
     effect, or 0 where none shows. `hinted` is the square of such a share that each action may well
     have, about `origins`. With `in_intercept`, episodes that differ by a constant explain more than
     any column does. With `in_no_order`, neighboring episodes are no more alike than others, so the
-    plant did not just change. `obstacle` says why the variation could not be fitted.
+    plant did not just change. `noisy` projects the readings on their combinations that have errors.
+    `obstacle` says why the variation could not be fitted.
     """
 
     per: str
@@ -50,7 +53,13 @@ class Evidence:
     n_rows: int
     in_intercept: bool
     in_no_order: bool
+    noisy: Array
     obstacle: str = ""
+
+    def varying(self, effects: Array) -> Array:
+        """The part of effects (..., n, k) that the shares are of: exact equations cannot vary."""
+        d = len(self.noisy)
+        return np.concatenate([self.noisy @ effects[..., :d, :], effects[..., d:, :]], axis=-2)
 
 
 class _Scores(NamedTuple):
@@ -75,7 +84,7 @@ def earlier(transitions: Transitions, values: Array, lag: int) -> tuple[Array, A
 def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) -> Evidence | None:
     """On the errors that a regression on so many rows leaves. None if there are hardly any."""
     d, p = len(names.states), len(names.actions)
-    errors, columns, effects, head = _errors(head, d, p, lags, delay)
+    errors, columns, effects, noisy, head = _errors(head, d, p, lags, delay)
     if len(head) < 20 or not errors.any():
         return None
     sizes = np.linalg.norm(effects, axis=1) + 1e-60
@@ -106,6 +115,12 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
     spreads[:d] *= (column := best[1] % (d + p)) < d
     own = np.add.reduceat(both[best[1]] * (directions[best[1]] @ errors), run_starts(head.episode))
     alike = own[1:] * own[:-1]
+    in_no_order = (
+        lasting
+        and len(own) >= _ORDER_SHOWS
+        and alike.sum() < 2 * np.linalg.norm(alike)
+        and shift_p_value(both[best[1], :, None], errors.T, head) > _LEVEL_OF_SHIFT
+    )
     # About the most that the variance may be, and nothing where the estimate is low.
     hints = [(2 * s.variance - s.std_err / 2).clip(0, 3 * s.std_err) for s in (step, episode)]
     off_zero = np.abs(means) > 2 * scale[d + p : -1]
@@ -118,14 +133,15 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
         (means * off_zero)[d:],
         len(head),
         bool(lasting and episode.p_value[-1, -1] <= episode.p_value[:, :-1].min()),
-        bool(lasting and len(own) >= _ORDER_SHOWS and alike.sum() < 2 * np.linalg.norm(alike)),
+        bool(in_no_order),
+        noisy,
     )
 
 
 def _errors(
     head: Transitions, d: int, p: int, lags: int, delay: int
-) -> tuple[Array, Array, Array, Transitions]:
-    """White errors (d, rows), the columns (d + p, rows), and their effects on those errors.
+) -> tuple[Array, Array, Array, Array, Transitions]:
+    """White errors (d, rows), the columns (d + p, rows), their effects on those, and `noisy`.
 
     Rows near an episode's start, with less of a past, get regressions of their own. An action is
     taken at the lag where it does most.
@@ -142,7 +158,7 @@ def _errors(
     errors, used = np.zeros((d, len(head))), np.zeros(len(head), dtype=bool)
     # A plant at rest has no errors at all, which is no sign that they grow with its columns.
     moving = (head.values[:, :d] != head.values[:, -d:]).any(axis=1)
-    effects = np.zeros((table.shape[1], d))
+    effects, noisy = np.zeros((table.shape[1], d)), np.eye(d)
     for k in np.unique(depth).tolist() if lags + delay > 1 else [0]:
         rows, width = (depth == k) & moving, ends[k + 1]
         if (count := np.count_nonzero(rows)) < 3 * (width + d):
@@ -156,6 +172,7 @@ def _errors(
         whitening = (axes * (sizes > 1e-9) / np.sqrt(sizes.clip(1e-9)) @ axes.T) / scale[:, None]
         errors[:, rows], used[rows] = (left @ whitening).T, True
         effects[:width] = slopes @ whitening
+        noisy = scale[:, None] * (axes * (sizes > 1e-9) @ axes.T) / scale
     by_lag = effects[np.append(1 + d, ends[1:-1])[:, None] + np.arange(p)]
     strongest = np.linalg.norm(by_lag, axis=-1).argmax(axis=0)
     columns = np.vstack(
@@ -163,8 +180,8 @@ def _errors(
     )
     effects = np.vstack([effects[1 : 1 + d], by_lag[strongest, np.arange(p)]])
     if used.all():
-        return errors, columns, effects, head
-    return errors[:, used], columns[:, used], effects, head[used]
+        return errors, columns, effects, noisy, head
+    return errors[:, used], columns[:, used], effects, noisy, head[used]
 
 
 class _Columns:

@@ -99,6 +99,17 @@ def test_the_default_model_seldom_finds_what_is_not_there():
     assert sum(isinstance(est.model_, lq.RandomCoefficients) for est in models) <= 4
 
 
+@pytest.mark.parametrize("changed", [slice(15), slice(-15, None)])
+def test_a_step_near_an_end_of_the_log_is_a_change_and_shuffled_a_population(changed):
+    x, u = simulate(0.7, 0.5, 160, 10, noise=0.3)
+    x[changed], u[changed] = simulate(0.7, 0.1, 15, 10, seed=1, noise=0.3)
+    est = estimator(unit_cost(1, 1), lq.AutoModel(), n_replicas=400)
+    assert "plant change" in checks(est.fit(lq.Trajectories(x, u)))
+    order = np.random.default_rng(0).permutation(160)
+    assert not checks(est.fit(lq.Trajectories(x[order], u[order])))
+    assert est.model_.per == "episode"
+
+
 def test_rows_at_rest_are_no_sign_of_variation():
     x, u = simulate(0.7, 0.5, 1, 1000)
     logs = lq.Trajectories([np.zeros((801, 1)), x[0]], [np.zeros((800, 1)), u[0]])

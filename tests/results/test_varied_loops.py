@@ -30,6 +30,25 @@ def test_the_portfolios_least_squares_gain_gets_a_no():
     assert 'RandomCoefficients(per="step")' in found.attrs["reasons"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hint_of_variation_leaves_an_exact_equation_alone(seed):
+    market = lq.optimal_liquidation()
+    est = estimator(market.cost, lq.AutoModel(), n_replicas=100)
+    errors = est.fit(market.sample(2000, random_state=seed)).results_["std_err"]
+    assert errors.sel(state="inventory").max() < 1e-6
+
+
+def test_unfitted_variation_leaves_an_exact_equation_alone():
+    cost = lq.QuadraticCost(Q=np.eye(2), R=1, horizon=10)
+    plant = lq.LinearDynamics(np.diag([0.5, 1]), [[0.2], [-1]])
+    spread = {"B_spread": [[0.3], [0]], "per": "step"}
+    logs = lq.LQSimulator(plant, cost, noise_cov=[0.01, 0], **spread).sample(300, random_state=0)
+    with pytest.warns(lq.ModelWarning, match="varied from step to step"):
+        est = estimator(cost, lq.LeastSquares(), n_replicas=100).fit(logs)
+    found = est.assess(np.array([[0, -0.9]]))
+    assert float(row(found, "spectral_radius")["estimate"]) == pytest.approx(0.5, abs=0.05)
+
+
 def test_the_advised_gain_bears_the_variation():
     est = fitted(portfolio())
     advice = est.assess(np.array([[10.0]])).attrs["reasons"]

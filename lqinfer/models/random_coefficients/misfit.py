@@ -13,12 +13,14 @@ from lqinfer.exceptions import Finding
 from lqinfer.models.gram import least_squares
 from lqinfer.models.lag_search import LONGEST_DELAY
 from lqinfer.models.random_coefficients.stream import VariationStream
+from lqinfer.models.shifts import shift_p_value
 from lqinfer.models.variation_evidence import earlier
 from lqinfer.support.finding_kinds import MORE_THAN_VARIATION
 from lqinfer.support.types import Array
 
 _LEVEL = 0.001
 _ENOUGH_UNITS, _NEARLY = 100, 10
+_CHANGE = "the plant changes along the log", "Fit the latest part alone."
 
 
 def misfit(stream: VariationStream) -> tuple[str, str] | None:
@@ -38,6 +40,9 @@ def misfit(stream: VariationStream) -> tuple[str, str] | None:
             new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
             p_value = min(_p_value(new, pulls, head, keys) for pulls in kinds)
             found.append((len(kinds) * count * p_value, meaning))
+    if state.per == "episode":
+        # A step near either end is hardly a trend, and passes for a second kind of episode.
+        found.append((shift_p_value(z, plain, head), _CHANGE))
     least, meaning = min(found, default=(1.0, ("", "")))
     return meaning if least < _LEVEL else None
 
@@ -78,10 +83,9 @@ def _further_regressors(
     bent = "the plant is not linear", "Log a narrower range, or transform the columns."
     for powers in (columns**2, columns**3):
         yield powers, every, 2, bent
-    change = "the plant changes along the log", "Fit the latest part alone."
     place = np.linspace(-1, 1, len(z))[:, None]
     for course in (place, np.abs(place)):
-        yield z * course, every, 2, change
+        yield z * course, every, 2, _CHANGE
     if head.episode[-1] > head.episode[0]:
         staged = "the dynamics change with the stage", "Refit with LeastSquares(time_varying=True)."
         yield z * (head.stage / max(head.stage.max(), 1))[:, None], every, 1, staged

@@ -30,7 +30,7 @@ def unfitted(rows: Rows | None, names: Names, plants: PlantEnsemble) -> Evidence
     if not found or found.p_value > _DECISIVE or found.per == fitted or found.in_intercept:
         return None
     # A spread lowers the gains by up to its square, which is set against the fit's own error.
-    effects = np.concatenate([plants.A[..., : len(names.states)], plants.B], axis=-1)
+    effects = found.varying(np.concatenate([plants.A[..., : len(names.states)], plants.B], axis=-1))
     errors = np.linalg.norm(effects[1:].std(axis=0), axis=0)
     if not (found.spreads**2 * np.linalg.norm(effects[0], axis=0) > TOLERATED_SHIFT * errors).any():
         return None
@@ -79,7 +79,8 @@ def allowing_for_hints(
     variances = seen.hinted * np.sqrt(seen.n_rows / max(n_rows, seen.n_rows))
     B, d = plants.batch.B[0], len(seen.spreads) - len(variances)
     curvatures = action_curvatures(B, cost, values)
-    added = cost.discount * variances * (B[:, :d] * (values[1:, :d, :d] @ B[:, :d])).sum(axis=1)
+    varying = seen.varying(B[:, :d])
+    added = cost.discount * variances * (varying * (values[1:, :d, :d] @ varying)).sum(axis=1)
     added = added.clip(0)
     about = policies[0].copy()
     about[..., plants.n_states] += seen.origins

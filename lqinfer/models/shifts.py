@@ -1,0 +1,42 @@
+"""Whether episodes that differ do so at random, or as the earlier ones from the later."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special, stats
+
+from lqinfer.bootstrap.groups import group_sums
+from lqinfer.data.rows import Transitions
+from lqinfer.support.types import Array
+
+
+def shift_p_value(columns: Array, errors: Array, head: Transitions) -> float:
+    """Of a step along the log in the effect of any of `columns` (rows, k) on `errors` (rows, d).
+
+    It must show in the episodes' ranks, which a few wild ones cannot move, and in their mean, which
+    a skewed population under livelier actions does not. A group counts as one episode.
+    """
+    keys = head.episode if head.group is None else head.group
+    _, first, unit = np.unique(keys, return_index=True, return_inverse=True)
+    if (n := len(first)) < 4:
+        return 1.0
+    products = (columns[:, :, None] * errors[:, None]).reshape(len(head), -1)
+    sizes = group_sums(columns**2, first[unit]).repeat(errors.shape[1], axis=1)
+    # Shrunk, since an episode in which a column hardly moved could have any effect.
+    effects = group_sums(products, first[unit]) / (sizes + np.median(sizes, axis=0) / 2 + 1e-150)
+    ranked = special.ndtri((stats.rankdata(effects, axis=0) - 0.5) / n)
+    step = np.minimum(_squared_steps(effects), _squared_steps(ranked)).max()
+    # The largest over all splits passes z with a chance of about log(n) exp(-z^2 / 2).
+    return min(float(effects.shape[1] * np.log(n) * np.exp(-step / 2)), 1.0)
+
+
+def _squared_steps(values: Array) -> Array:
+    """For each split, the difference of the two parts' means over its standard error, squared."""
+    values = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-150)
+    sums, squares = values.cumsum(axis=0)[:-1], (values**2).cumsum(axis=0)
+    before = np.arange(1, len(values))[:, None]
+    after = len(values) - before
+    # A livelier stretch has a larger spread of its own.
+    early = np.maximum(squares[:-1] / before - (sums / before) ** 2, 1)
+    late = np.maximum((squares[-1] - squares[:-1]) / after - (sums / after) ** 2, 1)
+    return np.asarray((sums / before + sums / after) ** 2 / (early / before + late / after))
