@@ -12,6 +12,7 @@ from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.margins import structured_gain
 from lqinfer.analysis.plausible.family import PlantFamily, Source
 from lqinfer.analysis.plausible.plants import PlausiblePlants
+from lqinfer.analysis.plausible.play import Play, hunting
 from lqinfer.analysis.plausible.unstructured import MOST_LAGS
 from lqinfer.laws.linear import LawMatrices
 from lqinfer.support.types import Array
@@ -27,6 +28,8 @@ DEMAND = {Source.REPLICAS: 1.0, Source.LOCAL: 1.0, Source.UNSTRUCTURED: 0.5}
 # The share of the replicas that must be stable.
 STABILIZED, _STABILIZED_IN_TUNING = 0.975, 0.98
 _BANDS = 8
+# A swing of this many deviations of the noise, from peak to peak, stands out on a trend.
+_HUNTS = 3.0
 # An experiment is advised for at most so many times the log's length.
 _LONGEST_TEST = 10
 
@@ -44,8 +47,8 @@ class Robustness:
 
     def __init__(self, plants: PlausiblePlants, law: LawMatrices) -> None:
         self.plants, self.law = plants, law.pruned()
-        loop = ClosedLoops.as_designed(plants.first.take([0]), self.law)
-        self.poles = np.linalg.eigvals(loop.closed[0])
+        self.loop = ClosedLoops.as_designed(plants.first.take([0]), self.law)
+        self.poles = np.linalg.eigvals(self.loop.closed[0])
         q, d, p = self.law.n_memory, law.n_readings, law.n_actions
         act, update = self.law.act[:1, :, : q + d], self.law.update[:1]
         memory = update[..., : q + d] + update[..., -p:] @ act
@@ -64,6 +67,24 @@ class Robustness:
     @property
     def integrates(self) -> bool:
         return bool((np.abs(self._dynamic.poles - 1) < 1e-7).any())
+
+    @cached_property
+    def hunts(self) -> list[tuple[Play, int, float]]:
+        """Each play that keeps a reading swinging beyond its noise; that reading, and how far."""
+        noise, found = np.sqrt(np.diag(self.plants.ensemble.observer.innovation_cov[0])), []
+        for play in self.plants.play:
+            with np.errstate(all="ignore"):
+                swings = np.nan_to_num(hunting(self.loop, play), nan=np.inf)
+            if (swings > _HUNTS * noise).any():
+                found.append((play, k := int((swings / noise).argmax()), float(swings[k])))
+        return found
+
+    @property
+    def pushes_away(self) -> bool:
+        """Whether it enlarges a lasting error of a plant that is stable by itself."""
+        family = self.plants.tuning[0].take(slice(0))
+        left = np.linalg.det(self.on(family).sensitivity[0, 0]).real
+        return bool(left > 1.01 and (np.abs(self.plants.poles) < 1).all())
 
     def costs(self, family: PlantFamily) -> Array:
         """(2, plants): a step's under the noise, and the total after a step in each action's load.
@@ -118,12 +139,15 @@ class Robustness:
         return StepTest(float(np.fmin(steps, most)), sizes, float(hold))
 
     def slack(self, families: list[PlantFamily], enough: float = 0.0) -> float:
-        """The least of the families' slacks, or the first that is not above `enough`."""
+        """The least of the families' slacks, or the first that is not above `enough`.
+
+        A loop that hunts has none.
+        """
         least = np.inf
         for family in families:
             if (least := min(least, self.on(family).slack)) <= enough:
-                break
-        return least
+                return least
+        return 0.0 if self.hunts else least
 
 
 class FamilyLoops:

@@ -34,14 +34,16 @@ NOTHING_PASSES = (
 )
 
 
-def most_cautious(fit: FittedPolicies, make: Callable[[Tuning], ControllerSpec]) -> ControllerSpec:
+def most_cautious(
+    fit: FittedPolicies, make: Callable[[Tuning], ControllerSpec], limits: Array
+) -> ControllerSpec:
     """`make` gives the controller for each tuning. The remark says what caution cost."""
     # With variation, the fit's own gain already has the least mean cost.
     averaged = PLAIN if fit.ensemble.variation else Tuning(0, 0, min(n_tuned(fit), _MOST_AVERAGED))
     if fit.plants.A.shape[1] > 1:
         spec = make(averaged)
     else:
-        search = Detuning(fit, make)
+        search = Detuning(fit, make, limits)
         found = search.best(averaged)
         spec = (found or search[averaged]).spec._replace(remark=search.remark(found))
     return spec._replace(description=f"{spec.description}, cautious", n_tuned=n_tuned(fit))
@@ -101,8 +103,10 @@ class Candidate:
 class Detuning:
     """A search over tunings, each of which is made and tried at most once."""
 
-    def __init__(self, fit: FittedPolicies, make: Callable[[Tuning], ControllerSpec]) -> None:
-        self.fit, self.make, self.plants = fit, make, plausible_plants(fit)
+    def __init__(
+        self, fit: FittedPolicies, make: Callable[[Tuning], ControllerSpec], limits: Array
+    ) -> None:
+        self.fit, self.make, self.plants = fit, make, plausible_plants(fit, limits)
         self._made: dict[Tuning, Candidate] = {}
 
     def __getitem__(self, tuning: Tuning) -> Candidate:
@@ -132,9 +136,8 @@ class Detuning:
         return self._most_robust([*tried.values(), *self._each(_SCOUTS)])
 
     def any_gentler(self) -> Candidate | None:
-        """One that passes, from a quick look along both ways of detuning at once."""
-        scouts = self._each(_SCOUTS[:4])
-        return next((c for c in scouts if c.price < _DEAREST and c.slack > 1.5), None)
+        """One that passes, from a quick look."""
+        return next((c for c in self._each(_SCOUTS) if c.price < _DEAREST and c.slack > 1.2), None)
 
     def _most_robust(self, candidates: list[Candidate]) -> Candidate | None:
         """Near the greatest margin, a little more of it can cost a great deal."""

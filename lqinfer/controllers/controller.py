@@ -350,9 +350,9 @@ class Controller:
             why = "has no model" if targets is None else "follows a path"
             raise NotAvailableError(f"this controller {why}, so its target cannot be changed")
 
-    def _doubts(self, shift: Array | None = None) -> list[Finding]:
+    def _doubts(self, shift: Array | None = None, reach: Array | None = None) -> list[Finding]:
         """About holding a new target under the last disturbances, or else the present one under
-        their mean."""
+        their mean. `reach` stands for the limits where the actions' effect is not a line."""
         spec, d, actuators = self._spec, self._shape[0], self._running.actuators
         if spec.steady is None:
             return []
@@ -360,7 +360,8 @@ class Controller:
         away, shift = levels - spec.disturbance_mean, self._shift if shift is None else shift
         readings, actions = np.split(spec.steady @ np.concatenate([[1], away, shift]), [d])
         actions = actuators.shared(actions)
-        return unreachable_target(spec.names.actions, actions, spec.limits) or (
+        reach = spec.limits if reach is None else reach
+        return unreachable_target(spec.names.actions, actions, reach) or (
             beyond_the_logs(
                 spec.names, spec.logged_range, readings[None], actions[None], spec.limits
             )

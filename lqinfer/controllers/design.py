@@ -57,7 +57,9 @@ def design(
     if speed is not False:
         require_trackable(fit)
     make = partial(spec_of, fit, ends, speed, receding)
-    return most_cautious(fit, make) if cautious and isinstance(fit, FittedPolicies) else make(PLAIN)
+    if cautious and isinstance(fit, FittedPolicies):
+        return most_cautious(fit, make, ends)
+    return make(PLAIN)
 
 
 def spec_of(

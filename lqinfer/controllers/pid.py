@@ -69,7 +69,7 @@ def tuned_pid(
         raise ValueError(_unstabilizable(fit, loops, derivative))
     cost, point = TuningCost(plants, weight, loops, found[1], floor), found[0]
     each, own = gains_at(best_on_each(cost, point), cost.signs), cost.take([0])
-    families = plausible_families(fit, own) if isinstance(fit, FittedPolicies) else []
+    families = plausible_families(fit, own, ends) if isinstance(fit, FittedPolicies) else []
     if families:
         shared = best_on_all(own, families, point)
         point = shared if _stabilizes(fit, loops, gains_at(shared, cost.signs)) else point

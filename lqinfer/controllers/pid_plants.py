@@ -40,7 +40,7 @@ def responses_of(fit: PoliciesOnPlants, family: PlantFamily) -> Responses:
     return Responses(z, plant, noise, family.poles * (1 - fitted_poles(fit)[:, None] / z).prod(0))
 
 
-def plausible_families(fit: FittedPolicies, own: TuningCost) -> list[Family]:
+def plausible_families(fit: FittedPolicies, own: TuningCost, limits: Array) -> list[Family]:
     """The halves that are for tuning, each with room above the margin that a yes needs."""
 
     def family(plants: PlantFamily) -> Family:
@@ -54,4 +54,4 @@ def plausible_families(fit: FittedPolicies, own: TuningCost) -> list[Family]:
         share = float(plants.source is not Source.UNSTRUCTURED)
         return Family(cost, int(SPARED[plants.source] * size), share)
 
-    return [family(plants) for plants in plausible_plants(fit).tuning if len(plants) > 1]
+    return [family(plants) for plants in plausible_plants(fit, limits).tuning if len(plants) > 1]

@@ -9,6 +9,7 @@ import xarray as xr
 
 from lqinfer.analysis.assessment import measure, path_band, percentile_interval, replica_tail
 from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.plausible.plants import plausible_plants
 from lqinfer.analysis.responses import Transient, linearization_error, transient
 from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.controllers.cautious import NOTHING_PASSES
@@ -134,12 +135,8 @@ def _doubts(
     response: Transient,
     lost: bool = False,
 ) -> list[Finding]:
-    own = controller._doubts() if isinstance(controller, Controller) else []
-    own = [finding for finding in own if Trait.DISQUALIFYING in finding.traits]
     fit, stable = scenario.fit, loops.horizon or loops.radii[0] < STABLE_BELOW
-    if own and isinstance(fit, FittedPolicies) and _was_reached(fit, scenario, loops.limits):
-        seen = " That is by the model: the logs show the target being reached within these limits."
-        own = [DOUBTFUL_TARGET(finding.problem + seen, finding.advice) for finding in own]
+    own = _out_of_reach(scenario, controller) if isinstance(controller, Controller) else []
     own += _mislinearized(loops, response, "controller")
     if not isinstance(fit, FittedPolicies):
         return own
@@ -151,6 +148,31 @@ def _doubts(
         aim = np.where(weighted, scenario.cost.x_target[0, :d], np.nan)
         path = np.array([path[0][0], aim]), path[1][:0]
     return own + beyond_the_logs(fit.names, fit.logged_range, *path, loops.limits)
+
+
+def _out_of_reach(scenario: Scenario, controller: Controller) -> list[Finding]:
+    """Whether the limits can hold the target. The model is believed only where the logs agree."""
+    fit, limits = scenario.fit, controller._spec.limits
+
+    def doubts(reach: Array | None = None) -> list[Finding]:
+        return [f for f in controller._doubts(reach=reach) if Trait.DISQUALIFYING in f.traits]
+
+    if not (isinstance(fit, FittedPolicies) and np.isfinite(limits).any()):
+        return doubts()
+    if fit.plants.A.shape[1] == 1 and (plants := plausible_plants(fit, limits)).curves:
+        if not (bent := doubts(plants.reach)):
+            return []
+        if not doubts():
+            problem = (
+                "The actions' effect fades toward their limits, which may not hold the target."
+            )
+            found = [DOUBTFUL_TARGET(problem, bent[0].advice)]
+            return [] if _was_reached(fit, scenario, limits) else found
+    if (own := doubts()) and _was_reached(fit, scenario, limits):
+        seen = " That is by the model: the logs show the target being reached within these limits."
+        advice = "Fit a log of only the range near the target."
+        return [DOUBTFUL_TARGET(finding.problem + seen, advice) for finding in own]
+    return own
 
 
 def _was_reached(fit: FittedPolicies, scenario: Scenario, limits: Array) -> bool:

@@ -17,6 +17,7 @@ from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.support.finding_kinds import CORRELATED_RESIDUALS
 from lqinfer.support.types import Array
 
 _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1, 1.5, 2.0)
@@ -38,7 +39,7 @@ class Remedies:
         self.robustness: Robustness | None = None
         self.families: list[FamilyLoops] = []
         if isinstance(fit, FittedPolicies) and fit.plants.A.shape[1] == 1:
-            self.robustness = Robustness(plausible_plants(fit), loops.matrices)
+            self.robustness = Robustness(plausible_plants(fit, loops.limits), loops.matrices)
             self.families = [self.robustness.on(f) for f in self.robustness.plants.judging]
 
     @property
@@ -55,8 +56,8 @@ class Remedies:
         )
 
     def for_doubt(self) -> str:
-        if gentler := self._gentler:
-            return gentler
+        if step := self._one_way or self._gentler or self._refit:
+            return step
         if self.robustness and self.robustness.own_slack > 1.2:
             return self.experiment()
         return self.for_an_unstable_loop()
@@ -71,12 +72,25 @@ class Remedies:
         )
 
     def for_variation(self) -> str:
-        return self._gentler or (
+        narrower = (
             "No gentler tuning covers all of that. Fit a log of only the range, or the period, in "
             "which the controller is to work."
         )
+        return self._one_way or self._gentler or self._refit or narrower
+
+    def for_hunting(self) -> str:
+        assert self.robustness
+        name = self.fit.names.actions[self.robustness.hunts[0][0].action]
+        instead = ", or do without integral action" * self.robustness.integrates
+        return (
+            self._gentler or f"Repair the actuator of {name!r}, or give it a positioner{instead}."
+        )
 
     def for_no_tuning(self) -> str:
+        if self.robustness and self.robustness.hunts:
+            return self.for_hunting()
+        if step := self._one_way or self._refit:
+            return step
         failed = {loops.family.source for loops in self.families if loops.slack < 1}
         return self.for_variation() if failed == {Source.LOCAL} else self.experiment()
 
@@ -122,6 +136,28 @@ class Remedies:
         period = period_of(self.fit)
         return words if period in (None, 1) else f"{words} (a time of {steps * (period or 1):,.4g})"
 
+    @property
+    def _one_way(self) -> str | None:
+        if not self.robustness:
+            return None
+        for curve in (plants := self.robustness.plants).curves:
+            if curve.reverses(plants.limits[:, curve.action]):
+                (low, high), name = curve.one_way, self.fit.names.actions[curve.action]
+                return (
+                    f"The effect of {name!r} stops or reverses, which no tuning can cover. Give "
+                    f"limits that keep it between {low:.3g} and {high:.3g}, and fit a log of "
+                    "that range."
+                )
+        return None
+
+    @property
+    def _refit(self) -> str | None:
+        """More rows do not help a model without a filter whose errors are not white."""
+        if not isinstance(self.fit, FittedPolicies) or self.fit.ensemble.filter:
+            return None
+        found = (f for f in self.fit.all_findings if f.check == CORRELATED_RESIDUALS.check)
+        return next((finding.advice for finding in found), None)
+
     @cached_property
     def _gentler(self) -> str | None:
         """A setting that was tried on these plants, and passed."""
@@ -130,7 +166,7 @@ class Remedies:
             return None
         if spec:
             make = partial(spec_of, fit, spec.limits, now.integrates, now.law.time_invariant)
-            if found := Detuning(fit, make).any_gentler():
+            if found := Detuning(fit, make, spec.limits).any_gentler():
                 return (
                     "Add cautious=True to the call of controller(). It finds a gentler tuning that "
                     f"passes, as does one with {found.tuning}."

@@ -63,9 +63,10 @@ def _lost_to_limits(costs: Array, loops: ClosedLoops) -> Array:
 
 
 def _runs_away(argument: str, sure: bool) -> str:
+    runs, is_so = ("runs", "is") if sure else ("may run", "may be")
     return (
-        f"The plant {'runs' if sure else 'may run'} away under the {argument}: it is not stable by "
-        "itself, and the limits leave the actions too weak to bring it back."
+        f"The plant {runs} away under the {argument}: it {is_so} unstable by itself, and the "
+        "limits leave the actions too weak to bring it back."
     )
 
 

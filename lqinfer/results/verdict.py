@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from lqinfer.analysis.plants import reading_scale
 from lqinfer.analysis.plausible.family import Source
 from lqinfer.analysis.robustness import DISK_MARGIN, STABILIZED, FamilyLoops, nearly_least
 from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.exceptions import Finding, Trait
+from lqinfer.models.faint_modes import span_of
 from lqinfer.results.remedies import Remedies
 from lqinfer.results.variation import VariedCase
 from lqinfer.support.finding_kinds import UNFITTED_VARIATION
@@ -45,8 +47,7 @@ def verdict_on(table: xr.Dataset, findings: list[Finding], case: Remedies) -> Co
     reasons = [
         *_replicas(table, case),
         *_unfitted_variation(case),
-        *_local(table, case),
-        *_unstructured(case),
+        *(_beyond_the_model(table, case) if _holds_the_model(case) else ()),
         *_of_the_controller(findings),
         *_saving(table, case),
     ]
@@ -54,12 +55,52 @@ def verdict_on(table: xr.Dataset, findings: list[Finding], case: Remedies) -> Co
     answers = {reason.answer for reason in reasons}
     answer = NOT_YET if doubts else next(a for a in (NO, NOT_YET, YES) if a in answers | {YES})
     if answer == YES:
-        return ControllerVerdict(YES, [reason.text for reason in (*reasons, *_allowed_for(case))])
+        reasons += [*_allowed_for(case), *_scope(table, case)]
+        return ControllerVerdict(YES, [reason.text for reason in reasons])
     against = doubts + [r for kind in (NO, NOT_YET) for r in reasons if r.answer == kind]
     texts = [reason.text for reason in against]
     if step := against[0].step:
         texts.append(f"Next step: {step()}")
     return ControllerVerdict(answer, texts)
+
+
+def _holds_the_model(case: Remedies) -> bool:
+    """If not, other plants have nothing to add."""
+    return not case.stability or case.stability["spectral_radius"][0] < STABLE_BELOW
+
+
+def _beyond_the_model(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
+    yield from _play(case)
+    yield from _local(table, case)
+    yield from _unstructured(case)
+    tuned = case.designed or case.is_tuned or _row(table, "saving") is not None
+    if case.robustness and not tuned and case.robustness.pushes_away:
+        text = "It makes a lasting error larger than it would be with no feedback."
+        yield Reason(NOT_YET, text, lambda: "Check its sign. If that is meant, give a baseline.")
+
+
+def _play(case: Remedies) -> Iterator[Reason]:
+    if not case.robustness:
+        return
+    names, hunts = case.fit.names, {play: rest for play, *rest in case.robustness.hunts}
+    for play in case.robustness.plants.play:
+        text = f"{names.actions[play.action]!r} shows {play.kind} of about {play.width:.2g}"
+        if play in hunts:
+            reading, swing = names.states[int(hunts[play][0])], hunts[play][1]
+            text += f", with which this loop keeps {reading!r} swinging by {swing:.2g}."
+            yield Reason(NOT_YET, text, case.for_hunting)
+        else:
+            yield Reason(YES, f"{text}, with which this loop does not hunt beyond the noise.")
+
+
+def _scope(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
+    if not (now := case.robustness):
+        return
+    offset, noise = _row(table, "offset"), reading_scale(case.fit).max()
+    if offset is not None and not now.integrates and noise < offset[0] < np.inf:
+        yield Reason(YES, f"With no integral action, it settles {offset[0]:.2g} from the target.")
+    if span := span_of(now.plants.ensemble):
+        yield Reason(YES, f"The logs show nothing that takes longer than {case.duration(span)}.")
 
 
 def blocking(case: Remedies) -> list[Finding]:
@@ -74,8 +115,10 @@ def _from(finding: Finding, answer: str) -> Reason:
 
 def _unusable_logs(case: Remedies) -> Iterator[Reason]:
     for finding in blocking(case):
-        too_little = Trait.WEAK in finding.traits and case.robustness
-        yield _from(finding, NOT_YET)._replace(**{"step": case.experiment} if too_little else {})
+        if Trait.WEAK in finding.traits and case.robustness:
+            yield Reason(NOT_YET, finding.problem, case.experiment)
+        else:
+            yield _from(finding, NOT_YET)
     if case.too_few_rows:
         text = (
             "The loop could be tried on no plant but the model's: the logs are too short, or the "
@@ -127,7 +170,8 @@ def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
         step = partial(varied.cure, case.for_an_unstable_loop)
         yield Reason(answer, f"{found}, and not the fitted one.", step)
     elif share < STABILIZED or not fitted:
-        yield Reason(NOT_YET, f"{found}, which is too few.", partial(varied.cure, case.for_doubt))
+        text = f"{found}, where a yes needs {STABILIZED:.1%} and the fitted one."
+        yield Reason(NOT_YET, text, partial(varied.cure, case.for_doubt))
     elif margin >= DISK_MARGIN:
         yield Reason(YES, f"{found}, and nearly all by a disk margin of {margin:.2g} or more.")
     else:
@@ -164,7 +208,7 @@ def _local(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     tolerated = f"the loop tolerates {' and '.join(ends) or 'any number of'} times"
     if not parts:
         gain = "mean gain" if VariedCase(case).sense else "gain"
-        yield Reason(YES, f"The {gain} was the model's throughout the logs, and {tolerated} that.")
+        yield Reason(YES, f"The logs show no change in the {gain}, and {tolerated} the model's.")
         return
     gains = np.array([loops.family.gains for loops in parts])
     widest = int(np.ptp(gains, axis=0).argmax())
@@ -211,7 +255,9 @@ def _saving(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     if np.isposinf(saving[1]):
         yield Reason(YES, "The baseline does not stabilize the plant.")
     elif saving[1] > 0:
-        yield Reason(YES, f"It saves at least {saving[1]:.3g} over the baseline.")
+        cost = float(table["estimate"].loc["cost"]) + saving[0]
+        whose = f", whose cost is about {cost:.3g}" * bool(np.isfinite(cost))
+        yield Reason(YES, f"It saves at least {saving[1]:.3g} over the baseline{whose}.")
     elif saving[2] < 0:
         yield Reason(NO, f"It costs more than the baseline.{_STEPS_ARE_FREE * long_run}")
     else:

@@ -92,6 +92,60 @@ def test_the_experiment_that_is_advised_earns_a_yes(seed):
     assert answer == "yes"
 
 
+def behind(actuator, act, steps=1000, noise=0.0):
+    """A lag with dead time, whose actuator takes (position, command) to its next position."""
+    rng, y, u, moved = np.random.default_rng(0), [0.0], [], [0.0, 0.0]
+    for t in range(steps):
+        u.append(act(t, y[-1] + noise * rng.normal()))
+        moved.append(actuator(moved[-1], u[-1]))
+        y.append(0.85 * y[-1] + 0.15 * moved[-2])
+    return np.array(y) + noise * rng.normal(size=steps + 1), np.array(u)
+
+
+def tried(actuator, target, limits=(-1, 1), **settings):
+    """The verdict on a cautious controller, and its last readings on the plant."""
+    levels = np.random.default_rng(1).uniform(-1, 1, 50)
+    logs = lq.Trajectories(*behind(actuator, lambda t, y: levels[t // 20], noise=0.01))
+    cost = lq.QuadraticCost.from_tolerances(readings=0.02, moves=0.2, horizon=None, x_target=target)
+    est = from_logs(cost, n_replicas=200, random_state=0).fit(logs)
+    controller = est.controller(**{"integral": True, "cautious": True} | settings, limits=limits)
+    answer, reasons = verdict(est, controller)
+    return answer, reasons, behind(actuator, lambda t, y: controller.step([y]).item())[0][-300:]
+
+
+def test_a_valve_that_is_steep_at_the_target_does_not_ring():
+    answer, _, path = tried(lambda _, u: 0.7 * u + 0.3 * np.tanh((u - 0.3) / 0.1), 0.21)
+    assert answer == "yes" and np.ptp(path) < 1e-3
+
+
+def test_a_gain_that_reverses_gets_no_yes():
+    answer, reasons, _ = tried(lambda _, u: u - u * u, 0.2)
+    assert answer == "not yet"
+    assert 0.3 < float(re.search(r"reverses.* and ([\d.]+), and fit", reasons)[1]) < 0.65
+
+
+@pytest.mark.parametrize(("target", "held"), [(0.7, True), (0.9, False)])
+def test_what_the_limits_can_hold_follows_the_bend(target, held):
+    answer, _, path = tried(lambda _, u: np.tanh(2 * u), target, limits=(-0.5, 0.5))
+    assert (answer == "yes") == held == (abs(path[-1] - target) < 1e-3)
+
+
+def test_stiction_bars_integral_action():
+    answer, reasons, path = tried(lambda last, u: u if abs(u - last) > 0.25 else last, 0.3)
+    assert answer == "not yet" and "Repair" in reasons and np.ptp(path) > 0.05
+    assert 0.15 < float(re.search(r"stiction of about ([\d.]+),", reasons)[1]) < 0.35
+
+
+def test_backlash_is_tuned_for():
+    answer, reasons, path = tried(lambda last, u: np.clip(last, u - 0.15, u + 0.15), 0.3)
+    assert answer == "yes" and "backlash of about" in reasons and np.ptp(path) < 0.03
+
+
+def test_feedback_of_the_wrong_sign_gets_no_yes_for_being_stable(valve_fit):
+    answer, reasons = verdict(valve_fit, lq.PID(-0.2, bias=50))
+    assert answer == "not yet" and "Check its sign" in reasons
+
+
 def under_pi(seed, kp=0.6, ti=8.0, rows=600):
     rng, y, u, integral = np.random.default_rng(seed), [0.0], [], 0.0
     for target in np.repeat(rng.uniform(-1, 1, rows // 50), 50):

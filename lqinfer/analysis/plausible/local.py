@@ -1,4 +1,4 @@
-"""The plant as it was in each part of the log: by time, by a reading's level, by an action's.
+"""The plant as it was in each part of the log: by time, by episode, by a reading's level.
 
 In each part the model's errors are regressed on each action's share of the prediction, which gives
 its gain over the model's, and on each reading's, which gives a change in its pole. The parts'
@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,15 @@ _SPREADS = np.append(1e-6, 0.025 * 2.0 ** np.arange(8))
 # In log-likelihood. A linear, steady plant passes it in about one split of 500.
 _BEYOND_DOUBT = 5.0
 # A gain that fades, as against a stop, is not taken to reverse unless the log shows that it does.
-_FAINTEST = 0.1
+FAINTEST = 0.1
+
+
+class Posterior(NamedTuple):
+    """For each part. `evidence` is the log-likelihood that was gained over no difference."""
+
+    mean: Array
+    cov: Array
+    evidence: float
 
 
 def local_plants(
@@ -41,19 +50,25 @@ def local_plants(
     features, generator = features * units, np.random.default_rng(1)
     for parts in _splits(errors, names):
         sums = [
-            _regression(features[rows], errors.white[rows], errors.used[rows]) for _, rows in parts
+            regression(features[rows], errors.white[rows], errors.used[rows]) for _, rows in parts
         ]
-        if len(sums) < 2 or not (posterior := _shrunk(*map(np.array, zip(*sums, strict=True)), p)):
+        information, score = (np.array([own[k] for own in sums]) for k in range(2))
+        if len(sums) < 2 or not (posterior := shrunk(information, score, p)):
             continue
-        for (where, rows), mean, cov in zip(parts, *posterior, strict=True):
+        for (where, rows), mean, cov in zip(parts, *posterior[:2], strict=True):
             half = generator.standard_normal((count // 2, p + d)) @ square_root(cov).T
             draws = (mean + np.stack([half, -half], axis=1)).reshape(count, 1, 1, -1) * units
-            reverses = 1 + mean[:p] + 3 * np.sqrt(np.diag(cov)[:p]) < -_FAINTEST
-            least = np.where(reverses, -np.inf, _FAINTEST - 1)
+            reverses = 1 + mean[:p] + 3 * np.sqrt(np.diag(cov)[:p]) < -FAINTEST
+            least = np.where(reverses, -np.inf, FAINTEST - 1)
             pushes = predictor.pushes * _faster_than(predictor.z, _stay(rows, errors.opens))
             of_M, of_N = -pushes * draws[..., p:], np.maximum(draws[..., :p], least)
             family = predictor.changed(Source.LOCAL, of_M, predictor.N * of_N)
             yield replace(family, where=where, gains=1 + np.maximum(mean[:p], least))
+
+
+def between(name: str, ends: Array, k: int) -> str:
+    low, high = (to_within(end, np.ptp(ends) / 20) for end in ends[k : k + 2])
+    return f"with {name!r} between {low} and {high}"
 
 
 def _stay(rows: Array, opens: Array) -> float:
@@ -69,7 +84,11 @@ def _faster_than(z: Array, stay: float) -> Array:
 
 def _splits(errors: Innovations, names: Names) -> Iterator[list[tuple[str, Array]]]:
     """Each is a list of parts: words for one, and its rows."""
-    rows, (d, p, _) = np.flatnonzero(errors.used.any(axis=1) & ~errors.opens), map(len, names)
+    rows, d, p = (
+        np.flatnonzero(errors.used.any(axis=1) & ~errors.opens),
+        errors.d,
+        len(names.actions),
+    )
     if len(rows) < _PARTS * _FEWEST_ROWS:
         return
     place, episode = errors.rows.position, errors.rows.episode[rows]
@@ -82,28 +101,21 @@ def _splits(errors: Innovations, names: Names) -> Iterator[list[tuple[str, Array
         yield [part for part in parts if len(part[1]) >= _FEWEST_ROWS]
     # Levels are known before the errors are, so that a part is not chosen by its own noise.
     moved = np.abs(errors.impulses[:, :p] / errors.scale[:d, None]).argmax(axis=0)
-    levels = {k: errors.foreseen[rows, k] for k in np.unique(moved)}
-    levels |= {k: errors.z[rows - 1, k] for k in range(d, d + p)}
-    for k, z in levels.items():
-        yield _by_level(names.columns[k], errors.center[k] + errors.scale[k] * z, rows)
+    for k in np.unique(moved):
+        levels = errors.center[k] + errors.scale[k] * errors.foreseen[rows, k]
+        yield _by_level(names.columns[k], levels, rows)
 
 
 def _by_level(name: str, values: Array, rows: Array) -> list[tuple[str, Array]]:
     """Between equal counts and equal widths, since a plant passes quickly where it is steep."""
     ends = np.quantile(values, np.linspace(0.005, 0.995, _PARTS + 1))
     ends = (ends + np.linspace(ends[0], ends[-1], _PARTS + 1)) / 2
-    labels, words = (
-        np.searchsorted(ends[1:-1], values),
-        [to_within(v, np.ptp(ends) / 20) for v in ends],
-    )
-    parts = (
-        (f"with {name!r} between {words[k]} and {words[k + 1]}", rows[labels == k])
-        for k in range(_PARTS)
-    )
+    labels = np.searchsorted(ends[1:-1], values)
+    parts = ((between(name, ends, k), rows[labels == k]) for k in range(_PARTS))
     return [part for part in parts if len(part[1]) >= _FEWEST_ROWS]
 
 
-def _regression(features: Array, white: Array, used: Array) -> tuple[Array, Array]:
+def regression(features: Array, white: Array, used: Array) -> tuple[Array, Array]:
     """The information and the score, with a constant for each reading, under uneven noise."""
     both = np.concatenate([features, white[..., None]], axis=-1)
     both = (both - both.sum(axis=0) / np.maximum(used.sum(axis=0), 1)[:, None]) * used[..., None]
@@ -116,8 +128,8 @@ def _regression(features: Array, white: Array, used: Array) -> tuple[Array, Arra
     return information / variance, score / variance
 
 
-def _shrunk(information: Array, score: Array, p: int) -> tuple[Array, Array] | None:
-    """Each part's posterior mean and covariance, under the likeliest spreads of gains and poles."""
+def shrunk(information: Array, score: Array, p: int) -> Posterior | None:
+    """Under the likeliest spreads of the `p` gains and of the poles; None if they may be nil."""
     width = score.shape[1]
     spreads = np.stack(np.meshgrid(_SPREADS, _SPREADS), axis=-1).reshape(-1, 1, 2)
     prior = spreads.repeat([p, width - p], axis=-1)
@@ -127,4 +139,4 @@ def _shrunk(information: Array, score: Array, p: int) -> tuple[Array, Array] | N
     if not gain[best := gain.argmax()] > _BEYOND_DOUBT:
         return None
     cov = prior[best, :, :, None] * np.linalg.inv(precision[best]) * prior[best]
-    return prior[best] * mean[best], cov
+    return Posterior(prior[best] * mean[best], cov, float(gain[best]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from lqinfer.analysis.frequency import FrequencyResponse, nyquist_contour
 from lqinfer.analysis.plants import SensedPlants, replica_plants, sensed
+from lqinfer.analysis.plausible.curves import ActionCurve, action_curves
 from lqinfer.analysis.plausible.family import PlantFamily, Predictor, Source
 from lqinfer.analysis.plausible.local import local_plants
+from lqinfer.analysis.plausible.play import Play, find_play
 from lqinfer.analysis.plausible.unstructured import unstructured
 from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.diagnostics.checks.known import known_entries
@@ -28,11 +31,11 @@ _FEWEST_CYCLES, _FASTEST_DRIFT = 3, 0.05
 _KNOWN: WeakKeyDictionary[FittedPolicies, PlausiblePlants] = WeakKeyDictionary()
 
 
-def plausible_plants(fit: FittedPolicies) -> PlausiblePlants:
-    """For a fit whose dynamics do not change with the stage."""
+def plausible_plants(fit: FittedPolicies, limits: Array | None = None) -> PlausiblePlants:
+    """For a fit whose dynamics do not change with the stage, and actions within any `limits`."""
     if fit not in _KNOWN:
         _KNOWN[fit] = PlausiblePlants(fit)
-    return _KNOWN[fit]
+    return _KNOWN[fit] if limits is None else _KNOWN[fit].within(limits)
 
 
 def n_tuned(fit: FittedPolicies) -> int:
@@ -55,17 +58,57 @@ class PlausiblePlants:
         self.poles = np.linalg.eigvals(self.ensemble.batch.A[0, 0])
         # Growth that takes ten times the log's length is taken for none.
         self.z = nyquist_contour(0.1 / max(self.n_logged, 100), self.poles)
+        self.limits = np.tile([[-np.inf], [np.inf]], len(self.names.actions))
+
+    def within(self, limits: Array) -> PlausiblePlants:
+        """Without the gains that the actions have only beyond these limits."""
+        if not self.curves or np.array_equal(limits, self.limits):
+            return self
+        _ = self._replicas, self._from_rows, self.play
+        other = copy.copy(self)
+        other.limits = limits
+        for name in ("judging", "tuning", "_families"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def judging(self) -> list[PlantFamily]:
         """Without the replicas, whose loops `assess` works out exactly."""
-        return [family.take(slice(len(family) // 2, None)) for family in self._from_rows]
+        return [family.take(slice(len(family) // 2, None)) for family in self._families]
 
     @cached_property
     def tuning(self) -> list[PlantFamily]:
         """The replicas come first, each with the structure that it takes."""
-        halves = [family.take(slice(len(family) // 2)) for family in self._from_rows]
-        return [replica_family(self.ensemble, self.first, self.z), *halves]
+        halves = [family.take(slice(len(family) // 2)) for family in self._families]
+        return [self._replicas, *halves]
+
+    @cached_property
+    def curves(self) -> list[ActionCurve]:
+        return list(action_curves(self.errors, len(self.names.actions))) if self.errors else []
+
+    @cached_property
+    def play(self) -> list[Play]:
+        return list(find_play(self.errors, len(self.names.actions))) if self.errors else []
+
+    @property
+    def reach(self) -> Array:
+        """The limits at which the model would do what the plant does at its own."""
+        found = self.limits.copy()
+        for curve in self.curves:
+            found[:, curve.action] = curve.reach(self.limits[:, curve.action])
+        return found
+
+    @cached_property
+    def _replicas(self) -> PlantFamily:
+        return replica_family(self.ensemble, self.first, self.z)
+
+    @cached_property
+    def _families(self) -> list[PlantFamily]:
+        found: list[PlantFamily] = []
+        for curve in self.curves:
+            limits, name = self.limits[:, curve.action], self.names.actions[curve.action]
+            found += curve.extremes(limits, Predictor(self.ensemble, self.z), name, _LOCAL_DRAWS)
+        return found + self._from_rows
 
     @cached_property
     def errors(self) -> Innovations | None:
