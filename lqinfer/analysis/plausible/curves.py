@@ -86,7 +86,8 @@ def action_curves(errors: Innovations, p: int) -> Iterator[ActionCurve]:
         return
     for j, column in enumerate(range(errors.d, errors.d + p)):
         z = errors.z[:, column]
-        knots = np.linspace(*np.quantile(z, [0.005, 0.995]), _STRETCHES + 1)
+        low, high = np.quantile(z, [0.005, 0.995])
+        knots = np.linspace(low, high, _STRETCHES + 1)
         stretches = z[:, None].clip(knots[:-1], knots[1:]) - knots[:-1]
         effect = errors.effects[:, [j] * _STRETCHES]
         features = errors.driving(stretches - stretches.mean(axis=0), effect)

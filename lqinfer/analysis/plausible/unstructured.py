@@ -64,6 +64,6 @@ def _lags(errors: Innovations, p: int, depth: Array, delay: int) -> Array:
     longest = np.quantile(depth, 0.3) if len(depth) else 0
     count = int(min(MOST_LAGS, by_signal, by_rows, longest))
     # A dead time may be a few steps out either way.
-    around = np.arange(delay - 2, delay + 5) if delay and count else []
+    around = np.arange(delay - 2, delay + 5) if delay and count else np.arange(0)
     lags = np.union1d(np.arange(1, count + 1), around).astype(int)
     return lags[(lags > 0) & (lags <= longest)]
