@@ -15,6 +15,7 @@ from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Rows
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.varied_forecasts import varied_variance
 from lqinfer.support.types import Array
 
 _MOST_REPLICAS = 100
@@ -68,12 +69,13 @@ def forecasts(
         mean = own.path(0)
         squares = ((runs.path(k) - mean) ** 2 for runs, k in paths)
         spread = plants.resampling.widening**2 * _trimmed_variance(squares, len(paths))
+        noise = own.variance_with_variation(mean, warm_up, steps)
     unused = (place < warm_up + schedule.ahead) | own.unknown
     mean, variance = (
         np.where(
             unused[:, None], np.nan, np.nan_to_num(v, nan=np.inf, posinf=np.inf, neginf=-np.inf)
         )
-        for v in (mean, own.noise_variance + spread)
+        for v in (mean, noise + spread)
     )
     return Forecasts(mean, variance, warm_up, steps)
 
@@ -206,6 +208,25 @@ class _Runs:
         gains, work = self.filter.gains_of(self.chosen[k], table), np.empty((4, table.shape[1]))
         forecast_readings(table, *logged, gains, self.gain_index, ahead, out, work)
         return out + answer
+
+    def variance_with_variation(self, mean: Array, warm_up: int, steps: int | None) -> Array:
+        """`noise_variance`, with what the plant's variation adds to it on these inputs."""
+        if not (variation := self.plants.variation):
+            return self.noise_variance
+        _, segment, place, read, _ = self.schedule
+        lengths = run_lengths(segment)[segment] - 1 - place
+        origins = np.flatnonzero(place == warm_up - 1 if steps is None else lengths >= steps)
+        found = varied_variance(
+            variation,
+            self.tables[0, 0],
+            self.filter.noise[0],
+            np.where(read, self.readings, mean),
+            self.inputs,
+            origins,
+            lengths[origins].clip(max=steps),
+            last_only=steps is not None,
+        )
+        return np.where(np.isnan(found), self.noise_variance, found)
 
 
 def _trimmed_variance(squares: Iterator[Array], count: int) -> Array:
