@@ -113,9 +113,14 @@ class EpisodeFit:
         """By Fisher scoring, with the covariance cut back to a semidefinite one at each step."""
         r, k = frame.n_errors, frame.n_errors * m
         if len(head) < (fewest := max(10, 2 * k)):
+            advice = (
+                "If the log holds several, name the column that tells them apart with episode="
+                if len(head) == 1
+                else "Log more, or fit LeastSquares() to each"
+            )
             raise NotIdentifiedError(
                 f"too few episodes: the variation of {k} coefficients needs at least {fewest}, "
-                f"and there are {len(head)}. Log more, or fit LeastSquares() to each"
+                f"and the logs have {len(head)}. {advice}"
             )
         start = np.sqrt(0.2 / m) * np.eye(k)
         fit, before = cls(frame, np.zeros((r, frame.n_regressors)), start, np.eye(k)), np.inf
@@ -154,6 +159,15 @@ class EpisodeFit:
         own = self._likelihood(EpisodeSums.of(transitions, self.frame.origin)).effects
         own = own.repeat(run_lengths(transitions.episode), axis=0)
         return y - z @ self.mean.T - np.einsum("tij,tj->ti", own, z[:, : own.shape[-1]])
+
+    def leverages(self, transitions: Transitions, directions: Array) -> Array:
+        """The variance that doubt about its episode's plant gives each row, along some errors."""
+        (r, m), z = self._table, self.frame.white(transitions)[0]
+        inner = self._likelihood(EpisodeSums.of(transitions, self.frame.origin)).inner
+        roots, starts = np.linalg.cholesky(inner), run_starts(transitions.episode)
+        loads = z[:, :m] @ np.tensordot(directions.T, self.root.reshape(r, m, -1), 1)
+        parts = zip(np.split(loads, starts[1:], axis=1), roots, strict=True)
+        return np.asarray((np.hstack([own @ root for own, root in parts]) ** 2).sum(axis=-1).T)
 
     def moved(self, scores: Array, information: Array) -> tuple[Array, Array, Variation]:
         """The mean, the noise and the variation, in the frame, for each row of summed scores."""

@@ -25,7 +25,8 @@ from lqinfer.support.types import Array
 _REWEIGHTINGS = 5
 _TWO_LEVELS = (
     "the squares and products of the states and actions follow from one another, as when an action "
-    "takes only two values. Log each action at three levels or more"
+    "takes only two values, or two actions are never used together. Log each action at three "
+    "levels or more, and move them together"
 )
 
 
