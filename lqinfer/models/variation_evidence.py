@@ -29,6 +29,9 @@ _FEWEST_EPISODES, _ORDER_SHOWS = 4, 16
 _LEVEL_OF_SHIFT = 0.01
 # With more errors than this, a column is tested along its own effect alone.
 _MOST_ERRORS = 8
+# The relative variance of a column's square below which it has about two levels, as a PRBS has.
+# Three equal levels give 0.5, and a normal column 2.
+_TWO_LEVELS = 0.2
 
 
 @storable("random_coefficients.evidence")
@@ -109,7 +112,11 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
     def relative(variances: Array) -> Array:
         return (variances[..., :-1] / scale[:-1] ** 2).reshape(-1, d + p).clip(0) / sizes**2
 
-    shown = p_values.reshape(-1, d + p) < 0.05
+    # A square that hardly moves cannot tell variation from noise, and gives it any size at all.
+    telling = np.minimum(tested.far2.mean(axis=1) / _TWO_LEVELS, 1)
+    about = telling[:-1].reshape(2, -1)
+    best_told = np.tile(lasting | (about == about.max(axis=0)), (len(tests), 1))
+    shown = (p_values.reshape(-1, d + p) < 0.05) & best_told
     spreads = np.sqrt((relative((episode if lasting else step).variance) * shown).max(axis=0))
     # Under feedback, an action's variation passes for that of the states which it answers.
     spreads[:d] *= (column := best[1] % (d + p)) < d
@@ -129,7 +136,7 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
         min(float(p_values[best]), 1.0),
         names.columns[column],
         spreads,
-        np.choose(off_zero, relative(np.maximum(*hints)[0]))[d:],
+        np.choose(off_zero, relative(np.maximum(hints[0] * telling, hints[1])[0]))[d:],
         (means * off_zero)[d:],
         len(head),
         bool(lasting and episode.p_value[-1, -1] <= episode.p_value[:, :-1].min()),

@@ -220,6 +220,64 @@ def test_groups_widen_the_intervals(per):
     assert wide > 1.4 * narrow
 
 
+@pytest.mark.parametrize(("level", "jitter"), [(50, 0), (0, 0.02)])
+def test_a_binary_signal_is_no_hint_of_variation(level, jitter):
+    cost, ratios = lq.QuadraticCost(Q=1, R=0.2, horizon=5, u_target=level), []
+    for seed in range(12):
+        rng, x = np.random.default_rng(seed), np.zeros((601, 1))
+        u = rng.choice([-1.0, 1.0], (600, 1)) + jitter * rng.normal(size=(600, 1))
+        for t in range(600):
+            x[t + 1] = 0.8 * x[t] + 0.5 * u[t] + 0.3 * rng.normal()
+        default, plain = (
+            estimator(cost, model, n_replicas=100).fit(lq.Trajectories(x, u + level))
+            for model in (lq.AutoModel(), lq.LeastSquares())
+        )
+        if isinstance(default.model_, lq.LeastSquares):
+            ratios.append((default.results_["std_err"] / plain.results_["std_err"]).max())
+    assert len(ratios) >= 10 and max(ratios) < 2
+
+
+def test_an_action_that_is_on_or_off_gives_the_size_of_its_variation():
+    rng = np.random.default_rng(0)
+    u = 5.0 * rng.integers(0, 2, (400, 10, 1))
+    changes = u * rng.normal(0.08, 0.16, u.shape) + rng.normal(0, 0.05, u.shape)
+    est = fitted(portfolio(), logs=lq.Trajectories(np.insert(changes, 0, -1, axis=1).cumsum(1), u))
+    assert est.get_results()._ensemble.unfitted.spreads[1] == pytest.approx(2, rel=0.2)
+
+
+@pytest.mark.parametrize("spread", [0, 0.3])
+def test_variation_per_step_beside_that_per_episode_is_named(spread):
+    """The patients also differ in their noise, which under feedback must not pass for it."""
+    rng, x, u = np.random.default_rng(0), np.full((1500, 7, 1), 2.0), np.zeros((1500, 6, 1))
+    own, noise = rng.uniform(0.2, 0.8, (2, 1500, 1))
+    for t in range(6):
+        move, change, shock = rng.normal(size=(3, 1500, 1))
+        u[:, t] = move - 0.6 * x[:, t]
+        x[:, t + 1] = 0.7 * x[:, t] + (own + spread * change) * u[:, t] + noise * shock
+    est = fitted(dosing(), lq.RandomCoefficients("episode"), 0, lq.Trajectories(x, u), 200)
+    assert ("unfitted variation" in checks(est)) == bool(spread)
+    if spread:
+        seen = est.get_results()._ensemble.unfitted
+        assert seen.per == "step" and seen.spreads[1] == pytest.approx(spread / 0.5, rel=0.2)
+        assert "in mean square" in est.assess(est.gain_[0]).attrs["reasons"]
+
+
+@each_kind
+@pytest.mark.parametrize("R_move", [None, np.eye(2)])
+def test_the_bands_of_validate_allow_for_the_variation(per, R_move):
+    plant = replace(random_plant(1, per, 2, 2, spread=0.5), noise=0.1)
+    cost = lq.QuadraticCost(Q=np.eye(2), R=np.eye(2), R_move=R_move, horizon=4)
+    est = estimator(cost, lq.RandomCoefficients(per), n_replicas=50).fit(plant.logs(0))
+    table = plant.logs(1).to_frame().reset_index()
+    table.loc[3::90, "x0"] = np.nan
+    logs = lq.Trajectories.from_frame(
+        table, states=["x0", "x1"], actions=["u0", "u1"], episode="episode"
+    )
+    for steps in (None, 1, 3):
+        held = est.validate(logs, steps=steps)["coverage"]
+        assert (abs(held - 0.95) < 0.025).all()
+
+
 def two_levels():
     x, u = portfolio().arrays(0)
     return lq.Trajectories(x, np.sign(u))
