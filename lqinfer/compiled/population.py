@@ -65,6 +65,7 @@ class Scratch(NamedTuple):
 
     @classmethod
     def sized(cls, w: int, p: int, n_tiles: int, n_stages: int) -> Scratch:
+        shapes: list[tuple[int, ...]]
         shapes = [(w, w), (w, p), *[(w, w)] * 3, (p * w, p * w), (p * w, 1), (1, 1)]
         shapes += [(n_tiles, w, w), (n_stages, n_tiles, w, w)]
         return cls(*(tiles(*shape) for shape in shapes), *tiles(2, p, w)[..., 0].copy())
