@@ -33,8 +33,10 @@ from lqinfer.support.validation import miss_rate
 
 # Changes are sought in this many of the latest readings, counting each sensor's.
 _MOST_READINGS = 50_000
-# The share of rows in which another hand may have set the actions, unremarked.
-_FOREIGN = 0.02
+_NOT_HELD = (
+    "Its moves between the rows can pass for such a change. To tell, log at its scan time, and "
+    "read those logs with the fit's period."
+)
 
 
 class MonitorStatements(BaseStatements):
@@ -112,7 +114,7 @@ def _monitored(
         played = replay(logs, controller, targets)
     if not played.runs:
         raise ValueError("no episode of these logs has its first row, from which this law starts")
-    spec, cost = controller._spec, _measured_cost(fit, rows)
+    spec, cost = played.block.controller._spec, _measured_cost(fit, rows)
     law = limited(spec.law, spec.limits, spec.rate_limits)
     spent = costs(logs, played.runs, law, spec.limits, cost)
     count = len(played.runs) if cost.episodic else spent.counted.sum()
@@ -151,7 +153,7 @@ def _monitored(
     ]
     # A change too small to raise an alarm may still be why a promise was broken.
     named = [change for change in (*frozen, *found) if change.material or broken]
-    foreign = played.foreign.any(axis=1).sum() > max(_FOREIGN * spent.counted.sum(), 2)
+    foreign = played.is_foreign
 
     words = Wording(reading_names(fit), logs, first, alpha)
     reasons = [words.foreign(played, targets is None)] if foreign else []
@@ -161,8 +163,13 @@ def _monitored(
     if not named:
         reasons.append(words.unchanged(seen, bool(broken and not foreign)))
     reasons += words.set_aside(aside)
-    unsure = seen is None or vague
-    changed = {change.suspect[:2] for change in named if change.material}
+    if played.block.way and not foreign:
+        reasons.append(f"The actions fit a PID block that {played.block.way}.")
+    # The tests for a change take each logged action to have lasted its whole step.
+    doubted = played.block.runs_between and bool(named) and not frozen
+    reasons += [_NOT_HELD] * doubted
+    unsure = seen is None or vague or doubted
+    changed = {change.suspect[:2] for change in named if change.material and not doubted}
     if (Kind.GAIN, None) in changed:
         changed |= {(Kind.GAIN, k) for k in range(logs.actions.shape[1])}
     table = {"promised": promised, "realized": realized}

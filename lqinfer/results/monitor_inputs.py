@@ -15,11 +15,14 @@ from lqinfer.controllers.design import reading_names
 from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.given import law_of, spec_of_law
 from lqinfer.controllers.inputs import rows_of
+from lqinfer.controllers.pid_spec import given_pid
 from lqinfer.controllers.safeguards import safeguarded
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Rows
 from lqinfer.data.trajectories import Trajectories, require_trajectories
+from lqinfer.laws.limits import no_limits
 from lqinfer.laws.linear import LinearLaw
+from lqinfer.laws.pid import PID
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.validation import matching_rows
@@ -33,6 +36,9 @@ MOST_ROWS = 200_000
 
 def controller_of(fit: FittedPolicies, given: AnyController) -> Controller:
     names = reading_names(fit)
+    if isinstance(given, PID):
+        spec = given_pid(fit, given, no_limits(len(names.actions)), "controller")
+        return Controller(safeguarded(fit, spec, None))
     if not isinstance(given, Controller):
         law = law_of(fit, fit.cost, given, "controller")
         # Any linear law serves to get the fit's names and target, which do not depend on it.

@@ -15,12 +15,15 @@ from lqinfer.data.clock import run_lengths
 from lqinfer.exceptions import LQInferWarning
 from lqinfer.laws.linear import LawMatrices, LinearLaw
 from lqinfer.models.forecasts import OneStep
+from lqinfer.results.monitor_blocks import Block, other_blocks
 from lqinfer.support.types import Array
 from lqinfer.support.validation import frozen
 
 # An action is the controller's if it is within this share of a usual move, rounding apart.
 _SLACK = 0.1
 _FIRST_ROWS = 20
+# The share of rows in which another hand may have set the actions, unremarked.
+_FOREIGN = 0.02
 # A memory from before the log is fitted only with this many rows for each of its entries.
 _ROWS_AN_ENTRY = 10
 # How far a law of the user's own may have looked ahead.
@@ -37,11 +40,28 @@ class Replay(NamedTuple):
     gaps: Array
     foreign: Array
     set_aside: Array
+    block: Block
+
+    @property
+    def is_foreign(self) -> bool:
+        played = np.isfinite(self.gaps).all(axis=1).sum()
+        return bool(self.foreign.any(axis=1).sum() > max(_FOREIGN * played, 2))
 
 
 def replay(logs: OneStep, controller: Controller, reference: Array | None) -> Replay:
-    """With as much preview of the reference and the disturbances as matches the logs best."""
-    player = _Player(logs, controller, reference)
+    """With the preview, or for a PID the way of integrating, that matches the logs best."""
+    best = _with_preview(_Player(logs, Block(controller), reference))
+    for block in other_blocks(controller):
+        if not best.is_foreign:
+            break
+        other = _Player(logs, block, reference).played((1, 1))
+        # With its leeway, a block that runs between the rows would match any log better.
+        if not other.is_foreign if block.runs_between else other.foreign.sum() < best.foreign.sum():
+            best = other
+    return best
+
+
+def _with_preview(player: _Player) -> Replay:
     best = player.played((1, 1))
     if best.foreign.any() and (ahead := player.likeliest_preview(best)) != (1, 1):
         return min(best, player.played(ahead), key=lambda found: int(found.foreign.sum()))
@@ -49,7 +69,8 @@ def replay(logs: OneStep, controller: Controller, reference: Array | None) -> Re
 
 
 class _Player:
-    def __init__(self, logs: OneStep, controller: Controller, reference: Array | None) -> None:
+    def __init__(self, logs: OneStep, block: Block, reference: Array | None) -> None:
+        self.block, controller = block, block.controller
         self.logs, self.controller, self.reference = logs, copy.deepcopy(controller), reference
         self.spec, self.law = controller._spec, controller._spec.law.linearized().matrices
         self.targets, m = controller._reference, len(self.spec.names.disturbances)
@@ -80,6 +101,7 @@ class _Player:
     def played(self, ahead: tuple[int, int]) -> Replay:
         logs, runs = self.logs, []
         gaps, aside = np.full(logs.actions.shape, np.nan), np.zeros(logs.rows.values.shape, bool)
+        slack = np.tile(self.slack, (len(gaps), 1))
         for rows in self.spans:
             first, part = logs.actions[rows[0]], slice(rows.start, rows.stop)
             reference = self.targets if self.reference is None else self.reference[part]
@@ -92,7 +114,9 @@ class _Player:
             gaps[part], aside[part] = self._stepped(run)
             runs.append(run := run._replace(leftover=self._leftover(gaps[part], part)))
             gaps[part] = self._gaps_with(gaps[part], run.leftover, part)
-        return Replay(runs, gaps, np.abs(gaps) > self.slack, aside)
+            goals = reference[np.minimum(np.arange(len(rows)), len(reference) - 1)]
+            slack[part] += self.block.leeway(goals - logs.readings[part])
+        return Replay(runs, gaps, np.abs(gaps) > slack, aside, self.block)
 
     def likeliest_preview(self, plain: Replay) -> tuple[int, int]:
         if not isinstance(self.spec.law, LinearLaw):

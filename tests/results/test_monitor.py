@@ -112,6 +112,34 @@ def test_limits_preview_bad_readings_and_a_log_that_starts_late():
     assert found.verdict == "yes" and "set aside 1 of" in found.reasons
 
 
+@pytest.mark.parametrize(
+    ("at_once", "scans", "way"),
+    [(1, 1, "at once"), (0.5, 1, "trapezoidal"), (1, 4, "scans faster")],
+)
+@pytest.mark.parametrize("kp", [1.0, 1.6])
+def test_a_pid_block_may_integrate_in_its_own_way(at_once, scans, way, kp):
+    def run(act, scans):
+        generator, x, rows, a = np.random.default_rng(scans), 0.0, [], 0.9 ** (1 / scans)
+        for t in range(400 * scans):
+            y = x + 0.05 * generator.normal()
+            rows.append((y, act(t // scans, y)))
+            x = a * x + (1 - a) * rows[-1][1]
+        readings, actions = np.array(rows)[::scans].T
+        return lq.Trajectories(readings, actions[:-1])
+
+    def block(t, y):
+        errors.append(steps[t] - y)
+        return kp * (errors[-1] + (sum(errors[:-1]) + at_once * errors[-1]) / (5 * scans))
+
+    steps, errors = np.tile([0.0, 1.0], 4).repeat(50), []
+    cost = lq.QuadraticCost.from_tolerances(1, moves=1)
+    est = fitted(cost, run(lambda t, y: 3 * steps[t], 1), 0)
+    found = est.monitor(run(block, scans), lq.PID(kp=1, ti=5), steps)
+    assert (
+        (found.actions == "own") == (way in found.reasons) == (found.verdict != "no") == (kp == 1)
+    )
+
+
 def test_bad_input_is_refused():
     est, controller = tuned("one state")
     logs, targets = ONE.under(controller, 0, rows=50)
