@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from lqinfer.laws.spec import ControllerSpec
+from lqinfer.support.types import Array
 
 _LABELS = ("action", "reading", "form", "setting")
 
@@ -58,8 +60,28 @@ def settings_of(spec: ControllerSpec) -> Settings | None:
         f"ISA: u = kp (e{isa}). Parallel: u = kp e{parallel}.",
         f"The error e is the target less the reading y. Times are in {times}.",
     ]
+    if has_intervals and "ti" in has:
+        notes += [
+            "If your block, scanning once a step, adds each error to its integral at once, type in",
+            *_at_once(spec.names.actions, spec.parameters[0], spec.period or 1),
+        ]
     headers = [*_LABELS, "value", *["95% lower", "95% upper"] * has_intervals]
     return Settings(headers, rows, len(_LABELS), notes)
+
+
+def _at_once(actions: tuple[str, ...], settings: Array, period: float) -> Iterator[str]:
+    """The same loops, for an integral that already acts as part of the proportional term.
+
+    Where ti is near a step, the plain settings would double that term, and may be unstable.
+    """
+    for action, (kp, ti, td) in zip(actions, settings.tolist(), strict=True):
+        if not (kp and np.isfinite(ti)):
+            continue
+        if (share := round(1 - period / ti, 6)) <= 0:
+            yield f"  for {action}: the parallel form, with kp {_typed(kp * share)}"
+            continue
+        isa = f"ti {_typed(ti * share)}" + f" and td {_typed(td / share)}" * (td > 0)
+        yield f"  for {action}: kp {_typed(kp * share)}, with {isa} if ISA"
 
 
 def _typed(value: float) -> str:

@@ -1,5 +1,6 @@
 """Tuned PIDs are the best by an independent search, and their intervals cover that best."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -259,3 +260,22 @@ def test_the_real_heater_board_gets_settings_for_its_two_lags(shared):
     model = Plant([[fast, 1 - fast], [0, slow]], [[0], [0.6 * (1 - slow)]], noise=0.01)
     assert PIDProblem(model).disk_margin(gains) > 0.4
     assert gains[0, 0] > 3
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.8])
+def test_the_settings_for_a_block_that_integrates_at_once_give_the_same_actions(pole):
+    generator = np.random.default_rng(0)
+    valve, flow = generator.normal(size=30).repeat(10), np.zeros(301)
+    for t in range(300):
+        flow[t + 1] = pole * flow[t] + valve[t] + generator.normal(0, 0.1)
+    oracle = lq.ExactOracle(lq.QuadraticCost.from_tolerances(1, moves=1), lq.LeastSquares())
+    est = lq.BootstrapPGEstimator(oracle, n_replicas=200, random_state=0)
+    controller = est.fit(lq.Trajectories(flow, valve, period=5)).pid()
+    printed, errors = str(controller), np.append(0, generator.normal(0, 0.1, 20))
+    kp = float(re.search(r"for u0: .*kp ([-.e\d]+)", printed)[1])
+    ki = float(re.search(r"parallel +ki +(\S+)", printed)[1])
+    if ti := re.search(r"with ti (\S+)", printed):
+        assert kp / float(ti[1]) == pytest.approx(ki, rel=2e-3)
+    controller.reset([0])
+    actions = [controller.step(-error)[0] for error in errors]
+    assert actions == pytest.approx(kp * errors + 5 * ki * errors.cumsum(), abs=1e-3)
