@@ -210,11 +210,17 @@ class RunningLaw:
     def _start(self, readings: Array, targets: Array) -> None:
         if self.before is None:
             settings = self.linear.settings(targets, self.levels, self.t)
-            action = np.clip(self.linear.holding(readings, settings), *self.spec.limits)
+            holding = self.linear.holding(readings, settings)
+            action = last = np.clip(holding, *self.spec.limits)
+            # No action could hold the plant at an error code. Taken as the last action, a limit
+            # would be left only as fast as the rate limits allow.
+            possible = all(map(Column.is_valid, self.drives, holding.tolist()))
+            if self.spec.rate_limits is not None and self._in_doubt() and not possible:
+                last = np.clip(self.linear.holding(self.spec.assumed, settings), *self.spec.limits)
         else:
-            action = np.array(self.before)
+            action = last = np.array(self.before)
         if self.last is None:
-            self.last = action.tolist()
+            self.last = last.tolist()
             for drive, value in zip(self.drives, self.last, strict=True):
                 drive.follow(value)
         self.state = self.law.init(readings[None], action[None])

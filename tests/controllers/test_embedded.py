@@ -82,6 +82,21 @@ def test_any_floats_give_pythons_actions_within_the_limits(controllers, name, dt
         assert unit("missed", k) == controller.missed.get(column, 0)
 
 
+@pytest.mark.parametrize("name", ["designed", "pid"])
+@pytest.mark.parametrize("code", [-9999, 9999])
+def test_a_first_error_code_does_not_start_the_rate_limits_at_a_limit(
+    building, name, code, tmp_path
+):
+    law = {"integral": True} if name == "designed" else {"law": lq.PID(3, 20, bias=4)}
+    controller = building.controller(limits=(-20, 30), rate_limits=0.1, **law)
+    unit, usual = Compiled(controller.to_c("unit"), tmp_path), controller._spec.assumed
+    expected = copy.copy(controller).step(usual)
+    for y in ([code, code], usual, usual):
+        action = controller.step(y)
+        assert action == pytest.approx(step(unit, y, None, None, None, 1))
+        assert action == pytest.approx(expected, abs=0.5)
+
+
 def test_a_building_follows_a_daily_schedule_for_a_year(building, tmp_path):
     controller = building.controller(limits=(0, 30), integral=True)
     source, hours = controller.to_c("unit", dtype="float"), np.arange(8760)
