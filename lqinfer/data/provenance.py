@@ -155,6 +155,12 @@ class Reading:
             return None
         return self.periods[2]
 
+    def blurs_rows(self, actions: slice) -> bool:
+        """Whether a resampled step spans three or more values of each of these columns."""
+        cadence = self.seam and self.seam.grid and self.seam.grid.cadence
+        period = self.options and self.options.period
+        return bool(cadence and period and period > 2.5 * cadence.steps[actions].max())
+
     @property
     def facts(self) -> dict[str, str]:
         facts = {}

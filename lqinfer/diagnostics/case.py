@@ -55,6 +55,7 @@ class Case:
     `fit` is the checks' regression, against which single rows are judged. `own` is the model's, if
     it is a regression that the sums cover; any other is judged by its `innovations`. `declared` is
     the structure before the data had any say, and `known` holds [A, B] where it was given, or NaN.
+    The rows are `blurred` if each was resampled from three or more logged ones.
     """
 
     def __init__(
@@ -66,8 +67,9 @@ class Case:
         recent: Recent,
         declared: Structure,
         known: Array | None,
+        blurred: bool,
     ) -> None:
-        self.declared, self.known = declared, known
+        self.declared, self.known, self.blurred = declared, known, blurred
         # Every test's level is divided by `looks`, since a stream is checked again at each batch.
         self.recent, self.looks = recent, float(recent.looks(statistics.n_rows, statistics.n_rows))
         self.statistics, self.layout = statistics, layout

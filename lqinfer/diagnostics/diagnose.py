@@ -59,8 +59,8 @@ def _updated(
     return fitted, seen[0]
 
 
-def diagnose(state: CheckState, plants: PlantEnsemble, n_batches: int) -> Review:
-    """What the checks make of the stream and of these plants."""
+def diagnose(state: CheckState, plants: PlantEnsemble, n_batches: int, blurred: bool) -> Review:
+    """What the checks make of the stream and of these plants. `blurred` is as in `Case`."""
     if state.tail and state.tail.group is not None and plants.resampling.unit != "group":
         raise ValueError(
             "these logs have groups, but the model did not resample them. Have it take its units "
@@ -73,7 +73,7 @@ def diagnose(state: CheckState, plants: PlantEnsemble, n_batches: int) -> Review
     regression = plants.filter is None and plants.n_states == lags * d + (lags + delay - 1) * p
     structure = plants.structure._replace(lags=lags if regression else None, delay=delay)
     known = known_entries(plants, d)
-    whole = state.review(structure, plants, Recent(n_batches=n_batches), known)
+    whole = state.review(structure, plants, Recent(n_batches=n_batches), known, blurred)
     if structure.half_life is None or not state.latest:
         return whole
     # A wild value spoils a fit long after its weight is small, and the model can tell if it does.
@@ -87,7 +87,8 @@ def diagnose(state: CheckState, plants: PlantEnsemble, n_batches: int) -> Review
         return whole
     rows = replace(rows, position=rows.position - n_forgotten)
     late = CheckState(state.names, state.structure, head=rows, latest=rows)
-    fault, notes = late.review(structure, plants, Recent(None, n_batches, n_forgotten), known)
+    recent = Recent(None, n_batches, n_forgotten)
+    fault, notes = late.review(structure, plants, recent, known, blurred)
     if fault and fault.evidence and fault.evidence.x_label == "row":
         fault = replace(fault, evidence=replace(fault.evidence, x=fault.evidence.x + n_forgotten))
     if whole.fault and _is_gross(whole.fault):

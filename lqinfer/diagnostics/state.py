@@ -186,6 +186,7 @@ class CheckState(StreamBuffer):
         plants: PlantEnsemble | None = None,
         recent: Recent = ONE_LOOK,
         known: Array | None = None,
+        blurred: bool = False,
     ) -> Review:
         """What the checks make of the stream, for a model of this structure and its plants."""
         layout, statistics = self.layout, self.all_statistics
@@ -194,7 +195,8 @@ class CheckState(StreamBuffer):
         if not (layout and statistics):
             return Review()
         recent = recent._replace(rows=self.latest)
-        return review(Case(statistics, layout, structure, plants, recent, self.structure, known))
+        case = Case(statistics, layout, structure, plants, recent, self.structure, known, blurred)
+        return review(case)
 
 
 def summarized(rows: Excerpt, skip: int, layout: AuxiliaryLayout) -> LogStatistics:

@@ -32,10 +32,13 @@ class ShiftedActions:
     log. So each is a regression for the plant and one for the controller, with the fewest lags that
     will do, and the two are compared by an information criterion. A model with feedthrough has
     weighed this already.
+
+    Blurred rows cannot show it. A slip of one logged row is under half of their step, while the
+    next mean of a smooth action tells how it moved within this step, and so explains that too.
     """
 
     def examine(self, case: Case) -> Detection | None:
-        if case.plants and case.plants.feedthrough is not None:
+        if case.blurred or (case.plants and case.plants.feedthrough is not None):
             return None
         # Halfway between a tie and a whole slope saved.
         if not (_follows_steps(case) and _shifted_lead(case) > 0.5):

@@ -165,7 +165,9 @@ class CertaintyEquivalence:
             facts["Disturbances"] = f"held at their logged mean, {', '.join(held)}"
         facts |= state.reading.facts
         sampling = [*mixed_sampling(*(state.time_steps or (1, 1))), *state.reading.findings]
-        fault, notes = diagnose(state.checks, fitted, state.n_batches)
+        d, p, _ = map(len, state.names)
+        blurred = state.reading.blurs_rows(slice(d, d + p))
+        fault, notes = diagnose(state.checks, fitted, state.n_batches, blurred)
         of_gains = plants.review(cost, policies) if plants.review else []
         doubts = [*of_gains, *few_stabilized(plants, cost, policies), *sampling, *plants.findings]
         if seen := unfitted(first_rows, state.names, fitted):
