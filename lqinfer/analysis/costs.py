@@ -107,7 +107,9 @@ def linear_costs(loops: ClosedLoops, cost: StageCosts) -> Array:
             seen.append(varied_costs(plants, variation.padded(width - 1), *problem))
         else:
             seen.append(expected_costs(plants, *problem))
-    return np.concatenate(seen) + unseen_cost(cost, loops.sensed.error_cov)
+    total = np.concatenate(seen) + unseen_cost(cost, loops.sensed.error_cov)
+    # A skewed population's quadrature has some negative weights.
+    return np.asarray(total if cost.indefinite else np.maximum(total, 0))
 
 
 def can_run_away(loops: ClosedLoops) -> bool:
