@@ -22,7 +22,7 @@ from lqinfer.inference.critical import few_replicas
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
-from lqinfer.results.closed_loop import AnyController, Scenario, scenario_of
+from lqinfer.results.closed_loop import AnyController, Scenario, displaced_start, scenario_of
 from lqinfer.results.labels import Point
 from lqinfer.results.remedies import Remedies
 from lqinfer.results.runaways import against_baseline, unbounded
@@ -59,6 +59,11 @@ def assessment(
     weight = weight_on_readings(whole, fit.n_logged_states)
     found = measure(loops, other, scenario.cost, weight, stability := scenario.stability(loops))
     values, lost = found.quantities, bool(np.isinf(found.lasting_costs[0]))
+    if initial_state is None and (start := displaced_start(scenario)) is not None:
+        # A run that begins at its target has nothing to overshoot.
+        moved = scenario_of(fit, [controller, baseline], start, steps, quick)
+        run, target = transient(moved.loops(controller, "controller")), moved.cost.x_target[-1]
+        values |= run.measures(target[: len(weight)], weight)
     findings = _doubts(scenario, controller, loops, found.response, lost)
     findings += unbounded(found.lasting_costs, controller, loops)
     if other is not None and found.baseline_costs is not None:

@@ -17,6 +17,7 @@ from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import StateSpace
 from lqinfer.controllers.controller import Controller
 from lqinfer.controllers.design import reading_names
+from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.given import law_of
 from lqinfer.laws.limits import no_limits
 from lqinfer.laws.linear import LinearLaw, MatrixLaw
@@ -33,6 +34,8 @@ from lqinfer.support.types import Array
 AnyController = Controller | ControlLaw[Any] | ArrayLike | StateSpace
 _FEWEST_REPLICAS = 399
 _QUICK_WORK = 10**6
+# As a share of a reading's logged range: a run that starts nearer its target shows nothing.
+_VISIBLE = 0.1
 
 
 class Scenario(NamedTuple):
@@ -131,6 +134,19 @@ def scenario_of(
     rates = (own._spec.rate_limits for own in ours if own._spec.limits.shape == free.shape)
     rate_limits = next((own for own in rates if own is not None), None)
     return Scenario(fit, plants, cost, next(limits, free), replicas, rate_limits)
+
+
+def displaced_start(scenario: Scenario) -> Array | None:
+    """If the logs begin at the target, readings halfway from it to their farthest logged values."""
+    fit, d = scenario.fit, scenario.fit.n_logged_states
+    if not isinstance(fit, FittedPolicies) or fit.logged_range is None or fit.cost.horizon:
+        return None
+    (low, high), target = fit.logged_range[:, :d], scenario.cost.x_target[0, :d]
+    first, weighted = fit.randomness.mean[0, :d], np.diag(weight_on_readings(fit.cost, d)) > 0
+    if (np.abs(first - target) > _VISIBLE * (high - low))[weighted].any():
+        return None
+    farthest = np.where(target - low > high - target, low, high)
+    return np.where(weighted, (target + farthest) / 2, first)
 
 
 def first_state(fit: PoliciesOnPlants, value: Point | None) -> Array | None:

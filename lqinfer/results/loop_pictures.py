@@ -19,14 +19,12 @@ from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
-from lqinfer.results.closed_loop import AnyController, Scenario, scenario_of
+from lqinfer.results.closed_loop import AnyController, Scenario, displaced_start, scenario_of
 from lqinfer.support.types import Array
 
 _FEWEST_STEPS, _MOST_STEPS = 20, 500
 _MOST_REPLICAS = 399
 _FREQUENCIES = 120
-# As a share of a reading's logged range: a run that starts nearer its target shows nothing.
-_VISIBLE = 0.1
 _SECONDS_IN = {"days": 86400, "hours": 3600, "minutes": 60}
 
 
@@ -44,7 +42,7 @@ def loop_pictures(
     fit: PolicyEnsemble, controller: AnyController, baseline: AnyController | None, alpha: float
 ) -> LoopPictures:
     scenario = scenario_of(fit, [controller, baseline], None, None, quick=True)
-    if (start := _displaced_start(scenario)) is not None:
+    if (start := displaced_start(scenario)) is not None:
         scenario = scenario_of(fit, [controller, baseline], start, None, quick=True)
     laws = {
         name: scenario.loops(given, name).take(slice(1 + _MOST_REPLICAS))
@@ -80,19 +78,6 @@ def _step_in_words(period: float, unit: str) -> str:
     unit = next((name for name, size in _SECONDS_IN.items() if seconds > 1.99 * size), "seconds")
     count = f"{seconds / _SECONDS_IN.get(unit, 1):.4g}"
     return "1 second" if count == "1" else f"{count} {unit}"
-
-
-def _displaced_start(scenario: Scenario) -> Array | None:
-    """If the logs begin at the target, readings halfway from it to their farthest logged values."""
-    fit, d = scenario.fit, scenario.fit.n_logged_states
-    if not isinstance(fit, FittedPolicies) or fit.logged_range is None or fit.cost.horizon:
-        return None
-    (low, high), target = fit.logged_range[:, :d], scenario.cost.x_target[0, :d]
-    first, weighted = fit.randomness.mean[0, :d], np.diag(weight_on_readings(fit.cost, d)) > 0
-    if (np.abs(first - target) > _VISIBLE * (high - low))[weighted].any():
-        return None
-    farthest = np.where(target - low > high - target, low, high)
-    return np.where(weighted, (target + farthest) / 2, first)
 
 
 def _runs(scenario: Scenario, laws: dict[str, ClosedLoops], alpha: float) -> xr.Dataset:

@@ -36,6 +36,7 @@ class Remedies:
         self.fit, self.stability, self.is_tuned = fit, stability, bool(spec and spec.n_tuned)
         own = spec and isinstance(spec.law, ObserverLaw) and spec.parameters is None
         self.designed = spec if own else None
+        self.limits = loops.limits
         self.robustness: Robustness | None = None
         self.families: list[FamilyLoops] = []
         if isinstance(fit, FittedPolicies) and fit.plants.A.shape[1] == 1:
@@ -64,6 +65,14 @@ class Remedies:
 
     def for_straying(self, advice: str) -> str:
         """A gentler design is tried against the logged range too, and a lower gain is not."""
+        fit = self.fit
+        if isinstance(fit, FittedPolicies) and fit.logged_range is not None:
+            logged = fit.logged_range[:, fit.n_logged_states :].T
+            for name, (low, high), ends in zip(
+                fit.names.actions, logged, self.limits.T, strict=False
+            ):
+                if ends[1] < low or ends[0] > high:
+                    return f"Check the limits of {name!r}: it was logged from {low:g} to {high:g}."
         if self.designed:
             return self._gentler or advice
         fails = any(loops.slack < 1 for loops in self.families)

@@ -173,7 +173,7 @@ def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
         text = f"{found}, where a yes needs {STABILIZED:.1%} and the fitted one."
         yield Reason(NOT_YET, text, partial(varied.cure, case.for_doubt))
     elif margin >= DISK_MARGIN:
-        yield Reason(YES, f"{found}, and nearly all by a disk margin of {margin:.2g} or more.")
+        yield Reason(YES, f"{found}, and 95% by a disk margin of {margin:.2g} or more.")
     else:
         text = (
             f"Its disk margin may be as low as {margin:.2g}, where a yes needs {DISK_MARGIN}, so a "

@@ -177,6 +177,18 @@ def test_a_cost_on_moves_alone_starts_from_the_logged_action():
     assert est.diagnostics().empty and verdict(est, est.controller())[0] == "yes"
 
 
+def test_logs_that_begin_at_the_target_still_show_the_overshoot():
+    logs = under_pi(2)
+    est, ringing = fit(logs, lq.LeastSquares(), n_replicas=40), lq.PID(0.5, 1)
+    farthest = logs.to_frame()["x0"].abs().max()
+    assert est.assess(ringing)["estimate"].loc["overshoot"] > 0.3 * farthest / 2
+
+
+def test_limits_in_other_units_are_named(valve_fit):
+    answer, reasons = verdict(valve_fit, valve_fit.controller(integral=True, limits=(-100, -99)))
+    assert answer == "not yet" and "Check the limits of 'u0'" in reasons
+
+
 def test_rate_limits_are_in_the_cost():
     est = fit(under_pi(2), lq.LeastSquares(), n_replicas=40, R=0.01)
     free, slow = (
