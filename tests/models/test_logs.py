@@ -238,7 +238,11 @@ def test_storage_type_offset_and_units_do_not_matter():
     x, u = (np.rint(2000 * array) for array in two_state_logs())
     plain = fit(x, u)
     assert_same_replicas(plain, fit(x.astype(np.int16), u.astype(np.int16)), atol=0)
-    np.testing.assert_allclose(members(fit(x + 1e9, u - 1e9)), members(plain), atol=1e-10)
+    # Variation is about an action's zero if that is in range, so the default's allowance moves.
+    for model, atol in ((lq.LeastSquares(), 1e-10), (None, 1e-4)):
+        near, far = (members(fit(x + offset, u - offset, model)) for offset in (0, 1e9))
+        np.testing.assert_allclose(far[0], near[0], atol=1e-10)
+        np.testing.assert_allclose(far, near, atol=atol)
     s = np.array([1e-12, 1e9])
     cost = lq.QuadraticCost(Q=np.diag(s**-2), R=1, horizon=5)
     scaled = estimator(cost).fit(lq.Trajectories(x * s, u))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqinfer.data.rows import Names, Rows
+from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.models.auto.screening import Departure
 from lqinfer.models.random_coefficients.misfit import misfit
 from lqinfer.models.random_coefficients.stream import VariationStream
@@ -28,7 +28,8 @@ def varied_stream(
     """The stream of `RandomCoefficients` on these rows, if they call for it; or else what was seen.
 
     Variation sets off the tests whose results are `found`, and what they look for sets off the
-    tests of variation. So it must outlast a longer regression, and then leave nothing to explain.
+    tests of variation. So it must outlast a longer regression on the usual rows, and then leave
+    nothing to explain.
     """
     head = rows.transitions(names)[0]
     evidence, level = evidence_in(head, names), _LEVEL / len(names.states)
@@ -36,7 +37,8 @@ def varied_stream(
         return None, evidence
     if evidence.per == "step" and Departure.DRIFT in found:
         return None, evidence
-    if found and (longer := evidence_in(head, names, lags=2)) and longer.p_value > level:
+    longer = evidence_in(_usual(head, len(names.states)), names, lags=2) if found else None
+    if longer and longer.p_value > level:
         return None, longer
     try:
         stream = start(evidence.per).with_rows(rows, 0)
@@ -46,6 +48,13 @@ def varied_stream(
     except ValueError as error:
         return None, replace(evidence, obstacle=str(error))
     return (None, replace(evidence, obstacle=other[0])) if other else (stream, None)
+
+
+def _usual(head: Transitions, d: int) -> Transitions:
+    """Without the 1% of most leverage. At a jump of the set point any wrong model errs widely."""
+    columns = head.values[:, :-d] - head.values[:, :-d].mean(axis=0)
+    leverage = np.square(np.linalg.qr(columns)[0]).sum(axis=1)
+    return head[leverage <= np.quantile(leverage, 0.99)]
 
 
 def _slopes_vary(stream: VariationStream) -> bool:

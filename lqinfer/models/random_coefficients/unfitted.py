@@ -11,6 +11,7 @@ from lqinfer.control.riccati import action_curvatures
 from lqinfer.data.rows import Names, Rows
 from lqinfer.exceptions import Finding, Trait
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.forgetting import remembered
 from lqinfer.models.variation_evidence import Evidence, evidence_in
 from lqinfer.support.finding_kinds import TOLERATED_SHIFT, UNFITTED_VARIATION
 from lqinfer.support.types import Array
@@ -26,6 +27,8 @@ def unfitted(rows: Rows | None, names: Names, plants: PlantEnsemble) -> Evidence
     found, fitted = plants.variation_seen, plants.variation and plants.variation.per
     if not found and rows and not plants.structure.n_stages and fitted != "episode":
         lags = max(plants.lags, _LAGS_FOR_FILTER if plants.filter else 1)
+        if half_life := plants.structure.half_life:
+            rows = rows[-remembered(half_life) :]
         found = evidence_in(rows.transitions(names)[0], names, lags, plants.delay)
     if not found or found.p_value > _DECISIVE or found.per == fitted or found.in_intercept:
         return None

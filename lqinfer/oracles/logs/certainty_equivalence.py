@@ -171,7 +171,9 @@ class CertaintyEquivalence:
         of_gains = plants.review(cost, policies) if plants.review else []
         doubts = [*of_gains, *few_stabilized(plants, cost, policies), *sampling, *plants.findings]
         if seen := unfitted(first_rows, state.names, fitted):
-            doubts.append(unfitted_finding(seen, state.names))
+            # A flaw in the logs may have been found by the model, and not by a check.
+            flaw = next((f for f in plants.findings if Trait.FAULT in f.traits), None)
+            doubts += without_symptoms(flaw, [unfitted_finding(seen, state.names)])
             # Episodes that differ pass for a plant that changed, whose only trait this is.
             fault = None if seen.in_no_order and fault and fault.traits == Trait.FAULT else fault
         return FittedPolicies(
