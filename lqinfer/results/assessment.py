@@ -33,6 +33,8 @@ from lqinfer.support.validation import flag, miss_rate, whole_number
 
 # The share by which a law's answer to a small step may differ from its linearization's.
 _LINEARIZATION_ERROR = 0.05
+# A run that gets this far has escaped from its limits.
+_ASTRONOMICAL = 1e100
 
 
 class Assessment(NamedTuple):
@@ -146,7 +148,7 @@ def _doubts(
     if not isinstance(fit, FittedPolicies):
         return own
     path = response.readings[0], response.actions[0]
-    if lost or not stable:
+    if lost or not stable or not np.abs(path[0]).max() < _ASTRONOMICAL:
         # Where such a run goes is the loop's own doing. Where it starts and aims is not.
         d = fit.n_logged_states
         weighted = np.diag(weight_on_readings(fit.cost, d)) > 0

@@ -146,7 +146,8 @@ def listing(items: Sequence[Any], most: int = 30) -> str:
 
 def to_within(value: float, spread: float) -> str:
     """With the digits to tell it from values a hundredth of `spread` away, at any offset."""
-    more = int(np.log10(abs(value) / spread)) + 1 if 0 < spread < abs(value) < np.inf else 0
+    known = 0 < spread < abs(value) < np.inf
+    more = int(np.log10(abs(value)) - np.log10(spread)) + 1 if known else 0
     return f"{float(f'{value:.{min(3 + more, 15)}g}'):.15g}"
 
 

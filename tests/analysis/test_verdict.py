@@ -9,7 +9,9 @@ from scipy import signal
 import lqinfer as lq
 from lqinfer.analysis.logged_law import ran_the_log
 from lqinfer.results.closed_loop import scenario_of
+from lqinfer.support.validation import to_within
 from tests.controllers.test_controller import fit
+from tests.systems.loop_systems import LinearPlant
 from tests.systems.nonlinear_plants import NONLINEAR_PLANTS
 from tests.systems.plants import from_logs
 from tests.systems.real_plants import real_plants
@@ -217,3 +219,15 @@ def test_a_real_plant_gets_a_yes(shared, name):
     est = from_logs(plant.cost(), random_state=0).fit(plant.logs())
     controller = est.controller(integral=True, limits=plant.limits, cautious=True)
     assert verdict(est, controller)[0] == "yes"
+
+
+@pytest.mark.parametrize("pole", np.linspace(1.17, 1.2, 4))
+def test_a_run_that_escapes_to_the_largest_floats_is_named_as_that(pole):
+    plant = LinearPlant(np.array([[pole]]), np.eye(1), 0.001, 1)
+    est = fit(plant.logs(100, 5, 0), lq.LeastSquares(), n_replicas=40, x_target=0.5)
+    found = est.assess(est.controller(limits=(0.5, 0.6)))
+    assert "runs away" in found.attrs["reasons"] and "e+" not in found.attrs["reasons"]
+
+
+def test_the_largest_floats_can_be_put_into_words():
+    assert float(to_within(1.5e308, 1e-3)) == 1.5e308
