@@ -25,8 +25,6 @@ ROOM = 2.0
 SPARED = {Source.REPLICAS: 0.05, Source.LOCAL: 0.1, Source.UNSTRUCTURED: 0.1}
 # A long regression is rough at each single frequency, so it has only to keep the loop clear of -1.
 DEMAND = {Source.REPLICAS: 1.0, Source.LOCAL: 1.0, Source.UNSTRUCTURED: 0.5}
-# The share of the replicas that must be stable.
-STABILIZED, _STABILIZED_IN_TUNING = 0.975, 0.98
 _BANDS = 8
 # A swing of this many deviations of the noise, from peak to peak, stands out on a trend.
 _HUNTS = 3.0
@@ -182,10 +180,9 @@ class FamilyLoops:
     @property
     def margin(self) -> float:
         """The disk margin that nearly all of the family have."""
-        source = self.family.source
-        if source is Source.REPLICAS and self.stable[1:].mean() < _STABILIZED_IN_TUNING:
+        if self.stable[1:].mean() < self.family.stabilized:
             return 0.0
-        return nearly_least(self.margins, source)
+        return nearly_least(self.margins, self.family.source)
 
     @property
     def slack(self) -> float:

@@ -38,8 +38,12 @@ def tamed(plants: PlantEnsemble) -> PlantEnsemble:
 def span_of(plants: PlantEnsemble) -> int:
     """The steps over which a mode that grows would have shown; or 0 if none can hide."""
     span = int(plants.residuals.stage.max(initial=0)) if plants.residuals is not None else 0
-    hides = np.ndim(plants.A) == 3 and bool(plants.filter or plants.lags > 1)
-    return span if hides and span >= _SHORTEST_EPISODE else 0
+    return span if can_hide_modes(plants) and span >= _SHORTEST_EPISODE else 0
+
+
+def can_hide_modes(plants: PlantEnsemble) -> bool:
+    """Only a model with states beyond its readings can."""
+    return np.ndim(plants.A) == 3 and bool(plants.filter or plants.lags > 1)
 
 
 def taming(A: Array, B: Array, innovation_cov: Array, span: int) -> Array:

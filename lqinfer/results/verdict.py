@@ -11,16 +11,19 @@ import xarray as xr
 
 from lqinfer.analysis.plants import reading_scale
 from lqinfer.analysis.plausible.family import Source
-from lqinfer.analysis.robustness import DISK_MARGIN, STABILIZED, FamilyLoops, nearly_least
+from lqinfer.analysis.plausible.plants import share_to_stabilize
+from lqinfer.analysis.robustness import DISK_MARGIN, FamilyLoops, nearly_least
 from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.exceptions import Finding, Trait
 from lqinfer.models.faint_modes import span_of
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.remedies import Remedies
 from lqinfer.results.variation import VariedCase
 from lqinfer.support.finding_kinds import UNFITTED_VARIATION
 from lqinfer.support.types import Array
 
 YES, NOT_YET, NO = "yes", "not yet", "no"
+_HARDLY_ANY = 0.025
 _STEPS_ARE_FREE = (
     " That is at one target, under the logged noise and loads; to count a move to the target, give"
     " initial_state and steps."
@@ -165,12 +168,13 @@ def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     varied = VariedCase(case)
     found = f"It stabilizes {share:.1%} of the fit's replica plants {varied.sense}".rstrip()
     fitted = stability["spectral_radius"][0] < STABLE_BELOW
-    if share <= 1 - STABILIZED and not fitted:
+    needed = share_to_stabilize(case.fit.ensemble) if isinstance(case.fit, FittedPolicies) else 1
+    if share <= _HARDLY_ANY and not fitted:
         answer = NOT_YET if varied.is_rough and varied.to_blame else NO
         step = partial(varied.cure, case.for_an_unstable_loop)
         yield Reason(answer, f"{found}, and not the fitted one.", step)
-    elif share < STABILIZED or not fitted:
-        text = f"{found}, where a yes needs {STABILIZED:.1%} and the fitted one."
+    elif share < needed or not fitted:
+        text = f"{found}, where a yes needs {needed:.1%} and the fitted one."
         yield Reason(NOT_YET, text, partial(varied.cure, case.for_doubt))
     elif margin >= DISK_MARGIN:
         yield Reason(YES, f"{found}, and 95% by a disk margin of {margin:.2g} or more.")

@@ -34,6 +34,8 @@ class PlantFamily:
     # For a part of the log: when or where it was, and each action's gain over the model's.
     where: str = ""
     gains: Array | None = None
+    # The share that must be stable, whatever the margins of the rest.
+    stabilized: float = 0.0
 
     def __len__(self) -> int:
         return len(self.response)

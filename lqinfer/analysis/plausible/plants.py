@@ -19,6 +19,7 @@ from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.diagnostics.checks.known import known_entries
 from lqinfer.diagnostics.innovations import Innovations
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.faint_modes import can_hide_modes
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
@@ -36,6 +37,11 @@ def plausible_plants(fit: FittedPolicies, limits: Array | None = None) -> Plausi
     if fit not in _KNOWN:
         _KNOWN[fit] = PlausiblePlants(fit)
     return _KNOWN[fit] if limits is None else _KNOWN[fit].within(limits)
+
+
+def share_to_stabilize(plants: PlantEnsemble) -> float:
+    """Of the replicas, for a yes. With hidden states, a few have modes that the logs rule out."""
+    return 0.975 if can_hide_modes(plants) else 0.995
 
 
 def n_tuned(fit: FittedPolicies) -> int:
@@ -154,7 +160,9 @@ def replica_family(ensemble: PlantEnsemble, plants: SensedPlants, z: Array) -> P
             theirs = sensed(own.batch, own.randomness, own.filter, d).take(1 + among)
             for whole, part in zip((response, noise, poles), _responses(theirs, z), strict=True):
                 whole[rival.replicas[among]] = part
-    return PlantFamily(Source.REPLICAS, z, response, noise, poles / poles[0])
+    # Tuning asks for a little more than a yes does.
+    share = min(share_to_stabilize(ensemble) + 0.005, 1.0)
+    return PlantFamily(Source.REPLICAS, z, response, noise, poles / poles[0], stabilized=share)
 
 
 def _responses(plants: SensedPlants, z: Array) -> tuple[Array, Array, Array]:
