@@ -21,6 +21,8 @@ from lqinfer.support.finding_kinds import CORRELATED_RESIDUALS
 from lqinfer.support.types import Array
 
 _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1, 1.5, 2.0)
+# Nobody will log this many times what they have.
+_HOPELESS = 100
 
 
 class Remedies:
@@ -124,6 +126,8 @@ class Remedies:
         if not (saving[0] > 0 and self.robustness):
             return "Keep the baseline: on the fitted plant, it does as well under this cost."
         factor = ((saving[0] - saving[1]) / saving[0] * 1.5) ** 2 - 1
+        if factor > _HOPELESS:
+            return "Keep the baseline: any saving is too small for logs like these to show."
         steps = _rounded_up(factor * self.robustness.plants.n_logged)
         return (
             f"Log about {self.duration(steps)} more in the same way, and add them with partial_fit."
