@@ -12,7 +12,7 @@ import xarray as xr
 from lqinfer.control.dynamics import StateSpace
 from lqinfer.controllers.c_source import c_source
 from lqinfer.controllers.inputs import Values, one_row, rows_of
-from lqinfer.controllers.pid_settings import settings_of
+from lqinfer.controllers.pid.settings import settings_of
 from lqinfer.controllers.python_control import as_system
 from lqinfer.diagnostics.ranges import beyond_the_logs, unreachable_target
 from lqinfer.exceptions import DataWarning, Finding, NotAvailableError, warn

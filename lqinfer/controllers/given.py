@@ -10,7 +10,7 @@ from lqinfer.control.cost import StageCosts
 from lqinfer.controllers.design import model_observer, period_of, reading_names
 from lqinfer.controllers.feedback import Feedback, compose, weight_on_readings
 from lqinfer.controllers.observers import last_reading, starting_at_the_readings
-from lqinfer.controllers.pid_spec import given_pid
+from lqinfer.controllers.pid.spec import given_pid
 from lqinfer.controllers.python_control import is_system, system_law
 from lqinfer.data.gains import gain_in_order
 from lqinfer.laws.limits import Limits, action_limits, no_limits

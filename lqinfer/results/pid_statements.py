@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.pid import ALPHA, SOME_ARE_LOST, tuned_pid
+from lqinfer.controllers.pid.tuning import ALPHA, SOME_ARE_LOST, tuned_pid
 from lqinfer.controllers.safeguards import safeguarded
 from lqinfer.exceptions import IdentificationWarning, warn
 from lqinfer.laws.limits import Limits, RateLimits

@@ -6,9 +6,9 @@ import numpy as np
 
 from lqinfer.analysis.assessment import percentile_interval, replica_tail
 from lqinfer.controllers.cautious import NOTHING_PASSES
-from lqinfer.controllers.pid_comparison import full_controller, shares_saved
-from lqinfer.controllers.pid_cost import TESTS
-from lqinfer.controllers.pid_settings import settings_of
+from lqinfer.controllers.pid.comparison import full_controller, shares_saved
+from lqinfer.controllers.pid.cost import TESTS
+from lqinfer.controllers.pid.settings import settings_of
 from lqinfer.exceptions import NotAvailableError
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.ensemble import PolicyEnsemble

@@ -15,7 +15,7 @@ from lqinfer.results.intervals import announced
 from lqinfer.results.labels import (
     Entries,
 )
-from lqinfer.results.monitor import MonitorStatements
+from lqinfer.results.monitor.statements import MonitorStatements
 from lqinfer.results.pid_statements import PIDStatements
 from lqinfer.results.plant_statements import PlantStatements
 

@@ -8,10 +8,10 @@ import pytest
 
 import lqinfer as lq
 from lqinfer.analysis.spectral_cost import SpectralCost
-from lqinfer.controllers.pid_comparison import full_controller, shares_saved
-from lqinfer.controllers.pid_cost import TuningCost, gains_at
-from lqinfer.controllers.pid_descent import Family, best_on_all, best_on_one
-from lqinfer.controllers.pid_plants import replicas_of, responses_of
+from lqinfer.controllers.pid.comparison import full_controller, shares_saved
+from lqinfer.controllers.pid.cost import TuningCost, gains_at
+from lqinfer.controllers.pid.descent import Family, best_on_all, best_on_one
+from lqinfer.controllers.pid.plants import replicas_of, responses_of
 from lqinfer.laws.pid import Loops
 from tests.helpers import estimator
 from tests.systems.nonlinear_plants import NONLINEAR_PLANTS

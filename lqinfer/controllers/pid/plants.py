@@ -11,8 +11,8 @@ from lqinfer.analysis.plants import replica_plants
 from lqinfer.analysis.plausible.family import PlantFamily, Source
 from lqinfer.analysis.plausible.plants import plausible_plants, replica_family
 from lqinfer.analysis.robustness import DEMAND, DISK_MARGIN, ROOM, SPARED
-from lqinfer.controllers.pid_cost import Responses, TuningCost
-from lqinfer.controllers.pid_descent import Family
+from lqinfer.controllers.pid.cost import Responses, TuningCost
+from lqinfer.controllers.pid.descent import Family
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants

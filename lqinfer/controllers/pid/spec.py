@@ -10,7 +10,7 @@ import numpy as np
 from lqinfer.analysis.plants import drift_of
 from lqinfer.controllers.design import period_of, reading_names
 from lqinfer.controllers.feedback import weight_on_readings
-from lqinfer.controllers.pid_pairing import as_pairs, loops_in_order, named_loops
+from lqinfer.controllers.pid.pairing import as_pairs, loops_in_order, named_loops
 from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.pid import DERIVATIVE_FILTER, PID, Loops, pid_matrices, setting_values
 from lqinfer.laws.spec import ControllerSpec

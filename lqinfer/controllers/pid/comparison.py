@@ -10,9 +10,9 @@ from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants, replica
 from lqinfer.analysis.robustness import Robustness
 from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.controllers.design import design, reading_names
-from lqinfer.controllers.pid_cost import TuningCost
-from lqinfer.controllers.pid_pairing import named_loops
-from lqinfer.controllers.pid_plants import responses_of
+from lqinfer.controllers.pid.cost import TuningCost
+from lqinfer.controllers.pid.pairing import named_loops
+from lqinfer.controllers.pid.plants import responses_of
 from lqinfer.laws.linear import LawMatrices
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies

@@ -18,16 +18,16 @@ from lqinfer.analysis.variation import bears_variation
 from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.controllers.design import reading_names
 from lqinfer.controllers.feedback import weight_on_readings
-from lqinfer.controllers.pid_cost import Responses, TuningCost, gains_at
-from lqinfer.controllers.pid_descent import best_on_all, best_on_each, best_on_one
-from lqinfer.controllers.pid_pairing import as_pairs, loops_to_tune
-from lqinfer.controllers.pid_plants import (
+from lqinfer.controllers.pid.cost import Responses, TuningCost, gains_at
+from lqinfer.controllers.pid.descent import best_on_all, best_on_each, best_on_one
+from lqinfer.controllers.pid.pairing import as_pairs, loops_to_tune
+from lqinfer.controllers.pid.plants import (
     fitted_poles,
     plausible_families,
     replicas_of,
     responses_of,
 )
-from lqinfer.controllers.pid_spec import pid_spec, steady_state, time_units
+from lqinfer.controllers.pid.spec import pid_spec, steady_state, time_units
 from lqinfer.laws.limits import Limits, action_limits
 from lqinfer.laws.linear import LawMatrices
 from lqinfer.laws.pid import Loops, pid_matrices

@@ -25,9 +25,9 @@ from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.base import BaseStatements
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.intervals import announced
-from lqinfer.results.monitor_inputs import Reference, controller_of, rows_and_reference
-from lqinfer.results.monitor_reasons import Wording
-from lqinfer.results.monitor_replay import replay
+from lqinfer.results.monitor.inputs import Reference, controller_of, rows_and_reference
+from lqinfer.results.monitor.reasons import Wording
+from lqinfer.results.monitor.replay import replay
 from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate
 

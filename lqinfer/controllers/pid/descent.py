@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.analysis.frequency import on_circle
-from lqinfer.controllers.pid_cost import Evaluation, TuningCost
+from lqinfer.controllers.pid.cost import Evaluation, TuningCost
 from lqinfer.laws.pid import pid_terms
 from lqinfer.support.types import Array
 

@@ -15,7 +15,7 @@ from lqinfer.controllers.design import reading_names
 from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.given import law_of, spec_of_law
 from lqinfer.controllers.inputs import rows_of
-from lqinfer.controllers.pid_spec import given_pid
+from lqinfer.controllers.pid.spec import given_pid
 from lqinfer.controllers.safeguards import safeguarded
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Rows

@@ -15,7 +15,7 @@ from lqinfer.data.clock import run_lengths
 from lqinfer.exceptions import LQInferWarning
 from lqinfer.laws.linear import LawMatrices, LinearLaw
 from lqinfer.models.forecasts import OneStep
-from lqinfer.results.monitor_blocks import Block, other_blocks
+from lqinfer.results.monitor.blocks import Block, other_blocks
 from lqinfer.support.types import Array
 from lqinfer.support.validation import frozen
 

@@ -12,7 +12,7 @@ from lqinfer.analysis.monitoring.promise import Costs
 from lqinfer.analysis.monitoring.suspects import LEVELS, OF_ACTIONS, Kind, Suspect
 from lqinfer.data.rows import Names
 from lqinfer.models.forecasts import OneStep
-from lqinfer.results.monitor_replay import Replay
+from lqinfer.results.monitor.replay import Replay
 from lqinfer.support.types import Array
 
 _NOISES = (Kind.SENSOR_NOISE, Kind.LOAD_NOISE)

@@ -1,0 +1,1 @@
+"""What new logs say of a running controller and of the fit behind it."""
