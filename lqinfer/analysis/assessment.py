@@ -10,7 +10,7 @@ from scipy import special
 from lqinfer.analysis.costs import can_run_away, loop_costs
 from lqinfer.analysis.loops import ClosedLoops, CommonNoise
 from lqinfer.analysis.responses import Transient, paths, transient
-from lqinfer.control.cost import StageCosts
+from lqinfer.control.stages import StageCosts
 from lqinfer.inference.critical import critical_value, quantiles
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array

@@ -8,11 +8,11 @@ import numpy as np
 
 from lqinfer.analysis.loops import ClosedLoops, CommonNoise
 from lqinfer.analysis.responses import LONGEST_RUN, Transient
-from lqinfer.control.cost import StageCosts, at
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filtered_loop import unseen_cost
 from lqinfer.control.linalg import STABLE_BELOW, lyapunov, spectral_radius
 from lqinfer.control.policy import Randomness, expected_costs
+from lqinfer.control.stages import StageCosts, at
 from lqinfer.control.varied import varied_costs
 from lqinfer.exceptions import NotAvailableError
 from lqinfer.support.types import Array

@@ -12,9 +12,9 @@ import numpy as np
 
 from lqinfer.analysis.plants import SensedPlants, symmetric_root
 from lqinfer.analysis.varied_runs import varied_shocks
-from lqinfer.control.cost import at
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.control.policy import Randomness
+from lqinfer.control.stages import at
 from lqinfer.laws.limits import no_limits
 from lqinfer.laws.linear import LawMatrices, LinearLaw, LinearState, MatrixLaw
 from lqinfer.laws.protocol import CompleteLaw

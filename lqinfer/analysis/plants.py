@@ -106,10 +106,10 @@ def _replica_plants(fit: PoliciesOnPlants, initial_state: Array | None) -> Sense
         return root @ root.mT
 
     plants, (mean, cov, noise) = Plants(*map(widened, fit.plants)), fit.randomness
-    n, d, noisy = fit.n_states, fit.n_logged_states, filter_of(fit)
+    n, d, noisy = fit.n_states, fit.n_logged_states, fit.filter
     if noisy:
         noisy = KalmanFilter(*map(widened, noisy[:2]), *map(spread, noisy[2:]))
-    mean, cov, drift = widened(mean), centered(cov), list(drift_of(fit))
+    mean, cov, drift = widened(mean), centered(cov), fit.drift_states
     if noisy and first_order and isinstance(fit, FittedPolicies):
         plants, noisy = linear_in_prediction(plants, noisy, fit.resampling.widening)
         mean, cov, drift = with_changes(mean), np.pad(cov, [(0, 0), (0, n), (0, n)]), []
@@ -128,30 +128,14 @@ def _replica_plants(fit: PoliciesOnPlants, initial_state: Array | None) -> Sense
     # Widened, a drift that fades slowly might grow.
     plants.A[..., drift, drift] = fit.plants.A[..., drift, drift]
     found = sensed(plants, Randomness(mean, cov, noise if noisy else spread(noise)), noisy, d)
-    unfitted = fit.unfitted if isinstance(fit, FittedPolicies) else None
-    return replace(found, drifting=tuple(drift), variation=variation_of(fit), unfitted=unfitted)
-
-
-def variation_of(fit: PoliciesOnPlants) -> Variation | None:
-    return fit.ensemble.variation if isinstance(fit, FittedPolicies) else None
-
-
-def drift_of(fit: PoliciesOnPlants) -> tuple[int, ...]:
-    return tuple(fit.ensemble.drift_states) if isinstance(fit, FittedPolicies) else ()
-
-
-def filter_of(fit: PoliciesOnPlants) -> KalmanFilter | None:
-    return fit.ensemble.filter if isinstance(fit, FittedPolicies) else None
+    return replace(found, drifting=tuple(drift), variation=fit.variation, unfitted=fit.unfitted)
 
 
 def reading_scale(fit: PoliciesOnPlants) -> Array:
     """The standard deviation of each reading's surprise, or 1 where it has none."""
-    noisy, d = filter_of(fit), fit.n_logged_states
+    noisy, d = fit.filter, fit.n_logged_states
     cov = noisy.innovation_cov[0] if noisy else fit.randomness.noise[0, 0, :d, :d]
-    scale, logged = (
-        unit_diagonal(cov)[1],
-        fit.logged_range if isinstance(fit, FittedPolicies) else None,
-    )
+    scale, logged = unit_diagonal(cov)[1], fit.logged_range
     return scale if logged is None else np.maximum(scale, 1e-6 * (logged[1] - logged[0])[:d])
 
 

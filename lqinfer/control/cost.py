@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lqinfer.control.stages import StageCosts
 from lqinfer.control.tolerances import weights_of
 from lqinfer.support.labels import PositionalArguments, plain_name
 from lqinfer.support.storable import FORMS_BY_KIND, storable
@@ -28,68 +29,6 @@ from lqinfer.support.validation import (
 Tolerances = ArrayLike | Mapping[str, float]
 # The arguments over the states, and over the actions.
 _SIDES = (("Q", "Q_terminal", "x_target"), ("R", "R_move", "u_target"))
-
-
-class StageCosts(NamedTuple):
-    """A cost as plain arrays. Each stage axis has length 1 where nothing changes with t."""
-
-    Q: Array
-    R: Array
-    N: Array
-    terminal: Array
-    x_target: Array
-    u_target: Array
-    discount: float
-    horizon: int | None
-    indefinite: bool = False
-
-    def padded(self, n_states: int) -> StageCosts:
-        """The same cost on a longer state, whose added entries cost nothing."""
-        d = len(self.terminal)
-
-        def grown(array: Array, *shape: int) -> Array:
-            out = np.zeros(shape)
-            out[tuple(slice(n) for n in array.shape)] = array
-            return out
-
-        return (
-            self
-            if n_states == d
-            else self._replace(
-                Q=grown(self.Q, len(self.Q), n_states, n_states),
-                N=grown(self.N, len(self.N), n_states, self.N.shape[2]),
-                terminal=grown(self.terminal, n_states, n_states),
-                x_target=grown(self.x_target, len(self.x_target), n_states),
-            )
-        )
-
-    def homogeneous(self, n_exogenous: int) -> StageCosts:
-        """The same cost without targets, on the state [x, 1, further exogenous inputs]."""
-        d = len(self.terminal)
-        wide = self.padded(d + n_exogenous)
-        if not self.has_target:
-            return wide
-        x, u = self.x_target[: self.horizon, :, None], self.u_target[:, :, None]
-        on_x, on_u = self.Q @ x + self.N @ u, self.N.mT @ x + self.R @ u
-        stages = max(len(on_x), len(on_u))
-        Q = np.broadcast_to(wide.Q, (stages, *wide.Q.shape[1:])).copy()
-        N = np.broadcast_to(wide.N, (stages, *wide.N.shape[1:])).copy()
-        Q[:, :d, d] = Q[:, d, :d] = -on_x[..., 0]
-        Q[:, d, d] = (x.mT @ on_x + u.mT @ on_u)[:, 0, 0]
-        N[:, d] = -on_u[..., 0]
-        error = np.eye(d, d + n_exogenous)
-        error[:, d] = -self.x_target[-1]
-        return wide._replace(
-            Q=Q,
-            N=N,
-            terminal=error.T @ self.terminal @ error,
-            x_target=np.zeros_like(wide.x_target[:1]),
-            u_target=np.zeros_like(self.u_target[:1]),
-        )
-
-    @property
-    def has_target(self) -> bool:
-        return bool(self.x_target.any() or self.u_target.any())
 
 
 @storable(
@@ -470,8 +409,3 @@ def level_costs(cost: QuadraticCost) -> StageCosts:
         horizon=cost.horizon,
         indefinite=cost.indefinite,
     )
-
-
-def at(stages: Array, t: int) -> Array:
-    """Stage t of an array whose stage axis may have length 1."""
-    return stages[t % len(stages)]

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.filter import KalmanFilter
+from lqinfer.control.stages import StageCosts
 from lqinfer.support.labels import PositionalArguments, labels
 from lqinfer.support.resources import optional_import
 from lqinfer.support.storable import storable

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.policy import Randomness
+from lqinfer.control.stages import StageCosts
 from lqinfer.support.types import Array
 
 

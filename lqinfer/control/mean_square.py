@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import solve_each, spectral_radius, unit_diagonal, upper_triangle
+from lqinfer.control.stages import StageCosts
 from lqinfer.support.types import Array
 
 # A channel's response is followed for two to this power steps.

@@ -8,9 +8,9 @@ import numpy as np
 
 from lqinfer.compiled.moments import advance
 from lqinfer.compiled.tiles import from_tiles, tiles, to_tiles
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import lyapunov, solve_each, spectral_radius
+from lqinfer.control.stages import StageCosts
 from lqinfer.support.types import Array, Index
 
 _STAGES_AT_ONCE = 32

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lqinfer.control.cost import QuadraticCost, StageCosts, level_costs, require_cost
+from lqinfer.control.cost import QuadraticCost, level_costs, require_cost
 from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics, as_plant
+from lqinfer.control.stages import StageCosts
 from lqinfer.support.labels import require_same_order
 
 

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.control.cost import QuadraticCost, StageCosts
+from lqinfer.control.cost import QuadraticCost
 from lqinfer.control.dynamics import Dynamics, Plants, as_dynamics
 from lqinfer.control.linalg import square_root
 from lqinfer.control.moments import Randomness as Randomness
 from lqinfer.control.moments import state_moments
 from lqinfer.control.moves import problem_of
 from lqinfer.control.riccati import action_curvatures, policy_values
+from lqinfer.control.stages import StageCosts
 from lqinfer.support.types import Array
 from lqinfer.support.validation import semidefinite, shaped
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from lqinfer.compiled.riccati import LEAST_PIVOT, Workspace, sweep
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles, to_tiles
-from lqinfer.control.cost import QuadraticCost, StageCosts
+from lqinfer.control.cost import QuadraticCost
 from lqinfer.control.dynamics import Dynamics, Plants
 from lqinfer.control.linalg import unit_diagonal
 from lqinfer.control.moves import problem_of
+from lqinfer.control.stages import StageCosts
 from lqinfer.control.stationary import stationary_values
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import solve_each, spectral_radius
+from lqinfer.control.stages import StageCosts
 from lqinfer.support.types import Array
 
 _MOST_DOUBLINGS = 60

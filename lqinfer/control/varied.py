@@ -16,11 +16,11 @@ from lqinfer.compiled.population import (
 )
 from lqinfer.compiled.riccati import Workspace
 from lqinfer.compiled.tiles import LANES
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.mean_square import policy_iteration
 from lqinfer.control.moments import Randomness
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.stages import StageCosts
 from lqinfer.control.variation import Variation
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array, Index

@@ -39,8 +39,8 @@ def most_cautious(
 ) -> ControllerSpec:
     """`make` gives the controller for each tuning. The remark says what caution cost."""
     # With variation, the fit's own gain already has the least mean cost.
-    averaged = PLAIN if fit.ensemble.variation else Tuning(0, 0, min(n_tuned(fit), _MOST_AVERAGED))
-    if fit.plants.A.shape[1] > 1:
+    averaged = PLAIN if fit.variation else Tuning(0, 0, min(n_tuned(fit), _MOST_AVERAGED))
+    if fit.time_varying:
         spec = make(averaged)
     else:
         search = Detuning(fit, make, limits)

@@ -8,7 +8,7 @@ from numbers import Real
 
 import numpy as np
 
-from lqinfer.analysis.plants import filter_of, reading_scale, variation_of
+from lqinfer.analysis.plants import reading_scale
 from lqinfer.controllers.cautious import most_cautious
 from lqinfer.controllers.detuning import PLAIN, Tuning, distrusting
 from lqinfer.controllers.feedback import Feedback, Regulator, Tracking, compose
@@ -23,7 +23,6 @@ from lqinfer.controllers.observers import (
     with_past_disturbances,
 )
 from lqinfer.controllers.steady_gain import require_trackable
-from lqinfer.data.rows import Names
 from lqinfer.laws.limits import Limits, action_limits
 from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.spec import ControllerSpec
@@ -46,13 +45,13 @@ def design(
         return _without_model(fit, ends, receding)
     if cautious and not isinstance(fit, FittedPolicies):
         fit.refuse("cautious gains", "the dynamics are known, so there is nothing to be wary of")
-    if fit.plants.A.shape[1] > 1 and (receding or speed is not False):
+    if fit.time_varying and (receding or speed is not False):
         what = "a receding law" if receding else "integral action"
         fit.refuse(what, "the dynamics are time-varying, and known only up to the horizon")
 
     if receding:
         require_one_target(fit.cost, "receding=True")
-    if isinstance(fit, FittedPolicies) and (cautious or speed is not False):
+    if cautious or speed is not False:
         fit = fit.for_control
     if speed is not False:
         require_trackable(fit)
@@ -98,31 +97,23 @@ def spec_of(
     return ControllerSpec(
         law=ObserverLaw(law),
         limits=limits,
-        names=reading_names(fit),
+        names=fit.reading_names,
         gain=gain,
         disturbance_mean=mean,
         assumed=steady[:d, 0]
         if holds and steady is not None
         else fit.randomness.mean[0, :d].copy(),
         description=", ".join(part for part, present in parts.items() if present),
-        period=period_of(fit),
+        period=fit.period,
         target=target,
         steady=steady if holds or (fit.has_target and len(targets) == 1) else None,
-        logged_range=fit.logged_range if isinstance(fit, FittedPolicies) else None,
+        logged_range=fit.logged_range,
     )
-
-
-def reading_names(fit: PolicyEnsemble) -> Names:
-    return fit.names._replace(states=fit.names.states[: fit.n_logged_states])
-
-
-def period_of(fit: PolicyEnsemble) -> float | None:
-    return float(fit.period) if isinstance(fit, FittedPolicies) and fit.period else None
 
 
 def model_observer(fit: PoliciesOnPlants, distrust: int = 0) -> Observer:
     """The estimate's own filter, or a slower one, with whatever past values its model needs."""
-    plant, noisy, d = fit.plants.take([0]), filter_of(fit), fit.n_logged_states
+    plant, noisy, d = fit.plants.take([0]), fit.filter, fit.n_logged_states
     if noisy:
         predictor, correction = noisy.predictor_gain[:1], noisy.correction_gain[0]
     else:
@@ -166,7 +157,7 @@ def _as_fitted(fit: PoliciesOnPlants, regulator: Regulator) -> Feedback:
     """The fit's own policy, which an iteration may have left short of the optimum."""
     n = fit.n_states
     feedback = regulator.optimal(fit.randomness.mean[0]).with_gain(fit.policies[0, ..., :n])
-    given = fit.policies[0, ..., n:] if variation_of(fit) else fit.policies[0, ..., n : n + 1]
+    given = fit.policies[0, ..., n:] if fit.variation else fit.policies[0, ..., n : n + 1]
     feedback.feedforward[..., : given.shape[-1]] = -given
     return feedback
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from lqinfer.analysis.plants import filter_of
 from lqinfer.control.moves import last_action_places
 from lqinfer.control.riccati import optimal_policies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -58,7 +57,7 @@ def distrusting(
 ) -> tuple[Array, Array]:
     """The Kalman gains if sensor noise were added until the readings' surprises were that much
     larger in variance."""
-    (n, d), noisy, A = predictor.shape, filter_of(fit), fit.plants.A[0, 0]
+    (n, d), noisy, A = predictor.shape, fit.filter, fit.plants.A[0, 0]
     cov = noisy.innovation_cov[0] if noisy else fit.randomness.noise[0, 0, :d, :d]
     cov = cov + np.diag(1e-9 * np.diag(cov) + 1e-100)
     # In units of the surprises, and of how far they move each state, since the solver needs both.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts, at
 from lqinfer.control.linalg import solve_each, spectral_radius, unit_diagonal
 from lqinfer.control.riccati import action_curvatures, optimal_policies
+from lqinfer.control.stages import StageCosts, at
 from lqinfer.controllers.observers import Observer, corrected_state
 from lqinfer.laws.linear import LawMatrices, Sharing
 from lqinfer.support.types import Array
@@ -202,7 +202,7 @@ class Tracking:
 
     def __init__(self, A: Array, B: Array, cost: StageCosts, d: int) -> None:
         n, p = B.shape
-        weight, scale = unit_diagonal(weight_on_readings(cost, d))
+        weight, scale = unit_diagonal(cost.on_readings(d))
         values, vectors = np.linalg.eigh(weight)
         kept = values > 1e-12
         effort = cost.R[0] if np.linalg.eigvalsh(unit_diagonal(cost.R[0])[0])[0] > 0 else np.eye(p)
@@ -252,8 +252,3 @@ def _natural_units(A: Array, B: Array, effort: Array) -> Array:
     return np.concatenate(
         [np.where(states > 0, states, 1 / np.where(effects, effects, 1)), actions]
     )
-
-
-def weight_on_readings(cost: StageCosts, d: int) -> Array:
-    first = cost.Q[0, :d, :d]
-    return first if first.any() else cost.terminal[:d, :d]

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
-from lqinfer.controllers.design import model_observer, period_of, reading_names
-from lqinfer.controllers.feedback import Feedback, compose, weight_on_readings
+from lqinfer.control.stages import StageCosts
+from lqinfer.controllers.design import model_observer
+from lqinfer.controllers.feedback import Feedback, compose
 from lqinfer.controllers.observers import last_reading, starting_at_the_readings
 from lqinfer.controllers.pid.spec import given_pid
 from lqinfer.controllers.python_control import is_system, system_law
@@ -20,7 +20,6 @@ from lqinfer.laws.protocol import CompleteLaw, ControlLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.laws.wrappers import UserLaw
 from lqinfer.oracles.ensemble import PolicyEnsemble
-from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array
 from lqinfer.support.validation import real_array, shaped
@@ -36,13 +35,13 @@ def spec_of_law(fit: PolicyEnsemble, law: ControlLaw[Any] | PID, limits: Limits)
     return ControllerSpec(
         law=_own_law(fit, law, "law"),
         limits=ends,
-        names=reading_names(fit),
+        names=fit.reading_names,
         disturbance_mean=np.array(fit.disturbance_mean),
         assumed=fit.cost.x_target[0, :d].copy(),
         description=type(law).__name__ + ", limited" * bool(np.isfinite(ends).any()),
-        period=period_of(fit),
+        period=fit.period,
         target=fit.cost.x_target[:, :d],
-        logged_range=fit.logged_range if isinstance(fit, FittedPolicies) else None,
+        logged_range=fit.logged_range,
     )
 
 
@@ -53,8 +52,8 @@ def law_of(fit: PoliciesOnPlants, cost: StageCosts, given: Any, argument: str) -
     if is_system(given):
         if len(cost.x_target) > 1 or len(cost.u_target) > 1:
             raise ValueError(f"{argument} cannot follow a path of targets; give it as gains")
-        weighted = np.diag(weight_on_readings(cost, fit.n_logged_states)) > 0
-        names, period = reading_names(fit), period_of(fit)
+        weighted = np.diag(cost.on_readings(fit.n_logged_states)) > 0
+        names, period = fit.reading_names, fit.period
         return system_law(given, argument, names, weighted, period, cost.u_target[0])
     is_fit = hasattr(given, "get_results")
     if callable(getattr(given, "step", None)) and not is_fit:
@@ -71,14 +70,14 @@ def gain_of(fit: PoliciesOnPlants, given: Any, argument: str, *stages: int) -> A
     """(stages, p, d or n), on the readings or on the whole state. By default, of any stages."""
     n, p = fit.n_states, len(fit.names.actions)
     shape = real_array(given, argument).shape
-    names = fit.names if shape[-1:] == (n,) else reading_names(fit)
+    names = fit.names if shape[-1:] == (n,) else fit.reading_names
     width, stages = len(names.states), stages or (shape[0] if len(shape) == 3 else 1,)
     shapes = [(width,)] * (p == 1) + [(p, width), *((T, p, width) for T in stages)]
     return shaped(gain_in_order(given, names, argument), argument, *shapes)
 
 
 def _own_law(fit: PoliciesOnPlants, law: ControlLaw[Any], argument: str) -> CompleteLaw:
-    checked = UserLaw(law, reading_names(fit), argument)
+    checked = UserLaw(law, fit.reading_names, argument)
     # The analysis is exact for a law that is known to be linear.
     return checked.linearized() if type(law) is LinearLaw else checked
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from lqinfer.analysis.plants import drift_of, reading_scale
-from lqinfer.control.cost import StageCosts
+from lqinfer.analysis.plants import reading_scale
 from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.stages import StageCosts
 from lqinfer.controllers.feedback import Feedback, Regulator, SteadyState, Tracking
 from lqinfer.controllers.observers import (
     Observer,
@@ -37,7 +37,7 @@ def with_integral_action(
     `slowing` divides the speed, and what counts as too slow.
     """
     require_one_target(fit.cost, "integral action")
-    model, drift, scale = regulator.observer, list(drift_of(fit)), reading_scale(fit)
+    model, drift, scale = regulator.observer, fit.drift_states, reading_scale(fit)
     speed = _default_speed(model, drift, feedback.gain[0]) if asked is True else float(asked)
     speed /= slowing
     if drift:

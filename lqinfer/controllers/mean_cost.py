@@ -10,9 +10,9 @@ from scipy import stats
 
 from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.plants import replica_plants
-from lqinfer.control.cost import StageCosts, at
 from lqinfer.control.linalg import STABLE_BELOW, lyapunov, spectral_radius, unit_diagonal
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.stages import StageCosts, at
 from lqinfer.controllers.feedback import Feedback, compose
 from lqinfer.controllers.observers import Observer, corrected_state
 from lqinfer.oracles.on_plants import PoliciesOnPlants

@@ -7,9 +7,8 @@ from itertools import chain, combinations, islice
 import numpy as np
 from scipy import linalg
 
-from lqinfer.analysis.plants import drift_of
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import STABLE_BELOW, lyapunov, spectral_radius
+from lqinfer.control.stages import StageCosts
 from lqinfer.controllers.feedback import Tracking
 from lqinfer.laws.linear import Sharing
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -39,7 +38,7 @@ def load_sharing(
     if len(gain) == 1:
         return None
     A, B = (np.array(matrix[: 1 + _REPLICAS, 0]) for matrix in fit.plants[:2])
-    n, drift = A.shape[-1], list(drift_of(fit))
+    n, drift = A.shape[-1], fit.drift_states
     A[:, drift, drift] = 0
     tracking, gain = Tracking(A[0], B[0], fit.cost, fit.n_logged_states), gain[:, :n]
     if not tracking.n_spare or not (spare := _spare_directions(tracking, A, B)).size:

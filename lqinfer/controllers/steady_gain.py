@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.analysis.plants import filter_of, replica_plants
+from lqinfer.analysis.plants import replica_plants
 from lqinfer.controllers.feedback import Tracking
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 
@@ -16,7 +16,7 @@ def require_trackable(fit: PoliciesOnPlants) -> None:
     A, B = (m[:, 0] for m in replica_plants(fit).plants[:2])
     d = fit.n_logged_states
     # Without the innovations, which come last.
-    n = A.shape[-1] - d * bool(filter_of(fit))
+    n = A.shape[-1] - d * bool(fit.filter)
     A, B = A[:, :n, :n], B[:, :n]
     tracking = Tracking(A[0], B[0], fit.cost, d)
     signs = np.linalg.slogdet(tracking.equations(A, B)).sign

@@ -153,7 +153,7 @@ class Reading:
         """The sample time, unless it is unknown or the parts disagree on it."""
         if not self.periods or self.periods[1] > 1.25 * self.periods[0]:
             return None
-        return self.periods[2]
+        return float(self.periods[2])
 
     def blurs_rows(self, actions: slice) -> bool:
         """Whether a resampled step spans three or more values of each of these columns."""

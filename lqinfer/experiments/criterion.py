@@ -57,8 +57,8 @@ def _structured(fit: FittedPolicies, H: Curvatures, counted: Array, errors: Plan
 
 
 def _filtered(fit: FittedPolicies, H: Curvatures, counted: Array, errors: Directions) -> Term:
-    assert fit.ensemble.filter is not None and errors.filter is not None
-    (A, B, drift), (L, M, S, _) = (m[:, 0] for m in errors.plants), fit.ensemble.filter.take(0)
+    assert fit.filter is not None and errors.filter is not None
+    (A, B, drift), (L, M, S, _) = (m[:, 0] for m in errors.plants), fit.filter.take(0)
     (k, n, d), spare = errors.filter.predictor_gain.shape, fit.n_states - A.shape[-1]
     # A row is [x + M e, e, the filter's own x, u, 1].
     on_innovation = errors.filter.predictor_gain - A @ M[:n]

@@ -56,7 +56,7 @@ class Curvatures:
 
     def _filtered_costs(self, errors: Directions, mixes: Array) -> Array:
         """What the controller for each mix of errors adds to the cost on the fitted plant."""
-        fit, own = self.fit, self.fit.ensemble.filter
+        fit, own = self.fit, self.fit.filter
         assert own is not None and errors.filter is not None
         A, B, drift, *moves = (np.tensordot(mixes, m, 1) for m in (*errors.plants, *errors.filter))
         plants = self._moved(Plants(A, B, drift), _SECOND_STEP)

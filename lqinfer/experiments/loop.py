@@ -31,7 +31,7 @@ def loops_of(fit: FittedPolicies, gain: Array, start: InitialCondition) -> list[
     def widened(values: Array) -> Array:
         return values[0] + fit.resampling.widening * (values[some] - values[0])
 
-    plants, noisy = Plants(*map(widened, fit.plants)), fit.ensemble.filter
+    plants, noisy = Plants(*map(widened, fit.plants)), fit.filter
     noisy = noisy and KalmanFilter(*map(widened, noisy))
     first = Randomness(start.mean[None], start.cov[None], fit.randomness.noise[:1])
     # Without a filter, past values are known as well as the readings are.

@@ -59,7 +59,7 @@ def plan_experiment(fit: FittedPolicies, request: ExperimentRequest) -> Experime
     (episodes, steps), p = request.counted.shape, len(fit.names.actions)
     n_runs = int(np.clip(_NOISY_STEPS // (episodes * steps), _FEWEST_RUNS, _MOST_RUNS))
     n, rng = fit.n_states, np.random.default_rng(request.seed)
-    per_step = 100 * (n + p) + 12 * n * (n + p) * fit.n_logged_states * bool(fit.ensemble.filter)
+    per_step = 100 * (n + p) + 12 * n * (n + p) * fit.n_logged_states * bool(fit.filter)
     require_memory(episodes * (steps + 1) * per_step, "This experiment", "Plan fewer steps.")
     gain, loops, box = _held(fit, request)
     loop, terms = loops[0], terms_of(fit, _fitted_steps(fit, request))
@@ -144,7 +144,7 @@ def _require_comparable(loop: ExcitedLoop, terms: list[Term], box: Array, episod
 def _fitted_steps(fit: FittedPolicies, request: ExperimentRequest) -> Array:
     """A new episode loses the steps that its first state needs for its past values."""
     counted, model = request.counted.copy(), fit.ensemble
-    if not request.start.continues and fit.plants.A.shape[1] == 1:
+    if not request.start.continues and not fit.time_varying:
         counted[:, : model.lags + model.delay - 1] = 0
     return counted
 

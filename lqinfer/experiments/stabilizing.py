@@ -9,8 +9,9 @@ import numpy as np
 
 from lqinfer.analysis.excitation import ExcitedLoop
 from lqinfer.analysis.plants import reading_scale
-from lqinfer.control.cost import QuadraticCost, at, stage_costs
+from lqinfer.control.cost import QuadraticCost, stage_costs
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.stages import at
 from lqinfer.experiments.loop import loops_of
 from lqinfer.experiments.start import InitialCondition, at_rest
 from lqinfer.oracles.logs.policies import FittedPolicies

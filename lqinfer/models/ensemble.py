@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.scheme import Resampling
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import exact_readings
 from lqinfer.control.policy import Randomness
+from lqinfer.control.stages import StageCosts
 from lqinfer.control.variation import Variation
 from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from lqinfer.compiled.forecasts import forecast_readings
-from lqinfer.control.cost import at
 from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
+from lqinfer.control.stages import at
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Rows
 from lqinfer.models.ensemble import PlantEnsemble

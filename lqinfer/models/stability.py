@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.filtered_loop import filtered_loop
 from lqinfer.control.linalg import STABLE_BELOW, spectral_radius
+from lqinfer.control.stages import StageCosts
 from lqinfer.control.varied_stability import radii_under
 from lqinfer.exceptions import Finding
 from lqinfer.models.ensemble import PlantEnsemble

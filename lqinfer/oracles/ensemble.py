@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.bootstrap.scheme import Extent, PlannedSize, Resampling
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import LinearDynamics, Plants
+from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.moments import steady_stages
 from lqinfer.control.policy import Curvature
+from lqinfer.control.stages import StageCosts
+from lqinfer.control.variation import Variation
 from lqinfer.data.rows import Names, Transitions
 from lqinfer.exceptions import (
     ConvergenceWarning,
@@ -57,6 +59,9 @@ class PolicyEnsemble:
     resolution: Array | float = 0.0
     disturbance_mean: Array = field(default_factory=lambda: np.empty(0))
     cost: StageCosts | None = None
+    # Of any logs: the sample time, and rows of the lowest and the highest of each column.
+    period: float | None = None
+    logged_range: Array | None = None
     iterate: Array | None = None
     n_rollouts: int | None = None
     # The steps or batches so far, or 0 if no history is kept, and what it kept of them.
@@ -141,6 +146,21 @@ class PolicyEnsemble:
     def n_logged_states(self) -> int:
         """The states that are not past values."""
         return self.n_states
+
+    @property
+    def reading_names(self) -> Names:
+        """`names` with the logged states alone."""
+        return self.names._replace(states=self.names.states[: self.n_logged_states])
+
+    @property
+    def filter(self) -> KalmanFilter | None:
+        """Where the readings are noisy."""
+        return None
+
+    @property
+    def variation(self) -> Variation | None:
+        """Where the model's coefficients vary."""
+        return None
 
     @cached_property
     def unknown(self) -> Array:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.policy import Curvature, Randomness, curvature_at_optimum, expected_costs
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.stages import StageCosts
+from lqinfer.models.variation_evidence import Evidence
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.types import Array, Index
@@ -24,6 +26,30 @@ class PoliciesOnPlants(PolicyEnsemble):
     plants: Plants
     randomness: Randomness
     cost: StageCosts
+    # Variation that any logs show and the model leaves out.
+    unfitted: Evidence | None = None
+
+    @property
+    def time_varying(self) -> bool:
+        return bool(self.plants.A.shape[1] > 1)
+
+    @property
+    def drift_states(self) -> list[int]:
+        return []
+
+    @property
+    def for_control(self) -> Self:
+        """The fit to design and judge controllers on."""
+        return self
+
+    @property
+    def reading_weight(self) -> Array:
+        return self.cost.on_readings(self.n_logged_states)
+
+    @property
+    def weighted_readings(self) -> Array:
+        """Whether the cost weighs each reading."""
+        return np.diag(self.reading_weight) > 0
 
     def curvature(self, initial_state: Array | None) -> Curvature:
         plant, randomness = self.plants.take([0]), self._starting(initial_state).take([0])

@@ -14,8 +14,6 @@ from lqinfer.analysis.responses import Transient, linearization_error, transient
 from lqinfer.control.linalg import STABLE_BELOW
 from lqinfer.controllers.cautious import NOTHING_PASSES
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.design import period_of, reading_names
-from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.diagnostics.ranges import beyond_the_logs
 from lqinfer.exceptions import Finding, IdentificationWarning, Trait
 from lqinfer.inference.critical import few_replicas
@@ -58,7 +56,7 @@ def assessment(
     loops = scenario.loops(controller, "controller")
     other = None if baseline is None else scenario.loops(baseline, "baseline")
     whole = scenario.cost._replace(terminal=scenario.fit.cost.terminal)
-    weight = weight_on_readings(whole, fit.n_logged_states)
+    weight = whole.on_readings(fit.n_logged_states)
     found = measure(loops, other, scenario.cost, weight, stability := scenario.stability(loops))
     values, lost = found.quantities, bool(np.isinf(found.lasting_costs[0]))
     if initial_state is None and (start := displaced_start(scenario)) is not None:
@@ -112,14 +110,14 @@ def simulation(
 ) -> xr.Dataset:
     alpha, steps = miss_rate(alpha), whole_number(steps, "steps")
     scenario = scenario_of(fit, [controller], initial_state, steps, quick)
-    loops, (readings, actions, _) = scenario.loops(controller, "controller"), reading_names(fit)
+    loops, (readings, actions, _) = scenario.loops(controller, "controller"), fit.reading_names
     d, signals = len(readings), [*readings, *actions]
     tail = alpha / 2 if flag(noise, "noise") else replica_tail(alpha, fit.resampling.df)
     plain, lower, upper = path_band(loops, steps, tail, noise)
     for finding in few_replicas(len(loops) - 1, alpha / 2):
         finding.warn()
     targets = scenario.cost.x_target[np.arange(steps) % len(scenario.cost.x_target), :d]
-    weighted = np.diag(weight_on_readings(scenario.fit.cost, d)) > 0
+    weighted = scenario.fit.weighted_readings
     targets = np.pad(
         np.where(weighted, targets, np.nan), [(0, 0), (0, len(actions))], constant_values=np.nan
     )
@@ -130,7 +128,7 @@ def simulation(
         "role": ("signal", ["state"] * d + ["action"] * len(actions)),
     }
     attrs = {"alpha": alpha, "noise": int(noise)} | (
-        {"period": period} if (period := period_of(fit)) else {}
+        {"period": period} if (period := fit.period) else {}
     )
     return xr.Dataset({k: (("t", "signal"), v) for k, v in values.items()}, coords, attrs)
 
@@ -151,7 +149,7 @@ def _doubts(
     if lost or not stable or not np.abs(path[0]).max() < _ASTRONOMICAL:
         # Where such a run goes is the loop's own doing. Where it starts and aims is not.
         d = fit.n_logged_states
-        weighted = np.diag(weight_on_readings(fit.cost, d)) > 0
+        weighted = fit.weighted_readings
         aim = np.where(weighted, scenario.cost.x_target[0, :d], np.nan)
         path = np.array([path[0][0], aim]), path[1][:0]
     return own + beyond_the_logs(fit.names, fit.logged_range, *path, loops.limits)
@@ -166,7 +164,7 @@ def _out_of_reach(scenario: Scenario, controller: Controller) -> list[Finding]:
 
     if not (isinstance(fit, FittedPolicies) and np.isfinite(limits).any()):
         return doubts()
-    if fit.plants.A.shape[1] == 1 and (plants := plausible_plants(fit, limits)).curves:
+    if not fit.time_varying and (plants := plausible_plants(fit, limits)).curves:
         if not (bent := doubts(plants.reach)):
             return []
         if not doubts():
@@ -188,9 +186,7 @@ def _was_reached(fit: FittedPolicies, scenario: Scenario, limits: Array) -> bool
         return False
     d, target = fit.n_logged_states, scenario.cost.x_target[0]
     (low, high), actions = fit.logged_range[:, :d], fit.logged_range[:, d : d + len(limits.T)]
-    passed = ((low < target[:d]) & (target[:d] < high))[
-        np.diag(weight_on_readings(fit.cost, d)) > 0
-    ]
+    passed = ((low < target[:d]) & (target[:d] < high))[fit.weighted_readings]
     return bool(passed.all() and (limits[0] <= actions).all() and (actions <= limits[1]).all())
 
 

@@ -13,11 +13,9 @@ from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.margins import margins
 from lqinfer.analysis.plants import SensedPlants, replica_plants, sensed
 from lqinfer.analysis.variation import varied_radii
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import StateSpace
+from lqinfer.control.stages import StageCosts
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.design import reading_names
-from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.given import law_of
 from lqinfer.laws.limits import no_limits
 from lqinfer.laws.linear import LinearLaw, MatrixLaw
@@ -54,7 +52,7 @@ class Scenario(NamedTuple):
 
         The radii allow for any variation of the plant, and the margins are those of its mean.
         """
-        if self.fit.plants.A.shape[1] > 1:
+        if self.fit.time_varying:
             return {}
         found = {"spectral_radius": loops.radii.copy(), **margins(loops)}
         for rival in self.fit.ensemble.rivals if isinstance(self.fit, FittedPolicies) else ():
@@ -89,12 +87,12 @@ class Scenario(NamedTuple):
             )
         if isinstance(law, LinearLaw):
             law = MatrixLaw(linear._replace(act=linear.act[: cost.horizon]).pruned())
-        horizon = None if linear.time_invariant and fit.plants.A.shape[1] == 1 else cost.horizon
+        horizon = None if linear.time_invariant and not fit.time_varying else cost.horizon
         return ClosedLoops(self.plants, law, limits, reference, np.array([levels]), horizon, rates)
 
     def _levels_for(self, controller: Controller, argument: str) -> Array:
         """Its disturbances, at this fit's mean. It may come from another fit to the same plant."""
-        spec, names = controller._spec, reading_names(self.fit)
+        spec, names = controller._spec, self.fit.reading_names
         for role, own, fitted in zip(("readings", "actions"), spec.names, names, strict=False):
             if len(own) != len(fitted):
                 raise ValueError(f"{argument} has {len(own)} {role}, but the fit has {len(fitted)}")
@@ -117,7 +115,7 @@ def scenario_of(
     """
     if not isinstance(fit, PoliciesOnPlants):
         fit.refuse("a closed loop", "it has no model of the plant. Fit ExactOracle(cost) to logs")
-    fit = fit.for_control if isinstance(fit, FittedPolicies) else fit
+    fit = fit.for_control
     cost, d = over_steps(fit.cost, fit.plants, steps), fit.n_logged_states
     ours = [controller for controller in controllers if isinstance(controller, Controller)]
     plants = replica_plants(fit, first_state(fit, initial_state))
@@ -139,10 +137,10 @@ def scenario_of(
 def displaced_start(scenario: Scenario) -> Array | None:
     """If the logs begin at the target, readings halfway from it to their farthest logged values."""
     fit, d = scenario.fit, scenario.fit.n_logged_states
-    if not isinstance(fit, FittedPolicies) or fit.logged_range is None or fit.cost.horizon:
+    if fit.logged_range is None or fit.cost.horizon:
         return None
     (low, high), target = fit.logged_range[:, :d], scenario.cost.x_target[0, :d]
-    first, weighted = fit.randomness.mean[0, :d], np.diag(weight_on_readings(fit.cost, d)) > 0
+    first, weighted = fit.randomness.mean[0, :d], fit.weighted_readings
     if (np.abs(first - target) > _VISIBLE * (high - low))[weighted].any():
         return None
     farthest = np.where(target - low > high - target, low, high)
@@ -156,7 +154,7 @@ def first_state(fit: PoliciesOnPlants, value: Point | None) -> Array | None:
     named = hasattr(value, "keys") and (isinstance(value, dict) or not unlabeled(value))
     if fit.names.states[-1] in value if named else np.size(value) == fit.n_states:  # type: ignore[operator,arg-type]
         return initial_state_of(fit, value)
-    readings = columns_in_order(value, reading_names(fit).states, "initial_state")
+    readings = columns_in_order(value, fit.reading_names.states, "initial_state")
     if readings.ndim != 1:
         raise ValueError(f"initial_state must be one state; its shape is {readings.shape}")
     return readings

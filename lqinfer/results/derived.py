@@ -18,7 +18,6 @@ from lqinfer.inference.intervals import IntervalMethod, interval_method
 from lqinfer.inference.loss import LOSS_METHODS, ExcessCost, excess_cost
 from lqinfer.models.stability import share_stabilized
 from lqinfer.oracles.ensemble import PolicyEnsemble
-from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.inputs import initial_state_of
 from lqinfer.results.intervals import announced, labeled_interval, look_at
@@ -144,7 +143,7 @@ def spectral_radii(ensemble: PolicyEnsemble, alpha: float, method: IntervalMetho
     # Near a deadbeat loop, every error raises the radius.
     lower = np.clip(table["lower"], 0, estimate)
     table = table.assign(lower=lower, stabilized=share_stabilized(radii))
-    if not (isinstance(ensemble, FittedPolicies) and (variation := ensemble.ensemble.variation)):
+    if not (variation := ensemble.variation):
         return table
     (A, B, _), gain = ensemble.plants.take([0]), ensemble.policies[0, 0, :, : ensemble.n_states]
     inputs = np.vstack([np.eye(ensemble.n_states), -gain])[None]

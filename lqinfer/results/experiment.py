@@ -10,7 +10,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from lqinfer.controllers.design import period_of, reading_names
 from lqinfer.controllers.given import gain_of
 from lqinfer.exceptions import NotAvailableError
 from lqinfer.experiments.doubts import understated
@@ -53,11 +52,11 @@ def experiment(
             "precision call partial_fit again; to plan actions, fit ExactOracle(cost) to logs",
         )
     counted = _steps_run(fit, whole_number(steps, "steps"), episode_length)
-    in_episodes = episode_length is not None or fit.plants.A.shape[1] > 1
+    in_episodes = episode_length is not None or fit.time_varying
     request = ExperimentRequest(
         counted=counted,
         limits=_finite_limits(limits, fit.names.actions),
-        state_limits=_state_limits(state_limits, reading_names(fit).states),
+        state_limits=_state_limits(state_limits, fit.reading_names.states),
         start=start_of(fit, first_state(fit, initial_state), in_episodes),
         gain=None if is_auto(gain) else _given_gain(fit, gain),
         critical=float(-special.ndtri(miss_rate(alpha) / 2)),
@@ -147,7 +146,7 @@ def _labeled(fit: FittedPolicies, request: ExperimentRequest, plan: ExperimentPl
         "start": request.start.meaning,
         "warnings": "\n".join(map(str, plan.findings)),
     }
-    return xr.Dataset(values, coords, attrs | ({"period": t} if (t := period_of(fit)) else {}))
+    return xr.Dataset(values, coords, attrs | ({"period": t} if (t := fit.period) else {}))
 
 
 def _law(fit: FittedPolicies, gain: Array) -> str:
@@ -155,7 +154,7 @@ def _law(fit: FittedPolicies, gain: Array) -> str:
         return "u = actions[t]"
     if gain.shape[-1] == fit.n_logged_states:
         state = "the readings"
-    elif fit.ensemble.filter:
+    elif fit.filter:
         state = "the state as corrected by dynamics_.filter"
     else:
         state = "the readings and past values"

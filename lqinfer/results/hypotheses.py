@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from lqinfer.analysis.plants import filter_of
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.data.gains import GAIN_DIMS
 from lqinfer.diagnostics.comparing import obstacle_to_comparing
@@ -15,7 +14,6 @@ from lqinfer.inference.hypotheses import difference, step_down_pvalues
 from lqinfer.inference.intervals import IntervalMethod, Quantile, Simultaneous
 from lqinfer.inference.pvalues import pvalues, t_statistics
 from lqinfer.oracles.ensemble import PolicyEnsemble
-from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.intervals import labeled_interval
 from lqinfer.results.labels import Entries, entry_mask, gain_coords
 from lqinfer.results.rest import on_readings
@@ -27,8 +25,7 @@ def comparison(
     ours: PolicyEnsemble, theirs: PolicyEnsemble, alpha: float, entries: Entries
 ) -> xr.Dataset:
     """Where a filter gives either fit states that the other lacks, of the gains at rest."""
-    filtered = any(isinstance(fit, PoliciesOnPlants) and filter_of(fit) for fit in (ours, theirs))
-    if filtered and set(ours.names.states) != set(theirs.names.states):
+    if (ours.filter or theirs.filter) and set(ours.names.states) != set(theirs.names.states):
         ours, theirs = on_readings(ours), on_readings(theirs)
     names = [ensemble.names._replace(disturbances=()) for ensemble in (ours, theirs)]
     try:

@@ -5,11 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqinfer.analysis.plants import filter_of
 from lqinfer.bootstrap.sample import ReplicaSample
 from lqinfer.control.policy import affine_policy
 from lqinfer.oracles.ensemble import PolicyEnsemble
-from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.labels import Point, on_all_states
 from lqinfer.results.rest import policies_at_rest, resting_states
 from lqinfer.support.alignment import columns_in_order, leading_columns
@@ -21,7 +19,7 @@ from lqinfer.support.validation import real_array, stage_index, whole_number
 def given_policy(ensemble: PolicyEnsemble, gain: ArrayLike, feedforward: ArrayLike) -> Array:
     """A number weighs the readings alone where a filter gives the other states."""
     names, d = ensemble.names, ensemble.n_logged_states
-    if isinstance(ensemble, PoliciesOnPlants) and filter_of(ensemble) and not np.ndim(gain):
+    if ensemble.filter and not np.ndim(gain):
         gain = np.full((len(names.actions), d), real_array(gain, "gain"))
     gain = on_all_states(gain, ensemble, "gain", 0.0)
     return affine_policy(gain, aligned(feedforward, "feedforward", names.actions), ensemble.shape)

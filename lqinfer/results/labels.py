@@ -50,7 +50,7 @@ def on_all_states(value: Any, ensemble: PolicyEnsemble, argument: str, fill: Any
         short = np.shape(value)[-1:] == (d,)
     if d == n or not short:
         return gain_in_order(value, names, argument)
-    given = np.asarray(gain_in_order(value, names._replace(states=names.states[:d]), argument))
+    given = np.asarray(gain_in_order(value, ensemble.reading_names, argument))
     given = given if given.dtype == bool else real_array(given, argument)
     rest = np.broadcast_to(fill, (*given.shape[:-1], n))[..., d:]
     return np.concatenate([given, rest], axis=-1)

@@ -14,8 +14,6 @@ from lqinfer.analysis.plausible.family import Source
 from lqinfer.analysis.plausible.plants import plausible_plants
 from lqinfer.analysis.responses import transient
 from lqinfer.analysis.robustness import Robustness
-from lqinfer.controllers.design import period_of, reading_names
-from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -50,8 +48,7 @@ def loop_pictures(
         if given is not None
     }
     run = _runs(scenario, laws, alpha)
-    steady = scenario.fit.plants.A.shape[1] == 1
-    response = _responses(scenario.fit, laws, alpha) if steady else None
+    response = None if scenario.fit.time_varying else _responses(scenario.fit, laws, alpha)
     period, unit = _clock(fit, run.sizes["t"])
     run = run.assign_coords(time=run["t"] * period).assign_attrs(unit=unit)
     run.attrs["step"] = _step_in_words(period, unit)
@@ -63,7 +60,7 @@ def loop_pictures(
 
 def _clock(fit: PolicyEnsemble, steps: int) -> tuple[float, str]:
     """The length of a step, and its unit, which is empty for the logs' own numbers."""
-    if (period := period_of(fit)) is None:
+    if (period := fit.period) is None:
         return 1.0, "steps"
     if not fit.facts.get("Sample time", "").startswith(f"{period:.6g} s"):
         return period, ""
@@ -82,9 +79,9 @@ def _step_in_words(period: float, unit: str) -> str:
 
 def _runs(scenario: Scenario, laws: dict[str, ClosedLoops], alpha: float) -> xr.Dataset:
     """As `simulate` gives them, until both have settled."""
-    fit, (readings, actions, _) = scenario.fit, reading_names(scenario.fit)
+    fit, (readings, actions, _) = scenario.fit, scenario.fit.reading_names
     targets, d = scenario.cost.x_target[:, : len(readings)], len(readings)
-    weight = weight_on_readings(fit.cost, d)
+    weight = fit.reading_weight
     if ends := [loops.horizon for loops in laws.values() if loops.horizon]:
         steps = min(*ends, _MOST_STEPS)
     else:

@@ -12,7 +12,7 @@ from lqinfer.analysis.plausible.family import Source
 from lqinfer.analysis.plausible.plants import plausible_plants
 from lqinfer.analysis.robustness import FamilyLoops, Robustness
 from lqinfer.controllers.cautious import Detuning
-from lqinfer.controllers.design import period_of, spec_of
+from lqinfer.controllers.design import spec_of
 from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -41,7 +41,7 @@ class Remedies:
         self.limits = loops.limits
         self.robustness: Robustness | None = None
         self.families: list[FamilyLoops] = []
-        if isinstance(fit, FittedPolicies) and fit.plants.A.shape[1] == 1:
+        if isinstance(fit, FittedPolicies) and not fit.time_varying:
             self.robustness = Robustness(plausible_plants(fit, loops.limits), loops.matrices)
             self.families = [self.robustness.on(f) for f in self.robustness.plants.judging]
 
@@ -68,7 +68,7 @@ class Remedies:
     def for_straying(self, advice: str) -> str:
         """A gentler design is tried against the logged range too, and a lower gain is not."""
         fit = self.fit
-        if isinstance(fit, FittedPolicies) and fit.logged_range is not None:
+        if fit.logged_range is not None:
             logged = fit.logged_range[:, fit.n_logged_states :].T
             for name, (low, high), ends in zip(
                 fit.names.actions, logged, self.limits.T, strict=False
@@ -146,7 +146,7 @@ class Remedies:
 
     def duration(self, steps: float) -> str:
         words = f"{steps:,.0f} step{'s' * (round(steps) != 1)}"
-        period = period_of(self.fit)
+        period = self.fit.period
         return words if period in (None, 1) else f"{words} (a time of {steps * (period or 1):,.4g})"
 
     @property
@@ -166,7 +166,7 @@ class Remedies:
     @property
     def _refit(self) -> str | None:
         """More rows do not help a model without a filter whose errors are not white."""
-        if not isinstance(self.fit, FittedPolicies) or self.fit.ensemble.filter:
+        if not isinstance(self.fit, FittedPolicies) or self.fit.filter:
             return None
         found = (f for f in self.fit.all_findings if f.check == CORRELATED_RESIDUALS.check)
         return next((finding.advice for finding in found), None)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.stages import StageCosts
 from lqinfer.controllers.controller import Controller
 from lqinfer.data.rows import Names
 from lqinfer.data.trajectories import Trajectories
@@ -54,7 +54,7 @@ def report_contents(
         "actions": ensemble.names.actions,
         "stationary": ensemble.stationary,
         "steers_to_zero": ensemble.cost is not None and not ensemble.has_target,
-        "filtered": isinstance(ensemble, FittedPolicies) and ensemble.ensemble.filter is not None,
+        "filtered": ensemble.filter is not None,
         "level": level(alpha),
         "meaning": ensemble.meaning,
         "findings": findings_at(results, alpha),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.analysis.plants import at_rest, filter_of, reading_scale
+from lqinfer.analysis.plants import at_rest, reading_scale
 from lqinfer.control.dynamics import Plants
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -14,7 +14,7 @@ from lqinfer.support.types import Array, Index
 def resting_states(ensemble: PolicyEnsemble, replicas: Index, t: int = 0) -> Array:
     """For each of these plants, the matrix that gives its state from [readings, 1, w - mean w]."""
     assert isinstance(ensemble, PoliciesOnPlants)
-    d, noisy = ensemble.n_logged_states, filter_of(ensemble)
+    d, noisy = ensemble.n_logged_states, ensemble.filter
     plants = Plants(*(m[:, t % m.shape[1], None] for m in ensemble.plants.take(replicas)))
     predictor = noisy.predictor_gain[replicas] if noisy else plants.A[:, 0, :, :d]
     hold, start = at_rest(plants, predictor, reading_scale(ensemble))
@@ -30,8 +30,7 @@ def policies_at_rest(ensemble: PolicyEnsemble, stages: Index, count: int | None 
     if d == n:
         return policies
     assert isinstance(ensemble, PoliciesOnPlants)
-    staged = ensemble.plants.A.shape[1] > 1
-    times = np.arange(ensemble.shape[0])[stages] if staged else [0]
+    times = np.arange(ensemble.shape[0])[stages] if ensemble.time_varying else [0]
     states = [resting_states(ensemble, ensemble.converged[:count], t) for t in times]
     shorter = policies[..., :n] @ np.stack(states, axis=1)
     shorter[..., d:] += policies[..., n:]
@@ -40,11 +39,11 @@ def policies_at_rest(ensemble: PolicyEnsemble, stages: Index, count: int | None 
 
 def on_readings(ensemble: PolicyEnsemble) -> PolicyEnsemble:
     """The policies on the readings alone, which do not depend on a model's choice of states."""
-    if (d := ensemble.n_logged_states) == ensemble.n_states:
+    if ensemble.n_logged_states == ensemble.n_states:
         return ensemble
     kept = ("resampling", "setting", "meaning", "findings", "notes", "disturbance_mean", "cost")
     return PolicyEnsemble(
         replicas=policies_at_rest(ensemble, slice(None)),
-        names=ensemble.names._replace(states=ensemble.names.states[:d]),
+        names=ensemble.reading_names,
         **{name: getattr(ensemble, name) for name in kept},
     )

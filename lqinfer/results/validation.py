@@ -35,7 +35,7 @@ def validation(
     if not isinstance(ensemble, FittedPolicies):
         ensemble.refuse("forecasts")
     d, seen, alpha = ensemble.n_logged_states, ensemble.first_rows, miss_rate(alpha)
-    names = ensemble.names._replace(states=ensemble.names.states[:d])
+    names = ensemble.reading_names
     rows = (
         seen if data is None else matching_rows(require_trajectories(data), names, ensemble.period)
     )

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 from lqinfer.analysis.variation import bears_variation, failures
 from lqinfer.control.varied_stability import meaning
-from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.remedies import Remedies
 
 _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1)
@@ -17,9 +16,10 @@ class VariedCase:
 
     def __init__(self, case: Remedies) -> None:
         fit, self.case = case.fit, case
-        self.unfitted = fit.unfitted if isinstance(fit, FittedPolicies) else None
-        kinds = (fit.ensemble.variation, fit.unfitted) if isinstance(fit, FittedPolicies) else ()
-        self.sense = " and ".join(meaning(kind.per) for kind in kinds if kind)
+        self.unfitted = fit.unfitted
+        self.sense = " and ".join(
+            meaning(kind.per) for kind in (fit.variation, fit.unfitted) if kind
+        )
 
     @property
     def to_blame(self) -> bool:

@@ -13,11 +13,12 @@ from lqinfer.compiled.jit import size_tags
 from lqinfer.compiled.paths import follow_paths
 from lqinfer.compiled.rollouts import RolloutSpace, rollouts
 from lqinfer.compiled.tiles import LANES, from_tiles, tiles
-from lqinfer.control.cost import QuadraticCost, StageCosts, require_cost, stage_costs
+from lqinfer.control.cost import QuadraticCost, require_cost, stage_costs
 from lqinfer.control.dynamics import Dynamics, as_dynamics, as_plant
 from lqinfer.control.linalg import square_root
 from lqinfer.control.policy import Randomness, affine_policy, covariance, expected_costs
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.stages import StageCosts
 from lqinfer.control.varied import varied_costs, varied_policies
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.simulators.base import Simulator, episode_lengths

@@ -8,7 +8,7 @@ import numpy as np
 
 from lqinfer.analysis.plants import symmetric_root
 from lqinfer.analysis.varied_runs import varied_shocks
-from lqinfer.control.cost import StageCosts, at
+from lqinfer.control.stages import StageCosts, at
 from lqinfer.laws.protocol import CompleteLaw
 from lqinfer.models.forecasts import OneStep
 from lqinfer.support.types import Array

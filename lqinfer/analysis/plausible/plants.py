@@ -54,7 +54,7 @@ class PlausiblePlants:
 
     def __init__(self, fit: FittedPolicies) -> None:
         self.ensemble, self.d, self.cost = fit.ensemble, fit.n_logged_states, SpectralCost(fit)
-        self.names = fit.names._replace(states=fit.names.states[: self.d])
+        self.names = fit.reading_names
         self.rows = fit.checks.kept_rows if fit.checks else None
         self.n_logged = fit.checks.n_rows if fit.checks else 0
         cycle = 2 * np.pi / max(len(self.rows or ()), 1)

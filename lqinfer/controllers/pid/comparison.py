@@ -9,7 +9,7 @@ from lqinfer.analysis.plants import replica_plants
 from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants, replica_family
 from lqinfer.analysis.robustness import Robustness
 from lqinfer.analysis.spectral_cost import SpectralCost
-from lqinfer.controllers.design import design, reading_names
+from lqinfer.controllers.design import design
 from lqinfer.controllers.pid.cost import TuningCost
 from lqinfer.controllers.pid.pairing import named_loops
 from lqinfer.controllers.pid.plants import responses_of
@@ -33,7 +33,7 @@ def shares_saved(fit: FittedPolicies, pid: ControllerSpec, full: ControllerSpec)
     some = replicas.take(slice(1 + first + _MOST_REPLICAS))
     family = replica_family(fit.ensemble, some, plausible.z).take(slice(first, None))
     pairs = {u: y for u, y in zip(pid.names.actions, pid.pairs, strict=True) if y}
-    loops, z = named_loops(pairs, reading_names(fit)), family.z
+    loops, z = named_loops(pairs, fit.reading_names), family.z
     signs, floor = np.ones(len(pairs)), np.zeros(len(family))
     cost = TuningCost(responses_of(fit, family), SpectralCost(fit), loops, signs, floor)
 

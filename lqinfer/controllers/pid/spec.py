@@ -7,14 +7,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from lqinfer.analysis.plants import drift_of
-from lqinfer.controllers.design import period_of, reading_names
-from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.pid.pairing import as_pairs, loops_in_order, named_loops
 from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.pid import DERIVATIVE_FILTER, PID, Loops, pid_matrices, setting_values
 from lqinfer.laws.spec import ControllerSpec
-from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.labels import aligned
 from lqinfer.support.types import Array
@@ -23,9 +19,9 @@ from lqinfer.support.validation import listing
 
 def given_pid(fit: PoliciesOnPlants, pid: PID, limits: Array, argument: str) -> ControllerSpec:
     """A user's PID, whose intervals have no width."""
-    names, d = reading_names(fit), fit.n_logged_states
+    names, d = fit.reading_names, fit.n_logged_states
     if pid.pairs is None:
-        loops = loops_in_order(names, np.diag(weight_on_readings(fit.cost, d)), argument)
+        loops = loops_in_order(names, np.diag(fit.reading_weight), argument)
     else:
         loops = named_loops(pid.pairs, names)
     # Settings by position go with the pairs as they were written.
@@ -51,7 +47,7 @@ def pid_spec(
     derivative_filter: float = DERIVATIVE_FILTER,
 ) -> ControllerSpec:
     """`parameters` are (estimate, lower and upper; loop; kp, ti and td), in the logs' units."""
-    names, period, mean = reading_names(fit), period_of(fit), np.array(fit.disturbance_mean)
+    names, period, mean = fit.reading_names, fit.period, np.array(fit.disturbance_mean)
     target, pairs = fit.cost.x_target[:, : len(names.states)], as_pairs(loops, names)
     gains = parameters[0] / time_units(fit)
     law = pid_matrices(gains, loops, resting, target[0], mean, setpoint_weight, derivative_filter)
@@ -67,7 +63,7 @@ def pid_spec(
         description=kind + ", limited" * bool(np.isfinite(limits).any()),
         period=period,
         target=target,
-        logged_range=fit.logged_range if isinstance(fit, FittedPolicies) else None,
+        logged_range=fit.logged_range,
         parameters=whole,
         pairs=tuple(pairs.get(action, "") for action in names.actions),
         remark=f"The derivative is on the reading, filtered over td / {derivative_filter:g}."
@@ -77,7 +73,7 @@ def pid_spec(
 
 def time_units(fit: PoliciesOnPlants) -> Array:
     """What takes kp, ti and td from steps to the logs' units."""
-    period = period_of(fit) or 1.0
+    period = fit.period or 1.0
     return np.array([1, period, period])
 
 
@@ -87,7 +83,7 @@ def steady_state(fit: PoliciesOnPlants, loops: Loops) -> Array | None:
     Any drift is taken to be at its mean, and an action without a loop at the cost's target.
     """
     (A, B, drift), d = (matrix[0, 0].copy() for matrix in fit.plants), fit.n_logged_states
-    (n, p), slow = B.shape, list(drift_of(fit))
+    (n, p), slow = B.shape, fit.drift_states
     A[slow, slow] = 0
     held, wanted = np.eye(p, n + p, n), np.zeros((p, drift.shape[1] + d))
     held[loops.actions], wanted[:, 0] = np.eye(n + p)[loops.readings], fit.cost.u_target[0]

@@ -16,8 +16,6 @@ from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants
 from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.analysis.variation import bears_variation
 from lqinfer.control.linalg import STABLE_BELOW
-from lqinfer.controllers.design import reading_names
-from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.pid.cost import Responses, TuningCost, gains_at
 from lqinfer.controllers.pid.descent import best_on_all, best_on_each, best_on_one
 from lqinfer.controllers.pid.pairing import as_pairs, loops_to_tune
@@ -55,11 +53,11 @@ def tuned_pid(
     ends, derivative = action_limits(limits, fit.names.actions), flag(derivative, "derivative")
     if not isinstance(fit, PoliciesOnPlants):
         fit.refuse("a PID", "it has no model of the plant. Fit ExactOracle(cost) to logs")
-    if fit.plants.A.shape[1] > 1:
+    if fit.time_varying:
         fit.refuse("a PID", "the dynamics are time-varying, and known only up to the horizon")
     if fit.cost.indefinite:
         fit.refuse("a PID", "the cost is indefinite, so holding a target does not minimize it")
-    fit = fit.for_control if isinstance(fit, FittedPolicies) else fit
+    fit = fit.for_control
     plants = responses_of(fit, replicas_of(fit))
     loops, size = _loops(fit, plants, pairs), len(plants.poles)
     weight, floor = SpectralCost(fit), np.full(size, MARGIN_FLOOR)
@@ -79,7 +77,7 @@ def tuned_pid(
     parameters = _with_bounds(gains, each, tail, _stable(fit)) * time_units(fit)
     steady = steady_state(fit, loops)
     spec = pid_spec(fit, loops, parameters, ends, _resting(fit, steady))
-    weighed = np.flatnonzero(np.diag(weight_on_readings(fit.cost, fit.n_logged_states)))
+    weighed = np.flatnonzero(fit.weighted_readings)
     loose = [fit.names.states[i] for i in np.setdiff1d(weighed, loops.readings)]
     remarks = {
         spec.remark: spec.remark,
@@ -98,12 +96,12 @@ def tuned_pid(
 def _loops(fit: PoliciesOnPlants, plants: Responses, pairs: object) -> Loops:
     d, gain = fit.n_logged_states, plants.plant[:, :, 0, on_circle(plants.z).start]
     # Only where actions outnumber the readings does their size bear on the pairing.
-    if isinstance(fit, FittedPolicies) and fit.logged_range is not None:
+    if fit.logged_range is not None:
         gain = gain * np.ptp(fit.logged_range, axis=0)[d : d + len(gain.T)]
     elif (prices := np.diag(fit.cost.R[0])).all():
         gain = gain / np.sqrt(prices)
-    weights, stable = np.diag(weight_on_readings(fit.cost, d)), _stable(fit)
-    return loops_to_tune(pairs, reading_names(fit), gain, weights, stable)
+    weights, stable = np.diag(fit.reading_weight), _stable(fit)
+    return loops_to_tune(pairs, fit.reading_names, gain, weights, stable)
 
 
 def _law(fit: PoliciesOnPlants, loops: Loops, gains: Array) -> LawMatrices:
@@ -139,7 +137,7 @@ def _unstabilizable(fit: PoliciesOnPlants, loops: Loops, derivative: bool) -> st
     cures = ["derivative=True"] * (not derivative)
     cures += ["other pairs"] * (fit.n_logged_states * len(fit.names.actions) > 1)
     return (
-        f"no {'PID' if derivative else 'PI'} with pairs={as_pairs(loops, reading_names(fit))} "
+        f"no {'PID' if derivative else 'PI'} with pairs={as_pairs(loops, fit.reading_names)} "
         "stabilizes the fitted plant, whose largest pole has the size "
         f"{np.abs(fitted_poles(fit)).max():.4g}. Try {', or '.join([*cures, 'controller()'])}, "
         "which acts on the whole state"

@@ -11,7 +11,7 @@ from lqinfer.bootstrap.groups import GroupSizes, few_groups, require_groups
 from lqinfer.bootstrap.scheme import Resampling
 from lqinfer.bootstrap.units import FEWEST_UNITS, Sizes
 from lqinfer.compiled.kalman import System
-from lqinfer.control.cost import StageCosts
+from lqinfer.control.stages import StageCosts
 from lqinfer.data.rows import Names
 from lqinfer.exceptions import (
     CoverageWarning,

@@ -9,8 +9,8 @@ from scipy import special
 
 from lqinfer.bootstrap.groups import few_groups, group_sums, require_groups
 from lqinfer.bootstrap.units import FEWEST_UNITS, unit_keys
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.linalg import unit_diagonal
+from lqinfer.control.stages import StageCosts
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import (

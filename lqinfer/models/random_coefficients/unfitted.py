@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.riccati import action_curvatures
+from lqinfer.control.stages import StageCosts
 from lqinfer.data.rows import Names, Rows
 from lqinfer.exceptions import Finding, Trait
 from lqinfer.models.ensemble import PlantEnsemble

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lqinfer.control.cost import StageCosts
 from lqinfer.control.dynamics import LinearDynamics, as_plant
 from lqinfer.control.policy import Randomness
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.stages import StageCosts
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 

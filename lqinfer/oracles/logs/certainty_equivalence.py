@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.control.cost import QuadraticCost, StageCosts, require_cost
+from lqinfer.control.cost import QuadraticCost, require_cost
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.stages import StageCosts
 from lqinfer.control.varied import varied_policies
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Names, OutOfOrderError, Rows, mixed_sampling

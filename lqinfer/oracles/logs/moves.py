@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqinfer.control.cost import QuadraticCost, StageCosts, level_costs
+from lqinfer.control.cost import QuadraticCost, level_costs
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.moves import last_action_places, with_last_action, with_moves
+from lqinfer.control.stages import StageCosts
 from lqinfer.data.rows import Names, Rows
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.support.types import Array

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import stats
@@ -15,6 +16,7 @@ from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import FilteredLoop, filtered_loop, unseen_cost
 from lqinfer.control.policy import Randomness, expected_costs
 from lqinfer.control.riccati import optimal_policies
+from lqinfer.control.variation import Variation
 from lqinfer.control.varied import varied_costs
 from lqinfer.data.provenance import ReadOptions
 from lqinfer.data.rows import Rows, Transitions
@@ -24,7 +26,6 @@ from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarni
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.faint_modes import tamed
 from lqinfer.models.stability import loop_radii
-from lqinfer.models.variation_evidence import Evidence
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
 
@@ -32,16 +33,11 @@ from lqinfer.support.types import Array, Index
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FittedPolicies(PoliciesOnPlants):
     ensemble: PlantEnsemble
-    period: float | None = None
     first_rows: Rows | None = None
     last_rows: Rows | None = None
-    # Rows of the lowest and the highest of each logged state, then of each action.
-    logged_range: Array | None = None
     # For the rows that they keep, on which a controller is judged.
     checks: CheckState | None = None
     read_options: ReadOptions | None = None
-    # Variation that the logs show and the model leaves out.
-    unfitted: Evidence | None = None
     # In a fit `for_control`, the plants as they were.
     untamed: Plants | None = None
 
@@ -58,7 +54,7 @@ class FittedPolicies(PoliciesOnPlants):
         return (*own, *beyond_the_logs(self.names, self.logged_range, states[:, :d], actions))
 
     @cached_property
-    def for_control(self) -> FittedPolicies:
+    def for_control(self) -> Self:
         """With any faint mode tamed, in the plants and in the estimate's policy."""
         if (plants := tamed(self.ensemble)) is self.ensemble:
             return self
@@ -75,12 +71,22 @@ class FittedPolicies(PoliciesOnPlants):
     def n_logged_states(self) -> int:
         return self.n_states - len(self.ensemble.extra_states)
 
+    @property
+    def filter(self) -> KalmanFilter | None:
+        return self.ensemble.filter
+
+    @property
+    def variation(self) -> Variation | None:
+        return self.ensemble.variation
+
+    @property
+    def drift_states(self) -> list[int]:
+        return list(self.ensemble.drift_states)
+
     def dynamics(self, replica: int = 0) -> FittedDynamics:
         stages = slice(None) if np.ndim(self.ensemble.A) == 4 else 0
         A, B, drift, noise = (m[replica, stages] for m in (*self.plants, self.randomness.noise))
-        filter = self.ensemble.filter and KalmanFilter(
-            *(m[replica].copy() for m in self.ensemble.filter)
-        )
+        filter = self.filter and KalmanFilter(*(m[replica].copy() for m in self.filter))
         model = (A, B, drift, noise, self.disturbance_mean, self.names)
         return FittedDynamics(
             *model, n_logged_states=self.n_logged_states, period=self.period, filter=filter
@@ -97,7 +103,7 @@ class FittedPolicies(PoliciesOnPlants):
         return self.refuse("residuals", "the model keeps none") if kept is None else kept
 
     def loop_radii(self) -> Array:
-        if self.plants.A.shape[1] > 1:
+        if self.time_varying:
             self.refuse("a spectral radius", "the dynamics are time-varying")
         return loop_radii(self.ensemble, self.policies[0, 0, :, : self.n_states])
 
@@ -106,7 +112,7 @@ class FittedPolicies(PoliciesOnPlants):
 
         With variation, the cost's curvature is not that of the mean plant.
         """
-        if self.ensemble.filter is None and self.ensemble.variation is None:
+        if self.filter is None and self.variation is None:
             return None
         policies = np.array(self.policies)
         if not feedforward:
@@ -119,15 +125,12 @@ class FittedPolicies(PoliciesOnPlants):
     def _costs_on(
         self, replicas: Array, policies: Array, designed_on: Index | None, randomness: Randomness
     ) -> Array:
-        if variation := self.ensemble.variation:
+        if variation := self.variation:
             plants, varied = self.plants.take(replicas), variation.take(replicas)
             return varied_costs(plants, varied, self.cost, policies, randomness)
-        if self.ensemble.filter is None:
+        if self.filter is None:
             return super()._costs_on(replicas, policies, designed_on, randomness)
-        loop, own = (
-            self._loop(replicas, designed_on, policies),
-            self.ensemble.filter.take(replicas),
-        )
+        loop, own = (self._loop(replicas, designed_on, policies), self.filter.take(replicas))
         if designed_on is not None and np.array_equal(replicas, np.asarray(designed_on)):
             loop = loop.matched()
         cost = self.cost.padded(loop.plants.A.shape[-1])
@@ -154,7 +157,7 @@ class FittedPolicies(PoliciesOnPlants):
         return self._debiased(raw.estimate, raw.deviations, "optimal cost")
 
     def _shift_of_optimum(self, initial_state: Array | None) -> float:
-        return 0.0 if self.ensemble.variation else super()._shift_of_optimum(initial_state)
+        return 0.0 if self.variation else super()._shift_of_optimum(initial_state)
 
     def _corrected_saving(
         self, raw: ReplicaSample, theirs: Array, initial_state: Array | None
@@ -169,7 +172,7 @@ class FittedPolicies(PoliciesOnPlants):
         self._state_assumptions(initial_state)
         sample = self._debiased(raw.estimate, optimism.deviations, "saving")
         # Which side needs the long tail depends on how good the other policy is, so both get it.
-        ordered, variation = np.sort(sample.deviations), self.ensemble.variation
+        ordered, variation = np.sort(sample.deviations), self.variation
         if variation and variation.per == "episode":
             # A population's replicas are more skewed than its estimate, so the tails are pooled.
             ordered = np.sort(np.append(ordered, -ordered))[::2]

@@ -11,8 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.design import reading_names
-from lqinfer.controllers.feedback import weight_on_readings
 from lqinfer.controllers.given import law_of, spec_of_law
 from lqinfer.controllers.inputs import rows_of
 from lqinfer.controllers.pid.spec import given_pid
@@ -35,7 +33,7 @@ MOST_ROWS = 200_000
 
 
 def controller_of(fit: FittedPolicies, given: AnyController) -> Controller:
-    names = reading_names(fit)
+    names = fit.reading_names
     if isinstance(given, PID):
         spec = given_pid(fit, given, no_limits(len(names.actions)), "controller")
         return Controller(safeguarded(fit, spec, None))
@@ -57,7 +55,7 @@ def rows_and_reference(
     fit: FittedPolicies, logs: Trajectories, controller: Controller, reference: Reference | None
 ) -> tuple[Rows, Array | None]:
     """The logs in the fit's order, and each row's set points if they were given."""
-    names, logs = reading_names(fit), require_trajectories(logs)
+    names, logs = fit.reading_names, require_trajectories(logs)
     columns = _named_columns(fit, reference)
     extra = tuple(dict.fromkeys(c for c in columns.values() if c not in names.disturbances))
     if absent := [column for column in extra if column not in logs.disturbance_names]:
@@ -94,7 +92,7 @@ def _named_columns(fit: FittedPolicies, reference: Any) -> dict[str, str]:
         return {}
     if isinstance(named, Mapping):
         return dict(named)
-    weights = np.diag(weight_on_readings(fit.cost, fit.n_logged_states))
+    weights = np.diag(fit.reading_weight)
     held = [name for name, weight in zip(fit.names.states, weights, strict=False) if weight]
     if len(given) != len(held):
         raise ValueError(

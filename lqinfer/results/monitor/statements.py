@@ -15,7 +15,6 @@ from lqinfer.analysis.monitoring.promise import FAR, Costs, MeasuredCost, costs
 from lqinfer.analysis.monitoring.suspects import MATERIAL, Kind, Suspect
 from lqinfer.control.moves import last_action_places
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.design import reading_names
 from lqinfer.data.rows import Rows
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.inference.critical import critical_value
@@ -155,7 +154,7 @@ def _monitored(
     named = [change for change in (*frozen, *found) if change.material or broken]
     foreign = played.is_foreign
 
-    words = Wording(reading_names(fit), logs, first, alpha)
+    words = Wording(fit.reading_names, logs, first, alpha)
     reasons = [words.foreign(played, targets is None)] if foreign else []
     vague = np.isinf(promised[2]) or promised[2] > FAR * np.abs(promised[:2]).max() > 0
     reasons.append(words.cost(promised, realized, spent, bool(broken), bool(vague)))
