@@ -1,7 +1,4 @@
-"""How often the checks miss a broken log or blame a clean one, and what they cost.
-
-python -m benchmarks.checks --write
-"""
+"""How often the checks miss a broken log or blame a clean one, and what they cost."""
 
 import copy
 import time
@@ -222,4 +219,4 @@ def cost(options):
 if __name__ == "__main__":
     tables = {"broken": broken, "default": default, "hidden": hidden}
     tables |= {"clean": clean, "cost": cost}
-    run_tables(__doc__, "checks.md", tables)
+    run_tables(__doc__, "checks", tables)

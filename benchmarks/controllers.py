@@ -1,4 +1,4 @@
-"""Controllers on nonlinear plants, the coverage of `assess`, its verdict, and speed."""
+"""The coverage of `assess`, its verdict on linear plants, what a forecast saves, and speed."""
 
 import copy
 import time
@@ -10,17 +10,7 @@ from joblib import Parallel, delayed
 
 import lqinfer as lq
 from benchmarks.tables import markdown, run_tables
-from tests.systems.loop_systems import (
-    Building,
-    Heater,
-    LinearPlant,
-    Pendulum,
-    closed_run,
-    dean_plant,
-    heater_logs,
-    oscillator,
-    pendulum_logs,
-)
+from tests.systems.loop_systems import Building, LinearPlant, dean_plant, oscillator
 
 ANGLES = np.geomspace(1e-3, np.pi, 200)
 
@@ -37,40 +27,6 @@ def repeated(options, runs, function, *arguments):
 
     seeds = range(max(2, round(runs * options.fraction)))
     return Parallel(options.jobs)(delayed(quietly)(seed) for seed in seeds)
-
-
-def held(name, integral, seed):
-    if name == "heater":
-        target, limits, plant = np.array([50, 40]), (0, 100), Heater(25, seed + 1000)
-        logs, cost = heater_logs(seed), {"Q": np.eye(2), "R": 0.01 * np.eye(2)}
-    else:
-        target, limits, plant = np.array([15]), (-2.5, 2.5), Pendulum(0.3, seed + 1000)
-        logs, cost = pendulum_logs(seed), {"Q": 1, "R": 10, "R_move": 10}
-    est = fit(logs, lq.HiddenState(), x_target=target, **cost)
-    figures = []
-    for option in integral:
-        controller = est.controller(limits=limits, integral=option)
-        controller.reset(action=0)
-        truths, actions = closed_run(copy.deepcopy(plant), controller, 900)
-        misses = truths - target
-        settled = misses[300:]
-        spread = np.sqrt((settled**2).mean(axis=0)).max()
-        figures.append(
-            [np.abs(settled.mean(axis=0)).max(), spread, np.abs(settled).max(), misses.max()]
-            + [-actions.min(), actions.max()]
-        )
-    return figures
-
-
-def nonlinear(options):
-    rows = []
-    for name in ("heater", "pendulum"):
-        worst = np.max(repeated(options, 3, held, name, (False, True)), axis=0)
-        for integral, (*misses, low, high) in zip(("no", "yes"), worst, strict=True):
-            cells = [f"{max(miss, 0):.3f}" for miss in misses]
-            rows.append([name, integral, *cells, f"{0 - low:.3g} to {high:.3g}"])
-    headers = ["Plant", "Integral", "Offset", "RMS miss", "Largest miss", "Overshoot", "Actions"]
-    return markdown(headers, rows)
 
 
 def forecast(options):
@@ -239,5 +195,5 @@ def speed(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tables = nonlinear, forecast, coverage, verdict, cautious, speed
-    run_tables(__doc__, "controllers-measured.md", {table.__name__: table for table in tables})
+    tables = forecast, coverage, verdict, cautious, speed
+    run_tables(__doc__, "controllers", {table.__name__: table for table in tables})

@@ -131,7 +131,7 @@ def unit_root(options):
     rows = []
     for (root, steps, horizon), gain in itertools.product(cases, (0.0, 0.1)):
         case = plants.record(plants.slow_plant(root, horizon), steps, gain)
-        found = entrywise(options, 1000, len(rows), **case)
+        found = entrywise(options, 500, len(rows), **case)
         rows.append([root, steps, horizon, "yes" if gain else "no", *_slow_cells(found)])
     return markdown(["a", "Steps", "Horizon", "Feedback", *SLOW_HEADERS], rows)
 
@@ -269,4 +269,4 @@ if __name__ == "__main__":
         joint,
         power,
     )
-    run_tables(__doc__, "coverage.md", {table.__name__: table for table in tables})
+    run_tables(__doc__, "coverage", {table.__name__: table for table in tables})

@@ -1,6 +1,4 @@
-"""The tables of docs/default-model-measured.md.
-
-python -m benchmarks.default_model [tables] [--write] [--fraction F]
+"""The default model: its coverage, its fit to real plants, and its time.
 
 The real files are read from the folder that LQINFER_DATA names, by default ../shared/data.
 """
@@ -97,30 +95,43 @@ def random(options):
     return coverage_table(options, "Order, sensors, actions", cases)
 
 
-def price(options):
-    system, rows = lq.benchmark_system(), []
+def _benchmark_fit(logs, model):
+    """The gains, and the widths of their intervals."""
+    est = default_fit(logs, lq.benchmark_system().cost, model, n_replicas=1000)
+    ends = est.conf_int()
+    return est.gain_, (ends["upper"] - ends["lower"]).values
 
-    def fitted(logs, model):
-        est = default_fit(logs, system.cost, model, n_replicas=1000)
-        ends = est.conf_int()
-        return est, (ends["upper"] - ends["lower"]).values
 
-    fitted(system.sample(50), None)
+def _beside_least_squares(options, compare):
+    """For each size of log, its first two cells and what `compare` makes of each run's two fits."""
     for episodes, runs in ((10, 200), (50, 200), (1000, 200), (100_000, 5)):
-        ratios, times = [], []
-        for seed in range(runs := max(2, round(runs * options.fraction))):
-            work = partial(fitted, system.sample(episodes, random_state=seed))
-            pair = [seconds(partial(work, model)) for model in (None, lq.LeastSquares())]
-            ((ours, width), _), ((plain, narrower), _) = pair
-            times.append([spent for _, spent in pair])
-            if np.array_equal(ours.gain_, plain.gain_):
-                ratios.append(np.mean(width / narrower))
-        usual, total = np.median(np.divide(*np.transpose(times))), np.divide(*np.sum(times, axis=0))
-        cells = (f"{value:.2f}" for value in (np.mean(ratios), usual, total))
-        rows.append([f"{episodes:,}", runs, f"{len(ratios) / runs:.1%}", *cells])
-    return markdown(
-        ["Episodes", "Runs", "Same gains", "Width", "Time, median", "Time, all runs"], rows
-    )
+        found = []
+        for seed in range(max(2, round(runs * options.fraction))):
+            logs = lq.benchmark_system().sample(episodes, random_state=seed)
+            fits = (partial(_benchmark_fit, logs, model) for model in (None, lq.LeastSquares()))
+            found.append(compare(*fits))
+        yield [f"{episodes:,}", len(found)], np.array(found)
+
+
+def price(options):
+    def widening(default, plain):
+        (gain, width), (plain_gain, narrower) = default(), plain()
+        return np.mean(width / narrower) if np.array_equal(gain, plain_gain) else np.nan
+
+    rows = [
+        [*cells, f"{np.isfinite(ratios).mean():.1%}", f"{np.nanmean(ratios):.2f}"]
+        for cells, ratios in _beside_least_squares(options, widening)
+    ]
+    return markdown(["Episodes", "Runs", "Same gains", "Width"], rows)
+
+
+def overhead(options):
+    _benchmark_fit(lq.benchmark_system().sample(50, random_state=0), None)
+    rows = []
+    for cells, times in _beside_least_squares(options, lambda *fits: [seconds(f)[1] for f in fits]):
+        usual, total = np.median(np.divide(*times.T)), np.divide(*times.sum(axis=0))
+        rows.append([*cells, f"{usual:.2f}", f"{total:.2f}"])
+    return markdown(["Episodes", "Runs", "Time, median", "Time, all runs"], rows)
 
 
 def n4sid(logs, order):
@@ -165,22 +176,28 @@ def _warm_up():
 
 def real(options):
     rows = []
-    _warm_up()
     for name, train, test in real_logs():
-        est, spent = seconds(partial(fitted_to, train, None))
+        est = fitted_to(train, None)
         found = est.validate(test, warm_up=50, steps=None)
         plain = fitted_to(train, lq.LeastSquares()).validate(test, warm_up=50, steps=None)
-        models, peer_spent = seconds(partial(nine_orders, train))
-        peer = np.nanmax([held_out_fit(model, train, test) for model in models])
+        peer = np.nanmax([held_out_fit(model, train, test) for model in nine_orders(train)])
         model = est.model_
         parts = {f"delay {model.delay}": model.delay, "drift": model.drift}
         parts |= {"feedthrough": model.feedthrough}
         taken = ", ".join([f"Order {model.order}", *(part for part, on in parts.items() if on)])
         fits = (f"{value:.1f}" for value in (found["fit"].mean(), peer, plain["fit"].mean()))
-        times = (f"{value:.1f}" for value in (spent, peer_spent))
-        rows.append([name, taken, *fits, f"{found['coverage'].mean():.2f}", *times])
+        rows.append([name, taken, *fits, f"{found['coverage'].mean():.2f}"])
     headers = ["Plant", "Model", "Fit", "SIPPY's best", "Least squares", "Band holds"]
-    return markdown([*headers, "Seconds", "SIPPY's seconds"], rows)
+    return markdown(headers, rows)
+
+
+def search(options):
+    rows = []
+    _warm_up()
+    for name, train, _ in real_logs():
+        works = partial(fitted_to, train, None), partial(nine_orders, train)
+        rows.append([name, *(f"{seconds(work)[1]:.1f}" for work in works)])
+    return markdown(["Plant", "Seconds", "SIPPY's seconds"], rows)
 
 
 def sensors(options):
@@ -197,5 +214,5 @@ def sensors(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tables = (sensor_noise, working, random, price, real, sensors)
-    run_tables(__doc__, "default-model-measured.md", {table.__name__: table for table in tables})
+    tables = (sensor_noise, working, random, price, real, overhead, search, sensors)
+    run_tables(__doc__, "default_model", {table.__name__: table for table in tables})

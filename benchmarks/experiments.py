@@ -101,4 +101,4 @@ def speed(options):
 
 if __name__ == "__main__":
     tables = {"gains": gains, "random_plants": random_plants, "speed": speed}
-    run_tables(__doc__, "experiments.md", tables)
+    run_tables(__doc__, "experiments", tables)

@@ -1,7 +1,4 @@
-"""The tables of docs/groups.md.
-
-python -m benchmarks.groups [tables] [--write] [--fraction F]
-"""
+"""Coverage where the episodes of a group share shocks."""
 
 import sys
 import warnings
@@ -89,4 +86,4 @@ def loads(options):
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, "groups.md", {own.__name__: own for own in (shared, other_models, loads)})
+    run_tables(__doc__, "groups", {own.__name__: own for own in (shared, other_models, loads)})

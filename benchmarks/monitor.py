@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from joblib import Memory, Parallel, delayed
 
 import lqinfer as lq
 from benchmarks.tables import markdown, run_tables
-from benchmarks.verdicts import fitted
+from benchmarks.verdicts import fitted, seconds
 from tests.systems.monitored_loops import LINEAR_LOOPS, Change, nonlinear_under
 from tests.systems.nonlinear_plants import NONLINEAR_PLANTS
 from tests.systems.real_plants import real_plants
@@ -138,9 +139,26 @@ def real(options):
     return markdown(["Plant", "Named in the second half", "With the gain of u0 down 30%"], rows)
 
 
+def speed(options):
+    def calls():
+        for name, loop in LINEAR_LOOPS.items():
+            est, controller = tuned(name, 0)
+            logs, targets = loop.under(controller, 0, Change())
+            yield name.capitalize(), partial(est.monitor, logs, controller, targets)
+        plants = real_plants()
+        for name in ("Hair dryer", "Evaporator"):
+            plant = plants[name]
+            first, second = plant.halves()
+            est = fitted(first, plant.cost(), 0, options.fits, f"{name}-first")
+            yield name, partial(est.monitor, second, np.zeros((plant.actions, plant.readings)))
+
+    next(calls())[1]()  # loads the compiled code
+    return markdown(["Plant", "Seconds"], [[name, f"{seconds(f)[1]:.1f}"] for name, f in calls()])
+
+
 if __name__ == "__main__":
     own = argparse.ArgumentParser(add_help=False)
     own.add_argument("--keep", type=Path, help="a folder for finished trials, to resume from")
     own.add_argument("--fits", type=Path, help="a folder of fits, as kept by verdicts.py")
-    tables = {"linear": linear, "changes": changes, "nonlinear": nonlinear, "real": real}
-    run_tables(__doc__, "monitoring.md", tables, [own])
+    tables = {table.__name__: table for table in (linear, changes, nonlinear, real, speed)}
+    run_tables(__doc__, "monitor", tables, [own])

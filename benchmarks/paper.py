@@ -184,4 +184,4 @@ def zeroth_order(options):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lq.LQInferWarning)
     tables = (convergence, replicas, normal_noise, heavy_noise, zeroth_order)
-    run_tables(__doc__, "paper.md", {table.__name__: table for table in tables})
+    run_tables(__doc__, "paper", {table.__name__: table for table in tables})

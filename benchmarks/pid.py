@@ -113,8 +113,7 @@ def nonlinear(options):
         yes = part["verdict"] == "yes"
         bad = part["outcome"][yes].isin(["rings", "diverges"])
         ratios = (f"{r:.2f}".replace("nan", "") for r in part[["best", "simc", "today"]].median())
-        slower = part["tuning_s"] / part["assess_s"]
-        return [name, share(yes), share(bad), *ratios, f"{slower.median():.1f}; {slower.max():.1f}"]
+        return [name, share(yes), share(bad), *ratios]
 
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     cases = itertools.product(chosen(NONLINEAR_PLANTS, options), ("steps", "pi"), seeds)
@@ -122,7 +121,7 @@ def nonlinear(options):
     rows = list(itertools.starmap(row, table.groupby("plant", sort=False)))
     rows += [row(f"All, {kind}", part) for kind, part in table.groupby("kind")]
     headers = ["Plant", "Yes", "Of those, ring or diverge", "Median cost over: the best PID's"]
-    return markdown([*headers, "SIMC's", "today's PI's", "Time over `assess`: median; most"], rows)
+    return markdown([*headers, "SIMC's", "today's PI's"], rows)
 
 
 def on_a_linear_plant(name, first, count, options):
@@ -180,4 +179,4 @@ if __name__ == "__main__":
     own.add_argument("--first-seed", type=int, default=2, help="0 and 1 shaped the method")
     own.add_argument("--keep", type=Path, metavar="DIR", help="reuse fits, and trials in DIR/pid")
     tables = {table.__name__: table for table in (nonlinear, coverage, speed, real)}
-    run_tables(__doc__, "pid-measured.md", tables, [own])
+    run_tables(__doc__, "pid", tables, [own])

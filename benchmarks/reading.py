@@ -108,5 +108,5 @@ def resampling(options):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lq.LQInferWarning)
     run_tables(
-        __doc__, "logs.md", {"speed": speed, "oversized": oversized, "resampling": resampling}
+        __doc__, "reading", {"speed": speed, "oversized": oversized, "resampling": resampling}
     )

@@ -135,4 +135,4 @@ def averaged_steps(options):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lq.LQInferWarning)
     tables = (budgets, statements, wald, noisy_rewards, pendulum, averaged_steps)
-    run_tables(__doc__, "simulators.md", {table.__name__: table for table in tables})
+    run_tables(__doc__, "rollouts", {table.__name__: table for table in tables})

@@ -105,4 +105,4 @@ def following(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_tables(__doc__, "controllers-measured.md", {"screening": screening, "following": following})
+    run_tables(__doc__, "running", {"screening": screening, "following": following})

@@ -133,4 +133,4 @@ def memory(options):
 
 if __name__ == "__main__":
     tables = (anytime, anytime_costs, false_alarms, delays, forgetting, memory)
-    run_tables(__doc__, "streams.md", {table.__name__: table for table in tables})
+    run_tables(__doc__, "streams", {table.__name__: table for table in tables})

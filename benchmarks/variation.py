@@ -1,13 +1,8 @@
-"""The tables of docs/variation-measured.md.
-
-python -m benchmarks.variation [tables] [--write] [--fraction F] [--resume] [--before CHECKOUT]
-"""
+"""Plants whose coefficients vary: coverage, agreement with a direct search, verdicts, speed."""
 
 import argparse
 import json
-import os
 import re
-import subprocess
 import sys
 import warnings
 from collections import Counter
@@ -20,7 +15,7 @@ from joblib import Parallel, delayed
 import lqinfer as lq
 from benchmarks.hidden_state import seconds
 from benchmarks.tables import DOCS, markdown, run_tables
-from tests.systems.varying_plants import dosing, mixed_model, portfolio, random_plant, statements
+from tests.systems.varying_plants import dosing, portfolio, random_plant, statements
 
 KEPT = DOCS.parent / "benchmarks" / "output" / "variation"
 SIZES = [(2, 1), (3, 1), (2, 2), (3, 2), (4, 2)]
@@ -86,41 +81,6 @@ def coverage(options):
     return markdown(["Plant", "Runs", "Gains", "Saving", "Bound", "Found", "Warned"], rows)
 
 
-# Run by this checkout and by an earlier one, so it uses nothing else of the benchmarks.
-_WIDTHS = """
-import json, sys, warnings
-import lqinfer as lq
-
-warnings.simplefilter("ignore")
-system, model, found = lq.benchmark_system(), getattr(lq, sys.argv[1])(), []
-for seed in range(int(sys.argv[3])):
-    est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost, model), n_replicas=399)
-    est.set_params(random_state=seed).fit(system.sample(int(sys.argv[2]), random_state=seed))
-    bounds = est.conf_int()
-    found.append([float((bounds["upper"] - bounds["lower"]).median()), hasattr(est.model_, "per")])
-print(json.dumps(found))
-"""
-
-
-def _widths(checkout, *arguments):
-    command = [sys.executable, "-c", _WIDTHS, *map(str, arguments)]
-    settings = os.environ | {"PYTHONPATH": str(checkout)}
-    done = subprocess.run(command, cwd=checkout, env=settings, capture_output=True, check=True)
-    return np.array(json.loads(done.stdout)).mean(axis=0)
-
-
-def no_variation(options):
-    rows, runs = [], max(2, round(500 * options.fraction))
-    for episodes in (30, 200):
-        width, chosen = _widths(DOCS.parent, "AutoModel", episodes, runs)
-        plain = _widths(DOCS.parent, "LeastSquares", episodes, runs)[0]
-        rows.append([episodes, runs, f"{chosen:.1%}", f"{width / plain:.3f}"])
-        if options.before:
-            ratio = width / _widths(options.before, "AutoModel", episodes, runs)[0]
-            print(f"{episodes} episodes: {ratio:.3f} times as wide as before", file=sys.stderr)
-    return markdown(["Episodes", "Runs", "Chose variation", "Width over least squares'"], rows)
-
-
 def agreement(options):
     rows, many = [], {"n_episodes": max(round(50_000 * options.fraction), 500)}
     cases = {
@@ -143,13 +103,6 @@ def agreement(options):
             ]
         rows.append([name, *cells])
     return markdown(["Plant", "Gain error", "Excess cost", "Least squares: error", "Excess"], rows)
-
-
-def peer(options):
-    ours, theirs = mixed_model(dosing(shape="normal", n_episodes=1000), 0)
-    names = "A", "B", "Standard deviation of B", "Noise variance"
-    rows = [[name, f"{a:.4f}", f"{b:.4f}"] for name, a, b in zip(names, ours, theirs, strict=True)]
-    return markdown(["", "lqinfer", "`MixedLM`"], rows)
 
 
 def _verdicts(seed):
@@ -196,6 +149,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     own = argparse.ArgumentParser(add_help=False)
     own.add_argument("--resume", action="store_true", help="go on from the runs that were kept")
-    own.add_argument("--before", help="an earlier checkout, whose widths to compare with")
-    tables = (coverage, no_variation, agreement, peer, verdicts, speed)
-    run_tables(__doc__, "variation-measured.md", {t.__name__: t for t in tables}, [own])
+    tables = (coverage, agreement, verdicts, speed)
+    run_tables(__doc__, "variation", {t.__name__: t for t in tables}, [own])

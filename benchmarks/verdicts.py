@@ -195,12 +195,11 @@ def report(options):
         with tempfile.TemporaryDirectory() as folder:
             write = functools.partial(est.report, controller=controller, baseline=baseline)
             _, writing = seconds(lambda: write(Path(folder) / "report.html"))
-        return [name, f"{fitting:.1f} s", f"{writing:.1f} s", f"{writing / (2 * fitting + 2):.2f}"]
+        return [name, f"{fitting:.1f} s", f"{writing:.1f} s"]
 
     plant = NONLINEAR_PLANTS["tanks"]  # loads the compiled code and Matplotlib
     timed("", plant.log("pi", 1), plant.cost("gentle"), plant.limits, None)
-    headers = ["Plant", "Fit", "Report", "Report over (twice the fit + 2 s)"]
-    return markdown(headers, list(itertools.starmap(timed, cases())))
+    return markdown(["Plant", "Fit", "Report"], list(itertools.starmap(timed, cases())))
 
 
 if __name__ == "__main__":
@@ -208,10 +207,10 @@ if __name__ == "__main__":
     own = argparse.ArgumentParser(add_help=False)
     own.add_argument("--plants", nargs="+", metavar="NAME", help="only these")
     own.add_argument("--logging", nargs="+", choices=LOGGINGS, default=LOGGINGS)
-    own.add_argument("--seeds", type=int, default=10, help="how many, for each plant and logging")
-    own.add_argument("--first-seed", type=int, default=0)
+    own.add_argument("--seeds", type=int, default=7, help="how many, for each plant and logging")
+    own.add_argument("--first-seed", type=int, default=2, help="0 and 1 shaped the rules")
     own.add_argument("--baseline", action="store_true", help="also assess against the PI")
     own.add_argument("--keep", type=Path, metavar="DIR", help="reuse fits, and write the trials")
     own.add_argument("--collect", action="store_true", help="only tabulate the trials in DIR")
     tables = {table.__name__: table for table in (cautious, outcomes, real, report)}
-    run_tables(__doc__, "verdict-measured.md", tables, [own])
+    run_tables(__doc__, "verdicts", tables, [own])
