@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from lqinfer.laws.linear import LawMatrices
 from lqinfer.support.types import Array
 
 _EVEN, _PER_DECADE, _ON_ARC = 48, 14, 6
@@ -40,6 +41,19 @@ class FrequencyResponse:
     def at(self, z: Array) -> Array:
         """The same as a matrix for each system and point."""
         return np.ascontiguousarray(np.moveaxis(self(z), -1, 1))
+
+
+class LawResponse:
+    """A law's first stage by frequency, from some of its inputs [readings, settings]."""
+
+    def __init__(self, law: LawMatrices, inputs: slice) -> None:
+        A, B, C, D = law.state_space()
+        self.memory = FrequencyResponse(A[None], B[None, :, inputs], C[None])
+        self.direct = D[:, inputs]
+
+    def at(self, z: Array) -> Array:
+        """(points, actions, inputs)."""
+        return self.memory.at(z)[0] + self.direct
 
 
 def nyquist_contour(slowest: float, poles: Array) -> Array:

@@ -153,11 +153,14 @@ class ClosedLoops:
         F, G = self.opened(0)
         return (F + G @ self.action(0))[:, :-1, :-1]
 
-    @cached_property
-    def radii(self) -> Array:
+    def closed_without_drift(self) -> Array:
         closed, drift = self.closed.copy(), list(self.sensed.drifting)
         closed[:, drift, drift] = 0
-        return spectral_radius(closed)
+        return closed
+
+    @cached_property
+    def radii(self) -> Array:
+        return spectral_radius(self.closed_without_drift())
 
     def randomness(self) -> Randomness:
         """Of the loop's state, with the memory that the first readings give without limits."""

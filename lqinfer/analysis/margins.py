@@ -30,14 +30,14 @@ def margins(loops: ClosedLoops) -> dict[str, Array]:
     each = 8 * loops.width * loops.matrices.n_actions * (2 * _FREQUENCIES + loops.width)
     for part in loops.take(stable).in_parts(each):
         with np.errstate(all="ignore"):
-            for name, values in _Sensitivity(part).margins().items():
+            for name, values in InputSensitivity(part).margins().items():
                 found[name][stable[done : done + len(part)]] = values
         done += len(part)
     return found
 
 
-class _Sensitivity:
-    """S = (I + L)^-1."""
+class InputSensitivity:
+    """S = (I + L)^-1, for loops broken where the actions enter the plant."""
 
     def __init__(self, loops: ClosedLoops) -> None:
         entry = loops.opened(0)[1][:, :-1]

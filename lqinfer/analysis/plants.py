@@ -86,8 +86,9 @@ def replica_plants(fit: PoliciesOnPlants, initial_state: Array | None = None) ->
 
 
 def _replica_plants(fit: PoliciesOnPlants, initial_state: Array | None) -> SensedPlants:
-    first_order = isinstance(fit, FittedPolicies) and is_first_order(fit.ensemble)
-    if first_order and isinstance(fit, FittedPolicies):
+    first_order = None
+    if isinstance(fit, FittedPolicies) and is_first_order(fit.ensemble):
+        first_order = fit.ensemble
         # Their errors cancel only about the estimate as it was fitted.
         fit = replace(fit, plants=fit.untamed or fit.plants)
 
@@ -110,20 +111,18 @@ def _replica_plants(fit: PoliciesOnPlants, initial_state: Array | None) -> Sense
     if noisy:
         noisy = KalmanFilter(*map(widened, noisy[:2]), *map(spread, noisy[2:]))
     mean, cov, drift = widened(mean), centered(cov), fit.drift_states
-    if noisy and first_order and isinstance(fit, FittedPolicies):
+    if noisy and first_order:
         plants, noisy = linear_in_prediction(plants, noisy, fit.resampling.widening)
         mean, cov, drift = with_changes(mean), np.pad(cov, [(0, 0), (0, n), (0, n)]), []
-        if span := span_of(fit.ensemble):
+        if span := span_of(first_order):
             change = taming(plants.A[:, 0], plants.B[:, 0], noisy.innovation_cov[0], span)
             plants.A[:, 0] += change
             plants.drift[:, 0, :, :1] -= change @ mean[..., None]
     if initial_state is not None:
         mean, cov = np.zeros_like(mean), np.zeros_like(cov)
         if len(initial_state) < n:
-            predictor = noisy.predictor_gain if noisy else plants.A[:, 0, :, :d]
-            hold, start = at_rest(plants, predictor, reading_scale(fit))
             given = np.concatenate([initial_state, np.eye(plants.drift.shape[-1])[0]])
-            mean = start[..., : len(given)] @ given + (start[..., len(given) :] @ hold) @ given
+            mean = states_at_rest(plants, noisy, reading_scale(fit)) @ given
         mean[:, : len(initial_state)] = initial_state
     # Widened, a drift that fades slowly might grow.
     plants.A[..., drift, drift] = fit.plants.A[..., drift, drift]
@@ -157,6 +156,16 @@ def at_rest(plants: Plants, predictor: Array, scale: Array) -> tuple[Array, Arra
     start = np.nan_to_num(solve_each(filter_leak(plants.A[:, 0], predictor), inputs))
     misfit = (np.eye(d, start.shape[-1]) - start[:, :d]) / scale[:, None]
     return -scaled_pseudo_inverse(misfit[..., -p:]) @ misfit[..., :-p], start
+
+
+def states_at_rest(plants: Plants, noisy: KalmanFilter | None, scale: Array) -> Array:
+    """For each plant, the matrix that gives its state from [readings, 1, w - mean w]."""
+    d = len(scale)
+    hold, start = at_rest(plants, noisy.predictor_gain if noisy else plants.A[:, 0, :, :d], scale)
+    width = hold.shape[-1]
+    states = start[..., :width] + start[..., width:] @ hold
+    states[:, :d] = np.eye(d, width)
+    return states
 
 
 def filter_leak(A: Array, predictor: Array) -> Array:

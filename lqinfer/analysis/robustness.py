@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.analysis.frequency import FrequencyResponse, inverse_and_determinant, on_circle
+from lqinfer.analysis.frequency import LawResponse, inverse_and_determinant, on_circle
 from lqinfer.analysis.loops import ClosedLoops
 from lqinfer.analysis.margins import structured_gain
 from lqinfer.analysis.plausible.family import PlantFamily, Source
@@ -47,16 +47,13 @@ class Robustness:
         self.plants, self.law = plants, law.pruned()
         self.loop = ClosedLoops.as_designed(plants.first.take([0]), self.law)
         self.poles = np.linalg.eigvals(self.loop.closed[0])
-        q, d, p = self.law.n_memory, law.n_readings, law.n_actions
-        act, update = self.law.act[:1, :, : q + d], self.law.update[:1]
-        memory = update[..., : q + d] + update[..., -p:] @ act
-        self._dynamic = FrequencyResponse(memory[..., :q], memory[..., q:], act[..., :q])
-        self._direct, self._responses = act[0, :, q:], dict[int, Array]()
+        self._feedback = LawResponse(self.law, slice(law.n_readings))
+        self._responses: dict[int, Array] = {}
 
     def feedback(self, z: Array) -> Array:
         """(points, p, d): the actions that the readings bring, minus sign included."""
         if id(z) not in self._responses:
-            self._responses[id(z)] = self._dynamic.at(z)[0] + self._direct
+            self._responses[id(z)] = self._feedback.at(z)
         return self._responses[id(z)]
 
     def on(self, family: PlantFamily) -> FamilyLoops:
@@ -64,7 +61,7 @@ class Robustness:
 
     @property
     def integrates(self) -> bool:
-        return bool((np.abs(self._dynamic.poles - 1) < 1e-7).any())
+        return bool((np.abs(self._feedback.memory.poles - 1) < 1e-7).any())
 
     @cached_property
     def hunts(self) -> list[tuple[Play, int, float]]:

@@ -24,8 +24,3 @@ class SpectralCost:
         """(points, signals, d + p): the readings, actions and last actions that `matrix` weighs."""
         now = np.tile(np.eye(self.d + self.p), (len(z), 1, 1))
         return np.concatenate([now, now[:, self.d + self.remembered] / z[:, None, None]], axis=1)
-
-    def weight(self, z: Array) -> Array:
-        """(points, d + p, d + p), on the readings and the actions."""
-        signals = self.signals(z)
-        return np.asarray(signals.mT.conj() @ self.matrix @ signals)

@@ -23,8 +23,7 @@ def varied_radii(loops: ClosedLoops) -> VariedRadii | None:
     plants, found = loops.sensed, []
     if not (plants.variation or plants.unfitted):
         return None
-    closed, drift, s = loops.closed.copy(), list(plants.drifting), loops.n_plant
-    closed[:, drift, drift] = 0
+    closed, s = loops.closed_without_drift(), loops.n_plant
     states = np.broadcast_to(np.eye(s, closed.shape[-1]), (len(loops), s, closed.shape[-1]))
     inputs = np.concatenate([states, loops.action(0)[..., :-1]], axis=1)
     if plants.variation:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.stages import StageCosts
-from lqinfer.support.labels import PositionalArguments, labels
+from lqinfer.support.labels import PositionalArguments, labels, signal_names
 from lqinfer.support.resources import optional_import
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array, Index
@@ -280,12 +280,9 @@ def _state_space(
     optional_import("control", "control")
     from lqinfer.control.named_plant import NamedPlant
 
-    def signals(names: Sequence[str] | None, count: int, prefix: str) -> list[str]:
-        # python-control reserves the dot for naming a subsystem's signal.
-        return [name.replace(".", "_") for name in labels(names, count, prefix, "names")]
-
     d, p = B.shape
-    x, u = signals(states, d, "x"), signals(inputs, p, "u")
+    x = signal_names(labels(states, d, "x", "names"))
+    u = signal_names(labels(inputs, p, "u", "names"))
     period = dt if dt is True else positive(dt, "dt")
     C, D = np.eye(n_outputs, d), np.zeros((n_outputs, p))
     return NamedPlant(A, B, C, D, period, states=x, outputs=x[:n_outputs], inputs=u)

@@ -145,7 +145,7 @@ def _without_model(fit: PolicyEnsemble, limits: Array, receding: bool) -> Contro
     T, p, _ = policy.shape
     feedforward = np.pad(-policy[..., d:], [(0, 0), (0, 0), (0, d)])
     gain, time_invariant = policy[..., :d].copy(), receding or T == 1
-    feedback = Feedback.without_preview(gain, feedforward)
+    feedback = Feedback(gain, feedforward)
     if receding:
         feedback, gain[:] = feedback.first_stage(), gain[0]
     description = "no model, " + ("one gain" if time_invariant else f"horizon {T}")

@@ -77,10 +77,6 @@ class Feedback(NamedTuple):
         feedforward = self.feedforward + (whole - self.gain) @ self.reference
         return self._replace(gain=whole, feedforward=feedforward)
 
-    @classmethod
-    def without_preview(cls, gain: Array, feedforward: Array) -> Feedback:
-        return cls(gain, feedforward)
-
     def first_stage(self) -> Feedback:
         first = {name: getattr(self, name)[:1] for name in ("gain", "feedforward", "reference")}
         return self._replace(**first)
@@ -134,7 +130,7 @@ class Regulator:
     """The Riccati solution for an observer's model, and the laws that follow from it."""
 
     def __init__(self, observer: Observer, cost: StageCosts) -> None:
-        (n, self.d), self.m = observer.correction.shape, observer.drift.shape[-1] - 1
+        n, self.d = observer.correction.shape
         self.observer, self.cost = observer, cost.padded(n)
         policies, self.values = optimal_policies(observer.plant, self.cost)
         self.gain = policies[0, ..., :n]

@@ -95,6 +95,6 @@ def _gain_law(fit: PoliciesOnPlants, cost: StageCosts, gain: Array) -> LinearLaw
         at_target = np.hstack([x, np.tile(settings[:-d], (T, 1))])
         resting = np.hstack([at_target, at_target @ observer.hold.T]) @ observer.start.T
     feedforward = (u[..., None] + gain @ resting[..., None]) * settings
-    law = compose(observer, Feedback.without_preview(gain, feedforward), T == 1)
+    law = compose(observer, Feedback(gain, feedforward), T == 1)
     mean = np.array(fit.disturbance_mean[: len(law.disturbance_mean)])
     return MatrixLaw(law._replace(disturbance_mean=mean, target=cost.x_target[:, :d]))

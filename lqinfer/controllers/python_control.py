@@ -12,6 +12,7 @@ from lqinfer.data.rows import Names
 from lqinfer.laws.linear import LinearLaw
 from lqinfer.laws.minimal import minimal, minimal_realization
 from lqinfer.laws.spec import ControllerSpec
+from lqinfer.support.labels import signal_names
 from lqinfer.support.resources import optional_import
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing, real_array
@@ -24,14 +25,12 @@ def as_system(spec: ControllerSpec) -> StateSpace:
             "python-control has no time-varying system. Use controller(receding=True), or a cost "
             "with horizon=None"
         )
-    q, d, p = law.n_memory, law.n_readings, law.n_actions
-    act, update = law.act[0], law.update[0]
-    closed = update[:, :-p] + update[:, -p:] @ act
-    inputs = np.r_[q : q + d, q + d + 1 : act.shape[1] - d]
+    (A, B, C, D), d = law.state_space(), law.n_readings
+    inputs = np.r_[:d, d + 1 : D.shape[1] - d]
     return optional_import("control", "control").ss(
-        *(closed[:, :q], closed[:, inputs], act[:, :q], act[:, inputs], spec.period or True),
-        inputs=_signals(names.states + names.disturbances[: len(law.disturbance_mean)]),
-        outputs=_signals(names.actions),
+        *(A, B[:, inputs], C, D[:, inputs], spec.period or True),
+        inputs=signal_names(names.states + names.disturbances[: len(law.disturbance_mean)]),
+        outputs=signal_names(names.actions),
     )
 
 
@@ -49,8 +48,8 @@ def system_law(
     _check_period(system.dt, period, argument)
     A, B, C, D = _matrices(system, argument)
     (p, k), d = D.shape, len(names.states)
-    readings, given = _signals(names.states), list(system.input_labels)
-    if set(given) <= set(readings + _signals(names.disturbances)):
+    readings, given = signal_names(names.states), list(system.input_labels)
+    if set(given) <= set(readings + signal_names(names.disturbances)):
         select = np.array([[float(name == reading) for reading in readings] for name in given])
     elif k in (d, weighted.sum()) and not set(given) & set(readings):
         select = -np.eye(d)[slice(None) if k == d else weighted]
@@ -61,8 +60,8 @@ def system_law(
         )
     if p != len(names.actions):
         raise ValueError(f"{argument} has {p} outputs, but there are {len(names.actions)} actions")
-    if sorted(system.output_labels) == sorted(_signals(names.actions)):
-        order = [system.output_labels.index(name) for name in _signals(names.actions)]
+    if sorted(system.output_labels) == sorted(signal_names(names.actions)):
+        order = [system.output_labels.index(name) for name in signal_names(names.actions)]
         C, D = C[order], D[order]
     return minimal(LinearLaw(A, B @ select, C, D @ select, offset=offset))
 
@@ -88,8 +87,3 @@ def _check_period(dt: float | bool | None, period: float | None, argument: str) 
         )
     if dt is not True and dt and period and not math.isclose(dt, period, rel_tol=0.02):
         raise ValueError(f"{argument} has dt={dt:g}, but the logs' period is {period:g}")
-
-
-def _signals(names: tuple[str, ...]) -> list[str]:
-    # python-control reserves the dot for naming a subsystem's signal.
-    return [name.replace(".", "_") for name in names]

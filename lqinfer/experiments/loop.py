@@ -55,7 +55,7 @@ def _under_gain(observer: Observer, gain: Array) -> LawMatrices:
     (n, d), (stages, p, width) = observer.correction.shape, gain.shape
     on_state = np.zeros((stages, p, n)) if width == d else gain
     settings = np.zeros((stages, p, observer.drift.shape[-1] + d))
-    law = compose(observer, Feedback.without_preview(on_state, settings), stages == 1)
+    law = compose(observer, Feedback(on_state, settings), stages == 1)
     if width == d:
         law.act[..., n : n + d] = -gain
     return law

@@ -16,6 +16,7 @@ from lqinfer.experiments.search import InputSearch
 from lqinfer.experiments.stabilizing import offsets, runs_away, stabilizing_gain, wanders_off
 from lqinfer.experiments.start import InitialCondition
 from lqinfer.experiments.terms import Term
+from lqinfer.laws.limits import no_limits
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.resources import require_memory
 from lqinfer.support.types import Array
@@ -154,7 +155,7 @@ def _ranges(
 ) -> SignalLimits:
     """The box of planned actions already limits an action that the gain leaves alone."""
     d, counted = fit.n_logged_states, request.counted > 0
-    free = np.array([[-np.inf], [np.inf]])
+    free = no_limits(1)
     ends = np.hstack([request.state_limits, np.where(gain.any(axis=(0, 2)), request.limits, free)])
     usual = 3 * np.sqrt(variances.max(axis=0))
     if fit.logged_range is not None:

@@ -68,6 +68,11 @@ class LawMatrices(NamedTuple):
         hold, d = self.hold[:, self.n_memory :], self.n_readings
         return readings.dot(hold[:, :d].T) + hold[:, d:].dot(settings)
 
+    def state_space(self) -> list[Array]:
+        """A, B, C and D of the first stage without limits, on the inputs [readings, settings]."""
+        q, p, act, update = self.n_memory, self.n_actions, self.act[0], self.update[0]
+        return [*np.hsplit(update[:, :-p] + update[:, -p:] @ act, [q]), *np.hsplit(act, [q])]
+
     def pruned(self) -> LawMatrices:
         """Without the memory that stays zero, or reaches an action only past a missed reading."""
         q = self.n_memory
@@ -112,12 +117,12 @@ class LinearState:
         return LinearState, (self.v, self.sizes, self.stage, self.pending)
 
     @classmethod
-    def resumed(cls, law: LawMatrices, memory: Array, stage: int = 0) -> LinearState:
+    def resumed(cls, law: LawMatrices, memory: Array) -> LinearState:
         """The state whose next step finds this memory (plants, q)."""
         q, width = law.start.shape
         v = np.zeros((width, len(memory)))
         v[:q] = memory.T
-        return cls(v, (q, law.n_readings, law.n_actions), stage, np.eye(q, width))
+        return cls(v, (q, law.n_readings, law.n_actions), 0, np.eye(q, width))
 
     @classmethod
     def stored(cls, law: LawMatrices, v: Array, stage: int, is_updated: bool) -> LinearState:

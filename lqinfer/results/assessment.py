@@ -26,6 +26,7 @@ from lqinfer.results.remedies import Remedies
 from lqinfer.results.runaways import against_baseline, unbounded
 from lqinfer.results.verdict import ControllerVerdict, verdict_on
 from lqinfer.support.finding_kinds import DOUBTFUL_TARGET, WRONG_LINEARIZATION
+from lqinfer.support.labels import interval_variables
 from lqinfer.support.types import Array
 from lqinfer.support.validation import flag, miss_rate, whole_number
 
@@ -74,8 +75,9 @@ def assessment(
             findings += _mislinearized(other, transient(other.take([0])), "baseline")
 
     rows = [percentile_interval(v, replica_tail(alpha, fit.resampling.df)) for v in values.values()]
-    columns = zip(("estimate", "lower", "upper"), np.transpose(rows), strict=True)
-    table = xr.Dataset({name: ("quantity", v) for name, v in columns}, {"quantity": list(values)})
+    table = xr.Dataset(
+        interval_variables("quantity", np.transpose(rows)), {"quantity": list(values)}
+    )
     radii = values.get("spectral_radius")
     table["stabilized"] = np.nan if radii is None else float((radii[1:] < STABLE_BELOW).mean())
     findings += few_replicas(len(fit.converged) - 1, alpha / 2)
@@ -106,31 +108,16 @@ def simulation(
     initial_state: Point | None,
     alpha: float,
     noise: bool,
-    quick: bool = False,
 ) -> xr.Dataset:
     alpha, steps = miss_rate(alpha), whole_number(steps, "steps")
-    scenario = scenario_of(fit, [controller], initial_state, steps, quick)
-    loops, (readings, actions, _) = scenario.loops(controller, "controller"), fit.reading_names
-    d, signals = len(readings), [*readings, *actions]
+    scenario = scenario_of(fit, [controller], initial_state, steps)
+    loops = scenario.loops(controller, "controller")
     tail = alpha / 2 if flag(noise, "noise") else replica_tail(alpha, fit.resampling.df)
-    plain, lower, upper = path_band(loops, steps, tail, noise)
+    band = path_band(loops, steps, tail, noise)
     for finding in few_replicas(len(loops) - 1, alpha / 2):
         finding.warn()
-    targets = scenario.cost.x_target[np.arange(steps) % len(scenario.cost.x_target), :d]
-    weighted = scenario.fit.weighted_readings
-    targets = np.pad(
-        np.where(weighted, targets, np.nan), [(0, 0), (0, len(actions))], constant_values=np.nan
-    )
-    values = {"estimate": plain, "lower": lower, "upper": upper, "target": targets}
-    coords = {
-        "t": np.arange(steps),
-        "signal": signals,
-        "role": ("signal", ["state"] * d + ["action"] * len(actions)),
-    }
-    attrs = {"alpha": alpha, "noise": int(noise)} | (
-        {"period": period} if (period := fit.period) else {}
-    )
-    return xr.Dataset({k: (("t", "signal"), v) for k, v in values.items()}, coords, attrs)
+    period = {"period": fit.period} if fit.period else {}
+    return scenario.labeled_run(band).assign_attrs(alpha=alpha, noise=int(noise), **period)
 
 
 def _doubts(

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqinfer.analysis.costs import over_steps
@@ -23,10 +24,9 @@ from lqinfer.laws.protocol import ControlLaw
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
-from lqinfer.results.inputs import initial_state_of
+from lqinfer.results.inputs import given_state, initial_state_of
 from lqinfer.results.labels import Point
-from lqinfer.support.alignment import columns_in_order, unlabeled
-from lqinfer.support.labels import require_order
+from lqinfer.support.labels import interval_variables, require_order
 from lqinfer.support.types import Array
 
 AnyController = Controller | ControlLaw[Any] | ArrayLike | StateSpace
@@ -90,6 +90,18 @@ class Scenario(NamedTuple):
         horizon = None if linear.time_invariant and not fit.time_varying else cost.horizon
         return ClosedLoops(self.plants, law, limits, reference, np.array([levels]), horizon, rates)
 
+    def labeled_run(self, band: ArrayLike, *outer: str) -> xr.Dataset:
+        """From `path_band`'s three arrays, which may have the `outer` axes before (t, signal)."""
+        (readings, actions, _), steps = self.fit.reading_names, np.shape(band)[-2]
+        d, path = len(readings), self.cost.x_target
+        target = np.full((steps, d + len(actions)), np.nan)
+        shown = path[np.minimum(np.arange(steps), len(path) - 1), :d]
+        target[:, :d] = np.where(self.fit.weighted_readings, shown, np.nan)
+        values = interval_variables((*outer, "t", "signal"), band)
+        roles = ("signal", ["state"] * d + ["action"] * len(actions))
+        coords = {"t": np.arange(steps), "signal": [*readings, *actions], "role": roles}
+        return xr.Dataset(values | {"target": (("t", "signal"), target)}, coords)
+
     def _levels_for(self, controller: Controller, argument: str) -> Array:
         """Its disturbances, at this fit's mean. It may come from another fit to the same plant."""
         spec, names = controller._spec, self.fit.reading_names
@@ -148,13 +160,7 @@ def displaced_start(scenario: Scenario) -> Array | None:
 
 
 def first_state(fit: PoliciesOnPlants, value: Point | None) -> Array | None:
-    """A whole state, or the readings alone."""
-    if value is None or fit.n_logged_states == fit.n_states:
-        return initial_state_of(fit, value)
-    named = hasattr(value, "keys") and (isinstance(value, dict) or not unlabeled(value))
-    if fit.names.states[-1] in value if named else np.size(value) == fit.n_states:  # type: ignore[operator,arg-type]
-        return initial_state_of(fit, value)
-    readings = columns_in_order(value, fit.reading_names.states, "initial_state")
-    if readings.ndim != 1:
-        raise ValueError(f"initial_state must be one state; its shape is {readings.shape}")
-    return readings
+    """As `initial_state_of`, but readings alone are left as they are."""
+    if value is not None and len(state := given_state(fit, value)) < fit.n_states:
+        return state
+    return initial_state_of(fit, value)

@@ -25,14 +25,19 @@ def given_policy(ensemble: PolicyEnsemble, gain: ArrayLike, feedforward: ArrayLi
     return affine_policy(gain, aligned(feedforward, "feedforward", names.actions), ensemble.shape)
 
 
+def given_state(ensemble: PolicyEnsemble, value: Point) -> Array:
+    """A whole state, or the readings alone."""
+    state = leading_columns(value, ensemble.names.states, ensemble.n_logged_states, "initial_state")
+    if state.ndim != 1:
+        raise ValueError(f"initial_state must be one state; its shape is {state.shape}")
+    return state
+
+
 def initial_state_of(ensemble: PolicyEnsemble, value: Point | None) -> Array | None:
     """The state given; or, from the readings alone, that of each plant at rest."""
     if value is None:
         return None
-    state = leading_columns(value, ensemble.names.states, ensemble.n_logged_states, "initial_state")
-    if state.ndim != 1:
-        raise ValueError(f"initial_state must be one state; its shape is {state.shape}")
-    if len(state) < ensemble.n_states:
+    if len(state := given_state(ensemble, value)) < ensemble.n_states:
         state = resting_states(ensemble, slice(None))[..., : len(state) + 1] @ np.append(state, 1)
     own = np.append(np.atleast_2d(state)[0], 1)
     if 0 in ensemble.unvisited and (np.abs(own @ ensemble.unvisited[0]) > 1).any():

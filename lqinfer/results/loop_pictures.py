@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.analysis.assessment import path_band, replica_tail
-from lqinfer.analysis.frequency import FrequencyResponse, on_circle
+from lqinfer.analysis.frequency import on_circle
 from lqinfer.analysis.loops import ClosedLoops
+from lqinfer.analysis.margins import InputSensitivity
 from lqinfer.analysis.plausible.family import Source
 from lqinfer.analysis.plausible.plants import plausible_plants
 from lqinfer.analysis.responses import transient
@@ -79,28 +80,19 @@ def _step_in_words(period: float, unit: str) -> str:
 
 def _runs(scenario: Scenario, laws: dict[str, ClosedLoops], alpha: float) -> xr.Dataset:
     """As `simulate` gives them, until both have settled."""
-    fit, (readings, actions, _) = scenario.fit, scenario.fit.reading_names
-    targets, d = scenario.cost.x_target[:, : len(readings)], len(readings)
-    weight = fit.reading_weight
+    weight = scenario.fit.reading_weight
+    target = scenario.cost.x_target[-1, : len(weight)]
     if ends := [loops.horizon for loops in laws.values() if loops.horizon]:
         steps = min(*ends, _MOST_STEPS)
     else:
         responses = (transient(loops.take([0])) for loops in laws.values())
-        times = np.array([r.measures(targets[-1], weight)["settling_time"][0] for r in responses])
+        times = np.array([r.measures(target, weight)["settling_time"][0] for r in responses])
         # A baseline that is far slower must not squeeze the controller's run into a corner.
         wanted = max(2 * times[0], min(1.2 * times[-1], 6 * times[0]))
         steps = int(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS))
     paths = np.array([path_band(loops, steps, alpha / 2, True) for loops in laws.values()])
-    target = np.full((steps, d + len(actions)), np.nan)
-    shown = targets[np.minimum(np.arange(steps), len(targets) - 1)]
-    target[:, :d] = np.where(np.diag(weight) > 0, shown, np.nan)
-    parts = zip(("estimate", "lower", "upper"), paths.swapaxes(0, 1), strict=True)
-    values = {name: (("law", "t", "signal"), part) for name, part in parts}
-    coords = {"law": list(laws), "t": np.arange(steps), "signal": [*readings, *actions]}
-    roles = {"role": ("signal", ["state"] * d + ["action"] * len(actions))}
-    return xr.Dataset(
-        values | {"target": (("t", "signal"), target)}, coords | roles, {"alpha": alpha}
-    )
+    run = scenario.labeled_run(paths.swapaxes(0, 1), "law")
+    return run.assign_coords(law=list(laws)).assign_attrs(alpha=alpha)
 
 
 def _responses(fit: PoliciesOnPlants, laws: dict[str, ClosedLoops], alpha: float) -> xr.Dataset:
@@ -140,10 +132,7 @@ def _responses(fit: PoliciesOnPlants, laws: dict[str, ClosedLoops], alpha: float
 
 def _broken(loops: ClosedLoops, angles: Array) -> Array:
     """(loops, actions, angles): L, from the sensitivity 1 / (1 + L) at each action."""
-    entry = loops.opened(0)[1][:, :-1]
-    entry[:, loops.n_plant :] = 0
-    found = FrequencyResponse(loops.closed, entry, loops.action(0)[..., :-1])(np.exp(1j * angles))
-    return 1 / (1 + np.einsum("biif->bif", found)) - 1
+    return 1 / np.einsum("biif->bif", InputSensitivity(loops)(angles)) - 1
 
 
 def _band(L: Array, tail: float) -> Array:

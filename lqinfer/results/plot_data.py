@@ -15,6 +15,7 @@ from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import announced, look_at
 from lqinfer.results.labels import Point, gain_array, gain_coords
 from lqinfer.results.statements import Statements
+from lqinfer.support.labels import interval_variables
 from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate
 
@@ -38,8 +39,8 @@ def gain_history(fit: Statements, t: int, alpha: float, method: Method) -> xr.Da
         rows.append((sample.estimate, *bounds))
     dims = ("batch" if ensemble.iterate is None else "step", *GAIN_DIMS[1:])
     coords = gain_coords(ensemble) | {"t": t, dims[0]: [snapshot.iteration for snapshot in kept]}
-    curves = zip(("estimate", "lower", "upper"), np.swapaxes(np.array(rows), 0, 1), strict=True)
-    return xr.Dataset({k: (dims, v) for k, v in curves}, coords, {"anytime": bool(look)})
+    curves = interval_variables(dims, np.swapaxes(np.array(rows), 0, 1))
+    return xr.Dataset(curves, coords, {"anytime": bool(look)})
 
 
 def gain_replicas(fit: Statements, t: int) -> tuple[ReplicaSample, list[str], list[str]]:

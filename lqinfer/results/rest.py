@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.analysis.plants import at_rest, reading_scale
+from lqinfer.analysis.plants import reading_scale, states_at_rest
 from lqinfer.control.dynamics import Plants
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -14,14 +14,9 @@ from lqinfer.support.types import Array, Index
 def resting_states(ensemble: PolicyEnsemble, replicas: Index, t: int = 0) -> Array:
     """For each of these plants, the matrix that gives its state from [readings, 1, w - mean w]."""
     assert isinstance(ensemble, PoliciesOnPlants)
-    d, noisy = ensemble.n_logged_states, ensemble.filter
+    noisy = ensemble.filter and ensemble.filter.take(replicas)
     plants = Plants(*(m[:, t % m.shape[1], None] for m in ensemble.plants.take(replicas)))
-    predictor = noisy.predictor_gain[replicas] if noisy else plants.A[:, 0, :, :d]
-    hold, start = at_rest(plants, predictor, reading_scale(ensemble))
-    width = hold.shape[-1]
-    states = start[..., :width] + start[..., width:] @ hold
-    states[:, :d] = np.eye(d, width)
-    return states
+    return states_at_rest(plants, noisy, reading_scale(ensemble))
 
 
 def policies_at_rest(ensemble: PolicyEnsemble, stages: Index, count: int | None = None) -> Array:

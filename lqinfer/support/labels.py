@@ -29,6 +29,16 @@ def labels(names: object, count: int, prefix: str, argument: str) -> tuple[str, 
     return given
 
 
+def signal_names(names: Iterable[str]) -> list[str]:
+    """For python-control, which reserves the dot for naming a subsystem's signal."""
+    return [name.replace(".", "_") for name in names]
+
+
+def interval_variables(dims: str | tuple[str, ...], values: Any) -> dict[str, Any]:
+    """For a Dataset, from the estimate, the lower bound and the upper one along the first axis."""
+    return {k: (dims, v) for k, v in zip(("estimate", "lower", "upper"), values, strict=True)}
+
+
 def axis_labels(value: Any) -> tuple[tuple[str, ...], ...]:
     """The labels on each axis of a pandas or xarray object; empty for an axis that has no text."""
     if hasattr(value, "dims") and hasattr(value, "coords"):
@@ -114,8 +124,7 @@ def _require_agreement(
 
 def _spelled_like(given: Axes, wanted: Axes) -> Axes:
     known = [name for names in wanted for name in names]
-    # python-control writes a dot as an underscore.
-    spelling = {plain_name(name).replace(".", "_"): name for name in known}
+    spelling = dict(zip(map(plain_name, signal_names(known)), known, strict=True))
     spelling |= {plain_name(name): name for name in known}
     exact = set(known)
     return [

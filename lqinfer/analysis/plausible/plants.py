@@ -18,6 +18,7 @@ from lqinfer.analysis.plausible.unstructured import unstructured
 from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.diagnostics.checks.known import known_entries
 from lqinfer.diagnostics.innovations import Innovations
+from lqinfer.laws.limits import no_limits
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.faint_modes import can_hide_modes
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -64,7 +65,7 @@ class PlausiblePlants:
         self.poles = np.linalg.eigvals(self.ensemble.batch.A[0, 0])
         # Growth that takes ten times the log's length is taken for none.
         self.z = nyquist_contour(0.1 / max(self.n_logged, 100), self.poles)
-        self.limits = np.tile([[-np.inf], [np.inf]], len(self.names.actions))
+        self.limits = no_limits(len(self.names.actions))
 
     def within(self, limits: Array) -> PlausiblePlants:
         """Without the gains that the actions have only beyond these limits."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.analysis.frequency import FrequencyResponse
+from lqinfer.analysis.frequency import LawResponse
 from lqinfer.analysis.plants import replica_plants
 from lqinfer.analysis.plausible.plants import n_tuned, plausible_plants, replica_family
 from lqinfer.analysis.robustness import Robustness
@@ -13,7 +13,6 @@ from lqinfer.controllers.design import design
 from lqinfer.controllers.pid.cost import TuningCost
 from lqinfer.controllers.pid.pairing import named_loops
 from lqinfer.controllers.pid.plants import responses_of
-from lqinfer.laws.linear import LawMatrices
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
@@ -39,19 +38,11 @@ def shares_saved(fit: FittedPolicies, pid: ControllerSpec, full: ControllerSpec)
 
     def costs(spec: ControllerSpec) -> Array:
         law = Robustness(plausible, spec.law.linearized().matrices)
-        parts = -law.feedback(z), _from_the_reference(law.law, z)
+        # The actions that the readings bring, and those that a change of target does.
+        parts = -law.feedback(z), LawResponse(law.law, slice(-law.law.n_readings, None)).at(z)
         found = cost.costs_of(*(np.moveaxis(part, 0, -1)[:, :, None] for part in parts))
         return np.where(law.on(family).stable, found, np.inf)
 
     with np.errstate(all="ignore"):
         # On a plant that both lose, neither saves anything.
         return np.nan_to_num(1 - costs(full) / costs(pid), nan=0.0, neginf=-np.inf)
-
-
-def _from_the_reference(law: LawMatrices, z: Array) -> Array:
-    """(points, p, d): the actions that a change of target brings."""
-    q, d, p = law.n_memory, law.n_readings, law.n_actions
-    act, update = law.act[:1], law.update[:1]
-    memory = update[..., :-p] + update[..., -p:] @ act
-    dynamic = FrequencyResponse(memory[..., :q], memory[..., -d:], act[..., :q])
-    return np.asarray(dynamic.at(z)[0] + act[0, :, -d:])

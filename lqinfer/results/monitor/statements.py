@@ -27,6 +27,7 @@ from lqinfer.results.intervals import announced
 from lqinfer.results.monitor.inputs import Reference, controller_of, rows_and_reference
 from lqinfer.results.monitor.reasons import Wording
 from lqinfer.results.monitor.replay import replay
+from lqinfer.support.labels import interval_variables
 from lqinfer.support.types import Array
 from lqinfer.support.validation import miss_rate
 
@@ -174,9 +175,9 @@ def _monitored(
     table = {"promised": promised, "realized": realized}
     table |= {words.label(change.suspect): words.sizes(change) for change in (*each, *frozen)}
     marked = [False, False, *(change.suspect[:2] in changed for change in (*each, *frozen))]
-    columns = zip(("estimate", "lower", "upper"), np.transpose([*table.values()]), strict=True)
+    columns = interval_variables("quantity", np.transpose([*table.values()]))
     return xr.Dataset(
-        {**{name: ("quantity", v) for name, v in columns}, "changed": ("quantity", marked)},
+        columns | {"changed": ("quantity", marked)},
         {"quantity": list(table)},
         {
             "alpha": alpha,
