@@ -19,13 +19,18 @@ default_role = "literal"
 
 
 def _home_page(app, name, source):
-    """The README is the first page, and its table of pages is the site's contents."""
+    """The README is the first page, and its tables of pages are the site's contents."""
     if name == "index":
         readme = (app.srcdir.parent / "README.md").read_text(encoding="utf-8")
-        pages = "\n".join(re.findall(r"(?m)^\| \[.*\]\(docs/(.*)\.md\)", readme))
+        contents = ""
+        for caption, rows in re.findall(r"(?m)^\| (.*) \| What is there \|\n((?:\|.*\n)+)", readme):
+            pages = "\n".join(re.findall(r"(?m)^\| \[[^]]*\]\(docs/([^)]*)\.md\)", rows))
+            contents += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n{pages}\n```\n"
         # Links to the rest of the repository have no page here.
         text = re.sub(r"\[([^\]]*)\]\((?!docs/|#)[^)]*\)", r"\1", readme).replace("](docs/", "](")
-        source[0] = f"{text}\n```{{toctree}}\n:hidden:\n{pages}\n```\n"
+        source[0] = text + contents
+    elif name == "measured/index":
+        source[0] += "\n```{toctree}\n:hidden:\n:glob:\n*\n```\n"
 
 
 def _reference(app, name, source):
@@ -39,7 +44,7 @@ def _reference(app, name, source):
         directives = "\n".join(f".. auto{kind}:: lqinfer.{n}" for n, kind in kinds.items())
         return f"{table[0]}\n```{{eval-rst}}\n{directives}\n```\n"
 
-    if name == "reference":
+    if name == "reference/names":
         source[0] = re.sub(r"(?m)^\| Name \|.*\n(\|.*\n)+", documented, source[0])
 
 

@@ -15,7 +15,7 @@ from lqinfer.cli import main
 from tests.conftest import SHARED
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC_DATA = ("tclab_notre_dame", "building")
 
 
@@ -59,7 +59,7 @@ def test_examples_on_public_data_run(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for folder in PUBLIC_DATA:
         (tmp_path / folder).symlink_to(shared / folder)
-    for language, block in blocks(ROOT / "docs" / "real-plants.md"):
+    for language, block in blocks(ROOT / "docs" / "guide" / "model.md"):
         for words in filter(needs_public_data, commands(block) if language == "sh" else []):
             run_command(words)
     assert "Correlated residuals" not in Path("heater.html").read_text(encoding="utf-8")
@@ -86,9 +86,10 @@ def test_links_lead_somewhere(page):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_the_reference_has_every_public_name():
-    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
+    names = (ROOT / "docs/reference/names.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"`(\w+)", names))
     assert not set(lq.__all__) - listed

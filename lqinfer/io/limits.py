@@ -1,4 +1,4 @@
-"""The limits on what is read. Each is far above real logs, and docs/logs.md states them."""
+"""The limits on what is read. Each is far above real logs, and the manual states them."""
 
 LINE_BYTES = 2**20
 COLUMNS = 50_000

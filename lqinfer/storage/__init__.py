@@ -1,1 +1,1 @@
-"""Settings and state to and from files, by stable tags. docs/saving.md has the format."""
+"""Settings and state to and from files, by stable tags. The manual has the format."""

@@ -1,4 +1,4 @@
-"""A user's model, written against public names only. docs/code.md shows the same one."""
+"""A user's model, written against public names only. The manual shows the same one."""
 
 from collections import OrderedDict
 from pathlib import Path
