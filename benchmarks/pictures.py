@@ -11,20 +11,21 @@ from tests.systems.plants import from_logs
 
 def overview():
     """The README's example."""
-    cost = lq.QuadraticCost(Q=1, R=0.1, horizon=None)
+    any_cost = lq.QuadraticCost(Q=1, R=1, horizon=None)
     heater = lq.LinearDynamics([[0.8, 0.2], [0, 0.95]], [[0], [0.1]])
-    plant = lq.LQSimulator(heater, cost, noise_cov=0.0004, sensor_cov=0.01, n_sensors=1)
-    logs, held_out = plant.sample(1, 2000, random_state=0).split(0.8)
-    est = from_logs(cost, lq.HiddenState(), random_state=0).fit(logs)
+    plant = lq.LQSimulator(heater, any_cost, noise_cov=0.0004, sensor_cov=0.01, n_sensors=1)
+    log, held_out = plant.sample(1, 2000, random_state=0), plant.sample(1, 400, random_state=1)
+    cost = lq.QuadraticCost.from_tolerances(readings=0.1, moves=0.2, x_target=0.5)
+    est = lq.BootstrapPGEstimator(lq.ExactOracle(cost), random_state=0).fit(log)
     figure = plt.figure(figsize=(12, 3.9), layout="constrained")
     left, middle, right = figure.subfigures(1, 3, width_ratios=[1.3, 0.9, 1.1])
     lq.plot_validation(est, held_out, ax=left.subplots())
-    lq.plot_replicas(est, ax=middle.subplots(2))
-    controller = est.controller(limits=(-2, 2))
-    lq.plot_closed_loop(est, controller, 30, initial_state=[0.8], ax=right.subplots(2))
+    lq.plot_step_response(est, 80, ax=middle.subplots())
+    controller = est.controller(integral=True, limits=(-2, 2))
+    lq.plot_closed_loop(est, controller, 40, initial_state=[0], ax=right.subplots(2))
     questions = (
         "Is the model any good?",
-        "How sure are the gains?",
+        "How sure is its response?",
         "What will the controller do?",
     )
     for part, question in zip((left, middle, right), questions, strict=True):
