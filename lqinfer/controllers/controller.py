@@ -224,7 +224,8 @@ class Controller:
             self._warned = True
             warn(
                 f"A value of {listing(list(self.set_aside))} was set aside, and counts as missed: "
-                "it is a code, out of range, or further from the last than the plant can move. "
+                "it is a code, out of range, further from the last than the plant can move, or a "
+                "first value of exactly 0 far from those logged. "
                 "This is said once; watch controller.missed and controller.set_aside.",
                 DataWarning,
             )

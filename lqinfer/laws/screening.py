@@ -1,7 +1,8 @@
 """Which of the values that reach a running controller are believed.
 
 A value is set aside if it is a code or out of range, or if it lies further from the last one
-believed than the plant could have moved. A jump that lasts is believed.
+believed than the plant could have moved. So is a first value of exactly 0 far from those logged,
+as a sensor gives while it starts up. Such a zero, or a jump, is believed if it lasts.
 """
 
 from __future__ import annotations
@@ -107,14 +108,16 @@ class Column:
                 move, self.missed = move / (self.missed + 1), 0
             if move > self.pace:
                 self.pace = move
-            self.last, self.jumps_in_a_row = value, 0
+            # A code repeats itself exactly, so only another value bears out one in doubt.
+            if move or self.jumps_in_a_row != UNCONFIRMED:
+                self.last, self.jumps_in_a_row = value, 0
             return BELIEVED
         first = math.isnan(self.last)
-        if not first and self.jumps_in_a_row < PATIENCE:
+        doubtful = not self.lowest - self.jump <= value <= self.highest + self.jump
+        if (not first or (doubtful and value == 0)) and self.jumps_in_a_row < PATIENCE:
             self.jumps_in_a_row += 1
             return self._refuse(value)
         outcome = FIRST if first else CORRECTED if self.jumps_in_a_row == UNCONFIRMED else JUMPED
-        doubtful = not self.lowest - self.jump <= value <= self.highest + self.jump
         self.last, self.missed, self.jumps_in_a_row = value, 0, UNCONFIRMED * doubtful
         return outcome
 

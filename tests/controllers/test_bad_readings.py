@@ -94,13 +94,43 @@ def test_an_overload_code_is_never_believed(settled):
         assert np.array_equal(controller.step([9.9e37, 40]), twin.step([np.nan, 40]))
 
 
+@pytest.mark.parametrize("count", [1, 2, 30])
 @pytest.mark.parametrize("action", [None, [40, 30]])
-def test_a_wild_first_reading_is_forgotten_at_the_second(settled, action):
+def test_a_wild_first_reading_is_forgotten_at_the_first_true_one(settled, action, count):
     controller, twin = (copy.copy(settled[0]) for _ in range(2))
     controller.reset(action), twin.reset(action)
-    controller.step([-127, 40])
+    for _ in range(count):
+        controller.step([-127, 40])
     for y in TARGET + np.random.default_rng(0).normal(0, 0.1, (5, 2)):
         assert np.array_equal(controller.step(y), twin.step(y)) and not controller.missed
+
+
+@pytest.mark.parametrize("action", [None, [40, 30]])
+def test_the_zeros_of_a_sensor_that_starts_up_are_missed(settled, action):
+    controller, twin = (copy.copy(settled[0]) for _ in range(2))
+    controller.reset(action), twin.reset(action)
+    with pytest.warns(lq.DataWarning, match="first value of exactly 0"):
+        actions = [controller.step([0, 40]) for _ in range(5)]
+    assert np.array_equal(actions, [twin.step([np.nan, 40]) for _ in range(5)])
+    assert np.max(actions) < 70
+    for y in TARGET + np.random.default_rng(0).normal(0, 0.1, (5, 2)):
+        assert np.array_equal(controller.step(y), twin.step(y)) and not controller.missed
+
+
+def test_a_plant_that_does_stand_at_zero_is_brought_up(settled):
+    controller = copy.copy(settled[0])
+    for readings in ([0] * 6, [0, 0.1], [0.1]):
+        controller.reset()
+        actions = [controller.step([y, y]) for y in readings]
+        assert actions[-1][0] == 100 and not controller.missed
+
+
+def test_a_dead_sensor_leaves_no_windup_when_it_comes_back(settled):
+    controller = copy.copy(settled[0])
+    usual = copy.copy(controller).step(TARGET)
+    for _ in range(40):
+        controller.step([-127, 40])
+    assert controller.step(TARGET) == pytest.approx(usual, abs=10) and not controller.missed
 
 
 @pytest.mark.parametrize("options", [{"integral": True}, {"law": lq.PID(kp=0.004, ti=20)}])

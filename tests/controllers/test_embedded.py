@@ -83,6 +83,17 @@ def test_any_floats_give_pythons_actions_within_the_limits(controllers, name, dt
 
 
 @pytest.mark.parametrize("name", ["designed", "pid"])
+def test_a_sensor_that_starts_up_is_screened_as_in_python(controllers, name, tmp_path):
+    controller = copy.copy(controllers[name])
+    unit, usual = Compiled(controller.to_c("unit"), tmp_path), controller._spec.assumed
+    for code, count in [(0, 3), (0, 8), (-127, 3)]:
+        controller.reset(), unit("reset")
+        for y in [[code, code]] * count + [usual] * 3:
+            assert step(unit, y, None, None, None, 1) == pytest.approx(controller.step(y))
+        assert unit("set_aside", 0) == (0 if code else min(count, 5)) and not unit("missed", 0)
+
+
+@pytest.mark.parametrize("name", ["designed", "pid"])
 @pytest.mark.parametrize("code", [-9999, 9999])
 def test_a_first_error_code_does_not_start_the_rate_limits_at_a_limit(
     building, name, code, tmp_path
