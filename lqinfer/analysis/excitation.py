@@ -8,9 +8,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 from lqinfer.analysis.loops import ClosedLoops
-from lqinfer.analysis.plants import symmetric_root
 from lqinfer.compiled.paths import follow_paths
-from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.linalg import spectral_radius, symmetric_root
 from lqinfer.control.policy import Randomness
 from lqinfer.support.types import Array
 

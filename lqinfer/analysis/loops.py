@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lqinfer.analysis.plants import SensedPlants, symmetric_root
+from lqinfer.analysis.plants import SensedPlants
 from lqinfer.analysis.varied_runs import varied_shocks
-from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.linalg import spectral_radius, symmetric_root
 from lqinfer.control.policy import Randomness
 from lqinfer.control.stages import at
 from lqinfer.laws.limits import no_limits

@@ -11,7 +11,7 @@ from lqinfer.analysis.first_order import is_first_order, linear_in_prediction, w
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.control.filtered_loop import filtered_loop
-from lqinfer.control.linalg import solve_each, unit_diagonal
+from lqinfer.control.linalg import scaled_pseudo_inverse, solve_each, symmetric_root, unit_diagonal
 from lqinfer.control.policy import Randomness
 from lqinfer.control.variation import Variation
 from lqinfer.models.faint_modes import span_of, taming
@@ -138,13 +138,6 @@ def reading_scale(fit: PoliciesOnPlants) -> Array:
     return scale if logged is None else np.maximum(scale, 1e-6 * (logged[1] - logged[0])[:d])
 
 
-def symmetric_root(covariances: Array) -> Array:
-    """Factors that vary smoothly over a batch, so that its plants can share random numbers."""
-    scale = unit_diagonal(np.abs(covariances).mean(axis=0))[1][..., None]
-    values, vectors = np.linalg.eigh(covariances / scale / scale.mT)
-    return scale * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
-
-
 def at_rest(plants: Plants, predictor: Array, scale: Array) -> tuple[Array, Array]:
     """For each plant, where its filter settles if nothing ever changes.
 
@@ -172,10 +165,3 @@ def filter_leak(A: Array, predictor: Array) -> Array:
     """I - (A - L C)."""
     n, d = predictor.shape[-2:]
     return np.eye(n) - A + predictor @ np.eye(d, n)
-
-
-def scaled_pseudo_inverse(matrix: Array) -> Array:
-    """On columns of unit length, so that the actions' units do not matter."""
-    length = np.linalg.norm(matrix, axis=-2, keepdims=True)
-    length = np.where(length > 0, length, 1.0)
-    return np.linalg.pinv(matrix / length, rcond=1e-9) / length.mT

@@ -30,6 +30,10 @@ class Resampling(NamedTuple):
     widening: float
     df: float
 
+    def widened(self, values: Array) -> Array:
+        """The estimate, which comes first, and its replicas with their deviations widened."""
+        return values[0] + self.widening * (values - values[0])
+
 
 @storable("extent", "counts", "fading")
 class Extent(NamedTuple):

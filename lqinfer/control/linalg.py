@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -20,6 +21,39 @@ def upper_triangle(n: int) -> tuple[Array, ...]:
     return np.triu_indices(n)
 
 
+def packed(matrices: Array) -> Array:
+    """The upper triangles of symmetric matrices."""
+    return matrices[..., *upper_triangle(matrices.shape[-1])]
+
+
+def packed_places(n: int) -> Array:
+    """Where each entry of a symmetric matrix is, once `packed`."""
+    found, (i, j) = np.empty((n, n), dtype=np.intp), upper_triangle(n)
+    found[i, j] = found[j, i] = np.arange(len(i))
+    return found
+
+
+def pair_products(rows: Array) -> Array:
+    """The outer product of each row with itself, `packed`."""
+    i, j = upper_triangle(rows.shape[-1])
+    return rows[..., i] * rows[..., j]
+
+
+def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    """Symmetric matrices with a function applied to their eigenvalues."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * function(values)[..., None, :] @ vectors.mT
+
+
+def positive_part(matrices: Array) -> Array:
+    return matrix_function(matrices, lambda values: np.maximum(values, 0))
+
+
+def definite(matrices: Array, floor: float) -> Array:
+    """With each eigenvalue's size in its place, or else the floor, for a Newton step downhill."""
+    return matrix_function(matrices, lambda values: np.maximum(np.abs(values), floor))
+
+
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     """(C, s) with matrix = diag(s) C diag(s), and ones or zeros on the diagonal of C."""
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
@@ -32,6 +66,13 @@ def square_root(matrix: Array) -> Array:
     scaled, scale = unit_diagonal(matrix)
     values, vectors = np.linalg.eigh(scaled)
     return scale[..., :, None] * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def symmetric_root(covariances: Array) -> Array:
+    """Factors that vary smoothly over a batch, so that its plants can share random numbers."""
+    scale = unit_diagonal(np.abs(covariances).mean(axis=0))[1][..., None]
+    scaled = covariances / scale / scale.mT
+    return scale * matrix_function(scaled, lambda values: np.sqrt(np.maximum(values, 0)))
 
 
 def left_product(matrix: Array, stack: Array) -> Array:
@@ -77,3 +118,10 @@ def lyapunov(F: Array, source: Array) -> Array:
         if not np.abs(F).max() > 1e-30:
             break
     return total
+
+
+def scaled_pseudo_inverse(matrix: Array) -> Array:
+    """On columns of unit length, so that the actions' units do not matter."""
+    length = np.linalg.norm(matrix, axis=-2, keepdims=True)
+    length = np.where(length > 0, length, 1.0)
+    return np.linalg.pinv(matrix / length, rcond=1e-9) / length.mT

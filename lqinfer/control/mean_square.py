@@ -4,7 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.control.linalg import solve_each, spectral_radius, unit_diagonal, upper_triangle
+from lqinfer.control.linalg import (
+    packed,
+    packed_places,
+    solve_each,
+    spectral_radius,
+    unit_diagonal,
+    upper_triangle,
+)
 from lqinfer.control.stages import StageCosts
 from lqinfer.support.types import Array
 
@@ -66,10 +73,8 @@ def policy_iteration(
         leak = np.eye(len(rows)) - discount * _on_moments(loops.mT, weights)
         # The block of P on e alone moves no gain, and is left at zero.
         values = np.zeros((len(gains), len(rows), 1))
-        values[:, free] = solve_each(
-            leak[:, free][..., free], stage[:, rows, columns][:, free, None]
-        )
-        P = _symmetric(values[..., 0], w)
+        values[:, free] = solve_each(leak[:, free][..., free], packed(stage)[:, free, None])
+        P = values[:, packed_places(w), 0]
         if step == 0 or step == most_steps:
             stable = _is_stable(leak[:, inner][..., inner], n)
         ahead = (tables.mT @ (P[:, None] * weights[..., None, None] @ tables)).sum(axis=1)
@@ -95,14 +100,8 @@ def _on_moments(loops: Array, weights: Array) -> Array:
     return np.asarray(products[:, a, i, b, j] + (i != j) * products[:, a, j, b, i])
 
 
-def _symmetric(packed: Array, n: int) -> Array:
-    matrices, (i, j) = np.empty((len(packed), n, n)), upper_triangle(n)
-    matrices[:, i, j] = matrices[:, j, i] = packed
-    return matrices
-
-
 def _is_stable(leak: Array, n: int) -> Array:
     """A loop is stable in mean square just when its Lyapunov equation has a positive solution."""
-    source = np.broadcast_to(np.eye(n)[upper_triangle(n)][:, None], (*leak.shape[:2], 1))
-    solution = np.nan_to_num(_symmetric(solve_each(leak, source)[..., 0], n), posinf=0, neginf=0)
+    source = np.broadcast_to(packed(np.eye(n))[:, None], (*leak.shape[:2], 1))
+    solution = np.nan_to_num(solve_each(leak, source)[:, packed_places(n), 0], posinf=0, neginf=0)
     return np.asarray(np.linalg.eigvalsh(unit_diagonal(solution)[0])[:, 0] > 0)

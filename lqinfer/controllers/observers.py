@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from lqinfer.analysis.plants import at_rest, filter_leak, scaled_pseudo_inverse
+from lqinfer.analysis.plants import at_rest, filter_leak
 from lqinfer.control.dynamics import Plants
-from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.linalg import scaled_pseudo_inverse, spectral_radius
 from lqinfer.support.types import Array
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
+from lqinfer.control.linalg import positive_part
 from lqinfer.control.policy import Curvature
 from lqinfer.control.riccati import optimal_policies, policies_for_weights
 from lqinfer.models.information import Directions
@@ -51,8 +52,7 @@ class Curvatures:
             a, b = i[first : first + _AT_ONCE], j[first : first + _AT_ONCE]
             pairs[a, b] = pairs[b, a] = self._filtered_costs(errors, each[a] + each[b])
         curvature = (pairs - alone - alone[:, None]) / _SECOND_STEP**2
-        values, vectors = np.linalg.eigh(np.where(np.isfinite(curvature), curvature, 0.0))
-        return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
+        return positive_part(np.where(np.isfinite(curvature), curvature, 0.0))
 
     def _filtered_costs(self, errors: Directions, mixes: Array) -> Array:
         """What the controller for each mix of errors adds to the cost on the fitted plant."""

@@ -29,7 +29,7 @@ def loops_of(fit: FittedPolicies, gain: Array, start: InitialCondition) -> list[
     some, n, d = fit.converged[: 1 + _REPLICAS], fit.n_states, fit.n_logged_states
 
     def widened(values: Array) -> Array:
-        return values[0] + fit.resampling.widening * (values[some] - values[0])
+        return fit.resampling.widened(values[some])
 
     plants, noisy = Plants(*map(widened, fit.plants)), fit.filter
     noisy = noisy and KalmanFilter(*map(widened, noisy))

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from lqinfer.analysis.excitation import carried, carried_back
-from lqinfer.control.linalg import upper_triangle
+from lqinfer.control.linalg import pair_products, upper_triangle
 from lqinfer.support.types import Array
 
 
@@ -167,8 +167,7 @@ class CostTerm(Term):
         return super().on_average(path + self.scatter, gradient)
 
     def features(self, rows: Array) -> Array:
-        z, (i, j) = rows @ self.transform, self.pairs
-        return (z[..., i] * z[..., j] @ self.whitening)[:, :, None]
+        return (pair_products(rows @ self.transform) @ self.whitening)[:, :, None]
 
     def pulled_back(self, rows: Array, on_features: Array) -> Array:
         z, (i, j) = rows @ self.transform, self.pairs

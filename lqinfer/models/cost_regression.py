@@ -10,7 +10,7 @@ from scipy import stats
 
 from lqinfer.bootstrap.scheme import Bootstrap, Resampling
 from lqinfer.bootstrap.units import WHOLE_EPISODE, candidate_lengths, unit_keys
-from lqinfer.control.linalg import unit_diagonal, upper_triangle
+from lqinfer.control.linalg import pair_products, unit_diagonal, upper_triangle
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.exceptions import Finding, NotIdentifiedError
@@ -142,11 +142,7 @@ class CostRegression(StreamBuffer):
 
 
 def _terms(transitions: Transitions, transform: Array) -> Array:
-    z, (i, j) = (
-        transform[0] + transitions.values[:, :-1] @ transform[1:],
-        upper_triangle(len(transform)),
-    )
-    return z[:, i] * z[:, j]
+    return pair_products(transform[0] + transitions.values[:, :-1] @ transform[1:])
 
 
 def _tie(head: Transitions, names: Names) -> str:
@@ -155,8 +151,7 @@ def _tie(head: Transitions, names: Names) -> str:
     standard = (columns - columns.mean(axis=0)) / np.maximum(columns.std(axis=0), 1e-300)
     for size in (1, 2):
         for group in map(list, combinations(range(len(standard.T)), size)):
-            z, (i, j) = np.insert(standard[:, group], 0, 1, axis=1), upper_triangle(size + 1)
-            terms = z[:, i] * z[:, j]
+            terms = pair_products(np.insert(standard[:, group], 0, 1, axis=1))
             if np.linalg.eigvalsh(terms.T @ terms)[0] > _DEPENDENT * len(terms):
                 continue
             tied = " and ".join(repr(names.columns[k]) for k in group)

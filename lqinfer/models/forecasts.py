@@ -151,8 +151,7 @@ def _uncertainty(found: Forecasts, rows: Rows) -> float:
 
 
 def _surely_stable(plants: PlantEnsemble) -> bool:
-    A = plants.without_drift.A[: _MOST_REPLICAS + 1]
-    A = A[0] + plants.resampling.widening * (A - A[0])
+    A = plants.resampling.widened(plants.without_drift.A[: _MOST_REPLICAS + 1])
     return bool(
         np.mean(spectral_radius(A).max(axis=1) < 1) >= (_SURE_IF_HIDDEN if plants.filter else _SURE)
     )

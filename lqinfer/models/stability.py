@@ -35,7 +35,7 @@ def loop_radii(plants: PlantEnsemble, gain: Array, stride: int = 1) -> Array:
             loop = filtered_loop(theirs, own.observer.take(some), *model)
             theirs, feedback = loop.plants, gain @ loop.estimate
         loops, found = theirs.A[:, 0] - theirs.B[:, 0] @ feedback, np.full(len(own.A), np.nan)
-        loops = loops[0] + own.resampling.widening * (loops - loops[0])
+        loops = own.resampling.widened(loops)
         if own.variation:
             inputs = np.vstack([np.eye(own.n_states), -gain])[None].repeat(len(loops), axis=0)
             found[some] = radii_under(own.variation.take(some), loops, inputs).radii

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.analysis.plants import symmetric_root
 from lqinfer.analysis.varied_runs import varied_shocks
+from lqinfer.control.linalg import symmetric_root
 from lqinfer.control.stages import StageCosts, at
 from lqinfer.laws.protocol import CompleteLaw
 from lqinfer.models.forecasts import OneStep
@@ -85,10 +85,7 @@ def costs(
     plants, d, generator = logs.plants, logs.readings.shape[1], np.random.default_rng(0)
     chosen = np.append(0, np.resize(np.arange(1, len(plants.A)), _PLANTS))
     size, n, widening = len(chosen), plants.n_states, plants.resampling.widening
-
-    def widened(values: Array) -> Array:
-        return values[0] + widening * (values - values[0])
-
+    widened = plants.resampling.widened
     tables, drift = logs.tables(chosen), list(plants.drift_states)
     # Widened, a drift that fades slowly might grow.
     fading, tables = tables[..., drift, drift], widened(tables)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.analysis.frequency import on_circle
+from lqinfer.control.linalg import definite
 from lqinfer.controllers.pid.cost import Evaluation, TuningCost
 from lqinfer.laws.pid import pid_terms
 from lqinfer.support.types import Array
@@ -206,8 +207,7 @@ def _curvature(objective: Objective, points: Array, which: Array) -> Array:
     nearby = (points[:, None] + step * np.eye(k + 1, k)).reshape(-1, k)
     slopes = objective(nearby, which.repeat(k + 1)).slope.reshape(size, k + 1, k)
     change = np.nan_to_num(slopes[:, :k] - slopes[:, k:]) / step
-    values, vectors = np.linalg.eigh((change + change.mT) / 2)
-    return vectors * np.maximum(np.abs(values), 1e-3)[:, None] @ vectors.mT
+    return definite((change + change.mT) / 2, 1e-3)
 
 
 def _starts(own: Array, angles: Array, derivative: bool) -> Array:

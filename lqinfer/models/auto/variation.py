@@ -61,7 +61,6 @@ def _slopes_vary(stream: VariationStream) -> bool:
     """Episodes that differ by a constant alone have a load, which hidden state can follow."""
     state = stream.completed
     assert state.fit and state.sums
-    scores = state.sums.scores / (state.sums.counts / state.sums.counts[0])[:, None]
-    variation = state.fit.moved(scores[:200], state.sums.information)[2]
+    variation = state.fit.moved(state.sums.rescaled[:200], state.sums.information)[2]
     variances = np.einsum("bk,bkij->bj", variation.signs, variation.factors[..., 1:] ** 2)
     return bool((variances[0] > _CLEAR_SLOPES * variances[1:].std(axis=0)).any())

@@ -9,6 +9,7 @@ from scipy import special
 
 from lqinfer.bootstrap.groups import grouped_variance
 from lqinfer.bootstrap.units import WHOLE_EPISODE, unit_keys
+from lqinfer.control.linalg import pair_products
 from lqinfer.models.gram import least_squares
 from lqinfer.models.random_coefficients.episodes import EpisodeFit
 from lqinfer.models.random_coefficients.stream import VariationStream
@@ -30,10 +31,10 @@ def within_episodes(stream: VariationStream, B: Array) -> Evidence | None:
     odd = (fit.pulls(head) @ directions) ** 2 - left
     columns = head.values[:, : d + p] - head.values[:, : d + p].mean(axis=0)
     scale = columns.std(axis=0)
-    columns, (i, j) = columns / scale, np.triu_indices(d)
+    columns = columns / scale
     # Under feedback, a noisy episode has larger actions too. So only the part of their squares
     # that the state does not foretell is used.
-    known = np.column_stack([np.ones(len(head)), columns, columns[:, i] * columns[:, j]])
+    known = np.column_stack([np.ones(len(head)), columns, pair_products(columns[:, :d])])
     squares = columns[:, d:] ** 2
     fresh = squares - known @ least_squares(known, squares)
     terms, held = fresh * odd, (fresh * left) ** 2

@@ -8,17 +8,16 @@ import numpy as np
 from scipy import linalg
 
 from lqinfer.bootstrap.units import WHOLE_EPISODE, unit_keys
+from lqinfer.control.linalg import (
+    packed_places,
+    positive_part,
+)
 from lqinfer.control.variation import N_CROSSED, Variation, signed_factors
 from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.data.rows import Names, Transitions
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.random_coefficients.frame import (
-    Frame,
-    centered,
-    places,
-    positive_part,
-    require_regular,
-)
+from lqinfer.models.gram import ROUNDING, ridged
+from lqinfer.models.random_coefficients.frame import Frame, centered, require_regular
 from lqinfer.models.random_coefficients.likelihood import MixedLikelihood
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array, Index
@@ -132,7 +131,9 @@ class EpisodeFit:
                 require_regular(information, _SHORT)
             total = scores.sum(axis=0)
             change = _solved(information, total)
-            fit = fit._stepped(change, np.linalg.cholesky(_ridged(likelihood.weight.mean(axis=0))))
+            fit = fit._stepped(
+                change, np.linalg.cholesky(ridged(likelihood.weight.mean(axis=0), ROUNDING))
+            )
             size = total @ change
             if abs(before - size) < _SETTLED * len(total) + 0.02 * size:
                 break
@@ -222,8 +223,8 @@ class EpisodeFit:
         ends = np.cumsum([self.mean.size, k * (k + 1) // 2, r * (r + 1) // 2])
         mean, cov, noise, cumulants = np.split(change, ends, axis=-1)
         mean = self.mean + mean.reshape(*change.shape[:-1], r, -1)
-        cov = self.root @ self.root.T + cov[..., places(k)]
-        return mean, cov, np.eye(r) + noise[..., places(r)], cumulants
+        cov = self.root @ self.root.T + cov[..., packed_places(k)]
+        return mean, cov, np.eye(r) + noise[..., packed_places(r)], cumulants
 
     def _stepped(self, change: Array, metric: Array) -> EpisodeFit:
         mean, cov, noise, _ = self._split(change)
@@ -244,16 +245,14 @@ class EpisodeFit:
 
 def _newton(scores: Array, slope: Array, expected: Array) -> Array:
     """With many parameters the observed slope is noisy, so it is held near the expected one."""
-    slopes, directions = linalg.eigh(slope, _ridged(expected))
+    slopes, directions = linalg.eigh(slope, ridged(expected, ROUNDING))
     return np.asarray((scores @ directions / slopes.clip(0.5, 2)) @ directions.T)
-
-
-def _ridged(matrix: Array) -> Array:
-    return matrix + 1e-10 * np.diag(np.diag(matrix))
 
 
 def _solved(information: Array, scores: Array) -> Array:
     try:
-        return np.asarray(linalg.cho_solve(linalg.cho_factor(_ridged(information)), scores))
+        return np.asarray(
+            linalg.cho_solve(linalg.cho_factor(ridged(information, ROUNDING)), scores)
+        )
     except (linalg.LinAlgError, ValueError):
         raise NotIdentifiedError(f"the logs cannot identify the variation: {_SHORT}") from None

@@ -97,23 +97,6 @@ class Frame:
         return np.concatenate([tables[..., 1 : self.n_varying], intercept[..., None]], axis=-1)
 
 
-def packed(matrices: Array) -> Array:
-    """The upper triangles of symmetric matrices."""
-    return matrices[..., *np.triu_indices(matrices.shape[-1])]
-
-
-def places(n: int) -> Array:
-    """Where each entry of a symmetric matrix is, once `packed`."""
-    found, (i, j) = np.empty((n, n), dtype=np.intp), np.triu_indices(n)
-    found[i, j] = found[j, i] = np.arange(len(i))
-    return found
-
-
-def positive_part(matrices: Array, floor: float = 0.0) -> Array:
-    values, vectors = np.linalg.eigh(matrices)
-    return np.asarray(vectors * np.maximum(values, floor)[..., None, :] @ vectors.mT)
-
-
 def require_regular(information: Array, advice: str) -> None:
     """Raises unless every parameter has information of its own."""
     try:

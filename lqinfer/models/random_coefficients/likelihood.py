@@ -12,7 +12,11 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from lqinfer.models.random_coefficients.frame import packed, places
+from lqinfer.control.linalg import (
+    packed,
+    packed_places,
+    upper_triangle,
+)
 from lqinfer.support.types import Array
 
 
@@ -159,7 +163,7 @@ def _halves(n: int) -> Array:
 @cache
 def _symmetric_units(n: int) -> Array:
     """The change in a symmetric matrix for a unit of each of its `packed` entries."""
-    return np.eye(n * (n + 1) // 2)[:, places(n)]
+    return np.eye(n * (n + 1) // 2)[:, packed_places(n)]
 
 
 def _paired(products: Array, n: int) -> Array:
@@ -170,7 +174,7 @@ def _paired(products: Array, n: int) -> Array:
 
 @cache
 def _pairings(n: int) -> tuple[Array, Array, Array]:
-    (c, d), place, size = np.triu_indices(n), places(n), n * (n + 1) // 2
+    (c, d), place, size = upper_triangle(n), packed_places(n), n * (n + 1) // 2
     a, b, halves = c[:, None], d[:, None], _halves(n)
     return (
         place[a, c] * size + place[b, d],

@@ -26,10 +26,10 @@ def varied_plants(stream: VariationStream, plain: PlantEnsemble) -> PlantEnsembl
     unit = unit_in_use(state.length, sums.sizes, int(state.tail.episode[-1]) + 1, whole)
     inflation = sums.sizes.total / max(sums.sizes.total - fit.n_fitted, 1)
     resampling = bootstrap.resampling(sums.sizes, unit, inflation)
-    scores = sums.scores / (sums.counts / sums.counts[0])[:, None]
+    scores = sums.rescaled
     if bootstrap.correction:
         # Widened here, before the gains bend the error.
-        scores = scores[0] + resampling.widening * (scores - scores[0])
+        scores = resampling.widened(scores)
         resampling = resampling._replace(widening=1.0)
     mean, noise, variation = fit.moved(scores, sums.information)
     variation = replace(variation, factors=fit.frame.deviations(variation.factors))

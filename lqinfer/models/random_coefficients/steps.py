@@ -10,15 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from lqinfer.control.linalg import (
+    packed_places,
+    pair_products,
+    positive_part,
+)
 from lqinfer.control.variation import Variation, signed_factors
 from lqinfer.data.rows import Names, Transitions
-from lqinfer.models.random_coefficients.frame import (
-    Frame,
-    centered,
-    places,
-    positive_part,
-    require_regular,
-)
+from lqinfer.models.random_coefficients.frame import Frame, centered, require_regular
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
@@ -50,7 +49,7 @@ class StepFit:
         rows = centered(head, head.values[0])
         frame = Frame.of(rows.T @ rows, head.values[0].copy(), names)
         (z, y), r, m = frame.white(head), frame.n_errors, frame.n_varying
-        pairs, variances = _pairs(z[:, :m]), np.ones((r, len(z)))
+        pairs, variances = pair_products(z[:, :m]), np.ones((r, len(z)))
         require_regular(pairs.T @ pairs, _TWO_LEVELS)
         mean, halves = np.zeros((r, z.shape[1])), np.where(np.eye(m), 1, 0.5)
         for _ in range(_REWEIGHTINGS):
@@ -59,7 +58,7 @@ class StepFit:
             doubt = np.linalg.inv(_grams(pairs, variances**2))
             own = doubt @ (((y - z @ mean.T).T / variances) ** 2 @ pairs)[..., None]
             # With its standard error added, a variance near zero by chance gives no huge weight.
-            spread = positive_part(own[:, places(m), 0] * halves) + 1e-8 * np.eye(m)
+            spread = positive_part(own[:, packed_places(m), 0] * halves) + 1e-8 * np.eye(m)
             fit = cls(frame, mean, np.zeros((r * (r + 1) // 2, pairs.shape[1])), spread, 2 * doubt)
             variances = fit._variances(z, pairs)
         scores, information = fit.terms(head)
@@ -74,10 +73,10 @@ class StepFit:
     def terms(self, transitions: Transitions) -> tuple[Array, Array]:
         """Each transition's scores, and the information (1, parameters, parameters) of all."""
         z, y = self.frame.white(transitions)
-        errors, pairs = y - z @ self.mean.T, _pairs(z[:, : self.frame.n_varying])
+        errors, pairs = y - z @ self.mean.T, pair_products(z[:, : self.frame.n_varying])
         variances = self._variances(z, pairs)
-        both = _pairs(variances.T).T
-        left = (_pairs(errors) - pairs @ self.products.T) / both.T
+        both = pair_products(variances.T).T
+        left = (pair_products(errors) - pairs @ self.products.T) / both.T
         scores = ((errors / variances.T)[..., None] * z[:, None], left[..., None] * pairs[:, None])
         information = linalg.block_diag(*_grams(z, variances), *_grams(pairs, both))
         return np.hstack([part.reshape(len(z), -1) for part in scores]), information[None]
@@ -85,14 +84,14 @@ class StepFit:
     def pulls(self, transitions: Transitions) -> Array:
         """The errors over their variance: times any regressor, they give its score."""
         z, y = self.frame.white(transitions)
-        variances = self._variances(z, _pairs(z[:, : self.frame.n_varying]))
+        variances = self._variances(z, pair_products(z[:, : self.frame.n_varying]))
         return np.asarray((y - z @ self.mean.T) / variances.T)
 
     def moved(self, scores: Array, information: Array) -> tuple[Array, Array, Variation]:
         """The mean, the noise and the variation, in the frame, for each row of summed scores."""
         mean, products = self._split(np.linalg.solve(information[0], scores.T).T)
         r, m = self.frame.n_errors, self.frame.n_varying
-        cov = products[:, places(r)[:, None, :, None], places(m)[:, None]]
+        cov = products[:, packed_places(r)[:, None, :, None], packed_places(m)[:, None]]
         cov *= np.where(np.eye(m), 1, 0.5)[:, None]
         # What is left of the constant's share is the noise, at the logged mean of the regressors.
         noise = positive_part(cov[:, :, 0, :, 0])
@@ -113,11 +112,6 @@ class StepFit:
         z = z[:, : self.frame.n_varying]
         doubt = np.einsum("itk,tk->it", pairs @ self.doubt, pairs)
         return np.einsum("itk,tk->it", z @ self.spread, z) + np.sqrt(np.abs(doubt))
-
-
-def _pairs(rows: Array) -> Array:
-    i, j = np.triu_indices(rows.shape[1])
-    return rows[:, i] * rows[:, j]
 
 
 def _grams(rows: Array, variances: Array) -> Array:

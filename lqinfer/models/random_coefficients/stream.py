@@ -33,8 +33,6 @@ _FIRST = {"step": 20_000, "episode": 2_000}
 _BLOCK = {"step": 2_000, "episode": 250}
 _ROWS_AT_ONCE = 20_000
 
-Evidence = Transitions | EpisodeSums
-
 
 @storable("random_coefficients.scores")
 @dataclass(frozen=True)
@@ -45,6 +43,11 @@ class ScoreSums:
     counts: Array
     information: Array
     sizes: Sizes
+
+    @property
+    def rescaled(self) -> Array:
+        """The scores, as if every replica had the estimate's count."""
+        return self.scores / (self.counts / self.counts[0])[:, None]
 
     def __add__(self, later: ScoreSums) -> ScoreSums:
         sums = (self.scores + later.scores, self.counts + later.counts)
@@ -65,7 +68,7 @@ class VariationStream(StreamBuffer):
     unit: str | int
     bootstrap: Bootstrap
     first: Transitions | None = None
-    held: Evidence | None = None
+    held: Transitions | EpisodeSums | None = None
     fit: StepFit | EpisodeFit | None = None
     length: int = WHOLE_EPISODE
     sums: ScoreSums | None = None
@@ -118,15 +121,15 @@ class VariationStream(StreamBuffer):
         sums = EpisodeSums.of(fresh, first.values[0])
         return replace(self, first=first, held=held + sums if held else sums)
 
-    def _scoring(self, evidence: Any) -> VariationStream:
+    def _scoring(self, observed: Any) -> VariationStream:
         assert self.first
         fit, length, sums = self.fit, self.length, self.sums
         if fit is None and self.per == "step":
-            fit = StepFit.to(evidence, self.names)
+            fit = StepFit.to(observed, self.names)
             length = candidate_lengths(self.unit, self.first, open_ended=False)[0]
-        fit = fit or EpisodeFit.to(evidence, self.first.values[0].copy(), self.names)
-        for start in range(0, len(evidence), _BLOCK[self.per]):
-            part = evidence[start : start + _BLOCK[self.per]]
+        fit = fit or EpisodeFit.to(observed, self.first.values[0].copy(), self.names)
+        for start in range(0, len(observed), _BLOCK[self.per]):
+            part = observed[start : start + _BLOCK[self.per]]
             scores, information = fit.terms(part)
             if isinstance(part, EpisodeSums):
                 keys, sizes = part.keys, part.grams[:, 0, 0].astype(int)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lqinfer.control.linalg import square_root, upper_triangle
+from lqinfer.control.linalg import matrix_function, square_root, upper_triangle
 from lqinfer.control.policy import Curvature
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -239,5 +239,4 @@ def _trace(matrices: Array) -> Array:
 
 def _inverse_root(matrices: Array) -> Array:
     """The symmetric root, which leaves unvisited coordinates in their places."""
-    values, vectors = np.linalg.eigh(matrices)
-    return vectors / np.sqrt(values)[..., None, :] @ vectors.mT
+    return matrix_function(matrices, lambda values: values**-0.5)

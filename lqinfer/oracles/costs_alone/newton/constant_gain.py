@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lqinfer.control.linalg import square_root
+from lqinfer.control.linalg import matrix_function, square_root
 from lqinfer.control.policy import Curvature
 from lqinfer.exceptions import NotIdentifiedError, SimulatorError
 from lqinfer.oracles.costs_alone.newton.descent import NewtonSolution, early_weight
@@ -259,8 +259,8 @@ class ConstantGain:
 
 def _hessian(sums: ConstantSums) -> Array:
     """The probes make it near a multiple of the identity, so a far smaller eigenvalue is noise."""
-    values, vectors = np.linalg.eigh(sums.hessian / sums.n_curved)
-    return vectors * np.maximum(np.abs(values), 0.01 * np.abs(values).mean()) @ vectors.T
+    mean = sums.hessian / sums.n_curved
+    return matrix_function(mean, lambda v: np.maximum(np.abs(v), 0.01 * np.abs(v).mean()))
 
 
 def _factored(form: Array, p: int, d: int) -> Curvature:

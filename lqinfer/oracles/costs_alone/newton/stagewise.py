@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lqinfer.control.linalg import definite
 from lqinfer.oracles.costs_alone import warm_up
 from lqinfer.oracles.costs_alone.findings import raised
 from lqinfer.oracles.costs_alone.newton import probes
@@ -265,5 +266,4 @@ def _inverse(sums: StagewiseSums) -> tuple[Array, dict[int, Array]]:
 
 def _definite(M: Array) -> Array:
     """The basis makes M near the identity, so an eigenvalue far below 1 is a bend's doing."""
-    values, vectors = np.linalg.eigh(M)
-    return vectors * np.maximum(np.abs(values), 0.02)[:, None] @ vectors.mT
+    return definite(M, 0.02)
