@@ -58,7 +58,7 @@ class Clock:
         np.cumsum(self.periods(np.diff(time)), out=elapsed[1:])
         if len(time) and episode[0] == episode[-1]:
             return elapsed
-        return elapsed - elapsed[run_starts(episode)].repeat(run_lengths(episode))
+        return since_run_start(elapsed, episode)
 
 
 def _first_steps(time: Array, episode: Array) -> tuple[Array, Array]:
@@ -124,3 +124,23 @@ def run_starts(labels: Array) -> Array:
 def run_lengths(labels: Array) -> Array:
     starts = run_starts(labels)
     return np.concatenate([starts[1:], [len(labels)]])[: len(starts)] - starts
+
+
+def since_run_start(values: Array, labels: Array) -> Array:
+    """Each row of values less the first in its run of equal labels."""
+    return values - values[run_starts(labels)].repeat(run_lengths(labels), axis=0)
+
+
+def places_in_runs(labels: Array) -> Array:
+    return since_run_start(np.arange(len(labels)), labels)
+
+
+def ages(opens: Array) -> Array:
+    """How many rows back is the last one that opens a stretch, as the first is taken to."""
+    index = np.arange(len(opens))
+    return index - np.maximum.accumulate(np.where(opens, index, 0))
+
+
+def consecutive(episode: Array, stage: Array) -> Array:
+    """Whether each row after the first is the next step of the row before it."""
+    return (episode[1:] == episode[:-1]) & (stage[1:] - stage[:-1] == 1)

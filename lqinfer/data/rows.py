@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.data.clock import Clock, run_lengths, run_starts
+from lqinfer.data.clock import Clock, consecutive, places_in_runs
 from lqinfer.data.groups import joined_groups, mixed_groups
 from lqinfer.exceptions import DataWarning, Finding
 from lqinfer.support.finding_kinds import MIXED_SAMPLING
@@ -300,14 +300,14 @@ def episode_steps(rows: Rows) -> Array:
     steps = np.diff(rows.time)
     if len(steps) >= 8 and 0 < steps.max() <= min(1.2 * steps.min(), rows.clock.limit):
         return np.array([steps.mean()])
-    fitted = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & (steps > 0)
+    fitted = consecutive(rows.episode, rows.stage) & (steps > 0)
     # A line of text between two rows was given a time halfway.
     read = ~np.isnan(rows.values[:, 0])
     fitted &= read[1:] & read[:-1]
     steps, episode = steps[fitted], rows.episode[1:][fitted]
     if len(steps) < 8:
         return np.empty(0)
-    place = np.arange(len(steps)) - run_starts(episode).repeat(run_lengths(episode))
+    place = places_in_runs(episode)
     starts = np.flatnonzero(place % 100 == 0)
     sizes = np.diff(starts, append=len(steps))
     usual = (np.add.reduceat(steps, starts) / sizes)[sizes >= np.where(place[starts], 50, 8)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from lqinfer.data.clock import ages, consecutive
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.models.least_squares.basis import grid_steps
 from lqinfer.support.types import Array
@@ -29,8 +30,5 @@ def rounding_step(column: Array) -> float:
 
 def history(rows: Excerpt, good: Array) -> Array:
     """How many `good` rows in a row end with each."""
-    follows = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & good[:-1]
-    place = np.arange(len(rows))
-    return np.asarray(
-        good * (1 + place - np.maximum.accumulate(np.where(np.append(False, follows), 0, place)))
-    )
+    follows = consecutive(rows.episode, rows.stage) & good[:-1]
+    return good * (1 + ages(np.append(True, ~follows)))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.clock import places_in_runs, run_lengths, run_starts, since_run_start
 from lqinfer.data.provenance import AngleRanges, Reading, Seam, sampled_every
 from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.io.resampling import resampled
@@ -77,7 +77,7 @@ def _unwrapped(
                 f"Give its period, as in angles={{{name!r}: 360}} (--angles {name}=360)"
             )
         turns = np.cumsum(np.rint(-jumps / turn))
-        turns -= turns[run_starts(episode)].repeat(run_lengths(episode))
+        turns = since_run_start(turns, episode)
         earlier = before.values[:, k][np.isfinite(before.values[:, k])] if before else angle[:0]
         carried = bool(len(earlier) and episode[0] == 0)
         if carried:
@@ -124,8 +124,7 @@ def _shifted(rows: Rows, selection: Selection) -> Rows:
             same &= rows.stage[source] - rows.stage[own] == shift
         values[own, k] = np.where(same, rows.values[source, k], np.nan)
     # Rows beyond the last known action lead nowhere, until a later piece brings their actions.
-    lengths = run_lengths(rows.episode)
-    place = np.arange(len(rows)) - run_starts(rows.episode).repeat(lengths)
+    lengths, place = run_lengths(rows.episode), places_in_runs(rows.episode)
     return replace(rows, values=values)[(place == 0) | (place <= lengths.repeat(lengths) - shift)]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.data.clock import run_lengths, run_starts, sample_time
+from lqinfer.data.clock import places_in_runs, run_lengths, sample_time
 from lqinfer.io.samples import ABSENT
 from lqinfer.io.selection import Selection
 from lqinfer.support.types import Array
@@ -39,7 +39,7 @@ def merged(parts: Sequence[SortedSignals], selection: Selection) -> SortedSignal
         episodes.append(np.array(codes)[part.episode])
         # Under a coarse clock, the second reading at one time goes with the second of the others.
         ties = np.cumsum(np.append(True, (np.diff(part.time) != 0) | (np.diff(part.group) != 0)))
-        ranks.append(np.arange(len(ties)) - run_starts(ties).repeat(run_lengths(ties)))
+        ranks.append(places_in_runs(ties))
     keys = np.concatenate(ranks), np.concatenate([p.time for p in parts]), np.concatenate(episodes)
     order = np.lexsort(keys)
     values = np.concatenate([part.values for part in parts])[order]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.clock import run_lengths, since_run_start
 from lqinfer.data.provenance import Seam
 from lqinfer.data.rows import OutOfOrderError, equal_rows
 from lqinfer.io import stamps as ways
@@ -90,7 +90,7 @@ def _unrolled(stamps: Array, group: Array, cycle: float | None) -> Array:
         against = np.count_nonzero(within & ~wraps & (sign * steps < 0))
         if wraps.any() and against <= 0.05 * within.sum():
             turns = np.append(0, np.cumsum(wraps))
-            turns -= turns[run_starts(group[known])].repeat(run_lengths(group[known]))
+            turns = since_run_start(turns, group[known])
             unrolled = stamps.copy()
             unrolled[known] += sign * cycle * turns
             return unrolled

@@ -12,7 +12,7 @@ from scipy import special
 from lqinfer.compiled.forecasts import forecast_readings
 from lqinfer.control.linalg import lyapunov, spectral_radius, unit_diagonal
 from lqinfer.control.stages import at
-from lqinfer.data.clock import run_lengths
+from lqinfer.data.clock import ages, consecutive, run_lengths
 from lqinfer.data.rows import Rows
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.varied_forecasts import varied_variance
@@ -252,13 +252,12 @@ def _memory(plants: PlantEnsemble) -> int:
 def _segments(rows: Rows, d: int, memory: int) -> tuple[Array, Array]:
     """Each row's stretch of known inputs, which opens on whole readings, and its place in it."""
     known = np.isnan(rows.values[:, d:]).sum(axis=1) == 0
-    follows = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & known[:-1]
+    follows = consecutive(rows.episode, rows.stage) & known[:-1]
     opens = np.append(True, ~follows)
     incomplete = np.isnan(rows.values[:, :d]).sum(axis=1)
     for row in np.flatnonzero(incomplete[:-1]):
         opens[row + 1] |= opens[max(0, row - memory + 1) : row + 1].any()
-    segment = np.cumsum(opens) - 1
-    return segment, np.arange(len(rows)) - np.flatnonzero(opens)[segment]
+    return np.cumsum(opens) - 1, ages(opens)
 
 
 def _warm_up(plants: PlantEnsemble, given: int | None, lengths: Array) -> int:

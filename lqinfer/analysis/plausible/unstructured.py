@@ -11,6 +11,7 @@ import numpy as np
 
 from lqinfer.analysis.plausible.family import PlantFamily, Predictor, Source
 from lqinfer.control.linalg import square_root, unit_diagonal
+from lqinfer.data.clock import ages
 from lqinfer.diagnostics.innovations import Innovations
 from lqinfer.support.types import Array
 
@@ -27,8 +28,7 @@ def unstructured(
     errors: Innovations, predictor: Predictor, delay: int, count: int
 ) -> PlantFamily | None:
     """`count` draws from the regression's posterior, or None if the rows are too few for it."""
-    (d, p), index = predictor.N.shape[1:], np.arange(len(errors.z))
-    depth = index - np.maximum.accumulate(index * errors.opens)
+    (d, p), depth = predictor.N.shape[1:], ages(errors.opens)
     usable = errors.used[:, errors.used.any(axis=0)].all(axis=1) & (depth > 0)
     lags = _lags(errors, p, depth[usable], delay)
     if not (rows := np.flatnonzero(usable & (depth >= lags.max(initial=1)))).size or not lags.size:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from lqinfer.bootstrap.groups import group_sums, grouped_p_value
-from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.clock import places_in_runs
 from lqinfer.data.rows import Transitions
 from lqinfer.models.gram import ROUNDING, least_squares
 from lqinfer.support.types import Array
@@ -20,7 +20,11 @@ _BLOCKS = (8, 32, 128)
 
 def older_inputs(white: Transitions, regressors: Array, inputs: Array, reach: int) -> float:
     """The p-value of the `white` errors owing nothing to the inputs of 2 to `reach` rows back."""
-    centered, age, lags = inputs - inputs.mean(axis=0), _ages(white), range(2, reach + 1)
+    centered, age, lags = (
+        inputs - inputs.mean(axis=0),
+        places_in_runs(white.episode),
+        range(2, reach + 1),
+    )
     least = 1.0
     for lag in lags:
         older = np.roll(centered, lag, axis=0) * (age >= lag)[:, None]
@@ -35,7 +39,7 @@ def older_inputs(white: Transitions, regressors: Array, inputs: Array, reach: in
 
 def slow_errors(white: Transitions) -> float:
     """The p-value of the errors not leaning the way that their episode's latest ones did."""
-    totals, age = np.cumsum(white.values, axis=0) - white.values, _ages(white)
+    totals, age = np.cumsum(white.values, axis=0) - white.values, places_in_runs(white.episode)
     blocks = [size for k, size in enumerate(_BLOCKS) if not k or _BLOCKS[k - 1] < age.max()]
     least = 1.0
     for size in blocks:
@@ -45,10 +49,6 @@ def slow_errors(white: Transitions) -> float:
         if terms.sum() > 0:
             least = min(least, _p_value(terms, sizes, white) / 2)
     return len(blocks) * least
-
-
-def _ages(rows: Transitions) -> Array:
-    return np.arange(len(rows)) - run_starts(rows.episode).repeat(run_lengths(rows.episode))
 
 
 def _p_value(terms: Array, sizes: Array, rows: Transitions) -> float:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lqinfer.data.clock import consecutive
 from lqinfer.data.rows import Rows
 from lqinfer.models.gram import ROUNDING, solve
 from lqinfer.support.storable import storable
@@ -108,5 +109,5 @@ def transition_table(rows: Rows, d: int, origin: Array) -> tuple[Array, Array]:
     width, values = len(origin), (rows.values - origin).T
     table = np.empty((1 + width + d, len(rows) - 1))
     table[0], table[1 : 1 + width], table[1 + width :] = 1, values[:, :-1], values[:d, 1:]
-    joined = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1)
+    joined = consecutive(rows.episode, rows.stage)
     return table, joined & ~np.isnan(table.sum(axis=0))

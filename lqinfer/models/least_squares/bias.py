@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import spectral_radius
-from lqinfer.data.clock import run_lengths
+from lqinfer.data.clock import consecutive, run_lengths
 from lqinfer.data.rows import Transitions
 from lqinfer.models.least_squares.regression import Regression
 from lqinfer.support.types import Array
@@ -62,7 +62,7 @@ class CoefficientBias:
         self.fit, self.intercept = fit, intercept
         (q, d), sizes = fit.fitted.shape, run_lengths(head.episode)
         self.length = round(max(sizes @ sizes / len(head), fit.n_rows / n_episodes))
-        paired = (np.diff(head.episode) == 0) & (np.diff(head.stage) == 1)
+        paired = consecutive(head.episode, head.stage)
         spread = np.sqrt(np.diag(fit.noise[0])) + fit.noise_free
         before = np.vstack([rows.T[: 1 + q, :-1], (fit.to_residuals / spread).T @ rows.T[:, :-1]])
         before *= paired.astype(float)

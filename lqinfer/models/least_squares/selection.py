@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from lqinfer.data.clock import ages, consecutive
 from lqinfer.data.rows import Names, Rows
 from lqinfer.models.gram import equation_groups
 from lqinfer.models.lag_search import LagFit, LagSearch
@@ -24,9 +25,8 @@ def choose_design(
 ) -> Design:
     """The best design that the rows identify. None stands for a setting to be chosen."""
     d, fewest, whole = len(names.states), lags or 1, ~np.isnan(rows.values.sum(axis=1))
-    ends = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1) & whole[:-1]
-    ends, place = ends & ~np.isnan(rows.values[1:, :d]).any(axis=1), np.arange(len(rows))
-    depth = place - np.maximum.accumulate(np.where(np.append(False, ends), 0, place))
+    ends = consecutive(rows.episode, rows.stage) & whole[:-1]
+    depth = ages(np.append(True, ~ends | np.isnan(rows.values[1:, :d]).any(axis=1)))
     if depth.max() < fewest + (timing.longest if timing else 0):
         return Design(fewest, timing.setting if timing else 0, fewest)
     z = rows.values - intercept * rows.values[whole].mean(axis=0)
