@@ -1,10 +1,15 @@
-"""Jobs whose peak memory `performance` measures, each in a process of its own."""
+"""Jobs whose time or peak memory `performance` measures, each in a process of its own."""
 
 import resource
 import sys
 import time
+from pathlib import Path
+
+import numpy as np
 
 import lqinfer as lq
+from lqinfer.cli import main
+from tests.systems.hidden_plants import heater, held_actions
 from tests.systems.plants import from_logs
 from tests.systems.random_systems import random_system
 
@@ -48,6 +53,15 @@ def first_summary():
     est = estimator(SYSTEM).fit(SYSTEM.sample(20, random_state=0))
     est.conf_int()
     est.summary()
+
+
+def first_report(folder):
+    """From the noisy log of two heaters to PI settings and a verdict, by the command line."""
+    logs, page = Path(folder) / "plant.csv", Path(folder) / "report.html"
+    held_actions(heater(), 720, np.random.default_rng(0)).to_frame().to_csv(logs)
+    flags = "--states x0 x1 --actions u0 u1 --x-target 40 30 --tolerance 0.5 --move-tolerance 5"
+    flags += " --limits 0 100 --pid"
+    assert main(["fit", str(logs), *flags.split(), "--report", str(page)]) == 0
 
 
 def every_oracle():

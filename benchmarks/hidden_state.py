@@ -1,4 +1,4 @@
-"""The tables of docs/hidden-state-measured.md.
+"""The measurements of the hidden-state model, for docs/measured.
 
 python -m benchmarks.hidden_state [tables] [--write] [--fraction F]
 """
@@ -167,4 +167,4 @@ def memory(options):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tables = (coverage, unit_roots, widths, speed, memory)
-    run_tables(__doc__, "hidden-state-measured.md", {table.__name__: table for table in tables})
+    run_tables(__doc__, "hidden_state", {table.__name__: table for table in tables})

@@ -12,8 +12,11 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
+
 
 Size = tuple[int, ...]
 
@@ -61,6 +64,24 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
+class _PartLibrary(JITCodeLibrary):
+    """Code that is only ever merged into a kernel, and so is optimized and emitted only there."""
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for own, shared in zip(
+            self._final_module.functions, self._shared_module.functions, strict=True
+        ):
+            if not own.is_declaration:
+                own.linkage, shared.linkage = "available_externally", "linkonce_odr"
+
+
+class _PartCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> object:
+        self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 def kernel(function: Callable[..., Any], **options: object) -> Callable[..., Any]:
     """Compile on first use, release the GIL, and cache wherever a folder can be written."""
     # Numba names its files after this, and by itself notices a change in one source file only.
@@ -78,7 +99,8 @@ def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel, merged into its caller so that fixed sizes reach its loops."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)  # type: ignore[no-any-return]
+    register = register_jitable(forceinline=True, pipeline_class=_PartCompiler, **_OPTIONS)
+    return register(function)  # type: ignore[no-any-return]
 
 
 def size_tags(worthwhile: bool, *sizes: int) -> tuple[Size, ...]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.compiled.intrinsics import fill, get, put
+from lqinfer.compiled.intrinsics import fill, get, keep_loops_rolled, put
 from lqinfer.compiled.jit import inlined, kernel
 from lqinfer.compiled.tiles import tiles
 from lqinfer.support.types import Array
@@ -193,7 +193,7 @@ def _update_gain(
     gains.deviance[slot], gains.settled[slot] = deviance, size * sharpest < _SETTLED
 
 
-@kernel
+@inlined
 def _update_slopes(
     model: System,
     seeds: System,
@@ -263,21 +263,21 @@ def _update_slopes(
             put(slopes.P[slot], j, i, value)
 
 
-@kernel
+@inlined
 def _copy(source: Array, target: Array, scale: float) -> None:
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             target[i, j] = scale * source[i, j] if scale else 0.0
 
 
-@kernel
+@inlined
 def _copy_tile(source: Array, target: Array, scale: float) -> None:
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             put(target, i, j, get(source, i, j) if scale else fill(0.0))
 
 
-@kernel
+@inlined
 def _emit_spreads(dV: Array, spreads: Array, index: int, tile: int) -> None:
     row = index * (len(dV) * (len(dV) + 1) // 2)
     for i in range(len(dV)):
@@ -349,20 +349,19 @@ def run_filter(
     `floors` has a row of zeros, then the variance added to each fitted start's squared error.
     `moves` marks the entries of [A B] with a derivative.
     """
+    keep_loops_rolled()
     y, u, doubt, kind = signals
     (n, d), x, dx, white = model.L.shape, memory.x, tangent.x, out.white
-    derive, unused, n_slots = tile >= 0, floors[0], len(gains.K)
+    derive, n_slots = tile >= 0, len(gains.K)
     _copy(memory.P, gains.P[_LIVE], 1.0)
     _copy(model.cov, gains.P[_FITTED], 1.0)
     for i in range(n):
         gains.P[_VAGUE, i, i] = VAGUE_VARIANCE
-    _update_gain(model, unused, unused[:0], unused, gains, _STEADY, _STEADY)
     if derive:
         _copy_tile(tangent.P, slopes.P[_LIVE], 1.0)
         _copy_tile(seeds.cov, slopes.P[_FITTED], 1.0)
-        _update_slopes(model, seeds, moves, unused[:0], gains, slopes, _STEADY, _STEADY)
-        _emit_spreads(slopes.V[_STEADY], out.spreads, _STEADY, tile)
     source, stage, known, shared, n_spreads = _LIVE, n_slots, FIRST_STAGE, CONTINUES, n_slots
+    steady_known = False
     for t in range(len(y)):
         if kind[t] != CONTINUES:
             fitted = 1.0 * (kind[t] == FITTED_START)
@@ -381,15 +380,17 @@ def run_filter(
         slot = _STEADY
         if not (regular and source == _STEADY):
             slot = stage if regular and stage < n_slots else _LIVE
-            if slot in (_LIVE, known):
-                floor = floors[1] if kind[t] == FITTED_START else unused
-                _update_gain(model, y[t], doubt[t], floor, gains, source, slot)
-                known += slot == known
-                n_spreads += slot == _LIVE
-                if derive:
-                    _update_slopes(model, seeds, moves, doubt[t], gains, slopes, source, slot)
-                    index = n_spreads - 1 if slot == _LIVE else slot
-                    _emit_spreads(slopes.V[slot], out.spreads, index, tile)
+        # The only call of each update, since every further one would be compiled again.
+        if slot in (_LIVE, known) or (slot == _STEADY and not steady_known):
+            floor = floors[1 if kind[t] == FITTED_START else 0]
+            _update_gain(model, y[t], doubt[t], floor, gains, source, slot)
+            steady_known |= slot == _STEADY
+            known += slot == known
+            n_spreads += slot == _LIVE
+            if derive:
+                _update_slopes(model, seeds, moves, doubt[t], gains, slopes, source, slot)
+                index = n_spreads - 1 if slot == _LIVE else slot
+                _emit_spreads(slopes.V[slot], out.spreads, index, tile)
         source = _STEADY if gains.settled[slot] else slot
         stage = slot + 1 if slot >= FIRST_STAGE else n_slots
         out.spread_of[t] = n_spreads - 1 if slot == _LIVE else slot
