@@ -21,12 +21,12 @@ from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.support.types import Array
 
 # An unstable plant may need a stronger gain than its cost asks for.
-_EFFORTS, _DISTRUSTS = range(-3, 11), range(11)
+_EFFORTS, _SENSOR_NOISES = range(-3, 11), range(11)
 # A controller that costs this many times the plain one on the model is not worth switching on.
-_DEAREST = 30.0
+_HIGHEST_PRICE = 30.0
 _MOST_AVERAGED, _MOST_TRIED = 50, 60
 # Spread over all the tunings, for a quick look at whether any passes.
-_SCOUTS = [
+_COARSE_GRID = [
     Tuning(*t) for t in [(1, 1), (3, 3), (5, 5), (7, 7), (0, 4), (4, 0), (8, 2), (2, 8), (-2, 0)]
 ]
 NOTHING_PASSES = (
@@ -72,7 +72,7 @@ class Candidate:
     def mean_price(self) -> float:
         """Over all plants. Costs are unbounded near instability, so the mean is geometric."""
         prices = self._relative(self.costs(slice(10)))
-        return float(np.exp(np.log(prices.clip(max=_DEAREST)).mean()))
+        return float(np.exp(np.log(prices.clip(max=_HIGHEST_PRICE)).mean()))
 
     @cached_property
     def slack(self) -> float:
@@ -123,7 +123,7 @@ class Detuning:
         """The cheapest with room to spare; or else the most robust that passes, if any does."""
         if self[first].slack >= ROOM:
             return self._improved(self[first])
-        if not any(candidate.slack > 1 for candidate in self._each([first, *_SCOUTS])):
+        if not any(candidate.slack > 1 for candidate in self._each([first, *_COARSE_GRID])):
             return None
         frontier, tried = [self[first]], {first: self[first]}
         while frontier and len(tried) < _MOST_TRIED:
@@ -131,17 +131,20 @@ class Detuning:
                 return self._improved(found)
             fresh = {new.tuning: new for new in self._each(set(_next_to(found.tuning)) - {*tried})}
             tried |= fresh
-            frontier += [new for new in fresh.values() if new.price < _DEAREST]
+            frontier += [new for new in fresh.values() if new.price < _HIGHEST_PRICE]
             frontier.sort(key=lambda candidate: (-candidate.price, candidate.tuning))
-        return self._most_robust([*tried.values(), *self._each(_SCOUTS)])
+        return self._most_robust([*tried.values(), *self._each(_COARSE_GRID)])
 
     def any_gentler(self) -> Candidate | None:
         """One that passes, from a quick look."""
-        return next((c for c in self._each(_SCOUTS) if c.price < _DEAREST and c.slack > 1.2), None)
+        return next(
+            (c for c in self._each(_COARSE_GRID) if c.price < _HIGHEST_PRICE and c.slack > 1.2),
+            None,
+        )
 
     def _most_robust(self, candidates: list[Candidate]) -> Candidate | None:
         """Near the greatest margin, a little more of it can cost a great deal."""
-        cheap = sorted((c for c in candidates if c.price < _DEAREST), key=lambda c: c.price)
+        cheap = sorted((c for c in candidates if c.price < _HIGHEST_PRICE), key=lambda c: c.price)
         enough = min(max(1.1, 0.8 * max((c.slack for c in cheap), default=0)), ROOM)
         return next((candidate for candidate in cheap if candidate.slack >= enough), None)
 
@@ -178,6 +181,6 @@ class Detuning:
 
 
 def _next_to(tuning: Tuning) -> list[Tuning]:
-    effort, distrust, _ = tuning
-    near = [(effort + 1, distrust), (effort, distrust + 1), (effort - 1, distrust)]
-    return [Tuning(e, d) for e, d in near if e in _EFFORTS and d in _DISTRUSTS]
+    effort, sensor_noise, _ = tuning
+    near = [(effort + 1, sensor_noise), (effort, sensor_noise + 1), (effort - 1, sensor_noise)]
+    return [Tuning(e, d) for e, d in near if e in _EFFORTS and d in _SENSOR_NOISES]

@@ -10,7 +10,7 @@ import numpy as np
 
 from lqinfer.analysis.plants import reading_scale
 from lqinfer.controllers.cautious import most_cautious
-from lqinfer.controllers.detuning import PLAIN, Tuning, distrusting
+from lqinfer.controllers.detuning import PLAIN, Tuning, slower_filter
 from lqinfer.controllers.feedback import Feedback, Regulator, Tracking, compose
 from lqinfer.controllers.integral import require_one_target, steady_state, with_integral_action
 from lqinfer.controllers.mean_cost import with_least_mean_cost
@@ -66,7 +66,7 @@ def spec_of(
 ) -> ControllerSpec:
     """For arguments that `design` has checked."""
     n, d, time_invariant = fit.n_states, fit.n_logged_states, fit.stationary or receding
-    model = model_observer(fit, tuning.distrust)
+    model = model_observer(fit, tuning.sensor_noise)
     if not time_invariant and n == d + len(limits.T) and not fit.plants.A[0, :, :, d:].any():
         # As in the cost: with R_move, an episode's action starts from its target.
         model = model._replace(hold=np.outer(fit.cost.u_target[0], np.eye(model.hold.shape[1])[d]))
@@ -111,7 +111,7 @@ def spec_of(
     )
 
 
-def model_observer(fit: PoliciesOnPlants, distrust: int = 0) -> Observer:
+def model_observer(fit: PoliciesOnPlants, sensor_noise: int = 0) -> Observer:
     """The estimate's own filter, or a slower one, with whatever past values its model needs."""
     plant, noisy, d = fit.plants.take([0]), fit.filter, fit.n_logged_states
     if noisy:
@@ -119,8 +119,8 @@ def model_observer(fit: PoliciesOnPlants, distrust: int = 0) -> Observer:
     else:
         correction = exact_correction(plant.A[0, 0], fit.randomness.noise[0, 0], d)
         predictor = plant.A[0] @ correction
-    if distrust:
-        predictor, correction = distrusting(fit, predictor[0], correction, distrust)
+    if sensor_noise:
+        predictor, correction = slower_filter(fit, predictor[0], correction, sensor_noise)
     observer = observer_of(plant, predictor, correction, reading_scale(fit))
     past = fit.ensemble.E_past if isinstance(fit, FittedPolicies) else None
     if past is None or not past.size:

@@ -1,4 +1,4 @@
-"""The two ways to make a filter and a gain gentler: dearer actions, and less trust in readings."""
+"""The two ways to make a filter and a gain gentler: heavier weights, and noisier sensors."""
 
 from __future__ import annotations
 
@@ -12,30 +12,30 @@ from lqinfer.control.riccati import optimal_policies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array
 
-# The factor of one notch, which takes about two fifths off a bandwidth.
-NOTCH = 3.0
+# One such factor on a weight takes about two fifths off a bandwidth.
+_FACTOR = 3.0
 
 
 class Tuning(NamedTuple):
-    """Notches of weight on the actions, and of noise that the sensors are taken to have.
+    """Powers of one factor: on the actions' weights, and on the noise assumed of the sensors.
 
     With `n_plants`, the gain is then the one with the least mean cost over so many replicas.
     """
 
     effort: int = 0
-    distrust: int = 0
+    sensor_noise: int = 0
     n_plants: int = 0
 
     @property
     def slowing(self) -> float:
         """Of integral action, which keeps pace with the filter."""
-        return float(NOTCH ** (self.distrust / 2))
+        return float(_FACTOR ** (self.sensor_noise / 2))
 
     def gain(self, fit: PoliciesOnPlants) -> Array:
         """For less weight on all states but the last action, whose weight is that of the moves."""
         n, cost = fit.n_states, fit.cost
         places, _ = last_action_places(fit.names.states, fit.names.actions, fit.n_logged_states)
-        scale = np.where(np.isin(np.arange(n), places), 1.0, NOTCH ** (-self.effort / 2))[:, None]
+        scale = np.where(np.isin(np.arange(n), places), 1.0, _FACTOR ** (-self.effort / 2))[:, None]
         lighter = cost._replace(
             Q=scale * cost.Q * scale.T, N=scale * cost.N, terminal=scale * cost.terminal * scale.T
         )
@@ -43,17 +43,17 @@ class Tuning(NamedTuple):
 
     def __str__(self) -> str:
         parts = {
-            f"the actions' weights times {NOTCH**self.effort:.3g}": self.effort,
-            f"a filter for {NOTCH**self.distrust:.3g} times the noise": self.distrust,
+            f"the actions' weights times {_FACTOR**self.effort:.3g}": self.effort,
+            f"a filter for {_FACTOR**self.sensor_noise:.3g} times the noise": self.sensor_noise,
         }
-        return " and ".join(words for words, notches in parts.items() if notches)
+        return " and ".join(words for words, power in parts.items() if power)
 
 
 PLAIN = Tuning()
 
 
-def distrusting(
-    fit: PoliciesOnPlants, predictor: Array, correction: Array, notches: int
+def slower_filter(
+    fit: PoliciesOnPlants, predictor: Array, correction: Array, power: int
 ) -> tuple[Array, Array]:
     """The Kalman gains if sensor noise were added until the readings' surprises were that much
     larger in variance."""
@@ -66,7 +66,7 @@ def distrusting(
     scale = reach.max(axis=(0, 2))[:, None]
     scale = np.where(scale > 0, scale, 1.0)
     F, L, M = A * scale.T / scale, predictor @ white / scale, correction @ white / scale
-    C, noise = np.linalg.solve(white, np.eye(d, n) * scale.T), NOTCH**notches * np.eye(d)
+    C, noise = np.linalg.solve(white, np.eye(d, n) * scale.T), _FACTOR**power * np.eye(d)
     P = linalg.solve_discrete_are(F.T, C.T, L @ L.T, noise, s=L)
     weight = np.linalg.solve(C @ P @ C.T + noise, np.linalg.inv(white))
     return (scale * (F @ P @ C.T + L) @ weight)[None], scale * (P @ C.T + M) @ weight

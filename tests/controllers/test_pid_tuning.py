@@ -10,7 +10,7 @@ import lqinfer as lq
 from lqinfer.analysis.spectral_cost import SpectralCost
 from lqinfer.controllers.pid.comparison import full_controller, shares_saved
 from lqinfer.controllers.pid.cost import TuningCost, gains_at
-from lqinfer.controllers.pid.descent import Family, best_on_all, best_on_one
+from lqinfer.controllers.pid.descent import FamilyCost, best_on_all, best_on_one
 from lqinfer.controllers.pid.plants import replicas_of, responses_of
 from lqinfer.laws.pid import Loops
 from tests.helpers import estimator
@@ -111,7 +111,7 @@ def test_plants_that_nothing_saves_do_not_detune_the_loop():
     # Ten have the other sign, and one more is stable only with a tenth of the gain.
     plant[:, :, :10] *= -1
     plant[:, :, 10] *= 50
-    family = Family(replace(cost, plants=cost.plants._replace(plant=plant)), 5, 1.0)
+    family = FamilyCost(replace(cost, plants=cost.plants._replace(plant=plant)), 5, 1.0)
     np.testing.assert_allclose(best_on_all(own, [family], start), start, atol=0.1)
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.analysis.monitoring.evidence import Estimate, blocks_of, clusters_of, combined_df
+from lqinfer.analysis.monitoring.regression import Estimate, blocks_of, clusters_of, combined_df
+from lqinfer.analysis.monitoring.signatures import Kind
 from lqinfer.analysis.monitoring.standardizer import Standardizer
-from lqinfer.analysis.monitoring.suspects import Kind
 from lqinfer.data.clock import run_lengths
 from lqinfer.models.forecasts import OneStep
 from lqinfer.support.types import Array

@@ -25,14 +25,14 @@ _MOST_STEPS, _MOST_STEPS_ON_ALL = 80, 40
 _TOLERANCE, _SHORT_STEP = 2e-5, 0.05
 # How many times its least cost the fitted plant may pay for the others' sake: if that stabilizes
 # them, and if not.
-_DEAREST, _DEAREST_IN_VAIN = 30.0, 2.0
-# Factors on kp and on ti for a start that is unstable, with the likeliest cures first.
+_HIGHEST_PRICE, _HIGHEST_PRICE_IN_VAIN = 30.0, 2.0
+# Factors on kp and on ti for a start that is unstable, with the likeliest remedies first.
 _RETREATS = np.log(
     [(1, 1), (0.6, 1.3), (1, 3), (0.3, 1.5), (1.6, 2), (0.3, 8), (0.1, 3), (0.03, 9)]
 )
 
 
-class Family(NamedTuple):
+class FamilyCost(NamedTuple):
     """Plants, how many may fall short of their floor, and their share in the mean cost."""
 
     cost: TuningCost
@@ -76,9 +76,9 @@ def best_on_each(cost: TuningCost, start: Array) -> Array:
     return points
 
 
-def best_on_all(own: TuningCost, families: list[Family], start: Array) -> Array:
+def best_on_all(own: TuningCost, families: list[FamilyCost], start: Array) -> Array:
     """The point with the least mean cost that keeps the floors. `start` is the best on `own`."""
-    families, m = [Family(own, 0, 1e-3), *families], len(own.signs)
+    families, m = [FamilyCost(own, 0, 1e-3), *families], len(own.signs)
     first, kept, dearest = _first_point(families, _retreats(start, m))
     # The mean is over a fixed set of plants, or it would jump as they came and went.
     counted = [_easiest(f.at(first), n) for f, n in zip(families, kept, strict=True)]
@@ -106,7 +106,7 @@ def best_on_all(own: TuningCost, families: list[Family], start: Array) -> Array:
     return descend(mean, first[None], m, curvature, _MOST_STEPS_ON_ALL)[0][0]
 
 
-def _first_point(families: list[Family], starts: Array) -> tuple[Array, list[int], float]:
+def _first_point(families: list[FamilyCost], starts: Array) -> tuple[Array, list[int], float]:
     """One of the `starts`; how many of each family to hold; and the most the first may then cost.
 
     Plants that no start saves, as with a reversed steady gain, are for the verdict to report.
@@ -114,16 +114,16 @@ def _first_point(families: list[Family], starts: Array) -> tuple[Array, list[int
     costs = families[0].cost(starts, np.zeros(len(starts), dtype=int)).cost
     sizes, spared = np.transpose([(len(family.cost), family.spared) for family in families])
     tried = []
-    for k in np.flatnonzero(costs <= costs[0] + np.log(_DEAREST)):
+    for k in np.flatnonzero(costs <= costs[0] + np.log(_HIGHEST_PRICE)):
         lost = np.array([family.n_lost(starts[k]) for family in families])
         if (lost <= spared).all():
-            return starts[k], list(sizes - spared), costs[0] + np.log(_DEAREST)
-        if costs[k] <= costs[0] + np.log(_DEAREST_IN_VAIN):
+            return starts[k], list(sizes - spared), costs[0] + np.log(_HIGHEST_PRICE)
+        if costs[k] <= costs[0] + np.log(_HIGHEST_PRICE_IN_VAIN):
             tried.append((k, lost))
     hopeless = np.min([lost for _, lost in tried], axis=0)
     k, lost = min(tried, key=lambda one: np.maximum(one[1] - hopeless - spared, 0).sum())
     kept = np.maximum(sizes - np.maximum(lost, hopeless + spared), 0)
-    return starts[k], list(kept), costs[0] + np.log(_DEAREST_IN_VAIN)
+    return starts[k], list(kept), costs[0] + np.log(_HIGHEST_PRICE_IN_VAIN)
 
 
 def descend(

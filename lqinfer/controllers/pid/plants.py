@@ -12,7 +12,7 @@ from lqinfer.analysis.plausible.family import PlantFamily, Source
 from lqinfer.analysis.plausible.plants import plausible_plants, replica_family
 from lqinfer.analysis.robustness import DEMAND, DISK_MARGIN, ROOM, SPARED
 from lqinfer.controllers.pid.cost import Responses, TuningCost
-from lqinfer.controllers.pid.descent import Family
+from lqinfer.controllers.pid.descent import FamilyCost
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -40,10 +40,10 @@ def responses_of(fit: PoliciesOnPlants, family: PlantFamily) -> Responses:
     return Responses(z, plant, noise, family.poles * (1 - fitted_poles(fit)[:, None] / z).prod(0))
 
 
-def plausible_families(fit: FittedPolicies, own: TuningCost, limits: Array) -> list[Family]:
+def plausible_families(fit: FittedPolicies, own: TuningCost, limits: Array) -> list[FamilyCost]:
     """The halves that are for tuning, each with room above the margin that a yes needs."""
 
-    def family(plants: PlantFamily) -> Family:
+    def family(plants: PlantFamily) -> FamilyCost:
         size = len(plants) - 1
         cost = replace(
             own,
@@ -52,6 +52,6 @@ def plausible_families(fit: FittedPolicies, own: TuningCost, limits: Array) -> l
         )
         # A long regression lacks the low frequencies, and so has no cost.
         share = float(plants.source is not Source.UNSTRUCTURED)
-        return Family(cost, int(SPARED[plants.source] * size), share)
+        return FamilyCost(cost, int(SPARED[plants.source] * size), share)
 
     return [family(plants) for plants in plausible_plants(fit, limits).tuning if len(plants) > 1]

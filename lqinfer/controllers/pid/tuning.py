@@ -134,12 +134,12 @@ def _stable(fit: PoliciesOnPlants) -> bool:
 
 
 def _unstabilizable(fit: PoliciesOnPlants, loops: Loops, derivative: bool) -> str:
-    cures = ["derivative=True"] * (not derivative)
-    cures += ["other pairs"] * (fit.n_logged_states * len(fit.names.actions) > 1)
+    remedies = ["derivative=True"] * (not derivative)
+    remedies += ["other pairs"] * (fit.n_logged_states * len(fit.names.actions) > 1)
     return (
         f"no {'PID' if derivative else 'PI'} with pairs={as_pairs(loops, fit.reading_names)} "
         "stabilizes the fitted plant, whose largest pole has the size "
-        f"{np.abs(fitted_poles(fit)).max():.4g}. Try {', or '.join([*cures, 'controller()'])}, "
+        f"{np.abs(fitted_poles(fit)).max():.4g}. Try {', or '.join([*remedies, 'controller()'])}, "
         "which acts on the whole state"
     )
 

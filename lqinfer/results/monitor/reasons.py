@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqinfer.analysis.monitoring.changes import Change, Changes
-from lqinfer.analysis.monitoring.evidence import clusters_of
 from lqinfer.analysis.monitoring.promise import Costs
-from lqinfer.analysis.monitoring.suspects import LEVELS, OF_ACTIONS, Kind, Suspect
+from lqinfer.analysis.monitoring.regression import clusters_of
+from lqinfer.analysis.monitoring.signatures import LEVELS, OF_ACTIONS, Cause, Kind
 from lqinfer.data.rows import Names
 from lqinfer.models.forecasts import OneStep
 from lqinfer.results.monitor.replay import Replay
@@ -59,15 +59,15 @@ class Wording:
     first: int
     alpha: float
 
-    def label(self, suspect: Suspect) -> str:
-        column = self._column(suspect, quoted=False)
-        if suspect.kind in _NOISES:
+    def label(self, cause: Cause) -> str:
+        column = self._column(cause, quoted=False)
+        if cause.kind in _NOISES:
             return f"noise of {column}"
-        return f"{suspect.kind} {'at' if suspect.kind in (Kind.LOAD, Kind.PUSH) else 'of'} {column}"
+        return f"{cause.kind} {'at' if cause.kind in (Kind.LOAD, Kind.PUSH) else 'of'} {column}"
 
     def sizes(self, change: Change) -> Array:
         """The estimate and its bounds: relative changes, steps, or in the column's units."""
-        kind, estimate = change.suspect.kind, change.estimate
+        kind, estimate = change.cause.kind, change.estimate
         sizes = estimate.size + estimate.margin(self.alpha) * np.array([-1, 1])
         sizes = np.append(estimate.size, sizes)
         if kind is Kind.TIME_CONSTANT:
@@ -76,7 +76,7 @@ class Wording:
             )
         if kind in _NOISES:
             return np.asarray(np.expm1(sizes))
-        return sizes * change.suspect.steps
+        return sizes * change.cause.steps
 
     def cost(
         self, promised: Array, realized: Array, spent: Costs, broken: bool, vague: bool
@@ -104,26 +104,26 @@ class Wording:
         )
 
     def change(self, change: Change) -> str:
-        kind, onset = change.suspect.kind, change.suspect.onset + self.first
+        kind, onset = change.cause.kind, change.cause.onset + self.first
         if kind is Kind.STUCK:
             return (
-                f"The sensor {self._column(change.suspect)} is stuck: from {self._place(onset)} it "
+                f"The sensor {self._column(change.cause)} is stuck: from {self._place(onset)} it "
                 f"repeats one value, for {change.estimate.size:,.0f} rows in all."
             )
         clause = self._clause(change, bounds=True)
-        since = f", from about {self._place(onset)} on" * bool(change.suspect.onset)
+        since = f", from about {self._place(onset)} on" * bool(change.cause.onset)
         text = f"{clause[0].upper()}{clause[1:]}{since}."
         if kind is Kind.GAIN and len(self.names.states) == 1:
             text += " That may be the actuator, the process or the sensor's span."
         rivals = [self._clause(rival, bounds=False) for rival in change.rivals[:3]]
         rivals += ["unmeasured loads vary at another pace than they did"] * change.by_color
         if rivals:
-            kinds = {kind, *(rival.suspect.kind for rival in change.rivals[:3])}
+            kinds = {kind, *(rival.cause.kind for rival in change.rivals[:3])}
             sensors = kinds & {Kind.OFFSET, Kind.SPAN, Kind.SENSOR_NOISE}
-            cures = [_STEP] * bool(kinds - {*LEVELS, *_NOISES})
-            cures += ["check the sensor against another instrument"] * bool(sensors)
+            tests = [_STEP] * bool(kinds - {*LEVELS, *_NOISES})
+            tests += ["check the sensor against another instrument"] * bool(sensors)
             text += f" These logs would look the same if instead {', or if '.join(rivals)}."
-            text += f" To tell which, {', and '.join(cures or ['log the load itself'])}."
+            text += f" To tell which, {', and '.join(tests or ['log the load itself'])}."
         return text
 
     def unchanged(self, seen: Changes | None, broken: bool) -> str:
@@ -131,14 +131,14 @@ class Wording:
             what = "rows" if clusters_of(self.logs) is None else "independent episodes or groups"
             return f"There are too few {what} to look for a change. Log more."
         text = "No change was found in the plant, the load or the sensors."
-        gains = [change for change in seen.each if change.suspect.kind is Kind.GAIN]
+        gains = [change for change in seen.each if change.cause.kind is Kind.GAIN]
         vaguest = max(gains, key=lambda change: change.estimate.std_err)
         _, low, high = self.sizes(vaguest)
         if high - low > 2 * _VAGUE_GAIN:
             by = f"{low:+.0%} to {high:+.0%}" if high - low < 2 else "any amount"
             text += (
                 f" But the loop was too quiet to show much: the gain of "
-                f"{self._column(vaguest.suspect)} could have changed by {by} unseen. "
+                f"{self._column(vaguest.cause)} could have changed by {by} unseen. "
                 f"To check it, {_STEP}."
             )
         if broken:
@@ -170,21 +170,19 @@ class Wording:
         ]
 
     def _clause(self, change: Change, bounds: bool) -> str:
-        sizes, kind = self.sizes(change), change.suspect.kind
+        sizes, kind = self.sizes(change), change.cause.kind
         sign = 1 if sizes[0] > 0 else -1
         size, *ends = (
             f"{v:.0%}" if kind in _SHARES else f"{float(f'{v:.2g}'):g}"
             for v in (sign * sizes[0], *sorted(sign * sizes[1:]))
         )
-        clause = _CLAUSES[kind][sign < 0].format(self._column(change.suspect), size)
+        clause = _CLAUSES[kind][sign < 0].format(self._column(change.cause), size)
         return f"{clause} ({ends[0]} to {ends[1]})" if bounds else clause
 
-    def _column(self, suspect: Suspect, quoted: bool = True) -> str:
-        if suspect.index is None:
+    def _column(self, cause: Cause, quoted: bool = True) -> str:
+        if cause.index is None:
             return "every action"
-        name = (self.names.actions if suspect.kind in OF_ACTIONS else self.names.states)[
-            suspect.index
-        ]
+        name = (self.names.actions if cause.kind in OF_ACTIONS else self.names.states)[cause.index]
         return repr(name) if quoted else name
 
     def _place(self, row: int) -> str:

@@ -9,10 +9,10 @@ import xarray as xr
 
 from lqinfer.analysis.assessment import percentile_interval, replica_tail
 from lqinfer.analysis.monitoring.changes import Change, changes
-from lqinfer.analysis.monitoring.evidence import Estimate, blocks_of, clusters_of
 from lqinfer.analysis.monitoring.noise import stuck_rows
 from lqinfer.analysis.monitoring.promise import FAR, Costs, MeasuredCost, costs
-from lqinfer.analysis.monitoring.suspects import MATERIAL, Kind, Suspect
+from lqinfer.analysis.monitoring.regression import Estimate, blocks_of, clusters_of
+from lqinfer.analysis.monitoring.signatures import MATERIAL, Cause, Kind
 from lqinfer.control.moves import last_action_places
 from lqinfer.controllers.controller import Controller
 from lqinfer.data.rows import Rows
@@ -144,7 +144,7 @@ def _monitored(
     each, found = (seen.each, seen.found) if seen else ([], [])
     frozen = [
         Change(
-            Suspect(Kind.STUCK, k, int(own.argmax()) - first),
+            Cause(Kind.STUCK, k, int(own.argmax()) - first),
             Estimate(own.sum(), 0, np.inf, 0),
             True,
         )
@@ -169,12 +169,12 @@ def _monitored(
     doubted = played.block.runs_between and bool(named) and not frozen
     reasons += [_NOT_HELD] * doubted
     unsure = seen is None or vague or doubted
-    changed = {change.suspect[:2] for change in named if change.material and not doubted}
+    changed = {change.cause[:2] for change in named if change.material and not doubted}
     if (Kind.GAIN, None) in changed:
         changed |= {(Kind.GAIN, k) for k in range(logs.actions.shape[1])}
     table = {"promised": promised, "realized": realized}
-    table |= {words.label(change.suspect): words.sizes(change) for change in (*each, *frozen)}
-    marked = [False, False, *(change.suspect[:2] in changed for change in (*each, *frozen))]
+    table |= {words.label(change.cause): words.sizes(change) for change in (*each, *frozen)}
+    marked = [False, False, *(change.cause[:2] in changed for change in (*each, *frozen))]
     columns = interval_variables("quantity", np.transpose([*table.values()]))
     return xr.Dataset(
         columns | {"changed": ("quantity", marked)},

@@ -1,4 +1,4 @@
-"""What may have changed, and the mark that each change leaves in the one-step errors."""
+"""What may have changed, and the signature that each change leaves in the one-step errors."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ OF_ACTIONS = (Kind.GAIN, Kind.TIME_CONSTANT, Kind.DEAD_TIME, Kind.LOAD)
 LEVELS = (Kind.LOAD, Kind.PUSH, Kind.OFFSET)
 
 
-class Suspect(NamedTuple):
+class Cause(NamedTuple):
     """A change at one action or reading, or at every action if `index` is None, from a row on."""
 
     kind: Kind
@@ -44,7 +44,7 @@ class Suspect(NamedTuple):
     steps: int = 1
 
 
-class Marks:
+class Signatures:
     """The standardized errors that one unit of each change would leave in these logs.
 
     `spread` holds the standard deviations of the fitted logs' readings, then of their actions.
@@ -59,7 +59,7 @@ class Marks:
         poles = np.linalg.eigvals(A)
         self.leaks, self.pole = 1 - np.diag(A), poles[np.abs(poles).argmax()]
 
-    def suspects(self) -> list[Suspect]:
+    def causes(self) -> list[Cause]:
         """Each change, as if it had been there from the first row. The more common come first."""
         d, p, logs = self.d, self.p, self.logs
         lagging = not self.pole.imag and 0.3 < self.pole.real < 1
@@ -74,35 +74,35 @@ class Marks:
             Kind.SELF_REGULATION: d * (not logs.plants.filter and logs.plants.lags == 1),
             Kind.DEAD_TIME: p,
         }
-        each = [Suspect(kind, k) for kind, count in counts.items() for k in range(count)]
-        return [Suspect(Kind.GAIN, None)] * (p > 1) + each
+        each = [Cause(kind, k) for kind, count in counts.items() for k in range(count)]
+        return [Cause(Kind.GAIN, None)] * (p > 1) + each
 
-    def __call__(self, suspect: Suspect) -> Array:
-        (kind, index, onset, _), d, p = suspect, self.d, self.p
+    def __call__(self, cause: Cause) -> Array:
+        (kind, index, onset, _), d, p = cause, self.d, self.p
         added, which = np.zeros((len(self.rows), p + 2 * d)), [index or 0]
         which = list(range(p)) if index is None else which
         first = 0 if kind in OF_ACTIONS else p + d * (kind in (Kind.SPAN, Kind.OFFSET))
-        added[onset:, first + np.array(which)] = self._signal(suspect, which)[onset:]
+        added[onset:, first + np.array(which)] = self._signal(cause, which)[onset:]
         errors = self.logs.errors_from(added)
         if kind is Kind.SPAN:
-            # A row's own noise must stay out of its mark.
+            # A row's own noise must stay out of its signature.
             errors[onset:, which] -= (self.readings - self.logs.forecast)[onset:, which]
         return self.standard(errors)
 
-    def level(self, suspect: Suspect) -> Array:
+    def level(self, cause: Cause) -> Array:
         """The mean, from the onset on, of each action or reading that a gain multiplies."""
-        values = self.logs.actions if suspect.kind in OF_ACTIONS else self.readings
+        values = self.logs.actions if cause.kind in OF_ACTIONS else self.readings
         if self.logs.plants.variation:
             # Its gains vary about zero, and that is where their change must be measured from.
             return np.zeros(values.shape[1])
-        used = values[suspect.onset :][np.isfinite(values[suspect.onset :]).all(axis=1)]
+        used = values[cause.onset :][np.isfinite(values[cause.onset :]).all(axis=1)]
         return np.asarray(used.sum(axis=0) / max(len(used), 1))
 
-    def smallest(self, suspect: Suspect) -> float:
+    def smallest(self, cause: Cause) -> float:
         """The least size that matters."""
-        k = suspect.index or 0
+        k = cause.index or 0
         leak = max(abs(self.leaks[min(k, self.d - 1)]), 0.02)
-        match suspect.kind:
+        match cause.kind:
             case Kind.LOAD:
                 return float(MATERIAL * self.spread[self.d + k])
             case Kind.OFFSET:
@@ -115,17 +115,17 @@ class Marks:
                 return 0.5
         return MATERIAL
 
-    def _signal(self, suspect: Suspect, which: list[int]) -> Array:
+    def _signal(self, cause: Cause, which: list[int]) -> Array:
         place = self.logs.place
-        if suspect.kind in LEVELS:
+        if cause.kind in LEVELS:
             return np.ones((len(place), 1))
-        values = (self.actions if suspect.kind in OF_ACTIONS else self.readings)[:, which]
-        if suspect.kind is Kind.DEAD_TIME:
-            return values[self.rows - np.minimum(place, suspect.steps)] - values
-        if suspect.kind is Kind.TIME_CONSTANT:
+        values = (self.actions if cause.kind in OF_ACTIONS else self.readings)[:, which]
+        if cause.kind is Kind.DEAD_TIME:
+            return values[self.rows - np.minimum(place, cause.steps)] - values
+        if cause.kind is Kind.TIME_CONSTANT:
             pole, first = self.pole.real, self.rows - place
             lagged = signal.lfilter([0, 1 - pole], [1, -pole], values, axis=0)
             # Each segment starts at rest.
             return np.asarray(lagged - values - (lagged - values)[first] * pole ** place[:, None])
         # About its mean, since what a gain does to the level cannot be told from a load.
-        return values - self.level(suspect)[which]
+        return values - self.level(cause)[which]

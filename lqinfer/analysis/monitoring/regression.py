@@ -1,8 +1,8 @@
-"""The fit's one-step errors on new logs, and the share of them that a suspect explains.
+"""The fit's one-step errors on new logs, and the share of them that a cause explains.
 
 If nothing has changed, the errors are white noise plus the effect of the fit's own error. That
 effect is a random combination of the replicas' deviations, so generalized least squares allows for
-it. Feedback does no harm, since every suspect's mark is made of the past alone.
+it. Feedback does no harm, since every cause's signature is made of the past alone.
 """
 
 from __future__ import annotations
@@ -46,12 +46,12 @@ def blocks_of(logs: OneStep, used: Array) -> Array:
 
 
 class Estimate(NamedTuple):
-    """`gain` is twice the log likelihood that the suspect adds."""
+    """`chi_square` is twice the log likelihood that the cause adds."""
 
     size: float
     std_err: float
     df: float
-    gain: float
+    chi_square: float
 
     def margin(self, level: float) -> float:
         """Half the width of the interval that misses this often."""
@@ -62,7 +62,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ErrorRegression:
     """Standardized errors (row, reading), and stacks of columns of that shape.
 
     The `random` columns have standard normal coefficients, and the `free` ones any. With `color`,
@@ -80,8 +80,8 @@ class Evidence:
     spread: Array | float = 1.0
     past: Array | None = None
 
-    def given(self, *marks: Array) -> Evidence:
-        other = replace(self, free=marks)
+    def given(self, *signatures: Array) -> ErrorRegression:
+        other = replace(self, free=signatures)
         vars(other)["_white"] = self._white
         return other
 
@@ -89,15 +89,15 @@ class Evidence:
     def known(self) -> Array:
         return np.asarray(self.blocks.any(axis=0))
 
-    def gain(self, mark: Array) -> float:
-        column = self._whitened(mark).ravel()
+    def chi_square(self, signature: Array) -> float:
+        column = self._whitened(signature).ravel()
         information = column @ self._solved(column)
         if information <= 1e-9 * (column @ column):
             return 0.0
         return float((column @ self._left) ** 2 / information)
 
-    def estimate(self, mark: Array) -> Estimate:
-        column = self._whitened(mark).ravel()
+    def estimate(self, signature: Array) -> Estimate:
+        column = self._whitened(signature).ravel()
         weights = self._solved(column)
         if (information := float(column @ weights)) <= 1e-9 * (column @ column):
             return Estimate(0.0, np.inf, np.inf, 0.0)
@@ -127,14 +127,14 @@ class Evidence:
         sums = np.cumsum(left - left.mean(axis=0), axis=0)[:-1]
         return [int(rows[k]) for k in (sums**2 / (before * before[::-1])).argmax(axis=0)]
 
-    def recolored(self) -> Evidence:
+    def recolored(self) -> ErrorRegression:
         """With the noise's size and color as these logs show them, by Gauss-Newton steps."""
         found = self
         if self.color is None:
             found = replace(self, spread=np.maximum(self.residuals[self.known].std(axis=0), 1e-3))
         return found._stepped()._stepped()
 
-    def _stepped(self) -> Evidence:
+    def _stepped(self) -> ErrorRegression:
         past = self._past_columns(self.residuals)
         color = np.zeros(len(past)) if self.color is None else self.color
         trial = replace(self, color=color, past=past)

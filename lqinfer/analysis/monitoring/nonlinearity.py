@@ -21,14 +21,14 @@ _ABSORBED = 10.0
 _MOST_COUPLED = 3
 
 
-class Curvature(NamedTuple):
+class NonlinearErrors(NamedTuple):
     """The standardized errors to expect in the new logs, and random columns for the doubt."""
 
     expected: Array
     doubt: Array
 
 
-def curvature(old: OneStep, new: OneStep, deviations: Array) -> Curvature | None:
+def nonlinear_errors(old: OneStep, new: OneStep, deviations: Array) -> NonlinearErrors | None:
     """None unless squares and cubes explain the fit's errors on its own logs.
 
     `deviations` are those of the replicas on the new logs, standardized.
@@ -56,7 +56,7 @@ def curvature(old: OneStep, new: OneStep, deviations: Array) -> Curvature | None
     sizes = vectors @ (scores / (values + 1))
     error = np.tensordot((vectors / np.sqrt(values + 1)).T, ahead, 1)
     each = sizes[:, None, None] * ahead
-    return Curvature(each.sum(axis=0), np.concatenate([error, _DOUBT * each]))
+    return NonlinearErrors(each.sum(axis=0), np.concatenate([error, _DOUBT * each]))
 
 
 def _terms(logs: OneStep, old: OneStep) -> Array:
