@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from lqinfer.bootstrap.groups import grouped_variance
+from lqinfer.compiled.variation import column_sums
 from lqinfer.control.linalg import unit_diagonal
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Names, Transitions
@@ -21,6 +22,8 @@ from lqinfer.models.shifts import shift_p_value
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
+# A p-value that chance does not explain, even over the many looks at a stream.
+DECISIVE = 1e-4
 # The share of a test's level that goes to the actions. The states have the rest.
 _OF_ACTIONS = 0.7
 # In standard deviations, so that a few wild values prove nothing.
@@ -42,9 +45,9 @@ class Evidence:
     `spreads` is the standard deviation of each state's and action's effect, as a share of that
     effect, or 0 where none shows. `hinted` is the square of such a share that each action may well
     have, about `origins`. With `in_intercept`, episodes that differ by a constant explain more than
-    any column does. With `in_no_order`, neighboring episodes are no more alike than others, so the
-    plant did not just change. `noisy` projects the readings on their combinations that have errors.
-    `obstacle` says why the variation could not be fitted.
+    any column does. With `in_no_order`, the sign is `DECISIVE` and neighboring episodes are no more
+    alike than others, so the plant did not just change. `noisy` projects the readings on their
+    combinations that have errors. `obstacle` says why the variation could not be fitted.
     """
 
     per: str
@@ -66,7 +69,7 @@ class Evidence:
 
 
 class _Scores(NamedTuple):
-    """For each column: a p-value, and an estimate of the variance with its standard error."""
+    """For each test and column: a p-value, and the variance's estimate and standard error."""
 
     p_value: Array
     variance: Array
@@ -93,17 +96,18 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
     sizes = np.linalg.norm(effects, axis=1) + 1e-60
     # An effect varies about the column's zero, or about the point where the plant was run.
     means = columns.mean(axis=1)
-    both = np.ascontiguousarray(np.vstack([columns, columns - means[:, None], np.ones(len(head))]))
-    scale = np.sqrt((both**2).mean(axis=1)) + 1e-60
-    both = np.clip(both / scale[:, None], -_WILDEST, _WILDEST)
-    directions = np.vstack([*[effects / sizes[:, None]] * 2, np.eye(1, d)])
-    tested = _Columns(both, head)
-    tests = [_scores(tested, (directions @ errors)[None], 1)]
-    if 1 < d <= _MOST_ERRORS:
-        tests.append(_scores(tested, errors[:, None], round((errors**2).sum() / len(head))))
-    step, episode = (_Scores(*np.stack(kind, axis=1)) for kind in zip(*tests, strict=True))
-    shares = np.tile(np.repeat([(1 - _OF_ACTIONS) / d, _OF_ACTIONS / p], [d, p]), 2)
-    p_values = np.minimum(step.p_value, episode.p_value)[:, :-1] * 2 * len(tests) / shares
+    both = np.empty((2 * (d + p) + 1, len(head)))
+    both[: d + p], both[-1] = columns, 1
+    np.subtract(columns, means[:, None], out=both[d + p : -1])
+    scale = np.sqrt(np.vecdot(both, both) / len(head)) + 1e-60
+    both *= 1 / scale[:, None]
+    both.clip(-_WILDEST, _WILDEST, out=both)
+    directions = np.vstack([effects / sizes[:, None], np.eye(1, d)])
+    along = [*range(d + p), *range(d + p + 1)]
+    step, episode, unevenness = _scores(both, errors, directions, along, head)
+    n_tests = len(step.p_value)
+    shares = np.array(([(1 - _OF_ACTIONS) / d] * d + [_OF_ACTIONS / p] * p) * 2)
+    p_values = np.minimum(step.p_value, episode.p_value)[:, :-1] * 2 * n_tests / shares
     # Where several are beyond all doubt, the largest variance decides.
     order = np.lexsort((-step.variance[:, :-1].ravel(), p_values.ravel().clip(1e-30)))
     best = np.unravel_index(order[0], p_values.shape)
@@ -113,20 +117,17 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
         return (variances[..., :-1] / scale[:-1] ** 2).reshape(-1, d + p).clip(0) / sizes**2
 
     # A square that hardly moves cannot tell variation from noise, and gives it any size at all.
-    telling = np.minimum(tested.far2.mean(axis=1) / _TWO_LEVELS, 1)
+    telling = np.minimum(unevenness / _TWO_LEVELS, 1)
     about = telling[:-1].reshape(2, -1)
-    best_told = np.tile(lasting | (about == about.max(axis=0)), (len(tests), 1))
+    best_told = np.tile(lasting | (about == about.max(axis=0)), (n_tests, 1))
     shown = (p_values.reshape(-1, d + p) < 0.05) & best_told
     spreads = np.sqrt((relative((episode if lasting else step).variance) * shown).max(axis=0))
     # Under feedback, an action's variation passes for that of the states which it answers.
     spreads[:d] *= (column := best[1] % (d + p)) < d
-    own = np.add.reduceat(both[best[1]] * (directions[best[1]] @ errors), run_starts(head.episode))
-    alike = own[1:] * own[:-1]
     in_no_order = (
         lasting
-        and len(own) >= _ORDER_SHOWS
-        and alike.sum() < 2 * np.linalg.norm(alike)
-        and shift_p_value(both[best[1], :, None], errors.T, head) > _LEVEL_OF_SHIFT
+        and p_values[best] <= DECISIVE
+        and _in_no_order(both[best[1]], directions[along[best[1]]], errors, head)
     )
     # About the most that the variance may be, and nothing where the estimate is low.
     hints = [(2 * s.variance - s.std_err / 2).clip(0, 3 * s.std_err) for s in (step, episode)]
@@ -142,6 +143,16 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
         bool(lasting and episode.p_value[-1, -1] <= episode.p_value[:, :-1].min()),
         bool(in_no_order),
         noisy,
+    )
+
+
+def _in_no_order(column: Array, direction: Array, errors: Array, head: Transitions) -> bool:
+    own = np.add.reduceat(column * (direction @ errors), run_starts(head.episode))
+    alike = own[1:] * own[:-1]
+    return bool(
+        len(own) >= _ORDER_SHOWS
+        and alike.sum() < 2 * np.linalg.norm(alike)
+        and shift_p_value(column[:, None], errors.T, head) > _LEVEL_OF_SHIFT
     )
 
 
@@ -161,100 +172,91 @@ def _errors(
         blocks.append(np.roll(past, -d, axis=1) if lag < lags else past[:, d : d + p])
         actions.append(past[:, d : d + p] + head.values[0, d : d + p] * known[:, None])
         depth += known
-    table, ends = np.hstack(blocks), np.cumsum([block.shape[1] for block in blocks])
+    # Column by column in memory, since NumPy is slow along short rows.
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    table = np.concatenate([block.T for block in blocks], out=np.empty((ends[-1], len(head))))
     errors, used = np.zeros((d, len(head))), np.zeros(len(head), dtype=bool)
     # A plant at rest has no errors at all, which is no sign that they grow with its columns.
     moving = (head.values[:, :d] != head.values[:, -d:]).any(axis=1)
-    effects, noisy = np.zeros((table.shape[1], d)), np.eye(d)
+    effects, noisy = np.zeros((len(table), d)), np.eye(d)
     for k in np.unique(depth).tolist() if lags + delay > 1 else [0]:
         rows, width = (depth == k) & moving, ends[k + 1]
         if (count := np.count_nonzero(rows)) < 3 * (width + d):
             continue
-        regressors, targets = table[rows, :width], values[rows, -d:]
-        slopes = least_squares(regressors, targets)
-        left = targets - regressors @ slopes
-        left *= (left**2).sum(axis=0) > 1e-13 * (targets**2).sum(axis=0)
-        scaled, scale = unit_diagonal(left.T @ left / count)
+        at = slice(None) if count == len(head) else rows
+        regressors, targets = table[:width, at], values.T[-d:, at]
+        slopes = least_squares(regressors.T, targets.T)
+        left = slopes.T @ regressors
+        np.subtract(targets, left, out=left)
+        left[np.vecdot(left, left) <= 1e-13 * np.vecdot(targets, targets)] = 0
+        scaled, scale = unit_diagonal(left @ left.T / count)
         sizes, axes = np.linalg.eigh(scaled)
         whitening = (axes * (sizes > 1e-9) / np.sqrt(sizes.clip(1e-9)) @ axes.T) / scale[:, None]
-        errors[:, rows], used[rows] = (left @ whitening).T, True
+        errors[:, at], used[at] = whitening.T @ left, True
         effects[:width] = slopes @ whitening
         noisy = scale[:, None] * (axes * (sizes > 1e-9) @ axes.T) / scale
     by_lag = effects[np.append(1 + d, ends[1:-1])[:, None] + np.arange(p)]
     strongest = np.linalg.norm(by_lag, axis=-1).argmax(axis=0)
-    columns = np.vstack(
-        [head.values[:, :d].T, *(actions[k][:, j] for j, k in enumerate(strongest))]
-    )
+    columns = np.array([*head.values.T[:d], *(actions[k][:, j] for j, k in enumerate(strongest))])
     effects = np.vstack([effects[1 : 1 + d], by_lag[strongest, np.arange(p)]])
     if used.all():
         return errors, columns, effects, noisy, head
-    return errors[:, used], columns[:, used], effects, noisy, head[used]
+    return errors.compress(used, 1), columns.compress(used, 1), effects, noisy, head[used]
 
 
-class _Columns:
-    """The `values` (k, rows) whose effects are tested, and what all tests need of them."""
+def _scores(
+    columns: Array, errors: Array, directions: Array, along: list[int], head: Transitions
+) -> tuple[_Scores, _Scores, Array]:
+    """Per step; per episode; and the variance of each column's square.
 
-    def __init__(self, values: Array, head: Transitions) -> None:
-        self.values, self.starts, self.group = values, run_starts(head.episode), head.group
-        lengths = np.diff(self.starts, append=len(head))
-        self._ones = np.ones(lengths[0]) if (lengths == lengths[0]).all() else None
-        self.squares = values * values
-        self.far = self.squares - self.squares.mean(axis=1, keepdims=True)
-        self.far2, fourth = self.far * self.far, self.squares * self.squares
-        self.powers = [
-            self.by_episode(own) for own in (self.squares, fourth, fourth * self.squares)
-        ]
-
-    def by_episode(self, terms: Array) -> Array:
-        if self._ones is None:
-            return np.add.reduceat(terms, self.starts, axis=-1)
-        return (terms.reshape(-1, len(self._ones)) @ self._ones).reshape(len(terms), -1)
-
-
-def _scores(columns: _Columns, errors: Array, rank: int) -> tuple[_Scores, _Scores]:
-    """Per step, then per episode.
-
-    `errors` (count, k or 1, rows) has squares that sum to `rank`.
+    The first test of column j is on the errors in `directions[along[j]]`. Any second is on all.
     """
-    (k, n), starts, group = columns.values.shape, columns.starts, columns.group
-    squares, far, far2, by_episode = columns.squares, columns.far, columns.far2, columns.by_episode
-
-    def dot(a: Array, b: Array) -> Array:
-        return np.asarray(np.vecdot(a, b))
-
-    sizes = (errors * errors).sum(axis=0)
-    odd = np.minimum(sizes, _WILDEST**2 + rank)
+    (k, n), d, bounds = columns.shape, len(errors), np.append(run_starts(head.episode), len(head))
+    sizes = np.empty((len(directions) + 1, n))
+    np.square(np.matmul(directions, errors, out=sizes[:-1]), out=sizes[:-1])
+    np.einsum("ir,ir->r", errors, errors, out=sizes[-1])
+    ranks = np.array([1] * len(directions) + [round(sizes[-1].mean())])
+    odd = np.minimum(sizes, _WILDEST**2 + ranks[:, None])
     odd -= odd.mean(axis=1, keepdims=True)
-    terms, odd2 = far * odd, odd * odd
-    total, held, unevenness = terms.sum(axis=1), far2.sum(axis=1) + 1e-9, odd2.mean(axis=1) + 1e-150
-    variance, third = held * unevenness, dot(far2, far) * dot(odd2, odd) / n
-    # A sum that a few rows make is no evidence, however far out they are.
-    supported = total > 1.3 * np.sqrt(dot(terms, terms))
-    own = variance
-    if group is not None:
-        own = np.maximum(variance, grouped_variance(terms.T, far2.T, group, 2.5))
-    p_step = np.where(supported, _p_value(total, own, third), 1.0)
-    step = _Scores(p_step, total / held, np.sqrt(own) / held, 0 * total)
-    if len(starts) < _FEWEST_EPISODES or len(starts) == n:
-        return step, _Scores(np.ones(k), *np.zeros((3, k)))
+    means = np.vecdot(columns, columns) / n
+    by_episode, totals = np.empty((k, 7, len(bounds) - 1)), np.empty((k, 4))
+    for j, own in enumerate(along):
+        about = errors, directions[own], sizes, odd, own, bounds
+        column_sums(columns[j], means[j], *about, by_episode[j], totals[j])
+    n_tests = 1 + (1 < d <= _MOST_ERRORS)
+    sums, tested = by_episode.swapaxes(0, 1), np.array([along, [-1] * k][:n_tests])
+    (p1, p2, far2), terms, alike = sums[:3], sums[3 : 3 + n_tests], sums[5 : 5 + n_tests]
+    (p3, far3), squares = totals.T[:2], totals.T[2 : 2 + n_tests]
 
-    alike = sum(by_episode(columns.values * own) ** 2 for own in errors)
-    alike, (p1, p2, p3) = alike - by_episode(squares * sizes), columns.powers
+    def by_groups(variance: Array, scores: Array, information: Array) -> Array:
+        if head.group is None:
+            return variance
+        group = head.group[bounds[:-1]]
+        shared = grouped_variance(scores.transpose(2, 0, 1), information.T[:, None], group, 2.5)
+        return np.asarray(np.maximum(variance, shared))
+
+    rank, unevenness = ranks[tested], np.vecdot(odd, odd)[tested] / n + 1e-150
+    total, spread = terms.sum(axis=-1), far2.sum(axis=-1)
+    held = spread + 1e-9
+    variance = held * unevenness
+    third = far3 * np.vecdot(np.square(odd, out=sizes), odd)[tested] / n
+    own = by_groups(variance, terms, far2)
+    # A sum that a few rows make is no evidence, however far out they are.
+    p_step = np.where(total > 1.3 * np.sqrt(squares), _p_value(total, own, third), 1.0)
+    step = _Scores(p_step, total / held, np.sqrt(own) / held, 0 * total)
+    if not _FEWEST_EPISODES <= len(bounds) - 1 < n:
+        return step, _Scores(np.ones(total.shape), *np.zeros((3, *total.shape))), spread / n
+
     pairs, weight = p1 * p1 - p2, np.minimum(1, 2 * rank / unevenness)
-    joint = alike + weight[:, None] * by_episode(terms)
-    variance = 2 * rank * pairs.sum(axis=1) + weight**2 * variance
-    shared = p1 * p2 - p3 - squares.mean(axis=1, keepdims=True) * pairs
-    cubes = p1 * (p1 * p1 - 3 * p2) + 2 * p3 + 3 * weight[:, None] * shared
-    third = 8 * rank * cubes.sum(axis=1) + weight**3 * third
-    if group is not None:
-        variance = np.maximum(variance, grouped_variance(joint.T, pairs.T, group[starts], 2.5))
-    supported = joint.sum(axis=1) > 1.3 * np.sqrt(dot(joint, joint))
-    p_episode = np.where(supported, _p_value(joint.sum(axis=1), variance, third), 1.0)
-    held, lasting = (
-        pairs.sum(axis=1) + weight * held,
-        alike.sum(axis=1) / (pairs.sum(axis=1) + 1e-9),
-    )
-    return step, _Scores(p_episode, joint.sum(axis=1) / held, np.sqrt(variance) / held, lasting)
+    joint, paired, mixed = alike + weight[..., None] * terms, pairs.sum(axis=1), np.vecdot(p1, p2)
+    cubes = np.vecdot(p1, pairs) - 2 * mixed + 2 * p3 + 3 * weight * (mixed - p3 - means * paired)
+    third = 8 * rank * cubes + weight**3 * third
+    variance = by_groups(2 * rank * paired + weight**2 * variance, joint, pairs)
+    total, held = joint.sum(axis=-1), paired + weight * held
+    supported = total > 1.3 * np.sqrt(np.vecdot(joint, joint))
+    p_episode = np.where(supported, _p_value(total, variance, third), 1.0)
+    lasting = alike.sum(axis=-1) / (paired + 1e-9)
+    return step, _Scores(p_episode, total / held, np.sqrt(variance) / held, lasting), spread / n
 
 
 def _p_value(total: Array, variance: Array, third: Array) -> Array:
@@ -262,4 +264,4 @@ def _p_value(total: Array, variance: Array, third: Array) -> Array:
     with np.errstate(all="ignore"):
         df = np.clip(8 * variance**3 / np.maximum(third, 1e-150) ** 2, 1, 1e6)
         found = special.chdtrc(df, np.maximum(df + total * np.sqrt(2 * df / variance), 0))
-    return np.nan_to_num(found, nan=1.0)
+    return np.asarray(np.fmin(found, 1.0))

@@ -12,12 +12,10 @@ from lqinfer.data.rows import Names, Rows
 from lqinfer.exceptions import Finding, Trait
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.forgetting import remembered
-from lqinfer.models.variation_evidence import Evidence, evidence_in
+from lqinfer.models.variation_evidence import DECISIVE, Evidence, evidence_in
 from lqinfer.support.finding_kinds import TOLERATED_SHIFT, UNFITTED_VARIATION
 from lqinfer.support.types import Array
 
-# A p-value that chance does not explain, even over the many looks at a stream.
-_DECISIVE = 1e-4
 # A regression on this many rows leaves about the innovations of a filter.
 _LAGS_FOR_FILTER = 4
 
@@ -30,7 +28,7 @@ def unfitted(rows: Rows | None, names: Names, plants: PlantEnsemble) -> Evidence
         if half_life := plants.structure.half_life:
             rows = rows[-remembered(half_life) :]
         found = evidence_in(rows.transitions(names)[0], names, lags, plants.delay)
-    if not found or found.p_value > _DECISIVE or found.per == fitted or found.in_intercept:
+    if not found or found.p_value > DECISIVE or found.per == fitted or found.in_intercept:
         return None
     # A spread lowers the gains by up to its square, which is set against the fit's own error.
     effects = found.varying(np.concatenate([plants.A[..., : len(names.states)], plants.B], axis=-1))
