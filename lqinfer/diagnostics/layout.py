@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -70,9 +71,10 @@ class AuxiliaryLayout:
         pilot, noise = _pilot((before - center) / scale, (after - center[:d]) / scale[:d])
         lags, delay = structure.lags, structure.delay
         if lags is None or delay is None or lags + delay + _OLDER_ROWS > CONTEXT:
-            z = (head.values - center) / scale
+            z, tame = _standardized(head.values, center, scale), depth
             # One wild value would decide the search.
-            tame = replace(head, values=np.where(np.abs(z) < _WILD, z, np.nan)).depths(d)
+            if (wild := np.abs(z) >= _WILD).any():
+                tame = replace(head, values=np.where(wild, np.nan, head.values).copy()).depths(d)
             most = np.count_nonzero(tame) > np.count_nonzero(depth) / 2
             search = LagSearch(z, tame if most else depth, names, _MOST_LAGS)
             found = search.best(lags or 1, delay or 0)
@@ -178,9 +180,7 @@ class AuxiliaryLayout:
 
     def standardized(self, values: Array) -> Array:
         """Laid out column by column, as `design` reads them."""
-        z = np.subtract(values.T, self.center[:, None], order="C")
-        z *= 1 / self.scale[:, None]
-        return z.T
+        return _standardized(values, self.center, self.scale)
 
     def design(self, rows: Excerpt, z: Array, depth: Array, ends: Array) -> Array:
         out = np.empty((self.width, len(ends)))
@@ -190,8 +190,18 @@ class AuxiliaryLayout:
 
     def regression(self, z: Array, ends: Array) -> Array:
         """The first columns of `design`, up to the targets, for a small part of its cost."""
-        columns = [z[:, j].take(ends - back) for back, j in self.linear[: self.targets[-1]]]
-        return np.array([np.ones(len(ends)), *columns]).T
+        return self.logged(z, ends, range(self.targets[-1] + 1))
+
+    def logged(self, z: Array, ends: Array, columns: Sequence[int]) -> Array:
+        """Some columns of `design`: the constant, then logged values within the `reach`."""
+        out, sources = (
+            np.empty((len(columns), len(ends))),
+            [self.linear[k - 1] for k in columns[1:]],
+        )
+        out[0], rows = 1, {back: ends - back for back in {back for back, _ in sources}}
+        for column, (back, j) in zip(out[1:], sources, strict=True):
+            z[:, j].take(rows[back], out=column, mode="clip")
+        return out.T
 
     def surprises(self, z: Array, depth: Array) -> Array:
         """How far the step into each row is from `pilot`, or its inputs from their usual size."""
@@ -251,6 +261,12 @@ def _blocks(n_shared: int, starts: tuple[int, ...], width: int) -> Array:
     columns = np.arange(width)
     kind = np.searchsorted(starts, columns, side="right")
     return covering((columns < n_shared)[:, None] | (kind[:, None] == kind))
+
+
+def _standardized(values: Array, center: Array, scale: Array) -> Array:
+    z = np.subtract(values.T, center[:, None], order="C")
+    z *= 1 / scale[:, None]
+    return z.T
 
 
 def _probes(ends: Array, count: int) -> Array:

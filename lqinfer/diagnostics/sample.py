@@ -66,7 +66,17 @@ class RowSample:
 
     @cached_property
     def residuals(self) -> Array:
-        return self.left(self.table[:, self.layout.targets], self.layout.core)[0]
+        return self.errors(self.layout.core)
+
+    def errors(self, regressors: Array) -> Array:
+        """What some of the logged rows' columns leave of the targets. It needs no `table`."""
+        q, columns = len(regressors), np.append(regressors, self.layout.targets)
+        table = self.layout.logged(self.z, self.ends, columns.tolist()).T
+        for group in self.groups:
+            own = table[:, group]
+            cross = own[:q] @ own.T
+            table[q:, group] -= solve(cross[:, :q], cross[:, q:]).T @ own[:q]
+        return table[q:].T
 
     def inflation(self, feature: Array, target: Array, regressors: Array) -> float:
         """How many times noisier a feature's slope is than constant, normal noise would make it.

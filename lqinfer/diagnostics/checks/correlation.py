@@ -187,9 +187,9 @@ def _normal_scores(terms: Array, group: Array | None) -> Array:
 
 def _own_residuals(case: Case, fit: AuxiliaryRegression) -> Transitions:
     sample = case.sample
-    errors = sample.left(sample.table[:, fit.targets], fit.regressors)[0] * fit.noisy
+    errors = sample.errors(fit.regressors) * (fit.noisy * case.layout.scale[: case.d])
     places = sample.rows.episode[sample.ends], sample.rows.stage[sample.ends]
-    return Transitions(errors * case.layout.scale[: case.d], *places)
+    return Transitions(errors, *places)
 
 
 def _by_residuals(case: Case) -> Detection | None:

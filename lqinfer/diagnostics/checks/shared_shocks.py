@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Transitions
 from lqinfer.diagnostics.case import Case, Detection
 from lqinfer.diagnostics.checks.correlation import model_residuals
@@ -13,7 +14,7 @@ from lqinfer.support.finding_kinds import SHARED_SHOCKS
 from lqinfer.support.types import Array
 
 _ALPHA = 0.002
-# Each episode is set against the mean of this many before it.
+# Each episode is set against the mean of this many before it. They are powers of two.
 _SPANS = (1, 4, 16)
 _FEWEST_EPISODES, _MOST_STEPS, _LAGS_SHOWN = 16, 200, 40
 
@@ -26,19 +27,19 @@ class SharedShocks:
         if last.group is not None or last.episode[0] + 1 < _FEWEST_EPISODES:
             return None
         errors = _by_step(model_residuals(case))
-        if len(errors) < _FEWEST_EPISODES:
+        if errors.shape[-1] < _FEWEST_EPISODES:
             return None
-        totals = np.cumsum(np.pad(errors, [(max(_SPANS) + 1, 0), (0, 0), (0, 0)]), axis=0)
-        before = np.array([(totals[k:-1] - totals[: -1 - k])[-len(errors) :] for k in _SPANS])
+        before = _sums_before(errors)
         # Whole episodes are the terms, so nothing that goes on within one can raise the alarm.
-        terms = np.einsum("ktj,sktj->skj", errors, before)
-        scores = terms.sum(axis=1) / np.sqrt(np.square(terms).sum(axis=1) + 1e-300)
+        terms = np.array([np.einsum("jtk,jtk->jk", errors, own) for own in before])
+        totals = terms.sum(axis=-1)
+        scores = totals / np.sqrt(np.vecdot(terms, terms) + 1e-300)
         if not scores.max() > -special.ndtri(_ALPHA / (scores.size * case.looks)):
             return None
-        sizes = np.square(errors).sum(axis=(0, 1)) * np.square(before).sum(axis=(1, 2)) + 1e-300
-        explained = case.fit.n * float((terms.sum(axis=1) ** 2 / sizes).sum(axis=1).max())
+        sizes = np.square(errors).sum(axis=(1, 2)) * np.square(before).sum(axis=(2, 3)) + 1e-300
+        explained = case.fit.n * float((totals**2 / sizes).sum(axis=1).max())
         j = int(scores.max(axis=0).argmax())
-        evidence = _across_episodes(errors[..., j], case.names.states[j])
+        evidence = _across_episodes(errors[j].T, case.names.states[j])
         problem = (
             f"Episodes that follow one another share shocks in {case.names.states[j]!r}: their "
             f"residuals at the same step are correlated ({evidence.y[0]:+.2f} for neighbors). They "
@@ -52,19 +53,36 @@ class SharedShocks:
 
 
 def _by_step(residuals: Transitions) -> Array:
-    """(episodes, steps, states), 0 where there is none.
+    """(states, steps, episodes), 0 where there is none.
 
     The means of each step and of each episode are taken out, as those are other checks' marks.
     """
-    residuals = residuals[residuals.stage < _MOST_STEPS]
-    episodes, episode = np.unique(residuals.episode, return_inverse=True)
-    shape = len(episodes), residuals.stage.max(initial=0) + 1
-    errors, held = np.zeros((*shape, residuals.values.shape[1])), np.zeros((*shape, 1))
-    errors[episode, residuals.stage], held[episode, residuals.stage] = residuals.values, 1
-    for axis in (0, 1):
-        counts = np.maximum(held.sum(axis, keepdims=True), 1)
-        errors -= held * errors.sum(axis, keepdims=True) / counts
+    if residuals.stage.max(initial=0) >= _MOST_STEPS:
+        residuals = residuals[residuals.stage < _MOST_STEPS]
+    lengths = run_lengths(residuals.episode)
+    shape = residuals.stage.max(initial=0) + 1, len(lengths)
+    places = residuals.stage * len(lengths) + np.arange(len(lengths)).repeat(lengths)
+    errors, held = np.zeros((residuals.values.shape[1], *shape)), np.zeros(shape)
+    for table, values in zip([held, *errors], [1.0, *residuals.values.T], strict=True):
+        table.ravel()[places] = values
+    for axis in (-1, -2):
+        errors -= errors.sum(axis, keepdims=True) / held.sum(axis, keepdims=True).clip(1)
+        errors *= held
     return errors
+
+
+def _sums_before(errors: Array) -> list[Array]:
+    """For each of `_SPANS`, the sum of the errors of so many episodes before each."""
+    most, count = max(_SPANS), errors.shape[-1]
+    padded = np.zeros((*errors.shape[:-1], most + count))
+    padded[..., most + 1 :] = errors[..., :-1]
+    # The padding parts one row from the next, so each doubling of the span is one long sum.
+    sums, span = {1: padded.ravel()}, 1
+    while span < most:
+        sums[2 * span] = doubled = sums[span].copy()
+        doubled[span:] += sums[span][:-span]
+        span *= 2
+    return [sums[span].reshape(padded.shape)[..., most:] for span in _SPANS]
 
 
 def _across_episodes(errors: Array, name: str) -> Evidence:
