@@ -23,6 +23,7 @@ from tests.systems.plants import members
 
 SYSTEM = lq.benchmark_system()
 LITERAL = {"preconditioner": None, "burn_in": 0, "correction": False, "random_state": 0}
+COMPARISON = ["Work", "Against", "lqinfer", "Baseline", "Times faster"]
 
 
 def best_time(work, repeats, clock=time.process_time):
@@ -57,7 +58,7 @@ def one_core():
 
 
 def from_logs(system=SYSTEM, **settings):
-    return plants.from_logs(system.cost, lq.LeastSquares(), random_state=0, **settings)
+    return plants.from_logs(system.cost, random_state=0, **settings)
 
 
 def arrays(logs):
@@ -215,16 +216,27 @@ def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 
 
+def compared(work, outcome):
+    against, ours, theirs = outcome
+    return [work, against, duration(ours), duration(theirs), f"**{theirs / ours:.3g}**"]
+
+
+def headline(options):
+    with one_core():
+        rows = [
+            compared("`Trajectories`, `fit` and `conf_int`, 1,000 episodes", against_scipy()),
+            compared("The same, 100,000 episodes", against_floor()),
+        ]
+    return markdown(COMPARISON, rows)
+
+
 def speed(options):
     rows = []
 
     def add(work, outcome):
-        against, ours, theirs = outcome
-        rows.append([work, against, duration(ours), duration(theirs), f"**{theirs / ours:.3g}**"])
+        rows.append(compared(work, outcome))
 
     with one_core():
-        add("`Trajectories`, `fit` and `conf_int`, 1,000 episodes", against_scipy())
-        add("The same, 100,000 episodes", against_floor())
         batched, by_hand = against_exact()
         add("Exact update, 2,000 steps, 200 replicas", batched)
         add("The same", by_hand)
@@ -239,7 +251,7 @@ def speed(options):
         against_one_core(lambda n_jobs: rollout_estimator(50, 200, 1000, n_jobs=n_jobs), SYSTEM),
     )
     add("Two cores: independent matrix products, for scale", machine_ceiling())
-    return markdown(["Work", "Against", "lqinfer", "Baseline", "Times faster"], rows)
+    return markdown(COMPARISON, rows)
 
 
 def growth(options):
@@ -307,5 +319,5 @@ def compiling(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lq.LQInferWarning)
-    tables = {"speed": speed, "growth": growth, "memory": memory, "compiling": compiling}
-    run_tables(__doc__, "performance.md", tables)
+    tables = {table.__name__: table for table in (headline, speed, growth, memory, compiling)}
+    run_tables(__doc__, "performance", tables)
