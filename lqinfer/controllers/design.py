@@ -25,6 +25,7 @@ from lqinfer.controllers.observers import (
 from lqinfer.controllers.steady_gain import require_trackable
 from lqinfer.laws.limits import Limits, action_limits
 from lqinfer.laws.linear import ObserverLaw
+from lqinfer.laws.protocol import CompleteLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -85,28 +86,34 @@ def spec_of(
         feedback, gain[:] = feedback.first_stage(), gain[0]
 
     steady, targets = _holding(regulator), fit.cost.x_target[:, :d]
-    parts = {
-        "stationary" if fit.stationary else f"horizon {len(gain)}": True,
-        "receding": receding and not fit.stationary,
-        "limited": np.isfinite(limits).any(),
-        f"integral action at speed {speed:.3g}": speed is not False,
-    }
+    kind = "stationary" if fit.stationary else f"horizon {len(gain)}" + ", receding" * receding
+    integral = f", integral action at speed {speed:.3g}" * (speed is not False)
     holds = time_invariant and steady is not None
     mean, target = np.array(fit.disturbance_mean), targets[:1] if time_invariant else targets
     law = compose(observer, feedback, time_invariant)._replace(disturbance_mean=mean, target=target)
-    return ControllerSpec(
-        law=ObserverLaw(law),
-        limits=limits,
-        names=fit.reading_names,
+    spec = plain_spec(fit, ObserverLaw(law), limits, kind)
+    first = steady[:d, 0] if holds and steady is not None else fit.randomness.mean[0, :d].copy()
+    return spec._replace(
         gain=gain,
-        disturbance_mean=mean,
-        assumed=steady[:d, 0]
-        if holds and steady is not None
-        else fit.randomness.mean[0, :d].copy(),
-        description=", ".join(part for part, present in parts.items() if present),
-        period=fit.period,
+        assumed=first,
+        description=spec.description + integral,
         target=target,
         steady=steady if holds or (fit.has_target and len(targets) == 1) else None,
+    )
+
+
+def plain_spec(fit: PoliciesOnPlants, law: CompleteLaw, limits: Array, kind: str) -> ControllerSpec:
+    """A law on the fit's plant and target. A sensor that has yet to report is taken to be there."""
+    target = fit.cost.x_target[:, : fit.n_logged_states]
+    return ControllerSpec(
+        law=law,
+        limits=limits,
+        names=fit.reading_names,
+        disturbance_mean=np.array(fit.disturbance_mean),
+        assumed=target[0].copy(),
+        description=kind + ", limited" * bool(np.isfinite(limits).any()),
+        period=fit.period,
+        target=target,
         logged_range=fit.logged_range,
     )
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lqinfer.control.stages import StageCosts
-from lqinfer.controllers.design import model_observer
+from lqinfer.controllers.design import model_observer, plain_spec
 from lqinfer.controllers.feedback import Feedback, compose
 from lqinfer.controllers.observers import last_reading, starting_at_the_readings
 from lqinfer.controllers.pid.spec import given_pid
@@ -29,20 +29,10 @@ def spec_of_law(fit: PolicyEnsemble, law: ControlLaw[Any] | PID, limits: Limits)
     """A user's law, for the fit's plant and target."""
     if not isinstance(fit, PoliciesOnPlants):
         fit.refuse("a target for your own law", "it has no model. Fit ExactOracle(cost) to logs")
-    ends, d = action_limits(limits, fit.names.actions), fit.n_logged_states
+    ends = action_limits(limits, fit.names.actions)
     if isinstance(law, PID):
         return given_pid(fit, law, ends, "law")
-    return ControllerSpec(
-        law=_own_law(fit, law, "law"),
-        limits=ends,
-        names=fit.reading_names,
-        disturbance_mean=np.array(fit.disturbance_mean),
-        assumed=fit.cost.x_target[0, :d].copy(),
-        description=type(law).__name__ + ", limited" * bool(np.isfinite(ends).any()),
-        period=fit.period,
-        target=fit.cost.x_target[:, :d],
-        logged_range=fit.logged_range,
-    )
+    return plain_spec(fit, _own_law(fit, law, "law"), ends, type(law).__name__)
 
 
 def law_of(fit: PoliciesOnPlants, cost: StageCosts, given: Any, argument: str) -> CompleteLaw:

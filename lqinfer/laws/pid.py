@@ -125,7 +125,7 @@ def pid_matrices(
     not known. The memory is the readings to stand in for missed ones, the integrals, and the
     filtered readings.
     """
-    (kp, ti, td), (p, _), d = gains.T[..., None], resting.shape, len(target)
+    (kp, ti, td), p, d = gains.T[..., None], len(resting), len(target)
     summed, filtered = np.isfinite(ti[:, 0]) & (kp[:, 0] != 0), (kp * td)[:, 0] != 0
     sizes = [d, summed.sum(), filtered.sum(), d, 1, len(disturbance_mean), d, p]
     _, sums, past, readings, one, _, shift, applied = np.split(

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from lqinfer.controllers.design import plain_spec
 from lqinfer.controllers.pid.pairing import as_pairs, loops_in_order, named_loops
 from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.pid import DERIVATIVE_FILTER, PID, Loops, pid_matrices, setting_values
@@ -47,23 +48,14 @@ def pid_spec(
     derivative_filter: float = DERIVATIVE_FILTER,
 ) -> ControllerSpec:
     """`parameters` are (estimate, lower and upper; loop; kp, ti and td), in the logs' units."""
-    names, period, mean = fit.reading_names, fit.period, np.array(fit.disturbance_mean)
-    target, pairs = fit.cost.x_target[:, : len(names.states)], as_pairs(loops, names)
+    names, mean = fit.reading_names, np.array(fit.disturbance_mean)
+    target, pairs = fit.cost.x_target[0, : len(names.states)], as_pairs(loops, names)
     gains = parameters[0] / time_units(fit)
-    law = pid_matrices(gains, loops, resting, target[0], mean, setpoint_weight, derivative_filter)
+    law = pid_matrices(gains, loops, resting, target, mean, setpoint_weight, derivative_filter)
     whole = np.tile([0, np.inf, 0], (3, len(names.actions), 1))
     whole[:, loops.actions] = parameters
     kind = "P" + "I" * bool(np.isfinite(gains[:, 1]).any()) + "D" * bool(gains[:, 2].any())
-    return ControllerSpec(
-        law=ObserverLaw(law),
-        limits=limits,
-        names=names,
-        disturbance_mean=mean,
-        assumed=target[0].copy(),
-        description=kind + ", limited" * bool(np.isfinite(limits).any()),
-        period=period,
-        target=target,
-        logged_range=fit.logged_range,
+    return plain_spec(fit, ObserverLaw(law), limits, kind)._replace(
         parameters=whole,
         pairs=tuple(pairs.get(action, "") for action in names.actions),
         remark=f"The derivative is on the reading, filtered over td / {derivative_filter:g}."

@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lqinfer.controllers.controller import Controller
-from lqinfer.controllers.given import law_of, spec_of_law
+from lqinfer.controllers.design import plain_spec
+from lqinfer.controllers.given import law_of
 from lqinfer.controllers.inputs import rows_of
 from lqinfer.controllers.pid.spec import given_pid
 from lqinfer.controllers.safeguards import safeguarded
@@ -19,7 +20,6 @@ from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Rows
 from lqinfer.data.trajectories import Trajectories, require_trajectories
 from lqinfer.laws.limits import no_limits
-from lqinfer.laws.linear import LinearLaw
 from lqinfer.laws.pid import PID
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.closed_loop import AnyController
@@ -33,15 +33,13 @@ MOST_ROWS = 200_000
 
 
 def controller_of(fit: FittedPolicies, given: AnyController) -> Controller:
-    names = fit.reading_names
+    names, free = fit.reading_names, no_limits(len(fit.names.actions))
     if isinstance(given, PID):
-        spec = given_pid(fit, given, no_limits(len(names.actions)), "controller")
+        spec = given_pid(fit, given, free, "controller")
         return Controller(safeguarded(fit, spec, None))
     if not isinstance(given, Controller):
         law = law_of(fit, fit.cost, given, "controller")
-        # Any linear law serves to get the fit's names and target, which do not depend on it.
-        blank = LinearLaw(D=np.zeros((len(names.actions), len(names.states))))
-        return Controller(safeguarded(fit, spec_of_law(fit, blank, None)._replace(law=law), None))
+        return Controller(safeguarded(fit, plain_spec(fit, law, free, type(given).__name__), None))
     own = given._spec.names
     if own[:2] != names[:2] or own.disturbances not in ((), names.disturbances):
         raise ValueError(
