@@ -78,6 +78,10 @@ def coverage_study(
         gains are taken in each fit's basis. Only the share `right_order` of runs that found the
         system's order, dead times and drift have gains to compare; `checks` count in all of them.
 
+    See Also
+    --------
+    LQSimulator : Builds a system like yours.
+
     Examples
     --------
     >>> est = lq.BootstrapPGEstimator(lq.ExactOracle(system.cost))

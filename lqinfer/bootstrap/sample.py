@@ -31,6 +31,10 @@ class ReplicaSample:
     resolution : float or array
         The rounding error of each entry.
 
+    See Also
+    --------
+    Results.statistic : Makes one for any function of the plant and the policy.
+
     Examples
     --------
     >>> deviations = np.random.default_rng(0).normal(size=(999, 2))

@@ -66,6 +66,10 @@ class Bootstrap:
     horizon : int or None
         In a model's `init`, the horizon of the cost. It is not saved with a state.
 
+    See Also
+    --------
+    Model, Oracle : What are given one.
+
     Examples
     --------
     >>> Bootstrap(n_replicas=200).weights([0, 1, 2]).shape

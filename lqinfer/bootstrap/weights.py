@@ -28,6 +28,10 @@ class WeightLaw(Protocol):
 class Exponential(BaseEstimator):
     """Exp(1) weights, which have mean 1 and variance 1 as the theory asks.
 
+    See Also
+    --------
+    FoldedNormal
+
     Examples
     --------
     >>> Exponential().ppf(0.5).round(4).item()
@@ -59,6 +63,10 @@ class FoldedNormal(BaseEstimator):
     standardize : bool
         Divide weights by their mean, and deviations by the weights' sd / mean. Without that,
         95% intervals cover about 82% of the time.
+
+    See Also
+    --------
+    Exponential
 
     Examples
     --------

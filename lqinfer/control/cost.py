@@ -162,6 +162,10 @@ class QuadraticCost(PositionalArguments):
         -------
         QuadraticCost
 
+        See Also
+        --------
+        QuadraticCost : From weights.
+
         Examples
         --------
         >>> cost = QuadraticCost.from_tolerances(readings=0.5, moves=5, x_target=50)

@@ -24,6 +24,11 @@ class Plants(NamedTuple):
     The exogenous vector e starts with the constant 1. The stage axis has length 1 for dynamics
     that do not change with t.
 
+    See Also
+    --------
+    LinearDynamics : One plant.
+    PlantEnsemble : Whose `batch` is one.
+
     Examples
     --------
     >>> lq.Plants(*np.ones((3, 200, 1, 1, 1))).take([0]).A.shape
@@ -113,6 +118,10 @@ class LinearDynamics(PositionalArguments):
         -------
         LinearDynamics
 
+        See Also
+        --------
+        to_control
+
         Examples
         --------
         >>> import control
@@ -147,6 +156,10 @@ class LinearDynamics(PositionalArguments):
         Returns
         -------
         control.StateSpace
+
+        See Also
+        --------
+        from_control
 
         Examples
         --------
@@ -249,6 +262,10 @@ class FittedDynamics(LinearDynamics):
         Returns
         -------
         control.StateSpace
+
+        See Also
+        --------
+        Controller.to_control : The other half of the loop.
 
         Examples
         --------

@@ -21,6 +21,10 @@ class KalmanFilter(NamedTuple):
         L and M.
     innovation_cov, error_cov : array (plants, d, d)
 
+    See Also
+    --------
+    PlantEnsemble : Holds one for noisy readings.
+
     Examples
     --------
     >>> lq.KalmanFilter(*np.full((4, 200, 1, 1), 0.5)).take([0]).predictor_gain.shape

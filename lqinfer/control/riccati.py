@@ -32,6 +32,10 @@ class RiccatiSolution:
     cost_to_go : array (T + 1, d, d)
         The quadratic part of the cost from stage t on, in current value.
 
+    See Also
+    --------
+    solve_riccati : Makes one.
+
     Examples
     --------
     >>> lq.solve_riccati(system.dynamics, system.cost).cost_to_go.shape

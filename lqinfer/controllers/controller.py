@@ -242,6 +242,10 @@ class Controller:
         -------
         control.StateSpace
 
+        See Also
+        --------
+        FittedDynamics.to_control : The other half of the loop.
+
         Examples
         --------
         >>> controller = est.controller(limits=(-1, 1), receding=True)
@@ -269,6 +273,10 @@ class Controller:
         -------
         str
 
+        See Also
+        --------
+        save : To run it in Python later.
+
         Examples
         --------
         >>> controller = est.controller(limits=(-1, 1), receding=True)
@@ -287,6 +295,11 @@ class Controller:
             Of a NumPy archive, which is replaced only once the new one is whole.
         overwrite : bool
             Replace the file even if it is not a saved controller.
+
+        See Also
+        --------
+        load
+        to_c : To run it without Python.
 
         Examples
         --------
@@ -308,6 +321,10 @@ class Controller:
         -------
         Controller
             It goes on where it stopped.
+
+        See Also
+        --------
+        save
 
         Examples
         --------

@@ -53,6 +53,11 @@ class Trajectories:
         share a bootstrap weight, in whatever order and batches they come. Labels are compared as
         text, so 3, 3.0 and "3" are one group.
 
+    See Also
+    --------
+    read_trajectories : From files.
+    Trajectories.from_frame, Trajectories.from_xarray, Trajectories.from_episodes
+
     Examples
     --------
     >>> Trajectories([[8.0], [5.0], [2.5]], [[1.0], [0.0]], state_names=["level"])
@@ -159,6 +164,11 @@ class Trajectories:
         -------
         Trajectories
 
+        See Also
+        --------
+        read_trajectories : From files.
+        to_frame
+
         Examples
         --------
         >>> table = pd.DataFrame({"level": [8.0, 5.0, 2.5], "valve": [1.0, 0.0, None]})
@@ -207,6 +217,10 @@ class Trajectories:
         -------
         Trajectories
 
+        See Also
+        --------
+        from_frame
+
         Examples
         --------
         >>> dataset = xr.Dataset({"level": ("time", [8, 5, 2.5]), "valve": ("time", [1, 0, 0])})
@@ -236,6 +250,10 @@ class Trajectories:
         Returns
         -------
         Trajectories
+
+        See Also
+        --------
+        GymSimulator.sample : Records such episodes.
 
         Examples
         --------
@@ -340,6 +358,10 @@ class Trajectories:
         DataFrame
             Indexed by `episode` and `t`. Any groups are in a last column, `group`.
 
+        See Also
+        --------
+        from_frame, transitions
+
         Examples
         --------
         >>> Trajectories([8.0, 5.0, 2.5], [1.0, 0.0]).to_frame().shape
@@ -373,6 +395,10 @@ class Trajectories:
         -------
         first, second : Trajectories
             The second starts from the state at which the first ends.
+
+        See Also
+        --------
+        Results.validate : Runs a fit on the second part.
 
         Examples
         --------

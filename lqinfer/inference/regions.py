@@ -29,6 +29,10 @@ class ConfidenceRegion:
     D : array
         A matrix, or the diagonal of one. It gives no weight to unknown entries.
 
+    See Also
+    --------
+    Results.conf_region : Makes one.
+
     Examples
     --------
     >>> region = ConfidenceRegion(np.zeros((1, 2)), radius=6.0, D=np.ones(2))

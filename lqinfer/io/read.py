@@ -72,6 +72,11 @@ def read_trajectories(
     -------
     Trajectories
 
+    See Also
+    --------
+    Trajectories : From arrays.
+    Trajectories.from_frame : From a table in memory.
+
     Examples
     --------
     >>> from pathlib import Path

@@ -34,6 +34,10 @@ class Directions(NamedTuple):
     filter : KalmanFilter, optional
         The change in the filter that goes with each.
 
+    See Also
+    --------
+    PlantEnsemble : Whose `information` returns one.
+
     Examples
     --------
     >>> A, B, drift = np.diag([0.01, 0.05, 0.02]).reshape(3, 3, 1, 1, 1)

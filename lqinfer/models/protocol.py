@@ -27,6 +27,11 @@ class Model(Protocol[State]):
     is. One whose settings depend on the horizon may also have `for_horizon(horizon)`, which returns
     the model to use.
 
+    See Also
+    --------
+    PlantEnsemble : What `plants` returns.
+    Oracle : For policies that come from no plant.
+
     Examples
     --------
     >>> isinstance(lq.LeastSquares(), lq.Model)

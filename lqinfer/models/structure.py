@@ -27,6 +27,10 @@ class Structure(NamedTuple):
     unit : "auto", "group", "episode" or int
         What is to share one bootstrap weight, as in `LeastSquares`.
 
+    See Also
+    --------
+    Model : What declares one.
+
     Examples
     --------
     >>> lq.Structure(lags=2, delay=3).depth

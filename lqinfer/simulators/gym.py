@@ -44,6 +44,11 @@ class GymSimulator(Simulator):
         Whether `reset(seed=...)` fixes all of an episode's noise.
     state_names, action_names : sequence of str, optional
 
+    See Also
+    --------
+    CallableSimulator, LQSimulator : The other simulators.
+    ZerothOrderOracle : Learns from its costs alone.
+
     Notes
     -----
     Actions are passed in float64 unless the environment asserts its space's own type, since

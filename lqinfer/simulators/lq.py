@@ -182,6 +182,10 @@ class LQSimulator(Simulator):
         -------
         float
 
+        See Also
+        --------
+        policy_cost : The same for any known dynamics.
+
         Examples
         --------
         >>> round(system.expected_cost(0.4), 1)

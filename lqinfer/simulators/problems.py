@@ -27,6 +27,10 @@ def benchmark_system(*, horizon: int | None = 10, noise: Any = "gaussian") -> LQ
     -------
     LQSimulator
 
+    See Also
+    --------
+    optimal_liquidation, LQSimulator
+
     References
     ----------
     Pan, Lu, Wang, Li, Jiang and Kong. Toward optimal statistical inference in noisy linear
@@ -94,6 +98,10 @@ def optimal_liquidation(
     Returns
     -------
     LQSimulator
+
+    See Also
+    --------
+    benchmark_system, LQSimulator
 
     References
     ----------

@@ -41,6 +41,10 @@ def storable(tag: str, *fields: str) -> Callable[[Kind], Kind]:
     callable
         The decorator, which returns the class unchanged.
 
+    See Also
+    --------
+    Model, Oracle : Whose states may need it.
+
     Examples
     --------
     >>> from dataclasses import dataclass
