@@ -86,7 +86,9 @@ def spec_of(
         feedback, gain[:] = feedback.first_stage(), gain[0]
 
     steady, targets = _holding(regulator), fit.cost.x_target[:, :d]
-    kind = "stationary" if fit.stationary else f"horizon {len(gain)}" + ", receding" * receding
+    kind = (
+        "stationary" if fit.stationary else f"horizon {len(gain)}" + ", receding" * bool(receding)
+    )
     integral = f", integral action at speed {speed:.3g}" * (speed is not False)
     holds = time_invariant and steady is not None
     mean, target = np.array(fit.disturbance_mean), targets[:1] if time_invariant else targets
