@@ -83,10 +83,8 @@ def _learned_cost(fit: LearnedPolicies, H: Curvatures, counted: Array) -> Iterat
     to_logged[-1, 1 + d + p :] = fit.disturbance_mean
     transform = to_logged @ transform
     whitening = linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0].T
-    errors, (i, j) = (
-        np.zeros((len(gram), *(transform.shape[1:] * 2))),
-        upper_triangle(1 + d + p + w),
-    )
+    errors = np.zeros((len(gram), *(transform.shape[1:] * 2)))
+    i, j = upper_triangle(1 + d + p + w)
     errors[:, i, j] = np.sqrt(variance) * whitening.T / 2
     # A form is on [x, 1, w - mean w, u].
     to_form = np.insert(transform[np.r_[:n, n + p, n : n + p]], [n + 1] * w, 0, axis=0)

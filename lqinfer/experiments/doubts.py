@@ -12,9 +12,7 @@ from lqinfer.exceptions import Finding, IdentificationWarning, ModelWarning, Tra
 from lqinfer.experiments.ranges import SignalLimits
 from lqinfer.experiments.stabilizing import too_weak
 from lqinfer.oracles.logs.policies import FittedPolicies
-from lqinfer.support.finding_kinds import (
-    BEYOND_LOGS,
-)
+from lqinfer.support.finding_kinds import BEYOND_LOGS
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 

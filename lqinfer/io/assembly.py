@@ -210,10 +210,8 @@ def _by_episode(samples: Samples, selection: Selection) -> tuple[Samples, list[s
         above = np.maximum.accumulate(
             np.where(unlabeled, unlabeled.argmin(), np.arange(len(codes)))
         )
-        codes, values = (
-            codes[above],
-            np.where(unlabeled[:, None] & np.isfinite(values), np.nan, values),
-        )
+        codes = codes[above]
+        values = np.where(unlabeled[:, None] & np.isfinite(values), np.nan, values)
     episode, used = pd.factorize(codes)
     return replace(samples, episode=episode, values=values), [samples.labels[k] for k in used]
 

@@ -184,10 +184,8 @@ def _ranges(given: object, columns: Sequence[str]) -> dict[str, tuple[float, flo
     for name, ends in given.items():
         try:
             low, high = ends
-            low, high = (
-                float(-np.inf if low is None else low),
-                float(np.inf if high is None else high),
-            )
+            low = float(-np.inf if low is None else low)
+            high = float(np.inf if high is None else high)
         except (TypeError, ValueError):
             low = high = math.nan
         if not low < high or isinstance(ends, str):

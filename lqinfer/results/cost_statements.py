@@ -8,13 +8,9 @@ from numpy.typing import ArrayLike
 from lqinfer.inference.anytime import Anytime
 from lqinfer.inference.intervals import Method
 from lqinfer.results.base import BaseStatements
-from lqinfer.results.derived import (
-    excess_table,
-)
+from lqinfer.results.derived import excess_table
 from lqinfer.results.inputs import given_policy, initial_state_of
-from lqinfer.results.labels import (
-    Point,
-)
+from lqinfer.results.labels import Point
 from lqinfer.simulators.base import Simulator
 
 

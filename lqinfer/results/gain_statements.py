@@ -15,9 +15,7 @@ from lqinfer.data.gains import GAIN_DIMS
 from lqinfer.inference.intervals import Method, interval_method
 from lqinfer.inference.regions import ConfidenceRegion, norm_ball
 from lqinfer.results.base import BaseStatements
-from lqinfer.results.derived import (
-    function_sample,
-)
+from lqinfer.results.derived import function_sample
 from lqinfer.results.gains import gain_covariance, gain_dataset, gain_intervals
 from lqinfer.results.inputs import action_sample, actions_at
 from lqinfer.results.intervals import announced, numbered

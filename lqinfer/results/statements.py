@@ -12,9 +12,7 @@ from lqinfer.results.gain_statements import GainStatements
 from lqinfer.results.hypotheses import comparison
 from lqinfer.results.hypothesis_statements import HypothesisStatements
 from lqinfer.results.intervals import announced
-from lqinfer.results.labels import (
-    Entries,
-)
+from lqinfer.results.labels import Entries
 from lqinfer.results.monitor.statements import MonitorStatements
 from lqinfer.results.pid_statements import PIDStatements
 from lqinfer.results.plant_statements import PlantStatements

@@ -37,10 +37,8 @@ def _name_the_model(model_state: Any, oracle: dict[str, Any], cost_given: bool) 
 
 def _from_format_1(state: dict[str, Any], least_squares: dict[str, Any] | None) -> None:
     """Such a fit has no past disturbances, and is checked from its next batch on."""
-    model, lags = (
-        state["model_state"]["state"],
-        least_squares["state"]["lags"] if least_squares else 1,
-    )
+    model = state["model_state"]["state"]
+    lags = least_squares["state"]["lags"] if least_squares else 1
     model["design"] = {"tag": "least_squares.design", "state": {"lags": lags}}
     form = {
         "tag": "checks.form",

@@ -245,10 +245,8 @@ def _with_levels_explained(found: list[Change], search: _ForwardSelection) -> li
             continue
         regression = search.given(search.others(change.cause))
         whole = regression.estimate(search.signature(gain) + level * search.signature(load.cause))
-        implied, lead = (
-            Change(gain, whole, change.material),
-            whole.chi_square - change.estimate.chi_square,
-        )
+        implied = Change(gain, whole, change.material)
+        lead = whole.chi_square - change.estimate.chi_square
         if lead < -DECISIVE or abs(whole.size) > 1:
             kept.append(change)
         elif lead < 1 or abs(whole.size) < MATERIAL:

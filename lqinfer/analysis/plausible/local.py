@@ -84,11 +84,9 @@ def _faster_than(z: Array, stay: float) -> Array:
 
 def _splits(errors: Innovations, names: Names) -> Iterator[list[tuple[str, Array]]]:
     """Each is a list of parts: words for one, and its rows."""
-    rows, d, p = (
-        np.flatnonzero(errors.used.any(axis=1) & ~errors.opens),
-        errors.d,
-        len(names.actions),
-    )
+    rows = np.flatnonzero(errors.used.any(axis=1) & ~errors.opens)
+    d = errors.d
+    p = len(names.actions)
     if len(rows) < _PARTS * _FEWEST_ROWS:
         return
     place, episode = errors.rows.position, errors.rows.episode[rows]

@@ -135,10 +135,8 @@ class Quotes:
         for line in np.flatnonzero(odd).tolist():
             if starts[line] < at:
                 continue
-            at, reach = (
-                int(starts[line]),
-                int(ends[min(line + limits.CELL_LINES, len(ends) - 1)]) + 1,
-            )
+            at = int(starts[line])
+            reach = int(ends[min(line + limits.CELL_LINES, len(ends) - 1)]) + 1
             while at == starts[line] or data[at - 1] != _NEWLINE:
                 at = self._end(self._clean, data, at)
                 quoted = self._quoted.match(data, at, reach)

@@ -38,10 +38,8 @@ def within_episodes(stream: VariationStream, B: Array) -> Evidence | None:
     squares = columns[:, d:] ** 2
     fresh = squares - known @ least_squares(known, squares)
     terms, held = fresh * odd, (fresh * left) ** 2
-    total, variance = (
-        terms.sum(axis=0),
-        grouped_variance(terms, held, unit_keys(head, WHOLE_EPISODE)),
-    )
+    total = terms.sum(axis=0)
+    variance = grouped_variance(terms, held, unit_keys(head, WHOLE_EPISODE))
     p_values = p * special.ndtr(-total / np.sqrt(variance + 1e-9))
     if not (shown := p_values < _LEVEL).any() or not (seen := evidence_in(head, stream.names)):
         return None

@@ -8,10 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from lqinfer.bootstrap.units import WHOLE_EPISODE, unit_keys
-from lqinfer.control.linalg import (
-    packed_places,
-    positive_part,
-)
+from lqinfer.control.linalg import packed_places, positive_part
 from lqinfer.control.variation import N_CROSSED, Variation, signed_factors
 from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.data.rows import Names, Transitions

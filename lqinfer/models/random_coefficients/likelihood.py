@@ -12,11 +12,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from lqinfer.control.linalg import (
-    packed,
-    packed_places,
-    upper_triangle,
-)
+from lqinfer.control.linalg import packed, packed_places, upper_triangle
 from lqinfer.support.types import Array
 
 
@@ -145,10 +141,8 @@ class MixedLikelihood:
 
     @cached_property
     def _on_noise(self) -> Array:
-        moves, hidden = (
-            _symmetric_units(self.r),
-            self._hidden.reshape(self.n, *(self.r, self.m) * 2),
-        )
+        moves = _symmetric_units(self.r)
+        hidden = self._hidden.reshape(self.n, *(self.r, self.m) * 2)
         left = self.grams[:, 0, 0].sum() * np.eye(self.r) - 2 * self._unsure.sum(axis=0)
         twice = np.tensordot(hidden, hidden, ([0, 2, 4], [0, 4, 2]))
         found = np.einsum("aij,bjk,ki->ab", moves, moves, left)

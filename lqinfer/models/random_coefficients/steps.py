@@ -10,11 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from lqinfer.control.linalg import (
-    packed_places,
-    pair_products,
-    positive_part,
-)
+from lqinfer.control.linalg import packed_places, pair_products, positive_part
 from lqinfer.control.variation import Variation, signed_factors
 from lqinfer.data.rows import Names, Transitions
 from lqinfer.models.random_coefficients.frame import Frame, centered, require_regular

@@ -12,10 +12,7 @@ import numpy as np
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.data.gains import gain_in_order
 from lqinfer.data.rows import Names
-from lqinfer.exceptions import (
-    DivergenceError,
-    NotIdentifiedError,
-)
+from lqinfer.exceptions import DivergenceError, NotIdentifiedError
 from lqinfer.oracles.descent.monitoring import drift_findings, not_converged, with_snapshot
 from lqinfer.oracles.descent.step_rules import (
     DecayRule,

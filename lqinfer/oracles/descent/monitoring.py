@@ -11,12 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.exceptions import (
-    ConvergenceWarning,
-    Finding,
-    NotAvailableError,
-    NotIdentifiedError,
-)
+from lqinfer.exceptions import ConvergenceWarning, Finding, NotAvailableError, NotIdentifiedError
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.history import next_kept
 from lqinfer.support.types import Array

@@ -18,12 +18,7 @@ from lqinfer.control.varied import varied_policies
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Names, OutOfOrderError, Rows, mixed_sampling
 from lqinfer.data.trajectories import require_trajectories
-from lqinfer.diagnostics.diagnose import (
-    diagnose,
-    explaining,
-    update_with_checks,
-    without_symptoms,
-)
+from lqinfer.diagnostics.diagnose import diagnose, explaining, update_with_checks, without_symptoms
 from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import NotAvailableError, NotIdentifiedError, Trait
 from lqinfer.models.ensemble import PlantEnsemble

@@ -170,10 +170,8 @@ class ZerothOrderStepper:
         costs: Array,
         seeds: Array,
     ) -> float:
-        slope, bend = (
-            (gradient * basis.coordinates(direction)).sum(),
-            2 * basis.added_cost(direction),
-        )
+        slope = (gradient * basis.coordinates(direction)).sum()
+        bend = 2 * basis.added_cost(direction)
 
         def improves(size: float) -> bool:
             return (

@@ -223,10 +223,8 @@ class SeededNewton:
     def _stepped(self, state: NewtonState, size: int, rollouts: Rollouts) -> NewtonState:
         count, before = state.n_seeds + size, state.n_steps
         weights = state.bootstrap.weights(np.arange(state.n_seeds, count))
-        progress, earlier = (
-            self.method.step(state.progress, weights, rollouts),
-            state.earlier_estimates,
-        )
+        progress = self.method.step(state.progress, weights, rollouts)
+        earlier = state.earlier_estimates
         if not earlier or count >= 2 * earlier[-1][0]:
             earlier = (*earlier[-1:], (count, self.method.estimate(progress)))
         state = replace(
