@@ -36,11 +36,13 @@ def each_run(options, runs, run):
 
 
 NOISY = hidden_plants.two_states(0.1)
+# Fixed, so that the gains keep their shape from look to look.
+STRUCTURE = lq.HiddenState(2, drift=False, feedthrough=False)
 HEAVY = random_system(7, 3, 2, 1.0, noise="student_t")
 STREAMS = {
     "V, 4 episodes a look": (1000, episode_stream(V, 4)),
     "V, one record, 40 steps a look": (1000, record_stream(V, 40)),
-    "Hidden state, 40 steps a look": (1000, record_stream(NOISY, 40, lq.HiddenState(2))),
+    "Hidden state, 40 steps a look": (1000, record_stream(NOISY, 40, STRUCTURE)),
     "V, costs alone, 500 rollouts a look from 5,000": (1000, cost_stream(V, 5000, 500)),
     "3 states, t(4) noise, 2 episodes a look": (300, episode_stream(HEAVY, 2)),
     "A root at 0.997, 40 steps a look": (300, record_stream(slow_plant(0.997, 100), 40)),
