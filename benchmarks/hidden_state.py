@@ -1,7 +1,4 @@
-"""The measurements of the hidden-state model, for docs/measured.
-
-python -m benchmarks.hidden_state [tables] [--write] [--fraction F]
-"""
+"""The hidden-state model: its coverage, speed and memory."""
 
 import subprocess
 import sys
@@ -48,7 +45,7 @@ def coverage_table(options, cases):
     for name, plant, episodes, steps, *sampler in cases:
         checks = {"step": partial(step_coverage, plant)}
         found = study(
-            options, 500, plant, episodes, steps, checks=checks, sampler=(*sampler, None)[0]
+            options, 150, plant, episodes, steps, checks=checks, sampler=(*sampler, None)[0]
         )
         gains, step = (
             f"{value:.3f} ± {error:.3f}" if np.isfinite(error) else "none"
@@ -82,7 +79,7 @@ def unit_roots(options):
     for a, steps, horizon in [*cases, (0.997, 1000, 100), (0.8, 200, 30)]:
         cells = []
         for gain in (0.0, [[0.05, 0.2]]):
-            found = study(options, 1000, slow(a, horizon, logging_gain=gain), 1, steps, 2)
+            found = study(options, 200, slow(a, horizon, logging_gain=gain), 1, steps, 2)
             cells += [f"{found['coverage'].item():.3f} ± {found['mc_error'].item():.3f}"]
             cells += [f"{found['width'].item():.3f}"]
         rows.append([f"{a}, {steps}, {horizon}", found.attrs["n_runs"], *cells])
