@@ -234,7 +234,7 @@ class BootstrapPGEstimator(BaseEstimator):
         oracle, state = run.oracle.with_cost(run.state, cost)
         other = copy.copy(self)
         other._run = Run({**run.settings, "oracle": oracle}, run.bootstrap.seed, state)
-        other._run.lineage = run.lineage
+        other._run.lineage, other._run.warned = run.lineage, run.warned
         other.__dict__.update(copy.deepcopy(other._run.settings))
         # A cost that does not suit the plants is refused now, not at the first result.
         other.__sklearn_is_fitted__()
@@ -255,10 +255,7 @@ class BootstrapPGEstimator(BaseEstimator):
         """
         run = self._started_run()
         results = self._results_of(run)
-        if not run.announced:
-            run.announced = True
-            for finding in run.ensemble.all_findings:
-                finding.warn()
+        run.announce()
         return results
 
     gain_ = _attribute("gain")

@@ -5,6 +5,9 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import Flag, auto
 from typing import TYPE_CHECKING
@@ -132,8 +135,39 @@ class Finding:
         warn(str(self), self.category)
 
 
+_SCREENS: ContextVar[tuple[Callable[[str], bool], ...]] = ContextVar("screens", default=())
+
+
+@contextmanager
+def screened_by(passes: Callable[[str], bool], first: bool = False) -> Iterator[None]:
+    """Within it, a warning is given only if its text `passes`. Outer screens are asked before."""
+    screens = _SCREENS.get()
+    if passes not in screens:
+        screens = (passes, *screens) if first else (*screens, passes)
+    token = _SCREENS.set(screens)
+    try:
+        yield
+    finally:
+        _SCREENS.reset(token)
+
+
+@contextmanager
+def withheld() -> Iterator[list[str]]:
+    """The texts of the warnings that arise within it. None is given, or counts as given."""
+    texts: list[str] = []
+
+    def keep(text: str) -> bool:
+        texts.append(text)
+        return False
+
+    with screened_by(keep, first=True):
+        yield texts
+
+
 def warn(message: str, category: type[LQInferWarning]) -> None:
     """Warn, pointing at the caller's own line however deep the package's stack is."""
+    if not all(passes(message) for passes in _SCREENS.get()):
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -16,6 +16,7 @@ from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.oracles.protocol import Iteration, Oracle
 from lqinfer.storage.lineage import Lineage
 from lqinfer.storage.settings import changed_part, described
+from lqinfer.support.once import WarningsGiven
 
 _BOOTSTRAP = ("weights", "n_replicas", "correction", "history")
 # The estimator's parameters that shape the replicas, and so cannot change within a stream.
@@ -38,6 +39,7 @@ class Run:
         self.bootstrap = Bootstrap(seed=seed, **{name: own[name] for name in _BOOTSTRAP})
         self.iteration = Iteration(*(own[name] for name in Iteration._fields))
         self.state, self.lineage, self.announced = state, Lineage(), False
+        self.warned = WarningsGiven()
         self._described = {name: described(value, name) for name, value in own.items()}
 
     def at(self, state: object, lineage: Lineage | None = None) -> Run:
@@ -47,7 +49,14 @@ class Run:
         run = object.__new__(Run)
         vars(run).update(vars(self), state=state, lineage=lineage or self.lineage, announced=False)
         vars(run).pop("ensemble", None)
+        run.warned = self.warned.carried_on(self.ensemble.all_findings if self.announced else None)
         return run
+
+    def announce(self) -> None:
+        """Warn of the findings that are new."""
+        if not self.announced:
+            self.announced = True
+            self.warned.announce(self.ensemble.all_findings)
 
     def oracle_now(self, latest: object) -> Oracle[Any]:
         """The run's oracle, with the settings that `latest` may change from call to call."""
@@ -65,10 +74,16 @@ class Run:
             raise ValueError(
                 f"policies must end in lq.policy_ensemble, not in a {type(found).__name__}"
             )
+        replicas = [
+            f"{len(found.replicas) - 1:,}",
+            f"weights {weights}",
+            found.facts.get("Replicas"),
+        ]
         return replace(
             found,
+            warned=self.warned,
             plan=self.plan,
-            facts={**found.facts, "Replicas": f"{len(found.replicas) - 1:,}; weights {weights}"},
+            facts={**found.facts, "Replicas": "; ".join(filter(None, replicas))},
             findings=(*found.findings, *weights.findings(found.resampling.n_units)),
         )
 

@@ -148,6 +148,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--format", choices=["summary", "csv", "json", "latex"], default="summary", help="(summary)"
     )
+    add("--full", **switch, help="a summary with the gains on hidden states, and all details")
     add("--report", metavar="PAGE", help="also write a self-contained HTML page")
     add("--validate", nargs="+", metavar="FILE", help="held-out logs to check the model on")
     add("--hold-out", type=float, metavar="SHARE", help="or keep this last share out of the fit")

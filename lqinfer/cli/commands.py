@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 import lqinfer as lq
-from lqinfer.cli.controlling import check_controller_flags, request_of
+from lqinfer.cli.controlling import AssessedController, check_controller_flags, request_of
 from lqinfer.cli.costs import is_from_tolerances, tolerance_table, uses_tolerances
 from lqinfer.cli.experiment import experiment  # noqa: F401
 from lqinfer.cli.inspection import inspect  # noqa: F401
@@ -24,9 +24,12 @@ from lqinfer.cli.reading import fitted_and_held_out, holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
 from lqinfer.data.rows import OutOfOrderError
 from lqinfer.diagnostics.state import CheckState
+from lqinfer.exceptions import Trait
 from lqinfer.models.structure import Structure
 from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.render.tables import Summary, csv_text
+from lqinfer.results.brief import brief_contents, fit_tables
+from lqinfer.results.summary import findings_at
 from lqinfer.results.tables import TextTable, number
 from lqinfer.storage.controller_file import controller_objection
 from lqinfer.storage.file import fit_objection
@@ -102,16 +105,23 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
         run.lineage = run.lineage.read_from(whole)
     cost = cast(lq.ExactOracle, est.oracle).cost
     tuning = is_from_tolerances(cost)
-    brief = tuning and options.format == "summary"
-    output = (_model_alone if brief else _FORMATS[options.format])(est, alpha)
-    if held_out:
-        output += _beside(_scores(est.validate(held_out, alpha=alpha)), options.format)
-    if tuning:
-        stated = tolerance_table(cast(lq.QuadraticCost, cost), data._names)
-        output += _beside(stated, options.format)
-    request = request_of(options, est, data._names, tuning)
-    if request:
-        output += _beside(str(request), options.format)
+    try:
+        request = request_of(options, est, data._names, tuning)
+    except ValueError as error:
+        # No summary will be printed, and a fault in the logs may be the cause.
+        found = (f for f in findings_at(est.get_results(), alpha) if Trait.FAULT in f.traits)
+        if fault := next(found, None):
+            raise ValueError(f"{error}. The logs have a fault too. {fault}") from None
+        raise
+    parts = [_scores(est.validate(held_out, alpha=alpha))] if held_out else []
+    parts += [tolerance_table(cast(lq.QuadraticCost, cost), data._names)] if tuning else []
+    if options.format == "summary":
+        output = _screen(options, est, alpha, request, parts, tuning)
+    else:
+        output = _FORMATS[options.format](est, alpha, bool(options.full))
+        # These formats keep their shape.
+        for part in [*parts, *filter(None, [request])]:
+            print(part, file=sys.stderr)
     run, verdict = est._started_run(), request.verdict if request else None
     try:
         results = est.results_ if options.save else None
@@ -155,12 +165,31 @@ def _scores(found: xr.Dataset) -> str:
     return str(Summary([table], [], [found.note] if found.steps else []))
 
 
-def _beside(text: str, form: str) -> str:
-    """What to add to the summary. Other formats keep their shape, so theirs goes to stderr."""
-    if form == "summary":
-        return f"\n\n{text}"
-    print(text, file=sys.stderr)
-    return ""
+def _screen(
+    options: Namespace,
+    est: lq.BootstrapPGEstimator,
+    alpha: float,
+    request: AssessedController | None,
+    parts: list[str],
+    tuning: bool,
+) -> str:
+    """A controller and its verdict come first. Whoever tunes gets them in place of the gains."""
+    if options.full:
+        summary = est.summary(alpha, full=True)
+        tables, notes = summary.parts, summary.notes
+    elif tuning:
+        tables, notes = fit_tables(est.get_results(), alpha, title="The fit"), []
+    else:
+        tables, _, notes = brief_contents(est.get_results(), alpha, flags="--full or --format csv")
+    reasons = request.assessed.attrs["reasons"] if request else ""
+    warnings = [
+        str(finding)
+        for finding in findings_at(est.get_results(), alpha)
+        # That of the plain gains says nothing of the controller that was tuned.
+        if finding.problem not in reasons and not (tuning and finding.check == FEW_STABILIZED.check)
+    ]
+    blocks = [request, Summary(tables, warnings, notes).as_text(), *parts]
+    return "\n\n".join(str(block) for block in blocks if block)
 
 
 def _check_outputs(
@@ -195,15 +224,8 @@ def _holdings_of_a_first_fit(data: lq.Trajectories, whole: lq.Trajectories) -> H
     return Holdings(Lineage().read_from(whole), checks, has_costs=True)
 
 
-def _warnings(est: lq.BootstrapPGEstimator, alpha: float, but: str | None = None) -> list[str]:
-    found = est.diagnostics(alpha).itertuples()
-    return [f"{row.problem} {row.advice}" for row in found if row.check != but]
-
-
-def _model_alone(est: lq.BootstrapPGEstimator, alpha: float) -> str:
-    """Whoever tunes gets a controller and its verdict, in place of the gains and their doubts."""
-    facts = est.summary(alpha, title="The fit").parts[:1]
-    return Summary(facts, _warnings(est, alpha, but=FEW_STABILIZED.check), []).as_text()
+def _warnings(est: lq.BootstrapPGEstimator, alpha: float) -> list[str]:
+    return list(map(str, findings_at(est.get_results(), alpha)))
 
 
 def _feedforward(est: lq.BootstrapPGEstimator, alpha: float) -> pd.DataFrame:
@@ -239,8 +261,7 @@ def _as_json(est: lq.BootstrapPGEstimator, alpha: float) -> str:
 
 
 _FORMATS = {
-    "summary": lambda est, alpha: est.summary(alpha).as_text(),
-    "latex": lambda est, alpha: est.summary(alpha).as_latex(),
-    "csv": _as_csv,
-    "json": _as_json,
+    "latex": lambda est, alpha, full: est.summary(alpha, full=full).as_latex(),
+    "csv": lambda est, alpha, full: _as_csv(est, alpha),
+    "json": lambda est, alpha, full: _as_json(est, alpha),
 }

@@ -16,7 +16,7 @@ import lqinfer as lq
 from lqinfer.cli.numbers import filled_option, named_option, pairs_option, table_option
 from lqinfer.data.rows import Names
 from lqinfer.render.closed_loop import assessment_table
-from lqinfer.render.tables import Summary
+from lqinfer.render.tables import Summary, bulleted
 from lqinfer.results.assessment import assessment
 from lqinfer.support.documents import c_objection
 from lqinfer.support.files import replacing
@@ -50,7 +50,7 @@ class AssessedController(NamedTuple):
     def __str__(self) -> str:
         table = Summary([assessment_table(self.assessed)], [], [])
         verdict = verdict_text("Should I switch this on?", self.assessed)
-        return f"{self.controller}\n\n{table}\n{verdict}"
+        return f"{verdict}\n\n{self.controller}\n\n{table}"
 
     def write(self, options: Namespace) -> None:
         if self.c_source:
@@ -143,7 +143,7 @@ def verdict_text(question: str, found: xr.Dataset) -> str:
     reasons = found.attrs["reasons"]
     for call, flag in _ADVICE.items():
         reasons = reasons.replace(call, flag)
-    lines = (f"- {reason}" for reason in reasons.splitlines())
+    lines = map(bulleted, reasons.splitlines())
     return "\n".join([f"{question} {found.attrs['verdict'].capitalize()}.", *lines])
 
 

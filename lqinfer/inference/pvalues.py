@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 from scipy import special, stats
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.exceptions import LQInferWarning
+from lqinfer.exceptions import withheld
 from lqinfer.inference.critical import ALTERNATIVES, OrderedReplicas, stretched
 from lqinfer.inference.intervals import IntervalMethod, Quantile, StandardError, interval
 from lqinfer.support.types import Array
@@ -79,7 +77,7 @@ def _interpolated(
     alpha: float,
 ) -> Array:
     rates = np.unique([*_MISS_RATES, alpha])
-    with warnings.catch_warnings(action="ignore", category=LQInferWarning):
+    with withheld():
         bounds = [interval(sample, float(rate), method, alternative) for rate in rates]
     # How far `null` lies inside each interval.
     depths = np.clip([np.minimum(null - low, high - null) for low, high in bounds], -1e150, 1e150)

@@ -29,6 +29,7 @@ from lqinfer.exceptions import (
 from lqinfer.oracles.history import Snapshot
 from lqinfer.simulators.base import Simulator
 from lqinfer.support.labels import labels
+from lqinfer.support.once import WarningsGiven
 from lqinfer.support.types import Array, Index
 from lqinfer.support.validation import frozen
 
@@ -50,8 +51,9 @@ class PolicyEnsemble:
     findings: Sequence[Finding] = ()
     # Flaws too small to move the intervals, which are listed but raise no warning.
     notes: Sequence[Finding] = ()
-    # A doubt that is raised with every statement, not once for the fit.
+    # A doubt about the intervals alone, which is raised with the first statement.
     caveat: Finding | None = None
+    warned: WarningsGiven = field(default_factory=WarningsGiven)
     # By stage, as columns: the directions of [x, 1] never visited, scaled so that a visited state
     # has a product of at most 1 with each.
     unvisited: Mapping[int, Array] = field(default_factory=dict)
@@ -101,6 +103,11 @@ class PolicyEnsemble:
         diverged = [_diverged(self.n_diverged, len(self.replicas) - 1)] * (self.n_diverged > 0)
         unvisited = [_unvisited_states(self.unknown, self.names)] if self.unvisited else []
         return (*self.findings, *diverged, *unvisited)
+
+    @property
+    def period_in_seconds(self) -> bool:
+        """Or else the logs' times are plain numbers, of a unit that only the user knows."""
+        return self.facts.get("Sample time", "").startswith(f"{self.period or 0:.6g} s")
 
     @property
     def stationary(self) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from lqinfer.data.trajectories import Trajectories
-from lqinfer.exceptions import LQInferWarning
+from lqinfer.exceptions import withheld
 from lqinfer.render import plots
 from lqinfer.render.closed_loop import assessment_table, draw_closed_loop
 from lqinfer.render.evidence import draw_evidence
@@ -36,9 +35,8 @@ def render_page(
     baseline: AnyController | None = None,
 ) -> str:
     alpha = miss_rate(alpha)
-    with warnings.catch_warnings():
-        # The page says these things itself.
-        warnings.simplefilter("ignore", LQInferWarning)
+    # The page says these things itself.
+    with withheld():
         contents = report_contents(results, alpha, data, controller, baseline)
         switch, forecasts, steps = (contents[k] for k in ("switch", "validation", "response_steps"))
         # Where another controller is judged, the plain policy gets only its tables.

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.inference.intervals import Method
+from lqinfer.results.brief import brief_contents
 from lqinfer.results.closed_loop import AnyController
 from lqinfer.results.statements import Statements
-from lqinfer.results.summary import findings_at, summary_contents
+from lqinfer.results.summary import findings_at, full_contents
 from lqinfer.support.documents import REPORT_SEAL, report_objection, sealed
 from lqinfer.support.files import replacing, require_replaceable
 from lqinfer.support.types import FilePath
+from lqinfer.support.validation import flag
 
 if TYPE_CHECKING:
     from lqinfer.render.tables import Summary
@@ -46,18 +48,26 @@ class Results(Statements):
         baseline: ArrayLike | None = None,
         *,
         title: str | None = None,
+        full: bool = False,
     ) -> Summary:
-        """The setting, gains, costs and warnings.
+        """The gains, the cost of their error and the warnings, on one screen.
+
+        With hidden state or `horizon=None`, it starts with the plant and the loop's stability. The
+        time constant and dead time are read from 28% and 63% of the step response.
 
         Parameters
         ----------
         alpha, method
             As in `conf_int`.
         stages : "all" or list of int, optional
-            By default a long horizon shows its first, middle and last.
+            Show every gain of these stages. By default, as many of the first, last and middle
+            stages as there is room for.
         baseline : array, optional
             The gain to measure the saving against; by default, doing nothing.
         title : str, optional
+        full : bool
+            Add the gains on hidden states and past values, more stages, each kind of excess cost,
+            and the details of the fit.
 
         Returns
         -------
@@ -76,7 +86,9 @@ class Results(Statements):
         """
         from lqinfer.render.tables import Summary
 
-        return Summary(*summary_contents(self, alpha, method, stages, baseline, title))
+        if flag(full, "full"):
+            return Summary(*full_contents(self, alpha, method, stages, baseline, title))
+        return Summary(*brief_contents(self, alpha, method, stages, baseline, title))
 
     def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each warning: the `check`, the `problem` it saw, and `advice`.

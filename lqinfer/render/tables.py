@@ -81,6 +81,29 @@ def _simple(part: TextTable) -> SimpleTable:
     return table
 
 
+def _plain(part: TextTable) -> str:
+    """A rule runs on from the title. A last column of text is wrapped."""
+    table = [part.headers] * bool(part.headers) + [*part.rows]
+    rows = [[" ".join(cell.splitlines()) for cell in row or ()] for row in table]
+    widths, lines = [max(map(len, column)) for column in zip(*rows, strict=True)], []
+    for row in rows:
+        *cells, last = (
+            cell.ljust(width) if k < part.n_labels else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        start = "".join(f"{cell}  " for cell in cells)
+        rest = textwrap.wrap(last, max(WIDTH - len(start), 40)) if len(row) <= part.n_labels else []
+        lines.append((start + f"\n{' ' * len(start)}".join(rest or [last])).rstrip())
+    width = max(len(line) for text in lines for line in text.split("\n"))
+    return "\n".join([f"{part.title} ".lstrip().ljust(width, "-").rstrip(), *lines])
+
+
+def bulleted(text: str) -> str:
+    return textwrap.fill(
+        text, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+    )
+
+
 class Summary(summary.Summary):
     """Tables and notes, as text, HTML, LaTeX or CSV. `tables` holds statsmodels' `SimpleTable`s.
 
@@ -97,25 +120,21 @@ class Summary(summary.Summary):
 
     def as_text(self) -> str:
         """Plain text."""
-        blocks = [re.sub(r"(?m) +$", "", table.as_text()) for table in self.tables]
+        blocks = [_plain(part) for part in self._shown()]
         for title, items in self._remarks():
-            wrapped = [
-                textwrap.fill(item, WIDTH, initial_indent="- ", subsequent_indent="  ")
-                for item in items
-            ]
-            blocks.append("\n".join([title, *wrapped]))
+            blocks.append("\n".join([title, *map(bulleted, items)]))
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
         """An HTML fragment."""
-        return template("summary.html").render(tables=self.parts, remarks=self._remarks())
+        return template("summary.html").render(tables=self._shown(), remarks=self._remarks())
 
     def as_latex(self) -> str:
         """For a document that uses the booktabs package."""
         blocks = [
             f"\\paragraph{{{latex_text(part.title)}}}\n"
             + _simple(replace(part, title="")).as_latex_tabular()
-            for part in self.parts
+            for part in self._shown()
         ]
         for title, items in self._remarks():
             entries = "".join(f"\\item {latex_text(item)}\n" for item in items)
@@ -139,6 +158,9 @@ class Summary(summary.Summary):
 
     def _repr_latex_(self) -> None:
         """Notebooks show the HTML; their math renderers cannot set a tabular."""
+
+    def _shown(self) -> list[TextTable]:
+        return self.parts[:1] + sorted(self.parts[1:], key=lambda part: not part.leads)
 
     def _remarks(self) -> list[tuple[str, list[str]]]:
         groups = (

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
+from inspect import isfunction
 
 import xarray as xr
 
@@ -15,12 +18,27 @@ from lqinfer.results.labels import (
 )
 
 
+def _warning_once(method: Callable[..., object]) -> Callable[..., object]:
+    @wraps(method)
+    def statement(self: BaseStatements, /, *args: object, **kwargs: object) -> object:
+        with self._ensemble.warned.once():
+            return method(self, *args, **kwargs)
+
+    return statement
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class BaseStatements:
     """The policies of one fit, and its default interval method."""
 
     _ensemble: PolicyEnsemble
     _default: str | IntervalMethod = "quantile"
+
+    def __init_subclass__(cls) -> None:
+        """No public method gives a warning that its fit has given before."""
+        for name, method in list(vars(cls).items()):
+            if isfunction(method) and not name.startswith("_"):
+                setattr(cls, name, _warning_once(method))
 
     def _method(self, method: Method) -> IntervalMethod:
         """The default's settings are for the gains, and this is for any other quantity."""

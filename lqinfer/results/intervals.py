@@ -23,10 +23,10 @@ _MOST_LABELS_KEPT = 1000
 
 def announced(ensemble: PolicyEnsemble, tail: float = 0.5) -> PolicyEnsemble:
     """The ensemble, after warning of whatever undermines a statement with this tail."""
-    for finding in filter(
-        None, [ensemble.caveat, *few_replicas(len(ensemble.converged) - 1, tail)]
-    ):
-        finding.warn()
+    doubts = [ensemble.caveat, *few_replicas(len(ensemble.converged) - 1, tail)]
+    with ensemble.warned.once():
+        for finding in filter(None, doubts):
+            finding.warn()
     return ensemble
 
 

@@ -63,7 +63,7 @@ def _clock(fit: PolicyEnsemble, steps: int) -> tuple[float, str]:
     """The length of a step, and its unit, which is empty for the logs' own numbers."""
     if (period := fit.period) is None:
         return 1.0, "steps"
-    if not fit.facts.get("Sample time", "").startswith(f"{period:.6g} s"):
+    if not fit.period_in_seconds:
         return period, ""
     long = (unit for unit, seconds in _SECONDS_IN.items() if steps * period >= 4 * seconds)
     return period / _SECONDS_IN.get(unit := next(long, "seconds"), 1), unit

@@ -27,6 +27,7 @@ from lqinfer.results.summary import (
     findings_at,
     overview,
     policy_tables,
+    shown_gains,
     stability_table,
 )
 from lqinfer.results.tables import TextTable, level, number
@@ -63,8 +64,10 @@ def report_contents(
         "validation": forecasts and forecasts.assign_attrs(given=data is not None),
         "response_steps": available(_response_steps, ensemble),
         "laws": list(_laws(ensemble)),
-        "policy": policy_tables(results, alpha, None, None),
-        "every_stage": policy_tables(results, alpha, None, "all") if listable else [],
+        "policy": policy_tables(results, alpha, None, shown_gains(ensemble)),
+        "every_stage": policy_tables(results, alpha, None, shown_gains(ensemble, "all"))
+        if listable
+        else [],
         "stability": stability,
         "stability_table": stability and stability_table(stability),
         "costs": cost_tables(results, alpha, None),

@@ -1,19 +1,18 @@
-"""What goes into a summary."""
+"""The tables of a summary, and what goes into a full one."""
 
 from __future__ import annotations
 
-import math
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqinfer.bootstrap.sample import ReplicaSample
-from lqinfer.exceptions import Finding, LQInferWarning, NotAvailableError
-from lqinfer.inference.anytime import Anytime
+from lqinfer.exceptions import Finding, NotAvailableError, withheld
+from lqinfer.inference.anytime import Anytime, Look
 from lqinfer.inference.critical import few_replicas
 from lqinfer.inference.intervals import (
     IntervalMethod,
@@ -23,14 +22,17 @@ from lqinfer.inference.intervals import (
     interval,
     interval_method,
 )
+from lqinfer.inference.loss import ExcessCost
 from lqinfer.inference.pvalues import pvalues, t_statistics
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.derived import loss_of
 from lqinfer.results.intervals import for_entries, look_at
 from lqinfer.results.labels import gain_coords
+from lqinfer.results.plant_table import plant_tables
 from lqinfer.results.statements import Statements
 from lqinfer.results.tables import TextTable, level, number
+from lqinfer.support.types import Index
 from lqinfer.support.validation import miss_rate, mistaken_level, stage_index
 
 Stages = str | ArrayLike | None
@@ -39,64 +41,84 @@ _MOST_ROWS_OF_ONE_STAGE = 100
 _EXACT = "An 'exact' entry has no error that is larger than rounding."
 
 
-def summary_contents(
+class Contents(NamedTuple):
+    tables: list[TextTable]
+    warnings: list[str]
+    notes: list[str]
+
+
+class Shown(NamedTuple):
+    """Which gains to list: at these stages, on the first `n_states`, and no more than `most`."""
+
+    stages: list[int]
+    n_states: int
+    most: int | None = None
+
+
+def full_contents(
     fit: Statements,
     alpha: float,
     method: Method,
     stages: Stages,
     baseline: ArrayLike | None,
     title: str | None,
-) -> tuple[list[TextTable], list[str], list[str]]:
-    """The tables, the warnings and the notes."""
+) -> Contents:
     alpha, ensemble = miss_rate(alpha), fit._ensemble
-    shown = _shown_stages(ensemble, stages)
-    with warnings.catch_warnings():
-        # The summary says these things itself.
-        warnings.simplefilter("ignore", LQInferWarning)
-        look = look_at(_chosen(fit, method), ensemble)
-        tables = [overview(fit, alpha, method, title), *policy_tables(fit, alpha, method, stages)]
+    shown = shown_gains(ensemble, stages)
+    # The summary says these things itself.
+    with withheld():
+        look = look_of(fit, method)
+        tables = [overview(fit, alpha, method, title), *policy_tables(fit, alpha, method, shown)]
         tables += cost_tables(fit, alpha, baseline, method)
         if ensemble.stationary and ensemble.cost:
             tables.append(stability_table(fit.stability(alpha, method if look else None)))
+        tables += plant_tables(ensemble, alpha, look, full=True)
     notes = [f"What the intervals mean: {ensemble.meaning}"]
     notes.append("A p-value is the miss rate at which the interval just excludes zero.")
-    if look:
-        notes.append("The intervals and p-values hold over all looks at the stream.")
     if isinstance(ensemble, FittedPolicies) and ensemble.ensemble.rivals:
         notes.append(
             "The rival structures count in step responses, forecasts and stability. The gains and "
             "costs are those of the chosen structure, since each has states of its own."
         )
-    notes += [f"Too slight to move the intervals: {note.problem}" for note in ensemble.notes]
     horizon, p, d = ensemble.shape
-    if len(shown) < horizon or p * d > _MOST_ROWS_OF_ONE_STAGE:
+    if len(shown.stages) < horizon or (shown.most and p * d > shown.most):
         notes.append(
-            f"Showing {len(shown)} of {horizon} stages. "
+            f"Showing {len(shown.stages)} of {horizon} stages. "
             "summary(stages='all') or to_frame() gives every gain."
         )
-    notes += dict.fromkeys(remark for table in tables for remark in table.remarks)
-    return tables, [str(finding) for finding in findings_at(fit, alpha)], notes
+    warnings = [str(finding) for finding in findings_at(fit, alpha)]
+    return Contents(tables, warnings, notes + remarks_on(ensemble, look, tables))
 
 
-def policy_tables(fit: Statements, alpha: float, method: Method, stages: Stages) -> list[TextTable]:
-    """The gains with their intervals, and any feedforward by the same method."""
+def remarks_on(ensemble: PolicyEnsemble, look: Look | None, tables: list[TextTable]) -> list[str]:
+    notes = ["The intervals and p-values hold over all looks at the stream."] * bool(look)
+    notes += [f"Too slight to move the intervals: {note.problem}" for note in ensemble.notes]
+    return [*notes, *dict.fromkeys(remark for table in tables for remark in table.remarks)]
+
+
+def policy_tables(fit: Statements, alpha: float, method: Method, shown: Shown) -> list[TextTable]:
+    """The gains with their intervals. With a whole law, any feedforward by the same method."""
     ensemble, chosen = fit._ensemble, _chosen(fit, method)
-    shown, coords = _shown_stages(ensemble, stages), gain_coords(ensemble)
+    coords, needed = gain_coords(ensemble), cast(Index, slice(None))
     # A band over all entries depends on the stages that are not shown.
-    apart = type(chosen) in (Quantile, StandardError, Anytime)
-    needed, rows = (shown, range(len(shown))) if apart else (slice(None), shown)
+    if type(chosen) in (Quantile, StandardError, Anytime):
+        needed, shown = shown.stages, shown._replace(stages=list(range(len(shown.stages))))
     coords["t"] = coords["t"][needed]
 
     def table(title: str, sample: ReplicaSample, method: IntervalMethod) -> TextTable:
-        return _entries(
-            title, sample, look_at(method, ensemble) or method, alpha, coords, rows, stages
-        )
+        return _entries(title, sample, look_at(method, ensemble) or method, alpha, coords, shown)
 
-    gains = table("Gains K[t]", ensemble.gain_at(needed), for_entries(chosen, ensemble))
-    if not ensemble.has_feedforward:
+    whole = shown.n_states == ensemble.n_states
+    title = "Gains K[t]" + " on the readings, a part of the law" * (not whole)
+    gains = table(title, ensemble.gain_at(needed), for_entries(chosen, ensemble))
+    if not (whole and ensemble.has_feedforward):
         return [gains]
     feedforward = ensemble.feedforward_at(needed)
     return [gains, table("Feedforward k[t]", feedforward, for_entries(chosen, None))]
+
+
+def look_of(fit: Statements, method: Method) -> Look | None:
+    return look_at(_chosen(fit, method), fit._ensemble)
 
 
 def _chosen(fit: Statements, method: Method) -> IntervalMethod:
@@ -126,16 +148,22 @@ def stability_table(found: xr.Dataset) -> TextTable:
     return TextTable("Closed loop", ["", "estimate", *_bounds_headers(found.attrs["alpha"])], rows)
 
 
-def _shown_stages(ensemble: PolicyEnsemble, stages: Stages) -> list[int]:
-    horizon, per_stage = ensemble.shape[0], math.prod(ensemble.shape[1:])
-    if stages is None and horizon * per_stage > _MOST_ROWS:
-        preferred = list(dict.fromkeys([0, horizon - 1, horizon // 2]))
-        return sorted(preferred[: max(1, _MOST_ROWS // per_stage)])
-    if stages is None or (isinstance(stages, str) and stages == "all"):
-        return list(range(horizon))
+def shown_gains(ensemble: PolicyEnsemble, stages: Stages = None) -> Shown:
+    horizon, p, d = ensemble.shape
+    if stages is None:
+        return Shown(stages_within(_MOST_ROWS, horizon, p * d), d, _MOST_ROWS_OF_ONE_STAGE)
+    if isinstance(stages, str) and stages == "all":
+        return Shown(list(range(horizon)), d)
     if not np.size(stages):
         raise ValueError("stages selects nothing")
-    return [stage_index(t, horizon) for t in np.atleast_1d(stages)]
+    return Shown([stage_index(t, horizon) for t in np.atleast_1d(stages)], d)
+
+
+def stages_within(n_rows: int, horizon: int, rows_per_stage: int) -> list[int]:
+    if horizon * rows_per_stage <= n_rows:
+        return list(range(horizon))
+    preferred = list(dict.fromkeys([0, horizon - 1, horizon // 2]))
+    return sorted(preferred[: max(1, n_rows // rows_per_stage)])
 
 
 def overview(fit: Statements, alpha: float, method: Method, title: str | None) -> TextTable:
@@ -154,7 +182,7 @@ def overview(fit: Statements, alpha: float, method: Method, title: str | None) -
         **ensemble.facts,
         "Intervals": f"{level(alpha)} {type(_chosen(fit, method)).__name__}; {correction}",
     }
-    if look := look_at(_chosen(fit, method), ensemble):
+    if look := look_of(fit, method):
         facts["Planned for"] = f"{look.attrs['planned']}; now at {look.attrs['seen']}"
     title = "Linear-quadratic policy" if title is None else str(title)
     return TextTable(title, None, [list(fact) for fact in facts.items()], 2)
@@ -170,18 +198,18 @@ def _entries(
     method: IntervalMethod,
     alpha: float,
     coords: Mapping[str, Sequence[object]],
-    shown: Sequence[int],
-    asked: Stages,
+    shown: Shown,
 ) -> TextTable:
     dims = list(coords)[: sample.estimate.ndim]
     lower, upper = interval(sample, alpha, method, "two-sided")
     labels = [coords[dim] for dim in dims]
     errors, exact, t = sample.reported_std_err, sample.exact, t_statistics(sample)
     levels = pvalues(sample, 0.0, method, alpha=alpha)
-    places = [(stage, *rest) for stage in shown for rest in np.ndindex(t.shape[1:])]
-    if asked is None and len(places) > _MOST_ROWS_OF_ONE_STAGE:
-        title += f": the first {_MOST_ROWS_OF_ONE_STAGE} entries"
-        places = places[:_MOST_ROWS_OF_ONE_STAGE]
+    within = list(np.ndindex((t.shape[1], shown.n_states)[: t.ndim - 1]))
+    places = [(stage, *rest) for stage in shown.stages for rest in within]
+    if shown.most and len(places) > shown.most:
+        title += f": the first {shown.most} of {len(places):,}"
+        places = places[: shown.most]
     rows = []
     for place in places:
         estimate, error = sample.estimate[place], errors[place]
@@ -204,13 +232,16 @@ def _entries(
 
 
 def cost_tables(
-    fit: Statements, alpha: float, baseline: ArrayLike | None, method: Method = None
+    fit: Statements,
+    alpha: float,
+    baseline: ArrayLike | None,
+    method: Method = None,
+    full: bool = True,
 ) -> list[TextTable]:
     ensemble, rows, chosen = fit._ensemble, [], fit._method(method)
     look = look_at(chosen, ensemble)
     shape = chosen if look else "quantile"
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LQInferWarning)
+    with withheld() as caught:
         with suppress(NotAvailableError):
             optimum = fit.optimal_cost(alpha, shape)
             rows.append(["Optimal cost", *map(number, optimum.values())])
@@ -219,19 +250,29 @@ def cost_tables(
             name = "Saving over " + ("u = 0" if baseline is None else "the baseline")
             rows.append([name, *map(number, saving.values())])
     elsewhere = set(map(str, findings_at(fit, alpha)))
-    said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, LQInferWarning))
-    kinds = {}
-    if not ensemble.has_target:
-        kinds["Excess cost, gains alone"] = False
-    if ensemble.has_feedforward:
-        kinds["Excess cost, with feedforward"] = True
-    for name, feedforward in kinds.items():
+    losses: dict[bool, ExcessCost] = {}
+    for label, feedforward, law in _excess_rows(ensemble, full):
         with suppress(NotAvailableError):
-            loss = loss_of(fit._ensemble, None, feedforward=feedforward)
-            for law, label in (("mixed_chi2", name), ("bootstrap", "  the same, by bootstrap")):
-                bound = loss.upper(alpha, law, look)
-                rows.append([label, number(loss.expected(law)), "0", number(bound)])
+            loss = losses[feedforward] = losses.get(feedforward) or loss_of(
+                ensemble, None, feedforward
+            )
+            rows.append(
+                [label, number(loss.expected(law)), "0", number(loss.upper(alpha, law, look))]
+            )
     headers = ["", "estimate", f"{level(alpha)} lower", f"{level(alpha)} upper"]
     title = "Expected cost" + ": per step, in the long run" * ensemble.per_step
-    remarks = [text for text in said if text not in elsewhere]
+    remarks = [text for text in dict.fromkeys(caught) if text not in elsewhere]
     return [TextTable(title, headers, rows, remarks=remarks)] if rows else []
+
+
+def _excess_rows(ensemble: PolicyEnsemble, full: bool) -> list[tuple[str, bool, str]]:
+    """Each row's label, whether it counts the feedforward, and its law."""
+    if not full:
+        return [("Excess cost of being wrong", ensemble.has_target, "mixed_chi2")]
+    kinds = [("Excess cost, gains alone", False)] * (not ensemble.has_target)
+    kinds += [("Excess cost, with feedforward", True)] * ensemble.has_feedforward
+    return [
+        (label, feedforward, law)
+        for name, feedforward in kinds
+        for label, law in ((name, "mixed_chi2"), ("  the same, by bootstrap", "bootstrap"))
+    ]

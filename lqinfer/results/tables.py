@@ -12,13 +12,17 @@ import numpy as np
 
 @dataclass(frozen=True)
 class TextTable:
-    """The first `n_labels` columns are text, and the rest numbers."""
+    """The first `n_labels` columns are text, and the rest numbers.
+
+    One that `leads` is shown right after the first, whatever its place among the others.
+    """
 
     title: str
     headers: Sequence[str] | None
     rows: list[list[str]]
     n_labels: int = 1
     remarks: Sequence[str] = ()
+    leads: bool = False
 
 
 def number(value: SupportsFloat, error: float = 0.0) -> str:
@@ -27,6 +31,16 @@ def number(value: SupportsFloat, error: float = 0.0) -> str:
     digits = math.log10(abs(value) / error) + 2 if 0 < error < abs(value) < math.inf else 0
     text = f"{value:.{int(np.clip(digits, 4, 10))}g}"
     return f"{value:.0f}" if "e+" in text and abs(value) < 1e7 else text
+
+
+def with_interval(estimate: float, lower: float, upper: float) -> str:
+    """Rounded where the interval's shorter side has its second figure."""
+    width = max(min(estimate - lower, upper - estimate) or upper - lower, 1e-4 * abs(estimate))
+    places = 1 - math.floor(math.log10(width)) if 0 < width < math.inf else 3
+    texts = [number(round(value, places), width) for value in (estimate, lower, upper)]
+    if lower == upper:
+        return texts[0]
+    return "{} ({} to {})".format(*texts)
 
 
 def level(alpha: float) -> str:

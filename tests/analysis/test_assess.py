@@ -251,8 +251,8 @@ def test_leaving_the_logged_range_is_warned_of():
     assert fit(logs, x_target=[1, 0]).diagnostics().empty
     with pytest.warns(lq.ModelWarning, match=r"take 'x0' to .*'u0' to .*controller\(limits="):
         est = fit(logs, Q=np.diag([1, 0]), R=0.01, x_target=[12, 0])
-    with pytest.warns(lq.ModelWarning, match="would take 'x0'"):
-        assert est.assess(est.controller()).attrs["verdict"] == "not yet"
+    found = est.assess(est.controller())
+    assert found.attrs["verdict"] == "not yet" and "would take 'x0'" in found.attrs["reasons"]
     # What counts is where this controller goes, and not where the plain policy would.
     gentle = est.controller(limits=(-3, 3))
     gentle.target = [1, 0]

@@ -27,7 +27,9 @@ def test_demo():
 def test_formats_agree_with_python(run):
     est = estimator(unit_cost(2, 1)).fit(lq.read_trajectories("a.csv", **COLUMNS))
     command, expected = f"fit a.csv {READ} {COST}", est.to_frame()
-    assert run(command) == (0, f"{est.summary()}\n", "")
+    assert run(command, "--full") == (0, f"{est.summary(full=True)}\n", "")
+    brief, how = run(command)[1].split("- Left out:")
+    assert str(est.summary()).startswith(brief) and "--full" in how
     pd.testing.assert_frame_equal(gains(run(command, "--format json")[1]), expected)
     table = pd.read_csv(io.StringIO(run(command, "--format csv")[1]))
     pd.testing.assert_frame_equal(table[expected.columns], expected)
@@ -162,7 +164,7 @@ def test_grunfeld_panel(run):
 def test_model_flags_reach_the_model(run):
     for flags, shown in (
         ("--order 2", "hidden state, order 2"),
-        ("--delay 1 --lags 2", "Q1[t-2]"),
+        ("--delay 1 --lags 2 --full", "Q1[t-2]"),
         ("--random-coefficients step", "per step"),
         ("--known-b 1 nan --known-a nan,nan;nan,0.5", "known"),
     ):

@@ -30,6 +30,20 @@ def test_a_target_is_enough(run):
     assert run(FIT, again)[1] == output
 
 
+def test_the_verdict_leads_and_no_finding_is_printed_twice(run):
+    log = pd.read_csv("a.csv")
+    log.loc[30, "T1"] = -9999
+    log.to_csv("b.csv", index=False)
+    command = FIT.replace("a.csv", "b.csv") + " --x-target T1=50 --save fit.nc"
+    refused = run(command)[2]
+    assert "integral action is not safe" in refused and "-9999" in refused
+    _, output, error = run(command, "--no-integral")
+    found, text = lq.load("fit.nc").diagnostics(), " ".join((output + error).split())
+    assert output.startswith(QUESTION) and max(map(len, output.splitlines()[:5])) <= 88
+    counts = [text.count(problem) for problem in found["problem"]]
+    assert max(counts) == 1 and counts[0] == 1
+
+
 def test_default_tolerances_do_not_depend_on_units(run):
     pd.read_csv("a.csv").eval("T1 = 1000 * T1").eval("Q1 = Q1 / 10").to_csv("b.csv", index=False)
     run(FIT, "--x-target T1=0.5 --save a.nc")

@@ -147,9 +147,9 @@ def test_with_more_targets_than_actions_q_weighs_the_misses():
 def test_nothing_winds_up_at_a_limit(logs):
     est, plant = fit(logs, Q=np.diag([1, 0]), x_target=[9, 0]), oscillator()
     first_moves = []
-    for steps in (200, 2000):
-        with pytest.warns(lq.ModelWarning, match="cannot be held.*'u0' at 3"):
-            controller = est.controller(limits=(-1, 1), integral=True)
+    with pytest.warns(lq.ModelWarning, match="cannot be held.*'u0' at 3"):
+        controllers = {n: est.controller(limits=(-1, 1), integral=True) for n in (200, 2000)}
+    for steps, controller in controllers.items():
         readings, action = settled(plant, controller, steps=steps)
         assert action == 1
         controller.target = 0
@@ -260,7 +260,7 @@ def test_a_fit_with_a_cost_on_moves_makes_every_statement(model, tmp_path):
     logs = oscillator(sensor=0.1).logs(1, 600, 0)
     est = fit(logs, model, R_move=2)
     assert est.score(logs) == pytest.approx(fit(logs, model).score(logs))
-    assert "u0[t-1]" in est.summary().as_text()
+    assert "u0[t-1]" in est.summary(full=True).as_text()
     est.save(tmp_path / "fit.nc")
     assert np.array_equal(lq.load(tmp_path / "fit.nc").gain_, est.gain_)
     optimum = est.optimal_cost()

@@ -76,7 +76,7 @@ def test_stationary_gain_and_stability():
     found = est.stability()
     assert found["lower"] < found["estimate"] < found["upper"] < 1 == found["stabilized"]
     assert found["estimate"] == pytest.approx(np.abs(poles).max())
-    assert "Replica plants stabilized" in str(est.summary())
+    assert "Replica plants stabilized" in str(est.summary(full=True))
     weak = estimator(unit_cost(1, 1, None)).fit(lq.Trajectories(*simulate(1.2, 1e-4, 30, 10)))
     assert weak.stability()["stabilized"] < 0.9 and "unclear effect" in checks(weak)
     assert "weakly identified" in " ".join(weak.summary().warnings)

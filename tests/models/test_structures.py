@@ -208,7 +208,7 @@ def test_a_weak_state_that_is_dropped_stays_in_some_replicas():
     plant, shares = random_plants()[0], []
     for logs in map(plant.sample, range(60)):
         if (est := default_fit(logs, n_replicas=199)).model_.order == 1:
-            assert "order 2" in est.summary().as_text()
+            assert "order 2" in est.summary(full=True).as_text()
             known = default_fit(logs, model=est.model_, n_replicas=199)
             shares.append([covered(plant, one).mean() for one in (est, known)])
     with_rivals, without = np.mean(shares, axis=0)
@@ -254,7 +254,7 @@ def test_many_sensors(order):
 
 def test_assess_and_stability_count_the_same_rivals():
     fits = (default_fit(S.but(sensor=0.1, delay=4, hold=5).sample(s), STATIONARY) for s in range(9))
-    est = next(one for one in fits if "Rival" in one.summary().as_text())
+    est = next(one for one in fits if "Rival" in one.summary(full=True).as_text())
     found, assessed = est.stability(), est.assess(est.controller()).sel(quantity="spectral_radius")
     assert found["stabilized"] == assessed["stabilized"]
     # The two take their quantiles a little differently.

@@ -49,7 +49,7 @@ class Page(HTMLParser):
 
 
 def test_summary_says_what_it_is(fitted):
-    summary = fitted.summary(baseline=0.1)
+    summary = fitted.summary(baseline=0.1, full=True)
     assert isinstance(summary, Summary) and summary.tables[1][1][3].data.startswith(
         f"{fitted.gain_[0, 0, 0]:.4g}"
     )
@@ -69,7 +69,7 @@ def test_summary_says_what_it_is(fitted):
 def test_summary_stays_readable_at_a_long_horizon(fitted):
     long = fitted.with_cost(lq.benchmark_system(horizon=200).cost)
     lines = str(long.summary()).splitlines()
-    assert len(lines) < 90 and max(map(len, lines)) <= 88
+    assert len(lines) <= 32 and max(map(len, lines)) <= 88
     assert len(long.summary(stages="all").tables[1]) == 1 + 200 * 8
 
 

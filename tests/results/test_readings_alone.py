@@ -64,7 +64,7 @@ def test_every_statement_can_be_made(est, tmp_path):
         assert np.isfinite(table[["lower", "upper"]].to_array()).all()
     assert results.wald_test("K[0,u0,x0] = 0").pvalue < 0.01
     assert len(results.to_frame()) == len(results.cov_params()) == len(results.params)
-    assert "drift(x0) fades over about" in str(results.summary(baseline=[[0.2]]))
+    assert "drift(x0) fades over about" in str(results.summary(baseline=[[0.2]], full=True))
     results.report(tmp_path / "page.html", validation=held_out)
     for plot in (lq.plot_replicas, lq.plot_excess_cost, lq.plot_residuals):
         plot(est)

@@ -16,7 +16,7 @@ def stationary_fit(logs, model, R=0.01, **cost):
 
 def assert_one_figure(est):
     share, text = float(est.stability()["stabilized"]), " ".join(str(est.summary()).split())
-    assert f"Replica plants stabilized {share:.1%}" in text
+    assert f"stable on {share:.1%} of replicas" in text
     assert (f"stabilizes only {share:.1%}" in text) == (share < 0.9)
     return share
 
@@ -42,7 +42,10 @@ def test_drift_is_no_pole_of_the_loop():
 
 def test_the_summary_gives_the_rivals_shares():
     est = stationary_fit(VALVE.but(sensor=0.3, rows=500).sample(0), lq.AutoModel())
-    rivals, text = est.get_results()._ensemble.ensemble.rivals, " ".join(str(est.summary()).split())
+    rivals, text = (
+        est.get_results()._ensemble.ensemble.rivals,
+        " ".join(str(est.summary(full=True)).split()),
+    )
     assert rivals and "Rival structures" in text
     for rival in rivals:
         assert f"{rival.description} ({len(rival.replicas) / 10:.1f}% of replicas)" in text

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from lqinfer.analysis.monitoring.promise import Run
 from lqinfer.controllers.controller import Controller
 from lqinfer.data.clock import run_lengths
-from lqinfer.exceptions import LQInferWarning
+from lqinfer.exceptions import withheld
 from lqinfer.laws.linear import LawMatrices, LinearLaw
 from lqinfer.models.forecasts import OneStep
 from lqinfer.results.monitor.blocks import Block, other_blocks
@@ -154,7 +153,7 @@ class _Player:
         asked = np.full((len(run.rows), len(names.actions)), np.nan)
         aside = np.zeros((len(run.rows), logs.rows.values.shape[1]), dtype=bool)
         controller.reset(run.before)
-        with warnings.catch_warnings(action="ignore", category=LQInferWarning):
+        with withheld():
             for t, row in enumerate(run.rows):
                 if np.isnan(logs.actions[row]).any():
                     break
