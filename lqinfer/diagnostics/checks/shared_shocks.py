@@ -77,12 +77,14 @@ def _sums_before(errors: Array) -> list[Array]:
     padded = np.zeros((*errors.shape[:-1], most + count))
     padded[..., most + 1 :] = errors[..., :-1]
     # The padding parts one row from the next, so each doubling of the span is one long sum.
-    sums, span = {1: padded.ravel()}, 1
-    while span < most:
-        sums[2 * span] = doubled = sums[span].copy()
-        doubled[span:] += sums[span][:-span]
-        span *= 2
-    return [sums[span].reshape(padded.shape)[..., most:] for span in _SPANS]
+    sums, span, found = padded.ravel(), 1, []
+    for wanted in _SPANS:
+        while span < wanted:
+            shorter, sums = sums, np.zeros(padded.size)
+            np.add(shorter[span:], shorter[:-span], out=sums[span:])
+            span *= 2
+        found.append(sums.reshape(padded.shape)[..., most:])
+    return found
 
 
 def _across_episodes(errors: Array, name: str) -> Evidence:
