@@ -10,6 +10,8 @@ from lqinfer.compiled.jit import kernel
 from lqinfer.support.types import Array
 
 _STEADY = 1e-7
+# First readings may all be alike, whatever the noise that follows.
+_LEAST_AT_START = 1e-6
 
 
 @kernel
@@ -27,7 +29,8 @@ def filter_gains(
 ) -> None:
     """Row t has `gains[index[t]]`, and `weights[index[t]]` whiten its errors: 0 if unread.
 
-    A stretch `opens` with the variances `first`. No error's variance is below `least`.
+    Where `opens` is k > 0, a stretch starts with the covariance `first[k - 1]`. No later error's
+    variance is below `least`.
     """
     (n, m), d = table.shape, len(noise)
     cov, half, count, steady = work[0], work[1], -1, 0
@@ -44,13 +47,15 @@ def filter_gains(
             for k in range(m):
                 if i >= n and k >= n:
                     cov[i, k] = noise[i - n, k - n]
-                elif i >= n or k >= n or opens[t]:
-                    cov[i, k] = first[i] if i == k else 0.0
+                elif i >= n or k >= n:
+                    cov[i, k] = 0.0
+                elif opens[t]:
+                    cov[i, k] = first[opens[t] - 1, i, k]
         for j in range(d):
             gain = gains[count, j]
             for i in range(m):
                 gain[i] = cov[i, j] + cov[i, n + j]
-            variance = max(gain[j] + gain[n + j], least[j])
+            variance = max(gain[j] + gain[n + j], least[j] * (_LEAST_AT_START if opens[t] else 1.0))
             weights[count, j] = weight = read[t, j] / variance**0.5
             usual = usual and abs(weight - weights[count - 1, j]) < _STEADY * weight
             for i in range(m):
@@ -80,6 +85,7 @@ def filter_errors(
     signals: Array,
     into: Array,
     onto: Array,
+    start: Array,
     out: Array,
     foreseen: Array,
     work: Array,
@@ -87,7 +93,8 @@ def filter_errors(
     """White errors (rows, readings, signals), for each signal alone.
 
     Signal k drives the next state along `into[:, k]`, and its own row's readings along
-    `onto[:, k]`. `foreseen` gets the readings that all of them together lead the filter to expect.
+    `onto[:, k]`. Its state is `start[opens[t] - 1, :, k]` where a stretch opens. `foreseen` gets
+    the readings that all of the signals together lead the filter to expect.
     """
     (n, m), d, width = table.shape, len(onto), signals.shape[1]
     x, following = work[0], work[1]
@@ -95,7 +102,10 @@ def filter_errors(
         signal = signals[t]
         for i in range(m):
             for k in range(width):
-                x[i, k] = following[i, k] if i < n and not opens[t] else 0.0
+                if i >= n:
+                    x[i, k] = 0.0
+                else:
+                    x[i, k] = start[opens[t] - 1, i, k] if opens[t] else following[i, k]
         for j in range(d):
             foreseen[t, j] = 0.0
             for k in range(width):

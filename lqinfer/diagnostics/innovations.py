@@ -56,31 +56,35 @@ class Innovations:
         noise = plants.observer.innovation_cov[0]
         noise = noise + np.diag(ROUNDING * np.diag(noise) + (1e-7 * self.scale[:d]) ** 2)
         self.root = np.linalg.cholesky(noise)
-        self._settle(noise, read)
+        self._settle(noise, read, _fitted_start(plants, d))
         level = self.center[d:] - np.append(np.zeros(p), plants.disturbance_mean)
         self._run(plants, drift[:, 0] + inputs @ level)
 
-    def _settle(self, noise: Array, read: Array) -> None:
+    def _settle(self, noise: Array, read: Array, first_cov: Array | None) -> None:
         """The filter's gains, which depend only on which readings there are."""
         (count, d), n, least = read.shape, len(self.A), np.diag(self.root) ** 2
         views = [np.eye(d, n) / self.scale[:d, None]]
         for _ in range(n):
             views.append(views[-1] @ self.A)
         seen = np.square(views).sum(axis=1).max(axis=0)
-        first = _VAGUENESS**2 / np.where(seen > 0, seen, np.inf)
+        vague = np.diag(_VAGUENESS**2 / np.where(seen > 0, seen, np.inf))
+        first = np.array([vague, vague if first_cov is None else first_cov])
+        from_fit = self.opens & (self.rows.stage == 0) & (first_cov is not None)
+        opens = self.opens + from_fit.astype(np.int64)
         table, index = np.hstack([self.A, self.L]), np.empty(count, np.int64)
         gains, weights = np.empty((count, d, n + d)), np.empty((count, d))
         work = np.zeros((2, n + d, n + d))
-        filter_gains(table, noise, least, first, self.opens, read, index, gains, weights, work)
-        self._filter = table, self.opens, index, gains, weights
+        filter_gains(table, noise, least, first, opens, read, index, gains, weights, work)
+        self._filter = table, opens, index, gains, weights
         # The first readings of a stretch tell where it starts, and nothing of the model.
-        self.used = weights[index] ** 2 * least > 0.1
+        self.used = (weights[index] ** 2 * least > 0.1) & ~from_fit[:, None]
 
     def _run(self, plants: PlantEnsemble, push: Array) -> None:
         """About the state that is most nearly at rest, when the inputs' means give it a `push`."""
         d, n, change = self.d, len(self.A), self.A - np.eye(len(self.A))
         push = push + change[:, :d] @ self.center[:d]
-        push -= change[:, d:] @ np.linalg.lstsq(change[:, d:], push)[0]
+        rest = np.append(self.center[:d], -np.linalg.lstsq(change[:, d:], push)[0])
+        push += change[:, d:] @ rest[d:]
         signals, into = [self.z, np.ones(len(self.z))], [np.zeros((n, d)), self.effects, push]
         if plants.E_past is not None:
             given = len(self.scale) - len(plants.disturbance_mean)
@@ -89,16 +93,21 @@ class Innovations:
                 into.append(effect * self.scale[given:])
         table = np.column_stack(signals)
         onto = np.eye(d, table.shape[1]) * self.scale[:d, None]
-        errors, foreseen = self._filtered(table, np.column_stack(into), onto)
+        start = np.zeros((2, n, table.shape[1]))
+        start[1, :, self.z.shape[1]] = plants.randomness.mean[0] - rest
+        errors, foreseen = self._filtered(table, np.column_stack(into), onto, start)
         self.white, self.foreseen = errors.sum(axis=-1), foreseen / self.scale[:d]
         # Errors far below the model's own noise are those of a simulation, lost in its rounding.
         self.used &= np.square(self.white).sum(axis=0) > 0.1 * self.used.sum(axis=0)
         self.white *= self.used
 
-    def _filtered(self, signals: Array, into: Array, onto: Array) -> tuple[Array, Array]:
+    def _filtered(
+        self, signals: Array, into: Array, onto: Array, start: Array | None = None
+    ) -> tuple[Array, Array]:
         (count, width), d = signals.shape, self.d
+        start = np.zeros((2, *into.shape)) if start is None else start
         out, foreseen = np.empty((count, d, width)), np.empty((count, d))
-        parts = (np.ascontiguousarray(part, dtype=float) for part in (signals, into, onto))
+        parts = (np.ascontiguousarray(part, dtype=float) for part in (signals, into, onto, start))
         filter_errors(*self._filter, *parts, out, foreseen, np.zeros((2, len(into) + d, width)))
         out[~self.used] = 0
         return out, foreseen
@@ -201,6 +210,18 @@ class Innovations:
         values = self.white[whole] @ self.root.T * self.used.any(axis=0)
         rows = self.rows[np.flatnonzero(whole)]
         return Transitions(values, rows.episode, rows.stage, rows.group)
+
+
+def _fitted_start(plants: PlantEnsemble, d: int) -> Array | None:
+    """The covariance of the first state, if the model fitted it and has hidden states.
+
+    From a vague start, a short episode's errors depend on its earlier ones, and so on any function
+    of its readings. Actions in transit are left vague, as the fit knows nothing of their law.
+    """
+    hidden = plants.filter and plants.n_states > d and plants.vague_start is None
+    if not hidden or plants.delay or plants.feedthrough is not None:
+        return None
+    return cov if (cov := plants.randomness.cov[0]).any() else None
 
 
 def powers(values: Array) -> Array:

@@ -1,5 +1,7 @@
 """The checks' filter against dense algebra, and their scores against the normal law."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -38,6 +40,25 @@ def logged(seed, count, gain=0.0, uneven=0.0):
         x = A @ x + B @ values[t, 2:] + INTERCEPT + L @ error
     index = np.arange(count)
     return Excerpt(values, 0 * index, index, np.nan * index, index), white
+
+
+def test_short_episodes_are_filtered_from_the_first_state_that_was_fitted():
+    """A dense Cholesky factor of the readings' covariance gives the same errors."""
+    rng, steps = np.random.default_rng(0), 5
+    mean, cov = np.array([3.0, -1, 2]), np.array([[2, 0.5, 1], [0.5, 1, 0.2], [1, 0.2, 1.5]])
+    values, index = rng.normal(0, 3, (8, steps, 3)), np.arange(8 * steps)
+    rows = Excerpt(values.reshape(-1, 3), index // steps, index % steps, np.nan * index, index)
+    found = Innovations(replace(plants(), initial_mean=mean, initial_cov=cov), rows, 2)
+    x, loads, misses, table = np.tile(mean, (8, 1)), np.eye(3, 3 + 2 * steps), [], []
+    for t in range(steps):
+        error = np.eye(2, 3 + 2 * steps, 3 + 2 * t)
+        misses.append(values[:, t, :2] - x @ C.T), table.append(C @ loads + error)
+        x, loads = x @ A.T + values[:, t, 2:] @ B.T + INTERCEPT, A @ loads + L @ error
+    table = np.vstack(table)
+    root = np.linalg.cholesky(table @ linalg.block_diag(cov, *[NOISE] * steps) @ table.T)
+    white = np.linalg.solve(root, np.hstack(misses).T).T.reshape(-1, 2)
+    assert not found.used[::steps].any() and found.used.mean() > 0.7
+    np.testing.assert_allclose(found.white[found.used], white[found.used], atol=1e-5)
 
 
 def test_the_errors_are_the_true_ones_once_the_start_is_forgotten():
