@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
 from lqinfer.analysis.variation import bears_variation, failures
 from lqinfer.control.varied_stability import meaning
+from lqinfer.exceptions import Finding
+from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.remedies import Remedies
 
 _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1)
+_AS_LOGGED = 1.05
 
 
 class VariedCase:
@@ -33,6 +38,19 @@ class VariedCase:
     def is_rough(self) -> bool:
         """Whether the variation's size is only an estimate beside a model that cannot fit it."""
         return bool(self.unfitted and self.unfitted.obstacle)
+
+    @property
+    def unidentified(self) -> Finding | None:
+        """If variation that the logs cannot tell from noise would upset the loop."""
+        fit, now = self.case.fit, self.case.robustness
+        if not (now and isinstance(fit, FittedPolicies)):
+            return None
+        for spread in fit.possible_spreads:
+            # Within its logged size, an action can bring no more noise than was logged.
+            free = np.abs(self.case.limits[:, spread.action]).max() > _AS_LOGGED * spread.size
+            if free and spread.upsets(now.loop.closed[0], now.loop.action(0)[0, :, :-1]):
+                return spread.finding(fit.names.actions)
+        return None
 
     def refit(self) -> str:
         assert self.unfitted

@@ -187,7 +187,10 @@ def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
 
 
 def _unfitted_variation(case: Remedies) -> Iterator[Reason]:
-    if not (seen := (varied := VariedCase(case)).unfitted):
+    varied = VariedCase(case)
+    if finding := varied.unidentified:
+        yield _from(finding, NOT_YET)
+    if not (seen := varied.unfitted):
         return
     text = (
         f"The effect of {seen.column!r} varies from {seen.per} to {seen.per}, which the model's "

@@ -73,6 +73,7 @@ NO_ORDER_FITS = FindingKind("no order fits", ModelWarning, explained_by=Trait.GR
 NO_MODEL_FITS = FindingKind("no model fits", ModelWarning, Trait.MISFIT, Trait.GROSS)
 MORE_THAN_VARIATION = FindingKind("more than variation", ModelWarning, Trait.MISFIT, Trait.FAULT)
 UNFITTED_VARIATION = FindingKind("unfitted variation", ModelWarning, explained_by=Trait.FAULT)
+UNIDENTIFIED_VARIATION = FindingKind("unidentified variation", IdentificationWarning)
 NOT_CONVERGED = FindingKind("not converged", ConvergenceWarning, explained_by=Trait.GROSS)
 COST_NOT_QUADRATIC = FindingKind("cost not quadratic", ModelWarning, Trait.NONLINEAR)
 

@@ -233,8 +233,45 @@ def test_a_binary_signal_is_no_hint_of_variation(level, jitter):
             for model in (lq.AutoModel(), lq.LeastSquares())
         )
         if isinstance(default.model_, lq.LeastSquares):
+            assert "unidentified variation" not in checks(default)
             ratios.append((default.results_["std_err"] / plain.results_["std_err"]).max())
     assert len(ratios) >= 10 and max(ratios) < 2
+
+
+def trades(held, seed=0, returns=None):
+    rng = np.random.default_rng([seed, 1])
+    returns = rng.normal(0.08, 0.16, held.shape) if returns is None else returns
+    changes = held * returns + rng.normal(0, 0.05, held.shape)
+    return np.insert(changes, 0, -1, axis=1).cumsum(1), held
+
+
+@pytest.mark.parametrize(("jitter", "n_flat"), [(0, 0), (0.03, 0), (0, 3)])
+def test_variation_that_passes_for_noise_bars_a_yes_until_other_sizes_are_logged(jitter, n_flat):
+    rng, plant = np.random.default_rng(0), portfolio()
+    held = rng.choice([-5.0, 5.0], (400, 10, 1)) + rng.normal(0, jitter, (400, 10, 1))
+    held[:n_flat, 0] = 0
+    est = fitted(plant, logs=lq.Trajectories(*trades(held)), n_replicas=200)
+    assert checks(est) == {"unidentified variation"}
+    (spread,) = est.get_results()._ensemble.possible_spreads
+    assert spread.share == pytest.approx(0.16 / 0.08, rel=0.1)
+    found = est.assess(est.controller())
+    assert found.verdict == "not yet" and "Next step: Log 'u0' at several sizes" in found.reasons
+    # With the true returns, gains under 5 are stable in mean square.
+    assert [est.assess(np.array([[k]])).verdict for k in (4.5, 5.5)] == ["yes", "not yet"]
+    assert "one size" not in est.assess(est.controller(limits=(-5, 5))).reasons
+    est.partial_fit(lq.Trajectories(*trades(rng.normal(0, 3, (100, 10, 1)), seed=1)))
+    assert not checks(est) and est.gain_[0] == pytest.approx(plant.optimum[0][0], rel=0.15)
+
+
+def test_a_few_rows_at_rest_show_that_noise_is_noise():
+    rng = np.random.default_rng(0)
+    held = rng.choice([-5.0, 5.0], (400, 10, 1))
+    held[:3] = 0
+    changes = 0.08 * held + rng.normal(0, 0.8, held.shape)
+    logs = lq.Trajectories(np.insert(changes, 0, -1, axis=1).cumsum(1), held)
+    est = fitted(portfolio(), logs=logs, n_replicas=200)
+    assert "unidentified variation" not in checks(est)
+    assert "one size" not in est.assess(est.controller()).reasons
 
 
 def test_an_action_that_is_on_or_off_gives_the_size_of_its_variation():

@@ -22,9 +22,10 @@ from lqinfer.data.provenance import ReadOptions
 from lqinfer.data.rows import Rows, Transitions
 from lqinfer.diagnostics.ranges import beyond_the_logs, mean_path
 from lqinfer.diagnostics.state import CheckState
-from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, warn
+from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, Trait, warn
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.faint_modes import tamed
+from lqinfer.models.random_coefficients.unidentified import PossibleSpread, possible_spreads
 from lqinfer.models.stability import loop_radii
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
@@ -43,7 +44,7 @@ class FittedPolicies(PoliciesOnPlants):
 
     @cached_property
     def all_findings(self) -> tuple[Finding, ...]:
-        """With a warning where the policy, on average, leaves what was logged."""
+        """With warnings where the policy leaves what was logged, on average or through noise."""
         own = PoliciesOnPlants.all_findings.func(self)  # type: ignore[attr-defined]
         # Bad values or wrapped angles make the logged range meaningless.
         corrupt = any(f.evidence is not None and f.category is DataWarning for f in own)
@@ -51,7 +52,28 @@ class FittedPolicies(PoliciesOnPlants):
             return own
         first, d = self.randomness.mean[0], self.n_logged_states
         states, actions = mean_path(self.plants.take([0]), self.policies[0], first, self.stationary)
-        return (*own, *beyond_the_logs(self.names, self.logged_range, states[:, :d], actions))
+        beyond = beyond_the_logs(self.names, self.logged_range, states[:, :d], actions)
+        if any(Trait.FAULT in finding.traits for finding in own):
+            return (*own, *beyond)
+        A, B, gain = self.plants.A[0, 0], self.plants.B[0, 0], self.policies[0, 0, :, : len(first)]
+        upsetting = [s for s in self.possible_spreads if s.upsets(A - B @ gain, gain)]
+        return (*own, *(s.finding(self.names.actions) for s in upsetting[:1]), *beyond)
+
+    @cached_property
+    def possible_spreads(self) -> list[PossibleSpread]:
+        """Variation per step that passes for noise. None is sought where it was seen or fitted."""
+        rows, d = self.checks and self.checks.kept_rows, self.n_logged_states
+        seen = any(kind and kind.per == "step" for kind in (self.variation, self.unfitted))
+        if (
+            not rows
+            or seen
+            or self.filter
+            or self.time_varying
+            or self.ensemble.structure.depth > 1
+        ):
+            return []
+        ends = np.flatnonzero(rows.depths(d))
+        return possible_spreads(rows.values, ends, d, self.ensemble) if len(ends) else []
 
     @cached_property
     def for_control(self) -> Self:
