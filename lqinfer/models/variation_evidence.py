@@ -61,6 +61,8 @@ class Evidence:
     in_no_order: bool
     noisy: Array
     obstacle: str = ""
+    # The p-value of the episodes not differing by a constant.
+    p_of_intercept: float = 1.0
 
     def varying(self, effects: Array) -> Array:
         """The part of effects (..., n, k) that the shares are of: exact equations cannot vary."""
@@ -143,6 +145,7 @@ def evidence_in(head: Transitions, names: Names, lags: int = 1, delay: int = 0) 
         bool(lasting and episode.p_value[-1, -1] <= episode.p_value[:, :-1].min()),
         bool(in_no_order),
         noisy,
+        p_of_intercept=float(episode.p_value[-1, -1]),
     )
 
 

@@ -169,3 +169,27 @@ def test_step_responses_are_covered_under_a_load_and_narrower_ones_are_not():
         held.append([np.mean((k * low <= error) & (error <= k * high)) for k in (1, 0.9)])
     usual, narrower = np.mean(held, axis=0)
     assert narrower < 0.95 < usual < 0.975
+
+
+def patients(seed, count=300, baseline=0.15):
+    """Five doses each, under feedback. Each patient has a constant push of their own."""
+    rng, x, u = np.random.default_rng(seed), np.zeros((count, 6, 1)), np.zeros((count, 5, 1))
+    x[:, 0], own = rng.normal(2, 0.7, (count, 1)), rng.normal(0, baseline, (count, 1))
+    for t in range(5):
+        u[:, t] = rng.normal(-0.6 * x[:, t], 0.5)
+        x[:, t + 1] = rng.normal(0.7 * x[:, t] + 0.5 * u[:, t] + own, 0.4)
+    return lq.Trajectories(x, u)
+
+
+def test_patients_with_baselines_of_their_own_get_hidden_state_and_no_warning():
+    fits = [default_fit(patients(seed, baseline=0.17), COST) for seed in range(16)]
+    assert sum(isinstance(est.model_, lq.HiddenState) for est in fits) >= 15
+    assert sum(len(est.diagnostics()) > 0 for est in fits) <= 2
+    # Least squares takes the baselines for slower dynamics.
+    final = [float(est.step_response(5)["estimate"].squeeze()[-1]) for est in fits]
+    assert np.mean(final) == pytest.approx(0.5 * (1 - 0.7**5) / 0.3, abs=0.08)
+
+
+def test_baselines_are_found_in_a_stream_too(short_blocks):
+    est = default_fit(patients(0, count=600), COST)
+    assert est.model_.drift == 1 and not len(est.diagnostics())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from sklearn.base import BaseEstimator
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.data.rows import TAIL_ROWS, Rows
 from lqinfer.data.trajectories import Trajectories
+from lqinfer.models.auto.baselines import baselines
 from lqinfer.models.auto.moments import LagMoments
 from lqinfer.models.auto.screening import Departure, departures
 from lqinfer.models.auto.sensor_noise import SensorNoise
@@ -100,11 +102,12 @@ class _Reduced:
 class AutoModel(BaseEstimator):
     """Dynamics to be fitted to the logs by the model that they call for. This is the default.
 
-    Least squares is tested for sensor noise, memory beyond one row, dead time, drift, feedthrough
-    and variation. A log that passes gets `LeastSquares()`, with replicas that allow for sensor
-    noise or variation too slight to show. One whose coefficients vary, per step or per episode,
-    gets `RandomCoefficients`. Any other gets `HiddenState`, with all of its structure chosen. The
-    choice is made on the first 20,000 rows, and the estimator's `model_` and summary give it.
+    Least squares is tested for sensor noise, memory beyond one row, dead time, drift, feedthrough,
+    a baseline for each episode and variation. A log that passes gets `LeastSquares()`, with
+    replicas that allow for sensor noise or variation too slight to show. One whose coefficients
+    vary, per step or per episode, gets `RandomCoefficients`. Any other gets `HiddenState`, with all
+    of its structure chosen. The choice is made on the first 20,000 rows, and the estimator's
+    `model_` and summary give it.
 
     Parameters
     ----------
@@ -159,6 +162,7 @@ class AutoModel(BaseEstimator):
         if state.first and state.moments and state.moments.identified:
             found = departures(state.first, state.moments, noise, state.names)
             varied, unfitted = self._varied(state, state.first, found)
+            found |= baselines(state.first, state.names, unfitted)
         if varied:
             plants = self._random(varied.per)._plants(varied, self._plain.plants(state.plain))
             return replace(
@@ -187,6 +191,11 @@ class AutoModel(BaseEstimator):
     def _hidden(self) -> HiddenState:
         return HiddenState(unit=self.unit, delay="auto")
 
+    @property
+    def _drifting(self) -> HiddenState:
+        """For baselines. The usual search asks more evidence than it takes to bias the gains."""
+        return HiddenState(unit=self.unit, delay="auto", drift=True)
+
     def _random(self, per: str) -> RandomCoefficients:
         return RandomCoefficients(per, self.unit)
 
@@ -208,6 +217,9 @@ class AutoModel(BaseEstimator):
             return None, _refusal(found, error)
         larger = plants.n_states > len(state.names.states)
         larger |= any(rival.plants.feedthrough is not None for rival in plants.rivals)
+        if not larger and Departure.BASELINES in found:
+            with suppress(ValueError):
+                return self._drifting.plants(state.trial), ""
         if larger or found.keys() & _OF_THE_NOISE:
             return plants, ""
         return None, _unexplained(found)
@@ -256,11 +268,15 @@ class AutoModel(BaseEstimator):
             if varied:
                 return replace(state, first=None, varied=varied.with_rows(held, BLOCK_ROWS))
             state = replace(state, unfitted=unfitted)
+            found |= baselines(head, state.names, unfitted)
             try:
                 pilot = self._hidden._fitter(state.names)(head, True) if found else None
             except ValueError as error:
                 return replace(state, first=None, refusal=_refusal(found, error))
             larger = pilot and (pilot.form.n_states > d or pilot.timing.in_transit)
+            if not larger and Departure.BASELINES in found:
+                with suppress(ValueError):
+                    pilot, larger = self._drifting._fitter(state.names)(head, True), True
             if not (pilot and (larger or found.keys() & _OF_THE_NOISE)):
                 return replace(state, first=None, refusal=_unexplained(found))
             hidden = in_blocks(replace(state, first=held).trial, lambda *_: pilot)  # noqa: B023

@@ -26,6 +26,7 @@ class Departure(Enum):
     DEAD_TIME = "dead time"
     DRIFT = "drift"
     FEEDTHROUGH = "feedthrough"
+    BASELINES = "a baseline for each episode"
 
 
 # Or 1 / rows if that is less, since the search that follows would accept nothing weaker.
