@@ -17,7 +17,6 @@ from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
-
 Size = tuple[int, ...]
 
 _LARGEST_FIXED = 10

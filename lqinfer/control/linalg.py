@@ -7,9 +7,10 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lqinfer.compiled.riccati import solve_tiles
-from lqinfer.compiled.tiles import from_tiles, to_tiles
+from lqinfer.compiled.tiles import LANES, from_tiles, to_tiles
 from lqinfer.support.types import Array
 
 # A pole on the unit circle must not pass for stable by rounding.
@@ -54,6 +55,12 @@ def definite(matrices: Array, floor: float) -> Array:
     return matrix_function(matrices, lambda values: np.maximum(np.abs(values), floor))
 
 
+@cache
+def identity(n: int) -> Array:
+    """Shared, and so read-only."""
+    return np.broadcast_to(np.eye(n), (n, n))
+
+
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     """(C, s) with matrix = diag(s) C diag(s), and ones or zeros on the diagonal of C."""
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
@@ -91,6 +98,41 @@ def solve_definite(matrices: Array, right: Array) -> Array:
     solution = to_tiles(right)
     solve_tiles(to_tiles(matrices), solution)
     return from_tiles(solution, len(right))
+
+
+def inverse_definite(matrices: Array) -> Array:
+    """Of one positive definite matrix or a batch. LAPACK is the quicker for only a few."""
+    if matrices.ndim != 3 or len(matrices) < 4 * LANES:
+        return np.linalg.inv(matrices)
+    return solve_definite(matrices, np.broadcast_to(identity(matrices.shape[-1]), matrices.shape))
+
+
+def is_definite(matrices: Array) -> Array:
+    """Which of a batch of symmetric matrices are positive definite."""
+    pivots = to_tiles(matrices)
+    solve_tiles(pivots, np.empty((*pivots.shape[:2], 0, LANES)))
+    return np.asarray((pivots.diagonal(axis1=1, axis2=2) > 0).all(axis=-1).ravel()[: len(matrices)])
+
+
+def pole_sizes(matrix: Array) -> Array:
+    """The moduli of one matrix's eigenvalues, in a fraction of NumPy's time; inf if unknown."""
+    if np.isfinite(matrix).all():
+        real, imaginary, _, _, failed = lapack.dgeev(matrix, compute_vl=False, compute_vr=False)
+        if not failed:
+            return np.asarray(np.hypot(real, imaginary))
+    return np.full(len(matrix), np.inf)
+
+
+def is_stable(matrices: Array) -> Array:
+    """Which of a batch have a spectral radius below 1. A small power of most soon shows it."""
+    power = matrices
+    with np.errstate(all="ignore"):
+        for _ in range(5):
+            power = power @ power
+        stable = np.einsum("bij,bij->b", power, power) < 0.25
+    if not stable.all():
+        stable[~stable] = spectral_radius(matrices[~stable]) < 1
+    return np.asarray(stable)
 
 
 def spectral_radius(matrices: Array) -> Array:

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqinfer.control.linalg import identity
 from lqinfer.data.rows import Names
 from lqinfer.models.gram import ROUNDING, equation_groups, solve
 from lqinfer.models.timing import Timing
+from lqinfer.support.tall import with_past
 from lqinfer.support.types import Array
 
 LONGEST_DELAY = 40
@@ -56,48 +58,53 @@ class LagSearch:
         self.known = np.full((d + p, d), np.nan) if known is None else known
         self.acting = np.array([j for j, _ in timing.taps] if timing else range(p))
         wait = timing.longest if timing else 0
-        reached = depth[depth >= fewest_lags + wait]
+        reached = np.sort(depth[depth >= fewest_lags + wait])
         # Half of the transitions must have the whole window behind them.
-        window = int(min(np.median(reached), wait + len(reached) / 3)) if len(reached) else 0
+        middle = reached[(len(reached) - 1) // 2 : len(reached) // 2 + 1]
+        window = int(min(middle.sum() / len(middle), wait + len(reached) / 3)) if len(middle) else 0
         count = np.count_nonzero(reached >= window)
         affordable = (count // _ROWS_PER_COEFFICIENT - 1) // self.width
         most_lags = min(most_lags, affordable, max((_MOST_STATES + p) // (d + p), 2), window - wait)
         self.most_lags = max(fewest_lags, most_lags)
         longest = wait if timing else min(LONGEST_DELAY, 2 * _MOST_STATES // p)
         self.window = window = max(fewest_lags + wait, min(window, self.most_lags + longest))
-        ends = np.flatnonzero(depth >= window)
-        ages = np.where(np.isin(np.arange(self.width), self.acting + d), window, self.most_lags)
+        ends, ages = (depth >= window).nonzero()[0], np.full(self.width, self.most_lags)
+        ages[self.acting + d] = window
         # After a constant and the next readings, each logged column in turn, from its latest value.
         self.starts, self.n = 1 + d + np.cumsum(ages) - ages, len(ends)
-        table, columns = np.ones((1 + d + ages.sum(), self.n)), np.ascontiguousarray(z.T)
-        table[1 : 1 + d] = columns[:d, ends]
-        for column, start, count in zip(columns, self.starts, ages, strict=True):
-            for age in range(count):
-                column.take(ends - (1 + age), out=table[start + age], mode="clip")
-        self.gram = table @ table.T
+        table = np.empty((self.n, 1 + d + ages.sum()))
+        table[:, 0], table[:, 1 : 1 + d] = 1, z[:, :d].take(ends, axis=0)
+        for j, (start, count) in enumerate(zip(self.starts, ages, strict=True)):
+            table[:, start : start + count] = with_past(z[:, j, None], ends - 1, count - 1)
+        self.gram = table.T @ table
+        self._all_free = known is None or bool(np.isnan(known).all())
+        self._sizes = np.sqrt(self.gram.diagonal()[1 : 1 + d]) + 1e-150
 
     def columns(self, lags: int, delays: Array) -> Array:
         """The regressors, led by those of `known`. `delays` may have a first axis of candidates."""
-        each, d = (*delays.shape[:-1], 1), self.d
-        readings, others = (np.tile(s, each) for s in (self.starts[:d], self.starts[d + self.p :]))
-        latest = np.concatenate([readings, self.starts[d + self.acting] + delays, others], axis=-1)
-        constant = [np.zeros(each, dtype=int)] * self.intercept
-        return np.concatenate([latest + k for k in range(lags)] + constant, axis=-1)
+        d, each = self.d, delays.shape[:-1]
+        firsts = np.concatenate(
+            [self.starts[:d], self.starts[d + self.acting], self.starts[d + self.p :]]
+        )
+        columns = np.zeros((*each, lags * len(firsts) + self.intercept), dtype=int)
+        by_lag = columns[..., : lags * len(firsts)].reshape(*each, lags, len(firsts))
+        by_lag += firsts + np.arange(lags)[:, None]
+        by_lag[..., d : d + len(self.acting)] += delays[..., None, :]
+        return columns
 
     def slopes(self, count: int) -> Array:
         """`known`, for that many regressors."""
         return np.vstack([self.known, np.full((count - len(self.known), self.d), np.nan)])
 
     def misfit(self, lags: int, delays: Array) -> Array:
-        columns = self.columns(lags, delays)
-        return self._misfit(columns, self.slopes(columns.shape[-1]))
+        return self._misfit(self.columns(lags, delays), self._all_free)
 
     def rivals(self, lags: int, delays: Array, action: int | None) -> Array:
         """Candidates with each dead time for one action, or with those of all moved together."""
         steps = np.arange(self.window - lags + 1)[:, None]
         if action is not None:
             return np.where(np.arange(self.p) == action, steps, delays)
-        return (steps + delays - delays.min())[: len(steps) - np.ptp(delays)]
+        return (steps + delays - delays.min())[: len(steps) - delays.max() + delays.min()]
 
     def with_lags(self, lags: int, assumed: int | None = None) -> LagFit:
         """The best dead times: one for all, then each in turn. An `assumed` one is the first."""
@@ -120,8 +127,8 @@ class LagSearch:
         """The best of the `usable` fits, or else that with the fewest lags."""
         best = self.with_lags(min(fewest_lags, self.most_lags), assumed)
         least = best.criterion if usable(best) else np.inf
-        every = np.delete(np.arange(len(self.gram)), slice(1, 1 + self.d))
-        floor = self.n * self._misfit(every, np.full((len(every), self.d), np.nan))
+        every = np.append(0, np.arange(1 + self.d, len(self.gram)))
+        floor = self.n * self._misfit(every, all_free=True)
         for lags in range(best.lags + 1, self.most_lags + 1):
             # Not even all the columns together would pay for this many lags.
             if floor + self._penalty(lags) > least:
@@ -136,17 +143,23 @@ class LagSearch:
     def _penalty(self, lags: int) -> float:
         return float(lags * self.d * (self.width - self.p + len(self.acting)) * np.log(self.n + 1))
 
-    def _misfit(self, columns: Array, known: Array) -> Array:
-        d, each = self.d, columns.shape[:-1]
-        both = np.concatenate([columns, np.tile(1 + np.arange(d), (*each, 1))], axis=-1)
-        gram = self.gram[both[..., :, None], both[..., None, :]]
-        to_errors = np.tile(np.vstack([-np.nan_to_num(known), np.eye(d)]), (*each, 1, 1))
-        for equations, free in equation_groups(known):
-            rows = gram[..., free, :]
-            slopes = solve(rows[..., free], rows @ to_errors[..., equations])
-            to_errors[..., free[:, None], equations] = -slopes
-        sizes = np.sqrt(np.diag(self.gram)[1 : 1 + d]) + 1e-150
-        left = np.nan_to_num(to_errors.mT @ gram @ to_errors / np.outer(sizes, sizes))
+    def _misfit(self, columns: Array, all_free: bool) -> Array:
+        d, each, q = self.d, columns.shape[:-1], columns.shape[-1]
+        both = np.empty((*each, q + d), dtype=int)
+        both[..., :q], both[..., q:] = columns, np.arange(1, 1 + d)
+        gram = self.gram.take(both[..., :, None] * len(self.gram) + both[..., None, :])
+        to_errors = np.zeros((*each, q + d, d))
+        to_errors[..., q:, :] = identity(d)
+        if all_free:
+            to_errors[..., :q, :] = -solve(gram[..., :q, :q], gram[..., :q, q:])
+        else:
+            to_errors[..., :q, :] = -np.nan_to_num(known := self.slopes(q))
+            for equations, free in equation_groups(known):
+                rows = gram[..., free, :]
+                slopes = solve(rows[..., free], rows @ to_errors[..., equations])
+                to_errors[..., free[:, None], equations] = -slopes
+        left = to_errors.mT @ gram @ to_errors / (self._sizes[:, None] * self._sizes)
+        left = left if np.isfinite(left).all() else np.nan_to_num(left)
         # The floor makes all exact fits tie, so that the smallest wins.
         shares = np.maximum(np.linalg.eigvalsh(left), ROUNDING)
-        return np.asarray(np.log(shares * sizes**2).sum(axis=-1))
+        return np.asarray(np.log(shares * self._sizes**2).sum(axis=-1))

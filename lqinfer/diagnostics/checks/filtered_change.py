@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import special
 
+from lqinfer.control.linalg import left_product
 from lqinfer.diagnostics.case import Case, Detection
 from lqinfer.diagnostics.checks.change import (
     ALPHA_LATEST,
@@ -32,7 +35,7 @@ class FilteredChange:
         own = case.innovations
         assert own
         count, tested = len(own.white), _tested(case, own)
-        slopes = own.slopes[..., tested]
+        slopes = own.slopes.take(tested, axis=-1)
         windows = WINDOWS[count >= 8 * WINDOWS]
         starts = np.unique(np.append(np.arange(_PERIODS) * count // _PERIODS, count - windows))
         middles = own.rows.position[(starts + np.append(starts[1:], count)) // 2]
@@ -122,15 +125,19 @@ def _contrasted(
     own: Innovations, slopes: Array, starts: Array, contrasts: Array
 ) -> tuple[Array, Array]:
     """`Innovations.scores` of each slope times each contrast of periods; and the periods' sizes."""
-    terms, absorbed = (np.einsum("tjk,tj->tk", part, own.errors) for part in (slopes, own.basis))
-    spans = list(map(slice, starts.tolist(), [*starts[1:].tolist(), None]))
+    by_reading = own.errors.T[..., None]
+    terms, absorbed = (sum(part.swapaxes(0, 1) * by_reading) for part in (slopes, own.basis))
+    spans = list(pairwise([*starts.tolist(), len(terms)]))
 
     def products(left: Array, right: Array) -> Array:
-        axes = tuple(range(left.ndim - 1))
-        each = [np.tensordot(left[s], right[s], (axes, axes)) for s in spans]
-        return np.tensordot(contrasts, np.array(each), 1)
+        per_row = left.size // left.shape[-1] // len(left)
+        left, right = (part.reshape(-1, part.shape[-1]) for part in (left, right))
+        each = [
+            left[a * per_row : b * per_row].T @ right[a * per_row : b * per_row] for a, b in spans
+        ]
+        return left_product(contrasts, np.array(each))
 
-    sizes = np.add.reduceat(np.square(slopes).sum(axis=1), starts)
+    sizes = np.add.reduceat(np.einsum("tjk,tjk->tk", slopes, slopes), starts)
     cross, whole = products(slopes, own.basis), contrasts**2 @ sizes
     textbook = whole - np.square(cross).sum(axis=-1)
     robust = contrasts**2 @ np.add.reduceat(terms**2, starts)

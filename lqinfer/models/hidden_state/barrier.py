@@ -13,6 +13,7 @@ import numpy as np
 
 from lqinfer.compiled.kalman import System
 from lqinfer.compiled.tiles import from_tiles
+from lqinfer.control.linalg import pole_sizes
 from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.support.types import Array
 
@@ -30,15 +31,19 @@ def filter_matrix(system: System) -> Array:
 
 def penalty(system: System, n_rows: int) -> float:
     """What is added to the deviance; infinite for an unstable filter."""
-    F = filter_matrix(system)
-    if not np.isfinite(F).all() or (sizes := np.abs(np.linalg.eigvals(F))).max() >= 1:
+    sizes = pole_sizes(filter_matrix(system))
+    if (largest := sizes.max()) >= 1:
         return math.inf
+    if largest < 1 - _margin(n_rows):
+        return 0.0
     return float((_depths(sizes, n_rows) ** 2).sum())
 
 
 def penalty_terms(form: CanonicalForm, theta: Array, n_rows: int) -> tuple[Array, Array]:
     """What is added to the score and to the information."""
-    poles, modes = np.linalg.eig(filter_matrix(form.system(theta)))
+    if not penalty(system := form.system(theta), n_rows):
+        return np.zeros(form.size), np.zeros((form.size, form.size))
+    poles, modes = np.linalg.eig(filter_matrix(system))
     sizes = np.abs(poles).clip(max=1 - 1e-9)
     depths = _depths(sizes, n_rows)
     slopes = np.zeros((form.size, np.count_nonzero(near := depths > 0)))
@@ -50,4 +55,8 @@ def penalty_terms(form: CanonicalForm, theta: Array, n_rows: int) -> tuple[Array
 
 
 def _depths(sizes: Array, n_rows: int) -> Array:
-    return _WEIGHT * np.log(min(_WIDEST, _MARGIN / n_rows) / (1 - sizes)).clip(min=0)
+    return _WEIGHT * np.log(_margin(n_rows) / (1 - sizes)).clip(min=0)
+
+
+def _margin(n_rows: int) -> float:
+    return min(_WIDEST, _MARGIN / n_rows)

@@ -6,27 +6,30 @@ from contextlib import suppress
 
 import numpy as np
 
-from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.linalg import pole_sizes
 from lqinfer.models.hidden_state.barrier import filter_matrix
-from lqinfer.models.hidden_state.form import CanonicalForm, basis, transformed
+from lqinfer.models.hidden_state.form import basis, transformed
+from lqinfer.models.hidden_state.optimize import LikelihoodFit
 from lqinfer.models.hidden_state.signals import Series
+from lqinfer.support.tall import column_means
 from lqinfer.support.types import Array
 
 
-def slow_mode_bias(form: CanonicalForm, theta: Array, head: Series, x: Array, n_rows: int) -> Array:
-    """The bias of the parameters, given the predicted states `x` of the first rows.
+def slow_mode_bias(fit: LikelihoodFit, head: Series, n_rows: int) -> Array:
+    """The bias of the parameters, from their `fit` to the first rows.
 
     Along a slow mode the filter's lag matters little, and the fit is in effect a regression of the
     predicted state on its last value. So Pope's (1990) formula applies, under the feedback that
     the logs ran with, and with its series cut at the length of an episode.
     """
-    system, bias = form.system(theta), np.zeros(form.size)
+    form, system, bias = fit.form, fit.system, np.zeros(fit.form.size)
     if form.drifting:
         # The drift takes up the slowest motion, and the bias with it.
         return bias
     A, B, L, S, _, _ = system
     warm = head.warmth >= form.memory
-    states, inputs = x[warm] - x[warm].mean(axis=0), head.signals.u[warm]
+    states, inputs = fit.filtered.x.compress(warm, axis=0), head.signals.u.compress(warm, axis=0)
+    states -= column_means(states)
     length = n_rows if head.episode[0] == head.episode[-1] else np.mean(2 * head.age + 1)
     with suppress(np.linalg.LinAlgError):
         gram = states.T @ states
@@ -39,7 +42,7 @@ def slow_mode_bias(form: CanonicalForm, theta: Array, head: Series, x: Array, n_
 
         terms = series(roots) + roots * series(roots**2) + series(np.outer(roots, roots)) @ roots
         # That holds only for modes that far outlast the filter's own memory.
-        forgetting = max(1 - float(spectral_radius(filter_matrix(system))), 1e-9)
+        forgetting = max(1 - float(pole_sizes(filter_matrix(system)).max()), 1e-9)
         slowness = (1 - np.maximum(1 - np.abs(roots), 3 / length) / forgetting).clip(min=0) ** 2
         summed = (modes * terms * slowness @ np.linalg.inv(modes)).real
         change = np.linalg.solve(gram * n_rows / len(states), summed @ L @ S @ L.T).T
@@ -47,5 +50,5 @@ def slow_mode_bias(form: CanonicalForm, theta: Array, head: Series, x: Array, n_
         moved = transformed(
             system._replace(A=A + change), basis(A + change, np.eye(d, len(A)), form.indices)
         )
-        bias[dynamics] = (theta - form.parameters(moved))[dynamics]
+        bias[dynamics] = (fit.theta - form.parameters(moved))[dynamics]
     return np.nan_to_num(bias)

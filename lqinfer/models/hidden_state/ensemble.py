@@ -33,6 +33,7 @@ from lqinfer.models.hidden_state.rivals import rival_replicas
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.stream import GroupSums, ScoreSums, StreamState, slots_of_rows
 from lqinfer.models.structure import Structure
+from lqinfer.support.tall import any_in_row, column_means
 from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto
 
@@ -75,7 +76,7 @@ def fitted_ensemble(
     plants, systems, noise = _plants(pilot, theta, head, level, resampling, names, fit.filtered.x)
     # Replicas that were taken to first order cannot be mixed with whole ones.
     rivals = _rivals(state, pilot, head, groups, length, replicas, resampling) if share == 1 else ()
-    complete = likelihood.counted(form) & (head.age > 0) & ~np.isnan(head.signals.y).any(axis=1)
+    complete = likelihood.counted(form) & (head.age > 0) & ~any_in_row(np.isnan(head.signals.y))
     late = pilot.timing.longest
     facts = {
         "Data": f"{total:,} transitions in {episodes:,} episode" + "s" * (episodes > 1),
@@ -129,7 +130,7 @@ def _replicated(
     """The parameters, then those of the replicas, which are centered to undo their bias."""
     theta = fit.theta + share * errors
     if state.bootstrap.correction:
-        theta[1:] -= share * slow_mode_bias(fit.form, fit.theta, series, fit.filtered.x, n_rows)
+        theta[1:] -= share * slow_mode_bias(fit, series, n_rows)
     return np.asarray(theta)
 
 
@@ -186,8 +187,8 @@ def _rivals(
     for (search, fit), taken, errors in found:
         series = search.series
         theirs = replace(pilot, timing=series.timing, form=fit.form, theta=fit.theta)
-        theta = _replicated(state, fit, series, np.pad(errors, [(1, 0), (0, 0)]), total)
-        level = series.signals.u[series.informative].mean(axis=0)
+        theta = _replicated(state, fit, series, np.vstack([0 * fit.theta, errors]), total)
+        level = column_means(series.signals.u.compress(series.informative, axis=0))
         plants = _plants(theirs, theta, series, level, resampling, state.names, fit.filtered.x)[0]
         yield Rival(description(theirs), taken, plants)
 

@@ -7,14 +7,16 @@ the last row of each chain is free in A. The chains' lengths are the observabili
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lqinfer.compiled.kalman import System
 from lqinfer.compiled.tiles import LANES
-from lqinfer.control.linalg import upper_triangle
+from lqinfer.control.linalg import identity, inverse_definite, upper_triangle
 from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -22,6 +24,8 @@ from lqinfer.support.types import Array
 # A chain waits for the others while it adds less than this share of what the best one would.
 _WEAK_PIVOT = 0.1
 _TINY = 1e-100
+
+Table = TypeVar("Table")
 
 
 def links(indices: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -34,6 +38,8 @@ def basis(A: Array, C: Array, indices: tuple[int, ...]) -> Array:
 
     Any further states of the realization are its last, and stay as they are.
     """
+    if len(A) == len(C):
+        return C
     step, levels = A - np.eye(len(A)), [C]
     for _ in range(1, max(indices)):
         levels.append(levels[-1] @ step)
@@ -52,6 +58,8 @@ def indices_of(A: Array, n_readings: int) -> tuple[int, ...]:
 
 def choose_indices(A: Array, C: Array) -> tuple[int, ...]:
     """Indices as even as a well-conditioned basis allows, for states of about unit covariance."""
+    if len(A) == len(C):
+        return (1,) * len(C)
     n, indices = len(A), np.ones(len(C), dtype=int)
     spanned = np.linalg.qr(C.T)[0].T
     ends = C / np.linalg.norm(C, axis=1, keepdims=True)
@@ -85,11 +93,35 @@ def step_responses(system: System, timing: Timing, steps: int = 30) -> Array:
         held[max(lag, 0) :, column, action] = 1
     if timing.feedthrough:
         held[:, -1 - p : -1] = np.eye(p)
-    states = [B[..., -1 - p : -1] if timing.feedthrough else np.zeros((*B.shape[:-1], p))]
+    states, reach = B @ held.transpose(1, 0, 2).reshape(-1, steps * p), p
     with np.errstate(all="ignore"):
-        for inputs in held:
-            states.append(A @ states[-1] + B @ inputs)
-    return np.stack(states[1:], axis=-3)[..., :d, :]
+        if timing.feedthrough:
+            states[..., :p] += A @ B[..., -1 - p : -1]
+        # Each pass doubles the number of earlier steps whose push a state has taken in.
+        while reach < steps * p:
+            states[..., reach:] += A @ states[..., :-reach]
+            A, reach = A @ A, 2 * reach
+    return np.asarray(states[..., :d, :].reshape(*B.shape[:-2], d, steps, p).swapaxes(-2, -3))
+
+
+def _shared(table: Callable[[CanonicalForm], Table]) -> cached_property[Table]:
+    """A property that equal forms work out once, since a search makes many of them."""
+    return cached_property(lru_cache(64)(table))
+
+
+class _Places(NamedTuple):
+    """Matrices laid end to end, whose entries are `constant + free * theta[source]`."""
+
+    source: Array
+    free: Array
+    constant: Array
+    blocks: tuple[tuple[slice, tuple[int, ...]], ...]
+
+    def matrices(self, theta: Array) -> list[Array]:
+        flat, batch = theta.take(self.source, axis=-1), theta.shape[:-1]
+        flat *= self.free
+        flat += self.constant
+        return [flat[..., where].reshape(batch + shape) for where, shape in self.blocks]
 
 
 @storable(
@@ -139,7 +171,7 @@ class CanonicalForm:
         """The rows that it takes to see every state."""
         return max(self.indices) + bool(self.drifting)
 
-    @cached_property
+    @_shared
     def _rows(self) -> tuple[Array, Array]:
         """A with its free entries at zero, and the rows that end the chains."""
         states = links(self.indices)
@@ -155,12 +187,12 @@ class CanonicalForm:
     def free_rows(self) -> Array:
         return self._rows[1]
 
-    @cached_property
+    @_shared
     def _loaded_rows(self) -> Array:
         """The equations on which the drift's effect is free."""
         return np.delete(self.free_rows, list(self.drifting))
 
-    @cached_property
+    @_shared
     def _intercept_rows(self) -> Array:
         return np.r_[self._loaded_rows, self.order : self.order + self._n_fading]
 
@@ -168,7 +200,7 @@ class CanonicalForm:
     def _n_fading(self) -> int:
         return 0 if self.random_walk else len(self.drifting)
 
-    @cached_property
+    @_shared
     def parts(self) -> dict[str, slice]:
         n, d, k = self.order, len(self.indices), len(self.drifting)
         sizes = {
@@ -186,74 +218,74 @@ class CanonicalForm:
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.parts["cov"].stop
 
-    def system(self, theta: Array) -> System:
-        """The model for parameters (..., size), which may be complex."""
-        n, size, d, batch = self.order, self.n_states, len(self.indices), theta.shape[:-1]
+    @_shared
+    def _places(self) -> _Places:
+        """Where the parameters go, found by putting their numbers there."""
+        n, size, d = self.order, self.n_states, len(self.indices)
         (fixed, free), k, lead = self._rows, size - n, self.n_inputs - 1 - self.n_leads
-        part = {name: theta[..., where] for name, where in self.parts.items()}
-        A, B, root, mean, cov = (
-            np.zeros((*batch, *shape), theta.dtype)
-            for shape in ((size, size), (size, self.n_inputs), (d, d), (size, 1), (size, size))
-        )
-        A[..., free, :n] = part["A"].reshape(*batch, d, n)
-        if k:
-            A[..., self._loaded_rows, n:] = part["loading"].reshape(*batch, d - k, k)
+        part = {name: np.arange(at.start, at.stop) + 1 for name, at in self.parts.items()}
+        shapes = (size, size), (size, self.n_inputs), (d, d), (size, 1), (size, size), (n, n)
+        A, B, root, mean, cov, coupling = (np.zeros(shape, int) for shape in shapes)
+        A[free, :n] = part["A"].reshape(d, n)
+        A[self._loaded_rows, n:] = part["loading"].reshape(d - k, k)
         if self._n_fading:
-            A[..., n:, n:] = part["persistence"][..., None] * np.eye(k)
-        A += fixed
-        B[..., :n, :lead] = part["B"].reshape(*batch, n, lead)
-        B[..., self._intercept_rows, -1] = part["intercept"]
-        rows, columns = upper_triangle(d)
-        root[..., rows, columns] = part["S"]
-        S = root.mT @ root
-        if self.white_sensors:
-            L = A @ self.correction(theta, S)
-        else:
-            L = part["L"].reshape(*batch, size, d).copy()
-        if n > d:
-            both = np.concatenate([B[..., :n, :], L[..., :n, :]], axis=-1)
-            both = np.linalg.solve(self._to_polynomials(part["A"]), both)
-            B[..., :n, :] = both[..., :-d]
-            if not self.white_sensors:
-                L[..., :n, :] = both[..., -d:]
-        B[..., :d, lead:-1] = part["D"].reshape(*batch, d, self.n_leads)
+            A[n:, n:] = part["persistence"] * np.eye(k, dtype=int)
+        B[:n, :lead] = part["B"].reshape(n, lead)
+        B[self._intercept_rows, -1] = part["intercept"]
+        root[upper_triangle(d)] = part["S"]
         if self.fitted_start:
-            rows, columns = upper_triangle(size)
-            mean[..., 0] = part["mean"]
-            cov[..., rows, columns] = cov[..., columns, rows] = part["cov"]
-            cov[..., :d, :d] -= S
-        return System(A, B, np.ascontiguousarray(L), S, mean, cov)
-
-    def _to_polynomials(self, free: Array) -> Array:
-        """The map from B or L to the coefficients of the difference equations, given A's free rows.
-
-        Those coefficients are the parameters. Where poles and zeros nearly cancel, the models that
-        fit well lie along a line in them, but along a curve in B and L, which replicas would leave.
-        """
-        n = self.order
-        return np.eye(n) - (free @ self._couplings).reshape(*free.shape[:-1], n, n)
-
-    @cached_property
-    def _couplings(self) -> Array:
-        n, states = self.order, links(self.indices)
-        table = np.zeros((len(self.indices), n, n, n))
+            mean[:, 0] = part["mean"]
+            cov[upper_triangle(size)] = cov.T[upper_triangle(size)] = part["cov"]
+        states = links(self.indices)
         for row, (j, level) in enumerate(states):
-            power = self.indices[j] - 1 - level
-            for column, (i, k) in enumerate(states):
-                if k > power:
-                    table[j, column, row, states.index((i, k - 1 - power))] = 1
-        return table.reshape(-1, n * n)
+            lower = self.indices[j] - level
+            for column, (i, times) in enumerate(states):
+                if times >= lower:
+                    coupling[row, states.index((i, times - lower))] = A[free[j], column]
+        D, L = part["D"].reshape(d, self.n_leads), part["L"].reshape(-1, d)
+        blocks = A, B, D, L, root, mean, cov, coupling
+        numbers = np.concatenate([block.ravel() for block in blocks])
+        constant = np.append(fixed, np.zeros(len(numbers) - fixed.size))
+        ends = np.cumsum([block.size for block in blocks]).tolist()
+        spans = ((slice(end - m.size, end), m.shape) for m, end in zip(blocks, ends, strict=True))
+        return _Places(numbers - 1, 1.0 * (numbers > 0), constant, tuple(spans))
+
+    def system(self, theta: Array) -> System:
+        """The model for parameters (..., size), which may be complex.
+
+        The parameters for B and L are (I - coupling) times them: the coefficients of the difference
+        equations. Where poles and zeros nearly cancel, the models that fit well lie along a line in
+        those, but along a curve in B and L, which replicas would leave.
+        """
+        n, d = self.order, len(self.indices)
+        A, B, D, L, root, mean, cov, coupling = self._places.matrices(theta)
+        S = root.mT @ root
+        if n > d:
+            # The coupling's powers end with the longest chain, and sum to the inverse.
+            inverse = coupling
+            for _ in range(2, max(self.indices)):
+                inverse = coupling + coupling @ inverse
+            for coefficients in (B,) if self.white_sensors else (B, L):
+                coefficients[..., :n, :] += inverse @ coefficients[..., :n, :]
+        if self.white_sensors:
+            top = identity(d) - L[..., 0, :, None] * inverse_definite(S)
+            L = A @ np.concatenate([top, L[..., 1:, :]], axis=-2)
+        if self.n_leads:
+            B[..., :d, -1 - self.n_leads : -1] = D
+        if self.fitted_start:
+            cov[..., :d, :d] -= S
+        return System(A, B, L, S, mean, cov)
 
     def seeds(self, theta: Array) -> System:
         """Tiles of the model's derivatives. A complex step gets them exactly from `system`."""
         stepped = self.system(theta + self._steps)
         return System(*(np.divide(m.imag.transpose(0, 2, 3, 1), _TINY, order="C") for m in stepped))
 
-    @cached_property
+    @_shared
     def _steps(self) -> Array:
         """(tiles, LANES, size): an imaginary step along each parameter, and none in spare lanes."""
         return (
@@ -262,33 +294,33 @@ class CanonicalForm:
             * np.eye(self.size - self.size % -LANES, self.size).reshape(-1, LANES, self.size)
         )
 
-    def correction(self, theta: Array, S: Array) -> Array:
-        """M, for white sensors."""
-        d = len(self.indices)
-        table = theta[..., self.parts["L"]].reshape(*theta.shape[:-1], -1, d)
-        top = np.eye(d) - table[..., 0, :, None] * np.linalg.inv(S)
-        return np.concatenate([top, table[..., 1:, :]], axis=-2)
+    def sensor_variances(self, theta: Array) -> Array:
+        """The diagonal of R, for white sensors."""
+        return theta[..., self.parts["L"]][..., : len(self.indices)]
 
     def parameters(self, system: System) -> Array:
         """The inverse of `system`, after moving the hidden states' origin to suit."""
         A, B, L, S, mean, cov = system
         n, size, d = self.order, self.n_states, len(S)
         (fixed, free), lead = self._rows, self.n_inputs - 1 - self.n_leads
-        step, origin = A - np.eye(size), np.zeros(size)
-        origin[:n] = (fixed[:n, :n] - np.eye(n)).T @ B[:n, -1]
-        origin[n:] = (B[:, -1] - step @ origin)[free[list(self.drifting)]]
+        step, origin, slopes = A - identity(size), np.zeros(size), (A - fixed)[free, :n]
+        origin[:n] = B[:n, -1] @ (fixed[:n, :n] - identity(n))
+        if self.drifting:
+            origin[n:] = (B[:, -1] - step @ origin)[free[list(self.drifting)]]
         intercept = (B[:, -1] - step @ origin)[self._intercept_rows]
-        mixing = np.eye(size)
-        mixing[:n, :n] = self._to_polynomials((A - fixed)[free, :n].ravel())
+        mixing, only_slopes = np.eye(size), np.zeros(self.size)
+        if n > d:
+            only_slopes[self.parts["A"]] = slopes.ravel()
+            mixing[:n, :n] -= self._places.matrices(only_slopes)[-1]
         if not self.white_sensors:
             L = mixing @ L
         else:
             # L is linear in R and in the rest of M, so take the nearest by least squares.
             by_sensor = -(A[:, None, :d] * np.linalg.inv(S)).reshape(-1, d)
-            slopes = np.hstack([by_sensor, np.kron(A[:, d:], np.eye(d))])
-            L = np.linalg.lstsq(slopes, (L - A[:, :d]).ravel())[0]
-        parts = [(A - fixed)[free, :n], (mixing @ B[:, :lead])[:n], B[:d, lead:-1], intercept]
-        parts += [A[self._loaded_rows, n:], np.diag(A)[n : n + self._n_fading][:1], L]
+            by_rest = (A[:, None, d:, None] * identity(d)[:, None]).reshape(size * d, -1)
+            L = np.linalg.lstsq(np.hstack([by_sensor, by_rest]), (L - A[:, :d]).ravel())[0]
+        parts = [slopes, (mixing @ B[:, :lead])[:n], B[:d, lead:-1], intercept]
+        parts += [A[self._loaded_rows, n:], A.diagonal()[n : n + self._n_fading][:1], L]
         parts.append(np.linalg.cholesky(S).T[upper_triangle(d)])
         if self.fitted_start:
             first = cov.copy()

@@ -24,6 +24,7 @@ from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.steady_information import steady_information
 from lqinfer.support.execution import tick
 from lqinfer.support.storable import storable
+from lqinfer.support.tall import products_by_group
 from lqinfer.support.types import Array
 
 # Derivatives are held for about this many numbers at a time.
@@ -33,6 +34,9 @@ MANY_PARAMETERS = 300
 # After this many rows, what is left unknown of a drift's first value is about 0.5% of the noise.
 # Many sensors get fewer, as each such row then costs as much as dozens of others.
 _SETTLING_ROWS = 200
+_BLANK = np.zeros((1, 1, LANES))
+# The kernel's arguments for no derivatives.
+_NO_TILE = -1, System(*[_BLANK] * 6), np.zeros((1, 1), bool), Memory(_BLANK, _BLANK)
 
 
 class Filtered(NamedTuple):
@@ -65,11 +69,12 @@ class Likelihood:
 
     def __init__(self, series: Series, floor: Array) -> None:
         signals, self._warmth, self.group = series.signals, series.warmth, series.group
-        self.signals, self._floors = signals, np.stack([0 * floor, floor])
-        lengths = np.sort(np.diff(np.flatnonzero(signals.kind), append=len(signals.kind)))
-        self._shared_stages = int(lengths[-2]) if len(lengths) > 1 else 0
+        self.signals, self._floors = signals, np.array([0 * floor, floor])
+        starts, self._shared_stages = signals.kind.nonzero()[0], 0
+        if len(starts) > 1:
+            self._shared_stages = int(np.sort(np.diff(starts, append=len(signals.kind)))[-2])
         settling = max(2 * _SETTLING_ROWS // max(signals.y.shape[1], 2), _SETTLING_ROWS // 5)
-        self._cuts = np.flatnonzero(series.age == settling).tolist()
+        self._cuts = (series.age == settling).nonzero()[0].tolist()
         self._order, self._numbers = 0, np.empty(0)
         self._means: Array | None = None
 
@@ -82,17 +87,18 @@ class Likelihood:
 
     def filter(self, form: CanonicalForm, model: System) -> Filtered:
         """The filter alone. The signals must begin with a start."""
-        n, blank = form.n_states, np.zeros((1, 1, LANES))
+        n = form.n_states
         gains, slopes = self._slots(n)
-        out = self._output(n, self.counted(form) - 1, blank, blank, blank)
-        memory, seeds = Memory(np.zeros((n, 1)), np.zeros((n, n))), System(*[blank] * 6)
-        no_tile = (-1, seeds, np.zeros((1, 1), bool), Memory(blank, blank), slopes)
+        out = self._output(n, self.counted(form) - 1, _BLANK, _BLANK, _BLANK)
+        memory = Memory(np.zeros((n, 1)), np.zeros((n, n)))
         for rows in self._stretches(form, slice(0, len(self))):
             if self._is_cut(form, rows.start):
                 memory.P[:] = 0
-            part = Signals(*(signal[rows] for signal in self.signals))
-            own = Output._make([*(column[rows] for column in out[:6]), *out[6:]])
-            run_filter(model, part, self._floors, memory, gains, own, *no_tile)
+            part, own = self.signals, out
+            if rows.stop - rows.start < len(self):
+                part = Signals(*(signal[rows] for signal in self.signals))
+                own = Output._make([*(column[rows] for column in out[:6]), *out[6:]])
+            run_filter(model, part, self._floors, memory, gains, own, *_NO_TILE, slopes)
         return Filtered(*out[:4])
 
     def _stretches(self, form: CanonicalForm, rows: slice) -> list[slice]:
@@ -118,9 +124,12 @@ class Likelihood:
         size, n, d, count = form.size, form.n_states, len(form.indices), -(-form.size // LANES)
         model, seeds = form.system(theta), form.seeds(theta)
         moves = np.concatenate([seeds.A.any(axis=-1), seeds.B.any(axis=-1)], axis=-1)
-        rest = (np.zeros((n, 1)), np.zeros((n, n)), tiles(count, n, 1), tiles(count, n, n))
-        x, P, dx, dP = rest if carry is None else astuple(carry)
-        group = np.where(self.counted(form), 0 if group is None else group, -1)
+        if carry is None:
+            x, P = np.zeros((n, 1)), np.zeros((n, n))
+            dx, dP = tiles(count, n, 1), tiles(count, n, n)
+        else:
+            x, P, dx, dP = astuple(carry)
+        group = self.counted(form) - 1 if group is None else np.where(self.counted(form), group, -1)
         pooled, signals = size > MANY_PARAMETERS and not form.fitted_start, []
         score, information = (
             tiles(n_groups, count),
@@ -191,19 +200,17 @@ def _add_information(out: Output, information: Array, with_means: bool) -> None:
     means = out.means.reshape(-1, d, width)[:count, :, :size]
     spreads = out.spreads.reshape(-1, d * (d + 1) // 2, width)[..., :size]
 
-    def total(own: Array, rows: Array) -> Array:
-        repeats = np.bincount(out.spread_of[rows])
-        used = np.flatnonzero(repeats)
-        first = own[: len(own) * with_means].reshape(-1, size)
-        second = (spreads[used] * np.sqrt(repeats[used])[:, None, None]).reshape(-1, size)
-        return first.T @ first + second.T @ second
-
-    if len(information) == 1:
+    counted, n_groups = out.group >= 0, len(information)
+    if n_groups == 1:
+        repeats = np.bincount(out.spread_of[counted])
+        used = repeats.nonzero()[0]
         # Rows that are not counted hold zeros, so a lone group needs no copy.
-        information[0] += total(means, out.group >= 0)
+        first = means[: count * with_means].reshape(-1, size)
+        second = (spreads[used] * np.sqrt(repeats[used])[:, None, None]).reshape(-1, size)
+        information[0] += first.T @ first + second.T @ second
         return
-    order = np.argsort(out.group, kind="stable")
-    bounds = np.searchsorted(out.group[order], np.arange(len(information) + 1))
-    for group in np.flatnonzero(np.diff(bounds)):
-        rows = order[bounds[group] : bounds[group + 1]]
-        information[group] += total(means[rows], rows)
+    pairs, repeats = np.unique((out.spread_of * n_groups + out.group)[counted], return_counts=True)
+    used, group = np.divmod(pairs, n_groups)
+    second, last = spreads[used] * np.sqrt(repeats)[:, None, None], out.group.max() + 1
+    information[:last] += products_by_group(means, out.group, last)
+    information[:last] += products_by_group(second, group, last)

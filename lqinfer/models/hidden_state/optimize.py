@@ -53,7 +53,10 @@ class LikelihoodFit:
 
 
 def damped(information: Array, damping: float = _LEAST_DAMPING) -> Array:
-    return information + np.diag(damping * np.diag(information) + _RIDGE)
+    matrix = information.copy()
+    diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+    diagonal += damping * diagonal + _RIDGE
+    return matrix
 
 
 def newton_step(information: Array, score: Array, damping: float = _LEAST_DAMPING) -> Array:

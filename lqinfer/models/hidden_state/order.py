@@ -42,7 +42,7 @@ def started(series: Series, order: int | None) -> OrderSearch:
     """A search of this series, if it is long enough for that order, or for the least."""
     _, d = series.signals.y.shape
     size = _size(series, order or d)
-    readings = int(np.isfinite(series.signals.y[series.warmth >= -(-(order or d) // d)]).sum())
+    readings = _n_readings(series, series.warmth >= -(-(order or d) // d))
     if readings < _FEWEST_READINGS * size or not series.informative.any():
         lower = ", or give a lower order" * ((order or d) > d)
         raise NotIdentifiedError(
@@ -50,6 +50,10 @@ def started(series: Series, order: int | None) -> OrderSearch:
             f"model of order {order or d}. Collect at least {10 * size:,}{lower}"
         )
     return OrderSearch(series)
+
+
+def _n_readings(series: Series, rows: Array) -> int:
+    return int(np.count_nonzero(np.isfinite(series.signals.y.compress(rows, axis=0))))
 
 
 def _size(series: Series, order: int) -> int:
@@ -62,7 +66,7 @@ def best_order(
 ) -> tuple[LikelihoodFit, OrderEvidence]:
     """Climb from the least order, since each fit is also a start for the next."""
     d, series = search.d, search.series
-    readings = np.isfinite(series.signals.y[series.age > 0]).sum()
+    readings = _n_readings(series, series.age > 0)
     orders = range(min(search.fits, default=d), (order or most or d + MOST_HIDDEN) + 1)
     ample = [n for n in orders if order or n == d or readings >= _AMPLE_READINGS * _size(series, n)]
     if _size(series, d) > MANY_PARAMETERS and not search.fits:
@@ -196,11 +200,15 @@ def _forecast_error(fit: LikelihoodFit, series: Series, steps: int) -> float:
     (A, B), (y, u) = fit.system[:2], series.signals[:2]
     ends = np.flatnonzero(series.age >= steps + min(steps, 20))
     ends = ends[:: max(1, len(ends) // 300)]
-    x, squares = fit.filtered.x[ends - steps], np.zeros(y.shape[1])
+    rows = ends - np.arange(steps, 0, -1)[:, None]
+    x, states = fit.filtered.x[ends - steps], u.take(rows, axis=0) @ B.T
     with np.errstate(all="ignore"):
-        for k in range(steps, 0, -1):
-            x = x @ A.T + u[ends - k] @ B.T
-            squares += np.nansum((y[ends - k + 1] - x[:, : len(squares)]) ** 2, axis=0)
+        for following in states:
+            following += x @ A.T
+            x = following
+        errors = (y.take(rows + 1, axis=0) - states[..., : y.shape[1]]).reshape(-1, y.shape[1])
+        errors[np.isnan(errors)] = 0
+        squares = np.einsum("tj,tj->j", errors, errors)
     return float(np.nan_to_num(np.sqrt(squares).mean(), nan=np.inf, posinf=np.inf))
 
 

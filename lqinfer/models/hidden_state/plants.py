@@ -10,6 +10,7 @@ from scipy import linalg
 from lqinfer.compiled.kalman import VAGUE_VARIANCE, System
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
+from lqinfer.control.linalg import identity, is_definite, solve_definite
 from lqinfer.data.rows import Names
 from lqinfer.models.hidden_state.form import CanonicalForm, links
 from lqinfer.models.hidden_state.optimize import damped
@@ -18,6 +19,7 @@ from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import first_states
 from lqinfer.models.information import Directions
 from lqinfer.models.timing import Timing
+from lqinfer.support.tall import column_means
 from lqinfer.support.types import Array
 
 _MOST_STARTS, _START_ROWS = 500, 30
@@ -86,27 +88,31 @@ def split_noise(form: CanonicalForm, theta: Array, systems: System) -> NoiseSpli
     A, _, L, S, _, _ = systems
     n, d = L.shape[1:]
     # The fixed rows of A give the rest of M from its top, whether or not A is singular.
-    fixed = np.delete(np.arange(n), form.free_rows)
+    fixed = [row for row in range(n) if row not in form.free_rows]
     rows = A[: len(A) if form.drifting else 1, fixed]
-    inverse = np.linalg.inv(rows[..., d:])
-    known, from_top = inverse @ L[:, fixed], -inverse @ rows[..., :d]
+    known, from_top = L[:, fixed], rows[..., :d]
+    if fixed:
+        inverse = np.linalg.inv(rows[..., d:])
+        known, from_top = inverse @ known, -inverse @ from_top
     if form.white_sensors:
-        top = form.correction(theta, S)[:, :d]
+        R = form.sensor_variances(theta)[..., None] * identity(d)
     else:
         free = A[:, form.free_rows]
         effect = free[..., :d] + free[..., d:] @ from_top
         excess = L[:, form.free_rows] - free[..., d:] @ known - effect
         # Where a reading has no effect on what follows, it is taken to be exact.
-        top = np.eye(d) + np.linalg.solve(effect.mT @ effect + 1e-6 * np.eye(d), effect.mT @ excess)
-    root = np.linalg.cholesky(S + 1e-12 * S * np.eye(d))
-    whiten = np.linalg.inv(root)
-    share = np.eye(d) - whiten @ top @ root
-    values, vectors = np.linalg.eigh((share + share.mT) / 2)
-    clipped = values.clip(0, 1)
-    share = vectors * clipped[:, None] @ vectors.mT
-    top = np.eye(d) - root @ share @ whiten
-    M = np.concatenate([top, known + from_top @ top], axis=1)
-    return NoiseSplit(M, root @ share @ root.mT, float(np.abs(values - clipped)[0].max()))
+        R = -np.linalg.solve(effect.mT @ effect + 1e-6 * identity(d), effect.mT @ excess) @ S
+        R = (R + R.mT) / 2
+    S, strain = S * (1 + 1e-12 * identity(d)), 0.0
+    if not (within := is_definite(R) & is_definite(S - R)).all():
+        root = np.linalg.cholesky(S[~within])
+        whiten = np.linalg.inv(root)
+        values, vectors = np.linalg.eigh(whiten @ R[~within] @ whiten.mT)
+        clipped, vectors = values.clip(0, 1), root @ vectors
+        R[~within] = vectors * clipped[:, None] @ vectors.mT
+        strain = 0.0 if within[0] else float(np.abs(values - clipped)[0].max())
+    M = identity(d) - solve_definite(S, R).mT
+    return NoiseSplit(np.concatenate([M, known + from_top @ M], axis=1) if fixed else M, R, strain)
 
 
 def realize(
@@ -116,7 +122,7 @@ def realize(
     scaling, timing, (n, d) = pilot.scaling, pilot.timing, systems.L.shape[1:]
     p, sensor, n_taps = scaling.n_actions, scaling.scale[:d], len(timing.taps)
     unit = _state_units(pilot)[:, None]
-    origin = np.pad(scaling.center[:d], (0, n - d))
+    origin = np.append(scaling.center[:d], np.zeros(n - d))
     sources = [j for j, _ in timing.taps] + list(range(p, len(scaling.scale) - d))
     columns = d + np.array(sources + list(range(pilot.form.n_leads)))
     A, inputs = systems.A * (unit / unit.T), systems.B[..., :-1] * unit / scaling.scale[columns]
@@ -183,10 +189,12 @@ def vague_start(pilot: Pilot, states: Array) -> Array | None:
 
     A drift's is taken from its range in `states`, the estimate's predictions.
     """
+    if pilot.form.fitted_start:
+        return None
     variances, n = np.full(pilot.form.n_states, VAGUE_VARIANCE), pilot.form.order
-    variances[n:] = np.subtract(*np.quantile(states[:, n:], [0.95, 0.05], axis=0)) ** 2
-    variances = np.pad(variances * _state_units(pilot) ** 2, (0, len(pilot.timing.in_transit)))
-    return None if pilot.form.fitted_start else variances
+    if pilot.form.drifting:
+        variances[n:] = np.subtract(*np.quantile(states[:, n:], [0.95, 0.05], axis=0)) ** 2
+    return np.append(variances * _state_units(pilot) ** 2, np.zeros(len(pilot.timing.in_transit)))
 
 
 def _state_units(pilot: Pilot) -> Array:
@@ -209,9 +217,10 @@ def _first_state(
         return systems.mean[..., 0], systems.cov
     own, d = System(*(matrix[0] for matrix in systems)), len(form.indices)
     x = first_states(own, head, starts, min(_START_ROWS, int(head.age.max()) + 1))
-    x += np.nan_to_num(head.signals.y[starts] - x[:, :d]) @ M[0].T
-    spread = np.atleast_2d(np.cov(x.T, bias=True))
-    return np.tile(x.mean(axis=0), (len(M), 1)), spread - M @ systems.S @ M.mT
+    errors = head.signals.y[starts] - x[:, :d]
+    x += np.where(np.isnan(errors), 0, errors) @ M[0].T
+    x -= (mean := column_means(x))
+    return mean[None].repeat(len(M), axis=0), x.T @ x / len(x) - M @ systems.S @ M.mT
 
 
 def _with_past_actions(plants: Realized, timing: Timing, past: Array) -> Realized:

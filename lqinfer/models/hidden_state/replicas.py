@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.compiled.kalman import System
-from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.linalg import is_stable
 from lqinfer.models.hidden_state.barrier import filter_matrix
 from lqinfer.models.hidden_state.likelihood import MANY_PARAMETERS, Likelihood
 from lqinfer.models.hidden_state.optimize import LikelihoodFit, damped
@@ -33,10 +34,10 @@ class ParameterReplicas:
     shares: Array
     information: Array
 
-    @property
+    @cached_property
     def refit_savings(self) -> Array:
         """How far each replica lowers its weighted deviance by leaving the estimate."""
-        return np.asarray(((self.errors @ self.information) * self.errors).sum(axis=1))
+        return np.asarray(np.einsum("bi,bi->b", self.errors @ self.information, self.errors))
 
 
 def draw_replicas(
@@ -97,16 +98,16 @@ def trusted_share(
     n = fit.form.order
     for share in _SHARES[:-1]:
         systems = fit.form.system(fit.theta + share * errors)
-        unstable = spectral_radius(filter_matrix(systems)) > 1
-        runaway = spectral_radius(systems.A[unstable, :n, :n]) > 1
-        if runaway.sum() > 0.04 * len(errors):
-            continue
-        with np.errstate(all="ignore"):
-            lost = [
-                likelihood.filter(fit.form, System(*(m[b] for m in systems))).deviance.sum()
-                for b in range(len(foreseen))
-            ]
-            excess = (np.array(lost) - fit.filtered.deviance.sum()) / share**2 - foreseen
-        if np.mean(excess < 5 * (foreseen + fit.form.size)) > 0.5:
-            return share
+        if (unstable := ~is_stable(filter_matrix(systems))).any():
+            runaway = ~is_stable(systems.A[unstable, :n, :n])
+            if runaway.sum() > 0.04 * len(errors):
+                continue
+        n_sound = 0
+        for b, expected in enumerate(foreseen):
+            with np.errstate(all="ignore"):
+                lost = likelihood.filter(fit.form, System(*(m[b] for m in systems))).deviance.sum()
+                excess = (lost - fit.filtered.deviance.sum()) / share**2 - expected
+            n_sound += bool(excess < 5 * (expected + fit.form.size))
+            if n_sound > len(foreseen) / 2:
+                return share
     return _SHARES[-1]

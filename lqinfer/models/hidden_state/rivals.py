@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.bootstrap.scheme import Bootstrap
-from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.linalg import is_stable
 from lqinfer.models.hidden_state.barrier import filter_matrix, penalty_terms
 from lqinfer.models.hidden_state.candidates import (
     Candidate,
@@ -122,10 +122,10 @@ def rival_replicas(
         taken = np.flatnonzero(lead > 0)
         systems = fit.form.system(fit.theta + replicas.errors[taken]) if len(taken) else None
         if systems:
-            lead[taken[spectral_radius(filter_matrix(systems)) >= 1]] = -1
+            lead[taken[~is_stable(filter_matrix(systems))]] = -1
             if rival.for_drift:
                 n = fit.form.order
-                lead[taken[spectral_radius(systems.A[:, :n, :n]) >= 1]] = -1
+                lead[taken[~is_stable(systems.A[:, :n, :n])]] = -1
         leads.append(lead)
         errors.append(replicas.errors)
     preferred = np.argmax(leads, axis=0)

@@ -23,6 +23,7 @@ from lqinfer.models.hidden_state.starts import (
     stabilized,
     whitened,
 )
+from lqinfer.support.tall import any_in_row
 from lqinfer.support.types import Array
 
 _TOLERANCE = 2e-3
@@ -43,7 +44,7 @@ class OrderSearch:
         self.d, self.n_inputs = self.signals.y.shape[1], self.signals.u.shape[1]
         self.starts = np.flatnonzero(self.signals.kind == FITTED_START)
         self.floor = 0.01 * np.diag(self.regression.noise(self.regression.lags))
-        self._complete = (series.age > 4) & ~np.isnan(self.signals.y).any(axis=1)
+        self._complete = (series.age > 4) & ~any_in_row(np.isnan(self.signals.y))
         self.fits: dict[int, LikelihoodFit] = {}
         self._first_starts: dict[int, LikelihoodFit | None] = {}
         self.likelihood = Likelihood(series, self.floor)
@@ -179,8 +180,8 @@ class OrderSearch:
                 cov = np.atleast_2d(np.cov(x.T)) + 1e-3 * np.diag(x.var(axis=0))
                 system = system._replace(mean=x.mean(axis=0)[:, None], cov=cov)
             fit = self._fit(system, CanonicalForm(indices, self.n_inputs, bool(len(self.starts))))
-            errors = fit.filtered.error[self._complete]
-            if fit.deviance < math.inf and self.shortfall(fit) > 50 and len(errors) > 10 * self.d:
+            poor = fit.deviance < math.inf and self.shortfall(fit) > 50
+            if poor and len(errors := fit.filtered.error[self._complete]) > 10 * self.d:
                 # A poor start misjudges its own errors, which would take several steps to mend.
                 S = errors.T @ errors / len(errors) + NOISE_FLOOR * np.eye(self.d)
                 fit = min(fit, self._fit(system._replace(S=S), fit.form), key=lambda f: f.deviance)

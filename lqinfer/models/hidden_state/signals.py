@@ -11,6 +11,7 @@ from lqinfer.compiled.kalman import CONTINUES, FITTED_START, VAGUE_START, Signal
 from lqinfer.data.rows import Rows
 from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
+from lqinfer.support.tall import all_in_row, any_in_row, with_past
 from lqinfer.support.types import Array
 
 # Up to this many unknown inputs in a row are guessed. After more, the filter starts afresh.
@@ -38,7 +39,7 @@ class Series(NamedTuple):
     @property
     def informative(self) -> Array:
         """Rows with a reading that earlier rows help to predict."""
-        return (self.age > 0) & ~np.isnan(self.signals.y).all(axis=1)
+        return (self.age > 0) & ~all_in_row(np.isnan(self.signals.y))
 
     @property
     def keys(self) -> Array:
@@ -77,11 +78,15 @@ class Scaling:
     @classmethod
     def of(cls, rows: Rows, n_readings: int, n_actions: int) -> Scaling:
         """Every column must have some values, and vary."""
-        center, scale = np.nanmean(rows.values, axis=0), np.nanstd(rows.values, axis=0)
+        columns = rows.values.T.copy()
+        counts = len(rows.values) - (missed := np.isnan(columns)).sum(axis=1)
+        columns[missed] = 0
+        center = columns.sum(axis=1) / counts
+        scale = np.sqrt((((columns - center[:, None]) * ~missed) ** 2).sum(axis=1) / counts)
         values, _, _, age = _bridged(rows)
-        now = np.flatnonzero(age >= LONGEST_BRIDGE)
-        table = _recent((values - center) / scale, age, now)
-        complete = table[~np.isnan(table).any(axis=1)]
+        now = (age >= LONGEST_BRIDGE).nonzero()[0]
+        table = with_past((values - center) / scale, now, LONGEST_BRIDGE)
+        complete = table.compress(~any_in_row(np.isnan(table)), axis=0)
         moments = np.eye(table.shape[1])
         if len(complete) > 3 * len(moments):
             moments = complete.T @ complete / len(complete) + 1e-8 * moments
@@ -94,28 +99,26 @@ class Scaling:
         values = (values - self.center) / self.scale
         unknown = np.isnan(values[:, d:])
         ends = np.append(age[1:] == 0, True)
-        u, doubt = self._guessed(values, age, unknown.any(axis=1) & ~ends)
+        u, doubt = self._guessed(values, age, any_in_row(unknown) & ~ends)
         if timing.feedthrough or timing.taps[0][1] < 0:
             # A reading that answers an unknown action tells nothing.
-            values[unknown[:, :p].any(axis=1), :d] = np.nan
+            values[any_in_row(unknown[:, :p]), :d] = np.nan
         others = [(j, 0) for j in range(p, u.shape[1])]
         sources = [*timing.taps, *others, *[(j, -1) for j in range(p * timing.feedthrough)]]
-        u, doubt, unknown = (
-            np.column_stack([np.roll(table[:, j], lag) for j, lag in sources])
-            for table in (u, doubt, unknown)
-        )
-        unknown &= age[:, None] >= [lag for _, lag in sources]
-        doubt[ends] = 0
-        lost = unknown.any(axis=1)
+        columns, lags = np.array(sources).T
+        cells = (np.arange(len(u)) - lags[:, None]) * u.shape[1] + columns[:, None]
+        u, doubt, unknown = (table.take(cells, mode="wrap") for table in (u, doubt, unknown))
+        doubt[:, ends] = 0
+        lost = (unknown & (age >= lags[:, None])).any(axis=0)
         blind = lost & (_ages(~lost | (age == 0)) > LONGEST_BRIDGE)
-        kind = np.where((age == delay) | np.roll(blind, 1), VAGUE_START, CONTINUES)
+        kind = np.where((age == delay) | np.append(blind[-1:], blind[:-1]), VAGUE_START, CONTINUES)
         if fitted_start:
             kind[(age == delay) & (stage == delay)] = FITTED_START
-        kept = age >= delay
-        inputs = np.hstack([u, np.ones((len(u), 1))])
-        signals = Signals(values[kept, :d], inputs[kept], doubt[kept], kind[kept])
-        signals = Signals(*map(np.ascontiguousarray, signals))
-        age, seen = _ages(signals.kind != CONTINUES), ~np.isnan(signals.y).all(axis=1)
+        kept = (age >= delay).nonzero()[0]
+        inputs = np.vstack([u, np.ones(len(age))])
+        tables = values[:, :d], inputs.T, doubt.T, kind
+        signals = Signals(*(table.take(kept, axis=0) for table in tables))
+        age, seen = _ages(signals.kind != CONTINUES), ~all_in_row(np.isnan(signals.y))
         first = np.arange(len(age)) - age
         before: Array = np.cumsum(seen) - seen
         warmth = before - before[first] + _WARM * (signals.kind[first] == FITTED_START)
@@ -129,7 +132,8 @@ class Scaling:
         Later rows are not used: under feedback they would tell of the noise to come.
         """
         d, width = self.n_readings, values.shape[1]
-        u, doubt = np.nan_to_num(values[:, d:]), np.zeros((len(values), width - d))
+        u, doubt = values[:, d:].copy(), np.zeros((len(values), width - d))
+        u[np.isnan(u)] = 0
         if not len(now := np.flatnonzero(wanted)):
             return u, doubt
         table = _recent(values, age, now)
@@ -148,11 +152,11 @@ class Scaling:
 
 def _bridged(rows: Rows) -> tuple[Array, Array, Array, Array]:
     """Values, episodes and stages with short gaps filled by empty rows; rows since a break."""
-    step = np.diff(rows.stage)
-    joined = (np.diff(rows.episode) == 0) & (step <= LONGEST_BRIDGE + 1)
-    counts = np.append(np.where(joined, step, 1), 1)
-    if (counts == 1).all():
+    step = rows.stage[1:] - rows.stage[:-1]
+    joined = (rows.episode[1:] == rows.episode[:-1]) & (step <= LONGEST_BRIDGE + 1)
+    if not (joined & (step != 1)).any():
         return rows.values, rows.episode, rows.stage, _ages(np.append(True, ~joined))
+    counts = np.append(np.where(joined, step, 1), 1)
     places = np.cumsum(counts) - counts
     values = np.full((counts.sum(), rows.values.shape[1]), np.nan)
     breaks = np.zeros(len(values), bool)

@@ -11,10 +11,11 @@ import numpy as np
 from scipy import linalg, special
 
 from lqinfer.compiled.kalman import NOISE_FLOOR, System
-from lqinfer.control.linalg import lyapunov, square_root
+from lqinfer.control.linalg import identity, lyapunov, pole_sizes, square_root
 from lqinfer.models.hidden_state.barrier import filter_matrix
 from lqinfer.models.hidden_state.form import basis, choose_indices, transformed
 from lqinfer.models.hidden_state.signals import Series
+from lqinfer.support.tall import any_in_row, column_means, with_past
 from lqinfer.support.types import Array
 
 _MOST_LAGS, _MOST_COLUMNS = 30, 160
@@ -31,30 +32,30 @@ class Autoregression:
     def __init__(self, series: Series) -> None:
         # An action's further dead times are among the lags of its first.
         later = range(len(series.timing.delays), len(series.timing.taps))
-        y, u = series.signals.y, np.delete(series.signals.u, [*later, -1], axis=1)
+        y, u = series.signals.y, series.signals.u[:, :-1]
+        u = np.delete(u, later, axis=1) if later else u
         self._keys, self._realizable = series.keys, not later
         self.d, self.width = y.shape[1], y.shape[1] + u.shape[1]
         usable = np.cumsum(np.bincount(series.age, minlength=_MOST_LAGS + 1)[::-1])[::-1]
         lags = np.arange(1, min(_MOST_LAGS, max(3, _MOST_COLUMNS // self.width)) + 1)
         ample = (usable[lags] >= 0.45 * usable[1]) & (usable[lags] >= 5 * self.width * lags)
         self.most = max(1, int(ample.sum()))
-        self.rows = np.flatnonzero(series.age >= self.most)
-        missed = np.cumsum(np.append(0, np.isnan(y).any(axis=1)))
-        complete = missed[self.rows + 1] == missed[self.rows - self.most]
-        self.exact = complete.mean() > 0.5
-        self.rows = self.rows[complete] if self.exact else self.rows
-        z = np.hstack([interpolated(y), u])
-        table = z[self.rows[:, None] - np.arange(self.most + 1)].reshape(len(self.rows), -1)
-        self.mean, self._count = table.mean(axis=0), len(table)
+        self.rows, self.exact = (series.age >= self.most).nonzero()[0], True
+        if np.isnan(y).any():
+            missed = np.cumsum(np.append(0, any_in_row(np.isnan(y))))
+            complete = missed[self.rows + 1] == missed[self.rows - self.most]
+            self.exact, y = bool(complete.mean() > 0.5), interpolated(y)
+            self.rows = self.rows[complete] if self.exact else self.rows
+        table = with_past(np.hstack([y, u]), self.rows, self.most)
+        self.mean, self._count = column_means(table), len(table)
         table -= self.mean
         # Latest first: the present row, then each lag.
         self.moments = table.T @ table / len(table)
-        self.moments[np.diag_indices_from(self.moments)] += _RIDGE * (1 + np.diag(self.moments))
+        self.moments.flat[:: len(self.moments) + 1] += _RIDGE * (1 + self.moments.diagonal())
         past = slice(self.width, None)
         self._root = np.linalg.cholesky(self.moments[past, past])
-        self._loadings = linalg.solve_triangular(
-            self._root, self.moments[past, : self.d], lower=True
-        )
+        self._loadings = _solve_lower(self._root, self.moments[past, : self.d])
+        self._bases: dict[tuple[int, bool], Array] = {}
 
     def on(self, series: Series) -> Autoregression:
         """The same regression as a yardstick for the same readings at another timing."""
@@ -73,7 +74,9 @@ class Autoregression:
         """For each number of lags, an unbiased estimate of the true coefficients' deviance."""
         count, lags = self._count, np.arange(1, self.most + 1)
         spare = np.maximum(count - 1 - self.width * lags, 1)
-        sizes = np.linalg.slogdet([self.noise(k) for k in lags.tolist()]).logabsdet
+        by_lag = self._loadings.reshape(self.most, self.width, self.d)
+        explained = np.cumsum(by_lag.mT @ by_lag, axis=0)
+        sizes = np.linalg.slogdet(self.moments[: self.d, : self.d] - explained).logabsdet
         return count * (sizes + self.d * (1 + np.log(count / spare)))
 
     @cached_property
@@ -109,6 +112,25 @@ class Autoregression:
             for action in range(n_actions)
         ]
 
+    def _basis(self, lags: int, open_loop: bool) -> Array:
+        """Rows that map the past to states, the most important first. Every order shares them."""
+        if (lags, open_loop) in self._bases:
+            return self._bases[lags, open_loop]
+        d, width, size = self.d, self.width, lags * self.width
+        root = self._root[:size, :size]
+        slopes = _solve_lower(root, self._loadings[:size], transposed=True).T
+        reach = np.zeros((lags, d, size))
+        for k in range(lags):
+            reach[k, :, : size - k * width] = slopes[:, k * width :]
+        if open_loop:
+            on_readings = slopes.reshape(d, lags, width)[..., :d]
+            for k in range(1, lags):
+                reach[k] += on_readings[:, :k].reshape(d, -1) @ reach[k - 1 :: -1].reshape(-1, size)
+        weighted = np.linalg.solve(np.linalg.cholesky(self.noise(lags)), reach)
+        directions = np.linalg.svd(weighted.reshape(-1, size) @ root, full_matrices=False).Vh
+        self._bases[lags, open_loop] = _solve_lower(root, directions.T, transposed=True).T
+        return self._bases[lags, open_loop]
+
     def realization(self, order: int, lags: int, open_loop: bool) -> tuple[System, Array]:
         """A model and its C by predictor-based subspace identification (Chiuso, 2007).
 
@@ -116,18 +138,7 @@ class Autoregression:
         with `open_loop` to the plant's.
         """
         d, width, size = self.d, self.width, lags * self.width
-        root = self._root[:size, :size]
-        slopes = linalg.solve_triangular(root, self._loadings[:size], lower=True, trans="T").T
-        reach = np.zeros((lags, d, size))
-        for k in range(lags):
-            reach[k, :, : size - k * width] = slopes[:, k * width :]
-        if open_loop:
-            on_readings = slopes.reshape(d, lags, width)[..., :d]
-            for k in range(1, lags):
-                reach[k] += np.tensordot(on_readings[:, :k], reach[k - 1 :: -1], 2)
-        weighted = np.linalg.solve(np.linalg.cholesky(self.noise(lags)), reach)
-        directions = np.linalg.svd(weighted.reshape(-1, size) @ root, full_matrices=False).Vh
-        to_state = linalg.solve_triangular(root, directions[:order].T, lower=True, trans="T").T
+        to_state = self._basis(lags, open_loop)[:order]
         # Each of these maps a window of rows to a signal.
         present, moments = np.eye(width, width + size), self.moments[: width + size, : width + size]
         x, following = np.zeros((2, order, width + size))
@@ -141,7 +152,7 @@ class Autoregression:
         level = np.linalg.lstsq(C, self.mean[:d])[0]
         drift = (following - x) @ self.mean[: width + size] + level - A @ level
         drift -= B @ self.mean[d:width]
-        S = e @ moments @ e.T + NOISE_FLOOR * np.eye(d)
+        S = e @ moments @ e.T + NOISE_FLOOR * identity(d)
         B = np.column_stack([B, drift])
         return System(A, B, L, S, np.zeros((order, 1)), np.zeros((order, order))), C
 
@@ -158,6 +169,11 @@ class Autoregression:
                     continue
 
 
+def _solve_lower(root: Array, right: Array, transposed: bool = False) -> Array:
+    """SciPy's own wrapper takes ten times as long as a small solve."""
+    return np.asarray(linalg.lapack.dtrtrs(root.T, right, trans=not transposed)[0])
+
+
 def row_covariance(series: Series, lags: int) -> tuple[Array, int]:
     """The covariance of a row and the rows before it, and their count.
 
@@ -165,13 +181,13 @@ def row_covariance(series: Series, lags: int) -> tuple[Array, int]:
     that leaves too few. An episode's last row has no action.
     """
     z = np.hstack([series.signals.y, series.signals.u[:, :-1]])
-    missed = np.cumsum(np.append(0, np.isnan(z).any(axis=1) | series.signals.doubt.any(axis=1)))
+    missed = np.cumsum(np.append(0, any_in_row(np.isnan(z)) | any_in_row(series.signals.doubt)))
     for depth in range(lags, 0, -1):
         rows = np.flatnonzero((series.age >= depth) & (np.append(series.age[1:], 0) > 0))
         if len(whole := rows[missed[rows + 1] == missed[rows - depth]]) > len(rows) / 4:
             break
-    table = z[whole[:, None] - np.arange(depth + 1)].reshape(len(whole), (depth + 1) * z.shape[1])
-    table -= table.sum(axis=0) / max(len(whole), 1)
+    table = with_past(z, whole, depth)
+    table -= column_means(table) if len(whole) else 0
     return table.T @ table / max(len(whole), 1), len(whole)
 
 
@@ -226,7 +242,7 @@ def stabilized(system: System) -> System:
     """The model with its filter's unstable poles mirrored to the inside of the unit circle."""
     A, _, L, S, _, _ = system
     F, C = filter_matrix(system) / _SLOWEST, np.eye(*L.shape[::-1])
-    if np.abs(np.linalg.eigvals(F)).max() <= 1:
+    if pole_sizes(F).max() <= 1:
         return system
     try:
         P = linalg.solve_discrete_are(F.T, C.T, 0 * A, S)
@@ -239,20 +255,25 @@ def first_states(system: System, series: Series, starts: Array, length: int) -> 
     """The predicted state that best explains the `length` rows from each start."""
     A, B, L, S, _, _ = system
     n, d = L.shape
-    y, u, last = series.signals.y, series.signals.u, len(series.age) - 1
-    whiten = np.linalg.inv(np.linalg.cholesky(S))
-    x, effect = np.zeros((len(starts), n, 1)), np.tile(np.eye(n), (len(starts), 1, 1))
-    gram, cross = 1e-2 * effect, 0 * x
+    steps = np.arange(length)[:, None]
+    rows = np.minimum(starts + steps, len(series.age) - 1)
+    y = series.signals.y[rows]
+    seen = ~np.isnan(y) & (series.age[rows] == steps)[..., None]
+    y, pushes, seen = np.where(seen, y, 0), series.signals.u[rows] @ B.T, seen[..., None]
+    # The first column is the state from a start at zero, and the rest its slopes on the start.
+    x, errors = np.zeros((len(starts), n, 1)) + np.eye(n, n + 1, 1), []
     for k in range(length):
-        rows = np.minimum(starts + k, last)
-        seen = (~np.isnan(y[rows]) & (series.age[rows] == k)[:, None])[..., None]
-        error, slope = seen * (np.nan_to_num(y[rows])[..., None] - x[:, :d]), seen * effect[:, :d]
-        gram = gram + (whiten @ slope).mT @ (whiten @ slope)
-        cross = cross + (whiten @ slope).mT @ (whiten @ error)
-        x, effect = A @ x + B @ u[rows, :, None] + L @ error, A @ effect - L @ slope
-        if np.abs(effect).max() < 1e-2:
+        error = -x[:, :d]
+        error[..., 0] += y[k]
+        errors.append(error * seen[k])
+        x = A @ x + L @ errors[-1]
+        x[..., 0] += pushes[k]
+        if abs(x[..., 1:]).max() < 1e-2:
             break
-    return np.linalg.solve(gram, cross)[..., 0]
+    white = np.linalg.inv(np.linalg.cholesky(S)) @ np.array(errors).swapaxes(0, 1)
+    white = white.reshape(len(starts), -1, n + 1)
+    products = white[..., 1:].mT @ white
+    return -np.linalg.solve(products[..., 1:] + 1e-2 * identity(n), products[..., :1])[..., 0]
 
 
 def interpolated(y: Array) -> Array:
