@@ -14,7 +14,7 @@ from lqinfer.control.filtered_loop import filtered_loop
 from lqinfer.control.linalg import scaled_pseudo_inverse, solve_each, symmetric_root, unit_diagonal
 from lqinfer.control.policy import Randomness
 from lqinfer.control.variation import Variation
-from lqinfer.models.faint_modes import span_of, taming
+from lqinfer.models.faint_modes import damping, span_of
 from lqinfer.models.variation_evidence import Evidence
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -90,7 +90,7 @@ def _replica_plants(fit: PoliciesOnPlants, initial_state: Array | None) -> Sense
     if isinstance(fit, FittedPolicies) and is_first_order(fit.ensemble):
         first_order = fit.ensemble
         # Their errors cancel only about the estimate as it was fitted.
-        fit = replace(fit, plants=fit.untamed or fit.plants)
+        fit = replace(fit, plants=fit.undamped or fit.plants)
 
     def widened(values: Array) -> Array:
         sample = fit.sample(np.array(values, dtype=float))
@@ -115,7 +115,7 @@ def _replica_plants(fit: PoliciesOnPlants, initial_state: Array | None) -> Sense
         plants, noisy = linear_in_prediction(plants, noisy, fit.resampling.widening)
         mean, cov, drift = with_changes(mean), np.pad(cov, [(0, 0), (0, n), (0, n)]), []
         if span := span_of(first_order):
-            change = taming(plants.A[:, 0], plants.B[:, 0], noisy.innovation_cov[0], span)
+            change = damping(plants.A[:, 0], plants.B[:, 0], noisy.innovation_cov[0], span)
             plants.A[:, 0] += change
             plants.drift[:, 0, :, :1] -= change @ mean[..., None]
     if initial_state is not None:

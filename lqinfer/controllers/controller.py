@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -54,9 +53,7 @@ class Controller:
         if not isinstance(spec, ControllerSpec):
             raise ValueError("a Controller comes from a fit's controller(), or Controller.load")
         self._spec, self._running, self._shape = spec, RunningLaw(spec), spec.assumed.shape
-        linear, (d, p, _) = self._running.linear, map(len, spec.names)
-        self._horizon = math.inf if linear.time_invariant else len(linear.act)
-        codes = self._running.screening.codes
+        codes, (d, p, _) = self._running.screening.codes, map(len, spec.names)
         self._codes, self._warned = (codes[:d], codes[d : d + p], codes[d + p :]), False
 
     def __repr__(self) -> str:
@@ -122,7 +119,8 @@ class Controller:
         if self._spec.target is None:
             raise NotAvailableError("a fit without a model has no target that the controller knows")
         # Changing one entry of a copy would silently do nothing.
-        return frozen(self._reference[min(self._running.t, len(self._reference) - 1)])
+        targets = self._running.targets
+        return frozen(targets[min(self._running.t, len(targets) - 1)])
 
     @target.setter
     def target(self, value: Values) -> None:
@@ -133,7 +131,7 @@ class Controller:
             raise ValueError(f"target is {row}, which is far beyond anything that could be read")
         moved = copy.copy(self._running)
         moved.take_reference(np.array([row]))
-        for finding in self._doubts(self._shift + moved.targets[0] - self._reference[0]):
+        for finding in self._doubts(moved.shift):
             finding.warn()
         self._running.targets = moved.targets
 
@@ -200,7 +198,7 @@ class Controller:
         y, running, names = measured, self._running, self._spec.names
         if type(y) is not np.ndarray or y.shape != self._shape or y.dtype != float:
             y = rows_of(measured, names.states, "measured", False, self._codes[0])[0]
-        if running.t >= self._horizon:
+        if running.t >= running.horizon:
             raise ValueError(
                 f"the horizon of {running.t} steps is over. Call reset() to begin another episode; "
                 "to run without an end, use controller(receding=True) or horizon=None"
@@ -284,7 +282,7 @@ class Controller:
         True
         """
         self._require_matrices("exported to C")
-        return c_source(self._spec, self._reference, name, dtype, verdict)
+        return c_source(self._spec, self._running.targets, name, dtype, verdict)
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the controller with its memory and target, for `Controller.load`.
@@ -341,16 +339,6 @@ class Controller:
     def __copy__(self) -> Controller:
         return copy.deepcopy(self)
 
-    @property
-    def _reference(self) -> Array:
-        """One row of targets, or one for each stage."""
-        return self._running.targets
-
-    @property
-    def _shift(self) -> Array:
-        """Of the target, from that of the design."""
-        return self._reference[0] - (0 if self._spec.target is None else self._spec.target[0])
-
     def _columns(self) -> Iterator[tuple[str, Column]]:
         names, running = self._spec.names, self._running
         yield from zip(names.states, running.sensors, strict=True)
@@ -375,7 +363,10 @@ class Controller:
         if spec.steady is None:
             return []
         levels = spec.disturbance_mean if shift is None else self._running.levels[0]
-        away, shift = levels - spec.disturbance_mean, self._shift if shift is None else shift
+        away, shift = (
+            levels - spec.disturbance_mean,
+            self._running.shift if shift is None else shift,
+        )
         readings, actions = np.split(spec.steady @ np.concatenate([[1], away, shift]), [d])
         actions = actuators.shared(actions)
         reach = spec.limits if reach is None else reach

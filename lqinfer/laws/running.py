@@ -48,7 +48,13 @@ class RunningLaw:
         self.has_angles = any(self.turns)
         # One row, or one for each stage of a path.
         self.targets = frozen(np.zeros((1, self.d)) if spec.target is None else spec.target)
+        self.horizon = math.inf if self.linear.time_invariant else len(self.linear.act)
         self.reset()
+
+    @property
+    def shift(self) -> Array:
+        """Of the target, from that of the design."""
+        return self.targets[0] - (0 if self.spec.target is None else self.spec.target[0])
 
     def reset(self, action: Array | None = None) -> None:
         d, p = self.d, self.p

@@ -25,12 +25,12 @@ _MOST_MODES = 3
 _FADES = 3
 
 
-def tamed(plants: PlantEnsemble) -> PlantEnsemble:
+def damped(plants: PlantEnsemble) -> PlantEnsemble:
     """With its faint modes, and its rivals', made to fade; or else itself."""
     if not (span := span_of(plants)):
         return plants
-    own = _tamed(plants, span)
-    rivals = [rival._replace(plants=_tamed(rival.plants, span)) for rival in plants.rivals]
+    own = _damped(plants, span)
+    rivals = [rival._replace(plants=_damped(rival.plants, span)) for rival in plants.rivals]
     same = all(new.plants is old.plants for new, old in zip(rivals, plants.rivals, strict=True))
     return own if same else replace(own, rivals=rivals)
 
@@ -46,7 +46,7 @@ def can_hide_modes(plants: PlantEnsemble) -> bool:
     return np.ndim(plants.A) == 3 and bool(plants.filter or plants.lags > 1)
 
 
-def taming(A: Array, B: Array, innovation_cov: Array, span: int) -> Array:
+def damping(A: Array, B: Array, innovation_cov: Array, span: int) -> Array:
     """The change in each A."""
     change = np.zeros_like(A)
     sensors = np.eye(len(innovation_cov), A.shape[-1]) / unit_diagonal(innovation_cov)[1][:, None]
@@ -60,9 +60,9 @@ def taming(A: Array, B: Array, innovation_cov: Array, span: int) -> Array:
     return change
 
 
-def _tamed(plants: PlantEnsemble, span: int) -> PlantEnsemble:
+def _damped(plants: PlantEnsemble, span: int) -> PlantEnsemble:
     A, B = (matrix[:, 0] for matrix in plants.without_drift[:2])
-    if not (change := taming(A, B, plants.observer.innovation_cov[0], span)).any():
+    if not (change := damping(A, B, plants.observer.innovation_cov[0], span)).any():
         return plants
     # Each plant stays as it was at its first state.
     level = plants.batch.drift[:, 0, :, 0] - (change @ plants.randomness.mean[..., None])[..., 0]

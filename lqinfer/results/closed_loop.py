@@ -73,7 +73,7 @@ class Scenario(NamedTuple):
         fit, cost, limits, rates = self.fit, self.cost, self.limits, self.rate_limits
         if isinstance(controller, Controller):
             levels, spec = self._levels_for(controller, argument), controller._spec
-            law, reference = spec.law, controller._reference
+            law, reference = spec.law, controller._running.targets
             limits = spec.limits if np.isfinite(spec.limits).any() else limits
             rates = rates if spec.rate_limits is None else spec.rate_limits
         else:
@@ -137,8 +137,10 @@ def scenario_of(
         replicas = replicas[: 1 + max(_FEWEST_REPLICAS, _QUICK_WORK // fit.n_states**3)]
     plants = plants if len(replicas) == len(plants) else plants.take(replicas)
     first = controllers[0]
-    if isinstance(first, Controller) and first._shape == (d,):
-        cost = cost._replace(x_target=cost.x_target + np.pad(first._shift, (0, fit.n_states - d)))
+    if isinstance(first, Controller) and first._running.d == d:
+        cost = cost._replace(
+            x_target=cost.x_target + np.pad(first._running.shift, (0, fit.n_states - d))
+        )
     free, given = no_limits(len(fit.names.actions)), (own._spec.limits for own in ours)
     limits = (ends for ends in given if np.isfinite(ends).any() and ends.shape == free.shape)
     rates = (own._spec.rate_limits for own in ours if own._spec.limits.shape == free.shape)

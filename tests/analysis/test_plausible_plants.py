@@ -12,7 +12,7 @@ from lqinfer.analysis.plausible.plants import plausible_plants
 from lqinfer.analysis.robustness import Robustness
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
-from lqinfer.models.faint_modes import taming
+from lqinfer.models.faint_modes import damping
 from lqinfer.results.closed_loop import scenario_of
 from tests.controllers.test_controller import fit
 from tests.systems.loop_systems import LinearPlant, oscillator
@@ -97,7 +97,7 @@ def test_the_fit_without_structure_finds_what_the_model_left_out():
 def tamed_poles(zeros, poles):
     model = control.canonical_form(control.ss(control.zpk(zeros, poles, 1, dt=1)), "observable")[0]
     A, B = np.array(model.A)[None], np.array(model.B)[None]
-    return np.sort(np.abs(np.linalg.eigvals(A + taming(A, B, np.eye(1), 1000))[0]))
+    return np.sort(np.abs(np.linalg.eigvals(A + damping(A, B, np.eye(1), 1000))[0]))
 
 
 @pytest.mark.parametrize(

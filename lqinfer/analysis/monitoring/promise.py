@@ -20,7 +20,7 @@ FAR = 100
 _READINGS_A_STATE = 3
 
 
-class Run(NamedTuple):
+class Segment(NamedTuple):
     """One segment of the logs, and how the controller came to it.
 
     It started from the action `before`. `leftover` is what a memory from before the log adds to
@@ -76,7 +76,7 @@ class Costs(NamedTuple):
 
 
 def costs(
-    logs: OneStep, runs: list[Run], law: CompleteLaw, limits: Array, cost: MeasuredCost
+    logs: OneStep, runs: list[Segment], law: CompleteLaw, limits: Array, cost: MeasuredCost
 ) -> Costs:
     """Each replica plant is run once, with its own noise, through all that the logs went through.
 

@@ -24,7 +24,7 @@ from lqinfer.diagnostics.ranges import beyond_the_logs, mean_path
 from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, Trait, warn
 from lqinfer.models.ensemble import PlantEnsemble
-from lqinfer.models.faint_modes import tamed
+from lqinfer.models.faint_modes import damped
 from lqinfer.models.random_coefficients.unidentified import PossibleSpread, possible_spreads
 from lqinfer.models.stability import loop_radii
 from lqinfer.oracles.on_plants import PoliciesOnPlants
@@ -40,7 +40,7 @@ class FittedPolicies(PoliciesOnPlants):
     checks: CheckState | None = None
     read_options: ReadOptions | None = None
     # In a fit `for_control`, the plants as they were.
-    untamed: Plants | None = None
+    undamped: Plants | None = None
 
     @cached_property
     def all_findings(self) -> tuple[Finding, ...]:
@@ -77,14 +77,14 @@ class FittedPolicies(PoliciesOnPlants):
 
     @cached_property
     def for_control(self) -> Self:
-        """With any faint mode tamed, in the plants and in the estimate's policy."""
-        if (plants := tamed(self.ensemble)) is self.ensemble:
+        """With any faint mode damped, in the plants and in the estimate's policy."""
+        if (plants := damped(self.ensemble)) is self.ensemble:
             return self
         policies = np.array(self.replicas)
         if not np.array_equal(plants.A[0], self.ensemble.A[0]):
             policies[0] = optimal_policies(plants.batch.take([0]), self.cost)[0][0]
         found = replace(
-            self, ensemble=plants, plants=plants.batch, replicas=policies, untamed=self.plants
+            self, ensemble=plants, plants=plants.batch, replicas=policies, undamped=self.plants
         )
         vars(found).update(for_control=found, all_findings=self.all_findings)
         return found

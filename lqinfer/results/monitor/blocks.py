@@ -64,7 +64,7 @@ def other_blocks(controller: Controller) -> Iterator[Block]:
             start=law.start - law.start[:, -p:] @ padded,
         )
         other = Controller(spec._replace(law=ObserverLaw(own)))
-        other._running.targets = controller._reference
+        other._running.targets = controller._running.targets
         yield Block(other, way, runs_between)
 
 

@@ -71,11 +71,11 @@ def rows_and_reference(
     values, rows = rows.values, replace(rows, values=rows.values[:, : len(names.columns)])
     if reference is None:
         return rows, None
-    if len(controller._reference) > 1:
+    if len(controller._running.targets) > 1:
         raise ValueError("this controller follows the path in its cost, so leave reference out")
     if columns:
         reference = {name: values[:, wide.columns.index(c)] for name, c in columns.items()}
-    return rows, _set_points(reference, names.states, controller._reference[0], rows)
+    return rows, _set_points(reference, names.states, controller._running.targets[0], rows)
 
 
 def _named_columns(fit: FittedPolicies, reference: Any) -> dict[str, str]:

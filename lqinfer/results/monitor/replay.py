@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lqinfer.analysis.monitoring.promise import Run
+from lqinfer.analysis.monitoring.promise import Segment
 from lqinfer.controllers.controller import Controller
 from lqinfer.data.clock import run_lengths
 from lqinfer.exceptions import withheld
@@ -35,7 +35,7 @@ class Replay(NamedTuple):
     Those that are `foreign` are too large for rounding. `set_aside` is over the logs' columns.
     """
 
-    runs: list[Run]
+    runs: list[Segment]
     gaps: Array
     foreign: Array
     set_aside: Array
@@ -49,30 +49,30 @@ class Replay(NamedTuple):
 
 def replay(logs: OneStep, controller: Controller, reference: Array | None) -> Replay:
     """With the preview, or for a PID the way of integrating, that matches the logs best."""
-    best = _with_preview(_Player(logs, Block(controller), reference))
+    best = _with_preview(_Replayer(logs, Block(controller), reference))
     for block in other_blocks(controller):
         if not best.is_foreign:
             break
-        other = _Player(logs, block, reference).played((1, 1))
+        other = _Replayer(logs, block, reference).played((1, 1))
         # With its leeway, a block that runs between the rows would match any log better.
         if not other.is_foreign if block.runs_between else other.foreign.sum() < best.foreign.sum():
             best = other
     return best
 
 
-def _with_preview(player: _Player) -> Replay:
-    best = player.played((1, 1))
-    if best.foreign.any() and (ahead := player.likeliest_preview(best)) != (1, 1):
-        return min(best, player.played(ahead), key=lambda found: int(found.foreign.sum()))
+def _with_preview(replayer: _Replayer) -> Replay:
+    best = replayer.played((1, 1))
+    if best.foreign.any() and (ahead := replayer.likeliest_preview(best)) != (1, 1):
+        return min(best, replayer.played(ahead), key=lambda found: int(found.foreign.sum()))
     return best
 
 
-class _Player:
+class _Replayer:
     def __init__(self, logs: OneStep, block: Block, reference: Array | None) -> None:
         self.block, controller = block, block.controller
         self.logs, self.controller, self.reference = logs, copy.deepcopy(controller), reference
         self.spec, self.law = controller._spec, controller._spec.law.linearized().matrices
-        self.targets, m = controller._reference, len(self.spec.names.disturbances)
+        self.targets, m = controller._running.targets, len(self.spec.names.disturbances)
         known = pd.DataFrame(logs.disturbances[:, :m]).ffill().bfill()
         self.disturbances = frozen(known.to_numpy(float))
         lengths = run_lengths(logs.segment)
@@ -104,7 +104,7 @@ class _Player:
         for rows in self.spans:
             first, part = logs.actions[rows[0]], slice(rows.start, rows.stop)
             reference = self.targets if self.reference is None else self.reference[part]
-            run = Run(rows, first, 0 * gaps[part], reference, self.disturbances[part], ahead)
+            run = Segment(rows, first, 0 * gaps[part], reference, self.disturbances[part], ahead)
             settings = self.law.settings(reference, run.disturbances)
             holding = self.law.holding(logs.before_action[rows[0]], settings)
             # It was switched on here, or else it took over smoothly or was running already.
@@ -145,10 +145,10 @@ class _Player:
             actions - np.clip(actions - gaps + added, self.low[part], self.high[part])
         )
 
-    def _misfit(self, run: Run) -> float:
+    def _misfit(self, run: Segment) -> float:
         return float(np.nansum((self._stepped(run)[0] / self.slack) ** 2))
 
-    def _stepped(self, run: Run) -> tuple[Array, Array]:
+    def _stepped(self, run: Segment) -> tuple[Array, Array]:
         logs, controller, names = self.logs, self.controller, self.spec.names
         asked = np.full((len(run.rows), len(names.actions)), np.nan)
         aside = np.zeros((len(run.rows), logs.rows.values.shape[1]), dtype=bool)

@@ -102,9 +102,9 @@ class MonitorStatements(BaseStatements):
 def _monitored(
     fit: FittedPolicies, rows: Rows, controller: Controller, targets: Array | None, alpha: float
 ) -> xr.Dataset:
-    if rows.stage.max() > controller._horizon:
+    if rows.stage.max() > (horizon := controller._running.horizon):
         raise ValueError(
-            f"the controller ends after {controller._horizon} steps, but an episode of these logs "
+            f"the controller ends after {horizon} steps, but an episode of these logs "
             f"has {rows.stage.max()}. If it was reset between runs, give each as an episode"
         )
     logs = _followed(fit, rows)
