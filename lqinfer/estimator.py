@@ -413,6 +413,11 @@ def load(
     BootstrapPGEstimator
         It goes on with `partial_fit` where it stopped.
 
+    See Also
+    --------
+    BootstrapPGEstimator.save
+    Controller.load : For a saved controller.
+
     Examples
     --------
     >>> import lqinfer as lq

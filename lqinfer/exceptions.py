@@ -112,6 +112,10 @@ class Finding:
         Points to plot; what it means for other findings; and the traits of a fault that would
         account for it, and beside which it is left out.
 
+    See Also
+    --------
+    PlantEnsemble, policy_ensemble : What carry them to the summary.
+
     Examples
     --------
     >>> found = Finding("range", ModelWarning, "The valve was never shut.", "Log it shut too.")
