@@ -14,7 +14,7 @@ from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
 from lqinfer.models.faint_modes import damping
 from lqinfer.results.closed_loop import scenario_of
-from tests.controllers.test_controller import fit
+from tests.controllers.helpers import fit
 from tests.systems.loop_systems import LinearPlant, oscillator
 
 

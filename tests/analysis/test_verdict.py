@@ -10,7 +10,7 @@ import lqinfer as lq
 from lqinfer.analysis.logged_law import ran_the_log
 from lqinfer.results.closed_loop import scenario_of
 from lqinfer.support.validation import to_within
-from tests.controllers.test_controller import fit
+from tests.controllers.helpers import fit
 from tests.systems.loop_systems import LinearPlant
 from tests.systems.nonlinear_plants import NONLINEAR_PLANTS
 from tests.systems.plants import from_logs

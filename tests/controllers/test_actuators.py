@@ -9,7 +9,7 @@ from scipy import linalg, optimize
 import lqinfer as lq
 from lqinfer.laws.actuators import Actuators
 from lqinfer.laws.linear import MatrixLaw, Sharing
-from tests.controllers.test_controller import fit, settled
+from tests.controllers.helpers import fit, settled
 from tests.laws.test_own_law import PI
 from tests.systems.loop_systems import LinearPlant, oscillator
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
-from tests.controllers.test_controller import fit
+from tests.controllers.helpers import fit
 from tests.laws.test_own_law import PI
 from tests.saved_streams import FIXTURES
 from tests.systems import any_floats, upsets

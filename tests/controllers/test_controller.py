@@ -9,6 +9,7 @@ import pytest
 from scipy import linalg, optimize
 
 import lqinfer as lq
+from tests.controllers.helpers import fit, settled
 from tests.systems.loop_systems import (
     Building,
     Heater,
@@ -20,22 +21,6 @@ from tests.systems.loop_systems import (
     oscillator,
     pendulum_logs,
 )
-
-
-def fit(logs, model=None, n_replicas=200, **cost):
-    d, p = len(logs.state_names), len(logs.action_names)
-    cost = lq.QuadraticCost(**{"Q": np.eye(d), "R": np.eye(p), "horizon": None, **cost})
-    oracle = lq.ExactOracle(cost, model)
-    return lq.BootstrapPGEstimator(oracle, n_replicas=n_replicas, random_state=0).fit(logs)
-
-
-def settled(plant, controller, load=0.0, steps=600):
-    """The readings and action of a plant without noise, under a constant load on its states."""
-    x = np.zeros(len(plant.A))
-    for _ in range(steps):
-        action = controller.step(x[: plant.d])
-        x = plant.A @ x + plant.B @ action + load
-    return x[: plant.d], action
 
 
 @pytest.fixture(scope="module")

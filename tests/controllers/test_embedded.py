@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import lqinfer as lq
+from tests.controllers.helpers import fit
 from tests.controllers.test_actuators import two_heaters
 from tests.controllers.test_bad_readings import read_again
-from tests.controllers.test_controller import fit
 from tests.controllers.test_export import COMPILER, STRICT, Compiled
 from tests.saved_streams import FIXTURES
 from tests.systems import any_floats

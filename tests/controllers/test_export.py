@@ -12,7 +12,7 @@ import pytest
 
 import lqinfer as lq
 from lqinfer.cli import main
-from tests.controllers.test_controller import fit
+from tests.controllers.helpers import fit
 from tests.systems.loop_systems import Building, oscillator
 
 COMPILER = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg
 
 import lqinfer as lq
-from tests.controllers.test_controller import fit, settled
+from tests.controllers.helpers import fit, settled
 from tests.systems import servo
 from tests.systems.loop_systems import oscillator
 
