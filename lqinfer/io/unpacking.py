@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import tarfile
 import zipfile
 from collections.abc import Iterator
@@ -16,6 +17,17 @@ from lqinfer.io.limits import require_unpackable
 from lqinfer.support.validation import listing
 
 ZIP = b"PK\x03\x04"
+_UNREADABLE = {
+    b"\x04\x22\x4d\x18": "LZ4",
+    b"\x02\x21\x4c\x18": "LZ4",
+    b"7z\xbc\xaf\x27\x1c": "7-Zip",
+    b"Rar!\x1a\x07": "RAR",
+    b"\x1f\x9d": "compress",
+    b"LZIP\x01": "lzip",
+    b"\xff\x06\0\0sNaPpY": "Snappy",
+}
+# A column's name may start with BZh too, but does not go on as a block or the end of a stream does.
+_TEXT_LIKE_BZIP2 = re.compile(rb"BZh(?![1-9](1AY&SY|\x17rE8P\x90))")
 
 
 def unpacked(path: Path, size: int) -> Iterator[bytes]:
@@ -36,7 +48,16 @@ def unpacked(path: Path, size: int) -> Iterator[bytes]:
 def _content(path: Path) -> Iterator[IO[bytes]]:
     # Given no name, xopen goes by the content.
     with open(os.open(path, os.O_RDONLY), "rb") as raw:
-        if raw.peek().startswith(ZIP):
+        head = raw.peek()
+        if kind := next((k for magic, k in _UNREADABLE.items() if head.startswith(magic)), None):
+            raise ValueError(
+                f"it is packed with {kind}, which lqinfer does not read. Unpack it, or pack it "
+                "with gzip, bzip2, xz, zstd or zip"
+            )
+        if _TEXT_LIKE_BZIP2.match(head):
+            yield raw
+            return
+        if head.startswith(ZIP):
             with zipfile.ZipFile(raw) as archive:
                 names = [member.filename for member in archive.infolist() if not member.is_dir()]
                 yield archive.open(_only(names))

@@ -132,3 +132,16 @@ def test_every_way_of_reading_has_the_same_defaults():
     for read in (lq.read_trajectories, lq.Trajectories.from_frame, lq.Trajectories.from_xarray):
         for name, parameter in inspect.signature(read).parameters.items():
             assert parameter.default == defaults.get(name, parameter.default)
+
+
+def test_text_that_starts_like_bzip2_is_text():
+    path = written("BZh9", "u", "ascii", LOG[["x", "u"]])
+    found = lq.read_trajectories(path, states="BZh9", actions="u")
+    np.testing.assert_array_equal(found.to_frame()["BZh9"], LOG["x"])
+
+
+def test_a_packing_that_cannot_be_read_is_named():
+    with pa.CompressedOutputStream("log.csv.lz4", "lz4") as file:
+        file.write(LOG.to_csv().encode())
+    with pytest.raises(ValueError, match=r"log.csv.lz4: it is packed with LZ4.*Unpack it"):
+        lq.read_trajectories("log.csv.lz4", states="x", actions="u")
