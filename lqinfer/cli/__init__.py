@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from lqinfer.cli.advice import with_flags
 from lqinfer.cli.arguments import parser
 from lqinfer.exceptions import LQInferWarning
 from lqinfer.support.resources import collection_paused
@@ -35,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        print(f"lqinfer: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
+        text = with_flags(" ".join(str(error).split())) or "out of memory"
+        print(f"lqinfer: error: {text}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("lqinfer: interrupted", file=sys.stderr)

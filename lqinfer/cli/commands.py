@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 import lqinfer as lq
+from lqinfer.cli.advice import with_flags
 from lqinfer.cli.controlling import AssessedController, check_controller_flags, request_of
 from lqinfer.cli.costs import is_from_tolerances, tolerance_table, uses_tolerances
 from lqinfer.cli.experiment import experiment  # noqa: F401
@@ -24,7 +25,7 @@ from lqinfer.cli.reading import fitted_and_held_out, holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
 from lqinfer.data.rows import OutOfOrderError
 from lqinfer.diagnostics.state import CheckState
-from lqinfer.exceptions import Trait
+from lqinfer.exceptions import Finding, Trait
 from lqinfer.models.structure import Structure
 from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.render.tables import Summary, csv_text
@@ -115,8 +116,10 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
         raise
     parts = [_scores(est.validate(held_out, alpha=alpha))] if held_out else []
     parts += [tolerance_table(cast(lq.QuadraticCost, cost), data._names)] if tuning else []
+    warnings = _beyond_the_verdict(findings_at(est.get_results(), alpha), request, tuning)
     if options.format == "summary":
-        output = _screen(options, est, alpha, request, parts, tuning)
+        summary = _summary(est, alpha, warnings, bool(options.full), tuning)
+        output = "\n\n".join(str(block) for block in (request, summary, *parts) if block)
     else:
         output = _FORMATS[options.format](est, alpha, bool(options.full))
         # These formats keep their shape.
@@ -127,7 +130,7 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
         results = est.results_ if options.save else None
         _check_outputs(options, Holdings.of(run.lineage, run.state), results, verdict)
     except lq.OverwriteError as error:
-        _show(output, options, est, alpha)
+        _show(output, options.format, warnings)
         raise lq.OverwriteError(f"{error}. No file was written") from None
     if options.report:
         judged, baseline = request[:2] if request else (None, None)
@@ -138,20 +141,16 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
     # Last, so that a command which fails can be run again without adding its log twice.
     if destination:
         est.save(destination, overwrite=options.force)
-    _show(output, options, est, alpha)
+    _show(output, options.format, warnings)
 
 
-def _show(output: str, options: Namespace, est: lq.BootstrapPGEstimator, alpha: float) -> None:
-    if (
-        options.format != "summary"
-        and not sys.stdout.isatty()
-        and hasattr(sys.stdout, "reconfigure")
-    ):
+def _show(output: str, form: str, warnings: list[str]) -> None:
+    if form != "summary" and not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
         # A file for another program keeps its names whole, whatever the console's code page.
         sys.stdout.reconfigure(encoding="utf-8")
     print(output)
-    if options.format in ("csv", "json"):
-        for warning in _warnings(est, alpha):
+    if form in ("csv", "json"):
+        for warning in warnings:
             print(f"lqinfer: warning: {warning}", file=sys.stderr)
 
 
@@ -165,31 +164,31 @@ def _scores(found: xr.Dataset) -> str:
     return str(Summary([table], [], [found.note] if found.steps else []))
 
 
-def _screen(
-    options: Namespace,
-    est: lq.BootstrapPGEstimator,
-    alpha: float,
-    request: AssessedController | None,
-    parts: list[str],
-    tuning: bool,
+def _summary(
+    est: lq.BootstrapPGEstimator, alpha: float, warnings: list[str], full: bool, tuning: bool
 ) -> str:
-    """A controller and its verdict come first. Whoever tunes gets them in place of the gains."""
-    if options.full:
+    """Whoever tunes gets a controller and its verdict in place of the gains."""
+    if full:
         summary = est.summary(alpha, full=True)
         tables, notes = summary.parts, summary.notes
     elif tuning:
         tables, notes = fit_tables(est.get_results(), alpha, title="The fit"), []
     else:
         tables, _, notes = brief_contents(est.get_results(), alpha, flags="--full or --format csv")
+    return Summary(tables, warnings, notes).as_text()
+
+
+def _beyond_the_verdict(
+    findings: list[Finding], request: AssessedController | None, tuning: bool
+) -> list[str]:
+    """Whoever tunes has no use for doubts about the plain gains, which the verdict replaces."""
     reasons = request.assessed.attrs["reasons"] if request else ""
-    warnings = [
-        str(finding)
-        for finding in findings_at(est.get_results(), alpha)
-        # That of the plain gains says nothing of the controller that was tuned.
-        if finding.problem not in reasons and not (tuning and finding.check == FEW_STABILIZED.check)
-    ]
-    blocks = [request, Summary(tables, warnings, notes).as_text(), *parts]
-    return "\n\n".join(str(block) for block in blocks if block)
+
+    def is_replaced(finding: Finding) -> bool:
+        of_gains = finding.check == FEW_STABILIZED.check or Trait.EXTRAPOLATION in finding.traits
+        return finding.problem in reasons or (tuning and of_gains)
+
+    return [with_flags(str(finding)) for finding in findings if not is_replaced(finding)]
 
 
 def _check_outputs(

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 import lqinfer as lq
+from lqinfer.cli.advice import with_flags
 from lqinfer.cli.numbers import filled_option, named_option, pairs_option, table_option
 from lqinfer.data.rows import Names
 from lqinfer.render.closed_loop import assessment_table
@@ -26,15 +27,6 @@ _ASKS = (
     *("low", "high", "limits", "rate_limits", "integral", "cautious", "receding", "pid"),
     *("derivative", "baseline", "baseline_kp", "c_file", "save_controller"),
 )
-_ADVICE = {
-    "cautious=True to the call of controller()": "--cautious",
-    "controller(cautious=True)": "--cautious",
-    "pid()": "--pid",
-    "horizon=None": "--horizon inf",
-    "controller(limits=(low, high))": "--limits LOW HIGH",
-    "diagnostics() says": "The warnings say",
-    "reference=": "--reference or --x-target",
-}
 
 
 class AssessedController(NamedTuple):
@@ -139,10 +131,7 @@ def rate_limits_of(options: Namespace, actions: Sequence[str]) -> Array | None:
 
 
 def verdict_text(question: str, found: xr.Dataset) -> str:
-    """With the advice as flags, where it names Python's arguments."""
-    reasons = found.attrs["reasons"]
-    for call, flag in _ADVICE.items():
-        reasons = reasons.replace(call, flag)
+    reasons = with_flags(found.attrs["reasons"])
     lines = map(bulleted, reasons.splitlines())
     return "\n".join([f"{question} {found.attrs['verdict'].capitalize()}.", *lines])
 

@@ -19,13 +19,17 @@ from lqinfer.diagnostics.statistics import LogStatistics
 from lqinfer.exceptions import Evidence, Finding
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.gram import solve
-from lqinfer.models.structure import Structure
+from lqinfer.models.structure import Structure, hidden_state_with
 from lqinfer.support.finding_kinds import TOLERATED_SHIFT
 from lqinfer.support.types import Array
 
 _MOST_CONFIRMED = 4
 _FEWEST_ERRORS = 30
-WITH_DRIFT = "refit with HiddenState(drift=True), which follows a load that wanders"
+
+
+def with_drift(structure: Structure) -> str:
+    model = hidden_state_with("drift=True", structure.delay)
+    return f"refit with {model}, which follows a load that wanders"
 
 
 @dataclass(frozen=True)

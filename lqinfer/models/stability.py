@@ -66,6 +66,6 @@ def few_stabilized(plants: PlantEnsemble, cost: StageCosts, policies: Array) -> 
         yield FEW_STABILIZED(
             f"The gain stabilizes only {share_stabilized(radii):.1%} of the replica plants, so it "
             "may well destabilize the true one. The gains are weakly identified.",
-            "Collect more data, with larger moves of the action, before closing the loop; "
-            + PLAN_ONE,
+            "Judge a gentler tuning with assess(), as from controller(cautious=True) or pid(). Or "
+            f"log larger moves of the action; {PLAN_ONE}",
         )

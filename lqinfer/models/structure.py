@@ -68,6 +68,12 @@ class Structure(NamedTuple):
         return error
 
 
+def hidden_state_with(option: str, delay: int | None) -> str:
+    """The model to advise. Unlike the default, `HiddenState` seeks no dead time unless told to."""
+    options = [option, "delay='auto'" * bool(delay)]
+    return f"HiddenState({', '.join(filter(None, options))})"
+
+
 class NoDataError(NotIdentifiedError):
     """A model has seen no rows, and will fit them with this `structure`."""
 

@@ -37,11 +37,14 @@ def test_the_verdict_leads_and_no_finding_is_printed_twice(run):
     command = FIT.replace("a.csv", "b.csv") + " --x-target T1=50 --save fit.nc"
     refused = run(command)[2]
     assert "integral action is not safe" in refused and "-9999" in refused
+    assert "--no-integral" in refused
     _, output, error = run(command, "--no-integral")
     found, text = lq.load("fit.nc").diagnostics(), " ".join((output + error).split())
     assert output.startswith(QUESTION) and max(map(len, output.splitlines()[:5])) <= 88
     counts = [text.count(problem) for problem in found["problem"]]
     assert max(counts) == 1 and counts[0] == 1
+    beside = " ".join(run(command, "--no-integral --format csv")[2].split())
+    assert beside.count(found["problem"][0]) == 1
 
 
 def test_default_tolerances_do_not_depend_on_units(run):

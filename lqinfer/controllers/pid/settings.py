@@ -11,6 +11,7 @@ from lqinfer.laws.spec import ControllerSpec
 from lqinfer.support.types import Array
 
 _LABELS = ("action", "reading", "form", "setting")
+_UNBOUNDED = "An end is unbounded where the logs allow plants for which no such loop was found."
 
 
 class Settings(NamedTuple):
@@ -55,11 +56,13 @@ def settings_of(spec: ControllerSpec) -> Settings | None:
     has = {row[3] for row in rows}
     isa = " + integral of e / ti" * ("ti" in has) + " - td dy/dt" * ("td" in has)
     parallel = " + ki integral of e" * ("ki" in has) + " - kd dy/dt" * ("kd" in has)
-    times = f"the logs' unit, of which a step is {spec.period:g}" if spec.period else "steps"
+    times = f"the logs' unit (a step is {spec.period:g})" if spec.period else "steps"
     notes = [
         f"ISA: u = kp (e{isa}). Parallel: u = kp e{parallel}.",
-        f"The error e is the target less the reading y. Times are in {times}.",
+        f"e is the target less the reading y. Times are in {times}.",
     ]
+    if any("unbounded" in row for row in rows):
+        notes.append(_UNBOUNDED)
     if has_intervals and "ti" in has:
         notes += [
             "If your block, scanning once a step, adds each error to its integral at once, type in",
@@ -86,4 +89,6 @@ def _at_once(actions: tuple[str, ...], settings: Array, period: float) -> Iterat
 
 def _typed(value: float) -> str:
     """Four figures, without an exponent unless it is far from 1."""
+    if np.isinf(value):
+        return "unbounded"
     return f"{float(f'{value + 0.0:.4g}'):.9g}"

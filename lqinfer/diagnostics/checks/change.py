@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lqinfer.diagnostics.case import WITH_DRIFT, Case, Detection
+from lqinfer.diagnostics.case import Case, Detection, with_drift
 from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.diagnostics.sharing import shared_variance
 from lqinfer.exceptions import Evidence, Finding
@@ -242,7 +242,7 @@ def change_finding(
             "what changed and pass it as disturbances=."
         )
         if of_level and not (case.layout.n_stages or case.plants and case.plants.drift_states):
-            advice += f" Or {WITH_DRIFT}."
+            advice += f" Or {with_drift(case.structure)}."
         if case.structure.lags and not case.layout.n_stages:
             suggested = max(float(f"{since / 10:.1g}"), 50)
             advice += (

@@ -8,7 +8,7 @@ from scipy import special
 from lqinfer.bootstrap.groups import grouped_variance
 from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.data.rows import Transitions
-from lqinfer.diagnostics.case import WITH_DRIFT, Case, Detection
+from lqinfer.diagnostics.case import Case, Detection, with_drift
 from lqinfer.diagnostics.regression import AuxiliaryRegression
 from lqinfer.diagnostics.residuals import autocorrelations
 from lqinfer.exceptions import Evidence, Finding
@@ -102,7 +102,7 @@ class EpisodeDrift:
         if case.structure.lags:
             advice += " If it is a slow state of the plant, try HiddenState() (--hidden-state)."
         elif case.plants and not case.plants.drift_states:
-            advice += f" If it cannot be logged, {WITH_DRIFT}."
+            advice += f" If it cannot be logged, {with_drift(case.structure)}."
         evidence = Evidence(
             f"Each episode's mean error in {name}",
             "episode",
@@ -264,8 +264,8 @@ def _correlated(case: Case, residuals: Transitions, j: int) -> Finding:
             advice += f" There may be dead time too: try delay={wait}." * (wait > delay)
     else:
         advice = (
-            "Give the model more states, as with HiddenState(order=) (--hidden-state --order), or "
-            "add the missing state or disturbance to the log."
+            "Add the missing state or disturbance to the log. Or, if you set the model's order, "
+            "raise it or leave it to be chosen."
         )
     evidence = Evidence(
         f"Autocorrelation of the residuals of {name}",

@@ -124,10 +124,10 @@ def _finding(case: Case, k: int, j: int, limits: Array | None, evidence: Evidenc
             to_within(x, 3 * case.layout.scale[k]) if np.isfinite(x) else "None" for x in limits
         ]
         ends, bounds = [text for text in texts if text != "None"], ", ".join(texts)
-        problem += f", but stops at about {' and '.join(ends)}, as when an actuator clips"
+        problem += f", but flattens at about {' and '.join(ends)}, as when an actuator clips"
         advice = (
-            "Log the action that was applied, not the command: clip the column, as with "
-            f"numpy.clip(u, {bounds})."
+            "If it does clip there, log the action that was applied, or clip the column with "
+            f"numpy.clip(u, {bounds}). If not, fit a narrower range of it, near the target."
         )
     return NONLINEARITY(f"{problem}.", advice, evidence)
 

@@ -59,7 +59,7 @@ def _frozen(case: Case, j: int) -> Detection | None:
         f"{counted(count, 'transition')}, in {where}"
         f"{' and later' * (len(flat.spans) == MOST_SPANS)}, counting from 0."
     )
-    advice = "Leave those out, or empty those cells, so that the record breaks there."
+    advice = f"Empty the cells in which {name!r} is stuck, so that the record breaks there."
     evidence = case.trace(j, frozen, f"{name} stands still")
     return Detection(STUCK_SENSOR(problem, advice, evidence), shift)
 
@@ -67,11 +67,11 @@ def _frozen(case: Case, j: int) -> Detection | None:
 def _saturated(case: Case, j: int, limits: list[float], spans: Array) -> Finding:
     name, values = case.names.states[j], case.sample.rows.values[:, j]
     starts = [
-        f"{case.place(first)} for {last - first + 1:,.0f} rows" for first, last in spans[:4, 1:3]
+        f"{case.place(first)} for {last - first + 1:,.0f} rows" for first, last in spans[:2, 1:3]
     ]
     problem = (
         f"{name!r} clips at {' and '.join(f'{limit:.12g}' for limit in limits)}: it stays exactly "
-        f"there from {', from '.join(starts)}{' and later' * (len(spans) > 4)}, counting from 0. "
+        f"there from {', from '.join(starts)}{' and later' * (len(spans) > 2)}, counting from 0. "
         "The sensor saturates or the plant has a hard limit, and either is nonlinear."
     )
     codes = ", ".join(f"{limit:.15g}" for limit in limits)

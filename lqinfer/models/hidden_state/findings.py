@@ -29,6 +29,7 @@ from lqinfer.models.hidden_state.search import negligible
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, ScoreSums
 from lqinfer.models.stability import few_stabilized
+from lqinfer.models.structure import hidden_state_with
 from lqinfer.models.timing import Timing
 from lqinfer.models.weak_gains import PLAN_ONE
 from lqinfer.support.finding_kinds import (
@@ -63,15 +64,19 @@ def require_units(units: Sizes) -> None:
 def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding]:
     """`chosen` says that the order was left to the search. A `streamed` fit has no rivals."""
     choice, order = pilot.choice, pilot.form.order
+
+    def model(option: str) -> str:
+        return hidden_state_with(option, pilot.timing.longest)
+
     if not choice.remaining < negligible(pilot.form):
         lower = (
-            f"Try HiddenState(order={order - 1}), and see"
+            f"Try {model(f'order={order - 1}')}, and see"
             if order > len(pilot.form.indices)
             else "See"
         )
         yield NOT_CONVERGED(
-            f"The likelihood of the model of order {order} did not converge: a Newton step would "
-            f"still move it by {np.sqrt(choice.remaining):.1f} standard errors.",
+            f"The fit of order {order} did not converge: it may still be "
+            f"{np.sqrt(choice.remaining):.1f} standard errors from the best.",
             f"{lower} with validate() whether the model forecasts well.",
         )
     if choice.may_be_late:
@@ -80,21 +85,21 @@ def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding
             "actions logged on the row that they led to would explain it as well, and the plant "
             "would then answer a step later than the model does.",
             "If so, read the log with action_shift=1. If readings do answer at once, give "
-            "HiddenState(feedthrough=True).",
+            f"{model('feedthrough=True')}.",
         )
     if choice.overruled:
         yield NO_ORDER_FITS(
             f"No order that was tried explains the logs fully. Order {choice.overruled} predicts "
             f"one step best, but order {order} was taken, as it forecasts better many steps ahead. "
             "The intervals leave out the model's own error.",
-            f"If the plant is unstable without its controller, give HiddenState(order="
-            f"{choice.overruled}). Compare the two with validate() on other logs.",
+            "If the plant is unstable without its controller, give "
+            f"{model(f'order={choice.overruled}')}. Compare the two with validate() on other logs.",
         )
     elif chosen and streamed and choice.to_higher < DOUBTFUL:
         yield UNCLEAR_ORDER(
             f"Order {order} was chosen, but there are signs of a further, weak state "
             f"(p = {choice.to_higher:.1g}). The intervals take the order as known.",
-            f"See whether HiddenState(order={order + 1}) moves the step response, or log more.",
+            f"See whether {model(f'order={order + 1}')} moves the step response, or log more.",
         )
     if not chosen and choice.to_lower > 0.01:
         yield Finding(
@@ -102,7 +107,7 @@ def about_search(pilot: Pilot, chosen: bool, streamed: bool) -> Iterator[Finding
             IdentificationWarning,
             f"A model of order {order - 1} fits as well as this one of order {order}. The extra "
             "state can hardly be observed, so the gains mean little, though responses may hold.",
-            "Use HiddenState(order='auto').",
+            "Leave the order to be chosen.",
         )
 
 
@@ -138,8 +143,8 @@ def about_sample(
         inputs = [*(names.actions[j] for j, _ in pilot.timing.taps), *names.disturbances]
         name = inputs[int(by_input.argmax())]
         yield DOMINANT_UNIT(
-            f"One unit holds {by_input.max():.0%} of the evidence on the effect of {name!r}, so "
-            "the intervals may be too wide or too narrow.",
+            f"One stretch of the logs holds {by_input.max():.0%} of the evidence on the effect of "
+            f"{name!r}, so the intervals may be too wide or too narrow.",
             "Log more stretches in which that column moves.",
         )
 
@@ -191,7 +196,7 @@ def about_gains(plants: PlantEnsemble, cost: StageCosts, policies: Array) -> lis
             "Nearly all replicas of a gain fall to one side of its estimate. The logs fix the "
             "model too loosely for the intervals to be trusted."
         )
-        advice = f"Give HiddenState a lower order, or log more and larger moves; {PLAN_ONE}"
+        advice = f"Log more and larger moves; {PLAN_ONE} Or fit a lower order than the summary's."
         found.append(Finding("lopsided replicas", CoverageWarning, problem, advice))
     return found
 
@@ -211,8 +216,8 @@ def _drifting_mode(plants: PlantEnsemble, cost: StageCosts, least: float) -> Ite
             "that may only stand for slow drift, as of a room's temperature, or for an offset in "
             "each episode. With horizon=None the gain must stabilize it, which can cost much of "
             "its margin.",
-            "Unless the plant does integrate, give HiddenState(drift=True), or log the drift's "
-            "cause as a disturbance.",
+            f"Unless the plant does integrate, give {hidden_state_with('drift=True', plants.delay)}"
+            ", or log the drift's cause as a disturbance.",
         )
 
 

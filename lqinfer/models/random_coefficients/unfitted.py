@@ -56,8 +56,8 @@ def unfitted_finding(found: Evidence, names: Names) -> Finding:
         "which may be too high, and its costs too low."
     )
     advice = (
-        f"RandomCoefficients is no cure: {found.obstacle}. Judge a controller with assess(), which "
-        "allows for this spread."
+        "Judge a controller with assess(), which allows for this spread. RandomCoefficients is no "
+        f"cure: {found.obstacle}."
         if found.obstacle
         else f'Refit with RandomCoefficients(per="{found.per}").'
     )
