@@ -8,6 +8,7 @@ from scipy import signal
 
 import lqinfer as lq
 from lqinfer.analysis.process_model import overshoots, process_models, response_after
+from lqinfer.controllers.pid.settings import settings_of
 from tests.helpers import estimator, simulate, unit_cost
 
 HEATER = np.array([[0.8, 0.2], [0, 0.95]]), np.array([[0], [0.1]])
@@ -83,3 +84,11 @@ def test_an_integrator_gets_no_steady_gain():
     table = step_table(est.summary())
     assert "may not settle" in table.title and table.headers[2:] == ["after 4", "after 20"]
     assert figures(table.rows[0][3])[0] == pytest.approx(10, rel=0.05)
+
+
+def test_an_unbounded_setting_is_explained(heater):
+    spec = heater.pid()._spec
+    assert "unbounded" not in str(settings_of(spec))
+    spec.parameters[1, 0, 0] = -np.inf
+    table = settings_of(spec)
+    assert table.rows[0][-2] == "unbounded" and "An end is unbounded" in str(table)
