@@ -83,7 +83,7 @@ def assessment(
     findings += few_replicas(len(fit.converged) - 1, alpha / 2)
     spec = controller._spec if isinstance(controller, Controller) else None
     table.attrs = {"alpha": alpha, "cost": _cost_meaning(scenario)}
-    verdict = verdict_on(table, findings, Remedies(scenario.fit, loops, spec, stability))
+    verdict = verdict_on(table, findings, Remedies(scenario.fit, loops, spec, stability, other))
     table.attrs |= {"verdict": verdict.answer, "reasons": "\n".join(verdict.reasons)}
     return Assessment(table, verdict, findings)
 

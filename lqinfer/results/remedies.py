@@ -13,6 +13,7 @@ from lqinfer.analysis.plausible.plants import plausible_plants
 from lqinfer.analysis.robustness import FamilyLoops, Robustness
 from lqinfer.controllers.cautious import Detuning
 from lqinfer.controllers.design import spec_of
+from lqinfer.controllers.pid.comparison import shares_saved_overall
 from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
@@ -34,11 +35,12 @@ class Remedies:
         loops: ClosedLoops,
         spec: ControllerSpec | None,
         stability: dict[str, Array],
+        baseline: ClosedLoops | None = None,
     ) -> None:
         self.fit, self.stability, self.is_tuned = fit, stability, bool(spec and spec.n_tuned)
         own = spec and isinstance(spec.law, ObserverLaw) and spec.parameters is None
         self.designed = spec if own else None
-        self.limits = loops.limits
+        self.limits, self.baseline = loops.limits, baseline
         self.robustness: Robustness | None = None
         self.families: list[FamilyLoops] = []
         if isinstance(fit, FittedPolicies) and not fit.time_varying:
@@ -57,6 +59,19 @@ class Remedies:
             self.robustness.plants.rows is not None
             and not self.robustness.plants.takes_entries_as_given
         )
+
+    def saving_with_steps(self) -> Array | None:
+        """The share of the baseline's cost that is saved once steps count too, on each plant.
+
+        Integral action is there for steps of the target and the load, which a long run at one
+        target leaves out. None unless both laws have it.
+        """
+        now, other = self.robustness, self.baseline
+        if not (now and now.integrates and other and isinstance(self.fit, FittedPolicies)):
+            return None
+        if not Robustness(now.plants, other.matrices).integrates:
+            return None
+        return shares_saved_overall(self.fit, now.law, other.matrices)
 
     def for_doubt(self) -> str:
         if step := self._one_way or self._gentler or self._refit:

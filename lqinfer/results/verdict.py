@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from lqinfer.analysis.assessment import percentile_interval, replica_tail
 from lqinfer.analysis.plants import reading_scale
 from lqinfer.analysis.plausible.family import Source
 from lqinfer.analysis.plausible.plants import share_to_stabilize
@@ -24,6 +25,9 @@ from lqinfer.support.types import Array
 
 YES, NOT_YET, NO = "yes", "not yet", "no"
 _HARDLY_ANY = 0.025
+# No gain on steps earns a yes for a loop that may cost this many times the baseline's at rest.
+_MOST_AT_REST = 2
+_WITH_STEPS = "With steps of the target and the load counted"
 _STEPS_ARE_FREE = (
     " That is at one target, under the logged noise and loads; to count a move to the target, give"
     " initial_state and steps."
@@ -259,14 +263,42 @@ def _saving(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     if (saving := _row(table, "saving")) is None:
         return
     long_run = table.attrs["cost"].startswith("per step")
+    cost = float(table["estimate"].loc["cost"]) + saving[0]
+    overall = _saved_with_steps(table, saving, case) if long_run else None
     if np.isposinf(saving[1]):
         yield Reason(YES, "The baseline does not stabilize the plant.")
     elif saving[1] > 0:
-        cost = float(table["estimate"].loc["cost"]) + saving[0]
         whose = f", whose cost is about {cost:.3g}" * bool(np.isfinite(cost))
         yield Reason(YES, f"It saves at least {saving[1]:.3g} over the baseline{whose}.")
+        if overall is not None and overall[2] < 0:
+            yield Reason(YES, f"That is at rest. {_WITH_STEPS}, it costs {-overall[0]:.0%} more.")
+    elif overall is not None and overall[1] > 0:
+        yield _better_only_with_steps(overall[1], 1 - saving[:2] / cost)
     elif saving[2] < 0:
         yield Reason(NO, f"It costs more than the baseline.{_STEPS_ARE_FREE * long_run}")
     else:
         text = "The logs do not show that it saves anything over the baseline."
         yield Reason(NOT_YET, text + _STEPS_ARE_FREE * long_run, lambda: case.for_saving(saving))
+
+
+def _saved_with_steps(table: xr.Dataset, saving: Array, case: Remedies) -> Array | None:
+    """An interval for a share. At rest under noise alone, the laziest loop often costs least."""
+    if VariedCase(case).sense or not np.isfinite(saving).all():
+        return None
+    tail = replica_tail(table.attrs["alpha"], case.fit.resampling.df)
+    return (
+        None if (shares := case.saving_with_steps()) is None else percentile_interval(shares, tail)
+    )
+
+
+def _better_only_with_steps(share: float, at_rest: Array) -> Reason:
+    """`at_rest` is the cost over the baseline's, and its upper bound."""
+    text = (
+        f"{_WITH_STEPS}, it saves at least {share:.0%} of the baseline's cost. At rest at one "
+        f"target, it costs {at_rest[0]:.0%} as much."
+    )
+    step = (
+        "Tolerate smaller moves, for a calmer loop. If following steps is what matters, give "
+        "initial_state and steps, which judge it on one."
+    )
+    return Reason(YES, text) if at_rest[1] < _MOST_AT_REST else Reason(NOT_YET, text, lambda: step)

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import lqinfer as lq
 from lqinfer.analysis.spectral_cost import SpectralCost
-from lqinfer.controllers.pid.comparison import full_controller, shares_saved
+from lqinfer.controllers.pid.comparison import full_controller, shares_saved, shares_saved_overall
 from lqinfer.controllers.pid.cost import TuningCost, gains_at
 from lqinfer.controllers.pid.descent import FamilyCost, best_on_all, best_on_one
 from lqinfer.controllers.pid.plants import replicas_of, responses_of
@@ -226,6 +227,29 @@ def test_the_shares_saved_are_those_of_simulated_runs():
 
     expected = [1 - total(full, *test) / total(pid, *test) for test in 0.3 * np.eye(3)]
     np.testing.assert_allclose(shares_saved(fit, pid, full)[:, 0], expected, atol=0.01)
+    overall = shares_saved_overall(fit, *(spec.law.linearized().matrices for spec in (full, pid)))
+    kept = np.prod((1 - np.array(expected)) ** [0.25, 0.5, 0.25])
+    assert overall[0] == pytest.approx(1 - kept, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "moves", "answer"), [(0, 0.3, "yes"), (0.2, 0.3, "yes"), (0.4, 1, "not yet")]
+)
+def test_a_lazy_baseline_does_not_win_for_being_calm_at_rest(sensor, moves, answer):
+    rng = np.random.default_rng(1)
+    valve = rng.choice([-10, 10], 24).repeat(25)
+    level = signal.lfilter([0, 0.06], [1, -0.9], valve + rng.normal(0, 2, 600))
+    logs = lq.Trajectories(level + rng.normal(0, sensor, 600), valve)
+    cost = lq.QuadraticCost.from_tolerances(readings=0.5, moves=moves)
+    est = lq.BootstrapPGEstimator(lq.ExactOracle(cost), n_replicas=300, random_state=0).fit(logs)
+    tuned, lazy = est.pid(), lq.PID(kp=0.3, ti=30)
+    found = est.assess(tuned, baseline=lazy)
+    assert found["upper"].loc["saving"] < 0
+    assert found.verdict == answer and "With steps of the target" in found.reasons
+    assert "That is at rest. With steps" in est.assess(lazy, baseline=tuned).reasons
+    # A loop that loses both ways, or on the very run that was asked about, gets a no.
+    assert est.assess(lq.PID(kp=12, ti=20), baseline=tuned).verdict == "no"
+    assert est.assess(tuned, baseline=lazy, initial_state=[0], steps=300).verdict == "no"
 
 
 def test_the_report_has_the_numbers_to_type_in(tmp_path):

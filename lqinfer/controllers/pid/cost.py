@@ -19,7 +19,7 @@ from lqinfer.support.types import Array, Index
 
 TESTS = ("noise", "set-point steps", "loads")
 # Following the set point counts as much as holding it.
-_SHARES = np.array([0.25, 0.5, 0.25])
+TEST_WEIGHTS = np.array([0.25, 0.5, 0.25])
 # On the squared shortfall of the log margin at each frequency. It holds a floor to within 1%.
 _PENALTY = 50.0
 _NUMBERS_AT_ONCE = 2**17
@@ -153,7 +153,7 @@ class TuningCost:
         readings, slope, costs = self._closed(sensitivity, drive, self._holding())
 
         # The policy gradient: a change in a loop's gains pushes its action, and the loop answers.
-        shares = np.repeat(_SHARES / [1, m, m], [self._steps.start, m, m])[:, None] / costs
+        shares = np.repeat(TEST_WEIGHTS / [1, m, m], [self._steps.start, m, m])[:, None] / costs
         on_action = slope[d : d + p] + _times(plant.swapaxes(0, 1), slope[:d])
         on_action[self.weight.remembered] += slope[d + p :] / z
         on_push = _times(sensitivity.swapaxes(0, 1)[actions], on_action) * (2 * shares[..., None])
@@ -170,7 +170,7 @@ class TuningCost:
         # Nyquist's criterion, on the closed loop's characteristic polynomial.
         closed = poles * determinant * (1 - 1 / z) ** m
         stable = np.abs(np.angle(closed[:, 1:] * closed[:, :-1].conj()).sum(axis=1)) < np.pi / 2
-        cost = np.where(stable, _SHARES @ self._by_test(costs), np.inf)
+        cost = np.where(stable, TEST_WEIGHTS @ self._by_test(costs), np.inf)
         own = sensitivity[np.ix_(actions, actions)], plant[np.ix_(rows, actions)]
         return Evaluation(cost, gradient, *self._shortfall(*own, changes, stable))
 
