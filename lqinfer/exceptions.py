@@ -95,6 +95,9 @@ class Trait(Flag):
     EXTRAPOLATION = auto()  # It concerns where one policy goes, and not the fit.
     DISQUALIFYING = auto()  # The controller cannot do its job.
     OF_BASELINE = auto()  # It concerns only what the controller is compared with.
+    CHANGE = auto()  # The plant is not the same throughout the logs.
+    COLORED = auto()  # The model's errors are not white.
+    VARIATION = auto()  # The coefficients vary at random, and the model leaves that out.
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,9 @@ def most_cautious(
     else:
         search = Detuning(fit, make, limits)
         found = search.best(averaged)
-        spec = (found or search[averaged]).spec._replace(remark=search.remark(found))
+        spec = (found or search[averaged]).spec._replace(
+            remark=search.remark(found), tuning_failed=found is None
+        )
     return spec._replace(description=f"{spec.description}, cautious", n_tuned=n_tuned(fit))
 
 

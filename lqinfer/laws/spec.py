@@ -39,6 +39,8 @@ class ControllerSpec(NamedTuple):
     # What the user should know of the design, in a sentence.
     remark: str = ""
     screening: Screening | None = None
+    # Whether a search found no tuning that holds on all the plausible plants. It is not saved.
+    tuning_failed: bool = False
 
     @property
     def screening_in_use(self) -> Screening:

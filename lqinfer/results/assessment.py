@@ -83,7 +83,10 @@ def assessment(
     findings += few_replicas(len(fit.converged) - 1, alpha / 2)
     spec = controller._spec if isinstance(controller, Controller) else None
     table.attrs = {"alpha": alpha, "cost": _cost_meaning(scenario)}
-    verdict = verdict_on(table, findings, Remedies(scenario.fit, loops, spec, stability, other))
+    long_run = scenario.cost.horizon is None and scenario.cost.discount == 1
+    verdict = verdict_on(
+        table, findings, Remedies(scenario.fit, loops, spec, stability, other), long_run
+    )
     table.attrs |= {"verdict": verdict.answer, "reasons": "\n".join(verdict.reasons)}
     return Assessment(table, verdict, findings)
 
@@ -95,7 +98,7 @@ def doubts_about(fit: PolicyEnsemble, controller: Controller) -> list[Finding]:
     scenario = scenario_of(fit, [controller], None, None)
     loops = scenario.loops(controller, "controller").take([0])
     found = _doubts(scenario, controller, loops, transient(loops))
-    if controller._spec.remark == NOTHING_PASSES:
+    if controller._spec.tuning_failed and controller._spec.parameters is None:
         step = Remedies(scenario.fit, loops, controller._spec, {}).for_no_tuning()
         found.append(Finding("nothing passes", IdentificationWarning, NOTHING_PASSES, step))
     return found

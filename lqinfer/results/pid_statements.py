@@ -64,7 +64,7 @@ class PIDStatements(BaseStatements):
         announced(fit, ALPHA / 2)
         for finding in doubts_about(fit, controller):
             finding.warn()
-        if SOME_ARE_LOST in spec.remark:
+        if spec.tuning_failed:
             advice = "assess(controller) says which are lost, and gives the next step."
             warn(f"{SOME_ARE_LOST} {advice}", IdentificationWarning)
         return controller

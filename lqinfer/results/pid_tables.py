@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from lqinfer.analysis.assessment import percentile_interval, replica_tail
-from lqinfer.controllers.cautious import NOTHING_PASSES
 from lqinfer.controllers.pid.comparison import full_controller, shares_saved
 from lqinfer.controllers.pid.cost import TESTS
 from lqinfer.controllers.pid.settings import settings_of
@@ -45,7 +44,7 @@ def _saving(fit: FittedPolicies, spec: ControllerSpec, alpha: float) -> TextTabl
         f"That is {call}, with neither at a limit. Below 0 the PID costs less. The full controller "
         f"can also use {unseen}, which is not counted."
     ]
-    if full.remark == NOTHING_PASSES:
+    if full.tuning_failed:
         notes.append("The logs cannot vouch for any tuning of the full controller.")
     headers = ["Share of the cost of", "estimate", f"{level(alpha)} lower", f"{level(alpha)} upper"]
     return TextTable(title, headers, rows, remarks=notes)

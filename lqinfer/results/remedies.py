@@ -14,11 +14,11 @@ from lqinfer.analysis.robustness import FamilyLoops, Robustness
 from lqinfer.controllers.cautious import Detuning
 from lqinfer.controllers.design import spec_of
 from lqinfer.controllers.pid.comparison import shares_saved_overall
+from lqinfer.exceptions import Trait
 from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
-from lqinfer.support.finding_kinds import CORRELATED_RESIDUALS
 from lqinfer.support.types import Array
 
 _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1, 1.5, 2.0)
@@ -183,7 +183,7 @@ class Remedies:
         """More rows do not help a model without a filter whose errors are not white."""
         if not isinstance(self.fit, FittedPolicies) or self.fit.filter:
             return None
-        found = (f for f in self.fit.all_findings if f.check == CORRELATED_RESIDUALS.check)
+        found = (f for f in self.fit.all_findings if Trait.COLORED in f.traits)
         return next((finding.advice for finding in found), None)
 
     @cached_property

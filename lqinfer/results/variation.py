@@ -56,7 +56,7 @@ class VariedCase:
         assert self.unfitted
         return f'Refit with RandomCoefficients(per="{self.unfitted.per}"), which allows for that.'
 
-    def cure(self, otherwise: Callable[[], str]) -> str:
+    def remedy(self, otherwise: Callable[[], str]) -> str:
         if not self.to_blame:
             return otherwise()
         if self.unfitted and not self.is_rough:

@@ -20,7 +20,6 @@ from lqinfer.models.faint_modes import span_of
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.remedies import Remedies
 from lqinfer.results.variation import VariedCase
-from lqinfer.support.finding_kinds import UNFITTED_VARIATION
 from lqinfer.support.types import Array
 
 YES, NOT_YET, NO = "yes", "not yet", "no"
@@ -48,15 +47,17 @@ class Reason(NamedTuple):
     step: Callable[[], str] | None = None
 
 
-def verdict_on(table: xr.Dataset, findings: list[Finding], case: Remedies) -> ControllerVerdict:
-    """`findings` are about the controller, and `table` is its assessment."""
+def verdict_on(
+    table: xr.Dataset, findings: list[Finding], case: Remedies, long_run: bool
+) -> ControllerVerdict:
+    """`findings` are about the controller. `table` assesses it, per step if in the `long_run`."""
     doubts = [*_unusable_logs(case), *_extrapolation(findings, case)]
     reasons = [
         *_replicas(table, case),
         *_unfitted_variation(case),
         *(_beyond_the_model(table, case) if _holds_the_model(case) else ()),
         *_of_the_controller(findings),
-        *_saving(table, case),
+        *_saving(table, case, long_run),
     ]
     # What the model says where the logs are unsound or silent is no ground for a no.
     answers = {reason.answer for reason in reasons}
@@ -175,11 +176,11 @@ def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     needed = share_to_stabilize(case.fit.ensemble) if isinstance(case.fit, FittedPolicies) else 1
     if share <= _HARDLY_ANY and not fitted:
         answer = NOT_YET if varied.is_rough and varied.to_blame else NO
-        step = partial(varied.cure, case.for_an_unstable_loop)
+        step = partial(varied.remedy, case.for_an_unstable_loop)
         yield Reason(answer, f"{found}, and not the fitted one.", step)
     elif share < needed or not fitted:
         text = f"{found}, where a yes needs {needed:.1%} and the fitted one."
-        yield Reason(NOT_YET, text, partial(varied.cure, case.for_doubt))
+        yield Reason(NOT_YET, text, partial(varied.remedy, case.for_doubt))
     elif margin >= DISK_MARGIN:
         yield Reason(YES, f"{found}, and 95% by a disk margin of {margin:.2g} or more.")
     else:
@@ -201,7 +202,7 @@ def _unfitted_variation(case: Remedies) -> Iterator[Reason]:
         "gains and costs leave out."
     )
     # Where another flaw is blamed, the variation may be its symptom, and a refit no cure.
-    blamed = any(f.check == UNFITTED_VARIATION.check for f in case.fit.all_findings)
+    blamed = any(Trait.VARIATION in f.traits for f in case.fit.all_findings)
     if blamed and not varied.is_rough:
         yield Reason(NOT_YET, text, varied.refit)
     elif blamed:
@@ -259,10 +260,9 @@ def _shortfall(loops: FamilyLoops) -> str:
     return f"the loop is unstable in {1 - loops.stable[1:].mean():.0%} of cases"
 
 
-def _saving(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
+def _saving(table: xr.Dataset, case: Remedies, long_run: bool) -> Iterator[Reason]:
     if (saving := _row(table, "saving")) is None:
         return
-    long_run = table.attrs["cost"].startswith("per step")
     cost = float(table["estimate"].loc["cost"]) + saving[0]
     overall = _saved_with_steps(table, saving, case) if long_run else None
     if np.isposinf(saving[1]):

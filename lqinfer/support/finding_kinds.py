@@ -46,7 +46,7 @@ WRAPPED_ANGLE = FindingKind("wrapped angle", DataWarning, _CORRUPT | Trait.NONLI
 REPEATED_ROWS = FindingKind("repeated rows", DataWarning, _MISFIT | _GROSS)
 REPEATED_EPISODES = FindingKind("repeated episodes", DataWarning, _GROSS)
 DEAD_TIME = FindingKind("dead time", ModelWarning, _MISFIT | _GROSS)
-CORRELATED_RESIDUALS = FindingKind("correlated residuals", ModelWarning, _MISFIT)
+CORRELATED_RESIDUALS = FindingKind("correlated residuals", ModelWarning, _MISFIT | Trait.COLORED)
 EPISODE_DRIFT = FindingKind("episode drift", ModelWarning, _MISFIT)
 NONLINEARITY = FindingKind("nonlinearity", ModelWarning, _MISFIT | Trait.NONLINEAR)
 WRONG_KNOWN_ENTRY = FindingKind("wrong known entry", ModelWarning, _MISFIT)
@@ -56,7 +56,7 @@ TOO_LITTLE_EXCITATION = FindingKind(
 )
 MIXED_SAMPLING = FindingKind("mixed sampling", DataWarning, Trait.BLOCKING)
 SHARED_SHOCKS = FindingKind("shared shocks", CoverageWarning, Trait.FAULT | Trait.BLOCKING)
-PLANT_CHANGE = FindingKind("plant change", ModelWarning, Trait.FAULT)
+PLANT_CHANGE = FindingKind("plant change", ModelWarning, Trait.FAULT | Trait.CHANGE)
 
 # A model's own doubts. Where a fault has brought one about, its advice would mislead.
 OLD_PLANT = FindingKind("old plant", ModelWarning, Trait.OLD_ROWS, Trait.FAULT)
@@ -72,7 +72,7 @@ UNCLEAR_ORDER = FindingKind("unclear order", ModelWarning, explained_by=Trait.GR
 NO_ORDER_FITS = FindingKind("no order fits", ModelWarning, explained_by=Trait.GROSS)
 NO_MODEL_FITS = FindingKind("no model fits", ModelWarning, Trait.MISFIT, Trait.GROSS)
 MORE_THAN_VARIATION = FindingKind("more than variation", ModelWarning, Trait.MISFIT, Trait.FAULT)
-UNFITTED_VARIATION = FindingKind("unfitted variation", ModelWarning, explained_by=Trait.FAULT)
+UNFITTED_VARIATION = FindingKind("unfitted variation", ModelWarning, Trait.VARIATION, Trait.FAULT)
 UNIDENTIFIED_VARIATION = FindingKind("unidentified variation", IdentificationWarning)
 NOT_CONVERGED = FindingKind("not converged", ConvergenceWarning, explained_by=Trait.GROSS)
 COST_NOT_QUADRATIC = FindingKind("cost not quadratic", ModelWarning, Trait.NONLINEAR)

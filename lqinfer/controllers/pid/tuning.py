@@ -79,17 +79,19 @@ def tuned_pid(
     spec = pid_spec(fit, loops, parameters, ends, _resting(fit, steady))
     weighed = np.flatnonzero(fit.weighted_readings)
     loose = [fit.names.states[i] for i in np.setdiff1d(weighed, loops.readings)]
+    failed = not factor or any(f.n_lost(point) > f.spared for f in families)
     remarks = {
         spec.remark: spec.remark,
         "A derivative term would not lower this cost.": derivative and not gains[:, 2].any(),
         f"No loop holds {listing(loose)}, which Q weighs.": loose,
         f"The plant varies, so kp is {factor:g} times what suits its mean.": factor not in (0, 1),
-        SOME_ARE_LOST: not factor or any(f.n_lost(point) > f.spared for f in families),
+        SOME_ARE_LOST: failed,
     }
     return spec._replace(
         steady=steady if len(fit.cost.x_target) == 1 else None,
         n_tuned=n_tuned(fit) if isinstance(fit, FittedPolicies) else 0,
         remark="\n".join(words for words, apply in remarks.items() if apply),
+        tuning_failed=failed,
     )
 
 

@@ -170,8 +170,8 @@ class CertaintyEquivalence:
             # A flaw in the logs may have been found by the model, and not by a check.
             flaw = next((f for f in plants.findings if Trait.FAULT in f.traits), None)
             doubts += without_symptoms(flaw, [unfitted_finding(seen, state.names)])
-            # Episodes that differ pass for a plant that changed, whose only trait this is.
-            fault = None if seen.in_no_order and fault and fault.traits == Trait.FAULT else fault
+            # Episodes that differ pass for a plant that changed.
+            fault = None if seen.in_no_order and fault and Trait.CHANGE in fault.traits else fault
         return FittedPolicies(
             replicas=policies,
             names=names,
