@@ -39,3 +39,16 @@ def test_real_flaws_still_show_through_the_shocks():
     x, u, day = arrays(0)
     clipped = lq.Trajectories(x, u + 2 * (u - u.clip(-1, 1)), groups=day)
     assert "nonlinearity" in checks(fit(clipped, lq.LeastSquares()))
+
+
+def test_returns_that_episodes_share_are_named_and_labels_cure_that():
+    cost, day = lq.QuadraticCost(Q=1, R=0.002, horizon=10), np.arange(50).repeat(10)
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        held, returns = rng.normal(0, 5, (500, 10, 1)), rng.normal(0.08, 0.16, (50, 10, 1))
+        changes = held * returns[day] + rng.normal(0, 0.05, held.shape)
+        wealth, est = np.insert(changes, 0, -1, axis=1).cumsum(1), estimator(cost, lq.AutoModel())
+        with pytest.warns(lq.CoverageWarning, match="share shocks in the effect of 'u0' on 'x0'"):
+            est.set_params(n_replicas=200).fit(lq.Trajectories(wealth, held))
+        est.fit(lq.Trajectories(wealth, held, groups=day))
+        assert est.model_.per == "step" and not checks(est)

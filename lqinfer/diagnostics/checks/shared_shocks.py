@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -10,6 +12,7 @@ from lqinfer.data.rows import Transitions
 from lqinfer.diagnostics.case import Case, Detection
 from lqinfer.diagnostics.checks.correlation import model_residuals
 from lqinfer.exceptions import Evidence
+from lqinfer.models.variation_evidence import DECISIVE
 from lqinfer.support.finding_kinds import SHARED_SHOCKS
 from lqinfer.support.types import Array
 
@@ -26,7 +29,8 @@ class SharedShocks:
         last = case.statistics.last
         if last.group is not None or last.episode[0] + 1 < _FEWEST_EPISODES:
             return None
-        errors = _by_step(model_residuals(case))
+        residuals, names = _with_effects(case, model_residuals(case))
+        errors = _by_step(residuals)
         if errors.shape[-1] < _FEWEST_EPISODES:
             return None
         before = _sums_before(errors)
@@ -39,9 +43,9 @@ class SharedShocks:
         sizes = np.square(errors).sum(axis=(1, 2)) * np.square(before).sum(axis=(2, 3)) + 1e-300
         explained = case.fit.n * float((totals**2 / sizes).sum(axis=1).max())
         j = int(scores.max(axis=0).argmax())
-        evidence = _across_episodes(errors[j].T, case.names.states[j])
+        evidence = _across_episodes(errors[j].T, names[j])
         problem = (
-            f"Episodes that follow one another share shocks in {case.names.states[j]!r}: their "
+            f"Episodes that follow one another share shocks in {names[j]}: their "
             f"residuals at the same step are correlated ({evidence.y[0]:+.2f} for neighbors). They "
             "were resampled as if independent, so the intervals are too narrow."
         )
@@ -50,6 +54,22 @@ class SharedShocks:
             "group= when reading (--group). If the shock is logged, pass it as disturbances=."
         )
         return Detection(SHARED_SHOCKS(problem, advice, evidence), np.inf, explained)
+
+
+def _with_effects(case: Case, residuals: Transitions) -> tuple[Transitions, list[str]]:
+    """Where effects vary, the errors times each action too; and what each column stands for.
+
+    A return that episodes share moves their errors in opposite ways if their positions differ.
+    """
+    names, plants = [repr(name) for name in case.names.states], case.plants
+    seen = plants and plants.variation_seen
+    if not (case.own and plants and (plants.variation or (seen and seen.p_value < DECISIVE))):
+        return residuals, names
+    actions = case.sample.z[case.sample.ends - 1, case.d : case.d + case.p]
+    products = (actions - actions.mean(axis=0))[..., None] * residuals.values[:, None]
+    values = np.hstack([residuals.values, products.reshape(len(actions), -1)])
+    effects = [f"the effect of {u!r} on {x}" for u in case.names.actions for x in names]
+    return replace(residuals, values=values), names + effects
 
 
 def _by_step(residuals: Transitions) -> Array:
