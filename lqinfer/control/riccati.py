@@ -98,10 +98,7 @@ def policies_for_weights(plants: Plants, weights: Array, horizon: int | None) ->
     W need not be semidefinite, and the last state costs nothing. Gains are NaN up to the last
     stage at which the cost is not convex in the action.
     """
-    n, W = sum(plants.drift.shape[-2:]), weights[:, None]
-    Q, R, N = W[..., :n, :n], W[..., n:, n:], W[..., :n, n:]
-    targets = np.zeros((1, n)), np.zeros((1, R.shape[-1]))
-    cost = StageCosts(Q, R, N, np.zeros((n, n)), *targets, 1.0, horizon, indefinite=True)
+    cost = StageCosts.for_each_plant(weights, sum(plants.drift.shape[-2:]), horizon)
     return _solved(plants, cost)[0]
 
 
@@ -127,10 +124,8 @@ def _solved(plants: Plants, cost: StageCosts) -> tuple[Array, Array]:
     policies = np.empty((n, horizon, p, width))
     group = LANES * max(1, _NUMBERS_PER_PASS // (LANES * per_plant))
     for start in range(0, n, group):
-        part, own = slice(start, start + group), cost
-        if cost.Q.ndim == 4:
-            own = cost._replace(Q=cost.Q[part], R=cost.R[part], N=cost.N[part])
-        some = plants.take(part)
+        part = slice(start, start + group)
+        some, own = plants.take(part), cost.take(part)
         terminal = cost.terminal[None] if cost.horizon else stationary_values(some, own)
         gains = tiles(-(-len(some.A) // LANES), horizon, p, width)
         swept = _sweep(*some.homogeneous(), own, terminal, gains, optimize=True)

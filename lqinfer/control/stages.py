@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.support.types import Array
+from lqinfer.support.types import Array, Index
 
 
 class StageCosts(NamedTuple):
@@ -21,6 +21,27 @@ class StageCosts(NamedTuple):
     discount: float
     horizon: int | None
     indefinite: bool = False
+
+    @classmethod
+    def for_each_plant(cls, weights: Array, n: int, horizon: int | None) -> StageCosts:
+        """From each plant's own W in [x, e, u]'W [x, e, u], where [x, e] has n entries.
+
+        Q, R and N get a first axis that runs over the plants. The last state costs nothing.
+        """
+        W = weights[:, None]
+        Q, R, N = W[..., :n, :n], W[..., n:, n:], W[..., :n, n:]
+        targets = np.zeros((1, n)), np.zeros((1, R.shape[-1]))
+        return cls(Q, R, N, np.zeros((n, n)), *targets, 1.0, horizon, indefinite=True)
+
+    @property
+    def differs_by_plant(self) -> bool:
+        return self.Q.ndim == 4
+
+    def take(self, which: Index) -> StageCosts:
+        """Those of some of the plants."""
+        if not self.differs_by_plant:
+            return self
+        return self._replace(Q=self.Q[which], R=self.R[which], N=self.N[which])
 
     def padded(self, n_states: int) -> StageCosts:
         """The same cost on a longer state, whose added entries cost nothing."""

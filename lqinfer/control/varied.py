@@ -37,11 +37,17 @@ _NUMBERS_AT_ONCE = 2**19
 
 
 def varied_policies(
-    plants: Plants, variation: Variation, cost: StageCosts, randomness: Randomness
+    plants: Plants,
+    variation: Variation,
+    cost: StageCosts,
+    randomness: Randomness,
+    weights: Array | None = None,
 ) -> Array:
-    """Gains on [x, e] for every plant, NaN for any without an optimum. The first must have one."""
-    e = plants.drift.shape[-1]
-    problem = VariedProblem.of(plants, variation, cost.homogeneous(e), randomness)
+    """Gains on [x, e] for every plant, NaN for any without an optimum. The first must have one.
+
+    With `weights`, as in `policies_for_weights`, `cost` only gives the horizon and a start.
+    """
+    problem = VariedProblem.of(plants, variation, _homogeneous(plants, cost, weights), randomness)
     start = optimal_policies(plants.take([0]), cost)[0]
     if cost.horizon or variation.per == "step" or (variation.signs > 0).all():
         return problem.optimal(start)
@@ -55,14 +61,27 @@ def varied_policies(
 
 
 def varied_costs(
-    plants: Plants, variation: Variation, cost: StageCosts, policies: Array, randomness: Randomness
+    plants: Plants,
+    variation: Variation,
+    cost: StageCosts,
+    policies: Array,
+    randomness: Randomness,
+    weights: Array | None = None,
 ) -> Array:
-    """As `expected_costs`, over the variation too."""
+    """As `expected_costs`, or with `weights` as `costs_for_weights`, over the variation too."""
     n = plants.A.shape[-1]
     plants = plants._replace(drift=plants.drift[..., :1])
-    problem = VariedProblem.of(plants, variation, cost.homogeneous(1), randomness)
+    problem = VariedProblem.of(plants, variation, _homogeneous(plants, cost, weights), randomness)
     gains = policies[:, : cost.horizon or 1, :, : n + 1] @ problem.frame
     return problem.descended(np.broadcast_to(gains, (len(variation), *gains.shape[1:])), 0)[1]
+
+
+def _homogeneous(plants: Plants, cost: StageCosts, weights: Array | None) -> StageCosts:
+    (n, e), p = plants.drift.shape[-2:], plants.B.shape[-1]
+    if weights is None:
+        return cost.homogeneous(e)
+    used = np.r_[: n + e, -p:0]
+    return StageCosts.for_each_plant(weights[:, used[:, None], used], n + e, cost.horizon)
 
 
 @dataclass(frozen=True)
@@ -98,9 +117,8 @@ class VariedProblem:
 
     def take(self, which: Index) -> VariedProblem:
         mean, first, noise = self.mean[which], self.first[which], self.noise[which]
-        return replace(
-            self, mean=mean, first=first, noise=noise, variation=self.variation.take(which)
-        )
+        variation, cost = self.variation.take(which), self.cost.take(which)
+        return replace(self, mean=mean, first=first, noise=noise, variation=variation, cost=cost)
 
     def optimal(self, start: Array) -> Array:
         """`start` is one policy that suits the first plant's mean."""
@@ -120,6 +138,8 @@ class VariedProblem:
         gains, costs = np.array(gains, order="C"), np.empty(len(gains))
         count = self.variation.take([0]).nodes()[1].size if len(gains) else 1
         at_once = max(_NUMBERS_AT_ONCE // (count * self.frame.size), 1)
+        # The solvers take one cost.
+        at_once = 1 if self.cost.differs_by_plant else at_once
         with np.errstate(all="ignore"):
             for start in range(0, len(gains), at_once):
                 part = slice(start, start + at_once)
@@ -155,7 +175,7 @@ class VariedProblem:
     def _descend(
         self, gains: Array, costs: Array, most: int, tolerance: float, spread: float
     ) -> None:
-        (size, horizon, p, w), n, cost = gains.shape, self.n_states, self.cost
+        (size, horizon, p, w), n, cost = gains.shape, self.n_states, self.cost.take(0)
         nodes, weights = self.variation.nodes()
         placing = np.zeros((n + p + 1, w + p))
         placing[np.r_[:n, -1], :w], placing[n:-1, w:] = self.frame[: n + 1], np.eye(p)

@@ -32,8 +32,8 @@ class ExactOracle(BaseEstimator):
     cost : QuadraticCost or LearnedCost
     dynamics : Model, LinearDynamics or discrete python-control system, optional
         The default, `AutoModel()`, learns the dynamics from `Trajectories`; with a `LearnedCost` it
-        is `LeastSquares()`. With known dynamics, `fit` takes `Trajectories` or an `LQSimulator`,
-        and intervals show the optimization error.
+        is `AutoModel(hidden_state=False)`. With known dynamics, `fit` takes `Trajectories` or an
+        `LQSimulator`, and intervals show the optimization error.
     n_episodes : int
         With known dynamics, the fresh episodes that one call draws from a simulator.
 
@@ -125,7 +125,7 @@ class ExactOracle(BaseEstimator):
         if self.dynamics is not None:
             return self
         explicit = copy.copy(self)
-        explicit.dynamics = LeastSquares() if isinstance(self.cost, LearnedCost) else AutoModel()
+        explicit.dynamics = AutoModel(hidden_state=not isinstance(self.cost, LearnedCost))
         return explicit
 
     def _for_logs(self) -> CertaintyEquivalence | None:

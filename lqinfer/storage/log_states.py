@@ -13,18 +13,18 @@ def upgrade(manifest: dict[str, Any]) -> None:
     state = node["state"]
     if state.get("watch") is None:
         _from_format_1(state, manifest["settings"]["oracle"]["state"]["dynamics"])
-    _name_the_model(state["model_state"], manifest["settings"]["oracle"], node["tag"] == "logs")
+    _name_the_model(state["model_state"], manifest["settings"]["oracle"])
     if "tail" not in state:
         model = state["model_state"]
         ours = isinstance(model, dict) and model.get("tag") == "least_squares.state"
         state["tail"] = (model if ours else state["watch"])["state"]["tail"]
 
 
-def _name_the_model(model_state: Any, oracle: dict[str, Any], cost_given: bool) -> None:
+def _name_the_model(model_state: Any, oracle: dict[str, Any]) -> None:
     """A fit goes on under the model that it began with, whatever the defaults have become."""
     tag = model_state.get("tag") if isinstance(model_state, dict) else None
     settings = oracle.get("state", {})
-    if tag == "least_squares.state" and cost_given and settings.get("dynamics", "") is None:
+    if tag == "least_squares.state" and settings.get("dynamics", "") is None:
         settings["dynamics"] = {"tag": "least_squares", "state": {}}
     if (model := settings.get("dynamics")) and model.get("tag") == "hidden_state":
         model["state"] = {"drift": False, "feedthrough": False, **model["state"]}

@@ -178,11 +178,40 @@ def test_a_stationary_gain_for_a_population_is_that_of_a_long_horizon():
     assert 0.5 < low < replace(plant, horizon=24).optimum[0][12].item() < high < 1
 
 
-def test_a_learned_cost_does_not_pass_over_the_variation():
-    x, u = portfolio().arrays(0)
-    logs = lq.Trajectories(x, u, costs=x[:, :-1, 0] ** 2 + 0.002 * u[..., 0] ** 2)
-    with pytest.raises(lq.NotAvailableError, match="give a QuadraticCost"):
-        estimator(lq.LearnedCost(10), lq.RandomCoefficients("step")).fit(logs)
+def priced(plant, seed, noise):
+    x, u = plant.arrays(seed)
+    costs = (x[:, :-1] ** 2).sum(axis=-1) + plant.R * (u**2).sum(axis=-1)
+    return lq.Trajectories(x, u, costs=np.random.default_rng([seed, 1]).normal(costs, noise))
+
+
+@each_kind
+def test_a_learned_cost_allows_for_the_variation(per, tmp_path):
+    """Its last state costs nothing, so it needs one more stage to meet the plant's own cost."""
+    plant = dosing(0.8, per=per, n_episodes=600)
+    oracle = lq.ExactOracle(lq.LearnedCost(plant.horizon + 1))
+    est = lq.BootstrapPGEstimator(oracle, n_replicas=60, random_state=0)
+    exact = est.fit(priced(plant, 0, noise=0)).results_
+    given = fitted(plant, n_replicas=60)
+    assert est.model_.per == per
+    for name in ("gain", "std_err"):
+        np.testing.assert_allclose(exact[name][:-1], given.results_[name], rtol=0.02)
+    ours, theirs = est.optimal_cost(), given.optimal_cost()
+    for bound in ("lower", "upper"):
+        assert ours[bound].item() == pytest.approx(theirs[bound].item(), rel=0.01)
+    est.fit(priced(plant, 0, noise=2)).save(tmp_path / "fit.nc")
+    bounds = lq.load(tmp_path / "fit.nc").conf_int(alpha=0.01, method="se").isel(t=0)
+    assert bounds["lower"] < plant.optimum[0][0].item() < bounds["upper"]
+    assert est.results_["std_err"][0] > 1.05 * exact["std_err"][0]
+
+
+def test_a_learned_cost_gives_the_stationary_gain_under_variation():
+    plant = portfolio()
+    endless = lq.QuadraticCost(Q=1, R=plant.R, horizon=None)
+    learned, given = (
+        estimator(cost, lq.AutoModel(), n_replicas=20).fit(priced(plant, 0, noise=0))
+        for cost in (lq.LearnedCost(None), endless)
+    )
+    assert_same_replicas(learned, given, atol=1e-3)
 
 
 @each_kind

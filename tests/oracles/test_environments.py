@@ -94,9 +94,10 @@ def test_a_study_of_a_learned_cost_matches_one_of_the_cost_that_was_logged(horiz
     cost = lq.QuadraticCost(Q=np.eye(2), R=1, N=[[0.2], [0]], horizon=6, x_target=[1, 2])
     system = lq.LQSimulator(SYSTEM.dynamics, cost)
     given = environments.without_last_cost(system, horizon=horizon).cost
+    model = lq.AutoModel(hidden_state=False)
     found, expected = (
         lq.coverage_study(system, est, 30, n_runs=4, random_state=0)
-        for est in (learning(horizon), estimator(given, lq.LeastSquares(), n_replicas=400))
+        for est in (learning(horizon), estimator(given, model, n_replicas=400))
     )
     for name in ("error", "width"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-5)

@@ -33,6 +33,7 @@ from lqinfer.support.execution import current
 from lqinfer.support.finding_kinds import NO_MODEL_FITS
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
+from lqinfer.support.validation import flag
 
 # A p-value that chance does not explain, even over the many looks at a stream.
 _DECISIVE = 1e-4
@@ -98,7 +99,7 @@ class _Reduced:
         return _Reduced(self.plain + later.plain, self.moments + later.moments)
 
 
-@storable("auto_model", "unit")
+@storable("auto_model", "unit", "hidden_state")
 class AutoModel(BaseEstimator):
     """Dynamics to be fitted to the logs by the model that they call for. This is the default.
 
@@ -113,6 +114,9 @@ class AutoModel(BaseEstimator):
     ----------
     unit : "auto", "group", "episode" or int
         What shares one bootstrap weight, as in `LeastSquares`.
+    hidden_state : bool
+        False takes the readings to be the exact state, as a `LearnedCost` must. The checks then
+        warn of sensor noise, memory, dead time and drift.
 
     See Also
     --------
@@ -129,11 +133,13 @@ class AutoModel(BaseEstimator):
     1
     """
 
-    def __init__(self, unit: str | int = "auto") -> None:
+    def __init__(self, unit: str | int = "auto", hidden_state: bool = True) -> None:
         self.unit = unit
+        self.hidden_state = hidden_state
 
     def init(self, data: Trajectories, bootstrap: Bootstrap) -> AutoState:
         """See `Model.init`."""
+        flag(self.hidden_state, "hidden_state")
         return AutoState(data._names, bootstrap, plain=self._plain.init(data, bootstrap))
 
     def update(self, state: AutoState, data: Trajectories) -> AutoState:
@@ -168,9 +174,11 @@ class AutoModel(BaseEstimator):
             return replace(
                 plants, facts={**plants.facts, "Model": plants.facts["Model"] + " (chosen)"}
             )
-        hidden, refusal = self._tried(state, found) if found else (None, state.refusal)
+        sought = found and self.hidden_state
+        hidden, refusal = self._tried(state, found) if sought else (None, state.refusal)
         if hidden:
             return hidden
+        noise = noise if self.hidden_state else None
         plants = self._plain.plants(state.plain)
         # Rows after the first may show noise that those did not.
         shown = bool(noise and not state.choosing and noise.p_value < _DECISIVE)
@@ -268,6 +276,8 @@ class AutoModel(BaseEstimator):
             if varied:
                 return replace(state, first=None, varied=varied.with_rows(held, BLOCK_ROWS))
             state = replace(state, unfitted=unfitted)
+            if not self.hidden_state:
+                return replace(state, first=None)
             found |= baselines(head, state.names, unfitted)
             try:
                 pilot = self._hidden._fitter(state.names)(head, True) if found else None

@@ -12,7 +12,8 @@ from lqinfer.bootstrap.scheme import Bootstrap
 from lqinfer.control.cost import QuadraticCost
 from lqinfer.control.linalg import unit_diagonal
 from lqinfer.control.moments import costs_for_weights
-from lqinfer.control.riccati import policies_for_weights
+from lqinfer.control.riccati import optimal_policies, policies_for_weights
+from lqinfer.control.varied import varied_costs, varied_policies
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Names, OutOfOrderError
 from lqinfer.data.trajectories import Trajectories, require_trajectories
@@ -20,6 +21,7 @@ from lqinfer.exceptions import Finding, NotAvailableError, NotIdentifiedError, T
 from lqinfer.models.cost_regression import CostRegression
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.protocol import Model
+from lqinfer.models.random_coefficients.unfitted import allowing_for_hints
 from lqinfer.oracles.logs.certainty_equivalence import STORED_KEYS, CertaintyEquivalence, LogState
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.protocol import Iteration
@@ -100,7 +102,11 @@ class LearnedPolicies(FittedPolicies):
     ) -> Array:
         replicas = self.converged * (not on_estimate)
         plants, start = self.plants.take(replicas), self._starting(initial_state).take(replicas)
-        return costs_for_weights(plants, self.weights[replicas], policies, start, self.cost.horizon)
+        weights = self.weights[replicas]
+        if self.variation:
+            varied = self.variation.take(replicas)
+            return varied_costs(plants, varied, self.cost, policies, start, weights)
+        return costs_for_weights(plants, weights, policies, start, self.cost.horizon)
 
 
 class CostLearning(CertaintyEquivalence):
@@ -150,11 +156,6 @@ class CostLearning(CertaintyEquivalence):
                 "LearnedCost needs exact states, since a cost fitted to noisy readings is biased. "
                 "With HiddenState, give a QuadraticCost"
             )
-        if plants.variation is not None:
-            raise NotAvailableError(
-                "LearnedCost takes the plant to be fixed, and these logs' coefficients vary. With "
-                "RandomCoefficients, give a QuadraticCost"
-            )
         logged, findings = state.costs.forms(plants.resampling)
         weights = _on_model_state(logged, plants, state.names)
         convex = _nearest_convex(weights[0], state.names, plants.n_states, self.horizon)
@@ -167,6 +168,7 @@ class CostLearning(CertaintyEquivalence):
             reason = f"at stage {stages.max(initial=0)} it does not rise with every action"
         if not np.isfinite(policies[0]).all():
             raise NotIdentifiedError(_NO_OPTIMUM.format(reason))
+        policies = _under_variation(policies, found, weights, state)
         changed: dict[str, Any] = {
             "replicas": policies,
             "setting": "logged trajectories, dynamics and cost unknown",
@@ -193,6 +195,21 @@ class _OnPlants(CertaintyEquivalence):
         return self.plants
 
 
+def _under_variation(
+    policies: Array, found: FittedPolicies, weights: Array, state: LogState
+) -> Array:
+    """From the `policies` for the mean plants, those for any variation, fitted or hinted at."""
+    plants, cost = found.ensemble, found.cost
+    if plants.variation:
+        try:
+            return varied_policies(plants.batch, plants.variation, cost, plants.randomness, weights)
+        except ValueError as error:
+            raise NotIdentifiedError(f"for the fitted dynamics, {error}") from None
+    values = optimal_policies(plants.batch.take([0]), cost)[1]
+    n_rows, seed = state.checks.n_rows, state.bootstrap.seed
+    return allowing_for_hints(policies, values, plants, cost, n_rows, seed)
+
+
 def without_costs(state: LogState) -> LogState:
     """The state for a cost that is given, under which logged costs would not be kept up."""
     return LogState(**_parts(state, LogState))
@@ -201,8 +218,8 @@ def without_costs(state: LogState) -> LogState:
 def _advised(finding: Finding) -> Finding:
     """The finding, with what its advice leaves out where the cost is learned."""
     advice = finding.advice
-    for model in ("HiddenState", "RandomCoefficients"):
-        advice += f" {model} needs a QuadraticCost in place of LearnedCost." * (model in advice)
+    if "HiddenState" in advice:
+        advice += " HiddenState needs a QuadraticCost in place of LearnedCost."
     if Trait.NONLINEAR in finding.traits:
         advice += f" {_STAY_CLOSE}"
     return replace(finding, advice=advice)
