@@ -20,7 +20,7 @@ from lqinfer.cli.costs import is_from_tolerances, tolerance_table, uses_toleranc
 from lqinfer.cli.experiment import experiment  # noqa: F401
 from lqinfer.cli.inspection import inspect  # noqa: F401
 from lqinfer.cli.monitoring import monitor  # noqa: F401
-from lqinfer.cli.outputs import require_free
+from lqinfer.cli.outputs import require_free, use_utf8_if_piped
 from lqinfer.cli.reading import fitted_and_held_out, holds_end_of, read_logs
 from lqinfer.cli.settings import estimator_for
 from lqinfer.data.rows import OutOfOrderError
@@ -145,9 +145,8 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
 
 
 def _show(output: str, form: str, warnings: list[str]) -> None:
-    if form != "summary" and not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
-        # A file for another program keeps its names whole, whatever the console's code page.
-        sys.stdout.reconfigure(encoding="utf-8")
+    if form != "summary":
+        use_utf8_if_piped()
     print(output)
     if form in ("csv", "json"):
         for warning in warnings:

@@ -19,6 +19,7 @@ from lqinfer.cli.numbers import (
     named_option,
     table_option,
 )
+from lqinfer.cli.reading import escaped
 from lqinfer.data.rows import Names, OutOfOrderError, Rows
 from lqinfer.render.tables import Summary
 from lqinfer.results.tables import TextTable, number
@@ -114,7 +115,7 @@ def tolerance_table(cost: lq.QuadraticCost, names: Names) -> str:
         word
         for flag, own in stated.items()
         if own
-        for word in (flag, *(name.replace(",", "\\,") + f"={v:.10g}" for name, v in own.items()))
+        for word in (flag, *(escaped(name) + f"={v:.10g}" for name, v in own.items()))
     ]
     headers = ["", "target", "tolerated distance", "tolerated move in a step"]
     table = Summary(

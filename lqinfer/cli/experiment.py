@@ -16,7 +16,7 @@ import xarray as xr
 import lqinfer as lq
 from lqinfer.cli.controlling import limits_of
 from lqinfer.cli.numbers import table_option
-from lqinfer.cli.outputs import require_free
+from lqinfer.cli.outputs import require_free, use_utf8_if_piped
 from lqinfer.cli.reading import named_range
 from lqinfer.data.rows import Names
 from lqinfer.render.tables import csv_text
@@ -53,8 +53,7 @@ def experiment(options: Namespace) -> None:
         with replacing(options.output, objection, options.force) as scratch:
             scratch.write_text(_as_csv(plan), encoding="utf-8")
     else:
-        if not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
-            sys.stdout.reconfigure(encoding="utf-8")
+        use_utf8_if_piped()
         print(_as_csv(plan), end="")
     print(_description(plan), file=sys.stdout if options.output else sys.stderr)
     for warning in plan.attrs["warnings"].splitlines():

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from lqinfer.cli.outputs import require_free
-from lqinfer.cli.reading import given_settings
+from lqinfer.cli.reading import escaped, given_settings
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import Rows
 from lqinfer.io.files import files_at
@@ -130,7 +130,7 @@ def _command(
     states = [names[k] for k in usable if names[k] not in actions and not is_set_point(names[k])]
     words = ["lqinfer", "fit", *files]
     for flag, own in (("--states", states), ("--actions", actions)):
-        words += [flag, *([name.replace(",", "\\,") for name in own] or ["..."])]
+        words += [flag, *([escaped(name) for name in own] or ["..."])]
     settings = {"time": selection.time, "episode": selection.episode}
     settings |= {
         name: getattr(options, name) for name in ("tag", "value", "sheet", "decimal", "encoding")

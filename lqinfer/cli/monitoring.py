@@ -13,7 +13,7 @@ import xarray as xr
 import lqinfer as lq
 from lqinfer.cli.controlling import limits_of, own_pid, rate_limits_of, verdict_text
 from lqinfer.cli.numbers import is_named, named_option, pairs_option
-from lqinfer.cli.reading import read_logs, split_names
+from lqinfer.cli.reading import escaped, read_logs, split_names
 from lqinfer.data.rows import Names
 from lqinfer.oracles.logs.certainty_equivalence import LogState
 from lqinfer.render.tables import Summary
@@ -37,7 +37,7 @@ def monitor(options: Namespace) -> None:
             columns = list(reference.values())
         # Read as disturbances, set points are sorted and resampled with the rest.
         logged = [*(split_names(options.disturbances) or names.disturbances), *columns]
-        options.disturbances = [name.replace(",", "\\,") for name in dict.fromkeys(logged)]
+        options.disturbances = [escaped(name) for name in dict.fromkeys(logged)]
     # These logs do not carry on from the fit's, and their costs are not read.
     options.costs = options.rewards = None
     logs = read_logs(options, replace(state, reading=replace(state.reading, seam=None)))

@@ -1,7 +1,8 @@
-"""The checks on a command's destinations, which come before its work and before any writing."""
+"""A command's destinations, which are checked before its work and before any writing."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -23,6 +24,12 @@ def require_free(
             )
         taken.append(target)
         require_replaceable(path, objection, force)
+
+
+def use_utf8_if_piped() -> None:
+    """A file for another program keeps its names whole, whatever the console's code page."""
+    if not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8")
 
 
 def _same_file(first: Path, second: Path) -> bool:

@@ -184,3 +184,8 @@ def split_names(words: list[str] | None) -> list[str] | None:
         return None
     parts = [part for word in words for part in re.split(r"(?<!\\),", word)]
     return [part.replace("\\,", ",").strip() for part in parts if part.strip()]
+
+
+def escaped(name: str) -> str:
+    """As `split_names` must be given it."""
+    return name.replace(",", "\\,")
