@@ -6,6 +6,7 @@ at a time, which whitens their errors and lets any of them be missing.
 
 from __future__ import annotations
 
+from lqinfer.compiled.intrinsics import keep_loops_rolled
 from lqinfer.compiled.jit import kernel
 from lqinfer.support.types import Array
 
@@ -32,6 +33,7 @@ def filter_gains(
     Where `opens` is k > 0, a stretch starts with the covariance `first[k - 1]`. No later error's
     variance is below `least`.
     """
+    keep_loops_rolled()
     (n, m), d = table.shape, len(noise)
     cov, half, count, steady = work[0], work[1], -1, 0
     for t in range(len(opens)):

@@ -24,7 +24,8 @@ def upper_triangle(n: int) -> tuple[Array, ...]:
 
 def packed(matrices: Array) -> Array:
     """The upper triangles of symmetric matrices."""
-    return matrices[..., *upper_triangle(matrices.shape[-1])]
+    rows, columns = upper_triangle(matrices.shape[-1])
+    return matrices[..., rows, columns]
 
 
 def packed_places(n: int) -> Array:
@@ -82,6 +83,18 @@ def symmetric_root(covariances: Array) -> Array:
     return scale * matrix_function(scaled, lambda values: np.sqrt(np.maximum(values, 0)))
 
 
+def side_by_side(count: int, size: int) -> bool:
+    """Whether so many matrices of this size are quickest with the batch innermost in memory."""
+    return count >= 4 * LANES and size <= 4
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right, which keeps batches that lie `side_by_side` so, and is then far quicker."""
+    if left.ndim == 3 and left.strides[0] == left.itemsize and side_by_side(*left.shape[:2]):
+        return np.asarray(np.einsum("...ij,...jk->...ik", left, right))
+    return left @ right
+
+
 def left_product(matrix: Array, stack: Array) -> Array:
     """`matrix` times the first axis of `stack`. With replicas last, that is one large product."""
     columns = stack.reshape(len(stack), math.prod(stack.shape[1:]))
@@ -104,7 +117,11 @@ def inverse_definite(matrices: Array) -> Array:
     """Of one positive definite matrix or a batch. LAPACK is the quicker for only a few."""
     if matrices.ndim != 3 or len(matrices) < 4 * LANES:
         return np.linalg.inv(matrices)
-    return solve_definite(matrices, np.broadcast_to(identity(matrices.shape[-1]), matrices.shape))
+    # In the layout of the matrices, which the inverses keep.
+    inverses = np.empty_like(matrices)
+    inverses[:] = identity(matrices.shape[-1])
+    inverses[:] = solve_definite(matrices, inverses)
+    return inverses
 
 
 def is_definite(matrices: Array) -> Array:

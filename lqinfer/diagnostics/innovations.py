@@ -18,6 +18,7 @@ from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.sharing import shared_variance
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.gram import ROUNDING
+from lqinfer.support.tall import column_means
 from lqinfer.support.types import Array
 
 # A stretch may start from any state that would move the readings by this many of their spreads.
@@ -37,20 +38,21 @@ class Innovations:
         self.rows, self.d = rows, d
         A, B, drift = (matrix[0, 0] for matrix in plants.batch)
         self.A, self.L = A, plants.observer.predictor_gain[0]
-        known, p = ~np.isnan(rows.values), B.shape[1]
-        counts = np.maximum(known.sum(axis=0), 1)
-        self.center = np.where(known, rows.values, 0).sum(axis=0) / counts
-        away = np.where(known, rows.values - self.center, 0)
-        spread = np.sqrt(np.square(away).sum(axis=0) / counts)
+        # Each column is contiguous, since NumPy is slow along a short last axis.
+        away, p = rows.values.T.copy(), B.shape[1]
+        known = ~np.isnan(away)
+        away[~known], counts = 0, np.maximum(known.sum(axis=1), 1)
+        self.center = away.sum(axis=1) / counts
+        away = (away - self.center[:, None]) * known
+        spread = np.sqrt(np.square(away).sum(axis=1) / counts)
         self.scale = np.where(spread > 0, spread, 1)
-        follows = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) == 1)
-        self.opens = np.append(True, ~(follows & known[:-1, d:].all(axis=1)))
-        read = known[:, :d].copy()
+        follows = (rows.episode[1:] == rows.episode[:-1]) & (rows.stage[1:] == rows.stage[:-1] + 1)
+        self.opens = np.append(True, ~(follows & known[d:, :-1].all(axis=0)))
+        read = known[:d]
         if plants.feedthrough is not None:
-            moves = np.diff(away[:, d : d + p], axis=0, prepend=0)
-            away[:, :d] -= moves @ plants.feedthrough[0].T
-            read &= (known[:, d : d + p].all(axis=1) & ~self.opens)[:, None]
-        self.z = away / self.scale
+            away[:d] -= plants.feedthrough[0] @ np.diff(away[d : d + p], prepend=0)
+            read = read & known[d : d + p].all(axis=0) & ~self.opens
+        self.z, read = (away / self.scale[:, None]).T.copy(), read.T.copy()
         inputs = np.hstack([B, drift[:, 1:]])
         self.effects = inputs * self.scale[d:]
         noise = plants.observer.innovation_cov[0]
@@ -77,7 +79,7 @@ class Innovations:
         filter_gains(table, noise, least, first, opens, read, index, gains, weights, work)
         self._filter = table, opens, index, gains, weights
         # The first readings of a stretch tell where it starts, and nothing of the model.
-        self.used = (weights[index] ** 2 * least > 0.1) & ~from_fit[:, None]
+        self.used = (weights.take(index, axis=0) ** 2 * least > 0.1) & ~from_fit[:, None]
 
     def _run(self, plants: PlantEnsemble, push: Array) -> None:
         """About the state that is most nearly at rest, when the inputs' means give it a `push`."""
@@ -96,9 +98,9 @@ class Innovations:
         start = np.zeros((2, n, table.shape[1]))
         start[1, :, self.z.shape[1]] = plants.randomness.mean[0] - rest
         errors, foreseen = self._filtered(table, np.column_stack(into), onto, start)
-        self.white, self.foreseen = errors.sum(axis=-1), foreseen / self.scale[:d]
+        self.white, self.foreseen = np.einsum("tjk->tj", errors), foreseen / self.scale[:d]
         # Errors far below the model's own noise are those of a simulation, lost in its rounding.
-        self.used &= np.square(self.white).sum(axis=0) > 0.1 * self.used.sum(axis=0)
+        self.used &= column_means(np.square(self.white) - 0.1 * self.used) > 0
         self.white *= self.used
 
     def _filtered(
@@ -122,9 +124,14 @@ class Innovations:
 
     def earlier(self, back: int, values: Array) -> Array:
         """The values so many rows before, or 0 if that is before the start of the stretch."""
-        index, moved = np.arange(len(values)), np.roll(values, back, axis=0)
-        moved[index - back < np.maximum.accumulate(index * self.opens)] = 0
+        moved = values.take(np.arange(-back, len(values) - back), axis=0, mode="clip")
+        moved[(self._ages < back).nonzero()[0]] = 0
         return moved
+
+    @cached_property
+    def _ages(self) -> Array:
+        index = np.arange(len(self.opens))
+        return np.asarray(index - np.maximum.accumulate(index * self.opens))
 
     @cached_property
     def impulses(self) -> Array:
@@ -155,7 +162,7 @@ class Innovations:
         into = np.eye(n)[:, state]
         into[:, state < 0] = self.effects
         signals = np.column_stack([self.foreseen, self.z[:, self.d :], np.ones(len(self.z))])
-        return self.driving(signals[:, signal], into)
+        return self.driving(signals.take(signal, axis=1), into)
 
     @cached_property
     def basis(self) -> Array:
@@ -165,15 +172,17 @@ class Innovations:
         a random walk, and a fit to that skews every score. Their powers allow for noise that is
         not normal, of which a linear filter leaves some trace in the errors that follow.
         """
-        traces = np.stack([self.white, *np.hsplit(powers(self.white), 2)], axis=-1)
-        past = [self.earlier(back, traces) * self.used[..., None] for back in (1, 2)]
-        table = np.concatenate([self.slopes, *past], axis=-1).reshape(self.white.size, -1)
-        gram = table.T @ table
+        traces = self.white, *powers(self.white.ravel()).reshape(2, *self.white.shape)
+        past = [self.earlier(back, trace) * self.used for back in (1, 2) for trace in traces]
+        table = np.empty((self.slopes.shape[-1] + len(past), self.white.size))
+        table[: -len(past)] = self.slopes.reshape(self.white.size, -1).T
+        table[-len(past) :] = np.reshape(past, (len(past), -1))
+        gram = table @ table.T
         sizes = np.sqrt(np.diag(gram)) + 1e-150
         values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
         kept = values > 1e-12 * values[-1]
         whitening = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
-        return (table @ whitening).reshape(*self.white.shape, -1)
+        return (table.T @ whitening).reshape(*self.white.shape, -1)
 
     def left(self, features: Array) -> Array:
         """What the parameters cannot absorb of these features."""
@@ -186,16 +195,20 @@ class Innovations:
         left, df = self.left(self.white), max(self.used.sum() - self.basis.shape[-1], 1)
         return np.asarray(left / np.sqrt(np.square(left).sum() / df + 1e-300))
 
+    def terms(self, features: Array) -> Array:
+        """(rows, k): each row's products of the features with its errors."""
+        return np.einsum("tjk,tj->tk", features, self.errors)
+
     def scores(self, features: Array) -> Array:
         """Normal scores, by the larger of the textbook variance and that of their own terms."""
         left = self.left(features)
-        terms, size = np.einsum("tjk,tj->tk", left, self.errors), np.square(left).sum(axis=(0, 1))
-        new = size > ROUNDING * np.square(features).sum(axis=(0, 1))
-        variance = np.maximum(np.square(terms).sum(axis=0), size)
+        terms, size = self.terms(left), _sums_of_squares(left)
+        new = size > ROUNDING * _sums_of_squares(features)
+        variance = np.maximum(_sums_of_squares(terms), size)
         if self.rows.group is not None:
             sizes = np.square(left).sum(axis=1)
             variance = np.maximum(variance, shared_variance(terms, sizes, self.rows))
-        return np.asarray(terms.sum(axis=0) / np.sqrt(np.where(new, variance, np.inf)))
+        return np.asarray(np.ones(len(terms)) @ terms / np.sqrt(np.where(new, variance, np.inf)))
 
     def explained(self, features: Array) -> float:
         """How much they explain together, as a chi-square less twice its expectation."""
@@ -206,10 +219,12 @@ class Innovations:
     @cached_property
     def residuals(self) -> Transitions:
         """The errors in the log's units, at the rows where all that have any are known."""
-        whole = self.used[:, self.used.any(axis=0)].all(axis=1) & self.used.any(axis=1)
-        values = self.white[whole] @ self.root.T * self.used.any(axis=0)
-        rows = self.rows[np.flatnonzero(whole)]
-        return Transitions(values, rows.episode, rows.stage, rows.group)
+        used = self.used.T.copy()
+        ever = used.any(axis=1)
+        whole, rows = (used[ever].all(axis=0) & ever.any()).nonzero()[0], self.rows
+        values = self.white.take(whole, axis=0) @ (self.root.T * ever)
+        group = None if rows.group is None else rows.group[whole]
+        return Transitions(values, rows.episode[whole], rows.stage[whole], group)
 
 
 def _fitted_start(plants: PlantEnsemble, d: int) -> Array | None:
@@ -222,6 +237,11 @@ def _fitted_start(plants: PlantEnsemble, d: int) -> Array | None:
     if not hidden or plants.delay or plants.feedthrough is not None:
         return None
     return cov if (cov := plants.randomness.cov[0]).any() else None
+
+
+def _sums_of_squares(features: Array) -> Array:
+    flat = features.reshape(-1, features.shape[-1])
+    return np.asarray(np.ones(len(flat)) @ np.square(flat))
 
 
 def powers(values: Array) -> Array:

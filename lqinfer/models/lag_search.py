@@ -6,12 +6,13 @@ candidates, so every distinct one after the first adds 2 log m (Chen and Chen, 2
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lqinfer.control.linalg import identity
+from lqinfer.compiled.subsets import log_unexplained
 from lqinfer.data.rows import Names
 from lqinfer.models.gram import ROUNDING, equation_groups, solve
 from lqinfer.models.timing import Timing
@@ -72,24 +73,24 @@ class LagSearch:
         ages[self.acting + d] = window
         # After a constant and the next readings, each logged column in turn, from its latest value.
         self.starts, self.n = 1 + d + np.cumsum(ages) - ages, len(ends)
-        table = np.empty((self.n, 1 + d + ages.sum()))
-        table[:, 0], table[:, 1 : 1 + d] = 1, z[:, :d].take(ends, axis=0)
-        for j, (start, count) in enumerate(zip(self.starts, ages, strict=True)):
-            table[:, start : start + count] = with_past(z[:, j, None], ends - 1, count - 1)
-        self.gram = table.T @ table
+        table = np.empty((1 + d + ages.sum(), self.n))
+        table[0], table[1 : 1 + d] = 1, z.take(ends, axis=0)[:, :d].T
+        for j, (start, count) in enumerate(zip(self.starts.tolist(), ages.tolist(), strict=True)):
+            table[start : start + count] = with_past(z[:, j, None], ends - 1, count - 1).T
+        self.gram = table @ table.T
+        self._latest = self.starts[[*range(d), *(d + self.acting), *range(d + p, self.width)]]
         self._all_free = known is None or bool(np.isnan(known).all())
         self._sizes = np.sqrt(self.gram.diagonal()[1 : 1 + d]) + 1e-150
+        self._log_size = 2 * float(np.log(self._sizes).sum())
 
     def columns(self, lags: int, delays: Array) -> Array:
         """The regressors, led by those of `known`. `delays` may have a first axis of candidates."""
-        d, each = self.d, delays.shape[:-1]
-        firsts = np.concatenate(
-            [self.starts[:d], self.starts[d + self.acting], self.starts[d + self.p :]]
-        )
-        columns = np.zeros((*each, lags * len(firsts) + self.intercept), dtype=int)
-        by_lag = columns[..., : lags * len(firsts)].reshape(*each, lags, len(firsts))
-        by_lag += firsts + np.arange(lags)[:, None]
-        by_lag[..., d : d + len(self.acting)] += delays[..., None, :]
+        count = lags * len(self._latest)
+        waits = np.zeros((*delays.shape[:-1], 1, len(self._latest)), dtype=int)
+        waits[..., 0, self.d : self.d + len(self.acting)] = delays
+        columns = np.zeros((*delays.shape[:-1], count + self.intercept), int)
+        by_lag = waits + (self._latest + np.arange(lags)[:, None])
+        columns[..., :count] = by_lag.reshape(*delays.shape[:-1], count)
         return columns
 
     def slopes(self, count: int) -> Array:
@@ -104,11 +105,12 @@ class LagSearch:
         steps = np.arange(self.window - lags + 1)[:, None]
         if action is not None:
             return np.where(np.arange(self.p) == action, steps, delays)
-        return (steps + delays - delays.min())[: len(steps) - delays.max() + delays.min()]
+        apart = delays - min(delays)
+        return np.asarray((steps + apart)[: len(steps) - max(apart)])
 
     def with_lags(self, lags: int, assumed: int | None = None) -> LagFit:
         """The best dead times: one for all, then each in turn. An `assumed` one is the first."""
-        charge, given = 2 * np.log(self.window - lags + 1), [] if assumed is None else [assumed]
+        charge, given = 2 * math.log(self.window - lags + 1), [] if assumed is None else [assumed]
         delays = np.array([k for _, k in self.timing.taps] if self.timing else [0] * self.p)
         sweeps = [] if self.timing or self.p == 1 else [*range(self.p)] * 2
         for turn, action in enumerate([None, *sweeps]):
@@ -141,25 +143,26 @@ class LagSearch:
         return best
 
     def _penalty(self, lags: int) -> float:
-        return float(lags * self.d * (self.width - self.p + len(self.acting)) * np.log(self.n + 1))
+        return lags * self.d * len(self._latest) * math.log(self.n + 1)
 
     def _misfit(self, columns: Array, all_free: bool) -> Array:
         d, each, q = self.d, columns.shape[:-1], columns.shape[-1]
         both = np.empty((*each, q + d), dtype=int)
         both[..., :q], both[..., q:] = columns, np.arange(1, 1 + d)
-        gram = self.gram.take(both[..., :, None] * len(self.gram) + both[..., None, :])
-        to_errors = np.zeros((*each, q + d, d))
-        to_errors[..., q:, :] = identity(d)
         if all_free:
-            to_errors[..., :q, :] = -solve(gram[..., :q, :q], gram[..., :q, q:])
-        else:
-            to_errors[..., :q, :] = -np.nan_to_num(known := self.slopes(q))
-            for equations, free in equation_groups(known):
-                rows = gram[..., free, :]
-                slopes = solve(rows[..., free], rows @ to_errors[..., equations])
-                to_errors[..., free[:, None], equations] = -slopes
-        left = to_errors.mT @ gram @ to_errors / (self._sizes[:, None] * self._sizes)
-        left = left if np.isfinite(left).all() else np.nan_to_num(left)
+            subsets, misfit = both.reshape(-1, q + d), np.empty(each)
+            log_unexplained(self.gram, subsets, d, np.empty((q + d, q + d)), misfit.reshape(-1))
+            # With the shares' product above this, none of them is at the floor below.
+            if (misfit > math.log(math.e * ROUNDING) + self._log_size).all():
+                return misfit
+        known = np.full((q, d), np.nan) if all_free else self.slopes(q)
+        gram = self.gram[both[..., :, None], both[..., None, :]]
+        to_errors = np.tile(np.vstack([-np.nan_to_num(known), np.eye(d)]), (*each, 1, 1))
+        for equations, free in equation_groups(known):
+            rows = gram[..., free, :]
+            slopes = solve(rows[..., free], rows @ to_errors[..., equations])
+            to_errors[..., free[:, None], equations] = -slopes
+        left = np.nan_to_num(to_errors.mT @ gram @ to_errors / np.outer(self._sizes, self._sizes))
         # The floor makes all exact fits tie, so that the smallest wins.
         shares = np.maximum(np.linalg.eigvalsh(left), ROUNDING)
-        return np.asarray(np.log(shares * self._sizes**2).sum(axis=-1))
+        return np.asarray(np.log(shares).sum(axis=-1) + self._log_size)

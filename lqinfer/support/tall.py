@@ -19,12 +19,22 @@ def column_means(table: Array) -> Array:
     return np.asarray(np.ones(len(table)) @ table / len(table))
 
 
+def centered(table: Array) -> tuple[Array, Array]:
+    """A copy of the table less its column means, and those."""
+    table = table.copy()
+    table -= (means := column_means(table) if len(table) else np.zeros(table.shape[1]))
+    return table, means
+
+
 def with_past(table: Array, rows: Array, lags: int) -> Array:
-    """Each of these rows, followed by the `lags` rows before it, which must exist."""
+    """Each of these rising rows, followed by the `lags` rows before it, which must exist."""
     width, backward = table.shape[1], table[::-1].copy()
     shape = max(len(table) - lags, 0), (lags + 1) * width
     windows = np.ndarray(shape, table.dtype, backward, strides=backward.strides)
-    return np.asarray(windows[len(table) - 1 - rows])
+    windows.flags.writeable = False
+    unbroken = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    taken = slice(rows[0] - lags, rows[-1] + 1 - lags) if unbroken else rows - lags
+    return np.asarray(windows[::-1][taken])
 
 
 def products_by_group(table: Array, group: Array, n_groups: int) -> Array:

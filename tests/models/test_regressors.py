@@ -1,10 +1,16 @@
 """Chosen lags, dead time, known entries and past disturbances in least squares."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import lqinfer as lq
+from lqinfer.data.rows import Names
+from lqinfer.models.least_squares.basis import Basis
+from lqinfer.models.least_squares.design import Design
+from lqinfer.models.least_squares.identification import Regressors, plainly_independent
 from tests.helpers import (
     COLUMNS,
     assert_same_replicas,
@@ -251,3 +257,20 @@ def test_chosen_lags_whiten_the_heater(shared):
     logs = lq.read_trajectories(files, ["T1", "T2"], "Q1")
     est = fit(logs, unit_cost(2, 1, 20), lags="auto")
     assert est.gain_.shape[-1] > 10 and "correlated residuals" not in checks(est)
+
+
+def test_the_quick_test_of_independence_passes_nothing_that_the_full_one_refuses():
+    rng, names, outcomes = np.random.default_rng(0), Names(("a", "b"), ("u",), ()), set()
+    for apart, grid, offset in product([1, 0.3, 0.1, 1e-5], [1e-9, 1, 3], [0, 1e4, 1e15]):
+        table = rng.normal(size=(300, 1)) + apart * rng.normal(size=(300, 3))
+        table = np.round(table / grid) * grid + offset
+        basis = Basis.fitted_to(wide := np.column_stack([table, table[:, 0]]), 3, True)
+        moments = basis.apply(wide).T @ basis.apply(wide) / len(wide)
+        try:
+            full = bool(
+                Regressors(moments, basis, names, Design(), True, "").independent(np.arange(3))
+            )
+        except lq.NotIdentifiedError:
+            full = False
+        outcomes.add((plainly_independent(table), full))
+    assert outcomes == {(True, True), (False, True), (False, False)}

@@ -14,6 +14,7 @@ from lqinfer.diagnostics.residuals import autocorrelations
 from lqinfer.exceptions import Evidence, Finding
 from lqinfer.models.gram import solve
 from lqinfer.support.finding_kinds import CORRELATED_RESIDUALS, EPISODE_DRIFT, TOLERATED_SHIFT
+from lqinfer.support.tall import centered
 from lqinfer.support.types import Array
 
 _ALPHA_OLDER_ROWS = 0.008
@@ -179,10 +180,11 @@ def model_residuals(case: Case) -> Transitions:
 
 def _normal_scores(terms: Array, group: Array | None) -> Array:
     """Of each column's sum, by the spread of its own terms, or of its groups if that is more."""
-    variance = (terms**2).sum(axis=0)
+    ones = np.ones(len(terms))
+    variance = ones @ terms**2
     if group is not None and len(group):
         variance = np.maximum(variance, grouped_variance(terms, 1.0 * (terms != 0), group))
-    return np.asarray(terms.sum(axis=0) / np.sqrt(variance + 1e-300))
+    return np.asarray(ones @ terms / np.sqrt(variance + 1e-300))
 
 
 def _own_residuals(case: Case, fit: AuxiliaryRegression) -> Transitions:
@@ -196,11 +198,12 @@ def _by_residuals(case: Case) -> Detection | None:
     """For a model that is no regression: a test of its own errors that allows uneven noise."""
     if case.innovations is None or len(residuals := case.innovations.residuals) < 30:
         return None
-    errors = residuals.values - residuals.values.mean(axis=0)
+    errors, group = centered(residuals.values)[0], residuals.group
     clock, scores = residuals.episode * 2**32 + residuals.stage, []
     for lag in range(1, 6):
-        now = lag + np.flatnonzero(clock[lag:] - clock[:-lag] == lag)
-        scores.append(_normal_scores(errors[now] * errors[now - lag], residuals[now].group))
+        now = (clock[lag:] - clock[:-lag] == lag).nonzero()[0]
+        terms = (errors[lag:] * errors[:-lag]).take(now, axis=0)
+        scores.append(_normal_scores(terms, None if group is None else group[lag + now]))
     statistics = np.square(scores).sum(axis=0) * case.fit.noisy
     j = int(statistics.argmax())
     if special.chdtrc(5, statistics[j]) > _ALPHA_OLDER_ROWS / (case.d * case.looks):

@@ -125,8 +125,7 @@ def _contrasted(
     own: Innovations, slopes: Array, starts: Array, contrasts: Array
 ) -> tuple[Array, Array]:
     """`Innovations.scores` of each slope times each contrast of periods; and the periods' sizes."""
-    by_reading = own.errors.T[..., None]
-    terms, absorbed = (sum(part.swapaxes(0, 1) * by_reading) for part in (slopes, own.basis))
+    terms, absorbed = own.terms(slopes), own.terms(own.basis)
     spans = list(pairwise([*starts.tolist(), len(terms)]))
 
     def products(left: Array, right: Array) -> Array:

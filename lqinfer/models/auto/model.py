@@ -21,6 +21,7 @@ from lqinfer.models.auto.sensor_noise import SensorNoise
 from lqinfer.models.auto.variation import varied_stream
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.hidden_state.model import HiddenState
+from lqinfer.models.hidden_state.pilot import Pilot
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, StreamState, absorb, in_blocks
 from lqinfer.models.least_squares.model import LeastSquares
 from lqinfer.models.least_squares.stream import LeastSquaresState, Reduced
@@ -88,6 +89,15 @@ class AutoState(StreamBuffer):
         return StreamState(
             self.names, self.bootstrap, self.first, n_skipped=self.n_skipped, tail=self.tail
         )
+
+    def _stored(self) -> dict[str, object]:
+        return self.trial._stored()
+
+    @classmethod
+    def _from_stored(cls, pilots: dict[str, Pilot] | None = None, **fields: Any) -> AutoState:
+        state = cls(**fields)
+        state.trial.pilots.update(pilots or {})
+        return state
 
 
 @dataclass(frozen=True)

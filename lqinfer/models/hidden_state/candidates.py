@@ -54,6 +54,16 @@ class OrderEvidence:
     may_be_late: bool = False
 
 
+class FixedStructure(NamedTuple):
+    """What a user has fixed of the structure. None stands for a part to be chosen."""
+
+    order: int | None
+    delays: Timing | None
+    least_drift: int = 0
+    most_drift: int = 0
+    feedthrough: bool | None = False
+
+
 class Candidate(NamedTuple):
     """A fit, with the series that it was fitted to."""
 

@@ -32,13 +32,17 @@ def persistence(fit: LikelihoodFit) -> float:
 
 def no_slow_errors(fit: LikelihoodFit) -> float:
     """The p-value of the innovations having no slow part."""
-    return slow_part(fit.filtered.white[fit.filtered.deviance != 0])[0]
+    return slow_part(fit.filtered.white.compress(fit.filtered.deviance != 0, axis=0))[0]
 
 
 def with_new_drift(search: OrderSearch, fit: LikelihoodFit) -> Iterator[LikelihoodFit]:
     """The model with a further slow state, which follows what its innovations keep of an offset."""
     A, B, L, S, mean, cov = fit.system
-    (size, d), n, white = L.shape, fit.form.order, fit.filtered.white[fit.filtered.deviance != 0]
+    (size, d), n, white = (
+        L.shape,
+        fit.form.order,
+        fit.filtered.white.compress(fit.filtered.deviance != 0, axis=0),
+    )
     with suppress(np.linalg.LinAlgError):
         root, pushes = np.linalg.cholesky(S), np.eye(size)[:, fit.form.free_rows]
         lasting = np.linalg.solve(np.eye(size) - filter_matrix(fit.system), pushes)[:d]

@@ -33,6 +33,7 @@ from lqinfer.models.hidden_state.rivals import rival_replicas
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.stream import GroupSums, ScoreSums, StreamState, slots_of_rows
 from lqinfer.models.structure import Structure
+from lqinfer.models.timing import Timing
 from lqinfer.support.tall import any_in_row, column_means
 from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto
@@ -183,9 +184,13 @@ def _rivals(
     if not pilot.rivals:
         return
     slots, total = slots_of_rows(head, length, groups.units, len(groups.score)), groups.units.total
-    found = rival_replicas(pilot.rivals, own, slots, groups.keys, state.bootstrap)
-    for (search, fit), taken, errors in found:
-        series = search.series
+
+    def series_for(timing: Timing) -> Series:
+        assert state.pending is not None
+        return head if timing == head.timing else pilot.series(state.pending, timing)
+
+    found = rival_replicas(pilot.rivals, series_for, own, slots, groups.keys, state.bootstrap)
+    for series, fit, taken, errors in found:
         theirs = replace(pilot, timing=series.timing, form=fit.form, theta=fit.theta)
         theta = _replicated(state, fit, series, np.vstack([0 * fit.theta, errors]), total)
         level = column_means(series.signals.u.compress(series.informative, axis=0))

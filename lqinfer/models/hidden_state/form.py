@@ -16,7 +16,7 @@ import numpy as np
 
 from lqinfer.compiled.kalman import System
 from lqinfer.compiled.tiles import LANES
-from lqinfer.control.linalg import identity, inverse_definite, upper_triangle
+from lqinfer.control.linalg import identity, inverse_definite, product, side_by_side, upper_triangle
 from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -93,7 +93,8 @@ def step_responses(system: System, timing: Timing, steps: int = 30) -> Array:
         held[max(lag, 0) :, column, action] = 1
     if timing.feedthrough:
         held[:, -1 - p : -1] = np.eye(p)
-    states, reach = B @ held.transpose(1, 0, 2).reshape(-1, steps * p), p
+    pushes = B.reshape(-1, B.shape[-1]) @ held.transpose(1, 0, 2).reshape(-1, steps * p)
+    states, reach = pushes.reshape(*B.shape[:-1], -1), p
     with np.errstate(all="ignore"):
         if timing.feedthrough:
             states[..., :p] += A @ B[..., -1 - p : -1]
@@ -118,7 +119,11 @@ class _Places(NamedTuple):
     blocks: tuple[tuple[slice, tuple[int, ...]], ...]
 
     def matrices(self, theta: Array) -> list[Array]:
-        flat, batch = theta.take(self.source, axis=-1), theta.shape[:-1]
+        batch = theta.shape[:-1]
+        if len(batch) == 1 and side_by_side(len(theta), self.blocks[0][1][0]):
+            flat = theta.T.take(self.source, axis=0).T
+        else:
+            flat = theta.take(self.source, axis=-1)
         flat *= self.free
         flat += self.constant
         return [flat[..., where].reshape(batch + shape) for where, shape in self.blocks]
@@ -263,17 +268,17 @@ class CanonicalForm:
         """
         n, d = self.order, len(self.indices)
         A, B, D, L, root, mean, cov, coupling = self._places.matrices(theta)
-        S = root.mT @ root
+        S = product(root.mT, root)
         if n > d:
             # The coupling's powers end with the longest chain, and sum to the inverse.
             inverse = coupling
             for _ in range(2, max(self.indices)):
-                inverse = coupling + coupling @ inverse
+                inverse = coupling + product(coupling, inverse)
             for coefficients in (B,) if self.white_sensors else (B, L):
-                coefficients[..., :n, :] += inverse @ coefficients[..., :n, :]
+                coefficients[..., :n, :] += product(inverse, coefficients[..., :n, :])
         if self.white_sensors:
             top = identity(d) - L[..., 0, :, None] * inverse_definite(S)
-            L = A @ np.concatenate([top, L[..., 1:, :]], axis=-2)
+            L = product(A, np.concatenate([top, L[..., 1:, :]], axis=-2))
         if self.n_leads:
             B[..., :d, -1 - self.n_leads : -1] = D
         if self.fitted_start:

@@ -19,6 +19,7 @@ from lqinfer.compiled.kalman import (
     run_filter,
 )
 from lqinfer.compiled.tiles import LANES, tiles
+from lqinfer.control.linalg import left_product
 from lqinfer.models.hidden_state.form import CanonicalForm
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.steady_information import steady_information
@@ -34,6 +35,8 @@ MANY_PARAMETERS = 300
 # After this many rows, what is left unknown of a drift's first value is about 0.5% of the noise.
 # Many sensors get fewer, as each such row then costs as much as dozens of others.
 _SETTLING_ROWS = 200
+# With up to this many distinct gains, each one's information is worked out once for all groups.
+_FEW_SPREADS = 32
 _BLANK = np.zeros((1, 1, LANES))
 # The kernel's arguments for no derivatives.
 _NO_TILE = -1, System(*[_BLANK] * 6), np.zeros((1, 1), bool), Memory(_BLANK, _BLANK)
@@ -76,7 +79,9 @@ class Likelihood:
         settling = max(2 * _SETTLING_ROWS // max(signals.y.shape[1], 2), _SETTLING_ROWS // 5)
         self._cuts = (series.age == settling).nonzero()[0].tolist()
         self._order, self._numbers = 0, np.empty(0)
+        # The slopes of the errors, and the parameters at which they were taken.
         self._means: Array | None = None
+        self._taken_at: Array | None = None
 
     def __len__(self) -> int:
         return len(self.signals.y)
@@ -158,18 +163,22 @@ class Likelihood:
                     )
         if pooled:
             information += steady_information(model, seeds, np.vstack(signals), size)
-        whole = at_once == len(group)
+        whole, self._taken_at = at_once == len(group), theta
         self._means = table[: at_once * d].reshape(at_once * d, -1)[:, :size] if whole else None
         return score.reshape(n_groups, -1)[:, :size], information, Carry(x, P, dx, dP)
 
-    def curvature_score(self, before: Filtered, after: Filtered, step: Array) -> Array | None:
-        """The score of the change in errors that the last derivatives did not foresee in `step`.
+    def curvature_score(
+        self, form: CanonicalForm, theta: Array, change: Array, step: Array
+    ) -> Array | None:
+        """The score of what the derivatives did not foresee of the errors' `change` in `step`.
 
-        None if those were too large to keep.
+        None if those are too large to keep.
         """
+        if self._taken_at is not theta:
+            self.derivatives(form, theta)
         if self._means is None:
             return None
-        return ((after.white - before.white).ravel() + self._means @ step) @ self._means
+        return (change.ravel() + self._means @ step) @ self._means
 
     def _slots(self, n: int) -> tuple[Gains, Slopes]:
         if n != self._order:
@@ -209,8 +218,15 @@ def _add_information(out: Output, information: Array, with_means: bool) -> None:
         second = (spreads[used] * np.sqrt(repeats[used])[:, None, None]).reshape(-1, size)
         information[0] += first.T @ first + second.T @ second
         return
-    pairs, repeats = np.unique((out.spread_of * n_groups + out.group)[counted], return_counts=True)
-    used, group = np.divmod(pairs, n_groups)
-    second, last = spreads[used] * np.sqrt(repeats)[:, None, None], out.group.max() + 1
+    last, n_spreads = out.group.max() + 1, out.spread_of.max() + 1
     information[:last] += products_by_group(means, out.group, last)
-    information[:last] += products_by_group(second, group, last)
+    pairs = (out.group * n_spreads + out.spread_of)[counted]
+    if n_spreads <= _FEW_SPREADS:
+        repeats = np.bincount(pairs, minlength=last * n_spreads).reshape(last, n_spreads)
+        own = spreads[used := np.flatnonzero(repeats.any(axis=0))]
+        information[:last] += left_product(1.0 * repeats[:, used], own.mT @ own)
+        return
+    pairs, repeats = np.unique(pairs, return_counts=True)
+    group, used = np.divmod(pairs, n_spreads)
+    weighted = spreads[used] * np.sqrt(repeats)[:, None, None]
+    information[:last] += products_by_group(weighted, group, last)

@@ -12,10 +12,10 @@ from lqinfer.bootstrap.units import check_unit
 from lqinfer.data.rows import Names, Rows
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.models.ensemble import PlantEnsemble
+from lqinfer.models.hidden_state.candidates import FixedStructure
 from lqinfer.models.hidden_state.ensemble import fitted_ensemble
 from lqinfer.models.hidden_state.pilot import Pilot, fit_pilot
 from lqinfer.models.hidden_state.stream import BLOCK_ROWS, FitPilot, StreamState, absorb, totals
-from lqinfer.models.hidden_state.structure_search import FixedStructure
 from lqinfer.models.structure import Structure
 from lqinfer.models.timing import Delay, Timing
 from lqinfer.support.storable import storable

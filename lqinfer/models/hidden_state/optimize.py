@@ -22,7 +22,8 @@ _RIDGE = 1e-6
 class LikelihoodFit:
     """`deviance` has the penalty in it.
 
-    `information` is that of the last iteration, and `remaining` the fall that it promised.
+    `information` is that of the last iteration, and `remaining` the fall that it promised. If
+    that iteration took no step, `score` is kept too, for a later descent to start from.
     """
 
     form: CanonicalForm
@@ -32,6 +33,7 @@ class LikelihoodFit:
     deviance: float
     penalized: bool
     information: Array | None = None
+    score: Array | None = None
     remaining: float = np.inf
     damping: float = 1e-6
     # Of each row, if the episodes have groups.
@@ -70,16 +72,13 @@ def descend(
     """Step until the deviance has about `tolerance` left to fall, or keeps falling by less."""
     damping, idle = fit.damping, 0
     for _ in range(most_steps):
-        (score,), (information,), _ = likelihood.derivatives(fit.form, fit.theta)
-        if fit.penalized:
-            pull, stiffness = penalty_terms(fit.form, fit.theta, len(likelihood))
-            score, information = score + pull, information + stiffness
+        score, information = _derivatives(fit, likelihood)
         remaining = float(score @ newton_step(information, score))
         if remaining < tolerance:
-            return replace(fit, information=information, remaining=remaining)
+            return replace(fit, information=information, score=score, remaining=remaining)
         while True:
             if damping > _MOST_DAMPING:
-                return replace(fit, information=information, remaining=remaining)
+                return replace(fit, information=information, score=score, remaining=remaining)
             trial, promised = _trial(fit, likelihood, score, information, damping)
             if (fall := fit.deviance - trial.deviance) > 0:
                 break
@@ -90,6 +89,16 @@ def descend(
         if idle == 2:
             break
     return fit
+
+
+def _derivatives(fit: LikelihoodFit, likelihood: Likelihood) -> tuple[Array, Array]:
+    if fit.score is not None and fit.information is not None:
+        return fit.score, fit.information
+    (score,), (information,), _ = likelihood.derivatives(fit.form, fit.theta)
+    if not fit.penalized:
+        return score, information
+    pull, stiffness = penalty_terms(fit.form, fit.theta, len(likelihood))
+    return score + pull, information + stiffness
 
 
 def _trial(
@@ -108,7 +117,8 @@ def _trial(
     for _ in range(3):
         if not 0.75 * promised > fit.deviance - best.deviance > -np.inf:
             break
-        if (bend := likelihood.curvature_score(fit.filtered, best.filtered, step)) is None:
+        change = best.filtered.white - fit.filtered.white
+        if (bend := likelihood.curvature_score(fit.form, fit.theta, change, step)) is None:
             break
         bent = total + newton_step(information, bend, damping)
         if not (other := moved(bent)).deviance < best.deviance:

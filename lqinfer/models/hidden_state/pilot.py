@@ -11,16 +11,15 @@ from lqinfer.bootstrap.units import candidate_lengths
 from lqinfer.data.clock import run_lengths
 from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.exceptions import NotIdentifiedError
-from lqinfer.models.hidden_state.candidates import OrderEvidence
+from lqinfer.models.hidden_state.candidates import FixedStructure, OrderEvidence
 from lqinfer.models.hidden_state.form import CanonicalForm
-from lqinfer.models.hidden_state.rivals import Contender, contenders
+from lqinfer.models.hidden_state.rivals import RivalFit, rival_fits
 from lqinfer.models.hidden_state.selection import select
 from lqinfer.models.hidden_state.signals import Scaling, Series
 from lqinfer.models.hidden_state.starts import interpolated
-from lqinfer.models.hidden_state.structure_search import FixedStructure
 from lqinfer.models.least_squares.basis import Basis
 from lqinfer.models.least_squares.design import Design
-from lqinfer.models.least_squares.identification import Regressors
+from lqinfer.models.least_squares.identification import Regressors, plainly_independent
 from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -54,10 +53,10 @@ class Pilot:
     floor: Array
     lengths: tuple[int, ...]
     choice: OrderEvidence
-    rivals: tuple[Contender, ...] = ()
+    rivals: tuple[RivalFit, ...] = ()
 
-    def series(self, rows: Rows) -> Series:
-        return self.scaling.series(rows, self.timing, self.form.fitted_start)
+    def series(self, rows: Rows, timing: Timing | None = None) -> Series:
+        return self.scaling.series(rows, timing or self.timing, self.form.fitted_start)
 
 
 def fit_pilot(
@@ -76,7 +75,7 @@ def fit_pilot(
     with np.errstate(all="ignore"):
         found = select(series_for, len(names.actions), request)
     search, fit = found.best
-    series, rivals = search.series, () if open_ended else contenders(found)
+    series, rivals = search.series, () if open_ended else rival_fits(found)
     lengths = candidate_lengths(unit, predicted_rows(series, series.signals.y), open_ended)
     return Pilot(
         scaling, series.timing, fit.form, fit.theta, search.floor, lengths, found.choice, rivals
@@ -85,23 +84,27 @@ def fit_pilot(
 
 def predicted_rows(series: Series, values: Array, rows: Array | None = None) -> Transitions:
     """Values of rows, placed as the transitions that end in them. By default, the informative."""
-    rows = series.informative if rows is None else rows
-    return Transitions(values, series.episode, series.stage - 1, series.group)[rows]
+    taken = (series.informative if rows is None else rows).nonzero()[0]
+    group = None if series.group is None else series.group[taken]
+    return Transitions(
+        values.take(taken, axis=0), series.episode[taken], series.stage[taken] - 1, group
+    )
 
 
 def _require_independent(rows: Rows, names: Names) -> None:
     """Refuse columns that are constant, or that the others fix to within rounding."""
     d, columns = len(names.states), names.columns
-    usable = ~np.isnan(rows.values[:, d:]).any(axis=1)
-    for name, column in zip(columns, rows.values.T, strict=True):
-        if (
-            np.count_nonzero(~np.isnan(column)) <= len(columns) + 1
-            or usable.sum() <= len(columns) + 1
-        ):
+    missed = np.isnan(rows.values.T.copy())
+    usable = ~missed[d:].any(axis=0)
+    counts = np.minimum(len(rows.values) - missed.sum(axis=1), usable.sum())
+    for name, count in zip(columns, counts, strict=True):
+        if count <= len(columns) + 1:
             raise NotIdentifiedError(f"too few data: hardly any usable rows have {name!r}")
-    table = rows.values[~np.isnan(rows.values).any(axis=1)]
+    table = rows.values.compress(~missed.any(axis=0), axis=0)
     if len(table) < 5 * len(columns):
         table = interpolated(rows.values)[usable]
+    if plainly_independent(table):
+        return
     table = np.column_stack([table, table[:, 0]])
     basis = Basis.fitted_to(table, len(columns), True)
     whitened = basis.apply(table)

@@ -10,7 +10,7 @@ from scipy import linalg
 from lqinfer.compiled.kalman import VAGUE_VARIANCE, System
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.filter import KalmanFilter
-from lqinfer.control.linalg import identity, is_definite, solve_definite
+from lqinfer.control.linalg import identity, inverse_definite, is_definite, product
 from lqinfer.data.rows import Names
 from lqinfer.models.hidden_state.form import CanonicalForm, links
 from lqinfer.models.hidden_state.optimize import damped
@@ -19,7 +19,7 @@ from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.starts import first_states
 from lqinfer.models.information import Directions
 from lqinfer.models.timing import Timing
-from lqinfer.support.tall import column_means
+from lqinfer.support.tall import centered
 from lqinfer.support.types import Array
 
 _MOST_STARTS, _START_ROWS = 500, 30
@@ -95,7 +95,8 @@ def split_noise(form: CanonicalForm, theta: Array, systems: System) -> NoiseSpli
         inverse = np.linalg.inv(rows[..., d:])
         known, from_top = inverse @ known, -inverse @ from_top
     if form.white_sensors:
-        R = form.sensor_variances(theta)[..., None] * identity(d)
+        R = np.zeros_like(S)
+        R[:, range(d), range(d)] = form.sensor_variances(theta)
     else:
         free = A[:, form.free_rows]
         effect = free[..., :d] + free[..., d:] @ from_top
@@ -111,7 +112,7 @@ def split_noise(form: CanonicalForm, theta: Array, systems: System) -> NoiseSpli
         clipped, vectors = values.clip(0, 1), root @ vectors
         R[~within] = vectors * clipped[:, None] @ vectors.mT
         strain = 0.0 if within[0] else float(np.abs(values - clipped)[0].max())
-    M = identity(d) - solve_definite(S, R).mT
+    M = identity(d) - product(inverse_definite(S), R).mT
     return NoiseSplit(np.concatenate([M, known + from_top @ M], axis=1) if fixed else M, R, strain)
 
 
@@ -133,16 +134,21 @@ def realize(
     starts = _episode_starts(head, timing.longest)
     mean, cov = _first_state(pilot.form, systems, noise.M, head, starts)
     square = np.outer(sensor, sensor)
-    error_cov = noise.M[:, :d] @ noise.R
+    error_cov = product(noise.M[:, :d], noise.R)
     L, M = systems.L * unit / sensor, noise.M * unit / sensor
+    parts = L, M, systems.S * square, (error_cov + error_cov.mT) / 2 * square
+    # Kernels take single plants of the stack, which must then be contiguous.
+    A, inputs, intercept, cov, *kalman = map(
+        np.ascontiguousarray, (A, inputs, intercept, unit * cov * unit.T, *parts)
+    )
     plants = Realized(
         A,
         inputs[..., :n_taps],
         inputs[..., n_taps : len(sources)],
         intercept,
-        origin + unit[:, 0] * mean,
-        unit * cov * unit.T,
-        KalmanFilter(L, M, systems.S * square, (error_cov + error_cov.mT) / 2 * square),
+        np.ascontiguousarray(origin + unit[:, 0] * mean),
+        cov,
+        KalmanFilter(*kalman),
         inputs[..., len(sources) :],
     )
     if not timing.in_transit:
@@ -219,8 +225,10 @@ def _first_state(
     x = first_states(own, head, starts, min(_START_ROWS, int(head.age.max()) + 1))
     errors = head.signals.y[starts] - x[:, :d]
     x += np.where(np.isnan(errors), 0, errors) @ M[0].T
-    x -= (mean := column_means(x))
-    return mean[None].repeat(len(M), axis=0), x.T @ x / len(x) - M @ systems.S @ M.mT
+    x, mean = centered(x)
+    return mean[None].repeat(len(M), axis=0), x.T @ x / len(x) - product(
+        product(M, systems.S), M.mT
+    )
 
 
 def _with_past_actions(plants: Realized, timing: Timing, past: Array) -> Realized:

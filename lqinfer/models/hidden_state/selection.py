@@ -9,11 +9,16 @@ from scipy import special
 
 from lqinfer.exceptions import NotIdentifiedError
 from lqinfer.models.feedthrough import CLEAR_LEAD, Feedthrough
-from lqinfer.models.hidden_state.candidates import Candidate, dispersion, price, savings
+from lqinfer.models.hidden_state.candidates import (
+    Candidate,
+    FixedStructure,
+    dispersion,
+    price,
+    savings,
+)
 from lqinfer.models.hidden_state.optimize import LikelihoodFit
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.structure_search import (
-    FixedStructure,
     Selected,
     SeriesFor,
     StructureSearch,

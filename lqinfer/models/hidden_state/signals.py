@@ -85,7 +85,7 @@ class Scaling:
         scale = np.sqrt((((columns - center[:, None]) * ~missed) ** 2).sum(axis=1) / counts)
         values, _, _, age = _bridged(rows)
         now = (age >= LONGEST_BRIDGE).nonzero()[0]
-        table = with_past((values - center) / scale, now, LONGEST_BRIDGE)
+        table = with_past((values - center) / scale, now, LONGEST_BRIDGE).copy()
         complete = table.compress(~any_in_row(np.isnan(table)), axis=0)
         moments = np.eye(table.shape[1])
         if len(complete) > 3 * len(moments):

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -109,7 +110,7 @@ class ScoreSums:
                 )
             fresh = GroupSums(score, information, units)
             groups.append(self.groups[k].plus(fresh) if self.groups else fresh)
-        inputs = self.inputs + series.signals.u[series.informative].sum(axis=0)
+        inputs = self.inputs + series.informative @ series.signals.u
         return replace(self, groups=tuple(groups), carry=carry, inputs=inputs)
 
     def stepped(self, form: CanonicalForm) -> ScoreSums:
@@ -159,8 +160,8 @@ def slots_of_rows(series: Series, length: int, units: Sizes, n_slots: int, first
     """`first` units came before. A fitted start joins the unit of the rows after it."""
     if series.group is not None and isinstance(units, GroupSizes):
         return group_slots(series.group, units, n_slots)
-    keys = unit_keys(predicted_rows(series, series.age), length)
-    sizes, informative = run_lengths(keys), series.informative
+    informative = series.informative
+    sizes = run_lengths(keys := unit_keys(predicted_rows(series, series.age, informative), length))
     following = np.minimum(np.cumsum(informative) - informative, len(keys) - 1)
     return (first + np.arange(len(sizes)).repeat(sizes)[following]) % n_slots
 
@@ -198,6 +199,15 @@ class StreamState(StreamBuffer):
     def pilots(self) -> dict[str, Pilot]:
         """Fits to `pending` by the model's settings, so that a new cost needs no new search."""
         return {}
+
+    def _stored(self) -> dict[str, object]:
+        return {"pilots": self.pilots}
+
+    @classmethod
+    def _from_stored(cls, pilots: dict[str, Pilot] | None = None, **fields: Any) -> StreamState:
+        state = cls(**fields)
+        state.pilots.update(pilots or {})
+        return state
 
 
 FitPilot = Callable[[Rows, bool], Pilot]

@@ -12,6 +12,19 @@ from lqinfer.models.least_squares.design import Design
 from lqinfer.support.types import Array
 from lqinfer.support.validation import listing
 
+# The most of a column's spread that rounding to a grid is taken to account for.
+_COARSEST = 0.15
+
+
+def plainly_independent(table: Array) -> bool:
+    """A quick test that these columns vary apart by well over any slack in `Regressors`."""
+    columns = table.T.copy()
+    sizes = abs(columns).max(axis=1)
+    columns -= columns.mean(axis=1, keepdims=True)
+    cov, ranges = columns @ columns.T / len(table), 2 * abs(columns).max(axis=1)
+    slack = _COARSEST * np.sqrt(cov.diagonal()) + 1e-3 * ranges + 1e-5 * sizes + 1e-140
+    return bool(np.linalg.eigvalsh(cov / slack / slack[:, None])[0] > 1)
+
 
 class Regressors:
     """One stage's regressors, from their `moments` in the basis. `where` names any stage."""
@@ -39,7 +52,7 @@ class Regressors:
         self.mean, self.spread = basis.shift[:q] + center @ back, np.linalg.norm(centered, axis=0)
         self.size = np.linalg.norm(raw, axis=0)
         self.rounding = np.maximum(basis.rounding, 0 if basis.whitened else 1e-6 * self.size)
-        self.coarse = np.maximum(self.rounding, np.minimum(basis.grid, 0.15 * self.spread))
+        self.coarse = np.maximum(self.rounding, np.minimum(basis.grid, _COARSEST * self.spread))
         source, age = design.sources(logged)
         is_disturbance = source >= len(logged.states) + len(logged.actions)
         self.is_action = (source >= len(logged.states)) & ~is_disturbance
