@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lqinfer.compiled.jit import summing_kernel
+from lqinfer.compiled.tiles import LANES, tiles
 from lqinfer.support.types import Array
 
 # The twelve sums of a block just fill the vector registers.
@@ -16,6 +17,21 @@ def covering(wanted: Array) -> Array:
     upper, size = np.triu(wanted), len(wanted)
     corners = ((i, j) for i in range(0, size, _HEIGHT) for j in range(i, size, _WIDTH))
     return np.array([(i, j) for i, j in corners if upper[i : i + _HEIGHT, j : j + _WIDTH].any()])
+
+
+def padded(memory: Array, n_rows: int, length: int) -> Array:
+    """A table in `memory`, whose rows go on with zeros from `length` to a whole tile.
+
+    `add_products` takes whole, aligned vectors a third quicker, and the zeros add nothing.
+    """
+    table = memory[: n_rows * -(-length // LANES)].reshape(n_rows, -1)
+    table[:, length:] = 0
+    return table
+
+
+def room_for(n_rows: int, length: int) -> Array:
+    """Memory for `padded` tables up to this size."""
+    return tiles(n_rows * -(-length // LANES))
 
 
 @summing_kernel

@@ -38,16 +38,6 @@ def depths(values: Array, episode: Array, stage: Array, d: int, out: Array) -> N
 
 
 @kernel
-def limits(values: Array, out: Array) -> None:
-    for i in range(len(values)):
-        for j in range(values.shape[1]):
-            if values[i, j] < out[0, j]:
-                out[0, j] = values[i, j]
-            if values[i, j] > out[1, j]:
-                out[1, j] = values[i, j]
-
-
-@kernel
 def design(
     z: Array,
     depth: Array,

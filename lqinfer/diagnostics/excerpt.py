@@ -11,6 +11,8 @@ from lqinfer.data.rows import Rows
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
+_SIDE_BY_SIDE = 64
+
 
 @storable("checks.excerpt", "values", "episode", "stage", "time", "position", "group")
 @dataclass(frozen=True)
@@ -52,9 +54,13 @@ class Excerpt:
 
     def limits(self) -> Array:
         """The lowest value of each column, and then the highest."""
-        out = np.full((2, self.values.shape[1]), [[np.inf], [-np.inf]])
-        screening.limits(self.values, out)
-        return out
+        # NumPy is slow along short rows, so many are first laid side by side.
+        count, width = len(self) - len(self) % _SIDE_BY_SIDE, self.values.shape[1]
+        wide, found = self.values[:count].reshape(-1, _SIDE_BY_SIDE * width), []
+        for extreme, start in ((np.fmin, np.inf), (np.fmax, -np.inf)):
+            few = extreme.reduce(wide, initial=start).reshape(-1, width)
+            found.append(extreme.reduce(np.concatenate([few, self.values[count:]])))
+        return np.array(found)
 
     def depths(self, n_states: int) -> Array:
         """How many whole, consecutive rows precede each; 0 where no transition ends."""

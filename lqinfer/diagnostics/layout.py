@@ -182,8 +182,11 @@ class AuxiliaryLayout:
         """Laid out column by column, as `design` reads them."""
         return _standardized(values, self.center, self.scale)
 
-    def design(self, rows: Excerpt, z: Array, depth: Array, ends: Array) -> Array:
-        out = np.empty((self.width, len(ends)))
+    def design(
+        self, rows: Excerpt, z: Array, depth: Array, ends: Array, out: Array | None = None
+    ) -> Array:
+        """(transitions, columns). Its transpose is written at the start of each row of `out`."""
+        out = np.empty((self.width, len(ends))) if out is None else out
         stage, span = np.ascontiguousarray(rows.stage, np.int64), self.span or np.inf
         screening.design(z.T, depth, stage, span, ends, *self._gathered, self._forecast, out)
         return out.T

@@ -8,7 +8,7 @@ import numpy as np
 
 from lqinfer.bootstrap.groups import GroupSizes
 from lqinfer.compiled import screening
-from lqinfer.compiled.gram import add_products
+from lqinfer.compiled.gram import add_products, padded, room_for
 from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.layout import LONGEST_TIE, AuxiliaryLayout
@@ -24,7 +24,7 @@ MOST_SPANS = 200
 OUTLYING = 6.0
 _MOST_PERIODS = 32
 _MOST_HASHES = 1024
-_ROWS_AT_ONCE = 512
+_ROWS_AT_ONCE = 1024
 
 
 @storable("checks.products", "total", "opening", "periods", "period_rows")
@@ -54,13 +54,15 @@ class Products:
         first, step = int(rows.position[0]), min(size, _ROWS_AT_ONCE)
         starts = np.arange(first - first % step, stop + step, step)
         bounds = np.searchsorted(ends, starts - first).tolist()
+        memory = room_for(w, min(step, len(ends)))
         for start, low, high in zip(starts.tolist(), bounds, bounds[1:], strict=False):
             if low == high:
                 continue
-            table = layout.design(rows, z, depth, ends[low:high]).T
+            table = padded(memory, w, high - low)
+            layout.design(rows, z, depth, ends[low:high], table)
             stages = layout.stages(rows, ends[low:high]) if n_stages > 1 else None
             for t in [0] if stages is None else np.unique(stages):
-                part = table if stages is None else table.compress(stages == t, axis=1)
+                part = table if stages is None else table.take(np.flatnonzero(stages == t), axis=1)
                 add_products(part, layout.blocks, total[t], periods[start // size, t])
         table = layout.design(rows, z, depth, ends[depth[ends] == layout.reach])
         linear = table[:, : 1 + len(layout.linear)]
@@ -138,14 +140,16 @@ class FlatSpans:
     n_copies: int
 
     @classmethod
-    def of(cls, rows: Excerpt, depth: Array, skip: int, layout: AuxiliaryLayout) -> FlatSpans:
-        limits = layout.tie_limits
+    def of(
+        cls, rows: Excerpt, z: Array, depth: Array, skip: int, layout: AuxiliaryLayout
+    ) -> FlatSpans:
+        limits, states = layout.tie_limits, z[:, : len(layout.noise)]
+        spans, counts = [np.empty((0, 6))], np.zeros(len(limits), dtype=np.int64)
+        if not (states[1:] == states[:-1]).any():
+            return cls(spans[0], counts, 0)
         runs, copied = np.empty((len(rows), len(limits)), np.int32), np.empty(len(rows), bool)
         screening.ties(rows.values, depth, runs, copied)
-        spans, counts = [np.empty((0, 6))], np.zeros(len(limits), dtype=np.int64)
-        if not (longest := runs.max()):
-            return cls(spans[0], counts, 0)
-        for j in np.flatnonzero(limits <= min(LONGEST_TIE, longest)):
+        for j in np.flatnonzero(limits <= min(LONGEST_TIE, runs.max())):
             limit, own = limits[j], runs[:, j]
             at = skip + np.flatnonzero(own[skip:] >= limit)
             if len(at):
@@ -269,7 +273,7 @@ class LogStatistics:
             rows[max(skip - 1, 0) :].limits(),
             products,
             Outliers.of(rows, z, depth, skip, layout),
-            FlatSpans.of(rows, depth, skip, layout),
+            FlatSpans.of(rows, z, depth, skip, layout),
             HashSample.of(rows, depth, skip, layout),
             Liveliest.of(rows, depth, skip, len(layout.noise), len(layout.names.actions)),
             int(rows.stage.max()),

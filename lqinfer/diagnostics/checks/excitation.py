@@ -106,8 +106,10 @@ class _Log:
     def starts_far_from_rest(self) -> bool:
         """Whether an episode opens further from its later readings than those are apart."""
         rows, d = self.rows, self.actions[0]
-        for start in np.flatnonzero((rows.stage == 0) & self.whole)[:_MOST_STARTS]:
-            readings = self.values[self.whole & (rows.episode == rows.episode[start]), :d]
+        starts = np.flatnonzero((rows.stage == 0) & self.whole)[:_MOST_STARTS]
+        stops = np.searchsorted(rows.episode, rows.episode[starts], side="right")
+        for own in map(slice, starts.tolist(), stops.tolist()):
+            readings = self.values[own, :d][self.whole[own]]
             if len(later := readings[len(readings) // 2 :]) >= _ROWS_PER_COEFFICIENT:
                 outside = np.maximum(later.min(0) - readings[0], readings[0] - later.max(0))
                 if (outside > np.ptp(later, axis=0)).any():

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
+from lqinfer.compiled import screening
+from lqinfer.compiled.gram import add_products, covering, padded, room_for
 from lqinfer.data.clock import consecutive
 from lqinfer.data.rows import Rows
 from lqinfer.models.gram import ROUNDING, solve
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
-_ROWS_AT_ONCE = 2**13
+# A table of this many values stays in cache.
+_VALUES_AT_ONCE, _FEWEST_AT_ONCE = 100_000, 512
 _SLOTS = 64
 
 
@@ -39,21 +42,33 @@ class LagMoments:
         size = 1 + width + d
         later, first = np.zeros((size + width,) * 2), np.zeros((size, size))
         by_group: dict[int, Array] = {}
-        for start in range(max(skip, 1), len(rows), _ROWS_AT_ONCE):
+        at_once = max(_VALUES_AT_ONCE // len(later), _FEWEST_AT_ONCE)
+        memory, blocks = room_for(len(later), min(at_once, len(rows))), _blocks(len(later))
+        for start in range(max(skip, 1), len(rows), at_once):
             before = min(start, 2)
-            part = rows[start - before : start + _ROWS_AT_ONCE]
-            table, usable = transition_table(part, d, origin)
-            follows = usable & np.append(False, usable[:-1])
-            usable[: before - 1] = False
-            fresh = table.compress(usable & ~follows, axis=1)
-            both = np.vstack([table[:, 1:], table[1 : 1 + width, :-1]]).compress(follows[1:], 1)
-            later += both @ both.T
+            part = rows[start - before : start + at_once]
+            depth = np.empty(len(part), dtype=np.int64)
+            screening.depths(np.ascontiguousarray(part.values), part.episode, part.stage, d, depth)
+            columns = np.subtract(part.values.T, origin[:, None], order="C")
+            ends = before + np.flatnonzero(depth[before:] == 1)
+            fresh = np.vstack(
+                [np.ones(len(ends)), columns.take(ends - 1, 1), columns[:d].take(ends, 1)]
+            )
             first += fresh @ fresh.T
+            # The rest are most of the rows, and quicker to mask than to gather.
+            columns[~np.isfinite(columns)], follows = 0, depth[2:] > 1
+            both = padded(memory, len(later), len(follows))
+            own = both[:, : len(follows)]
+            own[0] = follows
+            np.multiply(columns[:, 1:-1], own[0], out=own[1 : 1 + width])
+            np.multiply(columns[:d, 2:], own[0], out=own[1 + width : size])
+            np.multiply(columns[:, :-2], own[0], out=own[size:])
+            add_products(both, blocks, later, np.empty((0, 0)))
             if part.group is not None:
-                slots = part.group[1:-1][follows[1:]] % _SLOTS
-                for slot in np.unique(slots).tolist():
-                    own = both.compress(slots == slot, axis=1)
-                    by_group[slot] = by_group.get(slot, 0) + own @ own.T
+                slots = np.where(follows, part.group[1:-1] % _SLOTS, -1)
+                for slot in np.unique(slots[follows]).tolist():
+                    shared = own.compress(slots == slot, axis=1)
+                    by_group[slot] = by_group.get(slot, 0) + shared @ shared.T
         return cls(origin, later, first, by_group)
 
     def __add__(self, other: LagMoments) -> LagMoments:
@@ -102,6 +117,11 @@ class LagMoments:
         values, vectors = np.linalg.eigh(squares / np.outer(sizes, sizes))
         noisy = values > 1e-13
         return np.asarray(vectors[:, noisy] / sizes[:, None] * np.sqrt((count - q) / values[noisy]))
+
+
+@cache
+def _blocks(size: int) -> Array:
+    return covering(np.ones((size, size), dtype=bool))
 
 
 def transition_table(rows: Rows, d: int, origin: Array) -> tuple[Array, Array]:
