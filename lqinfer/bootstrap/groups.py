@@ -66,7 +66,7 @@ def group_sums(terms: Array, group: Array) -> Array:
     """The sum of each group's rows, by rising key."""
     if not len(group):
         return terms
-    order = np.argsort(group, kind="stable")
+    order = np.argsort(group, kind="stable") if (group[1:] < group[:-1]).any() else slice(None)
     return np.add.reduceat(terms[order], run_starts(group[order]))
 
 

@@ -24,8 +24,10 @@ def unit_keys(transitions: Transitions, length: int) -> Array:
     """The group's key, or one from the episode's order of arrival and the block's place in it."""
     if transitions.group is not None:
         return transitions.group.astype(np.uint64)
-    block = (transitions.stage // length).astype(np.uint64)
-    return transitions.episode.astype(np.uint64) + block * np.uint64(2**32 + 15)
+    keys = transitions.episode.astype(np.uint64)
+    if transitions.stage.max(initial=0) >= length:
+        keys += (transitions.stage // length).astype(np.uint64) * np.uint64(2**32 + 15)
+    return keys
 
 
 @storable("unit_sizes", "count", "total", "squares", "largest", "first", "last")

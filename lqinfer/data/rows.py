@@ -229,13 +229,17 @@ class Rows:
         first = min(max(lags, skip), n)
         ends, oldest = slice(first, n), slice(max(first - lags, 0), max(n - lags, 0))
         possible = self.episode[ends] == self.episode[oldest]
-        now = np.flatnonzero(possible & (self.stage[ends] - self.stage[oldest] == lags)) + first - 1
+        past = np.flatnonzero(possible & (self.stage[ends] - self.stage[oldest] == lags))
+        past += first - lags
         offsets = np.concatenate([columns - ages * width, width + np.arange(d)])
         # Column by column in memory, since NumPy is slow along short rows.
-        table = self.values.take(offsets[:, None] + now * width).T
+        table, flat = np.empty((len(offsets), len(past))).T, self.values.ravel()
+        now, places = past + (lags - 1), past * width
+        for column, offset in zip(table.T, offsets + (lags - 1) * width, strict=True):
+            flat[offset:].take(places, out=column, mode="clip")
         group = None if self.group is None else self.group[now]
-        usable = Transitions(table, self.episode[now], self.stage[now] - (lags - 1), group)
-        if np.isnan(table).any():
+        usable = Transitions(table, self.episode.take(now), self.stage.take(past), group)
+        if np.isnan(table.min(initial=0)):
             usable = usable[~np.isnan(table).any(axis=1)]
         return usable, int(np.count_nonzero(possible)) - len(usable)
 

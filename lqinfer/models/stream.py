@@ -48,5 +48,6 @@ def held_with(held: Rows | None, rows: Rows, skip: int) -> Rows:
 
 
 def require_summable(values: Array) -> None:
-    if (np.abs(values) > 1e100).any():
+    extremes = (extreme.reduce(values, None, initial=0) for extreme in (np.fmin, np.fmax))
+    if max(map(abs, extremes)) > 1e100:
         raise ValueError("the data hold values above 1e100, whose products overflow")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import spectral_radius
@@ -139,8 +138,10 @@ def _slow_groups(roots: Array, length: int) -> list[Array]:
     slow = np.flatnonzero(np.abs(np.abs(roots) - 1) < min(_FADINGS / length, 0.5))
     folded = roots[slow].real + 1j * np.abs(roots[slow].imag)
     near = np.abs(folded[:, None] - folded) * length < _APART
-    count, labels = connected_components(near, directed=False)
-    return [slow[labels == k] for k in range(count)]
+    for _ in range(len(slow).bit_length()):
+        # Neighbors of neighbors join the group.
+        near = near @ near
+    return [slow[group] for k, group in enumerate(near) if group.argmax() == k]
 
 
 def _modes(matrix: Array) -> tuple[Array, Array]:

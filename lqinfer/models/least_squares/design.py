@@ -81,7 +81,8 @@ class Design:
             given = _partly_known(B, "known_B", logged.states, (logged.actions,))
             table[self.first_effects(logged)] = given
         for j, own in enumerate(Timing.given(self.delay, logged.actions).delays, d):
-            table[(columns == j) & ~np.isin(ages, np.add.outer(own, range(self.lags)))] = 0
+            acting = {delay + lag for delay in own for lag in range(self.lags)}
+            table[[k for k in np.flatnonzero(columns == j) if ages[k] not in acting]] = 0
         return table
 
 

@@ -184,6 +184,9 @@ class LeastSquares(BaseEstimator):
                 )
             )
         refuse_degenerate(fit)
+        settled = copy.copy(self)
+        settled.unit = self.unit if self.half_life else resampling.unit
+        settled.lags, settled.delay = fit.design.lags, fit.design.delay
         stages = slice(None) if self.time_varying else 0
         A, B, drift, noise = (m[:, stages] for m in (*fit.plants, fit.randomness.noise))
         return PlantEnsemble(
@@ -206,11 +209,7 @@ class LeastSquares(BaseEstimator):
             unvisited={t: r.unvisited for t, r in enumerate(fit.regressions) if r.unvisited.size},
             resolution=_resolution(fit),
             information=partial(equations_of, fit),
-            model=copy.copy(self).set_params(
-                unit=self.unit if self.half_life else resampling.unit,
-                lags=fit.design.lags,
-                delay=fit.design.delay,
-            ),
+            model=settled,
             review=partial(about_fit, fit),
         )
 
