@@ -140,6 +140,26 @@ def test_a_pid_block_may_integrate_in_its_own_way(at_once, scans, way, kp):
     )
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fast_loop_that_scans_between_the_rows_is_still_its_own(seed):
+    """With an integral time of one row, the noise of the scans between moves each action most."""
+    generator, steps = np.random.default_rng(seed), np.tile([0.0, 1.0], 4).repeat(50)
+
+    def run(scans, closed):
+        x, integral, rows, a = 0.0, 0.0, [], 0.4 ** (1 / scans)
+        for target in steps.repeat(scans):
+            y = x + 0.05 * generator.normal()
+            integral += (target - y) / scans
+            rows.append((y, 0.5 * (target - y + integral) if closed else 3 * target))
+            x = a * x + (1 - a) * rows[-1][1]
+        readings, actions = np.array(rows)[::scans].T
+        return lq.Trajectories(readings, actions[:-1])
+
+    est = fitted(lq.QuadraticCost.from_tolerances(1, moves=1), run(1, False), 0)
+    found = est.monitor(run(10, True), lq.PID(kp=0.5, ti=1), steps)
+    assert found.actions == "own" and found.verdict != "no"
+
+
 def test_bad_input_is_refused():
     est, controller = tuned("one state")
     logs, targets = ONE.under(controller, 0, rows=50)

@@ -36,6 +36,8 @@ class Block(NamedTuple):
         squares = np.zeros((len(errors), len(spec.names.actions)))
         if self.runs_between and spec.parameters is not None:
             moves = np.nan_to_num(np.diff(errors, axis=0)) @ _integral_gains(spec).T
+            # Noise goes on between two rows that happen to read alike.
+            moves = np.maximum(np.abs(moves), np.median(np.abs(moves), axis=0))
             # A replay's integral follows the logged action, and so forgets over the integral time.
             kept = (1 - np.minimum((spec.period or 1) / spec.parameters[0, :, 1], 1)) ** 2
             for t, move in enumerate(moves):
