@@ -307,8 +307,22 @@ def test_an_action_that_is_on_or_off_gives_the_size_of_its_variation():
     rng = np.random.default_rng(0)
     u = 5.0 * rng.integers(0, 2, (400, 10, 1))
     changes = u * rng.normal(0.08, 0.16, u.shape) + rng.normal(0, 0.05, u.shape)
-    est = fitted(portfolio(), logs=lq.Trajectories(np.insert(changes, 0, -1, axis=1).cumsum(1), u))
-    assert est.get_results()._ensemble.unfitted.spreads[1] == pytest.approx(2, rel=0.2)
+    logs = lq.Trajectories(np.insert(changes, 0, -1, axis=1).cumsum(1), u)
+    plain, est = (fitted(portfolio(), model, logs=logs) for model in (lq.LeastSquares(), None))
+    assert plain.get_results()._ensemble.unfitted.spreads[1] == pytest.approx(2, rel=0.2)
+    bounds = est.conf_int(alpha=0.01, method="se").isel(t=0)
+    assert 2 < bounds["lower"] < portfolio().optimum[0][0].item() < bounds["upper"] < 3
+
+
+@pytest.mark.parametrize("tie", [0, 0.2])
+def test_baselines_that_go_with_the_first_state_are_named(tie):
+    rng, x, u = np.random.default_rng(0), np.zeros((400, 6, 1)), np.zeros((400, 5, 1))
+    x[:, 0], effect = rng.normal(2, 0.7, (400, 1)), rng.normal(0.5, 0.2, (400, 1))
+    for t in range(5):
+        u[:, t] = rng.normal(-0.6 * x[:, t], 0.5)
+        x[:, t + 1] = rng.normal(0.7 * x[:, t] + effect * u[:, t] + tie * (x[:, 0] - 2), 0.4)
+    est = fitted(dosing(), lq.RandomCoefficients("episode"), 0, lq.Trajectories(x, u), 200)
+    assert ("go with its first 'x0'" in " ".join(map(str, est.diagnostics().values))) == bool(tie)
 
 
 @pytest.mark.parametrize("spread", [0, 0.3])

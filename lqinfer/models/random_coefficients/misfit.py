@@ -8,6 +8,7 @@ import numpy as np
 
 from lqinfer.bootstrap.groups import group_sums, grouped_p_value
 from lqinfer.bootstrap.units import unit_keys
+from lqinfer.data.clock import places_in_runs
 from lqinfer.data.rows import Transitions
 from lqinfer.exceptions import Finding
 from lqinfer.models.gram import least_squares
@@ -18,7 +19,7 @@ from lqinfer.models.variation_evidence import earlier
 from lqinfer.support.finding_kinds import MORE_THAN_VARIATION
 from lqinfer.support.types import Array
 
-_LEVEL = 0.001
+_LEVEL, _LEVEL_OF_FIRST_STATE = 0.001, 0.005
 _ENOUGH_UNITS, _NEARLY = 100, 10
 _CHANGE = "the plant changes along the log", "Fit the latest part alone."
 
@@ -34,10 +35,7 @@ def misfit(stream: VariationStream) -> tuple[str, str] | None:
     found = []
     for further, rows, count, meaning in _further_regressors(state, head, z):
         if rows.sum() > 3 * (z.shape[1] + further.shape[1]):
-            new = (further - z @ least_squares(z[rows], further[rows])) * rows[:, None]
-            values, vectors = np.linalg.eigh(new.T @ new)
-            kept = values > 1e-8 * (further**2).sum(axis=0).max() + 1e-200
-            new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
+            new = _new(further, z, rows)
             p_value = min(_p_value(new, pulls, head, keys) for pulls in kinds)
             found.append((len(kinds) * count * p_value, meaning))
     if state.per == "episode":
@@ -52,6 +50,39 @@ def misfit_findings(stream: VariationStream) -> list[Finding]:
         return []
     problem = f"Random coefficients do not explain all: {found[0]}, so the intervals may miss."
     return [MORE_THAN_VARIATION(problem, found[1])]
+
+
+def first_state_findings(stream: VariationStream) -> list[Finding]:
+    """Per episode: whether the coefficients go with the first state, which the model rules out."""
+    state, d = stream.completed, len(stream.names.states)
+    assert state.fit and state.first
+    if state.per != "episode":
+        return []
+    head, z = state.first, state.fit.frame.white(state.first)[0]
+    pulls, keys = state.fit.pulls(head), unit_keys(head, state.length)
+    first = head.values[np.arange(len(head)) - places_in_runs(head.episode), :d]
+    first, varying = first - first.mean(axis=0), z[:, : state.fit.frame.n_varying]
+    p_values = np.ones(d)
+    for j in np.flatnonzero(first.std(axis=0) > 1e-9 * head.values[:, :d].std(axis=0)):
+        further = varying * first[:, [j]]
+        p_values[j] = _p_value(_new(further, z, np.ones(len(z), dtype=bool)), pulls, head, keys)
+    if d * p_values.min() >= _LEVEL_OF_FIRST_STATE:
+        return []
+    name = stream.names.states[p_values.argmin()]
+    problem = (
+        f"An episode's coefficients or its baseline go with its first {name!r}. The model takes "
+        "them to be unrelated, so the gains, the first stage's above all, are biased."
+    )
+    advice = f"Split the episodes by their first {name!r}, and fit each part on its own."
+    return [MORE_THAN_VARIATION(problem, advice)]
+
+
+def _new(further: Array, z: Array, rows: Array) -> Array:
+    """An orthonormal basis of what z leaves of further regressors, on these rows."""
+    new = (further - z @ least_squares(z[rows], further[rows])) * rows[:, None]
+    values, vectors = np.linalg.eigh(new.T @ new)
+    kept = values > 1e-8 * (further**2).sum(axis=0).max() + 1e-200
+    return np.asarray(new @ (vectors[:, kept] / np.sqrt(values[kept])))
 
 
 def _p_value(regressors: Array, pulls: Array, head: Transitions, keys: Array) -> float:

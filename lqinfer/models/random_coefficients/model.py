@@ -14,7 +14,7 @@ from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.least_squares.model import LeastSquares
 from lqinfer.models.least_squares.stream import LeastSquaresState
 from lqinfer.models.random_coefficients.both_kinds import within_episodes
-from lqinfer.models.random_coefficients.misfit import misfit_findings
+from lqinfer.models.random_coefficients.misfit import first_state_findings, misfit_findings
 from lqinfer.models.random_coefficients.plants import varied_plants
 from lqinfer.models.random_coefficients.stream import VariationStream
 from lqinfer.support.execution import current
@@ -104,7 +104,9 @@ class RandomCoefficients(BaseEstimator):
     def _plants(self, stream: VariationStream, plain: PlantEnsemble) -> PlantEnsemble:
         plants = varied_plants(stream, plain)
         model = copy.copy(self).set_params(unit=plants.resampling.unit)
-        return replace(plants, model=model, variation_seen=within_episodes(stream, plants.B[0]))
+        seen = within_episodes(stream, plants.B[0])
+        findings = [*plants.findings, *first_state_findings(stream)]
+        return replace(plants, model=model, variation_seen=seen, findings=findings)
 
     def _plain(self, grouped: bool) -> LeastSquares:
         whole = self.per == "episode" and self.unit == "auto" and not grouped

@@ -20,8 +20,8 @@ from lqinfer.support.types import Array
 _REWEIGHTINGS = 5
 _TWO_LEVELS = (
     "the squares and products of the states and actions follow from one another, as when an action "
-    "takes only two values, or two actions are never used together. Log each action at three "
-    "levels or more, and move them together"
+    "takes only two values and neither is 0, or two actions are never used together. Log each "
+    "action at three levels or more, and move them together"
 )
 
 
@@ -32,6 +32,7 @@ class StepFit:
 
     `mean` is (errors, regressors), and `products` (pairs of errors, pairs of varying regressors).
     An error's weight is one over z' `spread` z, plus the root of the form `doubt` in z's products.
+    `fixed` is the information that holds at zero the `products` which the logs cannot show.
     """
 
     frame: Frame
@@ -39,6 +40,7 @@ class StepFit:
     products: Array
     spread: Array
     doubt: Array
+    fixed: Array | float = 0.0
 
     @classmethod
     def to(cls, head: Transitions, names: Names) -> StepFit:
@@ -46,16 +48,18 @@ class StepFit:
         frame = Frame.of(rows.T @ rows, head.values[0].copy(), names)
         (z, y), r, m = frame.white(head), frame.n_errors, frame.n_varying
         pairs, variances = pair_products(z[:, :m]), np.ones((r, len(z)))
-        require_regular(pairs.T @ pairs, _TWO_LEVELS)
+        fixed = _for_on_or_off(head, frame)
+        require_regular(pairs.T @ pairs + fixed, _TWO_LEVELS)
         mean, halves = np.zeros((r, z.shape[1])), np.where(np.eye(m), 1, 0.5)
         for _ in range(_REWEIGHTINGS):
             pulls = (y - z @ mean.T).T / variances @ z
             mean = mean + np.linalg.solve(_grams(z, variances), pulls[..., None])[..., 0]
-            doubt = np.linalg.inv(_grams(pairs, variances**2))
+            doubt = np.linalg.inv(_grams(pairs, variances**2) + fixed)
             own = doubt @ (((y - z @ mean.T).T / variances) ** 2 @ pairs)[..., None]
             # With its standard error added, a variance near zero by chance gives no huge weight.
             spread = positive_part(own[:, packed_places(m), 0] * halves) + 1e-8 * np.eye(m)
-            fit = cls(frame, mean, np.zeros((r * (r + 1) // 2, pairs.shape[1])), spread, 2 * doubt)
+            products = np.zeros((r * (r + 1) // 2, pairs.shape[1]))
+            fit = cls(frame, mean, products, spread, 2 * doubt, fixed)
             variances = fit._variances(z, pairs)
         scores, information = fit.terms(head)
         mean, products = fit._split(np.linalg.solve(information[0], scores.sum(axis=0)))
@@ -74,7 +78,7 @@ class StepFit:
         both = pair_products(variances.T).T
         left = (pair_products(errors) - pairs @ self.products.T) / both.T
         scores = ((errors / variances.T)[..., None] * z[:, None], left[..., None] * pairs[:, None])
-        information = linalg.block_diag(*_grams(z, variances), *_grams(pairs, both))
+        information = linalg.block_diag(*_grams(z, variances), *_grams(pairs, both) + self.fixed)
         return np.hstack([part.reshape(len(z), -1) for part in scores]), information[None]
 
     def pulls(self, transitions: Transitions) -> Array:
@@ -108,6 +112,21 @@ class StepFit:
         z = z[:, : self.frame.n_varying]
         doubt = np.einsum("itk,tk->it", pairs @ self.doubt, pairs)
         return np.einsum("itk,tk->it", z @ self.spread, z) + np.sqrt(np.abs(doubt))
+
+
+def _for_on_or_off(head: Transitions, frame: Frame) -> Array | float:
+    """An action that is 0 or a has a square of a times itself, so the logs do not show how its
+    effect goes with the noise. They are taken to be unrelated: the variance is level at 0.
+    """
+    (d, p, _), m, slopes = map(len, frame.names), frame.n_varying, []
+    for j in range(d, d + p):
+        column = head.values[:, j]
+        if len(levels := np.unique(column)) == 2 and not levels.all():
+            step = frame.whitening[1 + j, :m]
+            off = np.eye(1, m)[0] - column.mean() * step
+            slope = pair_products(off + step) - pair_products(off - step)
+            slopes.append(slope / np.linalg.norm(slope))
+    return np.transpose(slopes) @ np.array(slopes) if slopes else 0.0
 
 
 def _grams(rows: Array, variances: Array) -> Array:
