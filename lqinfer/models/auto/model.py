@@ -176,8 +176,7 @@ class AutoModel(BaseEstimator):
         noise = SensorNoise.of(state.moments) if state.moments else None
         found, varied, unfitted = {}, state.varied, state.unfitted
         if state.first and state.moments and state.moments.identified:
-            found = departures(state.first, state.moments, noise, state.names)
-            varied, unfitted = self._varied(state, state.first, found)
+            found, varied, unfitted = self._screened(state, state.first, state.moments, noise)
             found |= baselines(state.first, state.names, unfitted)
         if varied:
             plants = self._random(varied.per)._plants(varied, self._plain.plants(state.plain))
@@ -217,13 +216,17 @@ class AutoModel(BaseEstimator):
     def _random(self, per: str) -> RandomCoefficients:
         return RandomCoefficients(per, self.unit)
 
-    def _varied(
-        self, state: AutoState, rows: Rows, found: dict[Departure, float]
-    ) -> tuple[VariationStream | None, Evidence | None]:
+    def _screened(
+        self, state: AutoState, rows: Rows, moments: LagMoments, noise: SensorNoise | None
+    ) -> tuple[dict[Departure, float], VariationStream | None, Evidence | None]:
+        """The rows' `departures`, and their `varied_stream`."""
+
         def start(per: str) -> VariationStream:
             return replace(self._random(per)._stream(state.names, state.bootstrap), tail=state.tail)
 
-        return varied_stream(rows, state.names, found, start)
+        head = rows.transitions(state.names)[0]
+        found = departures(rows, head, moments, noise, state.names)
+        return found, *varied_stream(rows, head, state.names, found, start)
 
     def _tried(
         self, state: AutoState, found: dict[Departure, float]
@@ -281,8 +284,7 @@ class AutoModel(BaseEstimator):
                 held = held[BLOCK_ROWS // 2 :]
                 state = replace(state, n_skipped=state.n_skipped + BLOCK_ROWS // 2)
                 continue
-            found = departures(head, moments, SensorNoise.of(moments), state.names)
-            varied, unfitted = self._varied(state, head, found)
+            found, varied, unfitted = self._screened(state, head, moments, SensorNoise.of(moments))
             if varied:
                 return replace(state, first=None, varied=varied.with_rows(held, BLOCK_ROWS))
             state = replace(state, unfitted=unfitted)
@@ -306,8 +308,10 @@ class AutoModel(BaseEstimator):
 
 def _first_whole(rows: Rows) -> Array | None:
     """The first row with no value missing. Sums about it lose no digits to an offset."""
-    whole = ~np.isnan(rows.values[:-1] @ np.zeros(rows.values.shape[1]))
-    return rows.values[whole.argmax()].copy() if whole.any() else None
+    for values in (rows.values[:-1][:TAIL_ROWS], rows.values[:-1]):
+        if (whole := ~np.isnan(values @ np.zeros(values.shape[1]))).any():
+            return np.array(values[whole.argmax()])
+    return None
 
 
 def _unexplained(found: dict[Departure, float]) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 
 from lqinfer.compiled import screening
 from lqinfer.compiled.gram import add_products, covering, padded, room_for
-from lqinfer.data.clock import consecutive
 from lqinfer.data.rows import Rows
 from lqinfer.models.gram import ROUNDING, solve
 from lqinfer.support.storable import storable
@@ -122,12 +121,3 @@ class LagMoments:
 @cache
 def _blocks(size: int) -> Array:
     return covering(np.ones((size, size), dtype=bool))
-
-
-def transition_table(rows: Rows, d: int, origin: Array) -> tuple[Array, Array]:
-    """A column [1, a row, the next readings] for each row but the last, and which are usable."""
-    width, values = len(origin), (rows.values - origin).T
-    table = np.empty((1 + width + d, len(rows) - 1))
-    table[0], table[1 : 1 + width], table[1 + width :] = 1, values[:, :-1], values[:d, 1:]
-    joined = consecutive(rows.episode, rows.stage)
-    return table, joined & ~np.isnan(table.sum(axis=0))

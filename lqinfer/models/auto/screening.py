@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from enum import Enum
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import special
 from lqinfer.bootstrap.groups import grouped_p_value
 from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.models.auto.grouped import older_inputs, slow_errors
-from lqinfer.models.auto.moments import LagMoments, transition_table
+from lqinfer.models.auto.moments import LagMoments
 from lqinfer.models.auto.sensor_noise import SensorNoise
 from lqinfer.models.feedthrough import feedthrough_in
 from lqinfer.models.gram import ROUNDING, slow_part, solve
@@ -34,26 +35,27 @@ _LEVEL = 0.001
 # Sensor noise biases the gains before it shows, so less evidence will do. This is divided by the
 # number of sensors, since a needless search of hidden state takes longer the more there are.
 _LEVEL_OF_SENSOR_NOISE = 0.02
+_ROWS_IN_PRODUCT = 16
 
 
 def departures(
-    rows: Rows, moments: LagMoments, noise: SensorNoise | None, names: Names
+    rows: Rows, head: Transitions, moments: LagMoments, noise: SensorNoise | None, names: Names
 ) -> dict[Departure, float]:
-    """Those that the rows show, each with its p-value. `moments` and `noise` are the rows' own."""
+    """Those that the rows show, each with its p-value. `head`, `moments` and `noise` are theirs."""
     d, p, q = len(names.states), len(names.actions), moments.n_regressors
     if not moments.whitening.size:
         return {}
     to_white = moments.to_residuals @ moments.whitening
-    table, usable = transition_table(rows, d, moments.origin)
-    table = table.compress(usable, axis=1)
+    table, origin = np.empty((q + d, len(head))), np.append(moments.origin, moments.origin[:d])
+    table[0] = 1
+    np.subtract(head.values.T, origin[:, None], out=table[1:])
     white = to_white.T @ table
     inputs, reach = table[1 + d : q], min(int(rows.stage.max()) - 1, LONGEST_DELAY)
     if rows.group is None:
         late = _older_inputs(moments.every[:q, :q], table[:q], white, inputs, reach)
         slow = slow_part(white.T)[0]
     else:
-        starts = np.flatnonzero(usable)
-        errors = Transitions(white.T, rows.episode[starts], rows.stage[starts], rows.group[starts])
+        errors = replace(head, values=white.T)
         late, slow = older_inputs(errors, table[:q].T, inputs.T, reach), slow_errors(errors)
     p_values = {
         Departure.SENSOR_NOISE: noise.p_value if noise else 1.0,
@@ -108,7 +110,12 @@ def _older_inputs(gram: Array, regressors: Array, white: Array, inputs: Array, r
         return 1.0
     both, q = np.vstack([regressors, white]), len(gram)
     centered = inputs - inputs.mean(axis=1, keepdims=True)
-    cross = np.array([centered[:, :-lag] @ both[:, lag:].T for lag in lags])
+    # A product of a few rows costs as much as one of a dozen, so several lags share each.
+    (m, n), reach, at_once = inputs.shape, lags[-1], max(_ROWS_IN_PRODUCT // len(inputs), 1)
+    padded = np.concatenate([np.zeros((m, reach)), centered], axis=1)
+    older = [padded[:, reach - lag : reach - lag + n] for lag in lags]
+    parts = [np.concatenate(older[k : k + at_once]) @ both.T for k in range(0, len(lags), at_once)]
+    cross = np.concatenate(parts).reshape(len(lags), m, -1)
     whole = centered @ centered.T
     left = whole - cross[..., :q] @ solve(gram, cross[..., :q].mT)
     return float(len(lags) * _p_value(cross[..., q:], left, np.diag(whole)).min())

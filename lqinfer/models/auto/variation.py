@@ -21,17 +21,17 @@ _CLEAR_SLOPES = 3.0
 
 def varied_stream(
     rows: Rows,
+    head: Transitions,
     names: Names,
     found: dict[Departure, float],
     start: Callable[[str], VariationStream],
 ) -> tuple[VariationStream | None, Evidence | None]:
     """The stream of `RandomCoefficients` on these rows, if they call for it; or else what was seen.
 
-    Variation sets off the tests whose results are `found`, and what they look for sets off the
-    tests of variation. So it must outlast a longer regression on the usual rows, and then leave
-    nothing to explain.
+    `head` holds their transitions. Variation sets off the tests whose results are `found`, and what
+    they look for sets off the tests of variation. So it must outlast a longer regression on the
+    usual rows, and then leave nothing to explain.
     """
-    head = rows.transitions(names)[0]
     evidence, level = evidence_in(head, names), _LEVEL / len(names.states)
     if not evidence or evidence.p_value > level or Departure.FEEDTHROUGH in found:
         return None, evidence
