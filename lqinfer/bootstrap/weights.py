@@ -12,6 +12,7 @@ from scipy import special, stats
 from sklearn.base import BaseEstimator
 
 from lqinfer.compiled.random import keyed_exponentials, keyed_uniforms
+from lqinfer.compiled.weighted import add_weighted, beats_blas
 from lqinfer.exceptions import CoverageWarning, Finding
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -95,6 +96,10 @@ class FoldedNormal(BaseEstimator):
 
 _NAMED = {"exponential": Exponential, "folded_normal": FoldedNormal}
 _TRIAL_DRAWS = 100_000
+# Weights are drawn and used in blocks that stay in cache.
+_WEIGHTS_AT_ONCE = 2**18
+# The kernel is not worth compiling for fewer units, and BLAS is as quick for more terms.
+_FEWEST_UNITS, _MOST_TERMS = 512, 256
 
 
 def weight_law(weights: str | WeightLaw) -> WeightLaw:
@@ -138,6 +143,16 @@ class Multipliers:
             weights /= self._mean
         weights[:, 0] = 1
         return weights
+
+    def add_weighted(self, keys: Array, terms: Array, out: Array) -> None:
+        """Add `terms.T @ draw(keys)` to `out`."""
+        suited = len(keys) >= _FEWEST_UNITS and len(out) <= _MOST_TERMS
+        if suited and type(self.law) is Exponential and beats_blas():
+            add_weighted(self.seed, keys, terms, out)
+            return
+        at_once = max(64, _WEIGHTS_AT_ONCE // self.ensemble_size)
+        for first in range(0, len(keys), at_once):
+            out += terms[first : first + at_once].T @ self.draw(keys[first : first + at_once])
 
     def findings(self, n_units: int) -> list[Finding]:
         if not self.standardized:

@@ -11,7 +11,7 @@ from lqinfer.compiled.intrinsics import multiply_add, reinterpret
 from lqinfer.compiled.jit import inlined, kernel
 from lqinfer.support.types import Array
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE, _ROOT_HALF = np.array([1.0, math.sqrt(0.5)]).view(np.uint64)
 _FRACTION = np.uint64(2**52 - 1)
 _LOG_2 = math.log(2)
@@ -42,7 +42,19 @@ def _mix(z: Any) -> Any:
 
 
 @inlined
-def _minus_log(x: float) -> Any:
+def stream_of(seed: Any, key: Any) -> Any:
+    """The state of a key's first draw. Each `GOLDEN` that is added gives the next."""
+    return _mix(seed + _mix(key * GOLDEN + GOLDEN))
+
+
+@inlined
+def uniform(stream: Any) -> Any:
+    """52 random bits as a number in [1, 2), moved to the middle of its step in (0, 1)."""
+    return reinterpret(_mix(stream) >> np.uint64(12) | _ONE) - (1 - 2.0**-53)
+
+
+@inlined
+def minus_log(x: float) -> Any:
     """For a positive, normal x. Unlike a call to the C library, this runs on whole vectors.
 
     With x = 2^k m and m within a factor of root 2 of 1, log m is 2 artanh((m - 1) / (m + 1)), and
@@ -65,12 +77,10 @@ def _minus_log(x: float) -> Any:
 @kernel
 def _fill(seed: Any, keys: Array, exponential: bool, out: Array) -> None:
     for i in range(out.shape[0]):
-        stream, row = _mix(seed + _mix(keys[i] * _GOLDEN + _GOLDEN)), out[i]
+        stream, row = stream_of(seed, keys[i]), out[i]
         for j in range(len(row)):
-            # 52 random bits as a number in [1, 2), moved to the middle of its step in (0, 1).
-            bits = _mix(stream) >> np.uint64(12)
-            row[j] = reinterpret(bits | _ONE) - (1 - 2.0**-53)
-            stream += _GOLDEN
+            row[j] = uniform(stream)
+            stream += GOLDEN
         if exponential:
             for j in range(len(row)):
-                row[j] = _minus_log(row[j])
+                row[j] = minus_log(row[j])

@@ -19,8 +19,7 @@ from lqinfer.models.least_squares.basis import Basis
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
 
-# Weights are drawn and used in blocks that stay in cache.
-_WEIGHTS_AT_ONCE = 2**18
+_PRODUCTS_AT_ONCE, _FEWEST_AT_ONCE = 2**17, 256
 
 
 @storable("least_squares.layout", "bases", "lengths", "n_states", "half_life")
@@ -93,8 +92,8 @@ def reduce_transitions(
     if not len(transitions):
         return None
     features = n_products(layout.width, layout.n_states)
-    totals = np.empty((len(layout.lengths), len(layout.bases), features, bootstrap.n_replicas + 1))
-    at_once = max(64, _WEIGHTS_AT_ONCE // (bootstrap.n_replicas + 1))
+    totals = np.zeros((len(layout.lengths), len(layout.bases), features, bootstrap.n_replicas + 1))
+    at_once = max(_PRODUCTS_AT_ONCE // features, _FEWEST_AT_ONCE)
     whole = [_units(transitions, length) for length in layout.lengths]
     for t, part in enumerate(layout.stages(transitions)):
         rows = layout.bases[t].apply(part.values)
@@ -104,14 +103,11 @@ def reduce_transitions(
             rows *= np.sqrt(np.maximum(Forgetting(layout.half_life).weight(ages), 1e-200))
         for k, length in enumerate(layout.lengths):
             keys, bounds = whole[k] if part is transitions else _units(part, length)
-            for first in range(0, max(len(keys), 1), at_once):
+            for first in range(0, len(keys), at_once):
                 units = keys[first : first + at_once]
                 products = np.zeros((len(units), features))
                 unit_products(rows.T, part.stage, bounds[first:], layout.n_states + 1, products)
-                if first:
-                    totals[k, t] += products.T @ bootstrap.weights(units)
-                else:
-                    np.dot(products.T, bootstrap.weights(units), out=totals[k, t])
+                bootstrap._multipliers.add_weighted(units, products, totals[k, t])
     sizes = tuple(unit_sizes(transitions, length) for length in layout.lengths)
     return ProductSums(totals, sizes, layout.half_life)
 
