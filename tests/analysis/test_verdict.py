@@ -231,3 +231,12 @@ def test_a_run_that_escapes_to_the_largest_floats_is_named_as_that(pole):
 
 def test_the_largest_floats_can_be_put_into_words():
     assert float(to_within(1.5e308, 1e-3)) == 1.5e308
+
+
+@pytest.mark.slow
+def test_a_coarse_sensor_under_sines_is_no_valve_that_reverses(shared):
+    files = sorted((shared / "tclab_notre_dame").glob("*.csv"))
+    logs = lq.read_trajectories(files, ["T1", "T2"], "Q1", time="Time")
+    cost = lq.QuadraticCost.from_tolerances({"T1": 2.4}, moves=3, x_target={"T1": 45}, u_target=50)
+    est = from_logs(cost, None, random_state=0).fit(logs)
+    assert est.assess(est.pid(limits=(0, 100))).verdict == "yes"

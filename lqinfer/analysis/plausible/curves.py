@@ -19,6 +19,9 @@ from lqinfer.diagnostics.innovations import Innovations
 from lqinfer.support.types import Array
 
 _STRETCHES, _FEWEST_ROWS = 10, 100
+# Under a periodic action a coarse sensor's errors repeat, and so mimic a bend at each period's own
+# places. A real bend is the same in every part of the log.
+_BLOCKS = 20
 # Standard errors below 0 for a gain to count as reversed. Fewer do at the ends, where an action
 # that overshoots runs off.
 _REVERSED = np.r_[1.3, np.full(_STRETCHES - 2, 2.5), 1.3]
@@ -91,7 +94,7 @@ def action_curves(errors: Innovations, p: int) -> Iterator[ActionCurve]:
         stretches = z[:, None].clip(knots[:-1], knots[1:]) - knots[:-1]
         effect = errors.effects[:, [j] * _STRETCHES]
         features = errors.driving(stretches - stretches.mean(axis=0), effect)
-        information, score = regression(features, errors.white, errors.used)
+        information, score = regression(features, errors.white, errors.used, _BLOCKS)
         if knots[-1] > knots[0] and (found := _likeliest(information, score)):
             (mean, cov), scale = found, errors.scale[column]
             ends, spreads = errors.center[column] + scale * knots, np.sqrt(np.diag(cov))

@@ -113,16 +113,24 @@ def _by_level(name: str, values: Array, rows: Array) -> list[tuple[str, Array]]:
     return [part for part in parts if len(part[1]) >= _FEWEST_ROWS]
 
 
-def regression(features: Array, white: Array, used: Array) -> tuple[Array, Array]:
-    """The information and the score, with a constant for each reading, under uneven noise."""
+def regression(features: Array, white: Array, used: Array, blocks: int = 0) -> tuple[Array, Array]:
+    """The information and the score, with a constant for each reading, under uneven noise.
+
+    With `blocks`, the evidence counts for less where so many parts of the log disagree about it.
+    """
     both = np.concatenate([features, white[..., None]], axis=-1)
     both = (both - both.sum(axis=0) / np.maximum(used.sum(axis=0), 1)[:, None]) * used[..., None]
     table = both.reshape(-1, both.shape[-1])
     gram = table.T @ table
     information, score = gram[:-1, :-1], gram[:-1, -1]
     left = both[..., -1] - both[..., :-1] @ np.linalg.lstsq(information, score, rcond=1e-10)[0]
-    terms = np.square(np.einsum("tjk,tj->tk", both[..., :-1], left)).sum(axis=0)
+    scores = np.einsum("tjk,tj->tk", both[..., :-1], left)
+    terms = np.square(scores).sum(axis=0)
     variance = max((terms / (np.diag(information) + 1e-300)).max(), np.mean(left[used] ** 2), 0.25)
+    if blocks:
+        sums = np.add.reduceat(scores, np.arange(blocks) * len(scores) // blocks)
+        ratios, _, rank, _ = np.linalg.lstsq(information, sums.T @ sums, rcond=1e-10)
+        variance = max(variance, np.trace(ratios) / max(rank, 1) * blocks / (blocks - 1))
     return information / variance, score / variance
 
 
