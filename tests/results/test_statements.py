@@ -214,3 +214,12 @@ def test_derived_intervals(system, fitted):
     truth = np.hstack([system.dynamics.A, system.dynamics.B, np.zeros((4, 1))])
     assert ((model["lower"] < truth) & (truth < model["upper"])).all()
     np.testing.assert_array_equal(model["estimate"].sel(input=["u0", "u1"]), fitted.dynamics_.B)
+
+
+def test_a_vague_optimal_cost_is_not_corrected_below_zero():
+    cost = lq.QuadraticCost(Q=1, R=1, horizon=None)
+    plant = lq.LQSimulator(lq.LinearDynamics(1.02, 0.05), cost, noise_cov=0.25)
+    for seed in range(12):
+        est = lq.BootstrapPGEstimator(lq.ExactOracle(cost, lq.LeastSquares()), random_state=seed)
+        found = est.fit(plant.sample(30, 6, random_state=seed)).optimal_cost()
+        assert 0 < found["lower"] < found["estimate"]

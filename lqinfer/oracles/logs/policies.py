@@ -176,7 +176,17 @@ class FittedPolicies(PoliciesOnPlants):
     def optimal_cost(self, initial_state: Array | None) -> ReplicaSample:
         raw = super().optimal_cost(initial_state)
         self._state_assumptions(initial_state)
-        return self._debiased(raw.estimate, raw.deviations, "optimal cost")
+        sample = self._debiased(raw.estimate, raw.deviations, "optimal cost")
+        costs = raw.estimate + np.append(0, raw.deviations)
+        if (
+            self.cost.indefinite
+            or not (sample.estimate + sample.deviations).min() < 0 < costs.min()
+        ):
+            return sample
+        # A cost that cannot be negative, and errs by as much as its size, errs by a factor.
+        logs = self._debiased(np.log(raw.estimate), np.log(costs[1:] / costs[0]), "optimal cost")
+        estimate = np.exp(logs.estimate)
+        return ReplicaSample(estimate, estimate * np.expm1(logs.deviations), sample.df)
 
     def _shift_of_optimum(self, initial_state: Array | None) -> float:
         return 0.0 if self.variation else super()._shift_of_optimum(initial_state)
