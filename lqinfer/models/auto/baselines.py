@@ -17,7 +17,7 @@ from lqinfer.models.variation_evidence import Evidence
 
 _LEVEL = 0.001
 # The tests of variation give a p-value for nothing, but a weak one: the slopes take up the push.
-_WORTH_TESTING = 0.1
+_WORTH_TESTING = 0.03
 
 
 def baselines(rows: Rows, names: Names, seen: Evidence | None) -> dict[Departure, float]:

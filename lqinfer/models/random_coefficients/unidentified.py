@@ -56,14 +56,24 @@ class PossibleSpread(NamedTuple):
         return UNIDENTIFIED_VARIATION(problem, advice)
 
 
+def of_one_size(actions: Array) -> Array:
+    """For each column, which may have gaps."""
+    squares = np.square(actions.T, order="C")
+    count = (~np.isnan(squares)).sum(axis=1)
+    squares[np.isnan(squares)] = 0
+    return np.asarray(
+        count * np.vecdot(squares, squares) < (1 + _ONE_SIZE**2) * squares.sum(axis=1) ** 2
+    )
+
+
 def possible_spreads(
     values: Array, ends: Array, d: int, plants: PlantEnsemble
 ) -> list[PossibleSpread]:
     """`values` are logged rows with d exact readings, and transitions end at the rows `ends`."""
     A, B, drift = (matrix[0, 0, :d] for matrix in plants.batch)
-    squares, found = np.square(values[:, d : d + B.shape[1]].T.take(ends - 1, axis=1)), []
-    means = squares.mean(axis=1)
-    for j in np.flatnonzero(squares.std(axis=1) < _ONE_SIZE * means).tolist():
+    actions, found = values[ends - 1, d : d + B.shape[1]], []
+    for j in np.flatnonzero(of_one_size(actions)).tolist():
+        squares = actions[:, j] ** 2
         noise, scale = unit_diagonal(plants.randomness.noise[0, 0, :d, :d])
         along = np.linalg.pinv(noise, 1e-9, hermitian=True) @ (B[:, j] / scale)
         foreseen = values[ends - 1] @ np.hstack([A[:, :d], B, drift[:, 1:]]).T
@@ -71,10 +81,10 @@ def possible_spreads(
         if not (variance := errors.var()) > 0:
             continue
         # Against errors that nearly all come from variation, and so shrink with the action.
-        shape = 1 + _NEARLY_ALL * (squares[j] / means[j] - 1)
+        shape = 1 + _NEARLY_ALL * (squares / squares.mean() - 1)
         lead = (errors - errors.mean()) ** 2 @ (1 / shape - 1) / variance + np.log(shape).sum()
         if lead < _CLEAR_LEAD:
-            size = float(np.sqrt(means[j]))
+            size = float(np.sqrt(squares.mean()))
             share = np.sqrt(variance) / (size * along @ (B[:, j] / scale))
             found.append(PossibleSpread(j, size, float(share), scale * (noise @ along)))
     return found

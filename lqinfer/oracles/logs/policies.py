@@ -25,7 +25,11 @@ from lqinfer.diagnostics.state import CheckState
 from lqinfer.exceptions import CoverageWarning, DataWarning, Finding, ModelWarning, Trait, warn
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.faint_modes import damped
-from lqinfer.models.random_coefficients.unidentified import PossibleSpread, possible_spreads
+from lqinfer.models.random_coefficients.unidentified import (
+    PossibleSpread,
+    of_one_size,
+    possible_spreads,
+)
 from lqinfer.models.stability import loop_radii
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.support.types import Array, Index
@@ -62,15 +66,14 @@ class FittedPolicies(PoliciesOnPlants):
     @cached_property
     def possible_spreads(self) -> list[PossibleSpread]:
         """Variation per step that passes for noise. None is sought where it was seen or fitted."""
-        rows, d = self.checks and self.checks.kept_rows, self.n_logged_states
         seen = any(kind and kind.per == "step" for kind in (self.variation, self.unfitted))
-        if (
-            not rows
-            or seen
-            or self.filter
-            or self.time_varying
-            or self.ensemble.structure.depth > 1
-        ):
+        if seen or self.filter or self.time_varying or self.ensemble.structure.depth > 1:
+            return []
+        # First rows with several sizes settle it, and are at hand.
+        first, d = self.first_rows, self.n_logged_states
+        if not (first and of_one_size(first.values[:, d : d + len(self.names.actions)]).any()):
+            return []
+        if not (rows := self.checks and self.checks.kept_rows):
             return []
         ends = np.flatnonzero(rows.depths(d))
         return possible_spreads(rows.values, ends, d, self.ensemble) if len(ends) else []
