@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from lqinfer.bootstrap.groups import group_sums
+from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Transitions
 from lqinfer.support.types import Array
 
@@ -28,6 +29,20 @@ def shift_p_value(columns: Array, errors: Array, head: Transitions) -> float:
     step = np.minimum(_squared_steps(effects), _squared_steps(ranked)).max()
     # The largest over all splits passes z with a chance of about log(n) exp(-z^2 / 2).
     return min(float(effects.shape[1] * np.log(n) * np.exp(-step / 2)), 1.0)
+
+
+def step_p_value(columns: Array, errors: Array, head: Transitions) -> float:
+    """Of such a step where nothing else varies, as the tests of variation also suppose.
+
+    The columns and the errors are white.
+    """
+    products = columns[:, :, None] * errors[:, None]
+    starts = run_starts(head.episode)
+    sums, squares = (np.add.reduceat(own, starts).cumsum(axis=0) for own in (products, products**2))
+    variances = squares[:-1] * (1 - squares[:-1] / squares[-1])
+    step = (sums[:-1] ** 2 / (variances + 1e-150)).sum(axis=-1).max(initial=0)
+    looks = columns.shape[1] * np.log(len(starts)) * max(step / 2, 1)
+    return min(float(looks * special.chdtrc(errors.shape[1], step)), 1.0)
 
 
 def _squared_steps(values: Array) -> Array:

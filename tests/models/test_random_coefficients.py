@@ -11,6 +11,7 @@ from lqinfer.models.random_coefficients import stream
 from tests.helpers import assert_same_replicas, checks, estimator, simulate, unit_cost
 from tests.systems.real_plants import real_plants
 from tests.systems.varying_plants import dosing, mixed_model, portfolio, random_plant, statements
+from tests.systems.working_plants import UNDER_PI, default_fit
 
 PLANTS = {"step": portfolio(), "episode": dosing(0.8)}
 each_kind = pytest.mark.parametrize("per", PLANTS)
@@ -108,6 +109,19 @@ def test_a_step_near_an_end_of_the_log_is_a_change_and_shuffled_a_population(cha
     order = np.random.default_rng(0).permutation(160)
     assert not checks(est.fit(lq.Trajectories(x[order], u[order])))
     assert est.model_.per == "episode"
+
+
+def test_a_modest_step_midway_does_not_pass_for_two_kinds_of_episode():
+    A, B, named = np.array([[0.8, 0.2], [-0.1, 0.7]]), np.array([[0.5], [1.0]]), 0
+    for seed in range(30):
+        halves = (simulate(A, f * B, 25, 20, seed=2 * seed + (f < 1), noise=0.5) for f in (1, 0.8))
+        logs = lq.Trajectories(*map(np.concatenate, zip(*halves, strict=True)))
+        named += "plant change" in checks(estimator(unit_cost(2, 1), lq.AutoModel()).fit(logs))
+    assert named >= 29
+
+
+def test_the_kicks_of_a_pi_loop_are_no_sign_of_variation():
+    assert not any(checks(default_fit(UNDER_PI.sample([2026, k]))) for k in range(10))
 
 
 def test_rows_at_rest_are_no_sign_of_variation():

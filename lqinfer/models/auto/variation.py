@@ -9,8 +9,9 @@ import numpy as np
 
 from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.models.auto.screening import Departure
-from lqinfer.models.random_coefficients.misfit import misfit
+from lqinfer.models.random_coefficients.misfit import CHANGE, misfit
 from lqinfer.models.random_coefficients.stream import VariationStream
+from lqinfer.models.shifts import step_p_value
 from lqinfer.models.variation_evidence import Evidence, evidence_in
 
 # Variation biases the gains before it shows, so less evidence will do than for hidden state.
@@ -45,9 +46,23 @@ def varied_stream(
         if evidence.in_intercept and not _slopes_vary(stream):
             return None, evidence
         other = misfit(stream)
+        if not other and _is_a_step(stream, evidence):
+            return None, replace(evidence, obstacle=CHANGE[0], in_no_order=False)
     except ValueError as error:
         return None, replace(evidence, obstacle=str(error))
     return (None, replace(evidence, obstacle=other[0])) if other else (stream, None)
+
+
+def _is_a_step(stream: VariationStream, evidence: Evidence) -> bool:
+    """Whether one change along the log explains the episodes better than variation does.
+
+    A modest change looks like two kinds of episode, against whose spread it then seems slight.
+    """
+    state = stream.completed
+    assert state.fit and state.first
+    if evidence.per != "episode" or state.first.group is not None:
+        return False
+    return step_p_value(*state.fit.frame.white(state.first), state.first) < evidence.p_value
 
 
 def _usual(head: Transitions, d: int) -> Transitions:

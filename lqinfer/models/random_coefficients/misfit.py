@@ -21,7 +21,7 @@ from lqinfer.support.types import Array
 
 _LEVEL, _LEVEL_OF_FIRST_STATE = 0.001, 0.005
 _ENOUGH_UNITS, _NEARLY = 100, 10
-_CHANGE = "the plant changes along the log", "Fit the latest part alone."
+CHANGE = "the plant changes along the log", "Fit the latest part alone."
 
 
 def misfit(stream: VariationStream) -> tuple[str, str] | None:
@@ -40,7 +40,7 @@ def misfit(stream: VariationStream) -> tuple[str, str] | None:
             found.append((len(kinds) * count * p_value, meaning))
     if state.per == "episode":
         # A step near either end is hardly a trend, and passes for a second kind of episode.
-        found.append((shift_p_value(z, plain, head), _CHANGE))
+        found.append((shift_p_value(z, plain, head), CHANGE))
     least, meaning = min(found, default=(1.0, ("", "")))
     return meaning if least < _LEVEL else None
 
@@ -116,7 +116,7 @@ def _further_regressors(
         yield powers, every, 2, bent
     place = np.linspace(-1, 1, len(z))[:, None]
     for course in (place, np.abs(place)):
-        yield z * course, every, 2, _CHANGE
+        yield z * course, every, 2, CHANGE
     if head.episode[-1] > head.episode[0]:
         staged = "the dynamics change with the stage", "Refit with LeastSquares(time_varying=True)."
         yield z * (head.stage / max(head.stage.max(), 1))[:, None], every, 1, staged

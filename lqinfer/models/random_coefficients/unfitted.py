@@ -8,16 +8,20 @@ import numpy as np
 
 from lqinfer.control.riccati import action_curvatures
 from lqinfer.control.stages import StageCosts
-from lqinfer.data.rows import Names, Rows
+from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.exceptions import Finding, Trait
 from lqinfer.models.ensemble import PlantEnsemble
 from lqinfer.models.forgetting import remembered
-from lqinfer.models.variation_evidence import DECISIVE, Evidence, evidence_in
+from lqinfer.models.variation_evidence import DECISIVE, Evidence, earlier, evidence_in
 from lqinfer.support.finding_kinds import TOLERATED_SHIFT, UNFITTED_VARIATION
 from lqinfer.support.types import Array
 
 # A regression on this many rows leaves about the innovations of a filter.
 _LAGS_FOR_FILTER = 4
+# In standard errors, for a sign that is already beyond chance.
+_CONFIRMING = 2.5
+# A square counts for at most this many times its mean.
+_WILDEST, _FEWEST_ROWS = 25.0, 20
 
 
 def unfitted(rows: Rows | None, names: Names, plants: PlantEnsemble) -> Evidence | None:
@@ -27,7 +31,13 @@ def unfitted(rows: Rows | None, names: Names, plants: PlantEnsemble) -> Evidence
         lags = max(plants.lags, _LAGS_FOR_FILTER if plants.filter else 1)
         if half_life := plants.structure.half_life:
             rows = rows[-remembered(half_life) :]
-        found = evidence_in(rows.transitions(names)[0], names, lags, plants.delay)
+        head = rows.transitions(names)[0]
+        found = evidence_in(head, names, lags, plants.delay)
+        shown = found and found.per == "step" and found.p_value <= DECISIVE
+        if found and shown and plants.filter and (innovations := plants.residuals):
+            column = head.values[:, names.columns.index(found.column)]
+            if not _grow_with(innovations, head, column, lags + plants.delay):
+                return None
     if not found or found.p_value > DECISIVE or found.per == fitted or found.in_intercept:
         return None
     # A spread lowers the gains by up to its square, which is set against the fit's own error.
@@ -40,6 +50,26 @@ def unfitted(rows: Rows | None, names: Names, plants: PlantEnsemble) -> Evidence
     if plants.filter or plants.structure.depth > 1:
         return replace(found, obstacle="it needs exact readings of the whole state, and no delay")
     return found
+
+
+def _grow_with(innovations: Transitions, head: Transitions, column: Array, n_lags: int) -> bool:
+    """Whether the filter's own errors grow with a column of `head`, at any of these lags.
+
+    A regression on a few rows is biased by what it leaves out, so its errors grow with large moves
+    even where nothing varies.
+    """
+    places = (own.episode * 2**32 + own.stage for own in (head, innovations))
+    _, rows, theirs = np.intersect1d(*places, return_indices=True)
+    if len(rows) < _FEWEST_ROWS:
+        return True
+    errors = innovations.values[theirs]
+    sizes = np.vecdot(errors, errors @ np.linalg.pinv(errors.T @ errors / len(rows)))
+    both = np.square(np.column_stack([column, column - column.mean()]))
+    lagged = [both, *(earlier(head, both, lag)[0] for lag in range(1, n_lags))]
+    squares = np.hstack(lagged)[rows]
+    squares = np.minimum(squares, _WILDEST * squares.mean(axis=0))
+    terms = (squares - squares.mean(axis=0)) * (sizes - sizes.mean())[:, None]
+    return bool((terms.sum(axis=0) > _CONFIRMING * np.linalg.norm(terms, axis=0)).any())
 
 
 def unfitted_finding(found: Evidence, names: Names) -> Finding:
