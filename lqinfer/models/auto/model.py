@@ -174,7 +174,8 @@ class AutoModel(BaseEstimator):
         if state.tail is None or state.plain is None:
             raise Structure(None, None, unit=self.unit).no_data()
         noise = SensorNoise.of(state.moments) if state.moments else None
-        found, varied, unfitted = {}, state.varied, state.unfitted
+        found: dict[Departure, float] = {}
+        varied, unfitted = state.varied, state.unfitted
         if state.first and state.moments and state.moments.identified:
             found, varied, unfitted = self._screened(state, state.first, state.moments, noise)
             found |= baselines(state.first, state.names, unfitted)
