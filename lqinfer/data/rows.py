@@ -62,6 +62,10 @@ class Transitions:
     group : array of int (transitions,), optional
         The key of each row's group, if the episodes have groups.
 
+    See Also
+    --------
+    PlantEnsemble : Whose `residuals` are one.
+
     Examples
     --------
     >>> len(lq.Transitions(np.zeros((3, 2)), np.array([0, 0, 1]), np.array([0, 1, 0])))

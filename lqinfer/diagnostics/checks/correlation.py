@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from lqinfer.bootstrap.groups import grouped_variance
-from lqinfer.data.clock import run_lengths, run_starts
+from lqinfer.data.clock import run_starts, since_run_start
 from lqinfer.data.rows import Transitions
 from lqinfer.diagnostics.case import Case, Detection, with_drift
 from lqinfer.diagnostics.regression import AuxiliaryRegression
@@ -224,8 +224,7 @@ def _leaning(residuals: Transitions, alpha: float) -> tuple[int, float] | None:
     if not len(residuals):
         return None
     errors = residuals.values - residuals.values.mean(axis=0)
-    earlier = np.cumsum(errors, axis=0) - errors
-    earlier -= earlier[run_starts(residuals.episode)].repeat(run_lengths(residuals.episode), axis=0)
+    earlier = since_run_start(np.cumsum(errors, axis=0) - errors, residuals.episode)
     scores = _normal_scores(errors * earlier, residuals.group)
     j = int(scores.argmax())
     if scores[j] < -special.ndtri(alpha):

@@ -85,6 +85,11 @@ class LeastSquares(BaseEstimator):
         is then as sure as one to 2.9 half-lives of data, however long the stream, and it takes
         about ten half-lives to forget a sudden change.
 
+    See Also
+    --------
+    AutoModel : The default, which chooses this model where the logs allow.
+    HiddenState : For noisy readings, or states that are not logged.
+
     References
     ----------
     Pope (1990). Biases of estimators in multivariate non-Gaussian autoregressions. Journal of
