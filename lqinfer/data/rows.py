@@ -244,7 +244,7 @@ class Rows:
         group = None if self.group is None else self.group[now]
         usable = Transitions(table, self.episode.take(now), self.stage.take(past), group)
         if np.isnan(table.min(initial=0)):
-            usable = usable[~np.isnan(table).any(axis=1)]
+            usable = usable[np.flatnonzero(~np.isnan(table).any(axis=1))]
         return usable, int(np.count_nonzero(possible)) - len(usable)
 
     def count_transitions(self, n_states: int) -> tuple[int, int]:

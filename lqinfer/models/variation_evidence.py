@@ -223,8 +223,8 @@ def _scores(
     odd -= odd.mean(axis=1, keepdims=True)
     means = np.vecdot(columns, columns) / n
     by_episode, totals = np.empty((k, 7, len(bounds) - 1)), np.empty((k, 4))
-    for j, own in enumerate(along):
-        about = errors, directions[own], sizes, odd, own, bounds
+    for j, way in enumerate(along):
+        about = errors, directions[way], sizes, odd, way, bounds
         column_sums(columns[j], means[j], *about, by_episode[j], totals[j])
     n_tests = 1 + (1 < d <= _MOST_ERRORS)
     sums, tested = by_episode.swapaxes(0, 1), np.array([along, [-1] * k][:n_tests])
