@@ -50,7 +50,9 @@ class PID:
         From each action to its reading. An action that is left out stays at its bias. By default
         the actions take the readings that Q weighs, in order.
     bias : float, optional
-        The action before any error has been seen. By default the cost's `u_target`.
+        The action before any error has been seen. By default an integral starts at the action
+        that holds the fitted plant at its first readings, as if it had been running. Without an
+        integral it is the cost's `u_target`.
     setpoint_weight : float in [0, 1]
         The share of a change of target that the proportional term sees.
     derivative_filter : float
@@ -63,7 +65,7 @@ class PID:
 
     Examples
     --------
-    >>> today = lq.PID(kp=0.1, ti=50, pairs={"u0": "x2", "u1": "x3"})
+    >>> today = lq.PID(kp=0.1, ti=50, pairs={"u0": "x2", "u1": "x3"}, bias=0)
     >>> est.controller(law=today).step([0, 0, 1, -2]).tolist()
     [-0.1, 0.2]
     """

@@ -64,7 +64,7 @@ def test_it_takes_over_without_a_bump_and_follows_manual_mode(tank):
 
 @pytest.mark.parametrize("td", [0, 4])
 def test_a_dead_sensor_holds_the_action(tank, td):
-    controller = tank.controller(law=lq.PID(1, 40, td), limits=(-5, 5))
+    controller = tank.controller(law=lq.PID(1, 40, td, bias=0), limits=(-5, 5))
     _, u = closed_run(controller, 500, lambda t, y: y if t < 1 else np.nan, y=-0.5)
     assert u[0] == u[-1].round(9) == 0.5
     assert np.ptp(u) < (0.1 if td else 1e-9)
@@ -81,10 +81,27 @@ def test_it_is_judged_as_its_transfer_function_is(tank):
     np.testing.assert_allclose(exported(np.exp(0.3j)), -same(np.exp(0.3j)))
 
 
+@pytest.mark.parametrize("u_target", [0, 50])
+def test_its_integral_starts_at_the_action_that_holds_the_plant(u_target):
+    # At rest, level = 2 pump - 80.
+    y, u = Plant(0.9, 0.2, noise=0.01, rows=400).log(0)
+    logs = lq.Trajectories(y + 20, u[:-1] + 50, ["level"], ["pump"])
+    cost = lq.QuadraticCost(Q=1, R=0, R_move=1, horizon=None, x_target=22, u_target=u_target)
+    fit = estimator(cost, lq.LeastSquares(), n_replicas=99).fit(logs)
+    run = fit.simulate(lq.PID(0.5, 8), 40, initial_state=[18], noise=False)
+    level, integral, path = 18.0, 49.0, []
+    for _ in range(40):
+        path.append((level, pump := integral + 0.5 * (22 - level)))
+        integral += 0.5 / 8 * (22 - level)
+        level = 20 + 0.9 * (level - 20) + 0.2 * (pump - 50)
+    np.testing.assert_allclose(run["estimate"], path, atol=0.1)
+    assert fit.controller(law=lq.PID(0.5)).step(18) == pytest.approx(u_target + 2)
+
+
 def test_settings_go_with_their_pairs(fitted):
     pairs = {"u1": "x0", "u0": "x3"}
-    by_position = lq.PID([1, 2], [10, None], pairs=pairs)
-    by_name = lq.PID({"u0": 2, "u1": 1}, {"u0": None, "u1": 10}, pairs=pairs)
+    by_position = lq.PID([1, 2], [10, None], pairs=pairs, bias=0)
+    by_name = lq.PID({"u0": 2, "u1": 1}, {"u0": None, "u1": 10}, pairs=pairs, bias=0)
     for law in (by_position, by_name):
         controller = fitted.controller(law=law)
         assert controller.step([0.1, 0, 0, 0.3]) == pytest.approx([-0.6, -0.1])

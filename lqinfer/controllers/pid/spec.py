@@ -32,8 +32,12 @@ def given_pid(fit: PoliciesOnPlants, pid: PID, limits: Array, argument: str) -> 
         _for_each(pid, name, written, argument)[order]
         for name in ("kp", "ti", "td", "setpoint_weight")
     )
-    bias, resting = _for_each(pid, "bias", [*names.actions], argument), np.zeros((len(limits.T), d))
-    resting = np.c_[resting, np.where(np.isnan(bias), fit.cost.u_target[0], bias)]
+    # An integral that has been running has found the action that holds the plant.
+    summed = np.isfinite(settings[1]) & (settings[0] != 0)
+    steady = steady_state(fit, Loops(loops.actions[summed], loops.readings[summed]))
+    resting, bias = holding_actions(fit, steady), _for_each(pid, "bias", [*names.actions], argument)
+    stated = ~np.isnan(bias)
+    resting[stated] = np.pad(bias[stated, None], [(0, 0), (d, 0)])
     parameters = np.tile(np.transpose(settings), (3, 1, 1))
     return pid_spec(fit, loops, parameters, limits, resting, weight, pid.derivative_filter)
 
@@ -86,6 +90,15 @@ def steady_state(fit: PoliciesOnPlants, loops: Loops) -> Array | None:
         found = np.linalg.solve(equations, np.vstack([np.pad(drift, [(0, 0), (0, d)]), wanted]))
         return np.vstack([found[:d], found[n:]])
     return None
+
+
+def holding_actions(fit: PoliciesOnPlants, steady: Array | None) -> Array:
+    """The actions that hold the plant at its readings, on [readings, 1], from `steady_state`."""
+    d = fit.n_logged_states
+    if steady is None:
+        return np.pad(fit.cost.u_target[0, :, None], [(0, 0), (d, 0)])
+    slope = steady[d:, -d:]
+    return np.c_[slope, steady[d:, 0] - slope @ fit.cost.x_target[0, :d]]
 
 
 def _for_each(pid: PID, name: str, actions: list[str], argument: str) -> Array:

@@ -25,7 +25,7 @@ from lqinfer.controllers.pid.plants import (
     replicas_of,
     responses_of,
 )
-from lqinfer.controllers.pid.spec import pid_spec, steady_state, time_units
+from lqinfer.controllers.pid.spec import holding_actions, pid_spec, steady_state, time_units
 from lqinfer.laws.limits import Limits, action_limits
 from lqinfer.laws.linear import LawMatrices
 from lqinfer.laws.pid import Loops, pid_matrices
@@ -76,7 +76,7 @@ def tuned_pid(
     gains[:, 0] *= factor or 1.0
     parameters = _with_bounds(gains, each, tail, _stable(fit)) * time_units(fit)
     steady = steady_state(fit, loops)
-    spec = pid_spec(fit, loops, parameters, ends, _resting(fit, steady))
+    spec = pid_spec(fit, loops, parameters, ends, holding_actions(fit, steady))
     weighed = np.flatnonzero(fit.weighted_readings)
     loose = [fit.names.states[i] for i in np.setdiff1d(weighed, loops.readings)]
     failed = not factor or any(f.n_lost(point) > f.spared for f in families)
@@ -160,12 +160,3 @@ def _with_bounds(gains: Array, each: Array, tail: float, stable: bool) -> Array:
         ends = lower, upper, gains[loop, k], *(values[0] * (1 + _ACCURACY * np.array([-1, 1])))
         bounds[1:, loop, k] = max(min(ends), (-np.inf, 1, 0)[k]), max(ends)
     return bounds
-
-
-def _resting(fit: PoliciesOnPlants, steady: Array | None) -> Array:
-    """The actions that hold the plant at its readings, on [readings, 1]."""
-    d = fit.n_logged_states
-    if steady is None:
-        return np.pad(fit.cost.u_target[0, :, None], [(0, 0), (d, 0)])
-    slope = steady[d:, -d:]
-    return np.c_[slope, steady[d:, 0] - slope @ fit.cost.x_target[0, :d]]
