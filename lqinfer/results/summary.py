@@ -176,7 +176,7 @@ def overview(fit: Statements, alpha: float, method: Method, title: str | None) -
     )
     facts = {
         "Setting": ensemble.setting,
-        "Policy": "u = -K[t] x + k[t]",
+        "Policy": "u = -K[t] x" + " + k[t]" * ensemble.has_feedforward,
         "Size": f"states {d}, actions {p}, "
         + ("stationary" if ensemble.stationary else f"horizon {horizon}"),
         **ensemble.facts,

@@ -24,7 +24,8 @@ class CostOnlyPolicies(PolicyEnsemble):
     meaning: str = (
         "Simulation noise: how far the gains could move if the same budget were spent again. It "
         "assumes that the cost is quadratic near these gains, and says nothing of how well the "
-        "simulator matches the plant."
+        "simulator matches the plant. Costs are set against the best u = -K[t] x; to reach a set "
+        "point, add a constant 1 to the state."
     )
     measured_curvature: Curvature | None
     least_costs: Array | None
