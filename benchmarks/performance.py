@@ -309,6 +309,11 @@ def compiling(options):
             "A fit in each of the three settings": ["benchmarks.footprint", "every_oracle"],
             "`lqinfer demo`": ["lqinfer", "demo"],
             "`lqinfer fit`, 50 episodes": fit,
+            "`lqinfer fit --pid --report`, a noisy plant log": [
+                "benchmarks.footprint",
+                "first_report",
+                folder,
+            ],
             "`lqinfer --help`": ["lqinfer", "--help"],
         }
         for k, (label, command) in enumerate(commands.items()):
