@@ -43,8 +43,8 @@ class Excerpt:
 
     def __add__(self, later: Excerpt) -> Excerpt:
         """The rows of both, in order. `later` wins, since a batch may complete the last row."""
-        joined = self.followed_by(later)
-        if (np.diff(joined.position) > 0).all():
+        joined = self.followed_by(later) if self and later else self or later
+        if (joined.position[1:] > joined.position[:-1]).all():
             return joined
         order = np.argsort(joined.position, kind="stable")
         return joined[order[np.diff(joined.position[order], append=-1) != 0]]

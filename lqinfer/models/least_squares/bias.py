@@ -146,7 +146,8 @@ def _slow_groups(roots: Array, length: int) -> list[Array]:
 
 def _modes(matrix: Array) -> tuple[Array, Array]:
     roots, modes = np.linalg.eig(matrix)
-    if np.linalg.cond(modes) < 1e5:
+    # Columns of unit length have a condition number below 2 / |determinant|, which is cheaper.
+    if abs(np.linalg.det(modes)) > 2e-5 or np.linalg.cond(modes) < 1e5:
         return roots, modes
     # Exact shifts, as of past values, have too few eigenvectors until they are nudged.
     nudge = 1e-6 * np.random.default_rng(0).standard_normal(matrix.shape)
