@@ -11,6 +11,9 @@ from lqinfer.data.groups import joined_groups
 from lqinfer.data.rows import Names, Rows
 from lqinfer.support.types import Array
 
+# Any model uses up this many rows at once, so they need no copy.
+_TOO_MANY_TO_HOLD = 100_000
+
 
 @dataclass(frozen=True)
 class StreamBuffer:
@@ -39,6 +42,8 @@ class StreamBuffer:
 
 def held_with(held: Rows | None, rows: Rows, skip: int) -> Rows:
     """A copy of the rows that were held back, followed by the new ones from `take`."""
+    if held is None and len(rows) > _TOO_MANY_TO_HOLD:
+        return Rows(rows.values, rows.episode, rows.stage, group=rows.group)
     parts = [rows]
     if held is not None:
         parts = [held[:-1], rows[skip - 1 :]] if skip else [held, rows]
