@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from lqinfer.compiled.intrinsics import keep_loops_rolled
 from lqinfer.compiled.jit import inlined, kernel
 from lqinfer.support.types import Array
 
@@ -39,6 +40,7 @@ def forecast_readings(
 
     Each row's reading corrects the state through `gains[gain_index[row]]`.
     """
+    keep_loops_rolled()
     x, far, spare, surprise = work[0], work[1], work[2], work[3]
     n, d = len(x), readings.shape[1]
     for row in range(len(inputs)):

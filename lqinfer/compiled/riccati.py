@@ -195,5 +195,6 @@ def sweep(
 
 @kernel
 def solve_tiles(M: Array, X: Array) -> None:
+    keep_loops_rolled()
     for tile in range(len(M)):
         solve_in_place(M[tile], X[tile])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from ctypes import addressof, c_char
 
 import numpy as np
 
@@ -11,18 +12,18 @@ from lqinfer.support.types import Array
 LANES = 32
 
 
-def tiles(*shape: int) -> Array:
+def tiles(*shape: int, zeroed: bool = True) -> Array:
     """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines."""
     size = math.prod(shape) * LANES
-    memory = np.zeros(size + 8)
-    start = -memory.__array_interface__["data"][0] % 64 // 8
+    memory = np.zeros(size + 8) if zeroed else np.empty(size + 8)
+    start = -addressof(c_char.from_buffer(memory.data)) % 64 // 8
     return memory[start : start + size].reshape(*shape, LANES)
 
 
 def to_tiles(batch: Array) -> Array:
     """(n, ...) to (tiles, ..., LANES). Spare lanes repeat the last replica."""
     full, rest = divmod(len(batch), LANES)
-    out = tiles(full + bool(rest), *batch.shape[1:])
+    out = tiles(full + bool(rest), *batch.shape[1:], zeroed=False)
     by_replica = _lanes_second(out)
     by_replica[:full] = batch[: full * LANES].reshape(full, LANES, *batch.shape[1:])
     if rest:

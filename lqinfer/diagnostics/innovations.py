@@ -111,7 +111,7 @@ class Innovations:
         out, foreseen = np.empty((count, d, width)), np.empty((count, d))
         parts = (np.ascontiguousarray(part, dtype=float) for part in (signals, into, onto, start))
         filter_errors(*self._filter, *parts, out, foreseen, np.zeros((2, len(into) + d, width)))
-        out[~self.used] = 0
+        out.reshape(-1, width)[(~self.used.ravel()).nonzero()[0]] = 0
         return out, foreseen
 
     def driving(self, signals: Array, into: Array) -> Array:

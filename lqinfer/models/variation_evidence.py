@@ -20,6 +20,7 @@ from lqinfer.data.rows import Names, Transitions
 from lqinfer.models.gram import least_squares
 from lqinfer.models.shifts import shift_p_value
 from lqinfer.support.storable import storable
+from lqinfer.support.tall import any_in_row
 from lqinfer.support.types import Array
 
 # A p-value that chance does not explain, even over the many looks at a stream.
@@ -180,13 +181,13 @@ def _errors(
     table = np.concatenate([block.T for block in blocks], out=np.empty((ends[-1], len(head))))
     errors, used = np.zeros((d, len(head))), np.zeros(len(head), dtype=bool)
     # A plant at rest has no errors at all, which is no sign that they grow with its columns.
-    moving = (head.values[:, :d] != head.values[:, -d:]).any(axis=1)
+    moving = any_in_row(head.values[:, :d] != head.values[:, -d:])
     effects, noisy = np.zeros((len(table), d)), np.eye(d)
-    for k in np.unique(depth).tolist() if lags + delay > 1 else [0]:
-        rows, width = (depth == k) & moving, ends[k + 1]
-        if (count := np.count_nonzero(rows)) < 3 * (width + d):
+    for k, count in enumerate(np.bincount(depth[moving]).tolist()):
+        if count < 3 * ((width := ends[k + 1]) + d):
             continue
-        at = slice(None) if count == len(head) else rows
+        rows = ((depth == k) & moving).nonzero()[0]
+        at = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < count else rows
         regressors, targets = table[:width, at], values.T[-d:, at]
         slopes = least_squares(regressors.T, targets.T)
         left = slopes.T @ regressors

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from lqinfer.support.types import Array
 
@@ -35,6 +36,31 @@ def with_past(table: Array, rows: Array, lags: int) -> Array:
     unbroken = len(rows) and rows[-1] - rows[0] == len(rows) - 1
     taken = slice(rows[0] - lags, rows[-1] + 1 - lags) if unbroken else rows - lags
     return np.asarray(windows[::-1][taken])
+
+
+def lagged_covariance(table: Array, rows: Array, lags: int) -> tuple[Array, Array]:
+    """The covariance and the mean of `with_past`, for finite columns of about unit variance."""
+    (count, width), left_out = table.shape, len(table) + lags - len(rows)
+    if len(rows) < 3 * left_out + 100:
+        windows, means = centered(with_past(table, rows, lags))
+        return windows.T @ windows / max(len(rows), 1), means
+    # Over all windows of the table between zeros, a product depends only on the lags' difference.
+    padded, unwanted = np.zeros((count + 2 * lags, width)), np.ones(count + lags, dtype=bool)
+    origin = column_means(table)
+    padded[lags : lags + count], unwanted[rows] = table - origin, False
+    shifted = as_strided(
+        padded[lags:], (lags + 1, count, width), (padded.strides[0], *padded.strides)
+    )
+    ahead = shifted.mT @ shifted[0]
+    by_difference = np.concatenate([ahead[:0:-1].mT, ahead])
+    steps = np.arange(lags + 1)
+    products = by_difference[lags + steps - steps[:, None]].swapaxes(1, 2)
+    rest = with_past(padded, lags + unwanted.nonzero()[0], lags).copy()
+    means = -rest.sum(axis=0) / len(rows)
+    products = products.reshape(len(means), -1) - rest.T @ rest
+    return products / len(rows) - means[:, None] * means, (
+        means.reshape(-1, width) + origin
+    ).ravel()
 
 
 def products_by_group(table: Array, group: Array, n_groups: int) -> Array:

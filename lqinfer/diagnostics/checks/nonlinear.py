@@ -78,16 +78,18 @@ class FilteredNonlinearity:
         c, n = len(own.scale), len(own.A)
         # A sensor's bend is in the next reading too, but only what is foreseen of that may be used.
         foreseen, read = powers(own.foreseen), powers(own.z[:, :d])
-        units = np.tile(own.scale[:d], 2)
-        sensors = own.misreading(foreseen, np.tile(np.eye(d), 2) * units)
-        sensors -= own.driving(read - foreseen, np.tile(own.L, 2) * units)
-        inputs = own.driving(powers(own.z[:, d:]), np.tile(own.effects, 2))
-        states = own.driving(foreseen, np.tile(np.eye(n, d), 2) * units)
-        features = np.concatenate([sensors, inputs, states], axis=-1)
-        columns = np.concatenate([np.tile(k, 2) for k in (range(d), range(d, c), range(d))])
+        units = np.append(own.scale[:d], own.scale[:d])
+        by_reading, by_state = np.hstack([np.eye(d)] * 2), np.hstack([np.eye(n, d)] * 2)
+        signals = np.hstack([foreseen - read, powers(own.z[:, d:]), foreseen])
+        into = np.hstack(
+            [np.hstack([own.L] * 2) * units, own.effects, own.effects, by_state * units]
+        )
+        features = own.driving(signals, into)
+        features[..., : 2 * d] += own.misreading(foreseen, by_reading * units)
+        columns = np.array([*range(d)] * 2 + [*range(d, c)] * 2 + [*range(d)] * 2)
         # Limits are more often on both sides than on one.
         kinds = (0.3, d), (0.5, c - d), (0.2, d)
-        shares = np.concatenate([np.repeat([0.3, 0.7], k) * share / k for share, k in kinds])
+        shares = np.array([part * of / k for of, k in kinds for part in [0.3] * k + [0.7] * k])
         scores = own.scores(features)
         excess = np.abs(scores) / -special.ndtri(_ALPHA / case.looks * shares / 2)
         errors = np.where(own.used, np.abs(own.white), np.nan)

@@ -29,11 +29,10 @@ from lqinfer.models.hidden_state.plants import (
     vague_start,
 )
 from lqinfer.models.hidden_state.replicas import ParameterReplicas, draw_replicas, trusted_share
-from lqinfer.models.hidden_state.rivals import rival_replicas
+from lqinfer.models.hidden_state.rivals import RivalFit, rival_replicas
 from lqinfer.models.hidden_state.signals import Series
 from lqinfer.models.hidden_state.stream import GroupSums, ScoreSums, StreamState, slots_of_rows
 from lqinfer.models.structure import Structure
-from lqinfer.models.timing import Timing
 from lqinfer.support.tall import any_in_row, column_means
 from lqinfer.support.types import Array
 from lqinfer.support.validation import is_auto
@@ -45,10 +44,15 @@ _LATE_START = (
 
 
 def fitted_ensemble(
-    state: StreamState, pilot: Pilot, head: Series, sums: ScoreSums, unit: str | int, chosen: bool
+    state: StreamState,
+    pilot: Pilot,
+    likelihood: Likelihood,
+    sums: ScoreSums,
+    unit: str | int,
+    chosen: bool,
 ) -> PlantEnsemble:
-    """`head` is the pilot's series, and `chosen` says that the order was left to the search."""
-    form, names, bootstrap = pilot.form, state.names, state.bootstrap
+    """`likelihood` is of the pilot's rows, and `chosen` says that the order was searched for."""
+    form, names, bootstrap, head = pilot.form, state.names, state.bootstrap, likelihood.series
     which = 0 if sums.groups[0].units.ample else -1
     groups, length = sums.groups[which], pilot.lengths[which]
     findings.require_units(groups.units)
@@ -56,7 +60,6 @@ def fitted_ensemble(
     count, total = len(keys := groups.keys), groups.units.total
     d, episodes = len(names.states), int(state.tail.episode[-1]) + 1 if state.tail else 0
     in_use = unit_in_use(length, groups.units, episodes, by_episode)
-    likelihood = Likelihood(head, pilot.floor)
     fit, stiffness = (
         LikelihoodFit.at(likelihood, form, sums.theta),
         penalty_terms(form, sums.theta, total)[1],
@@ -75,8 +78,7 @@ def fitted_ensemble(
     theta = _replicated(state, fit, head, replicas.errors, total, share)
     level = np.asarray(sums.inputs) / total
     plants, systems, noise = _plants(pilot, theta, head, level, resampling, names, fit.filtered.x)
-    # Replicas that were taken to first order cannot be mixed with whole ones.
-    rivals = _rivals(state, pilot, head, groups, length, replicas, resampling) if share == 1 else ()
+    rivals = _rivals(state, pilot, likelihood, groups, length, replicas, resampling)
     complete = likelihood.counted(form) & (head.age > 0) & ~any_in_row(np.isnan(head.signals.y))
     late = pilot.timing.longest
     facts = {
@@ -104,7 +106,8 @@ def fitted_ensemble(
         review=partial(findings.about_gains, plants),
         information=partial(error_directions, pilot, sums.theta, replicas.information, head, level),
         first_state_note=_LATE_START.format(late) * (late > 0),
-        rivals=tuple(rivals),
+        # Replicas that were taken to first order cannot be mixed with whole ones.
+        rivals=tuple(rivals) if share == 1 else (),
     )
 
 
@@ -175,7 +178,7 @@ def _plants(
 def _rivals(
     state: StreamState,
     pilot: Pilot,
-    head: Series,
+    head: Likelihood,
     groups: GroupSums,
     length: int,
     own: ParameterReplicas,
@@ -183,16 +186,20 @@ def _rivals(
 ) -> Iterator[Rival]:
     if not pilot.rivals:
         return
-    slots, total = slots_of_rows(head, length, groups.units, len(groups.score)), groups.units.total
+    slots = slots_of_rows(head.series, length, groups.units, len(groups.score))
 
-    def series_for(timing: Timing) -> Series:
+    def likelihood_of(rival: RivalFit) -> Likelihood:
+        if rival.timing == pilot.timing and np.array_equal(rival.floor, pilot.floor):
+            return head
         assert state.pending is not None
-        return head if timing == head.timing else pilot.series(state.pending, timing)
+        return Likelihood(pilot.series(state.pending, rival.timing), rival.floor)
 
-    found = rival_replicas(pilot.rivals, series_for, own, slots, groups.keys, state.bootstrap)
+    found = rival_replicas(pilot.rivals, likelihood_of, own, slots, groups.keys, state.bootstrap)
     for series, fit, taken, errors in found:
         theirs = replace(pilot, timing=series.timing, form=fit.form, theta=fit.theta)
-        theta = _replicated(state, fit, series, np.vstack([0 * fit.theta, errors]), total)
+        theta = _replicated(
+            state, fit, series, np.vstack([0 * fit.theta, errors]), groups.units.total
+        )
         level = column_means(series.signals.u.compress(series.informative, axis=0))
         plants = _plants(theirs, theta, series, level, resampling, state.names, fit.filtered.x)[0]
         yield Rival(description(theirs), taken, plants)

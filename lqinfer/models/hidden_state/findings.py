@@ -168,19 +168,21 @@ def about_effects(
 ) -> Iterator[Finding]:
     """Actions whose step response cannot be told from zero at any step."""
     some, p = System(*(matrix[:101] for matrix in systems)), len(names.actions)
-    responses = step_responses(some, timing, 30 + timing.longest).reshape(len(some.A), -1, p)
-    spread = np.median(np.abs(responses[1:] - responses[0]), axis=0) / special.ndtri(0.75)
     critical = -special.stdtrit(min(resampling.df, 1e9), 0.002 / len(names.states))
-    clear = np.abs(responses[0]) > critical * resampling.widening * spread
-    if unclear := [
-        name for name, seen in zip(names.actions, clear.T, strict=True) if not seen.any()
-    ]:
-        yield UNCLEAR_EFFECT(
-            f"No effect of {listing(unclear)} stands out from the noise, so its gains may have "
-            "even the wrong sign, and their intervals may not hold their level.",
-            f"Log larger moves of that action; {PLAN_ONE} If it acts late and you named the model, "
-            "give it delay='auto'.",
-        )
+    critical *= resampling.widening / special.ndtri(0.75)
+    # Most effects show within the first few steps.
+    for steps in (2, 30):
+        responses = step_responses(some, timing, steps + timing.longest).reshape(len(some.A), -1, p)
+        spread = np.median(np.abs(responses[1:] - responses[0]), axis=0)
+        if (clear := (np.abs(responses[0]) > critical * spread).any(axis=0)).all():
+            return
+    unclear = [name for name, seen in zip(names.actions, clear, strict=True) if not seen]
+    yield UNCLEAR_EFFECT(
+        f"No effect of {listing(unclear)} stands out from the noise, so its gains may have "
+        "even the wrong sign, and their intervals may not hold their level.",
+        f"Log larger moves of that action; {PLAN_ONE} If it acts late and you named the model, "
+        "give it delay='auto'.",
+    )
 
 
 def about_gains(plants: PlantEnsemble, cost: StageCosts, policies: Array) -> list[Finding]:

@@ -72,6 +72,7 @@ class Likelihood:
 
     def __init__(self, series: Series, floor: Array) -> None:
         signals, self._warmth, self.group = series.signals, series.warmth, series.group
+        self.series, self.floor = series, floor
         self.signals, self._floors = signals, np.array([0 * floor, floor])
         starts, self._shared_stages = signals.kind.nonzero()[0], 0
         if len(starts) > 1:
@@ -194,7 +195,7 @@ class Likelihood:
 
     def _table(self, rows: int, count: int) -> Array:
         if len(self._numbers) < rows * count:
-            self._numbers = tiles(rows * count)
+            self._numbers = tiles(rows * count, zeroed=False)
         return self._numbers[: rows * count].reshape(rows, count, LANES)
 
     def _output(self, n: int, group: Array, means: Array, spreads: Array, score: Array) -> Output:

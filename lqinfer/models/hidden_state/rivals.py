@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,7 @@ from lqinfer.models.hidden_state.order import overruled
 from lqinfer.models.hidden_state.replicas import ParameterReplicas, draw_replicas
 from lqinfer.models.hidden_state.search import negligible
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.models.hidden_state.structure_search import Selected, SeriesFor
+from lqinfer.models.hidden_state.structure_search import Selected
 from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
 from lqinfer.support.types import Array
@@ -102,7 +102,7 @@ def rival_fits(found: Selected) -> tuple[RivalFit, ...]:
 
 def rival_replicas(
     rivals: tuple[RivalFit, ...],
-    series_for: SeriesFor,
+    likelihood_of: Callable[[RivalFit], Likelihood],
     own: ParameterReplicas,
     group: Array,
     keys: Array,
@@ -117,8 +117,8 @@ def rival_replicas(
     weights = (weights - 1) * bootstrap.resampling(count, effective=1e300).widening
     leads, found = [np.zeros(len(weights))], []
     for rival in rivals:
-        series, form, theta = series_for(rival.timing), rival.form, rival.theta
-        likelihood, shared = Likelihood(series, rival.floor), rival.rows >= 0
+        form, theta = rival.form, rival.theta
+        likelihood, shared = likelihood_of(rival), rival.rows >= 0
         theirs = np.full(len(likelihood), -1)
         theirs[rival.rows[shared]] = group[shared]
         score, information, _ = likelihood.derivatives(form, theta, theirs, count)
@@ -141,13 +141,9 @@ def rival_replicas(
                 n = form.order
                 lead[taken[~is_stable(systems.A[:, :n, :n])]] = -1
         leads.append(lead)
-        found.append((series, likelihood, replicas.errors))
+        found.append((likelihood, replicas.errors))
     preferred = np.argmax(leads, axis=0)
-    for k, (rival, (series, likelihood, errors)) in enumerate(zip(rivals, found, strict=True), 1):
+    for k, (rival, (likelihood, errors)) in enumerate(zip(rivals, found, strict=True), 1):
         if len(taken := np.flatnonzero(preferred == k)):
-            yield (
-                series,
-                LikelihoodFit.at(likelihood, rival.form, rival.theta),
-                taken,
-                errors[taken],
-            )
+            fit = LikelihoodFit.at(likelihood, rival.form, rival.theta)
+            yield likelihood.series, fit, taken, errors[taken]

@@ -85,7 +85,7 @@ class Scaling:
         scale = np.sqrt((((columns - center[:, None]) * ~missed) ** 2).sum(axis=1) / counts)
         values, _, _, age = _bridged(rows)
         now = (age >= LONGEST_BRIDGE).nonzero()[0]
-        table = with_past((values - center) / scale, now, LONGEST_BRIDGE).copy()
+        table = with_past(_standardized(values, center, scale), now, LONGEST_BRIDGE).copy()
         complete = table.compress(~any_in_row(np.isnan(table)), axis=0)
         moments = np.eye(table.shape[1])
         if len(complete) > 3 * len(moments):
@@ -96,7 +96,7 @@ class Scaling:
         """The last row's input is left at zero, since no row follows it."""
         d, p, delay = self.n_readings, self.n_actions, timing.longest
         values, episode, stage, age = _bridged(rows)
-        values = (values - self.center) / self.scale
+        values = _standardized(values, self.center, self.scale)
         unknown = np.isnan(values[:, d:])
         ends = np.append(age[1:] == 0, True)
         u, doubt = self._guessed(values, age, any_in_row(unknown) & ~ends)
@@ -163,6 +163,11 @@ def _bridged(rows: Rows) -> tuple[Array, Array, Array, Array]:
     values[places], breaks[places] = rows.values, np.append(True, ~joined)
     stage = (rows.stage - places).repeat(counts) + np.arange(len(values))
     return values, rows.episode.repeat(counts), stage, _ages(breaks)
+
+
+def _standardized(values: Array, center: Array, scale: Array) -> Array:
+    """With each column contiguous, since NumPy is slow along short rows."""
+    return np.asarray(((values.T.copy() - center[:, None]) / scale[:, None]).T)
 
 
 def _ages(starts: Array) -> Array:

@@ -15,7 +15,7 @@ from lqinfer.control.linalg import identity, lyapunov, pole_sizes, square_root
 from lqinfer.models.hidden_state.barrier import filter_matrix
 from lqinfer.models.hidden_state.form import basis, choose_indices, transformed
 from lqinfer.models.hidden_state.signals import Series
-from lqinfer.support.tall import any_in_row, centered, with_past
+from lqinfer.support.tall import any_in_row, lagged_covariance
 from lqinfer.support.types import Array
 
 _MOST_LAGS, _MOST_COLUMNS = 30, 160
@@ -46,10 +46,9 @@ class Autoregression:
             complete = missed[self.rows + 1] == missed[self.rows - self.most]
             self.exact, y = bool(complete.mean() > 0.5), interpolated(y)
             self.rows = self.rows[complete] if self.exact else self.rows
-        table, self.mean = centered(with_past(np.hstack([y, u]), self.rows, self.most))
-        self._count = len(table)
         # Latest first: the present row, then each lag.
-        self.moments = table.T @ table / len(table)
+        self.moments, self.mean = lagged_covariance(np.hstack([y, u]), self.rows, self.most)
+        self._count = len(self.rows)
         self.moments.flat[:: len(self.moments) + 1] += _RIDGE * (1 + self.moments.diagonal())
         past = slice(self.width, None)
         self._root = np.linalg.cholesky(self.moments[past, past])
@@ -185,8 +184,7 @@ def row_covariance(series: Series, lags: int) -> tuple[Array, int]:
         rows = np.flatnonzero((series.age >= depth) & (np.append(series.age[1:], 0) > 0))
         if len(whole := rows[missed[rows + 1] == missed[rows - depth]]) > len(rows) / 4:
             break
-    table = centered(with_past(z, whole, depth))[0]
-    return table.T @ table / max(len(whole), 1), len(whole)
+    return lagged_covariance(np.where(np.isnan(z), 0, z), whole, depth)[0], len(whole)
 
 
 def enlarged(system: System, pole: float, sensor: int) -> tuple[System, Array]:

@@ -88,10 +88,10 @@ class ScoreSums:
     n_blocks: int = 0
     strain: float = 0.0
 
-    def extended(self, pilot: Pilot, series: Series) -> ScoreSums:
+    def extended(self, pilot: Pilot, likelihood: Likelihood) -> ScoreSums:
+        form, series = pilot.form, likelihood.series
         if not len(series.age):
             return self
-        form, likelihood = pilot.form, Likelihood(series, pilot.floor)
         most = int(np.clip(_INFORMATION_ENTRIES // form.size**2, _FEWEST_GROUPS, _MOST_GROUPS))
         if not series.informative.any():
             carry = likelihood.derivatives(form, self.theta, carry=self.carry)[2]
@@ -243,24 +243,24 @@ def in_blocks(state: StreamState, fit: FitPilot) -> StreamState:
     return replace(state, pending=pending[np.arange(len(pending))])
 
 
-def totals(state: StreamState, fit: FitPilot, settings: str) -> tuple[Pilot, Series, ScoreSums]:
-    """The pilot, its rows, and the sums over the whole stream at the estimate."""
+def totals(state: StreamState, fit: FitPilot, settings: str) -> tuple[Pilot, Likelihood, ScoreSums]:
+    """The pilot, the likelihood of its rows, and the sums over the whole stream at the estimate."""
     assert state.pending is not None
     if state.pilot is None or state.sums is None or state.head is None:
         pilot = state.pilots[settings] = state.pilots.get(settings) or fit(state.pending, False)
-        series = pilot.series(state.pending)
-        return pilot, series, ScoreSums(pilot.theta).extended(pilot, series)
+        head = Likelihood(pilot.series(state.pending), pilot.floor)
+        return pilot, head, ScoreSums(pilot.theta).extended(pilot, head)
     rest = _between(state.pilot, state.pending, _lead(state.pilot), len(state.pending))
     sums = state.sums.extended(state.pilot, rest).stepped(state.pilot.form)
-    return state.pilot, state.pilot.series(state.head), sums
+    return state.pilot, Likelihood(state.pilot.series(state.head), state.pilot.floor), sums
 
 
 def _lead(pilot: Pilot | None) -> int:
     return 0 if pilot is None else TAIL_ROWS + pilot.timing.longest
 
 
-def _between(pilot: Pilot, rows: Rows, start: int, stop: int) -> Series:
-    """The series from row `start` up to row `stop`, with any gap just before `stop` filled in."""
+def _between(pilot: Pilot, rows: Rows, start: int, stop: int) -> Likelihood:
+    """Of the series from row `start` up to row `stop`, with any gap just before that filled in."""
     series = pilot.series(rows)
 
     def place(row: int) -> int:
@@ -270,4 +270,4 @@ def _between(pilot: Pilot, rows: Rows, start: int, stop: int) -> Series:
         before = (series.episode < episode) | (series.episode == episode) & (series.stage < stage)
         return int(before.sum())
 
-    return series.take(slice(place(start), place(stop)))
+    return Likelihood(series.take(slice(place(start), place(stop))), pilot.floor)
