@@ -13,7 +13,10 @@ LANES = 32
 
 
 def tiles(*shape: int, zeroed: bool = True) -> Array:
-    """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines."""
+    """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines.
+
+    If not `zeroed`, the entries are left unset.
+    """
     size = math.prod(shape) * LANES
     memory = np.zeros(size + 8) if zeroed else np.empty(size + 8)
     start = -addressof(c_char.from_buffer(memory.data)) % 64 // 8

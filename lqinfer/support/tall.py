@@ -58,9 +58,7 @@ def lagged_covariance(table: Array, rows: Array, lags: int) -> tuple[Array, Arra
     rest = with_past(padded, lags + unwanted.nonzero()[0], lags).copy()
     means = -rest.sum(axis=0) / len(rows)
     products = products.reshape(len(means), -1) - rest.T @ rest
-    return products / len(rows) - means[:, None] * means, (
-        means.reshape(-1, width) + origin
-    ).ravel()
+    return products / len(rows) - np.outer(means, means), means + np.tile(origin, lags + 1)
 
 
 def products_by_group(table: Array, group: Array, n_groups: int) -> Array:

@@ -304,7 +304,8 @@ class AutoModel(BaseEstimator):
                 return replace(state, first=None, refusal=_unexplained(found))
             hidden = in_blocks(replace(state, first=held).trial, lambda *_: pilot)  # noqa: B023
             return AutoState(state.names, state.bootstrap, hidden=hidden, tail=state.tail)
-        return replace(state, first=held)
+        # What is left of a long batch at rest would otherwise keep the whole of it in memory.
+        return replace(state, first=held[np.arange(len(held))] if state.n_skipped else held)
 
 
 def _first_whole(rows: Rows) -> Array | None:
