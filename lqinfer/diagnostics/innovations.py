@@ -13,6 +13,7 @@ import numpy as np
 
 from lqinfer.compiled.innovations import filter_errors, filter_gains
 from lqinfer.compiled.screening import POWER_LIMIT
+from lqinfer.control.linalg import symmetric_root
 from lqinfer.data.rows import Transitions
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.sharing import shared_variance
@@ -23,6 +24,8 @@ from lqinfer.support.types import Array
 
 # A stretch may start from any state that would move the readings by this many of their spreads.
 _VAGUENESS = 10.0
+# Of the noise's variance: first readings may all be alike, whatever the noise that follows.
+_LEAST_AT_START = 1e-6
 # Parameters past these limits are not taken out, which can only make a test more cautious.
 _MOST_ENTRIES, _READINGS_PER_PARAMETER = 2_000_000, 10
 
@@ -58,26 +61,32 @@ class Innovations:
         noise = plants.observer.innovation_cov[0]
         noise = noise + np.diag(ROUNDING * np.diag(noise) + (1e-7 * self.scale[:d]) ** 2)
         self.root = np.linalg.cholesky(noise)
-        self._settle(noise, read, _fitted_start(plants, d))
+        self._settle(read, _fitted_start(plants, d))
         level = self.center[d:] - np.append(np.zeros(p), plants.disturbance_mean)
         self._run(plants, drift[:, 0] + inputs @ level)
 
-    def _settle(self, noise: Array, read: Array, first_cov: Array | None) -> None:
+    def _settle(self, read: Array, first_cov: Array | None) -> None:
         """The filter's gains, which depend only on which readings there are."""
         (count, d), n, least = read.shape, len(self.A), np.diag(self.root) ** 2
         views = [np.eye(d, n) / self.scale[:d, None]]
         for _ in range(n):
             views.append(views[-1] @ self.A)
         seen = np.square(views).sum(axis=1).max(axis=0)
-        vague = np.diag(_VAGUENESS**2 / np.where(seen > 0, seen, np.inf))
-        first = np.array([vague, vague if first_cov is None else first_cov])
+        vague = _VAGUENESS / np.sqrt(np.where(seen > 0, seen, np.inf))
+        from_state = np.vstack([np.eye(d, n), self.A])
+        shocks = np.vstack([self.root, self.L @ self.root])
+        first = np.array([np.hstack([from_state * vague, shocks])] * 2)
+        if first_cov is not None:
+            joint = from_state @ first_cov @ from_state.T + shocks @ shocks.T
+            joint[range(d), range(d)] += _LEAST_AT_START * least
+            first[1] = symmetric_root(joint[None])[0]
         from_fit = self.opens & (self.rows.stage == 0) & (first_cov is not None)
         opens = self.opens + from_fit.astype(np.int64)
-        table, index = np.hstack([self.A, self.L]), np.empty(count, np.int64)
+        A, index = np.array(self.A, order="C"), np.empty(count, np.int64)
         gains, weights = np.empty((count, d, n + d)), np.empty((count, d))
         work = np.zeros((2, n + d, n + d))
-        filter_gains(table, noise, least, first, opens, read, index, gains, weights, work)
-        self._filter = table, opens, index, gains, weights
+        filter_gains(A, shocks, first, opens, read, index, gains, weights, work)
+        self._filter = A, opens, index, gains, weights
         # The first readings of a stretch tell where it starts, and nothing of the model.
         self.used = (weights.take(index, axis=0) ** 2 * least > 0.1) & ~from_fit[:, None]
 

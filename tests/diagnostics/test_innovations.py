@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, signal
 
 import lqinfer as lq
 from lqinfer.diagnostics.excerpt import Excerpt
@@ -97,3 +97,29 @@ def test_scores_have_unit_variance_under_feedback_and_uneven_noise():
         signals = np.hstack([powers(own.z[:, 2:]), own.z[:, 2:] * (np.arange(500) > 250)[:, None]])
         scores.append(own.scores(own.driving(signals, np.tile(own.effects, 3))))
     assert np.abs(np.mean(scores, axis=0)).max() < 0.25 and 0.85 < np.std(scores) < 1.08
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-5])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_filter_settles_on_a_precise_log_of_a_plant_with_many_resonances(seed, noise):
+    """The states are the reading's differences, as in a fit, which makes the plant ill-scaled."""
+    rng, n = np.random.default_rng(seed), 10
+    poles, zeros = rng.uniform([[0.99], [0.6]], [[0.999], [0.95]], (2, n // 2))
+    poles, zeros = (r * np.exp(1j * rng.uniform(0.2, 2.9, n // 2)) for r in (poles, zeros))
+    own = np.eye(n) + np.eye(n, k=1)
+    own[-1] -= np.poly(np.r_[poles, poles.conj()] - 1).real[:0:-1]
+    gain = signal.place_poles(own.T, np.eye(n, 1), np.r_[zeros, zeros.conj()]).gain_matrix.T
+    push, (u, white) = np.eye(n)[:, -1:], rng.normal(size=(2, 600))
+    noise *= signal.dlsim((own, push, np.eye(1, n), 0, 1), u)[1].std()
+    system = own, np.hstack([push, noise * gain]), np.eye(1, n), [[0, noise]], 1
+    y, index = signal.dlsim(system, np.c_[u, white])[1], np.arange(600)
+    cov = np.array([[noise**2]])
+    ensemble = lq.PlantEnsemble(
+        A=np.array([own, own]),
+        B=np.array([push, push]),
+        noise_cov=gain @ cov @ gain.T,
+        filter=lq.KalmanFilter(*(np.array([m, m]) for m in (gain, gain, cov, cov))),
+        resampling=lq.Bootstrap().resampling(30),
+    )
+    found = Innovations(ensemble, Excerpt(np.c_[y, u], 0 * index, index, np.nan * index, index), 1)
+    np.testing.assert_allclose(found.white[300:, 0], white[300:], atol=0.05)
