@@ -10,6 +10,7 @@ import numpy as np
 
 from lqinfer.compiled import screening
 from lqinfer.compiled.gram import covering
+from lqinfer.data.freezes import TIE_CHANCE
 from lqinfer.data.rows import Names
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.models.gram import least_squares, robust_scale
@@ -94,7 +95,7 @@ class AuxiliaryLayout:
             scale,
             pilot,
             noise,
-            tie_limits=np.maximum(np.ceil(np.log(1e-8) / np.log(rate)), 3).astype(np.int64),
+            tie_limits=np.maximum(np.ceil(np.log(TIE_CHANCE) / np.log(rate)), 3).astype(np.int64),
             stretch=min(max(int(length // 2), 3 if tied.any() else 1), 20),
             span=len(head) / n_episodes if n_episodes >= 5 else 0.0,
         )

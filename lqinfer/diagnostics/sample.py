@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lqinfer.data.freezes import sensor_step
 from lqinfer.diagnostics.layout import AuxiliaryLayout
 from lqinfer.diagnostics.sharing import shared_variance
 from lqinfer.diagnostics.statistics import LogStatistics
@@ -44,10 +45,9 @@ class RowSample:
 
     @cached_property
     def steps(self) -> Array:
-        """Nearly the least gap between each state's values: the step of a coarse sensor."""
+        """One count of each state's sensor."""
         states = self.rows.values[:, : len(self.layout.noise)].T
-        gaps = (np.diff(np.unique(values[~np.isnan(values)])) for values in states)
-        return np.array([np.quantile(own, 0.05) if len(own) else 0.0 for own in gaps])
+        return np.array([sensor_step(values) for values in states])
 
     @cached_property
     def search(self) -> LagSearch:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from lqinfer.data.freezes import freezes, held_values
 from lqinfer.diagnostics.case import Case, Detection, counted
 from lqinfer.diagnostics.statistics import MOST_SPANS
 from lqinfer.exceptions import Finding
@@ -36,13 +37,17 @@ def _frozen(case: Case, j: int) -> Detection | None:
         brief = np.max(spans[:, 2] - spans[:, 1]) < 3 * case.layout.tie_limits[j]
         coarse = noise < (50 if brief else 3) * step
         if coarse and np.abs(errors[during]).mean() < 2 * max(step, noise):
-            return None
+            runs = freezes(rows.values[:, j], sample.depth > 0) if noise > step else []
+            if not any(frozen[run].any() for run in runs):
+                return None
     count = int(flat.counts[j])
     shift = (
-        case.shift_without(during)
+        # The jump back to true readings does more harm than the standstill.
+        case.shift_without(sample.touching(frozen[:, None]))
         if sample.complete
         else case.shift_by_stillness(count / case.fit.n, j)
     )
+    shift = max(shift, _shift_of_the_filter(case, spans[:, 2] - spans[:, 1] + 1))
     limits = np.nanmin(rows.values[:, j]), np.nanmax(rows.values[:, j])
     inner = rows.values[~frozen & ~np.isin(rows.values[:, j], limits), j]
     reached = len(inner) and np.ptp(limits) < 1.5 * (np.nanmax(inner) - np.nanmin(inner))
@@ -60,8 +65,27 @@ def _frozen(case: Case, j: int) -> Detection | None:
         f"{' and later' * (len(flat.spans) == MOST_SPANS)}, counting from 0."
     )
     advice = f"Empty the cells in which {name!r} is stuck, so that the record breaks there."
+    if (held := held_values(rows.values[:, j], frozen)) and np.isin(spans[:, 5], held).all():
+        flags = " ".join(f"{name}={value!r}" for value in held)
+        advice += f" Or give na_values={{{name!r}: {held}}} (--na-values {flags})."
     evidence = case.trace(j, frozen, f"{name} stands still")
     return Detection(STUCK_SENSOR(problem, advice, evidence), shift)
+
+
+def _shift_of_the_filter(case: Case, lengths: Array) -> float:
+    """How many standard errors runs of these lengths move the gain of the model's filter.
+
+    Each holds one draw of the sensor's noise, which then passes for a lasting move of the plant.
+    The score for the gain sums the products of errors k rows apart, times a pole of the filter to
+    the power k - 1. A regression on a few rows hardly feels this.
+    """
+    if case.plants is None or case.plants.filter is None:
+        return 0.0
+    A, L = case.plants.batch[0][0, 0], case.plants.observer.predictor_gain[0]
+    poles = np.abs(np.linalg.eigvals(A - L @ np.eye(case.d, len(A)))).clip(max=0.999)
+    runs = lengths[:, None]
+    pairs = (runs - (1 - poles**runs) / (1 - poles)).sum(axis=0) / (1 - poles)
+    return float((pairs * np.sqrt((1 - poles**2) / case.fit.n)).max())
 
 
 def _saturated(case: Case, j: int, limits: list[float], spans: Array) -> Finding:

@@ -1,0 +1,25 @@
+"""A temperature loop under a PI, and a historian's export of it."""
+
+import numpy as np
+import pandas as pd
+
+GAIN, PERIOD = 0.8, 10
+
+
+def pi_loop(seed=0, rows=4320, noise=0.2, decimals=2):
+    """A lag of 120 s behind a dead time of 30 s, whose set point steps every half hour."""
+    rng, pole = np.random.default_rng(seed), np.exp(-PERIOD / 120)
+    targets = (60.0 + rng.choice([-4, -2, 0, 2, 4], rows // 180 + 1)).repeat(180)[:rows]
+    readings, actions, level, summed = np.zeros(rows), np.full(rows + 3, 50.0), 0.0, 0.0
+    for t in range(rows):
+        readings[t] = round(60 + level + noise * rng.normal(), decimals)
+        summed += (error := targets[t] - readings[t]) * PERIOD / 200
+        actions[t + 3] = round(50 + 0.8 * (error + summed), 3)
+        level = pole * level + GAIN * (1 - pole) * (actions[t] - 50) + 0.1 * noise * rng.normal()
+    return pd.DataFrame({"PV": readings, "SP": targets, "OP": actions[3:]})
+
+
+def frozen(table, start, count):
+    table = table.copy()
+    table.loc[start : start + count - 1, "PV"] = table["PV"][start - 1]
+    return table
