@@ -221,6 +221,15 @@ def test_a_real_plant_gets_a_yes(shared, name):
     assert verdict(est, controller)[0] == "yes"
 
 
+@pytest.mark.slow
+def test_every_real_plant_gets_a_fit_and_a_verdict_with_reasons(shared):
+    for name, plant in real_plants(shared).items():
+        est = from_logs(plant.cost(), n_replicas=100, random_state=0).fit(plant.logs())
+        assert np.isfinite(est.gain_).all(), name
+        answer, reasons = verdict(est, est.controller(limits=plant.limits))
+        assert answer in ("yes", "not yet", "no") and reasons, name
+
+
 @pytest.mark.parametrize("pole", np.linspace(1.17, 1.2, 4))
 def test_a_run_that_escapes_to_the_largest_floats_is_named_as_that(pole):
     plant = LinearPlant(np.array([[pole]]), np.eye(1), 0.001, 1)
