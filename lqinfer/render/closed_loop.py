@@ -22,8 +22,8 @@ BASELINE_COLOR = "0.45"
 _MOST_PANELS = 8
 # A band has run away once it spans this many times the line and the band's early steps.
 _RUNAWAY, _EARLY = 10, 5
+_ROUNDING = 1e-9
 _LABELS = {
-    "cost": "Cost",
     "saving": "Saving over the baseline",
     "spectral_radius": "Spectral radius (stable below 1)",
     "disk_margin": "Disk margin",
@@ -116,14 +116,21 @@ def _keep_in_view(panel: Axes, paths: Array, target: Array) -> None:
 
 
 def assessment_table(found: xr.Dataset) -> TextTable:
-    rows = []
+    labels, rows = _LABELS | {"cost": f"Cost, {found.attrs['cost']}"}, []
+    if "saving" in found.attrs:
+        labels["saving"] = "Saving over the baseline, at rest under noise"
+    if (move := found.attrs.get("move", 0)) > _ROUNDING:
+        share = float(found["estimate"].loc["overshoot"]) / move
+        labels["overshoot"] = (
+            f"Overshoot of {found.attrs['moved']}, on a move of {number(float(f'{move:.3g}'))}"
+        )
+        labels["overshoot"] += f" ({share:.0%})" * (share < 10)
     for name, *values in found[["estimate", "lower", "upper"]].to_dataframe().itertuples():
-        label = f"Cost, {found.attrs['cost']}" if name == "cost" else _LABELS[name]
         cells = [
-            "unbounded" if np.isinf(v) else number(v * (abs(v) > 1e-9 or name == "cost"))
+            "unbounded" if np.isinf(v) else number(v * (abs(v) > _ROUNDING or name == "cost"))
             for v in values
         ]
-        rows.append([label, *cells])
+        rows.append([labels[name], *cells])
     if not np.isnan(found["stabilized"]):
         rows.append(["Replica plants stabilized", f"{float(found['stabilized']):.1%}", "", ""])
     headers = ["", "estimate", f"{level(found.alpha)} lower", f"{level(found.alpha)} upper"]

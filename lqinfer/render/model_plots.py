@@ -11,6 +11,7 @@ from lqinfer.render.panels import Canvas, Drawn, legend, panels_on
 from lqinfer.results.statements import Fitted, results_of
 
 _MOST_PANELS = 12
+_MOST_EPISODES = 12
 
 
 def plot_validation(
@@ -23,6 +24,8 @@ def plot_validation(
     ax: Canvas = None,
 ) -> Drawn:
     """The readings, with the model's simulation and its band drawn over them.
+
+    Episodes are laid end to end, with the first 12 in view. The scores are of all.
 
     Parameters
     ----------
@@ -54,19 +57,24 @@ def draw_validation(found: xr.Dataset, *, ax: Canvas) -> Drawn:
     axes, panels = panels_on(ax, len(states), 1, (9, 2.3))
     model = f"forecast {found.steps} step{'s' * (found.steps > 1)} ahead"
     model = model if found.steps else "simulation"
+    # No line runs on from one episode into the next.
+    starts = 1 + np.flatnonzero(np.diff(found["episode"].values))
+    rows = np.insert(np.arange(found.sizes["row"], dtype=float), starts, starts - 0.5)
     for state, panel in zip(states, panels, strict=True):
         own = found.sel(state=state)
         observed, forecast, lower, upper = (
-            np.clip(own[name].values, -1e100, 1e100)
+            np.insert(np.clip(own[name].values, -1e100, 1e100), starts, np.nan)
             for name in ("observed", "forecast", "lower", "upper")
         )
         drawn = [
-            *panel.plot(observed, color="0.25", linewidth=0.8),
-            *panel.plot(forecast, color="C1", linewidth=1.2),
-            panel.fill_between(
-                np.arange(len(lower)), lower, upper, color="C1", alpha=0.2, linewidth=0
-            ),
+            *panel.plot(rows, observed, color="0.25", linewidth=0.8),
+            *panel.plot(rows, forecast, color="C1", linewidth=1.2),
+            panel.fill_between(rows, lower, upper, color="C1", alpha=0.2, linewidth=0),
         ]
+        for start in starts[:_MOST_EPISODES]:
+            panel.axvline(start - 0.5, color="0.8", linewidth=0.8)
+        if len(starts) >= _MOST_EPISODES:
+            panel.set_xlim(-0.5, starts[_MOST_EPISODES - 1] - 0.5)
         # A simulation that runs away must not flatten the data.
         low, high = np.nanmin(observed), np.nanmax(observed)
         if high > low and panels.count(panel) == 1:
@@ -74,7 +82,9 @@ def draw_validation(found: xr.Dataset, *, ax: Canvas) -> Drawn:
             panel.set_ylim(max(bottom, 1.5 * low - 0.5 * high), min(top, 1.5 * high - 0.5 * low))
         scores = f"fit {float(own['fit']):.3g}%, band holds {float(own['coverage']):.0%}"
         panel.set_title(f"{state}: {scores}", parse_math=False, size=11)
-    panels[-1].set_xlabel("row")
+    n = len(starts) + 1
+    some = f"the first {_MOST_EPISODES} of " * (n > _MOST_EPISODES)
+    panels[-1].set_xlabel("row" + f"; {some}{n:,} episodes, end to end" * (n > 1))
     band = f"{100 * (1 - found.alpha):g}% band"
     legend(panels[0], drawn, ["logged", model, band], loc="center left", bbox_to_anchor=(1, 0.5))
     return axes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from lqinfer.results.closed_loop import AnyController, Scenario, displaced_start
 from lqinfer.results.labels import Point
 from lqinfer.results.remedies import Remedies
 from lqinfer.results.runaways import against_baseline, unbounded
-from lqinfer.results.verdict import ControllerVerdict, verdict_on
+from lqinfer.results.verdict import AT_REST, ControllerVerdict, verdict_on
 from lqinfer.support.finding_kinds import DOUBTFUL_TARGET, WRONG_LINEARIZATION
 from lqinfer.support.labels import interval_variables
 from lqinfer.support.types import Array
@@ -60,11 +61,12 @@ def assessment(
     weight = whole.on_readings(fit.n_logged_states)
     found = measure(loops, other, scenario.cost, weight, stability := scenario.stability(loops))
     values, lost = found.quantities, bool(np.isinf(found.lasting_costs[0]))
+    run, target = found.response, scenario.cost.x_target[-1, : len(weight)]
     if initial_state is None and (start := displaced_start(scenario)) is not None:
         # A run that begins at its target has nothing to overshoot.
         moved = scenario_of(fit, [controller, baseline], start, steps, quick)
-        run, target = transient(moved.loops(controller, "controller")), moved.cost.x_target[-1]
-        values |= run.measures(target[: len(weight)], weight)
+        run = transient(moved.loops(controller, "controller"))
+        values |= run.measures(target, weight)
     findings = _doubts(scenario, controller, loops, found.response, lost)
     findings += unbounded(found.lasting_costs, controller, loops)
     if other is not None and found.baseline_costs is not None:
@@ -84,6 +86,9 @@ def assessment(
     spec = controller._spec if isinstance(controller, Controller) else None
     table.attrs = {"alpha": alpha, "cost": _cost_meaning(scenario)}
     long_run = scenario.cost.horizon is None and scenario.cost.discount == 1
+    if long_run and other is not None:
+        table.attrs["saving"] = f"for the loop {AT_REST}"
+    table.attrs |= _move(fit.reading_names.states, run.readings[0] - target, np.diag(weight) > 0)
     verdict = verdict_on(
         table, findings, Remedies(scenario.fit, loops, spec, stability, other), long_run
     )
@@ -189,6 +194,16 @@ def _mislinearized(loops: ClosedLoops, response: Transient, argument: str) -> li
     )
     advice = "Make linearized() give the law at its operating point, minus sign included."
     return [WRONG_LINEARIZATION(problem, advice)]
+
+
+def _move(names: Sequence[str], errors: Array, weighted: Array) -> dict[str, str | float]:
+    """The reading that overshoots most in a run, and how far from its target it began."""
+    if not weighted.any():
+        return {}
+    with np.errstate(all="ignore"):
+        beyond = np.nan_to_num(-np.sign(errors[0]) * errors).max(axis=0, initial=0)
+    k = max(np.flatnonzero(weighted).tolist(), key=lambda k: (beyond[k], abs(errors[0, k])))
+    return {"moved": names[k], "move": float(abs(errors[0, k]))}
 
 
 def _cost_meaning(scenario: Scenario) -> str:

@@ -115,6 +115,8 @@ class ControlStatements(BaseStatements):
             that the loop leaves stable. The attributes `verdict` ("yes", "not yet" or "no") and
             `reasons` say whether to switch it on: whether it works on every plant that the logs
             cannot rule out. The last reason for "not yet" is the step that would change it.
+            The overshoot is that of the reading `moved`, which starts `move` from its target. In
+            the long run, cost and saving are for the loop at rest at its target, under noise.
             Where the plant varies, the radius is as in `stability`, and variation per episode adds
             the quantity "population_stabilized".
 

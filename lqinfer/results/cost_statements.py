@@ -41,7 +41,7 @@ class CostStatements(BaseStatements):
         Returns
         -------
         Dataset
-            The `expected` excess, a one-sided `upper` bound on it, and `eigenvalues`: the excess is
+            A one-sided `upper` bound on the excess, its `expected` value, and `eigenvalues`: it is
             about `MixedChiSquare(eigenvalues / 2)`.
 
         See Also

@@ -72,9 +72,9 @@ def excess_table(
     announced(ensemble, alpha if law == "bootstrap" else 0.5)
     look = look_at(interval_method(default), ensemble)
     loss = loss_of(ensemble, initial_state, feedforward)
-    values = {"expected": loss.expected(law), "upper": loss.upper(alpha, law, look)}
+    values = {"upper": loss.upper(alpha, law, look), "expected": loss.expected(law)}
     attrs = {"alpha": alpha, "method": law, **(look.attrs if look else {})}
-    return xr.Dataset({"eigenvalues": ("component", loss.eigenvalues), **values}, attrs=attrs)
+    return xr.Dataset({**values, "eigenvalues": ("component", loss.eigenvalues)}, attrs=attrs)
 
 
 def _matched_law(ensemble: PolicyEnsemble, draws: Array) -> ExcessCost:

@@ -18,6 +18,7 @@ from lqinfer.results.intervals import announced
 from lqinfer.results.labels import (
     Entries,
     Hypothesis,
+    entry_names,
     gain_array,
     restrictions,
 )
@@ -66,7 +67,7 @@ class HypothesisStatements(BaseStatements):
         >>> bool(est.t_test("K[0,u0,x3] = 0").pvalue < 0.001)
         True
         """
-        from lqinfer.results.contrasts import Contrasts
+        from lqinfer.results.contrasts import Contrasts, combination
 
         ensemble = announced(self._ensemble)
         R, null = restrictions(r_matrix, ensemble)
@@ -76,7 +77,8 @@ class HypothesisStatements(BaseStatements):
         if isinstance(chosen := self._for_tests(method), StandardError):
             for finding in off_center(sample, "a test by the standard error"):
                 finding.warn()
-        return Contrasts(sample, null, chosen, alternative)
+        names = entry_names(ensemble)
+        return Contrasts(sample, null, chosen, alternative, [combination(row, names) for row in R])
 
     def wald_test(
         self, r_matrix: Hypothesis, *, use_f: bool | None = None, scalar: bool = True
@@ -106,7 +108,7 @@ class HypothesisStatements(BaseStatements):
         >>> est.wald_test("K[0,u0,x3] = 0, K[0,u1,x3] = 0").df_num
         2
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from lqinfer.results.contrasts import JointTest
 
         if use_f is not None and not flag(use_f, "use_f"):
             raise ValueError(
@@ -118,11 +120,7 @@ class HypothesisStatements(BaseStatements):
         test = wald(
             ensemble.gain.flat().mapped(R), q, ensemble.resampling.n_units, self._for_tests()
         )
-        F = test.statistic if flag(scalar, "scalar") else np.array([[test.statistic]])
-        result = ContrastResults(F=F, df_num=test.n_directions, df_denom=test.df_denom)
-        if test.pvalue is not None:
-            result.pvalue = np.float64(test.pvalue)
-        return result
+        return JointTest(test, flag(scalar, "scalar"))
 
     def adjusted_pvalues(self, null: ArrayLike = 0.0, *, entries: Entries = None) -> xr.Dataset:
         """For each gain, test that it equals `null`, allowing for how many are tested.

@@ -19,12 +19,12 @@ from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
 from lqinfer.results.closed_loop import AnyController, Scenario, displaced_start, scenario_of
+from lqinfer.results.tables import SECONDS_IN, time_in_words
 from lqinfer.support.types import Array
 
 _FEWEST_STEPS, _MOST_STEPS = 20, 500
 _MOST_REPLICAS = 399
 _FREQUENCIES = 120
-_SECONDS_IN = {"days": 86400, "hours": 3600, "minutes": 60}
 
 
 class LoopPictures(NamedTuple):
@@ -65,17 +65,14 @@ def _clock(fit: PolicyEnsemble, steps: int) -> tuple[float, str]:
         return 1.0, "steps"
     if not fit.period_in_seconds:
         return period, ""
-    long = (unit for unit, seconds in _SECONDS_IN.items() if steps * period >= 4 * seconds)
-    return period / _SECONDS_IN.get(unit := next(long, "seconds"), 1), unit
+    long = (unit for unit, seconds in SECONDS_IN.items() if steps * period >= 4 * seconds)
+    return period / SECONDS_IN.get(unit := next(long, "seconds"), 1), unit
 
 
 def _step_in_words(period: float, unit: str) -> str:
     if unit in ("", "steps"):
         return "" if unit else f"{period:.4g} in the logs' time"
-    seconds = period * _SECONDS_IN.get(unit, 1)
-    unit = next((name for name, size in _SECONDS_IN.items() if seconds > 1.99 * size), "seconds")
-    count = f"{seconds / _SECONDS_IN.get(unit, 1):.4g}"
-    return "1 second" if count == "1" else f"{count} {unit}"
+    return time_in_words(period * SECONDS_IN.get(unit, 1))
 
 
 def _runs(scenario: Scenario, laws: dict[str, ClosedLoops], alpha: float) -> xr.Dataset:

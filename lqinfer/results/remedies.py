@@ -19,6 +19,7 @@ from lqinfer.laws.linear import ObserverLaw
 from lqinfer.laws.spec import ControllerSpec
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.oracles.on_plants import PoliciesOnPlants
+from lqinfer.results.tables import number, time_in_words
 from lqinfer.support.types import Array
 
 _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.2, 0.1, 1.5, 2.0)
@@ -94,7 +95,9 @@ class Remedies:
             return self._gentler or advice
         fails = any(loops.slack < 1 for loops in self.families)
         return (
-            f"{self._gentler} If it still strays: {advice}" if fails and self._gentler else advice
+            f"{self._gentler} If it still leaves the logged range: {advice}"
+            if fails and self._gentler
+            else advice
         )
 
     def for_variation(self) -> str:
@@ -133,7 +136,7 @@ class Remedies:
             return "Use controller(cautious=True), which searches for a tuning with more margin."
         if self.robustness:
             return self.experiment()
-        return "Raise R, or slow the integral action."
+        return "Raise R (tolerate smaller moves), or slow the integral action."
 
     def for_saving(self, saving: Array) -> str:
         if not np.isfinite(saving[1]):
@@ -161,8 +164,10 @@ class Remedies:
 
     def duration(self, steps: float) -> str:
         words = f"{steps:,.0f} step{'s' * (round(steps) != 1)}"
-        period = self.fit.period
-        return words if period in (None, 1) else f"{words} (a time of {steps * (period or 1):,.4g})"
+        time = steps * (period := self.fit.period or 1)
+        if self.fit.period_in_seconds:
+            return f"{words} ({time_in_words(time, 3)})"
+        return words if period == 1 else f"{words} ({number(time)} in the logs' unit of time)"
 
     @property
     def _one_way(self) -> str | None:
@@ -202,7 +207,9 @@ class Remedies:
             return None
         for factor in _GAIN_FACTORS:
             if now.scaled(factor).slack(now.plants.tuning, enough=1.5) > 1.5:
-                return f"Multiply its gain by {factor}, and keep its times: it then passes."
+                return (
+                    f"Multiply its gain by {factor}, with any ti and td unchanged: it then passes."
+                )
         return None
 
 

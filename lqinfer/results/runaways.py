@@ -45,7 +45,7 @@ def against_baseline(
     if ran and sure:
         problem = (
             "The baseline ran the plant while it was logged, yet the model says that it cannot. So "
-            "the model is wrong where the loop is decided."
+            "the model is wrong at the frequencies that decide a loop's stability."
         )
         advice = "Log again with steps added to the action, and refit."
         return savings, [CONTRADICTED_MODEL(problem, advice)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -74,7 +75,7 @@ def full_contents(
             tables.append(stability_table(fit.stability(alpha, method if look else None)))
         tables += plant_tables(ensemble, alpha, look, full=True)
     notes = [f"What the intervals mean: {ensemble.meaning}"]
-    notes.append("A p-value is the miss rate at which the interval just excludes zero.")
+    notes.append("A p-value is the miss rate at which the bootstrap interval just excludes zero.")
     if isinstance(ensemble, FittedPolicies) and ensemble.ensemble.rivals:
         notes.append(
             "The rival structures count in step responses, forecasts and stability. The gains and "
@@ -111,6 +112,8 @@ def policy_tables(fit: Statements, alpha: float, method: Method, shown: Shown) -
     whole = shown.n_states == ensemble.n_states
     title = "Gains K[t]" + " on the readings, a part of the law" * (not whole)
     gains = table(title, ensemble.gain_at(needed), for_entries(chosen, ensemble))
+    if not isinstance(chosen, StandardError):
+        gains = replace(gains, title=f"{gains.title}; P>|t| by bootstrap")
     if not (whole and ensemble.has_feedforward):
         return [gains]
     feedforward = ensemble.feedforward_at(needed)

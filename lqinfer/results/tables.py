@@ -9,6 +9,8 @@ from typing import SupportsFloat
 
 import numpy as np
 
+SECONDS_IN = {"days": 86400, "hours": 3600, "minutes": 60}
+
 
 @dataclass(frozen=True)
 class TextTable:
@@ -41,6 +43,12 @@ def with_interval(estimate: float, lower: float, upper: float) -> str:
     if lower == upper:
         return texts[0]
     return "{} ({} to {})".format(*texts)
+
+
+def time_in_words(seconds: float, digits: int = 4) -> str:
+    unit = next((name for name, size in SECONDS_IN.items() if seconds > 1.99 * size), "seconds")
+    count = number(float(f"{seconds / SECONDS_IN.get(unit, 1):.{digits}g}"))
+    return "1 second" if count == "1" else f"{count} {unit}"
 
 
 def level(alpha: float) -> str:

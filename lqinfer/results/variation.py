@@ -66,7 +66,10 @@ class VariedCase:
         for factor in _GAIN_FACTORS:
             if bears_variation(now.plants.first, now.scaled(factor).law):
                 if self.case.designed:
-                    return f"Raise R until the gain is about {factor} times what it is."
+                    return (
+                        f"Raise R (tolerate smaller moves) until the gain is about {factor} times "
+                        "what it is."
+                    )
                 return f"Multiply its gain by {factor}: it then bears the variation."
         return (
             "No gentler gain bears that variation. Log more, which measures it better, or find "

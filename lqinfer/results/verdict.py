@@ -27,9 +27,9 @@ _HARDLY_ANY = 0.025
 # No gain on steps earns a yes for a loop that may cost this many times the baseline's at rest.
 _MOST_AT_REST = 2
 _WITH_STEPS = "With steps of the target and the load counted"
+AT_REST = "at rest at its target, under the logged noise"
 _STEPS_ARE_FREE = (
-    " That is at one target, under the logged noise and loads; to count a move to the target, give"
-    " initial_state and steps."
+    f" That is for the loop {AT_REST}; to count a move to the target, give initial_state and steps."
 )
 
 
@@ -108,7 +108,7 @@ def _scope(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     if offset is not None and not now.integrates and noise < offset[0] < np.inf:
         yield Reason(YES, f"With no integral action, it settles {offset[0]:.2g} from the target.")
     if span := span_of(now.plants.ensemble):
-        yield Reason(YES, f"The logs show nothing that takes longer than {case.duration(span)}.")
+        yield Reason(YES, f"The logs cannot show a response slower than {case.duration(span)}.")
 
 
 def blocking(case: Remedies) -> list[Finding]:
@@ -129,8 +129,8 @@ def _unusable_logs(case: Remedies) -> Iterator[Reason]:
             yield _from(finding, NOT_YET)
     if case.too_few_rows:
         text = (
-            "The loop could be tried on no plant but the model's: the logs are too short, or the "
-            "model cannot follow them."
+            "The loop could not be checked against errors in the model's form: the logs are too "
+            "short for that, or the model cannot follow them."
         )
         yield Reason(NOT_YET, text, case.experiment)
 
@@ -171,24 +171,38 @@ def _replicas(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
         nearly_least(stability["disk_margin"], Source.REPLICAS),
     )
     varied = VariedCase(case)
-    found = f"It stabilizes {share:.1%} of the fit's replica plants {varied.sense}".rstrip()
+    found = f"It stabilizes {share:.1%} of the plants that fit the data (the replicas)"
+    found += f", {varied.sense}" * bool(varied.sense)
     fitted = stability["spectral_radius"][0] < STABLE_BELOW
     needed = share_to_stabilize(case.fit.ensemble) if isinstance(case.fit, FittedPolicies) else 1
     if share <= _HARDLY_ANY and not fitted:
         answer = NOT_YET if varied.is_rough and varied.to_blame else NO
         step = partial(varied.remedy, case.for_an_unstable_loop)
-        yield Reason(answer, f"{found}, and not the fitted one.", step)
+        yield Reason(answer, f"{found}, and not the fitted plant.", step)
     elif share < needed or not fitted:
-        text = f"{found}, where a yes needs {needed:.1%} and the fitted one."
+        text = f"{found}. A yes needs {needed:.1%} of them, and the fitted plant."
         yield Reason(NOT_YET, text, partial(varied.remedy, case.for_doubt))
     elif margin >= DISK_MARGIN:
-        yield Reason(YES, f"{found}, and 95% by a disk margin of {margin:.2g} or more.")
+        yield Reason(YES, f"{found}. On 95% of them it stays stable {_room(margin)}.")
     else:
         text = (
-            f"Its disk margin may be as low as {margin:.2g}, where a yes needs {DISK_MARGIN}, so a "
-            "small change in the plant could make it unstable."
+            f"A small change in the plant could make it unstable: {_shortage(margin)}. A yes "
+            f"needs a disk margin of {DISK_MARGIN}."
         )
         yield Reason(NOT_YET, text, case.for_doubt)
+
+
+def _room(margin: float) -> str:
+    """The gain and phase errors that a disk margin guarantees, each taken alone."""
+    phase, low = np.degrees(2 * np.arctan(margin / 2)), (2 - margin) / (2 + margin)
+    gain = f"{low:.2f} to {1 / low:.3g} times the gain" if low > 0.005 else "any gain"
+    return f"at {gain}, or with {phase:.0f} degrees more lag (disk margin {margin:.2g})"
+
+
+def _shortage(margin: float) -> str:
+    if margin > 0:
+        return f"it is sure to stay stable only {_room(margin)}"
+    return "it may have no margin at all"
 
 
 def _unfitted_variation(case: Remedies) -> Iterator[Reason]:
@@ -217,22 +231,27 @@ def _local(table: xr.Dataset, case: Remedies) -> Iterator[Reason]:
     ends = [f"down to {down[0]:.2g}"] * bool(down[0] > 0.005) + [f"up to {up[0]:.2g}"] * bool(
         up[0] < np.inf
     )
-    tolerated = f"the loop tolerates {' and '.join(ends) or 'any number of'} times"
+    span = f"{' and '.join(ends)} times" if ends else "at any multiple of"
+    tolerated = f"the fitted loop stays stable {span}"
     if not parts:
         gain = "mean gain" if VariedCase(case).sense else "gain"
-        yield Reason(YES, f"The logs show no change in the {gain}, and {tolerated} the model's.")
+        text = f"The logs show no change in the plant's {gain}, and {tolerated} that gain."
+        yield Reason(YES, text)
         return
     gains = np.array([loops.family.gains for loops in parts])
     widest = int(np.ptp(gains, axis=0).argmax())
-    whose = f"gain of {case.fit.names.actions[widest]!r}" if gains.shape[1] > 1 else "gain"
+    whose = f"gain of {case.fit.names.actions[widest]!r}" if gains.shape[1] > 1 else "plant's gain"
     low, high = min(gains[:, widest].min(), 1), max(gains[:, widest].max(), 1)
     ranged = (
-        f"The {whose} ranged from {low:.2g} to {high:.2g} times the model's, and {tolerated} that."
+        f"In the logs the {whose} ranged from {low:.2g} to {high:.2g} times the model's, and "
+        f"{tolerated} the model's."
     )
     worst = min(parts, key=lambda loops: loops.slack)
     there = f"On the plant as it was {worst.family.where}"
     if worst.slack >= 1:
-        yield Reason(YES, f"{ranged} Its disk margin stays above {worst.margin:.2g} throughout.")
+        yield Reason(
+            YES, f"{ranged} On the plant at its worst, it stays stable {_room(worst.margin)}."
+        )
     else:
         yield Reason(NOT_YET, f"{ranged} {there}, {_shortfall(worst)}.", case.for_variation)
 
@@ -248,15 +267,15 @@ def _unstructured(case: Remedies) -> Iterator[Reason]:
         return
     period = case.duration(2 * np.pi / loops.least_known_frequency)
     text = (
-        f"On the plants from {source}, {_shortfall(loops)}. The logs leave the plant in doubt at "
-        f"periods near {period}, where this controller is active."
+        f"On the plants from {source}, {_shortfall(loops)}. The logs say too little about how the "
+        f"plant answers cycles of about {period}, and this controller acts on those."
     )
     yield Reason(NOT_YET, text, case.for_doubt)
 
 
 def _shortfall(loops: FamilyLoops) -> str:
     if loops.margin > 0:
-        return f"its disk margin may be as low as {loops.margin:.2g}"
+        return _shortage(loops.margin)
     return f"the loop is unstable in {1 - loops.stable[1:].mean():.0%} of cases"
 
 
@@ -269,9 +288,10 @@ def _saving(table: xr.Dataset, case: Remedies, long_run: bool) -> Iterator[Reaso
         yield Reason(YES, "The baseline does not stabilize the plant.")
     elif saving[1] > 0:
         whose = f", whose cost is about {cost:.3g}" * bool(np.isfinite(cost))
-        yield Reason(YES, f"It saves at least {saving[1]:.3g} over the baseline{whose}.")
+        text = f"It saves at least {saving[1]:.3g} over the baseline{whose}."
+        yield Reason(YES, text + f" That is for the loop {AT_REST}." * long_run)
         if overall is not None and overall[2] < 0:
-            yield Reason(YES, f"That is at rest. {_WITH_STEPS}, it costs {-overall[0]:.0%} more.")
+            yield Reason(YES, f"{_WITH_STEPS}, it costs {-overall[0]:.0%} more.")
     elif overall is not None and overall[1] > 0:
         yield _better_only_with_steps(overall[1], 1 - saving[:2] / cost)
     elif saving[2] < 0:
@@ -294,8 +314,8 @@ def _saved_with_steps(table: xr.Dataset, saving: Array, case: Remedies) -> Array
 def _better_only_with_steps(share: float, at_rest: Array) -> Reason:
     """`at_rest` is the cost over the baseline's, and its upper bound."""
     text = (
-        f"{_WITH_STEPS}, it saves at least {share:.0%} of the baseline's cost. At rest at one "
-        f"target, it costs {at_rest[0]:.0%} as much."
+        f"{_WITH_STEPS}, it saves at least {share:.0%} of the baseline's cost. With the loop "
+        f"{AT_REST}, it costs {at_rest[0]:.2f} times as much as the baseline."
     )
     step = (
         "Tolerate smaller moves, for a calmer loop. If following steps is what matters, give "

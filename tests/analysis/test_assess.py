@@ -209,7 +209,7 @@ def test_the_verdict_gives_its_reasons(est, tmp_path):
     assert "no: The target cannot be held" in verdict(
         est, est.controller(limits=(0, 0.1), integral=True)
     )
-    assert verdict(est, [0, 3.5]).startswith("not yet: Its disk margin")
+    assert verdict(est, [0, 3.5]).startswith("not yet: A small change in the plant")
     misfit = fit(oscillator(sensor=0.4).logs(1, 2000, 0), lq.LeastSquares())
     said = verdict(misfit, misfit.controller())
     assert said.startswith("yes") and "not exact (correlated residuals)" in said

@@ -246,7 +246,7 @@ def test_a_lazy_baseline_does_not_win_for_being_calm_at_rest(sensor, moves, answ
     found = est.assess(tuned, baseline=lazy)
     assert found["upper"].loc["saving"] < 0
     assert found.verdict == answer and "With steps of the target" in found.reasons
-    assert "That is at rest. With steps" in est.assess(lazy, baseline=tuned).reasons
+    assert "under the logged noise.\nWith steps" in est.assess(lazy, baseline=tuned).reasons
     # A loop that loses both ways, or on the very run that was asked about, gets a no.
     assert est.assess(lq.PID(kp=12, ti=20), baseline=tuned).verdict == "no"
     assert est.assess(tuned, baseline=lazy, initial_state=[0], steps=300).verdict == "no"

@@ -41,7 +41,7 @@ def test_usual_fits_take_one_screen(fitted, heater):
 def test_one_row_gives_the_cost_of_being_wrong(fitted):
     (row,) = (row for row in fitted.summary().parts[-1].rows if row[0].startswith("Excess"))
     assert float(row[-1]) == pytest.approx(float(fitted.excess_cost()["upper"]), rel=1e-3)
-    assert str(fitted.summary(full=True)).count("by bootstrap") == 2
+    assert str(fitted.summary(full=True)).count("the same, by bootstrap") == 2
 
 
 def test_unnamed_states_are_shown_on_request(heater):

@@ -15,7 +15,7 @@ from lqinfer.support.types import Array
 class Source(Enum):
     REPLICAS = "the fit's replicas"
     LOCAL = "the plant as it was in one part of the log"
-    UNSTRUCTURED = "a fit that assumes no order or dead time"
+    UNSTRUCTURED = "a second fit, which leaves the order and dead time open"
 
 
 @dataclass(frozen=True)
