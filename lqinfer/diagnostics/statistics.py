@@ -8,7 +8,7 @@ import numpy as np
 
 from lqinfer.bootstrap.groups import GroupSizes
 from lqinfer.compiled import screening
-from lqinfer.compiled.gram import add_products, padded, room_for
+from lqinfer.compiled.gram import add_products, padded, room_for, row_products
 from lqinfer.data.clock import run_lengths, run_starts
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.layout import LONGEST_TIE, AuxiliaryLayout
@@ -66,7 +66,7 @@ class Products:
                 add_products(part, layout.blocks, total[t], periods[start // size, t])
         table = layout.design(rows, z, depth, ends[depth[ends] == layout.reach])
         linear = table[:, : 1 + len(layout.linear)]
-        return cls(total, linear.T @ linear, periods, size)
+        return cls(total, row_products(linear.T), periods, size)
 
     def __add__(self, later: Products) -> Products:
         periods, size = self.periods, self.period_rows

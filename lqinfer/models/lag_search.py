@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqinfer.compiled.gram import gathered_products
 from lqinfer.compiled.subsets import log_unexplained
 from lqinfer.data.rows import Names
 from lqinfer.models.gram import ROUNDING, equation_groups, solve
 from lqinfer.models.timing import Timing
-from lqinfer.support.tall import with_past
 from lqinfer.support.types import Array
 
 LONGEST_DELAY = 40
@@ -73,11 +73,9 @@ class LagSearch:
         ages[self.acting + d] = window
         # After a constant and the next readings, each logged column in turn, from its latest value.
         self.starts, self.n = 1 + d + np.cumsum(ages) - ages, len(ends)
-        table = np.empty((1 + d + ages.sum(), self.n))
-        table[0], table[1 : 1 + d] = 1, z.take(ends, axis=0)[:, :d].T
-        for j, (start, count) in enumerate(zip(self.starts.tolist(), ages.tolist(), strict=True)):
-            table[start : start + count] = with_past(z[:, j, None], ends - 1, count - 1).T
-        self.gram = table @ table.T
+        offsets = [j * len(z) for j in range(d)]
+        offsets += [j * len(z) - 1 - k for j, age in enumerate(ages.tolist()) for k in range(age)]
+        self.gram = gathered_products(z.T.ravel(), np.array(offsets), ends)
         self._latest = self.starts[[*range(d), *(d + self.acting), *range(d + p, self.width)]]
         self._all_free = known is None or bool(np.isnan(known).all())
         self._sizes = np.sqrt(self.gram.diagonal()[1 : 1 + d]) + 1e-150

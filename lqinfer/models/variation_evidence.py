@@ -13,11 +13,12 @@ import numpy as np
 from scipy import special
 
 from lqinfer.bootstrap.groups import grouped_variance
+from lqinfer.compiled.gram import row_products
 from lqinfer.compiled.variation import column_sums
 from lqinfer.control.linalg import unit_diagonal
 from lqinfer.data.clock import run_starts
 from lqinfer.data.rows import Names, Transitions
-from lqinfer.models.gram import least_squares
+from lqinfer.models.gram import solve
 from lqinfer.models.shifts import shift_p_value
 from lqinfer.support.storable import storable
 from lqinfer.support.tall import any_in_row
@@ -178,22 +179,24 @@ def _errors(
         depth += known
     # Column by column in memory, since NumPy is slow along short rows.
     ends = np.cumsum([block.shape[1] for block in blocks])
-    table = np.concatenate([block.T for block in blocks], out=np.empty((ends[-1], len(head))))
+    table = np.empty((d + ends[-1], len(head)))
+    np.concatenate([values.T[-d:], *(block.T for block in blocks)], out=table)
     errors, used = np.zeros((d, len(head))), np.zeros(len(head), dtype=bool)
     # A plant at rest has no errors at all, which is no sign that they grow with its columns.
     moving = any_in_row(head.values[:, :d] != head.values[:, -d:])
-    effects, noisy = np.zeros((len(table), d)), np.eye(d)
+    effects, noisy = np.zeros((ends[-1], d)), np.eye(d)
     for k, count in enumerate(np.bincount(depth[moving]).tolist()):
         if count < 3 * ((width := ends[k + 1]) + d):
             continue
         rows = ((depth == k) & moving).nonzero()[0]
         at = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < count else rows
-        regressors, targets = table[:width, at], values.T[-d:, at]
-        slopes = least_squares(regressors.T, targets.T)
+        own = table[: d + width, at]
+        targets, regressors, gram = own[:d], own[d:], row_products(own)
+        slopes = solve(gram[d:, d:], gram[d:, :d])
         left = slopes.T @ regressors
         np.subtract(targets, left, out=left)
-        left[np.vecdot(left, left) <= 1e-13 * np.vecdot(targets, targets)] = 0
-        scaled, scale = unit_diagonal(left @ left.T / count)
+        left[np.vecdot(left, left) <= 1e-13 * gram.diagonal()[:d]] = 0
+        scaled, scale = unit_diagonal(row_products(left) / count)
         sizes, axes = np.linalg.eigh(scaled)
         whitening = (axes * (sizes > 1e-9) / np.sqrt(sizes.clip(1e-9)) @ axes.T) / scale[:, None]
         errors[:, at], used[at] = whitening.T @ left, True

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from lqinfer.compiled import screening
-from lqinfer.compiled.gram import add_products, covering, padded, room_for
+from lqinfer.compiled.gram import add_products, every_block, padded, room_for
 from lqinfer.data.rows import Rows
 from lqinfer.models.gram import ROUNDING, solve
 from lqinfer.support.storable import storable
@@ -42,7 +42,7 @@ class LagMoments:
         later, first = np.zeros((size + width,) * 2), np.zeros((size, size))
         by_group: dict[int, Array] = {}
         at_once = max(_VALUES_AT_ONCE // len(later), _FEWEST_AT_ONCE)
-        memory, blocks = room_for(len(later), min(at_once, len(rows))), _blocks(len(later))
+        memory, blocks = room_for(len(later), min(at_once, len(rows))), every_block(len(later))
         for start in range(max(skip, 1), len(rows), at_once):
             before = min(start, 2)
             part = rows[start - before : start + at_once]
@@ -116,8 +116,3 @@ class LagMoments:
         values, vectors = np.linalg.eigh(squares / np.outer(sizes, sizes))
         noisy = values > 1e-13
         return np.asarray(vectors[:, noisy] / sizes[:, None] * np.sqrt((count - q) / values[noisy]))
-
-
-@cache
-def _blocks(size: int) -> Array:
-    return covering(np.ones((size, size), dtype=bool))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from lqinfer.bootstrap.groups import grouped_p_value
+from lqinfer.compiled.gram import lagged_products
 from lqinfer.data.rows import Names, Rows, Transitions
 from lqinfer.models.auto.grouped import older_inputs, slow_errors
 from lqinfer.models.auto.moments import LagMoments
@@ -35,7 +36,6 @@ _LEVEL = 0.001
 # Sensor noise biases the gains before it shows, so less evidence will do. This is divided by the
 # number of sensors, since a needless search of hidden state takes longer the more there are.
 _LEVEL_OF_SENSOR_NOISE = 0.02
-_ROWS_IN_PRODUCT = 16
 
 
 def departures(
@@ -108,14 +108,8 @@ def _older_inputs(gram: Array, regressors: Array, white: Array, inputs: Array, r
     lags = np.arange(2, min(reach, inputs.shape[1] // 4) + 1)
     if not len(lags):
         return 1.0
-    both, q = np.vstack([regressors, white]), len(gram)
-    centered = inputs - inputs.mean(axis=1, keepdims=True)
-    # A product of a few rows costs as much as one of a dozen, so several lags share each.
-    (m, n), reach, at_once = inputs.shape, lags[-1], max(_ROWS_IN_PRODUCT // len(inputs), 1)
-    padded = np.concatenate([np.zeros((m, reach)), centered], axis=1)
-    older = [padded[:, reach - lag : reach - lag + n] for lag in lags]
-    parts = [np.concatenate(older[k : k + at_once]) @ both.T for k in range(0, len(lags), at_once)]
-    cross = np.concatenate(parts).reshape(len(lags), m, -1)
+    centered, q = inputs - inputs.mean(axis=1, keepdims=True), len(gram)
+    cross = lagged_products(centered, lags, np.vstack([regressors, white]))
     whole = centered @ centered.T
     left = whole - cross[..., :q] @ solve(gram, cross[..., :q].mT)
     return float(len(lags) * _p_value(cross[..., q:], left, np.diag(whole)).min())

@@ -161,7 +161,7 @@ def _plants(
         intercept=found.intercept,
         E=found.E,
         disturbance_mean=pilot.scaling.center[measured] + pilot.scaling.scale[measured] * mean,
-        noise_cov=L @ S @ L.mT,
+        noise_cov=L @ S @ L.mT.copy(),
         initial_mean=found.initial_mean,
         initial_cov=found.initial_cov,
         resampling=resampling,

@@ -18,6 +18,7 @@ from lqinfer.compiled.kalman import (
     System,
     run_filter,
 )
+from lqinfer.compiled.products import add_squares
 from lqinfer.compiled.tiles import LANES, tiles
 from lqinfer.control.linalg import left_product
 from lqinfer.models.hidden_state.form import CanonicalForm
@@ -211,16 +212,21 @@ def _add_information(out: Output, information: Array, with_means: bool) -> None:
     spreads = out.spreads.reshape(-1, d * (d + 1) // 2, width)[..., :size]
 
     counted, n_groups = out.group >= 0, len(information)
+    last, n_spreads = out.group.max() + 1, out.spread_of.max() + 1
+    if with_means and width == LANES:
+        add_squares(out.means[: count * d], out.group, information)
+    elif n_groups > 1:
+        information[:last] += products_by_group(means, out.group, last)
+    elif with_means:
+        # Rows that are not counted hold zeros, so a lone group needs no copy.
+        rows = means.reshape(-1, size)
+        information[0] += rows.T @ rows
     if n_groups == 1:
         repeats = np.bincount(out.spread_of[counted])
         used = repeats.nonzero()[0]
-        # Rows that are not counted hold zeros, so a lone group needs no copy.
-        first = means[: count * with_means].reshape(-1, size)
         second = (spreads[used] * np.sqrt(repeats[used])[:, None, None]).reshape(-1, size)
-        information[0] += first.T @ first + second.T @ second
+        information[0] += second.T @ second
         return
-    last, n_spreads = out.group.max() + 1, out.spread_of.max() + 1
-    information[:last] += products_by_group(means, out.group, last)
     pairs = (out.group * n_spreads + out.spread_of)[counted]
     if n_spreads <= _FEW_SPREADS:
         repeats = np.bincount(pairs, minlength=last * n_spreads).reshape(last, n_spreads)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from lqinfer.compiled.gram import row_products
 from lqinfer.control.dynamics import Plants
 from lqinfer.control.linalg import spectral_radius
 from lqinfer.data.clock import consecutive, run_lengths
@@ -63,15 +64,19 @@ class CoefficientBias:
         self.length = round(max(sizes @ sizes / len(head), fit.n_rows / n_episodes))
         paired = consecutive(head.episode, head.stage)
         spread = np.sqrt(np.diag(fit.noise[0])) + fit.noise_free
-        before = np.vstack([rows.T[: 1 + q, :-1], (fit.to_residuals / spread).T @ rows.T[:, :-1]])
-        before *= paired.astype(float)
-        products = before @ before.T
+        # Each row beside the inputs of the next, and then with errors in the place of its readings.
+        size, pairs = 1 + q + d, np.empty((1 + 2 * q, len(paired)))
+        np.multiply(rows.T[:, :-1], 1.0 * paired, out=pairs[:size])
+        pairs[size:] = rows.T[1 + d : 1 + q, 1:]
+        to_errors = np.hstack([np.eye(size, 1 + q), fit.to_residuals / spread])
+        moments = to_errors.T @ row_products(pairs)[:size]
+        products = moments[:, :size] @ to_errors
         # Rows far quieter than the whole stream cannot tell how the actions answer its noise.
         own, errors = products[: 1 + q], np.arange(1 + q, len(products))
         explained = own[:, errors] * np.linalg.lstsq(own[:, : 1 + q], own[:, errors], 1e-12)[0]
         left = products[errors, errors] - explained.sum(axis=0)
         products[errors, errors] += np.maximum(_QUIET * products[0, 0] - left, 0)
-        following = np.linalg.lstsq(products, before @ rows[1:, 1 + d : 1 + q], 1e-12)[0]
+        following = np.linalg.lstsq(products, moments[:, size:], 1e-12)[0]
         # The readings follow the fit to the whole stream, which sees slower modes than the head.
         to_readings = fit.basis.transform[:d, :d]
         readings = fit.basis.inverse(q) @ fit.slopes[0] @ to_readings

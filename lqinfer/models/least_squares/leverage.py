@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from lqinfer.compiled.gram import row_products
 from lqinfer.control.linalg import left_product
 from lqinfer.support.types import Array
 
@@ -30,7 +31,7 @@ def replica_errors(
     moves = (grams - usual * np.eye(k)[..., None]).reshape(k, -1)
     # The weights' variance is that of their mean, times the number of units.
     spread = n_units * ((totals - usual) ** 2).sum()
-    shares, directions = np.linalg.eigh(moves @ moves.T / max(spread, 1e-300))
+    shares, directions = np.linalg.eigh(row_products(moves) / max(spread, 1e-300))
     # Signs taken from the data, so that the order and units of the columns leave no trace.
     directions *= np.where(sums @ grams[..., 0] @ directions < 0, -1, 1)
     hidden = np.clip((n_units * shares - 1) / (n_units - 1), 0, 1)
