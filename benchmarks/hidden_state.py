@@ -120,23 +120,22 @@ def speed(options):
 
     plant = two_states(0.1)
 
-    def ours(rows, order, repeats):
-        data, est = (
-            plant.sample(1, rows, random_state=0),
-            estimator(plant.cost, lq.HiddenState(order)),
-        )
-        return seconds(lambda: est.fit(data).conf_int(), repeats)[1]
+    def ours(rows, model, repeats):
+        data, est = plant.sample(1, rows, random_state=0), estimator(plant.cost, model)
+        spent = seconds(lambda: est.fit(data).conf_int(), repeats)[1]
+        assert isinstance(est.model_, lq.HiddenState)
+        return spent
 
     table = plant.sample(1, 1000, random_state=0).to_frame().to_numpy()
     peer = VARMAX(table[1:, :2], table[:-1, 2:], order=(1, 0), measurement_error=True)
-    slowest = seconds(lambda: peer.fit(disp=False, maxiter=1000).conf_int())[1]
+    slowest = seconds(lambda: peer.fit(disp=False, maxiter=1000).conf_int(), 3)[1]
     rows = [["statsmodels' VARMAX, 1,000 rows", f"{slowest:.2f}", "", ""]]
-    for order in (2, "auto"):
+    for name, model in (("The default model", None), ("`HiddenState(2)`", lq.HiddenState(2))):
         before = None
         for size in (10**3, 10**4, 10**5, 10**6):
-            spent = ours(size, order, 2 if size > 10**4 else 7)
+            spent = ours(size, model, 2 if size > 10**4 else 7)
             ratios = ["", f"{spent / before:.1f}"] if before else [f"{slowest / spent:.0f}", ""]
-            rows.append([f"order={order!r}, {size:,} rows", f"{spent:.3f}", *ratios])
+            rows.append([f"{name}, {size:,} rows", f"{spent:.3f}", *ratios])
             before = spent
     headers = ["Fit with intervals", "Seconds", "Times as fast as VARMAX", "Over the row above"]
     return markdown(headers, rows)
