@@ -128,6 +128,7 @@ def parser() -> argparse.ArgumentParser:
     add("--cautious", **switch, help="use the gains that do best over the replica plants")
     add("--receding", **switch, help="apply the first stage's law for ever")
     add("--baseline", **numbers, help="today's gain on target - reading, a row for each action")
+    add("--baseline-intercept", **numbers, help="makes that rule: intercept - gain * reading")
     _add_pid_settings(add, "--baseline-", "or today's PID: its")
     add("--c-file", metavar="FILE", help="write the controller as C99")
     add("--c-name", metavar="NAME", help="the prefix of its functions (the file's name)")
@@ -181,7 +182,7 @@ def _add_loop_options(add: Callable[..., object]) -> None:
 
 def _add_pid_settings(add: Callable[..., object], prefix: str, whose: str) -> None:
     add(f"{prefix}kp", nargs="+", metavar="X", help=f"{whose} gain, in the ISA form")
-    add(f"{prefix}ti", nargs="+", metavar="X", help="its integral time, in the logs' unit (none)")
+    add(f"{prefix}ti", nargs="+", metavar="X", help="its integral time: s for dates, or as logged")
     add(f"{prefix}td", nargs="+", metavar="X", help="its derivative time (0)")
 
 

@@ -37,7 +37,7 @@ from lqinfer.storage.file import fit_objection
 from lqinfer.storage.lineage import Holdings, Lineage
 from lqinfer.support.documents import c_objection, report_objection
 from lqinfer.support.files import Objection, locked, writable
-from lqinfer.support.finding_kinds import FEW_STABILIZED
+from lqinfer.support.finding_kinds import FEW_STABILIZED, corruption
 from lqinfer.support.validation import miss_rate
 
 
@@ -116,14 +116,18 @@ def _fit(options: Namespace, alpha: float, destination: str | None) -> None:
         raise
     parts = [_scores(est.validate(held_out, alpha=alpha))] if held_out else []
     parts += [tolerance_table(cast(lq.QuadraticCost, cost), data._names)] if tuning else []
-    warnings = _beyond_the_verdict(findings_at(est.get_results(), alpha), request, tuning)
+    findings = findings_at(est.get_results(), alpha)
+    warnings = _beyond_the_verdict(findings, request, tuning)
+    lead, shows_fit = str(request or ""), True
+    if request and not options.full and (corrupt := corruption(findings)):
+        lead, parts, shows_fit = request.withheld(corrupt), [], not tuning
     if options.format == "summary":
-        summary = _summary(est, alpha, warnings, bool(options.full), tuning)
-        output = "\n\n".join(str(block) for block in (request, summary, *parts) if block)
+        summary = shows_fit and _summary(est, alpha, warnings, bool(options.full), tuning)
+        output = "\n\n".join(str(block) for block in (lead, summary, *parts) if block)
     else:
         output = _FORMATS[options.format](est, alpha, bool(options.full))
         # These formats keep their shape.
-        for part in [*parts, *filter(None, [request])]:
+        for part in [*parts, *filter(None, [lead])]:
             print(part, file=sys.stderr)
     run, verdict = est._started_run(), request.verdict if request else None
     try:

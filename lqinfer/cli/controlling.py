@@ -16,13 +16,17 @@ import lqinfer as lq
 from lqinfer.cli.advice import with_flags
 from lqinfer.cli.numbers import filled_option, named_option, pairs_option, table_option
 from lqinfer.data.rows import Names
+from lqinfer.exceptions import Finding
 from lqinfer.render.closed_loop import assessment_table
 from lqinfer.render.tables import Summary, bulleted
 from lqinfer.results.assessment import assessment
+from lqinfer.results.report import cause_and_cure
 from lqinfer.support.documents import c_objection
 from lqinfer.support.files import replacing
 from lqinfer.support.types import Array
+from lqinfer.support.validation import shaped
 
+_QUESTION = "Should I switch this on?"
 _ASKS = (
     *("low", "high", "limits", "rate_limits", "integral", "cautious", "receding", "pid"),
     *("derivative", "baseline", "baseline_kp", "c_file", "save_controller"),
@@ -31,7 +35,7 @@ _ASKS = (
 
 class AssessedController(NamedTuple):
     controller: lq.Controller
-    baseline: Array | lq.PID | None
+    baseline: Array | lq.LinearLaw | lq.PID | None
     assessed: xr.Dataset
     c_source: str | None
 
@@ -41,8 +45,12 @@ class AssessedController(NamedTuple):
 
     def __str__(self) -> str:
         table = Summary([assessment_table(self.assessed)], [], [])
-        verdict = verdict_text("Should I switch this on?", self.assessed)
-        return f"{verdict}\n\n{self.controller}\n\n{table}"
+        return f"{verdict_text(_QUESTION, self.assessed)}\n\n{self.controller}\n\n{table}"
+
+    def withheld(self, corrupt: Finding) -> str:
+        """What is printed instead where the log is corrupt."""
+        reasons = "\n".join(cause_and_cure(corrupt))
+        return verdict_text(_QUESTION, self.assessed.assign_attrs(reasons=reasons))
 
     def write(self, options: Namespace) -> None:
         if self.c_source:
@@ -64,6 +72,8 @@ def check_controller_flags(options: Namespace) -> None:
         raise ValueError(f"--{shaping[0]} shapes the full controller, and does not go with --pid")
     if (options.baseline_ti or options.baseline_td) and not options.baseline_kp:
         raise ValueError("--baseline-ti and --baseline-td need --baseline-kp")
+    if options.baseline_intercept and not options.baseline:
+        raise ValueError("--baseline-intercept needs --baseline, which is 0 for a fixed action")
     if options.baseline and options.baseline_kp:
         raise ValueError("give --baseline or --baseline-kp, but not both")
     if options.pairs and not (_wants_pid(options) or options.baseline_kp):
@@ -93,6 +103,8 @@ def request_of(
             **bounds,
         )
     baseline: Any = table_option(options.baseline, "--baseline", len(actions), len(names.states))
+    if options.baseline_intercept:
+        baseline = _rule(baseline, options.baseline_intercept, names)
     if options.baseline_kp:
         settings = options.baseline_kp, options.baseline_ti, options.baseline_td
         baseline = own_pid(settings, "--baseline-", pairs, actions)
@@ -101,6 +113,13 @@ def request_of(
     dtype = options.c_dtype or "double"
     source = name and controller.to_c(name, dtype=dtype, verdict=found.attrs["verdict"])
     return AssessedController(controller, baseline, found, source)
+
+
+def _rule(gain: Array, intercept: list[str], names: Names) -> lq.LinearLaw:
+    """u = intercept - gain y, whatever the target."""
+    slopes = -shaped(gain, "--baseline", (len(names.actions), len(names.states)))
+    offset = filled_option(intercept, "--baseline-intercept", names.actions, 0.0)
+    return lq.LinearLaw(D=slopes, D_reference=slopes, offset=np.asarray(offset))
 
 
 def own_pid(

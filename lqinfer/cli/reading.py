@@ -147,6 +147,14 @@ def given_settings(options: Namespace) -> dict[str, object]:
         given["na_values"] = codes
     if "valid" in given:
         given["valid"] = dict(map(named_range, options.valid))
+    if "keep" in given:
+        marks: dict[str, list[str]] = {}
+        for word in options.keep:
+            column, _, own = word.partition("=")
+            if not (column and (listed := split_names([own]))):
+                raise ValueError(f"--keep takes NAME=VALUE, as in Quality=Good; got {word!r}")
+            marks.setdefault(column, []).extend(listed)
+        given["keep"] = marks
     if "angles" in given:
         given["angles"] = dict(map(_turn, split_names(options.angles) or []))
     return given

@@ -39,6 +39,7 @@ def add_reading_options(fit: argparse.ArgumentParser) -> None:
     add("--max-gap", metavar="STEP", help="longest step that is no gap: 2.5, 90s, 3D or none")
     add("--na-values", **_SEVERAL, metavar="CODE", help="codes that mean missing: -999 or T1=85")
     add("--valid", **_SEVERAL, metavar="NAME=LOW:HIGH", help="readings outside count as missing")
+    add("--keep", **_SEVERAL, metavar="NAME=VALUE", help="other rows are missing: Quality=Good")
     add("--angles", **names, help="columns to unwrap: theta (in radians) or count=65536")
     add("--action-shift", type=int, metavar="N", help="1: actions are on the row they led to (0)")
 

@@ -115,6 +115,7 @@ def plain_spec(fit: PoliciesOnPlants, law: CompleteLaw, limits: Array, kind: str
         assumed=target[0].copy(),
         description=kind + ", limited" * bool(np.isfinite(limits).any()),
         period=fit.period,
+        in_seconds=fit.period_in_seconds,
         target=target,
         logged_range=fit.logged_range,
     )

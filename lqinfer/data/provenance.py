@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from lqinfer.data.rows import Rows
 from lqinfer.exceptions import DataWarning, Finding
 from lqinfer.support.storable import storable
@@ -14,6 +16,7 @@ from lqinfer.support.types import Array, Columns
 
 Codes = float | str | Iterable[float | str] | Mapping[Any, float | str | Iterable[float | str]]
 Ranges = Mapping[Any, tuple[float | None, float | None]]
+Marks = Mapping[Any, float | str | Iterable[float | str]]
 Angles = Columns | Mapping[Any, float]
 AngleRanges = dict[str, tuple[float, float]]
 
@@ -46,6 +49,7 @@ class ReadOptions:
     rewards: str | None = None
     encoding: str | None = None
     group: str | None = None
+    keep: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def looks_back(self) -> bool:
@@ -161,16 +165,36 @@ class Reading:
         period = self.options and self.options.period
         return bool(cadence and period and period > 2.5 * cadence.steps[actions].max())
 
+    def moment(self, time: float) -> str:
+        """A time of the log, as a date if it was one."""
+        dated = self.in_seconds and 1e7 < time < 1e10
+        return str(np.datetime64(round(time), "s")) if dated else f"{time:.10g}{self.unit}"
+
+    @property
+    def unit(self) -> str:
+        """To follow a time."""
+        return " s" * self.in_seconds
+
+    def longest_gap(self, rows: Rows) -> str | None:
+        """Its length and start, in words."""
+        if not len(gaps := gaps_in(rows)):
+            return None
+        k = gaps[np.diff(rows.time)[gaps].argmax()]
+        return f"{rows.time[k + 1] - rows.time[k]:.6g}{self.unit}, from {self.moment(rows.time[k])}"
+
     @property
     def facts(self) -> dict[str, str]:
         facts = {}
         if self.period is not None:
             resampled = self.options is not None and self.options.period is not None
             how = ", resampled: the last reading at each step, and the mean action over it"
-            facts["Sample time"] = f"{self.period:.6g}{' s' * self.in_seconds}{how * resampled}"
+            facts["Sample time"] = f"{self.period:.6g}{self.unit}{how * resampled}"
         if self.n_rows:
-            kinds = ", ".join(f"{kind}: {n:,}" for kind, n in sorted(self.dropped.items()))
-            count = f"{sum(self.dropped.values()):,} of {self.n_rows:,}"
+            lost = dict(self.dropped)
+            unasked = lost.pop("other tag", 0)
+            kinds = ", ".join(f"{kind}: {n:,}" for kind, n in sorted(lost.items()))
+            count = f"{sum(lost.values()):,} of {self.n_rows - unasked:,}"
+            count += " with these tags" * bool(unasked)
             facts["Rows dropped"] = f"{count} ({kinds})" if kinds else count
         if self.guesses:
             facts["Read as"] = "; ".join(self.guesses)
@@ -190,6 +214,12 @@ class Reading:
             "shorter period= (--period)."
         )
         return [Finding("actions not held", DataWarning, problem, advice)]
+
+
+def gaps_in(rows: Rows) -> Array:
+    """The rows that a gap in time follows."""
+    skips = (np.diff(rows.episode) == 0) & (np.diff(rows.stage) > 1)
+    return np.flatnonzero(skips & bool(len(rows.time)))
 
 
 def sampled_every(period: float | None) -> tuple[float, ...]:

@@ -15,7 +15,7 @@ from lqinfer.data.arrays import array_rows, episode_field, episode_rewards, with
 from lqinfer.data.clock import run_starts
 from lqinfer.data.contents import Contents, Partition
 from lqinfer.data.groups import GroupLabels, episode_groups
-from lqinfer.data.provenance import Angles, Codes, Ranges, Reading
+from lqinfer.data.provenance import Angles, Codes, Marks, Ranges, Reading
 from lqinfer.data.rows import Names, Rows
 from lqinfer.support.types import Array, Columns, Duration, Episodes, Index
 from lqinfer.support.validation import listing
@@ -110,6 +110,7 @@ class Trajectories:
         header: bool | str = "auto",
         na_values: Codes | None = None,
         valid: Ranges | None = None,
+        keep: Marks | None = None,
         angles: Angles | None = None,
         action_shift: int = 0,
         tag: Hashable = None,
@@ -145,6 +146,8 @@ class Trajectories:
             Codes that mean missing, such as -999. A list holds for actions too.
         valid : mapping from column to (low, high), optional
             Readings outside the range count as missing. An end may be None.
+        keep : mapping from column to a value or a list of them, optional
+            As in {"Quality": "Good"}. The readings and actions of other rows count as missing.
         angles : columns, or mapping from column to its period, optional
             Angles in radians, or counters that roll over, to unwrap. The time column may be one.
         action_shift : int

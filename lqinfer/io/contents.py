@@ -13,7 +13,7 @@ from lqinfer.data.contents import Contents, Partition
 from lqinfer.data.provenance import Reading
 from lqinfer.data.rows import OutOfOrderError, Rows, dropped_transitions, mixed_sampling
 from lqinfer.io.logs import Log
-from lqinfer.io.samples import Dropped
+from lqinfer.io.samples import Dropped, Fault
 from lqinfer.support.types import Array
 
 # The rows kept from the end of each Dask partition, so that one survey serves every caller.
@@ -86,13 +86,19 @@ class LogContents(Contents):
         for finding in mixed_sampling(*self.steps) if len(self.steps) else []:
             finding.warn()
         if count := self.rows.count_transitions(len(self.log.selection.names.states))[1]:
-            first = next((drop for drop in reversed(self.left_out) if len(drop.line)), None)
             finding = dropped_transitions(count)
-            if first is not None:
-                where = f"{first.file}, line" if first.file else "row"
-                listed = f"`.dropped` lists the rows, such as {where} {first.line[0]}: "
-                finding = replace(finding, advice=f"{finding.advice} {listed}{first.reason[0]}.")
-            finding.warn()
+            replace(finding, advice=" ".join([finding.advice, *self._examples()])).warn()
+
+    def _examples(self) -> Iterator[str]:
+        """Of what broke the record."""
+        if gap := self.reading.longest_gap(self.rows):
+            yield f"The longest gap is {gap}."
+        for drop in reversed(self.left_out):
+            if len(lost := np.flatnonzero(drop.fault != Fault.OTHER_TAG)):
+                where = f"{drop.file}, line" if drop.file else "row"
+                line, reason = drop.line[lost[0]], drop.reason[lost[0]]
+                yield f"`.dropped` lists the rows, such as {where} {line}: {reason}."
+                return
 
     def fallback(self) -> Contents | None:
         if not (self.lazy and self.log.sortable):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +14,13 @@ from lqinfer.data.groups import NO_GROUP, GroupLabels, group_keys
 from lqinfer.data.provenance import Reading
 from lqinfer.io import numbers
 from lqinfer.io.columns import NoColumnError, count_matches, encoding_advice, find_columns
+from lqinfer.io.quality import marked_as
 from lqinfer.io.samples import ABSENT, Fault, Samples, no_reasons
 from lqinfer.io.selection import Selection
 from lqinfer.io.stamps import DATES, NUMBERS, Stamps, example_of, text_stamps
-from lqinfer.io.table import Cells, RawTable, mask
+from lqinfer.io.table import Cells, RawTable, labels_of, mask
 from lqinfer.support.types import Array
+from lqinfer.support.validation import listing
 
 # What loggers write for a reading that failed, as opposed to units, names and messages.
 _FAILED = re.compile(r"(?i)unavailable|unknown|ovf|(bad|err)\w*( input)?|(i/o )?timeout|#\S+[!?]")
@@ -42,6 +44,8 @@ class Interpreter:
         self._first_unread: dict[str, str] = {}
         self._decimals: dict[str, str] = {}
         self._example: str | None = None
+        # For each column of `keep` that has yet to match a row, some of what it held instead.
+        self._unmatched: dict[str, dict[str, None]] = {name: {} for name in selection.options.keep}
 
     @property
     def reading(self) -> Reading:
@@ -83,6 +87,7 @@ class Interpreter:
                 episode < 0, Fault.MISSING_VALUE, f"column {selection.episode!r} is missing"
             )
         faults.note(signal < 0, Fault.OTHER_TAG, "its tag is not among the wanted signals", True)
+        kept = {name: self._kept(table, name) for name in selection.options.keep}
         doubted = faults.fault.any() or table.short is not None or table.long is not None
         samples = Samples(
             values,
@@ -92,7 +97,7 @@ class Interpreter:
             signal,
             table.line,
             faults.fault,
-            faults.reason if doubted else no_reasons(n),
+            faults.reason if doubted or kept else no_reasons(n),
             table.unit,
             table.statistics,
         )
@@ -101,10 +106,22 @@ class Interpreter:
             samples = replace(samples, group_keys=keys, group_labels=texts)
         if doubted:
             self._judge_rows(table, samples, faults)
+        for name, own in kept.items():
+            # Last, since units, remarks and totals bear no mark either.
+            rejected = ~own & (faults.fault < Fault.WRONG_LENGTH)
+            reason = f"column {name!r} is not {_either(selection.options.keep[name])}"
+            faults.note(rejected, Fault.INVALID_VALUE, reason, True)
+            values[rejected[:, None] & np.isfinite(values)] = np.nan
         return samples
 
     def require_numbers(self) -> None:
-        """Refuse a column that was text throughout, or times that mostly were."""
+        """Refuse a column that was text throughout, or times that mostly were, or a vain `keep`."""
+        for name, seen in self._unmatched.items():
+            raise ValueError(
+                f"keep leaves no row, since column {name!r} is never "
+                f"{_either(self.selection.options.keep[name])}; "
+                + (f"it holds {listing([*seen])}" if seen else "it is empty")
+            )
         for name, place in self._first_unread.items():
             if name == self.selection.time and self._n_unread[name] >= self.n_numbers[name]:
                 raise ValueError(
@@ -113,6 +130,18 @@ class Interpreter:
                 )
             if not self.n_numbers[name]:
                 raise ValueError(f"{place}, which is not a number; nor is any other in that column")
+
+    def _kept(self, table: RawTable, name: str) -> Array:
+        if name not in table.cells:
+            # Another of the joined files holds this signal.
+            self._unmatched.pop(name, None)
+            return np.ones(len(table.line), bool)
+        kept = marked_as(table.cells[name], self.selection.options.keep[name])
+        if kept.any():
+            self._unmatched.pop(name, None)
+        elif name in self._unmatched:
+            self._unmatched[name] |= dict.fromkeys(labels_of(table.cells[name])[1][:_MOST_TAGS])
+        return kept
 
     def _by_signal(self, table: RawTable) -> tuple[RawTable, Array]:
         """A long table as if it had a column for each signal, and the one that each row fills."""
@@ -127,7 +156,7 @@ class Interpreter:
         self.tags |= dict.fromkeys(tags[: max(0, _MOST_TAGS - len(self.tags))])
         self.tags |= dict.fromkeys(tag for tag, k in zip(tags, position, strict=False) if k >= 0)
         signal = position[codes]
-        cells = {name: table.cells[name] for name in self.selection.keys}
+        cells = {name: table.cells[name] for name in (*self.selection.keys, *options.keep)}
         for k, name in enumerate(columns):
             cells[name] = table.cells[options.value].only(signal == k)
         return replace(table, cells=cells), signal
@@ -306,6 +335,10 @@ class _Faults:
         self.reason[rows[fresh]] = np.array(reasons, object)[codes[fresh]]
 
 
+def _either(marks: Sequence[str]) -> str:
+    return " or ".join(map(repr, marks))
+
+
 def _empty(cells: Cells) -> Array:
     typed = False if cells.numbers is None else ~np.isnan(cells.numbers)
     return ~np.logical_or(typed, cells.text is not None and mask(cells.text.is_valid()))
@@ -340,25 +373,3 @@ def _require_one_mark(table: RawTable, name: str, unread: Array, decimal: str) -
                 f"decimal marks are mixed: {cell!r} ({table.place(name, row)}) is among numbers "
                 f"written with {decimal!r}. To leave such cells out, give decimal={decimal!r}"
             )
-
-
-def labels_of(cells: Cells) -> tuple[Array, list[str]]:
-    """Each cell's position among the distinct labels, or -1 if it is empty."""
-    labels: dict[str, int] = {}
-    codes = None
-    if cells.numbers is not None:
-        own, distinct = pd.factorize(cells.numbers)
-        codes = _numbered(map(str, distinct.tolist()), labels)[own]
-    if cells.text is not None:
-        encoded = cells.text.dictionary_encode()
-        own = encoded.indices.fill_null(-1).to_numpy()
-        own = _numbered(encoded.dictionary.to_pylist(), labels)[own]
-        codes = own if codes is None else np.where(own < 0, codes, own)
-    assert codes is not None
-    return codes, list(labels)
-
-
-def _numbered(words: Iterable[str], labels: dict[str, int]) -> Array:
-    # 3 and 3.0 are one label, whichever type a part of the table happened to get.
-    plain = (w[:-2] if w.endswith(".0") and w[:-2].lstrip("-").isdigit() else w for w in words)
-    return np.array([*(labels.setdefault(word, len(labels)) for word in plain), -1])

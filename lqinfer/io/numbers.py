@@ -150,13 +150,13 @@ def _from_text(text: pa.Array, decimal: str, codes: Sequence[float | str]) -> Nu
     words, which = others.dictionary.to_pylist(), others.indices.to_numpy()
     missing = MISSING | {code for code in codes if isinstance(code, str)}
     values[rest] = np.array(
-        [np.nan if word in missing else _meaning(word, decimal) for word in words]
+        [np.nan if word in missing else meaning(word, decimal) for word in words]
     )[which]
     unread = np.isnan(values[rest]) & ~np.array([word in missing for word in words], bool)[which]
     return Numbers(values, rest[unread], any(word in _WORDS for word in words))
 
 
-def _meaning(word: str, decimal: str) -> float:
+def meaning(word: str, decimal: str) -> float:
     """The value of a word, or of a number in wide digits or with an accountant's minus."""
     word = unicodedata.normalize("NFKC", word)
     if re.fullmatch("[+-]?inf(inity)?", word):

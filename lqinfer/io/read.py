@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from lqinfer.data.provenance import Angles, Codes, Ranges, Reading
+from lqinfer.data.provenance import Angles, Codes, Marks, Ranges, Reading
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.io.contents import LogContents
 from lqinfer.io.files import PackedFile, files_at
@@ -38,6 +38,7 @@ def read_trajectories(
     header: bool | str = "auto",
     na_values: Codes | None = None,
     valid: Ranges | None = None,
+    keep: Marks | None = None,
     angles: Angles | None = None,
     action_shift: int = 0,
     tag: Hashable = None,
@@ -62,7 +63,7 @@ def read_trajectories(
         Of text files, such as "cp1251". Unicode and Windows-1252 are recognized without it.
     sheet : str, optional
         Needed only where several sheets, or several matrices, hold the columns.
-    header, na_values, valid, angles, action_shift, tag, value, period, costs, rewards, group
+    header, na_values, valid, keep, angles, action_shift, tag, value, period, costs, rewards, group
         As in `Trajectories.from_frame`.
     join : bool
         Merge the files by time, as different signals of one run. Otherwise no episode spans two

@@ -46,6 +46,10 @@ class Selection:
             raise ValueError("states and actions must each name at least one column")
         episode, time = _name(episode), _name(time)
         options = _checked(vars(ReadOptions()) | given, names.columns, time)
+        # A column that plays another part too goes by one spelling.
+        spelled = {plain_name(name): name for name in cls(names, episode, time, options).parts}
+        keep = {spelled.get(plain_name(name), name): own for name, own in options.keep.items()}
+        options = replace(options, keep=keep)
         if (options.tag is None) != (options.value is None):
             raise ValueError("a long table needs both tag= and value= (--tag, --value)")
         if options.costs is not None and options.rewards is not None:
@@ -80,11 +84,17 @@ class Selection:
         return keys if group is None or group in keys else [*keys, group]
 
     @property
-    def wanted(self) -> list[str]:
-        """The columns to take from a table."""
+    def parts(self) -> list[str]:
+        """The columns that hold the signals and the keys."""
         tag, value = self.options.tag, self.options.value
         signals = self.names.columns if tag is None or value is None else (value, tag)
         return [*signals, *self.keys]
+
+    @property
+    def wanted(self) -> list[str]:
+        """The columns to take from a table."""
+        parts = self.parts
+        return [*parts, *(name for name in self.options.keep if name not in parts)]
 
     @property
     def optional(self) -> tuple[str, ...]:
@@ -128,6 +138,7 @@ def _checked(given: Mapping[str, object], columns: Sequence[str], time: str | No
         header="auto" if is_auto(header) else bool(header),
         na_values=_codes(given["na_values"], with_time),
         valid=_ranges(given["valid"], columns),
+        keep=_marks(given["keep"]),
         angles=_turns(given["angles"], with_time),
         action_shift=int(shift),
         tag=_name(given["tag"]),
@@ -192,6 +203,22 @@ def _ranges(given: object, columns: Sequence[str]) -> dict[str, tuple[float, flo
             raise ValueError(f"valid[{name!r}] must be (low, high), with low < high; got {ends!r}")
         ranges[_column(name, columns, "valid")] = (low, high)
     return ranges
+
+
+def _marks(given: object) -> dict[str, tuple[str, ...]]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            f"keep must map columns to values, as in {{'Quality': 'Good'}}; got {given!r}"
+        )
+    marks = {}
+    for name, own in given.items():
+        listed = list(own) if isinstance(own, Iterable) and not isinstance(own, str) else [own]
+        if not listed or not all(isinstance(mark, Real | str | np.bool_) for mark in listed):
+            raise ValueError(f"keep[{name!r}] must hold numbers or text; got {own!r}")
+        marks[str(name)] = tuple(map(str, listed))
+    return marks
 
 
 def _turns(given: object, columns: Sequence[str]) -> dict[str, float]:

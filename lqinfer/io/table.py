@@ -188,3 +188,25 @@ def seconds(stamps: pd.Series) -> Array:
     if stamps.dtype.kind == "M":
         stamps = stamps - pd.Timestamp(0, tz=stamps.dt.tz).as_unit("s")
     return (stamps / pd.Timedelta(1, "s").as_unit("s")).to_numpy(float, na_value=np.nan)
+
+
+def labels_of(cells: Cells) -> tuple[Array, list[str]]:
+    """Each cell's position among the distinct labels, or -1 if it is empty."""
+    labels: dict[str, int] = {}
+    codes = None
+    if cells.numbers is not None:
+        own, distinct = pd.factorize(cells.numbers)
+        codes = _numbered(map(str, distinct.tolist()), labels)[own]
+    if cells.text is not None:
+        encoded = cells.text.dictionary_encode()
+        own = encoded.indices.fill_null(-1).to_numpy()
+        own = _numbered(encoded.dictionary.to_pylist(), labels)[own]
+        codes = own if codes is None else np.where(own < 0, codes, own)
+    assert codes is not None
+    return codes, list(labels)
+
+
+def _numbered(words: Iterable[str], labels: dict[str, int]) -> Array:
+    # 3 and 3.0 are one label, whichever type a part of the table happened to get.
+    plain = (w[:-2] if w.endswith(".0") and w[:-2].lstrip("-").isdigit() else w for w in words)
+    return np.array([*(labels.setdefault(word, len(labels)) for word in plain), -1])

@@ -41,6 +41,8 @@ class ControllerSpec(NamedTuple):
     screening: Screening | None = None
     # Whether a search found no tuning that holds on all the plausible plants. It is not saved.
     tuning_failed: bool = False
+    # Whether the period is known to be in seconds, for the printed settings. It is not saved.
+    in_seconds: bool = False
 
     @property
     def screening_in_use(self) -> Screening:

@@ -14,7 +14,7 @@ from lqinfer.control.stages import StageCosts
 from lqinfer.controllers.controller import Controller
 from lqinfer.data.rows import Names
 from lqinfer.data.trajectories import Trajectories
-from lqinfer.exceptions import NotAvailableError
+from lqinfer.exceptions import Finding, NotAvailableError
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.assessment import assessment
@@ -32,7 +32,8 @@ from lqinfer.results.summary import (
 )
 from lqinfer.results.tables import TextTable, level, number
 from lqinfer.results.validation import validation
-from lqinfer.results.verdict import ControllerVerdict
+from lqinfer.results.verdict import NOT_YET, ControllerVerdict
+from lqinfer.support.finding_kinds import corruption
 
 Part = TypeVar("Part")
 _MOST_ENTRIES = 5000
@@ -50,6 +51,8 @@ def report_contents(
     listable = results.gain.size <= _MOST_ENTRIES and len(results.gain) > 1
     forecasts = _simulation(ensemble, data, alpha)
     switch = _switching_on(results, controller, baseline, alpha)
+    if corrupt := corruption(findings := findings_at(results, alpha)):
+        switch = _Readiness(ControllerVerdict(NOT_YET, cause_and_cure(corrupt)), plain=False)
     stability = available(results.stability, alpha)
     return {
         "actions": ensemble.names.actions,
@@ -58,7 +61,8 @@ def report_contents(
         "filtered": ensemble.filter is not None,
         "level": level(alpha),
         "meaning": ensemble.meaning,
-        "findings": findings_at(results, alpha),
+        "findings": findings,
+        "corrupt": corrupt is not None,
         "notes": ensemble.notes,
         "switch": switch,
         "validation": forecasts and forecasts.assign_attrs(given=data is not None),
@@ -75,6 +79,12 @@ def report_contents(
         "overview": overview(results, alpha, None, None),
         "objective": ensemble.cost and _objective(ensemble.cost, ensemble.names),
     }
+
+
+def cause_and_cure(corrupt: Finding) -> list[str]:
+    """All the reasons that a corrupt log leaves standing."""
+    withheld = "Settings and savings from the log as it is would mislead, so none are shown."
+    return [corrupt.problem, withheld, f"Next step: {corrupt.advice}"]
 
 
 class _Readiness(NamedTuple):

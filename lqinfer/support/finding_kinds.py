@@ -5,6 +5,7 @@ A finding that does neither needs no kind, and is a plain `Finding`.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from lqinfer.exceptions import (
@@ -86,3 +87,10 @@ CONTRADICTED_MODEL = FindingKind("contradicted model", ModelWarning)
 DOUBTFUL_TARGET = FindingKind("unreachable target", ModelWarning)
 NARROW_LIMITS = FindingKind("narrow limits", ModelWarning)
 WRONG_LINEARIZATION = FindingKind("wrong linearization", ModelWarning)
+
+
+def corruption(findings: Iterable[Finding]) -> Finding | None:
+    """The fault by which the log is no true record of the plant, so that no figure of it holds."""
+    return next(
+        (f for f in findings if Trait.GROSS in f.traits and f.category is DataWarning), None
+    )

@@ -127,7 +127,7 @@ def test_the_limit_on_unpacked_size_holds_through_two_layers(monkeypatch):
 
 
 def test_every_way_of_reading_has_the_same_defaults():
-    defaults = vars(ReadOptions()) | dict.fromkeys(["na_values", "valid", "angles"])
+    defaults = vars(ReadOptions()) | dict.fromkeys(["na_values", "valid", "keep", "angles"])
     assert {*defaults} <= {*inspect.signature(lq.read_trajectories).parameters}
     for read in (lq.read_trajectories, lq.Trajectories.from_frame, lq.Trajectories.from_xarray):
         for name, parameter in inspect.signature(read).parameters.items():

@@ -23,3 +23,15 @@ def frozen(table, start, count):
     table = table.copy()
     table.loc[start : start + count - 1, "PV"] = table["PV"][start - 1]
     return table
+
+
+def export():
+    """One tag a row, with a gap of ten minutes, and 29 bad readings: 26 frozen, and 3 codes."""
+    table = frozen(pi_loop(), 2100, 26).add_prefix("TIC101.")
+    table["FI205.PV"] = np.random.default_rng(1).normal(12, 0.3, len(table)).round(2)
+    table.loc[(codes := [700, 701, 3100]), "TIC101.PV"] = -9999
+    table["Timestamp"] = pd.date_range("2026-03-02", periods=len(table), freq=f"{PERIOD}s")
+    long = table.drop(range(1200, 1260)).melt("Timestamp", None, "Tag", "Value", ignore_index=False)
+    bad = long.index.isin([*codes, *range(2100, 2126)]) & (long["Tag"] == "TIC101.PV")
+    long["Quality"] = np.where(bad, "Bad", "Good")
+    return long.sort_values("Timestamp", kind="stable", ignore_index=True)

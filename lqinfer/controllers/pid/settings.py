@@ -56,7 +56,8 @@ def settings_of(spec: ControllerSpec) -> Settings | None:
     has = {row[3] for row in rows}
     isa = " + integral of e / ti" * ("ti" in has) + " - td dy/dt" * ("td" in has)
     parallel = " + ki integral of e" * ("ki" in has) + " - kd dy/dt" * ("kd" in has)
-    times = f"the logs' unit (a step is {spec.period:g})" if spec.period else "steps"
+    unit = "seconds" if spec.in_seconds else "the logs' unit"
+    times = f"{unit} (a step is {spec.period:g})" if spec.period else "steps"
     notes = [
         f"ISA: u = kp (e{isa}). Parallel: u = kp e{parallel}.",
         f"e is the target less the reading y. Times are in {times}.",
