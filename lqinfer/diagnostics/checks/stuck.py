@@ -68,6 +68,8 @@ def _frozen(case: Case, j: int) -> Detection | None:
     if (held := held_values(rows.values[:, j], frozen)) and np.isin(spans[:, 5], held).all():
         flags = " ".join(f"{name}={value!r}" for value in held)
         advice += f" Or give na_values={{{name!r}: {held}}} (--na-values {flags})."
+    else:
+        advice += " If a column marks the good rows, give keep= (--keep)."
     evidence = case.trace(j, frozen, f"{name} stands still")
     return Detection(STUCK_SENSOR(problem, advice, evidence), shift)
 
