@@ -10,11 +10,13 @@ import numpy as np
 import xarray as xr
 
 from lqinfer.control.linalg import spectral_radius
+from lqinfer.control.moves import last_action_places
 from lqinfer.control.stages import StageCosts
 from lqinfer.controllers.controller import Controller
 from lqinfer.data.rows import Names
 from lqinfer.data.trajectories import Trajectories
 from lqinfer.exceptions import Finding, NotAvailableError
+from lqinfer.laws.pid import PID
 from lqinfer.oracles.ensemble import PolicyEnsemble
 from lqinfer.oracles.logs.policies import FittedPolicies
 from lqinfer.results.assessment import assessment
@@ -66,6 +68,8 @@ def report_contents(
         "notes": ensemble.notes,
         "switch": switch,
         "validation": forecasts and forecasts.assign_attrs(given=data is not None),
+        "episodic": forecasts and forecasts["episode"].values.std() > 0,
+        "varies": isinstance(ensemble, FittedPolicies) and bool(ensemble.variation),
         "response_steps": available(_response_steps, ensemble),
         "laws": list(_laws(ensemble)),
         "policy": policy_tables(results, alpha, None, shown_gains(ensemble)),
@@ -77,7 +81,8 @@ def report_contents(
         "costs": cost_tables(results, alpha, None),
         "model": available(_model, results, alpha),
         "overview": overview(results, alpha, None, None),
-        "objective": ensemble.cost and _objective(ensemble.cost, ensemble.names),
+        "objective": ensemble.cost
+        and _objective(ensemble.cost, ensemble.names, ensemble.n_logged_states),
     }
 
 
@@ -109,7 +114,8 @@ def _switching_on(
         reason = f"Whether it is stable cannot be told, since {error}."
         return _Readiness(ControllerVerdict("not yet", [reason]), given is None)
     pictures = available(loop_pictures, results._ensemble, controller, baseline, alpha)
-    ready = _Readiness(found.verdict, given is None, "as given", found.table, pictures)
+    subject = repr(controller) if isinstance(controller, PID) else "your own law"
+    ready = _Readiness(found.verdict, given is None, subject, found.table, pictures)
     if not isinstance(controller, Controller):
         return ready
     spec, tables = controller._spec, pid_tables(results._ensemble, controller._spec, alpha)
@@ -172,9 +178,16 @@ def _model(results: Statements, alpha: float) -> TextTable | None:
     return TextTable("The fitted model", headers, rows, 2)
 
 
-def _objective(cost: StageCosts, names: Names) -> TextTable:
+def _objective(cost: StageCosts, names: Names, d: int) -> TextTable:
     weights = np.concatenate([np.diag(cost.Q[0]), np.diag(cost.R[0])])
     targets = np.concatenate([cost.x_target[0], cost.u_target[0]])
+    n, moves = len(names.states), []
+    for j, k in enumerate(last_action_places(names.states, names.actions, d)[0]):
+        # A weight on a move is stored as one on the action, one on the last, and a cross term.
+        if k < n and (move := weights[k]) and np.isclose(cost.N[0, k, j], -move, atol=0):
+            weights[[k, n + j]] -= move
+            moves.append([f"change in {names.actions[j]} from step to step", number(move), "0"])
     columns = zip(names.states + names.actions, weights, targets, strict=True)
     rows = [[name, number(weight), number(target)] for name, weight, target in columns if weight]
+    rows += moves
     return TextTable("The objective", ["", "weight", "target"], rows or [["none", "", ""]])

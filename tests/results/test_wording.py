@@ -11,6 +11,7 @@ from scipy import signal
 
 import lqinfer as lq
 from lqinfer.render.closed_loop import assessment_table
+from lqinfer.results.report import _objective
 from lqinfer.results.tables import time_in_words
 from lqinfer.results.verdict import _room
 from tests.helpers import estimator, simulate, unit_cost
@@ -51,6 +52,22 @@ def test_a_saving_says_when_it_is_at_rest(lag):
     laws = lq.PID(kp=2, ti=20), lq.PID(kp=0.5, ti=40)
     assert "Saving over the baseline, at rest under noise" in rows_of(lag.assess(*laws))
     assert "Saving over the baseline" in rows_of(lag.assess(*laws, [0], 50))
+
+
+def test_a_pids_report_folds_away_the_other_law(lag, tmp_path):
+    lag.report(tmp_path / "page.html", controller=lag.pid())
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    shown = re.sub("<details>.*</details>", "", page, flags=re.S)
+    assert "<pre>valve = " in page and "<pre>" not in shown and "Gains K" not in shown
+    assert "verdict is for the PID" in shown and "How it was computed" in shown
+
+
+def test_a_weight_on_moves_is_listed_as_one(lag):
+    fit = lag.get_results()._ensemble
+    assert _objective(fit.cost, fit.names, 1).rows == [
+        ["level", "4", "2"],
+        ["change in valve from step to step", "16", "0"],
+    ]
 
 
 def test_episodes_are_drawn_apart(system, fitted):
