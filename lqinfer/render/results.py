@@ -63,7 +63,7 @@ class Results(Statements):
             Show every gain of these stages. By default, as many of the first, last and middle
             stages as there is room for.
         baseline : array, optional
-            The gain to measure the saving against; by default, doing nothing.
+            The gain to measure the saving against. By default, the action stays at its target.
         title : str, optional
         full : bool
             Add the gains on hidden states and past values, more stages, each kind of excess cost,

@@ -249,9 +249,9 @@ def cost_tables(
             optimum = fit.optimal_cost(alpha, shape)
             rows.append(["Optimal cost", *map(number, optimum.values())])
         with suppress(NotAvailableError):
-            saving = fit.saving(0.0 if baseline is None else baseline, alpha, shape)
-            name = "Saving over " + ("u = 0" if baseline is None else "the baseline")
-            rows.append([name, *map(number, saving.values())])
+            name, gain, feedforward = _compared_with(ensemble, baseline)
+            saving = fit.saving(gain, alpha, shape, feedforward=feedforward)
+            rows.append([f"Saving over {name}", *map(number, saving.values())])
     elsewhere = set(map(str, findings_at(fit, alpha)))
     losses: dict[bool, ExcessCost] = {}
     for label, feedforward, law in _excess_rows(ensemble, full):
@@ -266,6 +266,17 @@ def cost_tables(
     title = "Expected cost" + ": per step, in the long run" * ensemble.per_step
     remarks = [text for text in dict.fromkeys(caught) if text not in elsewhere]
     return [TextTable(title, headers, rows, remarks=remarks)] if rows else []
+
+
+def _compared_with(
+    ensemble: PolicyEnsemble, baseline: ArrayLike | None
+) -> tuple[str, ArrayLike, ArrayLike]:
+    """A name, a gain and a feedforward. With no baseline, the action is left at its target."""
+    if baseline is not None:
+        return "the baseline", baseline, 0.0
+    if ensemble.cost is None or not (usual := ensemble.cost.u_target).any():
+        return "u = 0", 0.0, 0.0
+    return "u = u_target", 0.0, usual[0] if len(usual) == 1 else usual
 
 
 def _excess_rows(ensemble: PolicyEnsemble, full: bool) -> list[tuple[str, bool, str]]:

@@ -81,17 +81,17 @@ def test_it_is_judged_as_its_transfer_function_is(tank):
     np.testing.assert_allclose(exported(np.exp(0.3j)), -same(np.exp(0.3j)))
 
 
-@pytest.mark.parametrize("u_target", [0, 50])
-def test_its_integral_starts_at_the_action_that_holds_the_plant(u_target):
+@pytest.mark.parametrize(("u_target", "weight"), [(0, 1), (50, 1), (50, 0.3)])
+def test_its_integral_starts_at_the_action_that_holds_the_plant(u_target, weight):
     # At rest, level = 2 pump - 80.
     y, u = Plant(0.9, 0.2, noise=0.01, rows=400).log(0)
     logs = lq.Trajectories(y + 20, u[:-1] + 50, ["level"], ["pump"])
     cost = lq.QuadraticCost(Q=1, R=0, R_move=1, horizon=None, x_target=22, u_target=u_target)
     fit = estimator(cost, lq.LeastSquares(), n_replicas=99).fit(logs)
-    run = fit.simulate(lq.PID(0.5, 8), 40, initial_state=[18], noise=False)
+    run = fit.simulate(lq.PID(0.5, 8, setpoint_weight=weight), 40, initial_state=[18], noise=False)
     level, integral, path = 18.0, 49.0, []
     for _ in range(40):
-        path.append((level, pump := integral + 0.5 * (22 - level)))
+        path.append((level, pump := integral + 0.5 * (18 + weight * (22 - 18) - level)))
         integral += 0.5 / 8 * (22 - level)
         level = 20 + 0.9 * (level - 20) + 0.2 * (pump - 50)
     np.testing.assert_allclose(run["estimate"], path, atol=0.1)

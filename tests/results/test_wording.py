@@ -109,3 +109,14 @@ def test_results_lead_with_what_was_asked(fitted):
 )
 def test_times_are_in_a_unit_that_suits_them(seconds, words):
     assert time_in_words(seconds, 3) == words
+
+
+def test_with_no_baseline_the_saving_is_over_the_usual_action():
+    """Held at 4, the plant rests at its target with a variance of 1 / (1 - 0.5²)."""
+    rng = np.random.default_rng(0)
+    u = 4 + rng.normal(size=20_000)
+    x = signal.lfilter([0, 1], [1, -0.5], u + rng.normal(size=20_000))
+    cost = lq.QuadraticCost(Q=1, R=1, horizon=None, x_target=8, u_target=4)
+    est = estimator(cost, lq.LeastSquares(), n_replicas=99).fit(lq.Trajectories(x, u))
+    saving = re.search(r"Saving over u = u_target +(\S+)", str(est.summary(full=True)))[1]
+    assert float(saving) == pytest.approx(4 / 3 - control.dlqr(0.5, 1, 1, 1)[1].item(), rel=0.1)

@@ -36,6 +36,9 @@ def given_pid(fit: PoliciesOnPlants, pid: PID, limits: Array, argument: str) -> 
     summed = np.isfinite(settings[1]) & (settings[0] != 0)
     steady = steady_state(fit, Loops(loops.actions[summed], loops.readings[summed]))
     resting, bias = holding_actions(fit, steady), _for_each(pid, "bias", [*names.actions], argument)
+    # Its target has just stepped from the first readings, and the proportional term sees a share.
+    errors = np.c_[-np.eye(d), fit.cost.x_target[0, :d]][loops.readings]
+    resting[loops.actions] -= (summed * (1 - weight) * settings[0])[:, None] * errors
     stated = ~np.isnan(bias)
     resting[stated] = np.pad(bias[stated, None], [(0, 0), (d, 0)])
     parameters = np.tile(np.transpose(settings), (3, 1, 1))
