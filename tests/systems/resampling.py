@@ -22,8 +22,9 @@ def resampled_coverage(actions, n_runs, a=0.98, b=0.05, stride=10, n_steps=300):
         cost = lq.QuadraticCost(Q=1, R=1, horizon=None)
         est = lq.BootstrapPGEstimator(lq.ExactOracle(cost), n_replicas=200, random_state=seed)
         interval = est.fit(logs).conf_int()
-        lower, upper = (interval[end].item() for end in ("lower", "upper"))
-        counts += [lower <= gain <= upper, bool(logs._reading.findings)]
+        lower, upper = (interval[end].values.ravel() for end in ("lower", "upper"))
+        # A fit with further states has no gain to compare, and counts as a miss.
+        counts += [len(lower) == 1 and lower[0] <= gain <= upper[0], bool(logs._reading.findings)]
     return counts / n_runs
 
 
