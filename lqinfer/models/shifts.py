@@ -39,8 +39,10 @@ def step_p_value(columns: Array, errors: Array, head: Transitions) -> float:
     products = columns[:, :, None] * errors[:, None]
     starts = run_starts(head.episode)
     sums, squares = (np.add.reduceat(own, starts).cumsum(axis=0) for own in (products, products**2))
-    variances = squares[:-1] * (1 - squares[:-1] / squares[-1])
-    step = (sums[:-1] ** 2 / (variances + 1e-150)).sum(axis=-1).max(initial=0)
+    # The errors may be those of a fit to more rows than these, so their sums need not end at 0.
+    shares = squares[:-1] / (squares[-1] + 1e-150)
+    early, variances = sums[:-1] - shares * sums[-1], squares[:-1] * (1 - shares)
+    step = (early**2 / (variances + 1e-150)).sum(axis=-1).max(initial=0)
     looks = columns.shape[1] * np.log(len(starts)) * max(step / 2, 1)
     return min(float(looks * special.chdtrc(errors.shape[1], step)), 1.0)
 

@@ -120,6 +120,13 @@ def test_a_modest_step_midway_does_not_pass_for_two_kinds_of_episode():
     assert named >= 29
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_log_of_a_large_population_does_not_pass_for_a_step(seed):
+    plant = random_plant(1, "episode", 4, 2, n_episodes=3000)
+    est = estimator(plant.cost, lq.AutoModel()).fit(plant.logs(seed))
+    assert isinstance(est.model_, lq.RandomCoefficients) and est.model_.per == "episode"
+
+
 def test_the_kicks_of_a_pi_loop_are_no_sign_of_variation():
     assert not any(checks(default_fit(UNDER_PI.sample([2026, k]))) for k in range(10))
 
