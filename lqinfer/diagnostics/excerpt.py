@@ -43,7 +43,8 @@ class Excerpt:
 
     def __add__(self, later: Excerpt) -> Excerpt:
         """The rows of both, in order. `later` wins, since a batch may complete the last row."""
-        joined = self.followed_by(later) if self and later else self or later
+        # Always a copy, since a view would keep its whole batch in memory.
+        joined = self.followed_by(later)
         if (joined.position[1:] > joined.position[:-1]).all():
             return joined
         order = np.argsort(joined.position, kind="stable")
