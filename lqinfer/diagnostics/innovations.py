@@ -14,6 +14,7 @@ import numpy as np
 from lqinfer.compiled.innovations import filter_errors, filter_gains
 from lqinfer.compiled.screening import POWER_LIMIT
 from lqinfer.control.linalg import symmetric_root
+from lqinfer.data.clock import ages
 from lqinfer.data.rows import Transitions
 from lqinfer.diagnostics.excerpt import Excerpt
 from lqinfer.diagnostics.sharing import shared_variance
@@ -139,8 +140,7 @@ class Innovations:
 
     @cached_property
     def _ages(self) -> Array:
-        index = np.arange(len(self.opens))
-        return np.asarray(index - np.maximum.accumulate(index * self.opens))
+        return ages(self.opens)
 
     @cached_property
     def impulses(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lqinfer.bootstrap.groups import group_sums, grouped_p_value
 from lqinfer.bootstrap.units import WHOLE_EPISODE, unit_keys
-from lqinfer.data.clock import places_in_runs
+from lqinfer.data.clock import since_run_start
 from lqinfer.data.rows import Names, Rows
 from lqinfer.models.auto.screening import Departure
 from lqinfer.models.random_coefficients.frame import Frame, centered
@@ -32,8 +32,7 @@ def baselines(rows: Rows, names: Names, seen: Evidence | None) -> dict[Departure
         regressors, errors = Frame.of(table.T @ table, head.values[0], names).white(head)
     except ValueError:
         return {}
-    totals = np.cumsum(errors, axis=0) - errors
-    so_far = totals - totals[np.arange(len(head)) - places_in_runs(head.episode)]
+    so_far = since_run_start(np.cumsum(errors, axis=0) - errors, head.episode)
     so_far -= regressors @ (regressors.T @ so_far) / len(head)
     keys, terms = unit_keys(head, WHOLE_EPISODE), np.vecdot(so_far, errors)[:, None]
     p_value = grouped_p_value(group_sums(terms, keys), group_sums(np.ones(len(head)), keys)) / 2

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqinfer.compiled.kalman import CONTINUES, FITTED_START, VAGUE_START, Signals
+from lqinfer.data.clock import ages
 from lqinfer.data.rows import Rows
 from lqinfer.models.timing import Timing
 from lqinfer.support.storable import storable
@@ -110,7 +111,7 @@ class Scaling:
         u, doubt, unknown = (table.take(cells, mode="wrap") for table in (u, doubt, unknown))
         doubt[:, ends] = 0
         lost = (unknown & (age >= lags[:, None])).any(axis=0)
-        blind = lost & (_ages(~lost | (age == 0)) > LONGEST_BRIDGE)
+        blind = lost & (ages(~lost | (age == 0)) > LONGEST_BRIDGE)
         kind = np.where((age == delay) | np.append(blind[-1:], blind[:-1]), VAGUE_START, CONTINUES)
         if fitted_start:
             kind[(age == delay) & (stage == delay)] = FITTED_START
@@ -118,7 +119,7 @@ class Scaling:
         inputs = np.vstack([u, np.ones(len(age))])
         tables = values[:, :d], inputs.T, doubt.T, kind
         signals = Signals(*(table.take(kept, axis=0) for table in tables))
-        age, seen = _ages(signals.kind != CONTINUES), ~all_in_row(np.isnan(signals.y))
+        age, seen = ages(signals.kind != CONTINUES), ~all_in_row(np.isnan(signals.y))
         first = np.arange(len(age)) - age
         before: Array = np.cumsum(seen) - seen
         warmth = before - before[first] + _WARM * (signals.kind[first] == FITTED_START)
@@ -155,25 +156,19 @@ def _bridged(rows: Rows) -> tuple[Array, Array, Array, Array]:
     step = rows.stage[1:] - rows.stage[:-1]
     joined = (rows.episode[1:] == rows.episode[:-1]) & (step <= LONGEST_BRIDGE + 1)
     if not (joined & (step != 1)).any():
-        return rows.values, rows.episode, rows.stage, _ages(np.append(True, ~joined))
+        return rows.values, rows.episode, rows.stage, ages(np.append(True, ~joined))
     counts = np.append(np.where(joined, step, 1), 1)
     places = np.cumsum(counts) - counts
     values = np.full((counts.sum(), rows.values.shape[1]), np.nan)
     breaks = np.zeros(len(values), bool)
     values[places], breaks[places] = rows.values, np.append(True, ~joined)
     stage = (rows.stage - places).repeat(counts) + np.arange(len(values))
-    return values, rows.episode.repeat(counts), stage, _ages(breaks)
+    return values, rows.episode.repeat(counts), stage, ages(breaks)
 
 
 def _standardized(values: Array, center: Array, scale: Array) -> Array:
     """With each column contiguous, since NumPy is slow along short rows."""
     return np.asarray(((values.T.copy() - center[:, None]) / scale[:, None]).T)
-
-
-def _ages(starts: Array) -> Array:
-    """For each row, how many rows back the last start is."""
-    index = np.arange(len(starts))
-    return index - np.maximum.accumulate(np.where(starts, index, 0))
 
 
 def _recent(values: Array, age: Array, now: Array) -> Array:
